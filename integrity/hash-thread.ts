@@ -1,0 +1,47 @@
+/** The event loop's side of the hashing thread. One thread serves the process and answers in order. */
+import { Worker } from 'node:worker_threads'
+import type { HashReply, HashRequest } from './hash-worker.js'
+
+type Step = HashRequest extends infer R ? (R extends unknown ? Omit<R, 'session'> : never) : never
+
+class HashThread {
+  /** Once the thread has died its hashes are lost, so its sessions fail and new ones get a new thread. */
+  failure: Error | undefined
+  readonly #waiting: { resolve(reply: HashReply): void; reject(error: Error): void }[] = []
+  readonly #worker = new Worker(new URL('./hash-worker.js', import.meta.url), {
+    execArgv: [],
+    resourceLimits: { maxYoungGenerationSizeMb: 1 },
+  })
+
+  constructor() {
+    this.#worker.on('message', (reply: HashReply) => {
+      const caller = this.#waiting.shift()
+      if (this.#waiting.length === 0) this.#worker.unref()
+      if (reply.error) caller?.reject(Object.assign(new Error(reply.error.message), { code: reply.error.code }))
+      else caller?.resolve(reply)
+    })
+    this.#worker.on('error', (error: Error) => {
+      this.failure = error
+      for (const caller of this.#waiting.splice(0)) caller.reject(error)
+    })
+    this.#worker.unref()
+  }
+
+  ask(request: HashRequest): Promise<HashReply> {
+    if (this.failure) return Promise.reject(this.failure)
+    this.#worker.ref()
+    this.#worker.postMessage(request)
+    return new Promise((resolve, reject) => this.#waiting.push({ resolve, reject }))
+  }
+}
+
+let shared: HashThread | undefined
+let sessions = 0
+
+/** One running SHA-256 in the hashing thread. An `end` step yields it and frees it. */
+export function openHashSession(): (step: Step) => Promise<HashReply> {
+  if (!shared || shared.failure) shared = new HashThread()
+  const thread = shared
+  const session = ++sessions
+  return (step) => thread.ask({ ...step, session })
+}

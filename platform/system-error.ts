@@ -1,0 +1,22 @@
+/** Reading the errors that the operating system raises. */
+
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code
+  return typeof code === 'string' ? code : undefined
+}
+
+export function isDiskFull(error: unknown): boolean {
+  // Node before 24 has no name for EDQUOT, only its number on Linux and macOS.
+  const errno = (error as { errno?: number } | null | undefined)?.errno
+  return ['ENOSPC', 'EDQUOT'].includes(codeOf(error) ?? '') || errno === -122 || errno === -69
+}
+
+/** Undefined where the file does not exist; any other failure stands. */
+export async function unlessMissing<T>(operation: Promise<T>): Promise<T | undefined> {
+  try {
+    return await operation
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT') return undefined
+    throw error
+  }
+}

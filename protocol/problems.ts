@@ -1,0 +1,71 @@
+/** Every way the server says no. The codes are stable; the sentences are not. */
+const STATUS = {
+  bad_request: 400,
+  invalid_metadata: 400,
+  unsupported_checksum: 400,
+  request_interrupted: 400,
+  unauthenticated: 401,
+  forbidden: 403,
+  upload_rejected: 403,
+  not_found: 404,
+  method_not_allowed: 405,
+  offset_mismatch: 409,
+  not_finished: 409,
+  part_in_use: 409,
+  link_expired: 410,
+  precondition_failed: 412,
+  unsupported_version: 412,
+  too_large: 413,
+  unsupported_media_type: 415,
+  range_not_satisfiable: 416,
+  upload_damaged: 422,
+  digest_mismatch: 422,
+  taken_over: 423,
+  too_many_attempts: 429,
+  checksum_mismatch: 460,
+  internal_error: 500,
+  unavailable: 503,
+  storage_full: 507,
+  quota_exceeded: 507,
+} as const
+
+export type ProblemCode = keyof typeof STATUS
+
+/** The body of an error response: `application/problem+json`, RFC 9457. */
+export interface ProblemBody {
+  title: string
+  status: number
+  code: ProblemCode
+  detail: string
+}
+
+interface ProblemOptions extends ErrorOptions {
+  headers?: Record<string, string>
+}
+
+/** An error whose message a client may see. */
+export class Problem extends Error {
+  override readonly name: string = 'Problem'
+  readonly code: ProblemCode
+  readonly status: number
+  readonly headers: Record<string, string>
+
+  constructor(code: ProblemCode, detail: string, options: ProblemOptions = {}) {
+    super(detail, options)
+    this.code = code
+    this.status = STATUS[code]
+    this.headers = options.headers ?? {}
+  }
+}
+
+export function isProblem(error: unknown, code: ProblemCode): error is Problem {
+  return error instanceof Problem && error.code === code
+}
+
+export function noSuchFile(): Problem {
+  return new Problem('not_found', 'There is no such file. It may have been deleted or have expired.')
+}
+
+export function unavailable(detail: string, cause?: unknown): Problem {
+  return new Problem('unavailable', detail, { cause, headers: { 'retry-after': '1' } })
+}

@@ -1,0 +1,79 @@
+/** Names and numbers that both ends must agree on. */
+
+export const KiB: number = 1024
+export const MiB: number = 1024 * KiB
+
+export const TUS_VERSION = '1.0.0'
+export const TUS_CONTENT_TYPE = 'application/offset+octet-stream'
+
+/** Files are checked and repaired in blocks of this size. */
+export const BLOCK_SIZE: number = MiB
+/** A block's checksum is its CRC-32, big-endian. */
+export const SUM_SIZE = 4
+
+/** Our entry in `Tus-Extension`. It offers the headers below and the `/api` routes. */
+export const EXTENSION = 'longhaul-blocks'
+
+export const HEADER = {
+  /** Request: for each block that the body touches, its CRC-32 from the block's start to the body's end. */
+  blockSums: 'longhaul-block-checksums',
+  /** HEAD response: the CRC-32 of the stored bytes after the last whole block. */
+  tailSum: 'longhaul-tail-checksum',
+  /** Creation request: a random key. Repeating it names the same upload instead of making another. */
+  uploadKey: 'longhaul-upload-key',
+  /** Download request: ranges of an unfinished file may be served. */
+  follow: 'longhaul-follow',
+  /** Download response: where the file's record is, relative to the request. */
+  record: 'longhaul-record',
+  /** Error response: the problem's code, since an answer to HEAD has no body. */
+  problem: 'longhaul-problem',
+} as const
+
+export const LIMITS = {
+  fileSize: 16 * MiB * MiB,
+  metadataBytes: 32 * KiB,
+  nameBytes: 4 * KiB,
+  headerBytes: 128 * KiB,
+  ranges: 256,
+  parts: 1000,
+  pageSize: 1000,
+  /** Keeps the checksum header under the 8 KB that proxies allow. */
+  blocksPerRequest: 1024,
+  /** A file up to this size, sent whole with its creation, is stored in a single step. */
+  smallFile: 128 * KiB,
+} as const
+
+export function blockOf(offset: number): number {
+  return Math.floor(offset / BLOCK_SIZE)
+}
+
+export function blockStart(offset: number): number {
+  return offset - (offset % BLOCK_SIZE)
+}
+
+export function blockCount(size: number): number {
+  return Math.ceil(size / BLOCK_SIZE)
+}
+
+/** From `start` up to, but without, `end`. */
+export interface Span {
+  start: number
+  end: number
+}
+
+/** `Repr-Digest` and `Content-Digest`, RFC 9530. */
+export function digestField(sha256: string): string {
+  const bytes = (sha256.match(/../g) ?? []).map((pair) => Number.parseInt(pair, 16))
+  return `sha-256=:${btoa(String.fromCharCode(...bytes))}:`
+}
+
+export function sha256OfDigestField(field: string | undefined): string | undefined {
+  return normaliseSha256(/(?:^|[\s,])sha-256=:([^:]+):/.exec(field ?? '')?.[1] ?? '')
+}
+
+/** Lower-case hex for a SHA-256 written in hex or base64; undefined for anything else. */
+export function normaliseSha256(text: string): string | undefined {
+  if (/^[0-9a-f]{64}$/i.test(text)) return text.toLowerCase()
+  if (!/^[A-Za-z0-9+/]{43}=?$/.test(text)) return undefined
+  return Array.from(atob(text), (byte) => byte.charCodeAt(0).toString(16).padStart(2, '0')).join('')
+}

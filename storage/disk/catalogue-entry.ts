@@ -1,0 +1,32 @@
+import type { ListPosition } from '../store.js'
+import { expiryKind, isUnsettled, nameOf, roomOf, stateOf, type Upload } from '../upload.js'
+
+/** The little that stays in memory for every stored file. */
+export interface Entry extends ListPosition {
+  owner: string | null
+  invitation: string | undefined
+  room: number
+  /** Room that is promised to the upload and not yet written. */
+  owed: number
+  activeAt: number
+  expiry: ReturnType<typeof expiryKind>
+  isUnsettled: boolean
+  isListed: boolean
+}
+
+export function entryOf(upload: Upload): Entry {
+  const room = roomOf(upload)
+  return {
+    id: upload.id,
+    name: nameOf(upload),
+    createdAt: upload.createdAt,
+    owner: upload.owner,
+    invitation: upload.invitation,
+    room,
+    owed: stateOf(upload) === 'receiving' ? Math.max(0, room - upload.offset) : 0,
+    activeAt: upload.activeAt,
+    expiry: expiryKind(upload),
+    isUnsettled: isUnsettled(upload),
+    isListed: !upload.joinedInto,
+  }
+}

@@ -1,0 +1,157 @@
+import { access, constants, mkdir, rm } from 'node:fs/promises'
+import { join } from 'node:path'
+import { awaitedLater, forEachLimited } from '../../platform/concurrency.js'
+import { syncDirectory } from '../../platform/durable.js'
+import { LockHeldError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
+import { unlessMissing } from '../../platform/system-error.js'
+import { noSuchFile, Problem } from '../../protocol/problems.js'
+import { messageOf, quoted } from '../../protocol/text.js'
+import { SUM_SIZE } from '../../protocol/wire.js'
+import type { Change, DueQuery, Lease, ListQuery, Location, Quota, Reader, Registry, Store } from '../store.js'
+import type { Upload } from '../upload.js'
+import { CheckpointFile } from './checkpoint-file.js'
+import { joiningReader } from './join.js'
+import { Layout } from './layout.js'
+import { type Disk, DiskLease } from './lease.js'
+import { Readers } from './readers.js'
+import type { DiskUpload } from './record-format.js'
+import { DiskRegistry } from './registry.js'
+import { Room } from './room.js'
+import { Uploads } from './uploads.js'
+
+/** Keeps uploads in a local directory, where a finished one is a plain file named for its id. */
+export class DiskStore implements Store {
+  readonly registry: Registry
+  readonly #disk: Disk
+  readonly #lock: ProcessLock
+  readonly #indexed: Promise<void>
+  readonly #closing = new AbortController()
+
+  private constructor(layout: Layout, lock: ProcessLock, minFree: number) {
+    const uploads = new Uploads(layout)
+    this.#indexed = awaitedLater(uploads.index(this.#closing.signal))
+    const room = new Room(layout.root, uploads.catalogue, this.#indexed, minFree)
+    this.#disk = { layout, uploads, room, readers: new Readers(), followers: new Map() }
+    this.#lock = lock
+    this.registry = new DiskRegistry(layout)
+  }
+
+  static async open(directory: string, minFree = 0): Promise<DiskStore> {
+    const layout = new Layout(directory)
+    try {
+      await layout.prepare()
+      const lock = await lockProcess(join(layout.own, 'lock'))
+      await rm(layout.scratch, { recursive: true, force: true })
+      await mkdir(layout.scratch)
+      // A killed server may have left a record that is visible and not yet on disk.
+      await syncDirectory(layout.root)
+      return new DiskStore(layout, lock, minFree)
+    } catch (error) {
+      const reason =
+        error instanceof LockHeldError
+          ? `it is in use by another Longhaul server (${error.message}). Stop that one or choose another --dir`
+          : messageOf(error)
+      throw new Error(`Cannot use the directory ${quoted(layout.root)}: ${reason}.`, { cause: error })
+    }
+  }
+
+  async create(upload: Upload, quotas: Quota[], content?: Buffer): Promise<boolean> {
+    const { uploads, room } = this.#disk
+    const turn = await uploads.turns.take(upload.id)
+    try {
+      if (await uploads.get(upload.id)) return false
+      await room.book(upload, 0, quotas)
+      await uploads.records.add(upload, content).catch((error: unknown) => {
+        uploads.catalogue.delete(upload.id)
+        throw error
+      })
+      uploads.publish(upload)
+      return true
+    } finally {
+      turn.end()
+    }
+  }
+
+  async join(upload: Upload, parts: Lease[]): Promise<void> {
+    const { uploads } = this.#disk
+    const claimed = parts.map((part) => ({ ...part.upload, joinedInto: upload.id }))
+    const joined: DiskUpload = { ...upload, joinedFrom: upload.offset || undefined }
+    await forEachLimited(claimed, 16, (part) => uploads.records.save(part))
+    await uploads.records.add(joined)
+    for (const changed of [...claimed, joined]) uploads.publish(changed)
+  }
+
+  get(id: string): Promise<Upload | undefined> {
+    return this.#disk.uploads.get(id)
+  }
+
+  async list(query: ListQuery): Promise<Upload[]> {
+    await this.#indexed
+    const found: Upload[] = []
+    // Read a few at a time, going on past any that vanish meanwhile: a short page would look like the last.
+    for (let { after } = query; found.length < query.limit; ) {
+      const limit = Math.min(50, query.limit - found.length)
+      const entries = this.#disk.uploads.catalogue.list({ ...query, after, limit })
+      if (entries.length === 0) break
+      const uploads = await Promise.all(entries.map(({ id }) => this.get(id)))
+      found.push(...uploads.filter((upload) => upload !== undefined))
+      after = entries.at(-1)
+    }
+    return found
+  }
+
+  async due(query: DueQuery): Promise<string[]> {
+    await this.#indexed
+    return this.#disk.uploads.catalogue.due(query)
+  }
+
+  async acquire(id: string): Promise<Lease> {
+    const turn = await this.#disk.uploads.turns.take(id)
+    try {
+      const upload = await this.#disk.uploads.get(id)
+      if (!upload) throw noSuchFile()
+      return new DiskLease(this.#disk, upload, turn)
+    } catch (error) {
+      turn.end()
+      throw error
+    }
+  }
+
+  async acquireIfIdle(id: string): Promise<Lease | undefined> {
+    return this.#disk.uploads.turns.isTaken(id) ? undefined : this.acquire(id).catch(() => undefined)
+  }
+
+  async openReader(upload: DiskUpload): Promise<Reader> {
+    const { readers, layout, uploads } = this.#disk
+    const reader = await unlessMissing(readers.open(layout.data(upload.id)))
+    if (!reader) throw new Problem('upload_damaged', 'The stored file is missing. Delete it and send it again.')
+    return upload.joinedFrom ? joiningReader(layout, upload, reader, () => uploads.get(upload.id)) : reader
+  }
+
+  async readSums(upload: Upload, first: number, end: number): Promise<Buffer> {
+    if (first >= end) return Buffer.alloc(0)
+    const path = this.#disk.layout.checkpoint(upload.id)
+    const sums = await unlessMissing(CheckpointFile.use(path, 'r', (file) => file.readSums(first, end)))
+    if (sums?.length === (end - first) * SUM_SIZE) return sums
+    throw new Problem('upload_damaged', "The file's block checksums are damaged. Delete it and send it again.")
+  }
+
+  async locate(upload: Upload): Promise<Location> {
+    return { type: 'file', path: this.#disk.layout.data(upload.id) }
+  }
+
+  watch(listener: (change: Change) => void): () => void {
+    return this.#disk.uploads.watchers.add(listener)
+  }
+
+  checkHealth(): Promise<void> {
+    return access(this.#disk.layout.scratch, constants.W_OK)
+  }
+
+  async close(): Promise<void> {
+    this.#closing.abort()
+    await Promise.allSettled([this.#disk.uploads.turns.close(), this.#indexed, this.registry.close()])
+    for (const follower of this.#disk.followers.values()) follower.close()
+    await this.#lock.release()
+  }
+}

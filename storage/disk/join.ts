@@ -1,0 +1,93 @@
+/**
+ * Turns the parts of a concatenation into one plain file without holding the bytes twice.
+ *
+ * A file can only be shortened at its end, so the copy runs backwards: move a step into the sparse final
+ * file, make that durable, and cut the same step off the part.
+ */
+import { truncate } from 'node:fs/promises'
+import { readFully, withFile, writeFully } from '../../platform/durable.js'
+import { unlessMissing } from '../../platform/system-error.js'
+import { noSuchFile, Problem } from '../../protocol/problems.js'
+import { MiB } from '../../protocol/wire.js'
+import type { Reader } from '../store.js'
+import type { Layout } from './layout.js'
+import type { DiskUpload } from './record-format.js'
+
+interface Placement {
+  id: string
+  start: number
+  end: number
+}
+
+function placements(upload: DiskUpload): Placement[] {
+  let end = 0
+  return (upload.parts ?? []).map(({ id, size }) => {
+    end += size
+    return { id, start: end - size, end }
+  })
+}
+
+/** Reads as much of `buffer` as one part can give. Zero means that the part no longer has those bytes. */
+async function readPart(layout: Layout, parts: Placement[], buffer: Buffer, position: number): Promise<number> {
+  const part = parts.find(({ end }) => position < end) as Placement
+  const wanted = buffer.subarray(0, part.end - position)
+  const reading = withFile(layout.data(part.id), 'r', (file) => readFully(file, wanted, position - part.start))
+  return (await unlessMissing(reading)) ?? 0
+}
+
+const partLost = (): Problem => new Problem('upload_damaged', 'A part of this file was lost before it was joined.')
+
+export async function moveParts(
+  layout: Layout,
+  upload: DiskUpload,
+  record: (joinedFrom: number) => Promise<void>,
+  signal: AbortSignal,
+): Promise<void> {
+  const parts = placements(upload)
+  // A part that is listed twice can only shrink once its first place is being filled.
+  const firstPlaces = parts.filter((part, index) => parts.findIndex(({ id }) => id === part.id) === index)
+  const step = Math.min(64 * MiB, Math.max(MiB, Math.ceil(upload.offset / 16)))
+  const buffer = Buffer.allocUnsafeSlow(MiB)
+  await withFile(layout.data(upload.id), 'r+', async (file) => {
+    for (let end = upload.joinedFrom ?? 0; end > 0; end -= step) {
+      const start = Math.max(0, end - step)
+      for (let position = start; position < end; ) {
+        signal.throwIfAborted()
+        const length = await readPart(layout, parts, buffer.subarray(0, end - position), position)
+        if (length === 0) throw partLost()
+        await writeFully(file, [buffer.subarray(0, length)], position)
+        position += length
+      }
+      await file.datasync()
+      await record(start)
+      for (const part of firstPlaces) {
+        if (part.start < end && part.end > start) await truncate(layout.data(part.id), Math.max(0, start - part.start))
+      }
+    }
+  })
+}
+
+/** Serves a file while its parts are still being moved into it. */
+export function joiningReader(
+  layout: Layout,
+  upload: DiskUpload,
+  whole: Reader,
+  current: () => Promise<DiskUpload | undefined>,
+): Reader {
+  const parts = placements(upload)
+  const boundary = async (): Promise<number> => {
+    const now = await current()
+    if (!now) throw noSuchFile()
+    return now.joinedFrom ?? 0
+  }
+  const read = async (buffer: Buffer, position: number, end: number): Promise<void> => {
+    for (let done = 0; done < buffer.length; ) {
+      const next = position + done
+      if (next >= (await boundary())) return whole.read(buffer.subarray(done), next, end)
+      const length = await readPart(layout, parts, buffer.subarray(done), next)
+      if (length === 0 && next < (await boundary())) throw partLost()
+      done += length
+    }
+  }
+  return { read, close: () => whole.close() }
+}

@@ -1,0 +1,55 @@
+/** Where things are in a data directory. `docs/formats.md` describes what is in them. */
+import { randomUUID } from 'node:crypto'
+import { readFile } from 'node:fs/promises'
+import { join, resolve, sep } from 'node:path'
+import { makeDirectory, replaceFile } from '../../platform/durable.js'
+import { unlessMissing } from '../../platform/system-error.js'
+
+export const FORMAT_VERSION = 1
+
+/** Ours are hex. Adopted ones may be any plain file name that cannot be taken for another upload's side file. */
+export function isStorableId(id: string): boolean {
+  return /^[^./\\\p{Cc}][^/\\\p{Cc}]*$/u.test(id) && Buffer.byteLength(id) <= 240 && !id.endsWith('.checkpoint')
+}
+
+export class Layout {
+  readonly root: string
+  /** Holds whatever is not an upload. */
+  readonly own: string
+  readonly scratch: string
+
+  constructor(directory: string) {
+    this.root = resolve(directory)
+    this.own = join(this.root, '.longhaul')
+    this.scratch = join(this.own, 'scratch')
+  }
+
+  data(id: string): string {
+    return this.root + sep + id
+  }
+
+  record(id: string): string {
+    return `${this.data(id)}.json`
+  }
+
+  checkpoint(id: string): string {
+    return `${this.data(id)}.checkpoint`
+  }
+
+  scratchFile(): string {
+    return this.scratch + sep + randomUUID()
+  }
+
+  /** Creates the directory, or makes sure that this release understands it. */
+  async prepare(): Promise<void> {
+    await makeDirectory(this.root)
+    await makeDirectory(this.own, 0o700)
+    const marker = join(this.own, 'format.json')
+    const text = await unlessMissing(readFile(marker, 'utf8'))
+    const version = Number(/"version":\s*(\d+)/.exec(text ?? '')?.[1])
+    if (version > FORMAT_VERSION) {
+      throw new Error(`it was written by a newer Longhaul (format ${version}); upgrade to open it`)
+    }
+    if (!version) await replaceFile(marker, JSON.stringify({ version: FORMAT_VERSION }))
+  }
+}

@@ -1,0 +1,124 @@
+import { Follower } from '../../integrity/follower.js'
+import { codeOf } from '../../platform/system-error.js'
+import { Problem } from '../../protocol/problems.js'
+import { blockOf } from '../../protocol/wire.js'
+import type { Lease, Quota, Writer } from '../store.js'
+import type { Turn } from '../turns.js'
+import { isPart, roomOf } from '../upload.js'
+import { CheckpointFile } from './checkpoint-file.js'
+import { moveParts } from './join.js'
+import type { Layout } from './layout.js'
+import type { Readers } from './readers.js'
+import type { DiskUpload } from './record-format.js'
+import type { Room } from './room.js'
+import type { Uploads } from './uploads.js'
+import { DiskWriter } from './writer.js'
+
+/** What the store shares with its leases. */
+export interface Disk {
+  layout: Layout
+  uploads: Uploads
+  room: Room
+  readers: Readers
+  /** A follower outlives the request that started it, so the next request does not hash from the start. */
+  followers: Map<string, Follower>
+}
+
+export class DiskLease implements Lease {
+  upload: DiskUpload
+  readonly signal: AbortSignal
+  readonly #disk: Disk
+  readonly #turn: Turn
+
+  constructor(disk: Disk, upload: DiskUpload, turn: Turn) {
+    this.upload = upload
+    this.signal = turn.signal
+    this.#disk = disk
+    this.#turn = turn
+  }
+
+  async openWriter(): Promise<Writer> {
+    await this.#disk.room.checkFloor()
+    return DiskWriter.open(this.#disk.layout, this.upload, (checkpoint) => {
+      this.#publish({ ...this.upload, ...checkpoint })
+      if (!isPart(this.upload)) this.#follower().follow(checkpoint.offset)
+    })
+  }
+
+  async reserve(length: number, quotas: Quota[]): Promise<void> {
+    await this.#disk.room.book({ ...this.upload, reserved: length }, roomOf(this.upload), quotas)
+    this.#publish({ ...this.upload, reserved: length })
+  }
+
+  async update(changes: Partial<DiskUpload>): Promise<void> {
+    const upload = { ...this.upload, reserved: undefined, ...changes }
+    await this.#disk.uploads.save(upload)
+    this.upload = upload
+  }
+
+  async digest(): Promise<string> {
+    if (this.upload.parts) await this.#absorbParts()
+    const follower = this.#follower()
+    try {
+      const sha256 = await follower.digest(this.upload.offset, this.signal)
+      if (this.upload.unsummed) await this.#storeSums(follower.sums())
+      return sha256
+    } catch (error) {
+      if (codeOf(error) !== 'EOF' && codeOf(error) !== 'ENOENT') throw error
+      throw new Problem('upload_damaged', 'The stored upload lost bytes before it was verified.', { cause: error })
+    } finally {
+      this.#dropFollower()
+    }
+  }
+
+  async remove(): Promise<void> {
+    this.#dropFollower()
+    await this.#removeParts()
+    await this.#disk.uploads.remove(this.upload)
+    this.#disk.readers.forget(this.#disk.layout.data(this.upload.id))
+    this.upload = { ...this.upload, reserved: undefined }
+  }
+
+  async release(): Promise<void> {
+    if (this.upload.reserved) this.#publish({ ...this.upload, reserved: undefined })
+    this.#turn.end()
+  }
+
+  #publish(upload: DiskUpload): void {
+    this.upload = upload
+    this.#disk.uploads.publish(upload)
+  }
+
+  #follower(): Follower {
+    const { followers, layout } = this.#disk
+    const { id, unsummed } = this.upload
+    const follower = followers.get(id) ?? new Follower(layout.data(id), { sums: unsummed })
+    followers.set(id, follower)
+    return follower
+  }
+
+  #dropFollower(): void {
+    this.#disk.followers.get(this.upload.id)?.close()
+    this.#disk.followers.delete(this.upload.id)
+  }
+
+  async #storeSums(sums: number[]): Promise<void> {
+    const wholeBlocks = blockOf(this.upload.offset)
+    const file = await CheckpointFile.open(this.#disk.layout.checkpoint(this.upload.id), this.upload)
+    await file.writeSums(0, sums.slice(0, wholeBlocks)).finally(() => file.close())
+    await this.update({ unsummed: undefined, tailSum: sums[wholeBlocks] ?? 0 })
+  }
+
+  async #absorbParts(): Promise<void> {
+    const record = (joinedFrom: number): Promise<void> => this.update({ joinedFrom: joinedFrom || undefined })
+    await moveParts(this.#disk.layout, this.upload, record, this.signal)
+    await this.#removeParts()
+  }
+
+  async #removeParts(): Promise<void> {
+    for (const { id } of this.upload.parts ?? []) {
+      const part = await this.#disk.uploads.get(id)
+      if (part?.joinedInto === this.upload.id) await this.#disk.uploads.remove(part)
+    }
+  }
+}

@@ -1,0 +1,126 @@
+import { readFile } from 'node:fs'
+import { rm, stat } from 'node:fs/promises'
+import { promisify } from 'node:util'
+import { crc32 } from 'node:zlib'
+import { FileConfigstore, FileStore } from '@tus/file-store'
+import { readFully, replaceFile, syncDirectory, withFile, writeSynced } from '../../platform/durable.js'
+import { codeOf, unlessMissing } from '../../platform/system-error.js'
+import { unpackSums } from '../../protocol/sums.js'
+import { BLOCK_SIZE, blockOf } from '../../protocol/wire.js'
+import { damaged, newUpload, stateOf } from '../upload.js'
+import { type Checkpoint, CheckpointFile } from './checkpoint-file.js'
+import type { Layout } from './layout.js'
+import { type DiskUpload, fromRecordFile, parseRecordFile, toRecordFile } from './record-format.js'
+
+// The callback form takes half the time of the promise form on small files.
+const readText = promisify(readFile)
+
+/** Reads and writes each upload's files: FileStore's layout, made durable and recoverable. */
+export class Records extends FileStore {
+  readonly #layout: Layout
+
+  constructor(layout: Layout) {
+    super({ directory: layout.root, configstore: new FileConfigstore(layout.root) })
+    this.#layout = layout
+  }
+
+  /** The record appears last, so a crash leaves no upload rather than one without its bytes. */
+  async add(upload: DiskUpload, content: Buffer = Buffer.alloc(0)): Promise<void> {
+    try {
+      await this.save(upload, writeSynced(this.#layout.data(upload.id), content))
+    } catch (error) {
+      await this.remove(upload.id)
+      throw error
+    }
+  }
+
+  save(upload: DiskUpload, after?: Promise<void>): Promise<void> {
+    const text = JSON.stringify(toRecordFile(upload))
+    return replaceFile(this.#layout.record(upload.id), text, { scratch: this.#layout.scratchFile(), after })
+  }
+
+  /** The record goes last, so a crash leaves something that can be seen and deleted again. */
+  override async remove(id: string): Promise<void> {
+    for (const path of [this.#layout.data(id), this.#layout.checkpoint(id), this.#layout.record(id)]) {
+      await rm(path, { force: true })
+    }
+    await syncDirectory(this.#layout.root)
+  }
+
+  async load(id: string): Promise<DiskUpload | undefined> {
+    const [text, data] = await Promise.all([this.#readRecord(id), unlessMissing(stat(this.#layout.data(id)))])
+    const record = text === undefined ? undefined : parseRecordFile(text)
+    if (!record) {
+      const wasUpload = data?.isFile() && (text !== undefined || (await this.#has(this.#layout.checkpoint(id))))
+      if (!data || !wasUpload) return undefined
+      const time = Math.floor(data.mtimeMs)
+      return damaged(newUpload(id, { createdAt: time, activeAt: time }), 'its record cannot be read')
+    }
+    if (!record.longhaul) return data?.isFile() ? this.#adopt(id) : undefined
+
+    let upload = fromRecordFile(id, record)
+    // A crash between claiming parts and recording their file leaves claims that nothing backs.
+    if (upload.joinedInto && !(await this.#has(this.#layout.record(upload.joinedInto)))) {
+      upload = { ...upload, joinedInto: undefined }
+    }
+    if (upload.failure || upload.joinedInto) return upload
+    if (!data) return damaged(upload, 'its data file is missing')
+    if (stateOf(upload) === 'receiving') upload = { ...upload, ...(await this.#readProgress(upload)) }
+    const isShort = !upload.joinedFrom && data.size < upload.offset
+    return isShort ? damaged(upload, `its data file holds ${data.size} of ${upload.offset} bytes`) : upload
+  }
+
+  async #has(path: string): Promise<boolean> {
+    return (await unlessMissing(stat(path))) !== undefined
+  }
+
+  async #readRecord(id: string): Promise<string | undefined> {
+    try {
+      return await unlessMissing(readText(this.#layout.record(id), 'utf8'))
+    } catch (error) {
+      if (['EIO', 'EISDIR', 'EACCES'].includes(codeOf(error) ?? '')) return ''
+      throw error
+    }
+  }
+
+  /** Takes on an upload that stock FileStore wrote. Its offset there is the file's length. */
+  async #adopt(id: string): Promise<DiskUpload> {
+    const found = fromRecordFile(id, await this.getUpload(id))
+    const offset = Math.min(found.offset, found.size ?? found.offset)
+    const upload: DiskUpload = { ...found, offset, unsummed: true, inherited: offset === found.size || undefined }
+    await this.save(upload, withFile(this.#layout.data(id), 'r', (data) => data.datasync()))
+    return upload
+  }
+
+  #readProgress(upload: DiskUpload): Promise<Checkpoint | undefined> {
+    return unlessMissing(
+      CheckpointFile.use(this.#layout.checkpoint(upload.id), 'r+', async (file) => {
+        // A killed server may have left a slot in the page cache. It must be on disk before we report it.
+        await file.sync()
+        const slot = await file.read()
+        const { offset, tailSum, activeAt } = slot && slot.offset >= upload.offset ? slot : upload
+        const known = { offset, tailSum, activeAt }
+        return slot && !slot.isAlone ? known : this.#recover(upload, file, known)
+      }),
+    )
+  }
+
+  /** With a slot broken, goes on from what is known for as long as the data matches the block checksums. */
+  async #recover(upload: DiskUpload, file: CheckpointFile, known: Checkpoint): Promise<Checkpoint> {
+    const first = blockOf(known.offset)
+    const block = Buffer.allocUnsafe(BLOCK_SIZE)
+    const matching = await withFile(this.#layout.data(upload.id), 'r', async (data) => {
+      const length = Math.min((await data.stat()).size, upload.size ?? Number.POSITIVE_INFINITY)
+      const sums = unpackSums(await file.readSums(first, Math.max(first, blockOf(length))))
+      for (const [index, sum] of sums.entries()) {
+        await readFully(data, block, (first + index) * BLOCK_SIZE)
+        if (crc32(block) !== sum) return index
+      }
+      return sums.length
+    })
+    if (matching === 0) return known
+    const recovered = { offset: (first + matching) * BLOCK_SIZE, tailSum: 0, activeAt: Date.now() }
+    await file.write(recovered)
+    return recovered
+  }
+}

@@ -1,0 +1,54 @@
+import { statfs } from 'node:fs/promises'
+import { Problem } from '../../protocol/problems.js'
+import { formatSize } from '../../protocol/text.js'
+import type { Quota } from '../store.js'
+import { checkQuota, roomOf, type Upload } from '../upload.js'
+import type { Catalogue } from './catalogue.js'
+import { entryOf } from './catalogue-entry.js'
+
+/** Decides whether an upload fits, counting what has been promised to the others. */
+export class Room {
+  readonly #directory: string
+  readonly #catalogue: Catalogue
+  readonly #indexed: Promise<void>
+  readonly #floor: number
+
+  constructor(directory: string, catalogue: Catalogue, indexed: Promise<void>, floor: number) {
+    this.#directory = directory
+    this.#catalogue = catalogue
+    this.#indexed = indexed
+    this.#floor = floor
+  }
+
+  /** Books the room that `upload` needs beyond what it had `before`. */
+  async book(upload: Upload, before: number, quotas: Quota[]): Promise<void> {
+    if (quotas.length > 0) await this.#indexed
+    const free = await this.#free()
+    // From here on nothing is awaited, so two uploads cannot both be given the last of the room.
+    const wanted = roomOf(upload) - before
+    for (const quota of quotas) checkQuota(quota, this.#catalogue.used(quota), wanted)
+    const left = Math.max(0, free - this.#floor - this.#catalogue.owed)
+    if (wanted > left) {
+      const amounts = `${formatSize(wanted)} is needed, and ${formatSize(left)} is left after uploads in flight`
+      throw new Problem('storage_full', `The server's disk is full: ${amounts}. Free some space and try again.`)
+    }
+    this.#catalogue.set(entryOf(upload))
+  }
+
+  /** Other programs may have filled the disk since the room was booked. */
+  async checkFloor(): Promise<void> {
+    if (this.#floor === 0 || (await this.#free()) >= this.#floor) return
+    const detail = `The server's disk is down to its floor of ${formatSize(this.#floor)}. Free some space and resume.`
+    throw new Problem('storage_full', detail)
+  }
+
+  async #free(): Promise<number> {
+    return freeBytes(await statfs(this.#directory).catch(() => undefined))
+  }
+}
+
+/** Network shares report nothing, zeros or more than they hold. Then only a failing write can tell. */
+export function freeBytes(report?: { bsize: number; blocks: number; bavail: number }): number {
+  const isSane = report && report.bsize > 0 && report.blocks > 0 && report.bavail >= 0 && report.bavail <= report.blocks
+  return isSane ? report.bavail * report.bsize : Number.POSITIVE_INFINITY
+}

@@ -1,0 +1,128 @@
+/** The contract that every store keeps. `test/store-contract.test.ts` holds each of them to it. */
+import type { Upload } from './upload.js'
+
+export interface Store {
+  /** Small documents that are not files: tokens, links, pending hooks. */
+  readonly registry: Registry
+
+  /**
+   * Stores a new upload durably, or returns false if its id is taken. With `content`, the upload is
+   * already whole and appears with its bytes or not at all. Throws a 507 problem if there is no room.
+   */
+  create(upload: Upload, quotas: Quota[], content?: Buffer): Promise<boolean>
+  /** Makes `upload` out of whole parts, which it consumes. It takes no longer for large parts than small. */
+  join(upload: Upload, parts: Lease[]): Promise<void>
+  /** The offset it reports is durable. An upload that cannot be read is `failed`, never undefined. */
+  get(id: string): Promise<Upload | undefined>
+  list(query: ListQuery): Promise<Upload[]>
+  /** The ids of uploads that need attention. */
+  due(query: DueQuery): Promise<string[]>
+
+  /** Takes the sole right to change an upload, asking its holder to stop. Throws if there is no such upload. */
+  acquire(id: string): Promise<Lease>
+  /** The same, but undefined where `acquire` would disturb a holder or throw. */
+  acquireIfIdle(id: string): Promise<Lease | undefined>
+
+  openReader(upload: Upload): Promise<Reader>
+  /** The packed checksums of whole blocks `first` up to `end`. */
+  readSums(upload: Upload, first: number, end: number): Promise<Buffer>
+  /** Where other programs find a finished file; undefined until it is there in one piece. */
+  locate(upload: Upload): Promise<Location | undefined>
+
+  /** Reports every durable change, whichever server made it. Returns the way to stop. */
+  watch(listener: (change: Change) => void): () => void
+  /** Throws if the store cannot be used right now. */
+  checkHealth(): Promise<void>
+  close(): Promise<void>
+}
+
+export interface Lease {
+  /** The upload as it stands now. */
+  readonly upload: Upload
+  /** Aborted when someone else wants the upload. The holder commits what it has, and releases. */
+  readonly signal: AbortSignal
+
+  /** Starts at the upload's offset, dropping whatever lies past it. */
+  openWriter(): Promise<Writer>
+  /** Sets aside room for the upload to grow to `length`, or throws a 507 problem. */
+  reserve(length: number, quotas: Quota[]): Promise<void>
+  update(changes: Partial<Pick<Upload, 'size' | 'sha256' | 'failure'>>): Promise<void>
+  /** The SHA-256 of a whole upload. Afterwards its block checksums are complete. It can be repeated. */
+  digest(): Promise<string>
+  remove(): Promise<void>
+  release(): Promise<void>
+}
+
+export interface Writer {
+  /** How often to commit while bytes flow: after this many bytes or milliseconds. */
+  readonly cadence: { bytes: number; interval: number }
+  /** Appends, one call at a time. The chunks are the caller's again once it returns. */
+  write(chunks: Buffer[]): Promise<void>
+  /**
+   * Makes written bytes durable, then moves the offset. One call at a time, but alongside `write`.
+   * After a failure the writer is of no further use.
+   */
+  commit(progress: Progress): Promise<void>
+  close(): Promise<void>
+}
+
+export interface Progress {
+  offset: number
+  tailSum: number
+  /** The checksums of the blocks completed since the previous commit. */
+  sums: number[]
+}
+
+export interface Reader {
+  /** Fills `buffer` from `position`, or throws. `end` says how far the caller means to read on. */
+  read(buffer: Buffer, position: number, end: number): Promise<void>
+  close(): void
+}
+
+export interface Registry {
+  get<T>(collection: string, key: string): Promise<T | undefined>
+  keys(collection: string): Promise<string[]>
+  put(collection: string, key: string, value: unknown): Promise<void>
+  /** Stores `value` unless the key has one, and returns whichever stands. */
+  putIfAbsent<T>(collection: string, key: string, value: T): Promise<T>
+  delete(collection: string, key: string): Promise<void>
+  close(): Promise<void>
+}
+
+/** A cap on the room taken by all uploads, one owner's, or those sent through one invitation. */
+export interface Quota {
+  bytes: number
+  owner?: string
+  invitation?: string
+}
+
+export interface ListQuery {
+  owner?: string
+  prefix?: string
+  name?: string
+  /** Part of a name, in any case. */
+  search?: string
+  /** `name` puts the newest first among equal names. */
+  order: 'name' | 'newest'
+  after?: ListPosition
+  limit: number
+}
+
+export interface ListPosition {
+  name: string
+  createdAt: number
+  id: string
+}
+
+/** Selects uploads that are `verifying`, one-shot and unfinished, or last active before one of the times. */
+export interface DueQuery {
+  unfinishedBefore: number
+  finishedBefore: number
+}
+
+export type Location = { type: 'file'; path: string } | { type: 's3'; bucket: string; key: string }
+
+export interface Change {
+  upload: Upload
+  removed?: true
+}
