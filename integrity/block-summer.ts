@@ -17,7 +17,10 @@ export class BlockSummer {
   add(chunk: Uint8Array): void {
     for (let done = 0; done < chunk.length; ) {
       const length = Math.min(chunk.length - done, BLOCK_SIZE - (this.offset % BLOCK_SIZE))
-      this.tailSum = crc32(length === chunk.length ? chunk : chunk.subarray(done, done + length), this.tailSum)
+      this.tailSum = crc32(
+        length === chunk.length ? chunk : chunk.subarray(done, done + length),
+        this.tailSum,
+      )
       this.offset += length
       done += length
       if (this.offset % BLOCK_SIZE === 0) {

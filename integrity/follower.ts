@@ -73,7 +73,13 @@ export class Follower {
     this.#requested = end
     this.#pending++
     try {
-      const reply = await this.#ask({ kind: 'file', path: this.#path, start, end, tailSum: this.#sums && tailSum })
+      const reply = await this.#ask({
+        kind: 'file',
+        path: this.#path,
+        start,
+        end,
+        tailSum: this.#sums && tailSum,
+      })
       if (this.#failure) return
       this.#sums?.push(...(reply.sums ?? []))
       this.#tailSum = reply.tailSum ?? 0

@@ -17,7 +17,8 @@ class HashThread {
     this.#worker.on('message', (reply: HashReply) => {
       const caller = this.#waiting.shift()
       if (this.#waiting.length === 0) this.#worker.unref()
-      if (reply.error) caller?.reject(Object.assign(new Error(reply.error.message), { code: reply.error.code }))
+      if (reply.error)
+        caller?.reject(Object.assign(new Error(reply.error.message), { code: reply.error.code }))
       else caller?.resolve(reply)
     })
     this.#worker.on('error', (error: Error) => {

@@ -19,7 +19,11 @@ export async function withFile<T>(
 }
 
 /** A write may stop short without an error, as it does just before a disk fills. */
-export async function writeFully(file: FileHandle, chunks: readonly Uint8Array[], position: number): Promise<void> {
+export async function writeFully(
+  file: FileHandle,
+  chunks: readonly Uint8Array[],
+  position: number,
+): Promise<void> {
   let pending = chunks.filter((chunk) => chunk.length > 0)
   let next = position
   while (pending.length > 0) {
@@ -61,7 +65,11 @@ interface ReplaceOptions {
 }
 
 /** A crash leaves either the old content or the new. */
-export async function replaceFile(path: string, content: string, options: ReplaceOptions = {}): Promise<void> {
+export async function replaceFile(
+  path: string,
+  content: string,
+  options: ReplaceOptions = {},
+): Promise<void> {
   const scratch = options.scratch ?? join(dirname(path), `.${randomUUID()}.tmp`)
   try {
     const outcomes = await Promise.allSettled([writeSynced(scratch, content, options.mode), options.after])

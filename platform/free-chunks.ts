@@ -9,6 +9,12 @@ closedPort.close()
  * MiB. Nothing may use the chunks afterwards. One that shares its memory with others is left alone.
  */
 export function freeChunks(chunks: readonly Buffer[]): void {
-  const whole = chunks.filter((chunk) => chunk.length > Buffer.poolSize && chunk.length === chunk.buffer.byteLength)
-  if (whole.length > 0) closedPort.postMessage(null, whole.map((chunk) => chunk.buffer as ArrayBuffer))
+  const whole = chunks.filter(
+    (chunk) => chunk.length > Buffer.poolSize && chunk.length === chunk.buffer.byteLength,
+  )
+  if (whole.length > 0)
+    closedPort.postMessage(
+      null,
+      whole.map((chunk) => chunk.buffer as ArrayBuffer),
+    )
 }

@@ -31,7 +31,10 @@ export async function lockProcess(directory: string): Promise<ProcessLock> {
   const path = join(directory, own)
   for (let attempt = 1; ; attempt++) {
     await claim(directory, path)
-    const heartbeat = setInterval(() => utimes(path, new Date(), new Date()).catch(() => {}), HEARTBEAT).unref()
+    const heartbeat = setInterval(
+      () => utimes(path, new Date(), new Date()).catch(() => {}),
+      HEARTBEAT,
+    ).unref()
     const release = async (): Promise<void> => {
       clearInterval(heartbeat)
       await rm(path, { force: true })
@@ -58,7 +61,9 @@ async function findHolder(directory: string, own: string, ownMachine: string): P
     if (name === own || !pid) continue
     const path = join(directory, name)
     const isHere = machine === ownMachine
-    if (isHere && started ? (await startTime(pid)) === started : (!isHere || exists(pid)) && (await beats(path))) {
+    if (
+      isHere && started ? (await startTime(pid)) === started : (!isHere || exists(pid)) && (await beats(path))
+    ) {
       return isHere ? `process ${pid}` : 'a process in another container or on another machine'
     }
     await rm(path, { force: true })

@@ -58,7 +58,9 @@ export function checkMetadata(metadata: Metadata): Metadata {
 function decodeValue(key: string, value: string): string {
   let bytes: Uint8Array
   try {
-    bytes = Uint8Array.from(atob(value.replaceAll('-', '+').replaceAll('_', '/')), (byte) => byte.charCodeAt(0))
+    bytes = Uint8Array.from(atob(value.replaceAll('-', '+').replaceAll('_', '/')), (byte) =>
+      byte.charCodeAt(0),
+    )
   } catch {
     throw invalid(key, 'has a value that is not base64')
   }

@@ -22,6 +22,7 @@ const STATUS = {
   digest_mismatch: 422,
   taken_over: 423,
   too_many_attempts: 429,
+  headers_too_large: 431,
   checksum_mismatch: 460,
   internal_error: 500,
   unavailable: 503,

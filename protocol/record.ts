@@ -37,3 +37,44 @@ export interface VerificationLine {
   sha256?: string
   damagedBlocks?: number[]
 }
+
+export type Scope = 'read' | 'write' | 'admin'
+
+export interface LinkRecord {
+  id: string
+  kind: 'share' | 'invite'
+  /** Whoever holds this URL can use the link. */
+  url: string
+  owner: string | null
+  /** The file that a share link gives. */
+  fileId: string | null
+  /** How much may be sent through an invitation, in all. */
+  maxSize: number | null
+  createdAt: string
+  expiresAt: string
+}
+
+/** Who the server takes the caller for. */
+export interface SessionRecord {
+  user: string | null
+  scopes: Scope[]
+  link: Pick<LinkRecord, 'kind' | 'fileId' | 'maxSize' | 'expiresAt'> | null
+}
+
+/** The server-sent events of `/api/events`, by name. */
+export interface ServerEventData {
+  file: FileRecord
+  removed: { id: string }
+  transfers: LiveTransfer[]
+  /** For admins. */
+  stats: { memory: number; uploadBytesPerSecond: number; downloadBytesPerSecond: number }
+}
+
+export interface LiveTransfer {
+  id: string
+  name: string
+  size: number | null
+  direction: 'upload' | 'download'
+  position: number
+  bytesPerSecond: number
+}

@@ -21,9 +21,11 @@ export const HEADER = {
   tailSum: 'longhaul-tail-checksum',
   /** Creation request: a random key. Repeating it names the same upload instead of making another. */
   uploadKey: 'longhaul-upload-key',
+  /** tus response: the file's SHA-256 in hex, once it is known. */
+  sha256: 'longhaul-sha256',
   /** Download request: ranges of an unfinished file may be served. */
   follow: 'longhaul-follow',
-  /** Download response: where the file's record is, relative to the request. */
+  /** Download and creation response: where the file's record is, relative to the request. */
   record: 'longhaul-record',
   /** Error response: the problem's code, since an answer to HEAD has no body. */
   problem: 'longhaul-problem',

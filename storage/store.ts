@@ -4,6 +4,8 @@ import type { Upload } from './upload.js'
 export interface Store {
   /** Small documents that are not files: tokens, links, pending hooks. */
   readonly registry: Registry
+  /** True if other servers may be using the same store. */
+  readonly isShared: boolean
 
   /**
    * Stores a new upload durably, or returns false if its id is taken. With `content`, the upload is
@@ -11,7 +13,7 @@ export interface Store {
    */
   create(upload: Upload, quotas: Quota[], content?: Buffer): Promise<boolean>
   /** Makes `upload` out of whole parts, which it consumes. It takes no longer for large parts than small. */
-  join(upload: Upload, parts: Lease[]): Promise<void>
+  join(upload: Upload, parts: Lease[], quotas: Quota[]): Promise<void>
   /** The offset it reports is durable. An upload that cannot be read is `failed`, never undefined. */
   get(id: string): Promise<Upload | undefined>
   list(query: ListQuery): Promise<Upload[]>
@@ -31,6 +33,9 @@ export interface Store {
 
   /** Reports every durable change, whichever server made it. Returns the way to stop. */
   watch(listener: (change: Change) => void): () => void
+  /** Tells every server, this one too, about transfers under way here. Delivery is not guaranteed. */
+  announce(transfers: Transfer[]): void
+  watchTransfers(listener: (transfers: Transfer[]) => void): () => void
   /** Throws if the store cannot be used right now. */
   checkHealth(): Promise<void>
   close(): Promise<void>
@@ -97,7 +102,8 @@ export interface Quota {
 }
 
 export interface ListQuery {
-  owner?: string
+  /** Null selects the files that have no owner. */
+  owner?: string | null
   prefix?: string
   name?: string
   /** Part of a name, in any case. */
@@ -125,4 +131,13 @@ export type Location = { type: 'file'; path: string } | { type: 's3'; bucket: st
 export interface Change {
   upload: Upload
   removed?: true
+}
+
+export interface Transfer {
+  /** Tells apart the requests for one file. */
+  key: string
+  id: string
+  direction: 'upload' | 'download'
+  position: number
+  bytesPerSecond: number
 }

@@ -50,9 +50,12 @@ export class Turns {
 }
 
 export function takenOver(): Problem {
-  return new Problem('taken_over', 'Another request has taken over this upload. Ask for the offset and go on.')
+  return new Problem(
+    'taken_over',
+    'Another request has taken over this upload. Ask for the offset and go on.',
+  )
 }
 
-function shuttingDown(): Problem {
+export function shuttingDown(): Problem {
   return unavailable('The server is shutting down. Progress is kept; try again shortly.')
 }

@@ -67,7 +67,8 @@ export function roomOf(upload: Upload): number {
 /** Which expiry period applies. A damaged upload is kept for a person to look at. */
 export function expiryKind(upload: Upload): 'finished' | 'unfinished' | undefined {
   const state = stateOf(upload)
-  if (state === 'verifying' || upload.joinedInto || upload.failure?.code === 'upload_damaged') return undefined
+  if (state === 'verifying' || upload.joinedInto || upload.failure?.code === 'upload_damaged')
+    return undefined
   return state === 'ready' ? 'finished' : 'unfinished'
 }
 
@@ -78,7 +79,9 @@ export function isUnsettled(upload: Upload): boolean {
 }
 
 export function hasExpired(kind: ReturnType<typeof expiryKind>, activeAt: number, query: DueQuery): boolean {
-  return kind !== undefined && activeAt < (kind === 'finished' ? query.finishedBefore : query.unfinishedBefore)
+  return (
+    kind !== undefined && activeAt < (kind === 'finished' ? query.finishedBefore : query.unfinishedBefore)
+  )
 }
 
 export function damaged(upload: Upload, reason: string): Upload {

@@ -1,15 +1,13 @@
-import type { Change } from './store.js'
+/** The listeners behind a store's `watch` methods. */
+export class Watchers<T> {
+  readonly #listeners = new Set<(news: T) => void>()
 
-/** The listeners behind `Store.watch`. */
-export class Watchers {
-  readonly #listeners = new Set<(change: Change) => void>()
-
-  add(listener: (change: Change) => void): () => void {
+  add(listener: (news: T) => void): () => void {
     this.#listeners.add(listener)
     return () => void this.#listeners.delete(listener)
   }
 
-  tell(change: Change): void {
-    for (const listener of this.#listeners) listener(change)
+  tell(news: T): void {
+    for (const listener of this.#listeners) listener(news)
   }
 }

@@ -57,7 +57,10 @@ export class Catalogue {
     const isByName = query.order === 'name'
     let index = query.after ? firstAfter(entries, query.after, query.order) : 0
     if (isByName) {
-      index = Math.max(index, firstAfter(entries, { name: prefix, createdAt: Number.MAX_VALUE, id: '' }, 'name'))
+      index = Math.max(
+        index,
+        firstAfter(entries, { name: prefix, createdAt: Number.MAX_VALUE, id: '' }, 'name'),
+      )
     }
     const found: Entry[] = []
     for (; index < entries.length && found.length < query.limit; index++) {

@@ -33,7 +33,11 @@ export class CheckpointFile {
     this.#file = file
   }
 
-  static async use<T>(path: string, flags: 'r' | 'r+', work: (file: CheckpointFile) => Promise<T>): Promise<T> {
+  static async use<T>(
+    path: string,
+    flags: 'r' | 'r+',
+    work: (file: CheckpointFile) => Promise<T>,
+  ): Promise<T> {
     const file = new CheckpointFile(await open(path, flags))
     return work(file).finally(() => file.close())
   }

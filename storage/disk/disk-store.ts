@@ -7,8 +7,20 @@ import { unlessMissing } from '../../platform/system-error.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
-import type { Change, DueQuery, Lease, ListQuery, Location, Quota, Reader, Registry, Store } from '../store.js'
+import type {
+  Change,
+  DueQuery,
+  Lease,
+  ListQuery,
+  Location,
+  Quota,
+  Reader,
+  Registry,
+  Store,
+  Transfer,
+} from '../store.js'
 import type { Upload } from '../upload.js'
+import { Watchers } from '../watchers.js'
 import { CheckpointFile } from './checkpoint-file.js'
 import { joiningReader } from './join.js'
 import { Layout } from './layout.js'
@@ -22,9 +34,11 @@ import { Uploads } from './uploads.js'
 /** Keeps uploads in a local directory, where a finished one is a plain file named for its id. */
 export class DiskStore implements Store {
   readonly registry: Registry
+  readonly isShared = false
   readonly #disk: Disk
   readonly #lock: ProcessLock
   readonly #indexed: Promise<void>
+  readonly #transfers = new Watchers<Transfer[]>()
   readonly #closing = new AbortController()
 
   private constructor(layout: Layout, lock: ProcessLock, minFree: number) {
@@ -72,12 +86,20 @@ export class DiskStore implements Store {
     }
   }
 
-  async join(upload: Upload, parts: Lease[]): Promise<void> {
-    const { uploads } = this.#disk
+  async join(upload: Upload, parts: Lease[], quotas: Quota[]): Promise<void> {
+    const { uploads, room } = this.#disk
     const claimed = parts.map((part) => ({ ...part.upload, joinedInto: upload.id }))
     const joined: DiskUpload = { ...upload, joinedFrom: upload.offset || undefined }
-    await forEachLimited(claimed, 16, (part) => uploads.records.save(part))
-    await uploads.records.add(joined)
+    // Only a part that is listed twice needs more room than it has.
+    const held = claimed.reduce((sum, part) => sum + part.offset, 0)
+    await room.book(joined, held, quotas)
+    try {
+      await forEachLimited(claimed, 32, (part) => uploads.records.save(part))
+      await uploads.records.add(joined)
+    } catch (error) {
+      uploads.catalogue.delete(upload.id)
+      throw error
+    }
     for (const changed of [...claimed, joined]) uploads.publish(changed)
   }
 
@@ -124,7 +146,8 @@ export class DiskStore implements Store {
   async openReader(upload: DiskUpload): Promise<Reader> {
     const { readers, layout, uploads } = this.#disk
     const reader = await unlessMissing(readers.open(layout.data(upload.id)))
-    if (!reader) throw new Problem('upload_damaged', 'The stored file is missing. Delete it and send it again.')
+    if (!reader)
+      throw new Problem('upload_damaged', 'The stored file is missing. Delete it and send it again.')
     return upload.joinedFrom ? joiningReader(layout, upload, reader, () => uploads.get(upload.id)) : reader
   }
 
@@ -133,7 +156,10 @@ export class DiskStore implements Store {
     const path = this.#disk.layout.checkpoint(upload.id)
     const sums = await unlessMissing(CheckpointFile.use(path, 'r', (file) => file.readSums(first, end)))
     if (sums?.length === (end - first) * SUM_SIZE) return sums
-    throw new Problem('upload_damaged', "The file's block checksums are damaged. Delete it and send it again.")
+    throw new Problem(
+      'upload_damaged',
+      "The file's block checksums are damaged. Delete it and send it again.",
+    )
   }
 
   async locate(upload: Upload): Promise<Location> {
@@ -142,6 +168,14 @@ export class DiskStore implements Store {
 
   watch(listener: (change: Change) => void): () => void {
     return this.#disk.uploads.watchers.add(listener)
+  }
+
+  announce(transfers: Transfer[]): void {
+    this.#transfers.tell(transfers)
+  }
+
+  watchTransfers(listener: (transfers: Transfer[]) => void): () => void {
+    return this.#transfers.add(listener)
   }
 
   checkHealth(): Promise<void> {

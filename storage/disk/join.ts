@@ -28,14 +28,22 @@ function placements(upload: DiskUpload): Placement[] {
 }
 
 /** Reads as much of `buffer` as one part can give. Zero means that the part no longer has those bytes. */
-async function readPart(layout: Layout, parts: Placement[], buffer: Buffer, position: number): Promise<number> {
+async function readPart(
+  layout: Layout,
+  parts: Placement[],
+  buffer: Buffer,
+  position: number,
+): Promise<number> {
   const part = parts.find(({ end }) => position < end) as Placement
   const wanted = buffer.subarray(0, part.end - position)
-  const reading = withFile(layout.data(part.id), 'r', (file) => readFully(file, wanted, position - part.start))
+  const reading = withFile(layout.data(part.id), 'r', (file) =>
+    readFully(file, wanted, position - part.start),
+  )
   return (await unlessMissing(reading)) ?? 0
 }
 
-const partLost = (): Problem => new Problem('upload_damaged', 'A part of this file was lost before it was joined.')
+const partLost = (): Problem =>
+  new Problem('upload_damaged', 'A part of this file was lost before it was joined.')
 
 export async function moveParts(
   layout: Layout,
@@ -61,7 +69,8 @@ export async function moveParts(
       await file.datasync()
       await record(start)
       for (const part of firstPlaces) {
-        if (part.start < end && part.end > start) await truncate(layout.data(part.id), Math.max(0, start - part.start))
+        if (part.start < end && part.end > start)
+          await truncate(layout.data(part.id), Math.max(0, start - part.start))
       }
     }
   })

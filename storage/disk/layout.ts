@@ -9,7 +9,9 @@ export const FORMAT_VERSION = 1
 
 /** Ours are hex. Adopted ones may be any plain file name that cannot be taken for another upload's side file. */
 export function isStorableId(id: string): boolean {
-  return /^[^./\\\p{Cc}][^/\\\p{Cc}]*$/u.test(id) && Buffer.byteLength(id) <= 240 && !id.endsWith('.checkpoint')
+  return (
+    /^[^./\\\p{Cc}][^/\\\p{Cc}]*$/u.test(id) && Buffer.byteLength(id) <= 240 && !id.endsWith('.checkpoint')
+  )
 }
 
 export class Layout {

@@ -61,13 +61,16 @@ export class DiskLease implements Lease {
     const follower = this.#follower()
     try {
       const sha256 = await follower.digest(this.upload.offset, this.signal)
+      this.#dropFollower()
       if (this.upload.unsummed) await this.#storeSums(follower.sums())
       return sha256
     } catch (error) {
+      // After an interruption the next holder goes on where this one stopped.
+      if (error !== this.signal.reason) this.#dropFollower()
       if (codeOf(error) !== 'EOF' && codeOf(error) !== 'ENOENT') throw error
-      throw new Problem('upload_damaged', 'The stored upload lost bytes before it was verified.', { cause: error })
-    } finally {
-      this.#dropFollower()
+      throw new Problem('upload_damaged', 'The stored upload lost bytes before it was verified.', {
+        cause: error,
+      })
     }
   }
 

@@ -50,7 +50,10 @@ function fill(descriptor: number, buffer: Buffer, position: number): Promise<voi
       if (error) reject(error)
       else if (length === buffer.length) resolve()
       else if (length > 0) resolve(fill(descriptor, buffer.subarray(length), position + length))
-      else reject(new Problem('upload_damaged', `The stored file is damaged: it ends early, at byte ${position}.`))
+      else
+        reject(
+          new Problem('upload_damaged', `The stored file is damaged: it ends early, at byte ${position}.`),
+        )
     })
   })
 }

@@ -19,7 +19,14 @@ export interface RecordFile {
 export function toRecordFile(upload: DiskUpload): RecordFile {
   const { id, size, offset, metadata, createdAt, ...own } = upload
   const creation_date = new Date(createdAt).toISOString()
-  return { id, size: size ?? undefined, offset, metadata, creation_date, longhaul: { version: FORMAT_VERSION, ...own } }
+  return {
+    id,
+    size: size ?? undefined,
+    offset,
+    metadata,
+    creation_date,
+    longhaul: { version: FORMAT_VERSION, ...own },
+  }
 }
 
 /** Undefined for text that is not an upload's record. */

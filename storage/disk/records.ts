@@ -51,7 +51,8 @@ export class Records extends FileStore {
     const [text, data] = await Promise.all([this.#readRecord(id), unlessMissing(stat(this.#layout.data(id)))])
     const record = text === undefined ? undefined : parseRecordFile(text)
     if (!record) {
-      const wasUpload = data?.isFile() && (text !== undefined || (await this.#has(this.#layout.checkpoint(id))))
+      const wasUpload =
+        data?.isFile() && (text !== undefined || (await this.#has(this.#layout.checkpoint(id))))
       if (!data || !wasUpload) return undefined
       const time = Math.floor(data.mtimeMs)
       return damaged(newUpload(id, { createdAt: time, activeAt: time }), 'its record cannot be read')
@@ -87,8 +88,14 @@ export class Records extends FileStore {
   async #adopt(id: string): Promise<DiskUpload> {
     const found = fromRecordFile(id, await this.getUpload(id))
     const offset = Math.min(found.offset, found.size ?? found.offset)
-    const upload: DiskUpload = { ...found, offset, unsummed: true, inherited: offset === found.size || undefined }
-    await this.save(upload, withFile(this.#layout.data(id), 'r', (data) => data.datasync()))
+    const tail = Buffer.allocUnsafe(offset % BLOCK_SIZE)
+    await withFile(this.#layout.data(id), 'r', async (data) => {
+      await data.datasync()
+      await readFully(data, tail, offset - tail.length)
+    })
+    const inherited = offset === found.size || undefined
+    const upload: DiskUpload = { ...found, offset, tailSum: crc32(tail), unsummed: true, inherited }
+    await this.save(upload)
     return upload
   }
 

@@ -30,7 +30,10 @@ export class Room {
     const left = Math.max(0, free - this.#floor - this.#catalogue.owed)
     if (wanted > left) {
       const amounts = `${formatSize(wanted)} is needed, and ${formatSize(left)} is left after uploads in flight`
-      throw new Problem('storage_full', `The server's disk is full: ${amounts}. Free some space and try again.`)
+      throw new Problem(
+        'storage_full',
+        `The server's disk is full: ${amounts}. Free some space and try again.`,
+      )
     }
     this.#catalogue.set(entryOf(upload))
   }
@@ -49,6 +52,7 @@ export class Room {
 
 /** Network shares report nothing, zeros or more than they hold. Then only a failing write can tell. */
 export function freeBytes(report?: { bsize: number; blocks: number; bavail: number }): number {
-  const isSane = report && report.bsize > 0 && report.blocks > 0 && report.bavail >= 0 && report.bavail <= report.blocks
+  const isSane =
+    report && report.bsize > 0 && report.blocks > 0 && report.bavail >= 0 && report.bavail <= report.blocks
   return isSane ? report.bavail * report.bsize : Number.POSITIVE_INFINITY
 }

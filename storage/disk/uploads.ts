@@ -1,4 +1,5 @@
 import { forEachLimited } from '../../platform/concurrency.js'
+import type { Change } from '../store.js'
 import { Turns } from '../turns.js'
 import { Watchers } from '../watchers.js'
 import { Catalogue } from './catalogue.js'
@@ -15,7 +16,7 @@ export class Uploads {
   readonly records: Records
   readonly catalogue = new Catalogue()
   readonly turns = new Turns()
-  readonly watchers = new Watchers()
+  readonly watchers = new Watchers<Change>()
   readonly #layout: Layout
   readonly #cache = new Map<string, Promise<DiskUpload | undefined>>()
   #removedDuringScan: Set<string> | undefined = new Set()
@@ -30,7 +31,8 @@ export class Uploads {
     const others = await scan(
       this.#layout.root,
       (entry) => {
-        if (!this.catalogue.has(entry.id) && !this.#removedDuringScan?.has(entry.id)) this.catalogue.set(entry)
+        if (!this.catalogue.has(entry.id) && !this.#removedDuringScan?.has(entry.id))
+          this.catalogue.set(entry)
       },
       signal,
     )

@@ -16,7 +16,12 @@ export class DiskWriter implements Writer {
   #written: number
   #committed: number
 
-  private constructor(data: FileHandle, checkpoints: CheckpointFile, offset: number, onCommit: (checkpoint: Checkpoint) => void) {
+  private constructor(
+    data: FileHandle,
+    checkpoints: CheckpointFile,
+    offset: number,
+    onCommit: (checkpoint: Checkpoint) => void,
+  ) {
     this.#data = data
     this.#checkpoints = checkpoints
     this.#onCommit = onCommit
@@ -25,7 +30,11 @@ export class DiskWriter implements Writer {
     openWriters++
   }
 
-  static async open(layout: Layout, upload: Upload, onCommit: (checkpoint: Checkpoint) => void): Promise<DiskWriter> {
+  static async open(
+    layout: Layout,
+    upload: Upload,
+    onCommit: (checkpoint: Checkpoint) => void,
+  ): Promise<DiskWriter> {
     const data = await open(layout.data(upload.id), 'r+')
     let checkpoints: CheckpointFile | undefined
     try {

@@ -1,0 +1,52 @@
+/** Who is asking, and what that lets them do. */
+import { Problem } from '../../protocol/problems.js'
+import type { Scope } from '../../protocol/record.js'
+import type { Upload } from '../../storage/upload.js'
+import type { Link } from './links.js'
+
+export interface Caller {
+  /** Null for a caller without a name, who owns the files that have no owner. */
+  user: string | null
+  scopes: Scope[]
+  link?: Link
+  /** The quota that `authorize` gave. */
+  quota?: number
+  /** Set when a token was presented, directly or through a session. */
+  tokenHash?: string
+}
+
+export const NOBODY: Caller = { user: null, scopes: [] }
+
+/** What a route asks of its caller. */
+export interface Access {
+  /** Any one of these is enough. `admin` stands in for the others. */
+  scopes: Scope[]
+  /** The kinds of link that may use the route. */
+  links?: Link['kind'][]
+}
+
+export function isAdmin(caller: Caller): boolean {
+  return caller.scopes.includes('admin')
+}
+
+export function checkAccess(caller: Caller, access: Access): void {
+  if (caller.link) {
+    if (access.links?.includes(caller.link.kind)) return
+    const purpose = caller.link.kind === 'share' ? 'downloads one file' : 'sends files'
+    throw new Problem('forbidden', `This link only ${purpose}.`)
+  }
+  if (isAdmin(caller) || access.scopes.some((scope) => caller.scopes.includes(scope))) return
+  throw new Problem('forbidden', `This needs the scope "${access.scopes[0]}". Ask for a token that has it.`)
+}
+
+export function maySee(caller: Caller, upload: Upload): boolean {
+  const { link } = caller
+  if (link?.kind === 'share') return link.file?.id === upload.id && link.file.createdAt === upload.createdAt
+  if (link) return upload.invitation === link.id
+  return isAdmin(caller) || upload.owner === caller.user
+}
+
+/** The `owner` of a list query: undefined, which means everyone, for an admin. */
+export function visibleOwner(caller: Caller): string | null | undefined {
+  return isAdmin(caller) ? undefined : caller.user
+}

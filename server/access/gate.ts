@@ -1,0 +1,125 @@
+import type { Context } from 'koa'
+import { Problem } from '../../protocol/problems.js'
+import type { Registry } from '../../storage/store.js'
+import { clientAddress, isLoopback } from '../http/addresses.js'
+import { DAY, type Settings } from '../options.js'
+import { Attempts } from './attempts.js'
+import type { Caller } from './caller.js'
+import { Links } from './links.js'
+import { Signer, sameSecret } from './signer.js'
+import { hashToken, Tokens } from './tokens.js'
+
+export const SESSION_COOKIE = 'longhaul_session'
+export const SESSION_LENGTH: number = 30 * DAY
+
+const UNRESTRICTED: Caller = { user: null, scopes: ['read', 'write', 'admin'] }
+const GUEST: Caller = { user: null, scopes: ['read', 'write'] }
+
+/** Finds out who is calling. */
+export class Gate {
+  readonly tokens: Tokens
+  readonly links: Links
+  readonly #settings: Settings
+  readonly #signer: Signer
+  readonly #attempts = new Attempts()
+  readonly #adminHash: string | undefined
+  readonly #isLocal: boolean
+
+  /** `isLocal`: only this machine can reach the server, so it may run without credentials until there are some. */
+  constructor(settings: Settings, registry: Registry, isLocal: boolean) {
+    this.#settings = settings
+    this.#signer = new Signer(registry)
+    this.#adminHash = settings.token && hashToken(settings.token)
+    this.#isLocal = isLocal
+    this.tokens = new Tokens(registry)
+    this.links = new Links(registry, this.#signer)
+  }
+
+  hasCredentials(): boolean | Promise<boolean> {
+    return Boolean(this.#adminHash || this.#settings.authorize) || this.tokens.hasUsers()
+  }
+
+  /** A page on another site can reach a loopback server by pointing its own name at 127.0.0.1. */
+  async checkHost(ctx: Context): Promise<void> {
+    if (!this.#isLocal || this.#settings.open || isLoopback(ctx.get('host').replace(/:\d+$/, ''))) return
+    if (await this.hasCredentials()) return
+    const way = 'To serve under another name, create a token with "longhaul token create <user>".'
+    throw new Problem('forbidden', `Without tokens this server answers only as localhost. ${way}`)
+  }
+
+  async identify(ctx: Context, linkPath: string): Promise<Caller> {
+    if (linkPath) return this.#byLink(ctx, linkPath)
+    const { authorize, open } = this.#settings
+    if (!(await this.hasCredentials()) && (open || this.#isLocal)) return UNRESTRICTED
+    const secret = presentedSecret(ctx.get('authorization'))
+    const caller = secret === undefined ? await this.#bySession(ctx) : await this.#byToken(ctx, secret)
+    if (caller) return caller
+    const identity = await authorize?.(ctx)
+    if (identity)
+      return { user: String(identity.user), scopes: identity.scopes ?? GUEST.scopes, quota: identity.quota }
+    if (secret !== undefined) {
+      this.#attempts.failed(clientAddress(ctx, this.#settings))
+      throw unauthenticated(ctx, 'The token is not valid. It may be mistyped, or have been revoked.')
+    }
+    if (open) return GUEST
+    throw unauthenticated(
+      ctx,
+      'This server needs a token. Its operator makes one with "longhaul token create <user>".',
+    )
+  }
+
+  /** A cookie's value. It names the token without holding it, and dies with it. */
+  async openSession(tokenHash: string): Promise<string> {
+    const claim = `${tokenHash === this.#adminHash ? 'admin' : tokenHash}.${Date.now() + SESSION_LENGTH}`
+    return `${claim}.${await this.#signer.sign('session', `${claim} ${tokenHash}`)}`
+  }
+
+  async #byLink(ctx: Context, path: string): Promise<Caller> {
+    const link = await this.links.follow(path)
+    if (link) return { user: link.owner, scopes: [], link }
+    this.#attempts.failed(clientAddress(ctx, this.#settings))
+    throw new Problem('forbidden', 'This link is not valid. Check that it was copied whole.')
+  }
+
+  #byToken(ctx: Context, secret: string): Promise<Caller | undefined> {
+    const hash = hashToken(secret)
+    if (this.#isAdminHash(hash)) this.#attempts.succeededWithGuessable(clientAddress(ctx, this.#settings))
+    return this.#byHash(hash)
+  }
+
+  async #bySession(ctx: Context): Promise<Caller | undefined> {
+    const [name = '', expiry = '', signature = ''] =
+      ctx.cookies.get(SESSION_COOKIE, { signed: false })?.split('.') ?? []
+    const hash = name === 'admin' ? this.#adminHash : name
+    if (!hash || !(Number(expiry) > Date.now())) return undefined
+    return (await this.#signer.verify('session', `${name}.${expiry} ${hash}`, signature))
+      ? this.#byHash(hash)
+      : undefined
+  }
+
+  async #byHash(tokenHash: string): Promise<Caller | undefined> {
+    if (this.#isAdminHash(tokenHash)) return { ...UNRESTRICTED, user: 'admin', tokenHash }
+    const token = await this.tokens.find(tokenHash)
+    return token && { user: token.user, scopes: token.scopes, tokenHash }
+  }
+
+  #isAdminHash(hash: string): boolean {
+    return this.#adminHash !== undefined && sameSecret(this.#adminHash, hash)
+  }
+}
+
+/** A Bearer token, or the password of Basic. */
+function presentedSecret(authorization: string): string | undefined {
+  if (!authorization) return undefined
+  const [, scheme = '', value = ''] = /^(\S+) +(.*)$/.exec(authorization) ?? []
+  if (scheme.toLowerCase() !== 'basic') return value.trim()
+  const pair = Buffer.from(value, 'base64').toString()
+  return pair.slice(pair.indexOf(':') + 1).trim()
+}
+
+function unauthenticated(ctx: Context, detail: string): Problem {
+  // wget and aria2 send a password only after a Basic challenge. In a page it would open a dialog.
+  const isScript = ctx.get('x-requested-with') !== '' || ctx.get('accept') === 'text/event-stream'
+  const challenge = isScript ? 'Bearer realm="Longhaul"' : 'Basic realm="Longhaul", Bearer realm="Longhaul"'
+  return new Problem('unauthenticated', detail, { headers: { 'www-authenticate': challenge } })
+}

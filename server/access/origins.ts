@@ -1,0 +1,54 @@
+/** What pages on other sites may do: nothing, unless their origin is listed. */
+import type { Context } from 'koa'
+import { Problem } from '../../protocol/problems.js'
+import { HEADER } from '../../protocol/wire.js'
+import { rootUrl } from '../http/addresses.js'
+import type { Settings } from '../options.js'
+
+const EXPOSED = [
+  'location, retry-after, x-request-id, etag, accept-ranges, content-range, content-disposition, repr-digest',
+  'tus-resumable, tus-version, tus-extension, tus-max-size, tus-checksum-algorithm',
+  'upload-offset, upload-length, upload-defer-length, upload-metadata, upload-concat, upload-expires',
+  HEADER.tailSum,
+  HEADER.sha256,
+  HEADER.record,
+  HEADER.problem,
+].join(', ')
+
+/** Sets the CORS headers, which then stand on errors too. Returns true if it has answered a preflight. */
+export function applyOriginRules(ctx: Context, method: string, settings: Settings): boolean {
+  const { corsOrigins } = settings
+  if (corsOrigins.length > 0) ctx.vary('Origin')
+  const origin = ctx.get('origin')
+  if (!origin) return false
+  const isPreflight = ctx.method === 'OPTIONS' && ctx.get('access-control-request-method') !== ''
+  const isNamed = corsOrigins.includes(origin)
+  if (!isNamed && !corsOrigins.includes('*')) return refuseForeign(ctx, method, isPreflight, settings)
+
+  ctx.set('access-control-allow-origin', isNamed ? origin : '*')
+  ctx.set('access-control-expose-headers', EXPOSED)
+  if (isNamed) ctx.set('access-control-allow-credentials', 'true')
+  // "*" lets any page call with a token of its own, never on the strength of the browser's cookie.
+  else if (ctx.get('cookie') && !isPreflight) refuseForeign(ctx, method, false, settings)
+  if (!isPreflight) return false
+  ctx.set('access-control-allow-methods', 'GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS')
+  ctx.set('access-control-allow-headers', ctx.get('access-control-request-headers'))
+  ctx.set('access-control-max-age', '7200')
+  ctx.status = 204
+  return true
+}
+
+function refuseForeign(ctx: Context, method: string, isPreflight: boolean, settings: Settings): false {
+  const isRead = [ctx.method, method].every((name) => name === 'GET' || name === 'HEAD' || name === 'OPTIONS')
+  if ((isRead && !isPreflight) || isOwnOrigin(ctx, settings)) return false
+  throw new Problem('forbidden', 'Pages on this origin may not use the server. List it with --cors-origin.')
+}
+
+function isOwnOrigin(ctx: Context, settings: Settings): boolean {
+  // Only the browser can set this header, and it holds whatever a proxy does to Host.
+  const site = ctx.get('sec-fetch-site')
+  if (site) return site === 'same-origin'
+  const hostOf = (url: string): string | undefined => (URL.canParse(url) ? new URL(url).host : undefined)
+  const host = hostOf(ctx.get('origin'))
+  return host !== undefined && (host === ctx.get('host') || host === hostOf(rootUrl(ctx, settings)))
+}

@@ -1,0 +1,26 @@
+import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto'
+import type { Registry } from '../../storage/store.js'
+
+/** Signs links and sessions with a key that the store keeps, so every server and restart agrees. */
+export class Signer {
+  readonly #registry: Registry
+  #key: string | undefined
+
+  constructor(registry: Registry) {
+    this.#registry = registry
+  }
+
+  async sign(purpose: 'link' | 'session', text: string): Promise<string> {
+    this.#key ??= await this.#registry.putIfAbsent('secrets', 'signing', randomBytes(32).toString('hex'))
+    return createHmac('sha256', this.#key).update(`${purpose} ${text}`).digest('hex').slice(0, 32)
+  }
+
+  async verify(purpose: 'link' | 'session', text: string, signature: string): Promise<boolean> {
+    return sameSecret(await this.sign(purpose, text), signature)
+  }
+}
+
+export function sameSecret(expected: string, given: string): boolean {
+  const [a, b] = [Buffer.from(expected), Buffer.from(given)]
+  return a.length === b.length && timingSafeEqual(a, b)
+}

@@ -1,0 +1,60 @@
+import { Problem } from '../../protocol/problems.js'
+import type { FilePage } from '../../protocol/record.js'
+import { LIMITS } from '../../protocol/wire.js'
+import type { ListPosition } from '../../storage/store.js'
+import { nameOf, stateOf, type Upload } from '../../storage/upload.js'
+import { visibleOwner } from '../access/caller.js'
+import { recordOf } from '../describe.js'
+import type { Exchange } from '../exchange.js'
+import { countIn, patienceOf, queryText, sendJson } from '../http/respond.js'
+
+const PAGE_SIZE = 100
+
+export async function listFiles({ ctx, store, caller, settings }: Exchange): Promise<void> {
+  const limit = Math.min(countIn(queryText(ctx, 'limit'), 'limit') ?? PAGE_SIZE, LIMITS.pageSize)
+  if (limit === 0) throw new Problem('bad_request', 'limit must be at least 1.')
+  const order = queryText(ctx, 'order') ?? 'name'
+  if (order !== 'name' && order !== 'newest')
+    throw new Problem('bad_request', 'order must be "name" or "newest".')
+  const uploads = await store.list({
+    owner: visibleOwner(caller),
+    prefix: queryText(ctx, 'prefix'),
+    name: queryText(ctx, 'name'),
+    search: queryText(ctx, 'search'),
+    after: positionIn(queryText(ctx, 'cursor')),
+    order,
+    limit: limit + 1,
+  })
+  const last = uploads.length > limit ? uploads[limit - 1] : undefined
+  const page: FilePage = {
+    files: uploads.slice(0, limit).map((upload) => recordOf(upload, settings)),
+    cursor: last
+      ? Buffer.from(JSON.stringify([nameOf(last), last.createdAt, last.id])).toString('base64url')
+      : null,
+  }
+  sendJson(ctx, page)
+}
+
+function positionIn(cursor: string | undefined): ListPosition | undefined {
+  if (cursor === undefined) return undefined
+  try {
+    const [name, createdAt, id] = JSON.parse(Buffer.from(cursor, 'base64url').toString())
+    if (typeof name === 'string' && Number.isSafeInteger(createdAt) && /^\P{Cc}+$/u.test(id))
+      return { name, createdAt, id }
+  } catch {
+    // Refused below, like any other text that is not one of our cursors.
+  }
+  throw new Problem('bad_request', 'cursor must be the one that the previous page gave.')
+}
+
+/** With `wait`, in seconds, it answers when the file is ready or has failed, or has grown past `beyond`. */
+export async function showFile(exchange: Exchange, seen: Upload): Promise<void> {
+  const { ctx, changes, settings, caller } = exchange
+  const wait = Math.min(1000 * (countIn(queryText(ctx, 'wait'), 'wait') ?? 0), patienceOf(exchange))
+  const beyond = countIn(queryText(ctx, 'beyond'), 'beyond') ?? Number.POSITIVE_INFINITY
+  const isEnough = (upload: Upload): boolean =>
+    ['ready', 'failed'].includes(stateOf(upload)) || upload.offset > beyond
+  const upload = wait > 0 && !isEnough(seen) ? await changes.until(seen.id, isEnough, wait) : seen
+  const record = recordOf(upload, settings)
+  sendJson(ctx, caller.link ? { ...record, owner: null } : record)
+}

@@ -1,0 +1,83 @@
+import { Problem } from '../../protocol/problems.js'
+import type { LinkRecord } from '../../protocol/record.js'
+import { MiB } from '../../protocol/wire.js'
+import { isPart, type Upload } from '../../storage/upload.js'
+import { type Caller, isAdmin } from '../access/caller.js'
+import type { Link } from '../access/links.js'
+import type { Exchange } from '../exchange.js'
+import { rootUrl } from '../http/addresses.js'
+import { readJson, sendJson } from '../http/respond.js'
+import { DAY } from '../options.js'
+import { checkUsable, notFinished } from '../refusals.js'
+
+const LIFETIME = 7 * DAY
+const LONGEST_LIFETIME = 100 * 366 * DAY
+const INVITATION_SIZE = 10 * 1024 * MiB
+
+export async function createShare(exchange: Exchange, upload: Upload): Promise<void> {
+  checkUsable(upload)
+  if (isPart(upload)) throw notFinished(upload)
+  const body = await readJson(exchange.ctx)
+  await create(exchange, body, { kind: 'share', file: { id: upload.id, createdAt: upload.createdAt } })
+}
+
+export async function createInvitation(exchange: Exchange): Promise<void> {
+  const body = await readJson(exchange.ctx)
+  const maxSize = amountIn(body, 'maxSize', 'bytes', Number.MAX_SAFE_INTEGER) ?? INVITATION_SIZE
+  await create(exchange, body, { kind: 'invite', maxSize: Math.ceil(maxSize) })
+}
+
+export async function listLinks(exchange: Exchange): Promise<void> {
+  const links = (await exchange.gate.links.list()).filter((link) => mayManage(exchange.caller, link))
+  sendJson(exchange.ctx, { links: await Promise.all(links.map((link) => describe(exchange, link))) })
+}
+
+export async function revokeLink({ ctx, gate, caller, parameter }: Exchange): Promise<void> {
+  const link = await gate.links.get(parameter)
+  if (!link || !mayManage(caller, link)) throw new Problem('not_found', 'There is no such link.')
+  await gate.links.revoke(link.id)
+  ctx.status = 204
+}
+
+/** A link's URL does what its maker could, so a narrower token of the same user must not learn it. */
+function mayManage(caller: Caller, link: Link): boolean {
+  return (
+    isAdmin(caller) ||
+    (link.owner === caller.user && caller.scopes.includes(link.kind === 'share' ? 'read' : 'write'))
+  )
+}
+
+async function create(
+  exchange: Exchange,
+  body: Record<string, unknown>,
+  fields: Pick<Link, 'kind' | 'file' | 'maxSize'>,
+): Promise<void> {
+  const seconds = amountIn(body, 'expiresIn', 'seconds', LONGEST_LIFETIME / 1000)
+  const expiresAt = Date.now() + (seconds === undefined ? LIFETIME : Math.ceil(seconds * 1000))
+  const link = await exchange.gate.links.create({ ...fields, owner: exchange.caller.user, expiresAt })
+  sendJson(exchange.ctx, await describe(exchange, link), 201)
+}
+
+function amountIn(
+  body: Record<string, unknown>,
+  name: string,
+  unit: string,
+  most: number,
+): number | undefined {
+  const value = body[name] ?? undefined
+  if (value === undefined || (typeof value === 'number' && value > 0 && value <= most)) return value
+  throw new Problem('bad_request', `${name} must be a number of ${unit}, above 0 and at most ${most}.`)
+}
+
+async function describe({ ctx, gate, settings }: Exchange, link: Link): Promise<LinkRecord> {
+  return {
+    id: link.id,
+    kind: link.kind,
+    url: rootUrl(ctx, settings) + (await gate.links.pathOf(link)),
+    owner: link.owner,
+    fileId: link.file?.id ?? null,
+    maxSize: link.maxSize ?? null,
+    createdAt: new Date(link.createdAt).toISOString(),
+    expiresAt: new Date(link.expiresAt).toISOString(),
+  }
+}

@@ -1,0 +1,16 @@
+import { unavailable } from '../../protocol/problems.js'
+import type { Exchange } from '../exchange.js'
+import { sendJson } from '../http/respond.js'
+
+export async function showHealth({ ctx, store }: Exchange): Promise<void> {
+  await store.checkHealth().catch((error: unknown) => {
+    throw unavailable('The storage cannot be used right now.', error)
+  })
+  sendJson(ctx, { status: 'ok' })
+}
+
+export async function showMetrics({ ctx, metrics }: Exchange): Promise<void> {
+  const { type, text } = await metrics.render()
+  ctx.set({ 'content-type': type, 'cache-control': 'no-store' })
+  ctx.body = text
+}

@@ -1,0 +1,40 @@
+/** Signing in from the page. A cookie lets the browser's own downloads and players through. */
+import type { SessionRecord } from '../../protocol/record.js'
+import { SESSION_COOKIE, SESSION_LENGTH } from '../access/gate.js'
+import type { Exchange } from '../exchange.js'
+import { rootUrl } from '../http/addresses.js'
+import { sendJson } from '../http/respond.js'
+
+export function showSession({ ctx, caller: { user, scopes, link } }: Exchange): void {
+  const session: SessionRecord = link
+    ? {
+        user: null,
+        scopes,
+        link: {
+          kind: link.kind,
+          fileId: link.file?.id ?? null,
+          maxSize: link.maxSize ?? null,
+          expiresAt: new Date(link.expiresAt).toISOString(),
+        },
+      }
+    : { user, scopes, link: null }
+  sendJson(ctx, session)
+}
+
+export async function signIn(exchange: Exchange): Promise<void> {
+  const { tokenHash } = exchange.caller
+  if (tokenHash) setCookie(exchange, await exchange.gate.openSession(tokenHash), SESSION_LENGTH)
+  showSession(exchange)
+}
+
+export function signOut(exchange: Exchange): void {
+  setCookie(exchange, '', 0)
+  exchange.ctx.status = 204
+}
+
+function setCookie({ ctx, settings }: Exchange, value: string, lifetime: number): void {
+  const isSecure = (ctx.get('origin') || rootUrl(ctx, settings)).startsWith('https:')
+  // Lax, so that a download URL clicked elsewhere works. Writes from other sites are refused by their origin.
+  const attributes = `Path=/; Max-Age=${lifetime / 1000}; HttpOnly; SameSite=Lax${isSecure ? '; Secure' : ''}`
+  ctx.append('set-cookie', `${SESSION_COOKIE}=${value}; ${attributes}`)
+}

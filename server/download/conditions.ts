@@ -1,0 +1,37 @@
+/** Conditional requests: RFC 9110, section 13. */
+import type { IncomingHttpHeaders } from 'node:http'
+
+export interface Validators {
+  etag: string
+  /** In whole seconds, as HTTP dates are. An unfinished file has none. */
+  modified?: number
+}
+
+/** The order of the checks is that of section 13.2.2. */
+export function evaluateConditions(
+  headers: IncomingHttpHeaders,
+  { etag, modified }: Validators,
+): 200 | 304 | 412 {
+  const { 'if-match': ifMatch, 'if-none-match': ifNoneMatch } = headers
+  if (ifMatch !== undefined) {
+    if (!lists(ifMatch, [etag])) return 412
+  } else if (modified !== undefined && modified > dateIn(headers['if-unmodified-since'])) return 412
+  if (ifNoneMatch !== undefined) return lists(ifNoneMatch, [etag, `W/${etag}`]) ? 304 : 200
+  return modified !== undefined && modified <= dateIn(headers['if-modified-since']) ? 304 : 200
+}
+
+/** False if `If-Range` names another version, so that the whole file must be sent. */
+export function rangeApplies(headers: IncomingHttpHeaders, { etag, modified }: Validators): boolean {
+  const condition = headers['if-range']?.toString().trim()
+  return condition === undefined || condition === etag || dateIn(condition) === modified
+}
+
+function lists(field: string, wanted: string[]): boolean {
+  return field.trim() === '*' || (field.match(/(W\/)?"[^"]*"/g) ?? []).some((tag) => wanted.includes(tag))
+}
+
+/** NaN, which fails every comparison, for anything but the three forms of an HTTP date. */
+function dateIn(field: string | undefined): number {
+  if (!field || !/^[A-Z][a-z]+,? .*\d\d:\d\d:\d\d (GMT|\d{4})$/.test(field)) return Number.NaN
+  return Date.parse(field.endsWith('GMT') ? field : `${field} GMT`)
+}

@@ -1,0 +1,60 @@
+import { createHmac } from 'node:crypto'
+import type { HookPayload } from './payload.js'
+
+const TIMEOUT = 15_000
+const LONGEST_REPLY = 64 * 1024
+
+/** The operator's receiver. Requests to it are signed as the Standard Webhooks specification describes. */
+export class HookEndpoint {
+  readonly #url: URL
+  readonly #key: Buffer
+  readonly #headers: Record<string, string> = { 'content-type': 'application/json' }
+
+  constructor(url: string, secret: string) {
+    this.#url = new URL(url)
+    this.#key = secret.startsWith('whsec_') ? Buffer.from(secret.slice(6), 'base64') : Buffer.from(secret)
+    if (this.#url.username) {
+      const credentials = decodeURIComponent(`${this.#url.username}:${this.#url.password}`)
+      this.#headers.authorization = `Basic ${Buffer.from(credentials).toString('base64')}`
+      this.#url.username = this.#url.password = ''
+    }
+  }
+
+  /** Returns the body of a 2xx answer, and throws for anything else. */
+  async send(id: string, payload: HookPayload, signal?: AbortSignal): Promise<string> {
+    const body = JSON.stringify(payload)
+    const timestamp = String(Math.floor(Date.now() / 1000))
+    const signature = createHmac('sha256', this.#key).update(`${id}.${timestamp}.${body}`).digest('base64')
+    const stop = new AbortController()
+    const abort = (): void => stop.abort(new Error('the receiver did not answer in time'))
+    const timer = setTimeout(abort, TIMEOUT)
+    signal?.addEventListener('abort', abort)
+    try {
+      const response = await fetch(this.#url, {
+        method: 'POST',
+        headers: {
+          ...this.#headers,
+          'hook-name': payload.Type,
+          'webhook-id': id,
+          'webhook-timestamp': timestamp,
+          'webhook-signature': `v1,${signature}`,
+        },
+        body,
+        redirect: 'manual',
+        signal: stop.signal,
+      })
+      const chunks: Uint8Array[] = []
+      let length = 0
+      for await (const chunk of response.body ?? []) {
+        length += chunk.length
+        if (length > LONGEST_REPLY) break
+        chunks.push(chunk)
+      }
+      if (!response.ok) throw new Error(`the receiver answered ${response.status}`)
+      return Buffer.concat(chunks).toString()
+    } finally {
+      clearTimeout(timer)
+      signal?.removeEventListener('abort', abort)
+    }
+  }
+}

@@ -1,0 +1,100 @@
+import { createHash, randomBytes, randomUUID } from 'node:crypto'
+import { checkMetadata } from '../../protocol/metadata.js'
+import { Problem, unavailable } from '../../protocol/problems.js'
+import type { Registry, Store } from '../../storage/store.js'
+import { isPart, type Upload } from '../../storage/upload.js'
+import type { Metrics } from '../metrics.js'
+import type { Settings } from '../options.js'
+import { HookEndpoint } from './endpoint.js'
+import { Outbox } from './outbox.js'
+import { type HookReply, type HookRequest, payloadOf, storageOf, withoutCredentials } from './payload.js'
+
+/** A refusal by `pre-create`. As in tusd, the receiver may choose the status and the body. */
+export class HookRejection extends Problem {
+  override readonly status: number
+  readonly body: string | undefined
+
+  constructor({ StatusCode: status, Body: body, Header: headers }: HookReply['HTTPResponse'] = {}) {
+    super('upload_rejected', 'The server does not accept this upload.', { headers: headers ?? {} })
+    this.status = Number.isInteger(status) && status && status >= 400 && status <= 599 ? status : 400
+    this.body = typeof body === 'string' && body ? body : undefined
+  }
+}
+
+export function storedHooksSecret(registry: Registry): Promise<string> {
+  return registry.putIfAbsent('secrets', 'hooks', `whsec_${randomBytes(32).toString('base64')}`)
+}
+
+/** Does nothing unless a receiver is configured. */
+export class Hooks {
+  readonly #store: Store
+  readonly #metrics: Metrics
+  #endpoint: HookEndpoint | undefined
+  #outbox: Outbox | undefined
+
+  private constructor(store: Store, metrics: Metrics) {
+    this.#store = store
+    this.#metrics = metrics
+  }
+
+  static async open(settings: Settings, store: Store, metrics: Metrics): Promise<Hooks> {
+    const hooks = new Hooks(store, metrics)
+    if (!settings.hooksHttp) return hooks
+    const secret = settings.hooksSecret || (await storedHooksSecret(store.registry))
+    hooks.#endpoint = new HookEndpoint(settings.hooksHttp, secret)
+    hooks.#outbox = new Outbox(store, hooks.#endpoint, settings.logger, metrics, store.isShared)
+    return hooks
+  }
+
+  get isEnabled(): boolean {
+    return this.#endpoint !== undefined
+  }
+
+  /** Asks the receiver. Returns the upload as it should be created, and headers for the client. */
+  async preCreate(
+    upload: Upload,
+    request?: HookRequest,
+  ): Promise<{ upload: Upload; headers: Record<string, string> }> {
+    if (!this.#endpoint) return { upload, headers: {} }
+    let reply: HookReply
+    try {
+      const text = await this.#endpoint.send(randomUUID(), payloadOf('pre-create', upload, request))
+      reply = (/^\s*\{/.test(text) && JSON.parse(text)) || {}
+      this.#metrics.hooks.inc({ type: 'pre-create', outcome: 'delivered' })
+    } catch (error) {
+      this.#metrics.hooks.inc({ type: 'pre-create', outcome: 'failed' })
+      throw unavailable('The service that approves uploads did not answer. Try again shortly.', error)
+    }
+    if (reply.RejectUpload) throw new HookRejection(reply.HTTPResponse ?? undefined)
+    const headers = reply.HTTPResponse?.Header ?? {}
+    const changed = reply.ChangeFileInfo?.MetaData
+    if (!changed) return { upload, headers }
+    const metadata = Object.fromEntries(
+      Object.entries(changed).map(([key, value]) => [key, String(value ?? '')]),
+    )
+    return { upload: { ...upload, metadata: checkMetadata(metadata), metadataHeader: undefined }, headers }
+  }
+
+  /** Makes `change`, and sees to it that the hook follows, even across a crash. */
+  async around(
+    type: 'post-finish' | 'post-terminate',
+    upload: Upload,
+    request: HookRequest | undefined,
+    change: () => Promise<void>,
+  ): Promise<void> {
+    const isNews = type === 'post-finish' ? upload.sha256 && !upload.inherited : !isPart(upload)
+    if (!this.#outbox || !isNews) return change()
+    const payload = payloadOf(type, upload, request && withoutCredentials(request))
+    const location = type === 'post-terminate' ? await this.#store.locate(upload) : undefined
+    if (location) payload.Event.Upload.Storage = storageOf(location)
+    const id = createHash('sha256')
+      .update(`${type} ${upload.id} ${upload.createdAt}`)
+      .digest('hex')
+      .slice(0, 32)
+    await this.#outbox.around(id, { payload, fileId: upload.id, fileCreatedAt: upload.createdAt }, change)
+  }
+
+  async deliverUntil(closing: AbortSignal): Promise<void> {
+    await this.#outbox?.deliverUntil(closing)
+  }
+}

@@ -1,0 +1,80 @@
+/** The JSON that tusd sends to its HTTP hooks and reads back, so that receivers written for it work. */
+import type { IncomingMessage } from 'node:http'
+import type { Location } from '../../storage/store.js'
+import { isPart, type Upload } from '../../storage/upload.js'
+
+export type HookType = 'pre-create' | 'post-finish' | 'post-terminate'
+
+export interface HookRequest {
+  Method: string
+  URI: string
+  RemoteAddr: string
+  Header: Record<string, string[]>
+}
+
+export interface HookPayload {
+  Type: HookType
+  Event: { Upload: Record<string, unknown>; HTTPRequest: HookRequest }
+}
+
+export interface HookReply {
+  RejectUpload?: boolean
+  HTTPResponse?: { StatusCode?: number; Body?: string; Header?: Record<string, string> }
+  ChangeFileInfo?: { MetaData?: Record<string, string> | null }
+}
+
+const CREDENTIAL_HEADERS = [
+  'Authorization',
+  'Proxy-Authorization',
+  'Cookie',
+  'Referer',
+  'Longhaul-Upload-Key',
+]
+
+export function describeRequest(request: IncomingMessage, method: string, uri: string): HookRequest {
+  const canonical = (name: string): string => name.replace(/(^|-)[a-z]/g, (start) => start.toUpperCase())
+  const headers = Object.entries(request.headersDistinct).map(([name, values]) => [
+    canonical(name),
+    values ?? [],
+  ])
+  const { remoteAddress = '', remotePort = '' } = request.socket ?? {}
+  const host = remoteAddress.includes(':') ? `[${remoteAddress}]` : remoteAddress
+  return {
+    Method: method,
+    URI: uri,
+    RemoteAddr: `${host}:${remotePort}`,
+    Header: Object.fromEntries(headers),
+  }
+}
+
+/** Pending hooks are stored, and credentials must not be. */
+export function withoutCredentials(request: HookRequest): HookRequest {
+  const kept = Object.entries(request.Header).filter(([name]) => !CREDENTIAL_HEADERS.includes(name))
+  return { ...request, Header: Object.fromEntries(kept) }
+}
+
+export function payloadOf(type: HookType, upload: Upload, request?: HookRequest): HookPayload {
+  const described = {
+    ID: type === 'pre-create' ? '' : upload.id,
+    Size: upload.size ?? 0,
+    SizeIsDeferred: upload.size === null,
+    Offset: upload.offset,
+    MetaData: upload.metadata,
+    IsPartial: isPart(upload),
+    IsFinal: upload.parts !== undefined,
+    PartialUploads: upload.parts?.map(({ id }) => id) ?? null,
+    Storage: null,
+    Owner: upload.owner,
+    SHA256: upload.sha256,
+  }
+  return {
+    Type: type,
+    Event: { Upload: described, HTTPRequest: request ?? { Method: '', URI: '', RemoteAddr: '', Header: {} } },
+  }
+}
+
+export function storageOf(location: Location): Record<string, string> {
+  return location.type === 'file'
+    ? { Type: 'filestore', Path: location.path, InfoPath: `${location.path}.json` }
+    : { Type: 's3store', Bucket: location.bucket, Key: location.key }
+}

@@ -1,0 +1,99 @@
+/** Small things that routes do with a request and its response. */
+import { createHash } from 'node:crypto'
+import type { Context } from 'koa'
+import { Problem } from '../../protocol/problems.js'
+import { digestField, KiB } from '../../protocol/wire.js'
+import type { Exchange } from '../exchange.js'
+import { describeRequest, type HookRequest } from '../hooks/payload.js'
+import { rootUrl } from './addresses.js'
+
+const LONGEST_JSON_BODY = 16 * KiB
+
+/** Requests whose sender waits for `100 Continue`, which we hold back until we want the body. */
+export const awaitingContinue = new WeakSet<Context['req']>()
+
+export function inviteBody(ctx: Context): void {
+  if (awaitingContinue.delete(ctx.req)) ctx.res.writeContinue()
+}
+
+export function setContentDigest(ctx: Context, body: Buffer): void {
+  ctx.set('content-digest', digestField(createHash('sha256').update(body).digest('hex')))
+}
+
+export function sendJson(ctx: Context, value: unknown, status = 200): void {
+  const body = Buffer.from(`${JSON.stringify(value)}\n`)
+  ctx.status = status
+  ctx.set({ 'content-type': 'application/json', 'cache-control': 'no-store' })
+  setContentDigest(ctx, body)
+  ctx.body = body
+}
+
+/** Takes the response from Koa, to write it piece by piece. */
+export function startStream(ctx: Context, type: string): void {
+  ctx.status = 200
+  ctx.respond = false
+  // The last header stops nginx from holding the pieces back.
+  ctx.set({ 'content-type': type, 'cache-control': 'no-store, no-transform', 'x-accel-buffering': 'no' })
+  ctx.res.flushHeaders()
+}
+
+export async function readJson(ctx: Context): Promise<Record<string, unknown>> {
+  let value: unknown = (ctx.request as { body?: unknown }).body
+  // A host app's body parser may have read it already.
+  if (!ctx.req.readableEnded) {
+    inviteBody(ctx)
+    const chunks: Buffer[] = []
+    let length = 0
+    for await (const chunk of ctx.req.iterator({ destroyOnReturn: false })) {
+      length += chunk.length
+      if (length > LONGEST_JSON_BODY) throw new Problem('too_large', 'The JSON body is larger than 16 KiB.')
+      chunks.push(chunk)
+    }
+    try {
+      value = JSON.parse(Buffer.concat(chunks).toString() || '{}')
+    } catch {
+      value = undefined
+    }
+  }
+  if (typeof value !== 'object' || value === null)
+    throw new Problem('bad_request', 'The body must be a JSON object.')
+  return value as Record<string, unknown>
+}
+
+export function queryText(ctx: Context, name: string): string | undefined {
+  const value = ctx.query[name]
+  return (Array.isArray(value) ? value.at(-1) : value) || undefined
+}
+
+/** A whole number from a header or a query; undefined where there is none. */
+export function countIn(text: string | undefined, what: string): number | undefined {
+  if (text === undefined) return undefined
+  if (/^\d+$/.test(text)) return Number(text)
+  throw new Problem('bad_request', `${what} must be a whole number, zero or more.`)
+}
+
+export function headerText(ctx: Context, name: string): string | undefined {
+  const value = ctx.req.headers[name]
+  return Array.isArray(value) ? value.join(', ') : value
+}
+
+export function fileUrl({ ctx, settings, linkPath }: Exchange, id: string): string {
+  return `${rootUrl(ctx, settings)}${linkPath}/files/${encodeURIComponent(id)}`
+}
+
+/** Relative, so that it holds behind any proxy. */
+export function recordPath({ ctx, path, linkPath }: Exchange, id: string): string {
+  const depth = path.split('/').length - 2
+  const isBareLink = path === '/' && !ctx.path.endsWith('/')
+  const root = isBareLink ? `${linkPath.slice('/s/'.length)}/` : '../'.repeat(depth)
+  return `${root}api/files/${encodeURIComponent(id)}`
+}
+
+/** Long waits must end well before the connection counts as idle. */
+export function patienceOf({ settings }: Exchange): number {
+  return Math.min(10_000, settings.idleTimeout / 2)
+}
+
+export function hookRequestOf({ ctx, hooks, method, path, settings }: Exchange): HookRequest | undefined {
+  return hooks.isEnabled ? describeRequest(ctx.req, method, settings.prefix + path) : undefined
+}

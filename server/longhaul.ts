@@ -1,0 +1,113 @@
+/** Builds a server out of its parts. Listening is left to `serve`, or to the host app. */
+import { type EventEmitter, setMaxListeners } from 'node:events'
+import { Readable } from 'node:stream'
+import type { Middleware } from 'koa'
+import { noSuchFile } from '../protocol/problems.js'
+import { KiB } from '../protocol/wire.js'
+import type { Store } from '../storage/store.js'
+import { shuttingDown } from '../storage/turns.js'
+import { Gate } from './access/gate.js'
+import { Activity } from './activity.js'
+import { Changes } from './changes.js'
+import type { LonghaulEvents } from './events.js'
+import type { Services } from './exchange.js'
+import { Hooks } from './hooks/hooks.js'
+import { Lifecycle } from './lifecycle.js'
+import { Metrics } from './metrics.js'
+import { createMiddleware } from './middleware.js'
+import { openStore } from './open-store.js'
+import { type LonghaulOptions, settle } from './options.js'
+import { notFinished } from './refusals.js'
+import { sweepUntilClosed } from './sweep.js'
+
+export interface Longhaul {
+  /** Answers our routes under the prefix, and passes other requests on. */
+  readonly middleware: Middleware
+  readonly events: EventEmitter<LonghaulEvents>
+  /** A finished file's content, wherever it is stored. */
+  read(id: string): Readable
+  /** Stores the progress of running uploads, ends them, and lets go of the storage. */
+  close(): Promise<void>
+}
+
+/** The server would let nobody in. */
+export class NoAccessError extends Error {}
+
+/** Opens the storage and returns middleware for your own Koa app. */
+export async function createLonghaul(options: LonghaulOptions = {}): Promise<Longhaul> {
+  return (await assemble(options, { isAlone: false, isLocal: false })).longhaul
+}
+
+/** @internal */
+export async function assemble(
+  options: LonghaulOptions,
+  { isAlone, isLocal }: { isAlone: boolean; isLocal: boolean },
+): Promise<{ longhaul: Longhaul; hasCredentials: boolean }> {
+  const settings = settle(options)
+  const store = await openStore(settings)
+  const stop = new AbortController()
+  const closing = stop.signal
+  setMaxListeners(0, closing)
+  const activity = new Activity(store)
+  try {
+    const gate = new Gate(settings, store.registry, isLocal)
+    const hasCredentials = await gate.hasCredentials()
+    if (!hasCredentials && !isLocal && !settings.open) {
+      throw new NoAccessError(
+        'Longhaul would let nobody in. Pass `authorize` or `token`, or `open: true` for everybody.',
+      )
+    }
+    const metrics = new Metrics(activity)
+    const hooks = await Hooks.open(settings, store, metrics)
+    const lifecycle = new Lifecycle(settings, store, hooks, metrics)
+    const changes = new Changes(store, closing)
+    const services: Services = {
+      settings,
+      store,
+      gate,
+      hooks,
+      lifecycle,
+      changes,
+      activity,
+      metrics,
+      closing,
+    }
+    const background = Promise.all([sweepUntilClosed(services), hooks.deliverUntil(closing)])
+    let closed: Promise<void> | undefined
+    const close = async (): Promise<void> => {
+      stop.abort(shuttingDown())
+      activity.close()
+      await Promise.all([store.close(), background])
+    }
+    const longhaul: Longhaul = {
+      middleware: createMiddleware(services, isAlone),
+      events: lifecycle.events,
+      read: (id) => Readable.from(contentOf(store, id), { objectMode: false }),
+      close: () => {
+        closed ??= close()
+        return closed
+      },
+    }
+    return { longhaul, hasCredentials }
+  } catch (error) {
+    activity.close()
+    await store.close()
+    throw error
+  }
+}
+
+async function* contentOf(store: Store, id: string): AsyncGenerator<Buffer> {
+  const upload = await store.get(id)
+  if (!upload) throw noSuchFile()
+  if (!upload.sha256) throw notFinished(upload)
+  const reader = await store.openReader(upload)
+  try {
+    for (let position = 0; position < upload.offset; position += 64 * KiB) {
+      const chunk = Buffer.allocUnsafeSlow(Math.min(64 * KiB, upload.offset - position))
+      await reader.read(chunk, position, upload.offset)
+      yield chunk
+    }
+  } finally {
+    reader.close()
+  }
+}

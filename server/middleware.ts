@@ -1,0 +1,131 @@
+/** What happens to every request: find its route, check its caller, run it, and log it. */
+import { randomUUID } from 'node:crypto'
+import { Router } from '@koa/router'
+import type { Context, Middleware } from 'koa'
+import { Problem, unavailable } from '../protocol/problems.js'
+import { TUS_VERSION } from '../protocol/wire.js'
+import { checkAccess, NOBODY } from './access/caller.js'
+import { LINK_PATH } from './access/links.js'
+import { applyOriginRules } from './access/origins.js'
+import type { Exchange, Services } from './exchange.js'
+import { clientAddress } from './http/addresses.js'
+import { problemOf, sendProblem } from './http/errors.js'
+import { ROUTES, type Route } from './routes.js'
+
+const router = new Router({ sensitive: true })
+const routesByLayer = new Map(
+  ROUTES.map((route) => [router.register(route.path, [route.method], () => {}), route]),
+)
+
+/** With `isAlone`, unknown paths are answered too. Otherwise they are left to the host app. */
+export function createMiddleware(services: Services, isAlone: boolean): Middleware {
+  const { prefix } = services.settings
+  return (ctx, next) => {
+    const isOurs = ctx.path === prefix || ctx.path.startsWith(`${prefix}/`)
+    const whole = isOurs ? ctx.path.slice(prefix.length) : '/unknown'
+    const linkPath = LINK_PATH.exec(whole)?.[0] ?? ''
+    const path = whole.slice(linkPath.length) || '/'
+    const method = methodOf(ctx, path)
+    const match = router.match(path, method)
+    if (!isAlone && match.path.length === 0) return next()
+    const given = ctx.get('x-request-id')
+    const requestId = /^[\w.:-]{1,64}$/.test(given) ? given : randomUUID()
+    return handle(
+      { ...services, ctx, requestId, method, path, linkPath, parameter: '', caller: NOBODY },
+      match,
+    )
+  }
+}
+
+function methodOf(ctx: Context, path: string): string {
+  const override = ctx.get('x-http-method-override').toUpperCase()
+  // The answer to a download's HEAD would promise a body, and leave the sender of a POST waiting for it.
+  const isUsable = /^[A-Z]{3,7}$/.test(override) && (override !== 'HEAD' || ctx.get('tus-resumable') !== '')
+  return isUsable && path.startsWith('/files') ? override : ctx.method
+}
+
+async function handle(exchange: Exchange, match: ReturnType<Router['match']>): Promise<void> {
+  const { ctx, settings, gate, closing } = exchange
+  const startedAt = performance.now()
+  let route: Route | undefined
+  let problem: Problem | undefined
+  try {
+    setCommonHeaders(exchange)
+    if (!applyOriginRules(ctx, exchange.method, settings)) {
+      await gate.checkHost(ctx)
+      if (closing.aborted) throw closing.reason
+      if (overloaded.has(ctx.req.socket)) throw tooManyConnections(ctx)
+      route = chooseRoute(exchange, match)
+      if (route.access !== 'public') {
+        exchange.caller = await gate.identify(ctx, exchange.linkPath)
+        checkAccess(exchange.caller, route.access)
+      }
+      await route.handle(exchange)
+    }
+  } catch (error) {
+    problem = problemOf(error)
+    sendProblem(ctx, problem)
+  }
+  log(exchange, route, problem, performance.now() - startedAt)
+}
+
+/** Connections beyond the limit. Each gets one clear answer, and is closed. */
+export const overloaded = new WeakSet<object>()
+
+function tooManyConnections(ctx: Context): Problem {
+  ctx.set('connection', 'close')
+  return unavailable('The server is at its limit of connections. Try again shortly.')
+}
+
+function setCommonHeaders({ ctx, requestId, path, settings }: Exchange): void {
+  const { res, req } = ctx
+  if (req.socket.timeout !== settings.idleTimeout) req.socket.setTimeout(settings.idleTimeout)
+  res.setHeader('x-request-id', requestId).setHeader('x-content-type-options', 'nosniff')
+  // Whatever a user uploaded, a browser that opens it runs no script and gives it no origin.
+  res.setHeader('content-security-policy', "sandbox allow-downloads; default-src 'none'")
+  if (req.headers['tus-resumable'] || (ctx.method === 'OPTIONS' && path.startsWith('/files'))) {
+    res.setHeader('tus-resumable', TUS_VERSION)
+  }
+}
+
+function chooseRoute(exchange: Exchange, match: ReturnType<Router['match']>): Route {
+  for (const layer of match.pathAndMethod) {
+    const route = routesByLayer.get(layer) as Route
+    if (route.when && !route.when(exchange)) continue
+    try {
+      exchange.parameter = decodeURIComponent(layer.captures(exchange.path)[0] ?? '')
+    } catch {
+      throw new Problem('bad_request', 'The path is not valid percent-encoded UTF-8.')
+    }
+    return route
+  }
+  if (match.path.length === 0) throw new Problem('not_found', 'There is no such route. Uploads go to /files.')
+  const allow = [...new Set(match.path.flatMap((layer) => layer.methods))].join(', ')
+  throw new Problem('method_not_allowed', `This route takes ${allow}.`, { headers: { allow } })
+}
+
+/** The route's pattern stands in for the URL, which may hold a link's secret or a user's text. */
+function log(
+  exchange: Exchange,
+  route: Route | undefined,
+  problem: Problem | undefined,
+  elapsed: number,
+): void {
+  const { ctx, settings, metrics, requestId, method, caller, fileId } = exchange
+  const status = problem?.status ?? ctx.status
+  metrics.countRequest(route ? method : 'other', route?.path ?? 'other', status)
+  const fields = {
+    requestId,
+    method,
+    route: route?.path,
+    status,
+    milliseconds: Math.round(elapsed),
+    address: clientAddress(ctx, settings),
+    user: caller.user ?? undefined,
+    linkId: caller.link?.id,
+    fileId,
+    code: problem?.code,
+    err: problem?.cause,
+  }
+  settings.logger[status >= 500 ? 'error' : 'info'](fields, 'request')
+}

@@ -1,0 +1,115 @@
+import type { Context } from 'koa'
+import type { Scope } from '../protocol/record.js'
+import { LIMITS } from '../protocol/wire.js'
+
+export const DAY: number = 24 * 60 * 60 * 1000
+
+/** Sizes are in bytes and durations in milliseconds. */
+export interface LonghaulOptions {
+  /** The data directory. Default `./data`. */
+  dir?: string
+  /** The path to answer under, such as `/transfer`. */
+  prefix?: string
+  /** The largest file accepted. */
+  maxSize?: number
+  /** The room for all files together. */
+  quota?: number
+  /** The room for each user who has no quota of their own. */
+  userQuota?: number
+  /** Free disk space that uploads may not use. */
+  minFree?: number
+  /** How long an idle unfinished upload is kept. Default 7 days; 0 keeps it for ever. */
+  expireUnfinished?: number
+  /** How long a finished file is kept. Default for ever. */
+  expireFinished?: number
+  /** How long a connection may be silent. Default 60 seconds. */
+  idleTimeout?: number
+  /** The address that clients use, with any prefix, for the URLs in answers. */
+  publicUrl?: string
+  /** Trust the `X-Forwarded-*` headers. */
+  behindProxy?: boolean
+  /** Origins whose pages may call the server. */
+  corsOrigins?: string[]
+  /** An admin token. */
+  token?: string
+  /** Let in callers without credentials. */
+  open?: boolean
+  /** Decides who a caller is, in place of tokens. Share and invitation links do not pass through it. */
+  authorize?: Authorize
+  /** Where to POST hooks. */
+  hooksHttp?: string
+  /** The key that signs hooks. By default one is generated and stored. */
+  hooksSecret?: string
+  /** A pino-style logger. `serve` and `createLonghaul` are silent without one. */
+  logger?: Logger
+}
+
+/** Returns nothing to refuse the request. */
+export type Authorize = (ctx: Context) => Identity | null | undefined | Promise<Identity | null | undefined>
+
+export interface Identity {
+  /** Owns what the caller uploads, and sees nothing else unless an admin. */
+  user: string
+  /** Default `read` and `write`. */
+  scopes?: Scope[]
+  /** Overrides `userQuota`. */
+  quota?: number
+}
+
+export interface Logger {
+  info(fields: object, message: string): void
+  warn(fields: object, message: string): void
+  error(fields: object, message: string): void
+}
+
+type Defaulted =
+  | 'dir'
+  | 'prefix'
+  | 'maxSize'
+  | 'expireUnfinished'
+  | 'expireFinished'
+  | 'idleTimeout'
+  | 'corsOrigins'
+  | 'logger'
+export type Settings = LonghaulOptions & Required<Pick<LonghaulOptions, Defaulted>>
+
+const AMOUNTS = [
+  'maxSize',
+  'quota',
+  'userQuota',
+  'minFree',
+  'expireUnfinished',
+  'expireFinished',
+  'idleTimeout',
+] as const
+
+export function settle(options: LonghaulOptions): Settings {
+  for (const name of AMOUNTS) {
+    const value = options[name]
+    if (value !== undefined && !(typeof value === 'number' && value >= 0)) {
+      throw new TypeError(`The option ${name} must be a number, zero or more.`)
+    }
+  }
+  for (const name of ['publicUrl', 'hooksHttp'] as const) {
+    const url = options[name]
+    if (url !== undefined && !(/^https?:\/\//i.test(url) && URL.canParse(url))) {
+      throw new TypeError(`The option ${name} must be an http or https URL.`)
+    }
+  }
+  const silent = (): void => {}
+  return {
+    ...options,
+    dir: options.dir ?? './data',
+    prefix: `/${options.prefix ?? ''}`.replace(/^\/+/, '/').replace(/\/+$/, ''),
+    maxSize: Math.min(options.maxSize || LIMITS.fileSize, LIMITS.fileSize),
+    expireUnfinished: options.expireUnfinished ?? 7 * DAY,
+    expireFinished: options.expireFinished ?? 0,
+    idleTimeout: Math.min(options.idleTimeout || 60_000, 20 * DAY),
+    publicUrl: options.publicUrl && new URL(options.publicUrl).href.replace(/\/+$/, ''),
+    corsOrigins: (options.corsOrigins ?? []).map((origin) =>
+      origin === '*' ? origin : new URL(origin).origin,
+    ),
+    token: options.token?.trim() || undefined,
+    logger: options.logger ?? { info: silent, warn: silent, error: silent },
+  }
+}

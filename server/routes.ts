@@ -1,0 +1,102 @@
+/** Every route, with who may use it. A route about a file gets it only after its ownership is checked. */
+import { noSuchFile } from '../protocol/problems.js'
+import type { Upload } from '../storage/upload.js'
+import { type Access, maySee, visibleOwner } from './access/caller.js'
+import { showBlocks, verifyFile } from './api/blocks.js'
+import { streamEvents } from './api/events.js'
+import { listFiles, showFile } from './api/files.js'
+import { createInvitation, createShare, listLinks, revokeLink } from './api/links.js'
+import { showHealth, showMetrics } from './api/operations.js'
+import { showSession, signIn, signOut } from './api/session.js'
+import { download } from './download/download.js'
+import type { Exchange } from './exchange.js'
+import { showAsset, showPage } from './page.js'
+import { checkUsable } from './refusals.js'
+import { postForm, putFile } from './upload/one-shot.js'
+import { append, createByTus, describeTus, reportOffset, terminate } from './upload/tus.js'
+
+type Handler = (exchange: Exchange) => void | Promise<void>
+
+export interface Route {
+  /** A GET route answers HEAD too. */
+  method: 'GET' | 'HEAD' | 'POST' | 'PUT' | 'PATCH' | 'DELETE' | 'OPTIONS'
+  path: string
+  /** Tells apart routes with the same method and path. The first that applies is taken. */
+  when?: (exchange: Exchange) => boolean
+  access: Access | 'public'
+  handle: Handler
+}
+
+const READ: Access = { scopes: ['read'] }
+const WRITE: Access = { scopes: ['write'] }
+const READ_OR_WRITE: Access = { scopes: ['read', 'write'] }
+const DOWNLOAD: Access = { ...READ, links: ['share'] }
+const UPLOAD: Access = { ...WRITE, links: ['invite'] }
+/** Both ends of a transfer need the record and the checksums to verify it. */
+const INSPECT: Access = { ...READ_OR_WRITE, links: ['share', 'invite'] }
+
+const isTus = ({ ctx }: Exchange): boolean => ctx.req.headers['tus-resumable'] !== undefined
+const isForm = (exchange: Exchange): boolean =>
+  !isTus(exchange) && Boolean(exchange.ctx.is('multipart/form-data'))
+const wantsSharedFile = ({ ctx, linkPath }: Exchange): boolean =>
+  linkPath.startsWith('/s/') && (!ctx.get('accept').includes('text/html') || ctx.get('range') !== '')
+
+export const ROUTES: readonly Route[] = [
+  { method: 'OPTIONS', path: '/files', access: 'public', handle: describeTus },
+  { method: 'OPTIONS', path: '/files/:id', access: 'public', handle: describeTus },
+  { method: 'POST', path: '/files', when: isForm, access: UPLOAD, handle: postForm },
+  { method: 'POST', path: '/files', access: UPLOAD, handle: createByTus },
+  { method: 'HEAD', path: '/files/:id', when: isTus, access: UPLOAD, handle: onFile(reportOffset) },
+  { method: 'PATCH', path: '/files/:id', access: UPLOAD, handle: onFile(append) },
+  { method: 'DELETE', path: '/files/:id', access: UPLOAD, handle: onFile(terminate) },
+  { method: 'PUT', path: '/files/*name', access: UPLOAD, handle: putFile },
+  { method: 'GET', path: '/files/*id', access: DOWNLOAD, handle: onFile(download, byIdOrName) },
+  { method: 'GET', path: '/api/files', access: READ, handle: listFiles },
+  { method: 'GET', path: '/api/files/:id', access: INSPECT, handle: onFile(showFile) },
+  { method: 'GET', path: '/api/files/:id/blocks', access: INSPECT, handle: onFile(showBlocks) },
+  { method: 'POST', path: '/api/files/:id/verify', access: READ, handle: onFile(verifyFile) },
+  { method: 'POST', path: '/api/files/:id/shares', access: READ, handle: onFile(createShare) },
+  { method: 'POST', path: '/api/invites', access: WRITE, handle: createInvitation },
+  { method: 'GET', path: '/api/links', access: READ_OR_WRITE, handle: listLinks },
+  { method: 'DELETE', path: '/api/links/:id', access: READ_OR_WRITE, handle: revokeLink },
+  { method: 'GET', path: '/api/events', access: READ, handle: streamEvents },
+  { method: 'GET', path: '/api/session', access: INSPECT, handle: showSession },
+  { method: 'POST', path: '/api/session', access: READ_OR_WRITE, handle: signIn },
+  { method: 'DELETE', path: '/api/session', access: 'public', handle: signOut },
+  { method: 'GET', path: '/metrics', access: { scopes: ['admin'] }, handle: showMetrics },
+  { method: 'GET', path: '/healthz', access: 'public', handle: showHealth },
+  { method: 'GET', path: '/assets/:name', access: 'public', handle: showAsset },
+  { method: 'GET', path: '/', when: wantsSharedFile, access: DOWNLOAD, handle: onFile(download, sharedFile) },
+  { method: 'GET', path: '/', access: 'public', handle: showPage },
+]
+
+/** Someone else's file is answered exactly like one that does not exist. */
+function onFile(handle: (exchange: Exchange, upload: Upload) => Promise<void>, find = byId): Handler {
+  return async (exchange) => {
+    const upload = await find(exchange)
+    if (!upload) throw noSuchFile()
+    if (!maySee(exchange.caller, upload)) {
+      // With its record unreadable the owner is unknown, and a 404 would make them start over unawares.
+      if (upload.owner === null && upload.failure?.code === 'upload_damaged') checkUsable(upload)
+      throw noSuchFile()
+    }
+    exchange.fileId = upload.id
+    await handle(exchange, upload)
+  }
+}
+
+function byId({ store, parameter }: Exchange): Promise<Upload | undefined> {
+  return store.get(parameter)
+}
+
+async function byIdOrName(exchange: Exchange): Promise<Upload | undefined> {
+  const { store, caller, parameter: name } = exchange
+  const upload = await byId(exchange)
+  if (upload || caller.link) return upload
+  const named = await store.list({ name, owner: visibleOwner(caller), order: 'name', limit: 100 })
+  return named.find((file) => file.offset === file.size && !file.failure) ?? named[0]
+}
+
+async function sharedFile({ store, caller }: Exchange): Promise<Upload | undefined> {
+  return caller.link?.file && store.get(caller.link.file.id)
+}
