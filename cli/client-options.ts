@@ -1,0 +1,142 @@
+/** The options that client commands share, and the client that they add up to. */
+import { readFile } from 'node:fs/promises'
+import { explainLocal, UsageError } from '../client/errors.js'
+import type { Client, FolderOptions, FolderResult, TransferOptions, TransferResult } from '../client/index.js'
+import { DEFAULT_SERVER } from '../client/urls.js'
+import { formatSize, messageOf } from '../protocol/text.js'
+import type { Invocation } from './command.js'
+import type { OptionTable } from './options.js'
+import { Terminal } from './terminal.js'
+import * as values from './values.js'
+
+export const OUTPUT_OPTIONS = {
+  json: { about: 'Print one JSON object a line' },
+  quiet: { about: 'Print no progress and no notices', short: '-q' },
+} as const satisfies OptionTable
+
+export const CLIENT_OPTIONS = {
+  server: {
+    about: 'A Longhaul server, or an invitation link',
+    value: 'url',
+    parse: values.address,
+    standard: DEFAULT_SERVER,
+    isSecret: true,
+  },
+  token: { about: 'The access token', value: 'token', parse: values.secret, isSecret: true },
+  header: {
+    about: 'An extra request header; may be repeated',
+    value: 'name: value',
+    short: '-H',
+    parse: values.header,
+    separator: '\n',
+    isSecret: true,
+  },
+  cacert: {
+    about: 'Trust the certificate authorities in this PEM file',
+    value: 'file',
+    parse: values.filled,
+  },
+  retryFor: {
+    about: 'How long to go on trying without progress',
+    value: 'duration',
+    parse: values.duration,
+    standard: '1h for transfers, else 10s',
+  },
+  stallTimeout: {
+    about: 'Reconnect after this much silence',
+    value: 'duration',
+    parse: values.positiveDuration,
+    standard: '30s',
+  },
+  ...OUTPUT_OPTIONS,
+} as const satisfies OptionTable
+
+export const TRANSFER_OPTIONS = {
+  connections: {
+    about: 'Split each file across this many connections',
+    value: 'n',
+    parse: values.wholeNumber(1, 64),
+    standard: '1',
+  },
+  concurrency: {
+    about: "How many of a folder's files move at once",
+    value: 'n',
+    parse: values.wholeNumber(1, 256),
+    standard: '8',
+  },
+  limitRate: { about: 'At most this many bytes a second, in all', value: 'size', parse: values.rate },
+  ...CLIENT_OPTIONS,
+} as const satisfies OptionTable
+
+export interface Connected {
+  client: Client
+  terminal: Terminal
+  /** To spread into the options of any call. */
+  common: TransferOptions & FolderOptions
+}
+
+export async function withClient<T>(
+  {
+    options,
+    typed,
+    signal,
+  }: Invocation<typeof TRANSFER_OPTIONS & { stateDir: { about: string; parse(text: string): string } }>,
+  work: (connected: Connected) => Promise<T>,
+): Promise<T> {
+  const { Client } = await import('../client/index.js')
+  const { token, retryFor, stallTimeout, stateDir, connections, concurrency, limitRate } = options
+  const caFile = options.cacert ?? (process.env.CURL_CA_BUNDLE || process.env.SSL_CERT_FILE || undefined)
+  const ca =
+    caFile &&
+    (await readFile(caFile).catch((error: unknown) => {
+      throw new UsageError(`--cacert: ${messageOf(explainLocal(error, 'read', caFile))}`)
+    }))
+  // A token typed beside a URL is meant for that URL. One from the environment is for the server alone.
+  const server = options.server ?? (typed.has('token') ? undefined : DEFAULT_SERVER)
+  const client = new Client({
+    server,
+    token,
+    retryFor,
+    stallTimeout,
+    stateDir,
+    ca,
+    headers: Object.fromEntries(options.header ?? []),
+  })
+  const terminal = new Terminal(options)
+  const common = {
+    signal,
+    connections,
+    concurrency,
+    limitRate,
+    onNotice: terminal.onNotice,
+    onProgress: terminal.progress(),
+  }
+  try {
+    return await work({ client, terminal, common })
+  } finally {
+    terminal.clear()
+    await client.close()
+  }
+}
+
+export function summariseFile(
+  verb: string,
+  { name, size, verified, skipped, sha256 }: TransferResult,
+): string {
+  const proof = `${verified ? 'verified' : 'not verified'}, SHA-256 ${sha256}`
+  return `${skipped ? 'Already here:' : verb} ${name} (${formatSize(size)}, ${proof})`
+}
+
+export function summariseFolder(verb: string, { files, failures, ignored }: FolderResult): string {
+  const moved = files.filter((file) => !file.skipped)
+  const size = formatSize(moved.reduce((sum, file) => sum + file.size, 0))
+  const others = [
+    [files.length - moved.length, 'already there'],
+    [ignored.length, 'left out'],
+    [failures.length, 'failed'],
+  ].filter(([count]) => count)
+  return [
+    `${verb} ${moved.length} ${moved.length === 1 ? 'file' : 'files'} (${size})`,
+    ...others.map((pair) => pair.join(' ')),
+  ].join(', ')
+}

@@ -1,0 +1,158 @@
+import { once } from 'node:events'
+import { readFile } from 'node:fs/promises'
+import { explainLocal, UsageError } from '../../client/errors.js'
+import { messageOf, printable } from '../../protocol/text.js'
+import type { ServeOptions } from '../../server/index.js'
+import { defineCommand } from '../command.js'
+import { LogWriter } from '../log-writer.js'
+import { REGISTRY_OPTIONS } from '../storage-options.js'
+import * as values from '../values.js'
+
+const LOG_LEVELS = ['info', 'warn', 'error', 'silent']
+
+function logLevel(text: string): string {
+  if (LOG_LEVELS.includes(text.trim())) return text.trim()
+  throw new Error(`must be one of ${LOG_LEVELS.join(', ')}`)
+}
+
+export const serveCommand = defineCommand({
+  name: 'serve',
+  about: 'Run the server',
+  options: {
+    ...REGISTRY_OPTIONS,
+    host: {
+      about: 'The address to listen on',
+      value: 'address',
+      parse: values.filled,
+      standard: '127.0.0.1',
+    },
+    port: {
+      about: 'The port to listen on; 0 picks a free one',
+      value: 'n',
+      parse: values.wholeNumber(0, 65_535),
+      standard: '1080',
+    },
+    maxSize: {
+      about: 'The largest file accepted',
+      value: 'size',
+      parse: values.positiveSize,
+      standard: '16T',
+    },
+    quota: { about: 'The room for all files together', value: 'size', parse: values.positiveSize },
+    userQuota: {
+      about: 'The room for each user who has no quota of their own',
+      value: 'size',
+      parse: values.positiveSize,
+    },
+    minFree: {
+      about: 'Free disk space that uploads may not use',
+      value: 'size',
+      parse: values.size,
+      standard: '0',
+    },
+    expireUnfinished: {
+      about: 'Delete an unfinished upload after it has been idle this long',
+      value: 'duration',
+      parse: values.durationOrNever,
+      standard: '7d',
+    },
+    expireFinished: {
+      about: 'Delete a file this long after it was finished',
+      value: 'duration',
+      parse: values.durationOrNever,
+      standard: 'never',
+    },
+    idleTimeout: {
+      about: 'Drop a connection after this much silence',
+      value: 'duration',
+      parse: values.positiveDuration,
+      standard: '60s',
+    },
+    maxConnections: {
+      about: 'Answer 503 past this many connections',
+      value: 'n',
+      parse: values.wholeNumber(1, 1_000_000),
+      standard: '4096',
+    },
+    publicUrl: {
+      about: 'The address that clients use, with any prefix',
+      value: 'url',
+      parse: values.fullUrl,
+    },
+    behindProxy: { about: 'Trust the X-Forwarded-* headers' },
+    corsOrigin: {
+      about: 'An origin whose pages may call the server; may be repeated',
+      value: 'origin',
+      parse: values.origin,
+      separator: ',',
+    },
+    tlsCert: { about: 'A certificate chain in PEM, to serve HTTPS', value: 'file', parse: values.filled },
+    tlsKey: { about: "The certificate's key in PEM", value: 'file', parse: values.filled },
+    token: { about: 'An admin token of your choice', value: 'secret', parse: values.secret, isSecret: true },
+    open: { about: 'Let in callers without credentials' },
+    hooksHttp: { about: 'POST hooks to this URL', value: 'url', parse: values.address, isSecret: true },
+    hooksSecret: {
+      about: 'The key that signs hooks',
+      value: 'secret',
+      parse: values.secret,
+      standard: 'see "longhaul hooks-secret"',
+      isSecret: true,
+    },
+    logLevel: { about: `One of ${LOG_LEVELS.join(', ')}`, value: 'level', parse: logLevel, standard: 'info' },
+  },
+  examples: [
+    'longhaul serve',
+    'longhaul token create alice --dir /srv/files && longhaul serve --dir /srv/files --host 0.0.0.0',
+  ],
+  async run({
+    options: { corsOrigin, tlsCert, tlsKey, logLevel: level, ...options },
+    signal,
+  }): Promise<void> {
+    const tls = await readTls(tlsCert, tlsKey)
+    const [{ serve }, { NoAccessError }, { pino }] = await Promise.all([
+      import('../../server/serve.js'),
+      import('../../server/longhaul.js'),
+      import('pino'),
+    ])
+    const log = new LogWriter()
+    const logger = pino(
+      {
+        level: level ?? 'info',
+        base: undefined,
+        timestamp: pino.stdTimeFunctions.isoTime,
+        formatters: { level: (label) => ({ level: label }) },
+      },
+      log,
+    )
+    const server = await serve({ ...options, corsOrigins: corsOrigin, tls, logger }).catch(
+      (error: unknown) => {
+        if (!(error instanceof NoAccessError)) throw error
+        const create = `longhaul token create <user>${options.dir ? ` --dir ${options.dir}` : ''}`
+        throw new UsageError(
+          `Others could reach this server, and it has no tokens. Make one with "${create}", or pass --token SECRET, or --open to let everybody in.`,
+        )
+      },
+    )
+    logger.info({ url: server.url }, 'listening')
+    const access = options.open
+      ? 'open to everybody'
+      : server.hasCredentials
+        ? 'tokens required'
+        : 'for this machine only'
+    process.stderr.write(`${printable(`Longhaul is at ${server.url} (${access})`)}\n`)
+    if (!signal.aborted) await once(signal, 'abort')
+    await server.close()
+    logger.info({}, 'stopped')
+    await log.flush()
+  },
+})
+
+async function readTls(cert: string | undefined, key: string | undefined): Promise<ServeOptions['tls']> {
+  if (cert === undefined && key === undefined) return undefined
+  if (cert === undefined || key === undefined) throw new UsageError('--tls-cert and --tls-key go together.')
+  const read = (flag: string, path: string): Promise<Buffer> =>
+    readFile(path).catch((error: unknown) => {
+      throw new UsageError(`${flag}: ${messageOf(explainLocal(error, 'read', path))}`)
+    })
+  return { cert: await read('--tls-cert', cert), key: await read('--tls-key', key) }
+}

@@ -1,0 +1,103 @@
+import { createReadStream } from 'node:fs'
+import { stat } from 'node:fs/promises'
+import { basename } from 'node:path'
+import { explainLocal, LocalFileError, UsageError } from '../../client/errors.js'
+import type { UploadOptions, UploadSource } from '../../client/index.js'
+import {
+  type Connected,
+  summariseFile,
+  summariseFolder,
+  TRANSFER_OPTIONS,
+  withClient,
+} from '../client-options.js'
+import { defineCommand } from '../command.js'
+import { exitCodeOf } from '../exit-codes.js'
+import * as values from '../values.js'
+
+export const uploadCommand = defineCommand({
+  name: 'upload',
+  operands: '<paths...>',
+  about: 'Upload files, folders or standard input (-), and print their URLs. Run it again to resume',
+  options: {
+    name: {
+      about: 'The name to store it under; needed for standard input',
+      value: 'name',
+      parse: values.filled,
+      isPerRun: true,
+    },
+    endpoint: {
+      about: 'The creation URL of another tus server, to upload there',
+      value: 'url',
+      parse: values.address,
+      isSecret: true,
+    },
+    stateDir: {
+      about: 'Where upload checkpoints are kept',
+      value: 'path',
+      parse: values.filled,
+      standard: '~/.local/state/longhaul',
+    },
+    ...TRANSFER_OPTIONS,
+  },
+  examples: [
+    'longhaul upload film.mov',
+    'longhaul upload photos/ --server https://files.example.com',
+    'tar c project | longhaul upload - --name project.tar',
+    'longhaul upload disk.img --connections 4 --limit-rate 50M',
+  ],
+  async run(invocation): Promise<number> {
+    const { operands: paths, options } = invocation
+    if (options.name !== undefined && paths.length > 1)
+      throw new UsageError('--name fits one file or folder, not several.')
+    if (paths.includes('-') && options.name === undefined)
+      throw new UsageError('Standard input needs a name: add --name NAME.')
+    return withClient(invocation, async (connected) => {
+      const errors: unknown[] = []
+      for (const path of paths) {
+        try {
+          errors.push(
+            ...(await uploadOne(connected, path, { name: options.name, endpoint: options.endpoint })),
+          )
+        } catch (error) {
+          if (!(error instanceof LocalFileError)) throw error
+          connected.terminal.error(error)
+          errors.push(error)
+        }
+      }
+      return exitCodeOf(...errors)
+    })
+  },
+})
+
+/** Returns the errors of a folder's files, which have been printed. */
+async function uploadOne(
+  { client, terminal, common }: Connected,
+  path: string,
+  options: UploadOptions,
+): Promise<unknown[]> {
+  const stats =
+    path === '-'
+      ? undefined
+      : await stat(path).catch((error: unknown) => Promise.reject(explainLocal(error, 'read', path)))
+  if (stats?.isDirectory()) {
+    const result = await client.uploadFolder(path, {
+      ...common,
+      ...options,
+      onFile: (file) => terminal.result(file, file.url),
+      onFailure: ({ error }) => terminal.error(error),
+    })
+    terminal.say(summariseFolder('Uploaded', result))
+    return result.failures.map(({ error }) => error)
+  }
+  // A named pipe or a device has no length to go by, so it is sent like standard input.
+  const source: UploadSource = !stats ? process.stdin : stats.isFile() ? path : createReadStream(path)
+  const result = await client.upload(source, {
+    ...common,
+    ...options,
+    name: options.name ?? basename(path),
+    onUrl: (url) => terminal.say(`Uploading to ${url}`),
+  })
+  terminal.say(summariseFile('Uploaded', result))
+  terminal.result(result, result.url)
+  return []
+}

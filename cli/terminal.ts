@@ -1,0 +1,111 @@
+/** Everything that a command prints: results on stdout, progress and notices on stderr. */
+import type { Notice, Progress } from '../client/types.js'
+import { formatDuration, formatSize, messageOf, printable } from '../protocol/text.js'
+
+const CLEAR_LINE = '\r\u001b[K'
+/** Between progress lines when stderr is not a terminal. */
+const PLAIN_INTERVAL = 5000
+
+export function printError(error: unknown): void {
+  process.stderr.write(`longhaul: ${printable(messageOf(error))}\n`)
+}
+
+export function table(rows: string[][]): string[] {
+  const widths = (rows[0] ?? []).map((_, column) =>
+    rows.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0),
+  )
+  return rows.map((row) =>
+    row.map((cell, column) => (column < row.length - 1 ? cell.padEnd(widths[column] ?? 0) : cell)).join('  '),
+  )
+}
+
+export class Terminal {
+  readonly #isJson: boolean
+  readonly #isQuiet: boolean
+  readonly #isLive = process.stderr.isTTY && process.env.TERM !== 'dumb'
+  #hasBar = false
+  #nextPlainLine = Date.now() + 1000
+
+  constructor({ json, quiet }: { json?: boolean; quiet?: boolean }) {
+    this.#isJson = json ?? false
+    this.#isQuiet = quiet ?? false
+  }
+
+  /** Prints `value` with --json, and `lines` without. */
+  result(value: unknown, ...lines: string[]): void {
+    this.clear()
+    for (const line of this.#isJson ? [JSON.stringify(value)] : lines)
+      process.stdout.write(`${printable(line)}\n`)
+  }
+
+  /** A line of stdout that --json leaves out. */
+  heading(line: string): void {
+    if (!this.#isJson) this.result(undefined, line)
+  }
+
+  say(message: string): void {
+    this.clear()
+    if (!this.#isQuiet) process.stderr.write(`${printable(message)}\n`)
+  }
+
+  error(error: unknown): void {
+    this.clear()
+    printError(error)
+  }
+
+  readonly onNotice = ({ code, message }: Notice): void => {
+    // That something was left out or not proven is part of the result, so --quiet does not hide it.
+    if (this.#isQuiet && (code === 'unverified' || code === 'ignored'))
+      process.stderr.write(`${printable(message)}\n`)
+    else this.say(message)
+  }
+
+  progress(): ((progress: Progress) => void) | undefined {
+    if (this.#isQuiet) return undefined
+    return (progress) => {
+      if (this.#isLive) {
+        process.stderr.write(CLEAR_LINE + withBar(progress, (process.stderr.columns || 80) - 1))
+        this.#hasBar = true
+      } else if (Date.now() >= this.#nextPlainLine) {
+        this.#nextPlainLine = Date.now() + PLAIN_INTERVAL
+        this.say(describe(progress))
+      }
+    }
+  }
+
+  clear(): void {
+    if (this.#hasBar) process.stderr.write(CLEAR_LINE)
+    this.#hasBar = false
+  }
+}
+
+function fractionOf({ position, size }: Progress): number | undefined {
+  return size === null ? undefined : size === 0 ? 1 : Math.min(1, position / size)
+}
+
+function describe(progress: Progress): string {
+  const { phase, position, size, bytesPerSecond, secondsLeft, files } = progress
+  const fraction = fractionOf(progress)
+  const pace = [
+    `${formatSize(bytesPerSecond)}/s`,
+    secondsLeft !== null && `${formatDuration(secondsLeft * 1000)} left`,
+  ]
+  return [
+    fraction !== undefined && `${Math.floor(fraction * 100)}%`,
+    formatSize(position) + (size === null ? '' : ` of ${formatSize(size)}`),
+    files && `${files.done}/${files.total} files`,
+    ...(phase === 'verifying' ? ['verifying'] : pace),
+  ]
+    .filter(Boolean)
+    .join('  ')
+}
+
+function withBar(progress: Progress, columns: number): string {
+  const text = describe(progress)
+  const fraction = fractionOf(progress)
+  // The width depends on the terminal alone, so the bar keeps still while the figures change.
+  const width = Math.min(40, columns - (progress.files ? 72 : 56))
+  if (fraction === undefined || width < 5) return text.slice(0, columns)
+  const done = Math.round(fraction * width)
+  return `${'█'.repeat(done)}${'░'.repeat(width - done)} ${text}`.slice(0, columns)
+}

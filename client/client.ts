@@ -1,0 +1,260 @@
+import { setMaxListeners } from 'node:events'
+import { basename, resolve } from 'node:path'
+import { Readable } from 'node:stream'
+import { onAbort } from '../platform/concurrency.js'
+import type { FileRecord, LinkRecord } from '../protocol/record.js'
+import { askJson, contentUrl, fetchRecord, listFiles, recordUrl } from './api.js'
+import { Call } from './call.js'
+import { downloadFile } from './download/file.js'
+import { downloadFolder } from './download/folder.js'
+import { streamFile } from './download/stream.js'
+import { hasStatus, UsageError } from './errors.js'
+import type { FolderJob } from './folder.js'
+import { addressOf, lookUp, mayBeId, noSuchFile } from './lookup.js'
+import { Meter } from './meter.js'
+import { amount, expectedSha256, type Settings, settle } from './settings.js'
+import { Throttle } from './throttle.js'
+import type { Transfer } from './transfer.js'
+import { Transport } from './transport.js'
+import type * as Types from './types.js'
+import { uploadFile } from './upload/file.js'
+import { uploadFolder } from './upload/folder.js'
+import { metadataFor } from './upload/job.js'
+import { uploadStream } from './upload/stream.js'
+import { Target } from './upload/target.js'
+import { isUrl, parseAddress } from './urls.js'
+import { verify } from './verify.js'
+
+const TRANSFER_PATIENCE = 60 * 60_000
+const QUERY_PATIENCE = 10_000
+const MOST_CONNECTIONS = 64
+
+type Started = Omit<Transfer, 'gauge'> & { meter: Meter; end(): void }
+
+/** Talks to one Longhaul server, and to whatever other URLs its calls are given. A `file` is an id, a name or a URL. */
+export class Client {
+  readonly #settings: Settings
+  readonly #transport: Transport
+  readonly #running = new Set<AbortController>()
+
+  constructor(options: Types.ClientOptions = {}) {
+    this.#settings = settle(options)
+    this.#transport = new Transport(this.#settings)
+  }
+
+  /** Uploads a file or a stream. For a file, the same call resumes what an earlier one left. */
+  async upload(source: Types.UploadSource, options: Types.UploadOptions = {}): Promise<Types.TransferResult> {
+    const name = options.name ?? (typeof source === 'string' ? basename(source) : undefined)
+    if (name === undefined) throw new UsageError('A stream needs a name.')
+    const metadata = metadataFor(name, options.metadata)
+    const endpoint = endpointOf(options)
+    return this.#transfer(options, endpoint?.href, async (started) => {
+      const target = await Target.find(started.call, endpoint)
+      const job = { ...started, gauge: started.meter.gauge(), target, name, metadata, onUrl: options.onUrl }
+      if (typeof source === 'string') return uploadFile(job, source)
+      return uploadStream(job, source instanceof Uint8Array ? [source] : source)
+    })
+  }
+
+  /** Uploads every file under `path`, named `<folder>/<relative path>`. Files that are there already are skipped. */
+  async uploadFolder(path: string, options: Types.UploadFolderOptions = {}): Promise<Types.FolderResult> {
+    const prefix = asPrefix(options.name ?? basename(resolve(path)))
+    const endpoint = endpointOf(options)
+    return this.#transfer(options, endpoint?.href, async (started) =>
+      uploadFolder(
+        folderJob(started, options),
+        await Target.find(started.call, endpoint),
+        path,
+        prefix,
+        options.metadata,
+      ),
+    )
+  }
+
+  /** Downloads a file of this server's, or any URL. The same call resumes what an earlier one left. */
+  async download(file: string, options: Types.DownloadOptions = {}): Promise<Types.TransferResult> {
+    const checked = { ...options, sha256: expectedSha256(options.sha256) }
+    return this.#transfer(options, file, (started) =>
+      downloadFile({ ...started, gauge: started.meter.gauge() }, file, checked),
+    )
+  }
+
+  /** Downloads every file whose name starts with `folder/`. */
+  async downloadFolder(
+    folder: string,
+    options: Types.DownloadFolderOptions = {},
+  ): Promise<Types.FolderResult> {
+    return this.#transfer(options, undefined, (started) =>
+      downloadFolder(folderJob(started, options), asPrefix(folder), options),
+    )
+  }
+
+  /** A file's content as a stream that resumes by itself. From a Longhaul server it holds only checked blocks. */
+  createReadStream(file: string, options: Types.StreamOptions = {}): Readable {
+    const checked = { ...options, sha256: expectedSha256(options.sha256) }
+    const started = this.#start(options, file, TRANSFER_PATIENCE)
+    const chunks = streamFile({ ...started, gauge: started.meter.gauge() }, file, checked)
+    const stream = new Readable({
+      read: () =>
+        void chunks.next().then(
+          ({ value }) => stream.push(value ?? null),
+          (error: Error) => stream.destroy(error),
+        ),
+      destroy: (error, done) => {
+        unlink()
+        started.end()
+        chunks.return(undefined).then(
+          () => done(error),
+          () => done(error),
+        )
+      },
+    })
+    const { signal } = started.call
+    const unlink = onAbort(signal, () => process.nextTick(() => stream.destroy(signal.reason)))
+    return stream
+  }
+
+  /** Every file that the caller may see, by name, and newest first among equal names. */
+  async *list(options: Types.ListOptions = {}): AsyncGenerator<FileRecord> {
+    const { call, end } = this.#start(options, undefined, QUERY_PATIENCE)
+    try {
+      yield* listFiles(call, this.#settings.server, { prefix: options.prefix })
+    } finally {
+      end()
+    }
+  }
+
+  info(file: string, options: Types.CallOptions = {}): Promise<FileRecord> {
+    return this.#query(options, file, async (call) => (await lookUp(call, file)).record)
+  }
+
+  /** Takes an id or a URL, never a name, which several files may share. */
+  remove(id: string, options: Types.CallOptions = {}): Promise<void> {
+    return this.#query(options, id, async (call) => {
+      const address = addressOf(id, this.#settings.server)
+      const missing = noSuchFile('id', address.id)
+      if (!mayBeId(address.id)) throw missing
+      await fetchRecord(call, address).catch((error: unknown) => {
+        throw hasStatus(error, 404) && error.code === 'not_found' ? missing : error
+      })
+      await askJson(call, contentUrl(address), 'DELETE').catch((error: unknown) => {
+        // It was there a moment ago, so this is the repeat of a request whose answer was lost.
+        if (!hasStatus(error, 404)) throw error
+      })
+    })
+  }
+
+  /** Has the server read the stored file again. Throws an IntegrityError if it, or `localFile`, is not as recorded. */
+  async verify(file: string, options: Types.VerifyOptions = {}): Promise<FileRecord> {
+    const { call, meter, end } = this.#start(options, file, QUERY_PATIENCE)
+    return verify(call, meter.gauge(), file, options.localFile).finally(end)
+  }
+
+  /** Makes a link that downloads one file without an account. */
+  share(file: string, options: Types.ShareOptions = {}): Promise<LinkRecord> {
+    return this.#query(options, file, async (call) => {
+      const terms = termsOf(options)
+      const found = await lookUp(call, file)
+      return askJson(call, recordUrl(found, '/shares'), 'POST', terms)
+    })
+  }
+
+  /** Makes a link through which an outsider can send files to the caller, and see nothing. */
+  invite(options: Types.InviteOptions = {}): Promise<LinkRecord> {
+    return this.#query(options, undefined, (call) =>
+      askJson(call, this.#api('invites'), 'POST', termsOf(options)),
+    )
+  }
+
+  links(options: Types.CallOptions = {}): Promise<LinkRecord[]> {
+    return this.#query(
+      options,
+      undefined,
+      async (call) => (await askJson<{ links: LinkRecord[] }>(call, this.#api('links'))).links,
+    )
+  }
+
+  /** Takes a link's id or its URL. */
+  revokeLink(link: string, options: Types.CallOptions = {}): Promise<void> {
+    const id = /\/[si]\/([0-9a-f]{16})/.exec(link)?.[1] ?? link
+    return this.#query(options, undefined, (call) =>
+      askJson(call, this.#api(`links/${encodeURIComponent(id)}`), 'DELETE'),
+    )
+  }
+
+  /** Stops running calls and closes the connections. Idle ones do not keep a process alive, so this is optional. */
+  async close(): Promise<void> {
+    for (const running of this.#running) running.abort()
+    await this.#transport.close()
+  }
+
+  #api(path: string): URL {
+    return new URL(`api/${path}`, this.#settings.server)
+  }
+
+  async #query<T>(
+    options: Types.CallOptions,
+    about: string | undefined,
+    work: (call: Call) => Promise<T>,
+  ): Promise<T> {
+    const { call, end } = this.#start(options, about, QUERY_PATIENCE)
+    return work(call).finally(end)
+  }
+
+  #transfer<T>(
+    options: Types.TransferOptions,
+    about: string | undefined,
+    work: (started: Started) => Promise<T>,
+  ): Promise<T> {
+    const started = this.#start(options, about, TRANSFER_PATIENCE)
+    return work(started).finally(started.end)
+  }
+
+  #start(options: Types.TransferOptions, about: string | undefined, patience: number): Started {
+    const settings = this.#settings
+    const connections = Math.floor(amount(options.connections, 'connections', 1, MOST_CONNECTIONS) ?? 1)
+    const throttle = new Throttle(amount(options.limitRate, 'limitRate', 1))
+    const home = (about && isUrl(about) ? parseAddress(about, 'file') : settings.server).origin
+    const stop = new AbortController()
+    setMaxListeners(0, stop.signal)
+    const unlink = onAbort(options.signal, () => stop.abort(options.signal?.reason))
+    const notice = (news: Types.Notice): void => options.onNotice?.(news)
+    const policy = {
+      retryFor: settings.retryFor ?? patience,
+      isChosen: settings.retryFor !== undefined,
+      notice,
+    }
+    const meter = new Meter(options.onProgress, (error) => stop.abort(error))
+    const end = (): void => {
+      meter.stop()
+      unlink()
+      stop.abort()
+      this.#running.delete(stop)
+    }
+    this.#running.add(stop)
+    return {
+      call: new Call({ settings, transport: this.#transport, policy, home }, stop.signal),
+      meter,
+      throttle,
+      connections,
+      end,
+    }
+  }
+}
+
+function endpointOf({ endpoint }: { endpoint?: string }): URL | undefined {
+  return endpoint === undefined ? undefined : parseAddress(endpoint, 'endpoint')
+}
+
+function asPrefix(folder: string): string {
+  return folder.replace(/\/*$/, '/').replace(/^\/$/, '')
+}
+
+function folderJob(started: Started, options: Types.FolderOptions): FolderJob {
+  return { ...started, options, result: { files: [], failures: [], ignored: [] } }
+}
+
+function termsOf({ expiresIn, maxSize }: Types.InviteOptions): object {
+  const lifetime = amount(expiresIn, 'expiresIn', 1)
+  return { expiresIn: lifetime && lifetime / 1000, maxSize: amount(maxSize, 'maxSize', 1) }
+}

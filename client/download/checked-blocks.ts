@@ -1,0 +1,121 @@
+/** Reads a file on a Longhaul server block by block, passing on none that has not matched its checksum. */
+import { crc32 } from 'node:zlib'
+import { formatDuration, quoted } from '../../protocol/text.js'
+import { BLOCK_SIZE, blockCount, blockOf, blockStart } from '../../protocol/wire.js'
+import { awaitChange, awaitSha256, fetchSums, isWhole } from '../api.js'
+import type { Call } from '../call.js'
+import { hasStatus, IntegrityError, UnavailableError } from '../errors.js'
+import { Setback } from '../retry.js'
+import type { Transfer } from '../transfer.js'
+import { fetchSpan } from './fetch-span.js'
+import type { Remote } from './remote.js'
+
+/** One request's worth of checksums, and so of blocks: 16 GiB. */
+const BLOCKS_AT_ONCE = 16 * 1024
+/** The same wrong bytes this often are the disk's doing, not the network's. */
+const REPEATS_MEAN_ROT = 3
+
+type Longhaul = NonNullable<Remote['longhaul']>
+
+/**
+ * Yields the file from `start`, a block boundary, to `end`; with `end` null, to wherever its upload ends.
+ * A block's memory is used again two blocks later.
+ */
+export async function* checkedBlocks(
+  transfer: Transfer,
+  remote: Remote,
+  start: number,
+  end: number | null,
+): AsyncGenerator<Buffer> {
+  const { call, gauge } = transfer
+  const file = remote.longhaul as Longhaul
+  const buffers: Buffer[] = []
+  for (let position = start; position !== end; ) {
+    const available = await availableBeyond(transfer, remote, position)
+    if (available <= position) return
+    const limit = Math.min(available, end ?? available, position + BLOCKS_AT_ONCE * BLOCK_SIZE)
+    const sums = await sumsOf(call, file, blockOf(position), blockCount(limit))
+    let index = 0
+    let filled = 0
+    for await (const chunk of fetchSpan(transfer, remote, position, limit)) {
+      gauge.advance(chunk.length)
+      for (let done = 0; done < chunk.length; ) {
+        const turn = blockOf(position) % 2
+        buffers[turn] ??= Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, remote.size ?? BLOCK_SIZE))
+        const length = Math.min(BLOCK_SIZE, limit - position)
+        const copied = chunk.copy(buffers[turn], filled, done, Math.min(chunk.length, done + length - filled))
+        done += copied
+        filled += copied
+        if (filled < length) continue
+        const block = buffers[turn].subarray(0, length)
+        const expected = sums[index++] as number
+        if (crc32(block) !== expected) await fetchAgain(transfer, remote, block, position, expected)
+        position += length
+        filled = 0
+        yield block
+      }
+    }
+  }
+}
+
+/** A joined or adopted file has its checksums only once it is ready. */
+export async function sumsOf(call: Call, file: Longhaul, first: number, end: number): Promise<number[]> {
+  try {
+    return await fetchSums(call, file, first, end)
+  } catch (error) {
+    if (!hasStatus(error, 409)) throw error
+    await awaitSha256(call, file)
+    return fetchSums(call, file, first, end)
+  }
+}
+
+/** How far the file can be read, waiting until that is past `position` or the file is whole. */
+async function availableBeyond({ call, gauge }: Transfer, remote: Remote, position: number): Promise<number> {
+  const file = remote.longhaul as Longhaul
+  let grewAt = Date.now()
+  for (;;) {
+    const { record } = file
+    // The server holds back a file whose declared SHA-256 it has yet to confirm.
+    const isHeld = Boolean(record.metadata.sha256) && record.state !== 'ready'
+    if (record.size !== remote.size) gauge.reset(position, record.size)
+    remote.size = record.size
+    if (!isHeld && isWhole(record)) return record.offset
+    if (!isHeld && blockStart(record.offset) > position) return blockStart(record.offset)
+    if (record.state === 'receiving' && Date.now() - grewAt > Math.max(call.retryFor, 1000)) {
+      const idle = `The upload of ${quoted(remote.name)} has not grown for ${formatDuration(Date.now() - grewAt)}.`
+      throw new UnavailableError(`${idle} Run the same command again to resume.`)
+    }
+    const beyond = Math.min(position + BLOCK_SIZE, record.size ?? Number.POSITIVE_INFINITY) - 1
+    file.record = await awaitChange(call, file, isHeld ? undefined : beyond)
+    if (file.record.offset > record.offset) grewAt = Date.now()
+  }
+}
+
+/** Mends `block` in place, on a connection of its own, so that nothing else is fetched twice. */
+async function fetchAgain(
+  transfer: Transfer,
+  remote: Remote,
+  block: Buffer,
+  position: number,
+  expected: number,
+): Promise<void> {
+  const retrier = transfer.call.retrier()
+  const index = blockOf(position)
+  let repeats = 1
+  for (let last = crc32(block); repeats < REPEATS_MEAN_ROT; ) {
+    await retrier.after(new Setback(`Block ${index} of ${quoted(remote.name)} arrived damaged.`))
+    let filled = 0
+    for await (const chunk of fetchSpan(transfer, remote, position, position + block.length))
+      filled += chunk.copy(block, filled)
+    const sum = crc32(block)
+    if (sum === expected) return
+    repeats = sum === last ? repeats + 1 : 1
+    last = sum
+  }
+  const where = `block ${index} (bytes ${position} to ${position + block.length - 1})`
+  throw new IntegrityError(
+    'block_damaged',
+    `${quoted(remote.name)} is damaged on the server, in ${where}. It must be uploaded again.`,
+    [index],
+  )
+}

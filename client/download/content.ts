@@ -1,0 +1,103 @@
+/** The bytes of a download and the proof of them, whichever kind of server it is from. */
+import { quoted } from '../../protocol/text.js'
+import { BLOCK_SIZE } from '../../protocol/wire.js'
+import { awaitSha256 } from '../api.js'
+import { IntegrityError } from '../errors.js'
+import type { Transfer } from '../transfer.js'
+import type { TransferResult } from '../types.js'
+import { withoutPassword } from '../urls.js'
+import { checkedBlocks } from './checked-blocks.js'
+import { fetchSpan } from './fetch-span.js'
+import type { Remote } from './remote.js'
+
+/** How long an unchecked server's bytes are gathered before they are passed on. */
+const LINGER = 250
+
+/** Yields up to 1 MiB at a time. Each piece's memory is used again two pieces later. */
+export function contentOf(
+  transfer: Transfer,
+  remote: Remote,
+  start: number,
+  end: number | null,
+): AsyncIterable<Buffer> {
+  return remote.longhaul
+    ? checkedBlocks(transfer, remote, start, end)
+    : gathered(transfer, remote, start, end)
+}
+
+async function* gathered(
+  transfer: Transfer,
+  remote: Remote,
+  start: number,
+  end: number | null,
+): AsyncGenerator<Buffer> {
+  let [buffer, spare] = [Buffer.allocUnsafeSlow(BLOCK_SIZE), Buffer.allocUnsafeSlow(BLOCK_SIZE)]
+  let filled = 0
+  let passedAt = Date.now()
+  for await (const chunk of fetchSpan(transfer, remote, start, end)) {
+    transfer.gauge.advance(chunk.length)
+    for (let done = 0; done < chunk.length; ) {
+      const copied = chunk.copy(buffer, filled, done)
+      done += copied
+      filled += copied
+      if (filled < buffer.length && Date.now() - passedAt < LINGER) continue
+      yield buffer.subarray(0, filled)
+      ;[buffer, spare, filled, passedAt] = [spare, buffer, 0, Date.now()]
+    }
+  }
+  if (filled > 0) yield buffer.subarray(0, filled)
+}
+
+/** Takes on the SHA-256 that the caller expects, and refuses at once if the server says otherwise. */
+export function announce({ call }: Transfer, remote: Remote, expected: string | undefined): void {
+  if (expected && remote.sha256 && expected !== remote.sha256) throw mismatch(remote, remote.sha256, expected)
+  remote.sha256 ??= expected
+  if (remote.longhaul?.record.state === 'receiving') {
+    call.notice('waiting', `${quoted(remote.name)} is still being uploaded; following it to its end.`)
+  }
+}
+
+/** What the whole file must hash to, if anybody says. */
+export async function promisedSha256({ call }: Transfer, remote: Remote): Promise<string | undefined> {
+  if (!remote.longhaul) return remote.sha256
+  const stored = remote.longhaul.record.sha256 ?? (await awaitSha256(call, remote.longhaul))
+  if (remote.sha256 && remote.sha256 !== stored) throw mismatch(remote, stored, remote.sha256)
+  remote.sha256 = stored
+  return stored
+}
+
+export function mismatch(remote: Remote, actual: string, expected: string): IntegrityError {
+  return new IntegrityError(
+    'digest_mismatch',
+    `${quoted(remote.name)} has the SHA-256 ${actual}, not ${expected}.`,
+  )
+}
+
+export function resultOf(
+  { call, gauge }: Transfer,
+  remote: Remote,
+  facts: Pick<TransferResult, 'size' | 'sha256' | 'resumedFrom' | 'skipped' | 'path'>,
+): TransferResult {
+  const { size, sha256, resumedFrom, ...rest } = facts
+  const verified = remote.sha256 === sha256
+  if (!verified) {
+    const lacks = remote.size === null ? 'neither a checksum nor a length' : 'no checksum'
+    call.notice(
+      'unverified',
+      `${quoted(remote.name)} could not be verified: the server gives ${lacks}. Pass --sha256 to check it.`,
+    )
+  }
+  gauge.reset(size, size)
+  const id = remote.longhaul?.id ?? null
+  return {
+    id,
+    url: withoutPassword(remote.url),
+    name: remote.name,
+    size,
+    sha256,
+    verified,
+    resumedFrom,
+    bytesTransferred: gauge.bytes,
+    ...rest,
+  }
+}

@@ -1,0 +1,138 @@
+/** Brings a `.part` file to the point where it is whole, on disk and hashed. */
+import { Follower } from '../../integrity/follower.js'
+import { awaitedLater } from '../../platform/concurrency.js'
+import { formatSize, quoted } from '../../protocol/text.js'
+import { blockCount, blockOf, blockStart, type Span } from '../../protocol/wire.js'
+import { isWhole } from '../api.js'
+import type { Call } from '../call.js'
+import { hashFile, type Transfer } from '../transfer.js'
+import { sumsOf } from './checked-blocks.js'
+import { contentOf, mismatch, promisedSha256 } from './content.js'
+import type { PartFile } from './part-file.js'
+import type { Remote } from './remote.js'
+import { gapsIn, lengthOf, shareOut, spansOfBlocks } from './spans.js'
+
+export interface Filled {
+  size: number
+  sha256: string
+  resumedFrom: number
+}
+
+export async function fillPart(transfer: Transfer, remote: Remote, part: PartFile): Promise<Filled> {
+  const { call, gauge } = transfer
+  const source = sourceOf(remote)
+  await part.begin(source, await usableSpans(call, remote, part, source))
+  const resumedFrom = lengthOf(part.spans)
+  if (resumedFrom > 0)
+    call.notice('resuming', `Resuming ${quoted(remote.name)} at ${formatSize(resumedFrom)}.`)
+  gauge.reset(resumedFrom, remote.size)
+
+  for (let isMended = false; ; isMended = true) {
+    const sha256 = await fetchMissing(transfer, remote, part)
+    const size = lengthOf(part.spans)
+    const promised = await promisedSha256(transfer, remote)
+    if (promised === undefined || promised === sha256) return { size, sha256, resumedFrom }
+
+    // The bytes were right when they came, so the .part file was damaged here.
+    const sound = remote.longhaul ? await matchingSpans(call, remote, part) : []
+    if (isMended || lengthOf(sound) === size || (!remote.longhaul && resumedFrom === 0)) {
+      await part.remove()
+      throw mismatch(remote, sha256, promised)
+    }
+    call.notice(
+      'repairing',
+      `${quoted(part.path)} was damaged; fetching ${formatSize(size - lengthOf(sound))} of it again.`,
+    )
+    await part.begin(source, sound)
+    gauge.reset(lengthOf(sound), size)
+  }
+}
+
+/** What the checkpoint knows the content by. */
+function sourceOf(remote: Remote): string | undefined {
+  if (remote.longhaul) return remote.version
+  if (!remote.takesRanges) return undefined
+  return remote.version === undefined
+    ? remote.sha256
+    : `${remote.url.origin}${remote.url.pathname} ${remote.version} ${remote.size}`
+}
+
+async function usableSpans(
+  call: Call,
+  remote: Remote,
+  part: PartFile,
+  source: string | undefined,
+): Promise<Span[]> {
+  const length = await part.length()
+  if (source === undefined) {
+    const lack = remote.takesRanges ? 'gives no validator' : 'ignores ranges'
+    if (remote.size !== 0)
+      call.notice('limited', `The server ${lack}, so ${quoted(remote.name)} cannot be resumed.`)
+    return []
+  }
+  if (length === 0) return []
+  const saved = await part.readCheckpoint()
+  if (!saved) return remote.longhaul ? matchingSpans(call, remote, part) : []
+  if (saved.source !== source) {
+    call.notice('restarting', `${quoted(remote.name)} has been replaced on the server; starting over.`)
+    return []
+  }
+  // The file may have been cut short since. Checked blocks can only be continued from a boundary.
+  const reach = Math.min(length, remote.size ?? length)
+  const limit = remote.longhaul && reach !== remote.size ? blockStart(reach) : reach
+  return saved.spans
+    .map(({ start, end }) => ({ start, end: Math.min(end, limit) }))
+    .filter(({ start, end }) => start < end)
+}
+
+/** Reads the file, and keeps the blocks that match the server's checksums. */
+async function matchingSpans(call: Call, remote: Remote, part: PartFile): Promise<Span[]> {
+  const file = remote.longhaul as NonNullable<Remote['longhaul']>
+  const { offset } = file.record
+  const length = Math.min(await part.length(), offset)
+  const blocks = isWhole(file.record) && length === offset ? blockCount(length) : blockOf(length)
+  const theirs = await sumsOf(call, file, 0, blocks)
+  const ours = (await hashFile(part.path, length, call.signal, { sums: true })).sums
+  return spansOfBlocks(length, (block) => block < blocks && ours[block] === theirs[block])
+}
+
+/** Returns the SHA-256 of the whole part, which is computed behind the writes as they go. */
+async function fetchMissing(transfer: Transfer, remote: Remote, part: PartFile): Promise<string> {
+  const { call, gauge } = transfer
+  const follower = new Follower(part.path)
+  const follow = (): void => follower.follow(part.spans[0]?.start === 0 ? part.spans[0].end : 0)
+  const connections = remote.takesRanges && sourceOf(remote) !== undefined ? transfer.connections : 1
+  const reached = part.spans.at(-1)?.end ?? 0
+  const known: { start: number; end: number | null }[] = shareOut(
+    gapsIn(part.spans, remote.size ?? reached),
+    connections,
+  )
+  const queue = (remote.size === null ? [...known, { start: reached, end: null }] : known).values()
+
+  const work = async (own: Call): Promise<void> => {
+    for (const { start, end } of queue) {
+      let position = start
+      let writing: Promise<void> | undefined
+      try {
+        for await (const bytes of contentOf({ ...transfer, call: own }, remote, start, end)) {
+          await writing
+          writing = awaitedLater(part.write(bytes, position).then(follow))
+          position += bytes.length
+        }
+      } finally {
+        await writing
+      }
+    }
+  }
+  try {
+    follow()
+    await call.together(Array.from({ length: connections }, () => work))
+    gauge.verifying()
+    const flushing = part.flush()
+    const sha256 = await follower.digest(lengthOf(part.spans), call.signal)
+    await flushing
+    return sha256
+  } finally {
+    follower.close()
+  }
+}

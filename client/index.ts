@@ -1,0 +1,11 @@
+export type { FileRecord, FileState, LinkRecord } from '../protocol/record.js'
+export { Client } from './client.js'
+export {
+  IntegrityError,
+  LocalFileError,
+  LonghaulError,
+  ServerError,
+  UnavailableError,
+  UsageError,
+} from './errors.js'
+export type * from './types.js'

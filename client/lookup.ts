@@ -1,0 +1,52 @@
+/** Finds the file that a person means by an id, a name or a URL. */
+import type { FileRecord } from '../protocol/record.js'
+import { quoted } from '../protocol/text.js'
+import { type FileAddress, fetchRecord, isWhole, listFiles } from './api.js'
+import type { Call } from './call.js'
+import { hasStatus, ServerError, UsageError } from './errors.js'
+import { decodeLeniently, isUrl, parseAddress } from './urls.js'
+
+export interface Found extends FileAddress {
+  record: FileRecord
+}
+
+/** Reads `reference` as an id or a download URL, without asking the server. */
+export function addressOf(reference: string, server: URL): FileAddress {
+  if (reference === '') throw new UsageError('Give the id, name or URL of a file.')
+  if (!isUrl(reference)) return { root: server, id: reference }
+  const root = parseAddress(reference, 'file')
+  const [, path, id] = /^(.*?\/)files\/([^/]+)\/?$/.exec(root.pathname) ?? []
+  if (!path || !id)
+    throw new UsageError('That URL is not a Longhaul download URL, which ends in /files/<id>.')
+  Object.assign(root, { pathname: path, search: '', hash: '' })
+  return { root, id: decodeLeniently(id) }
+}
+
+export function mayBeId(text: string): boolean {
+  return !text.startsWith('.') && !text.includes('/')
+}
+
+export function noSuchFile(what: string, reference: string): ServerError {
+  return new ServerError(
+    404,
+    'not_found',
+    `No file has the ${what} ${quoted(reference)}. "longhaul ls" lists them.`,
+  )
+}
+
+/** A name means its newest finished file, or else its newest unfinished one. */
+export async function lookUp(call: Call, reference: string): Promise<Found> {
+  const { root, id } = addressOf(reference, call.settings.server)
+  try {
+    if (mayBeId(id)) return { root, id, record: await fetchRecord(call, { root, id }) }
+  } catch (error) {
+    if (!hasStatus(error, 404) || error.code !== 'not_found') throw error
+  }
+  let unfinished: FileRecord | undefined
+  for await (const record of listFiles(call, root, { name: id })) {
+    if (isWhole(record)) return { root, id: record.id, record }
+    unfinished ??= record
+  }
+  if (!unfinished) throw noSuchFile('id or name', id)
+  return { root, id: unfinished.id, record: unfinished }
+}

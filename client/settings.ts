@@ -1,0 +1,85 @@
+/** Options are checked and completed here, once. */
+import { validateHeaderName, validateHeaderValue } from 'node:http'
+import { homedir } from 'node:os'
+import { join } from 'node:path'
+import { quoted } from '../protocol/text.js'
+import { normaliseSha256 } from '../protocol/wire.js'
+import { UsageError } from './errors.js'
+import type { ClientOptions } from './types.js'
+import { DEFAULT_SERVER, parseAddress } from './urls.js'
+
+export interface Settings {
+  /** Ends in a slash. */
+  server: URL
+  /** The one origin that may see the token; undefined leaves that to each call. */
+  tokenOrigin: string | undefined
+  token: string | undefined
+  headers: Record<string, string>
+  retryFor: number | undefined
+  stallTimeout: number
+  stateDir: string
+  ca: string | Buffer | undefined
+}
+
+export function settle(options: ClientOptions): Settings {
+  const server = parseAddress(options.server ?? DEFAULT_SERVER, 'server')
+  // People paste the upload URL as well as the server's own.
+  server.pathname = server.pathname.replace(/(\/files)?\/*$/, '/')
+  const token = options.token?.trim() || undefined
+  if (token && !/^[ -~]+$/.test(token))
+    throw new UsageError('The token has characters that no token has. Copy it again.')
+  return {
+    server,
+    tokenOrigin: options.server === undefined ? undefined : server.origin,
+    token,
+    headers: Object.fromEntries(Object.entries(options.headers ?? {}).map(checkHeader)),
+    retryFor: amount(options.retryFor, 'retryFor', 0),
+    stallTimeout: Math.ceil(Math.min(amount(options.stallTimeout, 'stallTimeout', 1) ?? 30_000, 2 ** 31 - 1)),
+    stateDir: options.stateDir ?? defaultStateDir(),
+    ca: options.ca,
+  }
+}
+
+export function amount(
+  value: number | undefined,
+  name: string,
+  least: number,
+  most?: number,
+): number | undefined {
+  if (value === undefined || (typeof value === 'number' && value >= least && value <= (most ?? value)))
+    return value
+  throw new UsageError(
+    `The option ${name} must be a number, ${most ? `from ${least} to ${most}` : `${least} or more`}.`,
+  )
+}
+
+export function expectedSha256(text: string | undefined): string | undefined {
+  const sha256 = text === undefined ? undefined : normaliseSha256(text.trim())
+  if (text !== undefined && !sha256) throw new UsageError('The option sha256 must be 64 hex digits.')
+  return sha256
+}
+
+function checkHeader([name, value]: [string, string]): [string, string] {
+  try {
+    validateHeaderName(name)
+    validateHeaderValue(name, value)
+  } catch {
+    throw new UsageError(`The header ${quoted(name)} has characters that HTTP does not allow.`)
+  }
+  if (/^(content-length|transfer-encoding|connection|expect|upgrade|keep-alive|range)$/i.test(name)) {
+    throw new UsageError(`The header ${quoted(name)} is set by the transfer itself.`)
+  }
+  return [name.toLowerCase(), value]
+}
+
+function defaultStateDir(): string {
+  const { LONGHAUL_STATE_DIR, XDG_STATE_HOME, LOCALAPPDATA } = process.env
+  if (LONGHAUL_STATE_DIR) return LONGHAUL_STATE_DIR
+  if (XDG_STATE_HOME) return join(XDG_STATE_HOME, 'longhaul')
+  if (process.platform === 'win32' && LOCALAPPDATA) return join(LOCALAPPDATA, 'longhaul')
+  return join(
+    homedir(),
+    process.platform === 'darwin' ? 'Library/Application Support' : '.local/state',
+    'longhaul',
+  )
+}

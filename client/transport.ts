@@ -1,0 +1,212 @@
+/** HTTP for the library: connections, proxies, redirects, and who may see credentials. */
+import { createHash } from 'node:crypto'
+import type { Readable } from 'node:stream'
+import { type Dispatcher, EnvHttpProxyAgent } from 'undici'
+import { onAbort } from '../platform/concurrency.js'
+import { codeOf } from '../platform/system-error.js'
+import { messageOf, printable } from '../protocol/text.js'
+import { LIMITS, MiB, sha256OfDigestField } from '../protocol/wire.js'
+import { LonghaulError } from './errors.js'
+import { Setback } from './retry.js'
+import type { Settings } from './settings.js'
+import { decodeLeniently, isUrl, resolveUrl } from './urls.js'
+
+const MOST_REDIRECTS = 10
+const LARGEST_ANSWER = 128 * MiB
+
+const UNREACHED: Record<string, string> = {
+  ECONNREFUSED: 'the connection was refused',
+  ENOTFOUND: 'its name is not known',
+  EAI_AGAIN: 'its name could not be looked up',
+  EHOSTUNREACH: 'there is no route to it',
+  ENETUNREACH: 'the network is unreachable',
+  UND_ERR_CONNECT_TIMEOUT: 'it did not accept the connection in time',
+}
+const STALLED = ['UND_ERR_HEADERS_TIMEOUT', 'UND_ERR_BODY_TIMEOUT']
+
+export interface Request {
+  method: Dispatcher.HttpMethod
+  url: URL
+  headers?: Record<string, string>
+  /** A function, because a redirect needs the body again. */
+  body?: () => AsyncIterable<Buffer> | Buffer | string
+}
+
+export interface Response {
+  status: number
+  /** Where the answer came from, after redirects. */
+  url: URL
+  header(name: string): string | undefined
+  /** Use exactly one of these three. */
+  chunks(): AsyncIterable<Buffer>
+  bytes(): Promise<Buffer>
+  discard(): void
+}
+
+export class Transport {
+  readonly #settings: Settings
+  readonly #agent: Dispatcher
+  readonly #answered = new Set<string>()
+
+  constructor(settings: Settings) {
+    const { stallTimeout, ca } = settings
+    const { env } = process
+    this.#settings = settings
+    const options = {
+      headersTimeout: stallTimeout,
+      bodyTimeout: stallTimeout,
+      maxHeaderSize: 2 * LIMITS.headerBytes,
+      connect: { timeout: Math.min(stallTimeout, 10_000), ca },
+      proxyTls: { ca },
+      // As in curl: plain http is forwarded rather than tunnelled, and each scheme has its own variable.
+      proxyTunnel: false,
+      httpProxy: proxyUrl(env.http_proxy || env.HTTP_PROXY || env.all_proxy || env.ALL_PROXY),
+      httpsProxy: proxyUrl(env.https_proxy || env.HTTPS_PROXY || env.all_proxy || env.ALL_PROXY),
+    }
+    this.#agent = new EnvHttpProxyAgent(options)
+  }
+
+  /** `home` is the origin that the caller named. Network failures become setbacks; any status is returned. */
+  async send(request: Request, home: string, signal: AbortSignal): Promise<Response> {
+    let { url, method, body } = request
+    for (let redirects = 0; ; redirects++) {
+      const headers = { ...this.#credentialsFor(url, home), ...request.headers }
+      const response = await this.#sendOnce({ method, url, headers, body }, signal)
+      const location = [301, 302, 303, 307, 308].includes(response.status) && response.header('location')
+      if (!location) return response
+      response.discard()
+      const next = URL.canParse(location, url.href) ? resolveUrl(location, url) : undefined
+      if (redirects === MOST_REDIRECTS || !next || !isUrl(next.href)) {
+        throw new LonghaulError(
+          'bad_redirect',
+          `${url.origin} redirects in a loop, or to something that is not http.`,
+        )
+      }
+      if (response.status === 303 && method !== 'HEAD') [method, body] = ['GET', undefined]
+      url = next
+    }
+  }
+
+  close(): Promise<void> {
+    return this.#agent.destroy()
+  }
+
+  #credentialsFor(url: URL, home: string): Record<string, string> {
+    const { token, tokenOrigin = home, headers } = this.#settings
+    const basic = Buffer.from(`${decodeLeniently(url.username)}:${decodeLeniently(url.password)}`).toString(
+      'base64',
+    )
+    return {
+      'user-agent': 'longhaul',
+      'accept-encoding': 'identity',
+      ...(token && url.origin === tokenOrigin && { authorization: `Bearer ${token}` }),
+      ...((url.username || url.password) && { authorization: `Basic ${basic}` }),
+      ...(url.origin === home && headers),
+    }
+  }
+
+  async #sendOnce({ method, url, headers, body }: Request, signal: AbortSignal): Promise<Response> {
+    signal.throwIfAborted()
+    // Kept apart, so that a failure to read our own file is not mistaken for the network's.
+    let bodyFailure: unknown
+    async function* watched(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+      try {
+        yield* chunks
+      } catch (error) {
+        bodyFailure = error
+        throw error
+      }
+    }
+    const content = body?.()
+    const isStream = typeof content === 'object' && Symbol.asyncIterator in content
+    const explain = (error: unknown): unknown =>
+      signal.aborted ? signal.reason : (bodyFailure ?? this.#explain(error, url))
+    const answer = await new Promise<Dispatcher.ResponseData>((resolve, reject) => {
+      // undici does not notice an abort while it is connecting.
+      const unlink = onAbort(signal, () => reject(signal.reason))
+      const sent = isStream ? (watched(content) as unknown as Readable) : content
+      this.#agent
+        .request({
+          origin: url.origin,
+          path: url.pathname + url.search,
+          method,
+          headers,
+          body: sent,
+          signal,
+          highWaterMark: MiB,
+        })
+        .then(resolve, (error: unknown) => reject(explain(error)))
+        .finally(unlink)
+    })
+    this.#answered.add(url.origin)
+    return wrap(answer, url, explain)
+  }
+
+  #explain(error: unknown, url: URL): unknown {
+    const code = codeOf(error) ?? codeOf((error as Error).cause) ?? ''
+    const detail = printable(messageOf(error))
+    const isNew = !this.#answered.has(url.origin)
+    if (/CERT|SELF_SIGNED|UNABLE_TO_(VERIFY|GET)/.test(code)) {
+      const advice = 'For a private CA, pass its certificate with --cacert.'
+      return new LonghaulError('untrusted_certificate', `Cannot trust ${url.origin}: ${detail}. ${advice}`, {
+        cause: error,
+      })
+    }
+    if (isNew && (code === 'ERR_SSL_WRONG_VERSION_NUMBER' || code === 'ERR_SSL_PACKET_LENGTH_TOO_LONG')) {
+      return new LonghaulError('not_tls', `${url.host} does not speak TLS. Try http:// instead.`, {
+        cause: error,
+      })
+    }
+    if (code === 'UND_ERR_INVALID_ARG' || /^Proxy response \(4/.test(detail)) {
+      return new LonghaulError('request_refused', `The request to ${url.origin} was not sent: ${detail}.`, {
+        cause: error,
+      })
+    }
+    const unreached =
+      UNREACHED[code] ?? (isNew && /^HPE_INVALID_CONSTANT/.test(code) ? 'it does not speak HTTP' : undefined)
+    if (unreached)
+      return new Setback(`Cannot reach ${url.origin}: ${unreached}.`, { isFirstContact: isNew, cause: error })
+    const what = STALLED.includes(code) ? 'went silent' : `broke (${detail})`
+    return new Setback(`The connection to ${url.origin} ${what}.`, { cause: error })
+  }
+}
+
+function proxyUrl(text: string | undefined): string {
+  if (!text || /^socks/i.test(text)) return ''
+  const url = isUrl(text) ? text : `http://${text}`
+  if (URL.canParse(url)) return url
+  throw new LonghaulError('invalid_option', 'A proxy variable (HTTP_PROXY, HTTPS_PROXY) does not hold a URL.')
+}
+
+function wrap(
+  { statusCode, headers, body }: Dispatcher.ResponseData,
+  url: URL,
+  explain: (error: unknown) => unknown,
+): Response {
+  // Whoever reads the body meets its error there.
+  body.on('error', () => {})
+  const header = (name: string): string | undefined => headers[name]?.toString()
+  async function* chunks(): AsyncGenerator<Buffer> {
+    try {
+      yield* body
+    } catch (error) {
+      throw explain(error)
+    }
+  }
+  const bytes = async (): Promise<Buffer> => {
+    const pieces: Buffer[] = []
+    let length = 0
+    for await (const piece of chunks()) {
+      length += piece.length
+      if (length > (statusCode < 400 ? LARGEST_ANSWER : MiB)) break
+      pieces.push(piece)
+    }
+    const whole = Buffer.concat(pieces)
+    const digest = sha256OfDigestField(header('content-digest'))
+    if (!digest || digest === createHash('sha256').update(whole).digest('hex')) return whole
+    throw new Setback(`An answer from ${url.origin} was damaged on the way.`)
+  }
+  // A short body is read to its end, which keeps the connection for the next request.
+  const discard = (): void => void body.dump({ limit: 16 * 1024 }).catch(() => {})
+  return { status: statusCode, url, header, chunks, bytes, discard }
+}

@@ -1,0 +1,155 @@
+/** The library's options and results. Sizes are in bytes and durations in milliseconds. */
+import type { LonghaulError } from './errors.js'
+
+export interface ClientOptions {
+  /** A Longhaul server or an invitation link. Default `http://127.0.0.1:1080`. */
+  server?: string
+  /** Sent only to `server`'s origin. Without `server`, it goes to the origin of the URL that a call is given. */
+  token?: string
+  /** Sent to the origin that a call is about, and never after a redirect to another. */
+  headers?: Record<string, string>
+  /** How long to go on trying without progress. Default 1 hour for transfers, and 10 seconds otherwise. */
+  retryFor?: number
+  /** How long a connection may be silent before it is replaced. Default 30 seconds. */
+  stallTimeout?: number
+  /** Where upload checkpoints are kept. Default `LONGHAUL_STATE_DIR`, else the user's state directory. */
+  stateDir?: string
+  /** The certificate authorities to trust in place of the usual ones, in PEM. */
+  ca?: string | Buffer
+}
+
+export interface CallOptions {
+  signal?: AbortSignal
+  /** Things a person would want to know: a retry, a restart, something that could not be verified. */
+  onNotice?: (notice: Notice) => void
+}
+
+export interface Notice {
+  code:
+    | 'retrying'
+    | 'resuming'
+    | 'restarting'
+    | 'repairing'
+    | 'waiting'
+    | 'unverified'
+    | 'limited'
+    | 'renamed'
+    | 'ignored'
+  message: string
+}
+
+export interface ProgressOptions extends CallOptions {
+  /** Called several times a second. */
+  onProgress?: (progress: Progress) => void
+}
+
+export interface Progress {
+  phase: 'transferring' | 'verifying'
+  /** How far it has come, counting what earlier runs did. */
+  position: number
+  /** Null while unknown. */
+  size: number | null
+  bytesPerSecond: number
+  secondsLeft: number | null
+  /** For a folder. */
+  files?: { done: number; total: number }
+}
+
+export interface TransferOptions extends ProgressOptions {
+  /** Splits a file across this many connections. Default 1. */
+  connections?: number
+  /** In bytes a second, for the whole call. */
+  limitRate?: number
+}
+
+/** A path, or a stream of any length. */
+export type UploadSource = string | AsyncIterable<Uint8Array | string> | Iterable<Uint8Array | string>
+
+export interface UploadOptions extends TransferOptions {
+  /** Default: the file's own name. A stream needs one. */
+  name?: string
+  metadata?: Record<string, string>
+  /** The creation URL of any tus server, to upload there instead. */
+  endpoint?: string
+  /** Called once the upload has its URL, which can be downloaded from while the upload runs. */
+  onUrl?: (url: string) => void
+}
+
+export interface StreamOptions extends ProgressOptions {
+  limitRate?: number
+  /** Fail unless the file has this SHA-256. */
+  sha256?: string
+  /** Called before the stream ends. */
+  onResult?: (result: TransferResult) => void
+}
+
+export interface DownloadOptions extends TransferOptions {
+  /** A file's path, or a folder to put it in. Default: its name, in the working directory. */
+  output?: string
+  /** Replace a different file that is in the way. */
+  force?: boolean
+  /** Fail unless the file has this SHA-256. */
+  sha256?: string
+}
+
+export interface FolderOptions {
+  /** How many files move at once. Default 8. */
+  concurrency?: number
+  onFile?: (result: TransferResult) => void
+  onFailure?: (failure: FolderFailure) => void
+}
+
+export type UploadFolderOptions = Omit<UploadOptions, 'onUrl'> & FolderOptions
+export type DownloadFolderOptions = Omit<DownloadOptions, 'sha256'> & FolderOptions
+
+export interface TransferResult {
+  /** Null for a download from a server that is not Longhaul. */
+  id: string | null
+  url: string
+  name: string
+  size: number
+  /** Of the bytes at this end. */
+  sha256: string
+  /** True if the other end, or the caller, gave the same SHA-256. */
+  verified: boolean
+  /** How much earlier runs had done. */
+  resumedFrom: number
+  /** What this run put on the network, with anything sent twice. */
+  bytesTransferred: number
+  /** The same file was there already. */
+  skipped: boolean
+  /** Where a download was saved. */
+  path?: string
+}
+
+export interface FolderFailure {
+  name: string
+  error: LonghaulError
+}
+
+export interface FolderResult {
+  files: TransferResult[]
+  /** The files that failed while the rest went on. */
+  failures: FolderFailure[]
+  /** Symbolic links, and whatever else is neither a file nor a folder. */
+  ignored: string[]
+}
+
+export interface ListOptions extends CallOptions {
+  prefix?: string
+}
+
+export interface VerifyOptions extends ProgressOptions {
+  /** Also compare this local file. */
+  localFile?: string
+}
+
+export interface ShareOptions extends CallOptions {
+  /** Default 7 days. */
+  expiresIn?: number
+}
+
+export interface InviteOptions extends ShareOptions {
+  /** How much may be sent through the link in all. Default 10 GiB. */
+  maxSize?: number
+}

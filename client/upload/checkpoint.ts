@@ -1,0 +1,99 @@
+import { randomBytes } from 'node:crypto'
+import { readFile, rm } from 'node:fs/promises'
+import { join, resolve } from 'node:path'
+import { makeDirectory, replaceFile } from '../../platform/durable.js'
+import { LockHeldError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
+import { messageOf, printable, quoted } from '../../protocol/text.js'
+import type { Span } from '../../protocol/wire.js'
+import type { Call } from '../call.js'
+import { LocalFileError } from '../errors.js'
+import { sha256Of } from '../transfer.js'
+import { withoutPassword } from '../urls.js'
+
+const VERSION = 1
+
+/** Which uploads on the server are this file's. How far they have come is the server's to say. */
+export interface Plan {
+  key: string
+  size: number
+  identity: string
+  modified: number
+  /** One upload for the whole file, or one for each connection. */
+  parts: (Span & { url?: string })[]
+  /** The parts were whole, and may have been consumed by the join. */
+  isJoining?: boolean
+}
+
+export function newKey(): string {
+  return randomBytes(24).toString('base64url')
+}
+
+/** What lets the same command resume an upload. While it is open, no other process sends that file there. */
+export class UploadCheckpoint {
+  readonly #path: string | undefined
+  readonly #lock: ProcessLock | undefined
+  plan: Plan | undefined
+
+  private constructor(path?: string, lock?: ProcessLock, plan?: Plan) {
+    this.#path = path
+    this.#lock = lock
+    this.plan = plan
+  }
+
+  static async open(call: Call, endpoint: URL, file: string, name: string): Promise<UploadCheckpoint> {
+    const directory = join(call.settings.stateDir, 'uploads')
+    const stem = join(
+      directory,
+      sha256Of(JSON.stringify([withoutPassword(endpoint), resolve(file), name])).slice(0, 32),
+    )
+    try {
+      await makeDirectory(directory, 0o700)
+      const lock = await lockProcess(`${stem}.lock`)
+      return new UploadCheckpoint(`${stem}.json`, lock, await readPlan(`${stem}.json`))
+    } catch (error) {
+      if (error instanceof LockHeldError) {
+        throw new LocalFileError(
+          'locked',
+          file,
+          `${quoted(file)} is already being uploaded there, by ${error.message}.`,
+        )
+      }
+      cannotKeep(call, error)
+      return new UploadCheckpoint()
+    }
+  }
+
+  async save(call: Call, plan: Plan): Promise<void> {
+    this.plan = plan
+    if (!this.#path) return
+    await replaceFile(this.#path, JSON.stringify({ version: VERSION, ...plan }), { mode: 0o600 }).catch(
+      (error: unknown) => cannotKeep(call, error),
+    )
+  }
+
+  async clear(): Promise<void> {
+    this.plan = undefined
+    if (this.#path) await rm(this.#path, { force: true })
+  }
+
+  async close(): Promise<void> {
+    await this.#lock?.release()
+  }
+}
+
+function cannotKeep(call: Call, error: unknown): void {
+  const way = 'Set LONGHAUL_STATE_DIR to a writable folder.'
+  call.notice(
+    'limited',
+    `Cannot keep a checkpoint (${printable(messageOf(error))}), so a later run will start over. ${way}`,
+  )
+}
+
+async function readPlan(path: string): Promise<Plan | undefined> {
+  try {
+    const { version, ...plan } = JSON.parse(await readFile(path, 'utf8'))
+    return version === VERSION && typeof plan.key === 'string' && plan.parts.length > 0 ? plan : undefined
+  } catch {
+    return undefined
+  }
+}

@@ -1,0 +1,133 @@
+/** Uploads a local file, starting over where the file or the server's copy makes that necessary. */
+import { crc32 } from 'node:zlib'
+import { codeOf } from '../../platform/system-error.js'
+import { quoted } from '../../protocol/text.js'
+import { LIMITS } from '../../protocol/wire.js'
+import { explainLocal, hasStatus, IntegrityError, LocalFileError } from '../errors.js'
+import { sha256Of } from '../transfer.js'
+import type { TransferResult } from '../types.js'
+import { resolveUrl, withoutPassword } from '../urls.js'
+import { newKey, UploadCheckpoint } from './checkpoint.js'
+import { FileRun, planFor, SentDiffers } from './file-run.js'
+import { rejectCopy, resultOf, type UploadJob } from './job.js'
+import { SourceChanged, SourceFile } from './source-file.js'
+
+const MOST_PASSES = 6
+/** Small enough to get through a link on which a larger file's requests would have to shrink. */
+const SINGLE_REQUEST = LIMITS.smallFile / 2
+
+export async function uploadFile(job: UploadJob, path: string): Promise<TransferResult> {
+  let checkpoint: UploadCheckpoint | undefined
+  try {
+    for (let pass = 1; ; pass++) {
+      const file = await SourceFile.open(path)
+      try {
+        const small = job.target.root && file.size <= SINGLE_REQUEST && (await sendInOne(job, file))
+        if (small) return small
+        checkpoint ??= await UploadCheckpoint.open(job.call, job.target.endpoint, path, job.name)
+        const result = await resume(job, file, checkpoint)
+        await checkpoint.clear()
+        return result
+      } catch (error) {
+        await recover(job, file, checkpoint, error, pass === MOST_PASSES)
+      } finally {
+        await file.close()
+      }
+    }
+  } catch (error) {
+    throw explainLocal(error, 'read', path)
+  } finally {
+    await checkpoint?.close()
+  }
+}
+
+async function resume(
+  job: UploadJob,
+  file: SourceFile,
+  checkpoint: UploadCheckpoint,
+): Promise<TransferResult> {
+  const known = checkpoint.plan
+  // Without block checksums to compare, any sign of a change has to count as one.
+  if (known && (known.size !== file.size || (!job.target.root && known.identity !== file.identity)))
+    throw new SentDiffers()
+  const plan = known ?? planFor(job, file)
+  if (!known) await checkpoint.save(job.call, plan)
+  return new FileRun(job, file, checkpoint, plan).run()
+}
+
+/** Prepares for another pass, or throws. */
+async function recover(
+  job: UploadJob,
+  file: SourceFile,
+  checkpoint: UploadCheckpoint | undefined,
+  error: unknown,
+  isLast: boolean,
+): Promise<void> {
+  const { call } = job
+  const name = quoted(file.path)
+  const hasChanged = error instanceof SourceChanged || codeOf(error) === 'EOF'
+  if (isLast && (hasChanged || error instanceof SentDiffers)) {
+    await discard(job, checkpoint)
+    throw new LocalFileError(
+      'source_changed',
+      file.path,
+      `${name} keeps changing. Upload it when it is at rest, or upload a copy.`,
+    )
+  }
+  if (hasChanged)
+    return call.notice('restarting', `${name} was modified during the upload; checking what was sent.`)
+  if (error instanceof SentDiffers) {
+    call.notice('restarting', `${name} has changed since part of it was sent; starting over.`)
+    return discard(job, checkpoint)
+  }
+  const isGone = hasStatus(error, 404, 410) && !['link_expired', 'not_longhaul'].includes(error.code)
+  if (isGone && !isLast && checkpoint?.plan?.parts.some((part) => part.url)) {
+    call.notice('restarting', `The server no longer has the upload of ${name}; starting over.`)
+    return discard(job, checkpoint)
+  }
+  // Nothing can be resumed from a damaged upload, so the next run must not try.
+  if (error instanceof IntegrityError) await checkpoint?.clear()
+  throw error
+}
+
+/** Deletes the unfinished uploads of a plan. A whole file is one true version, and stays. */
+async function discard({ call, target }: UploadJob, checkpoint: UploadCheckpoint | undefined): Promise<void> {
+  const parts = checkpoint?.plan?.parts ?? []
+  const withdraw = async (url: URL): Promise<void> => {
+    const standing = parts.length === 1 ? await target.inspect(call, url).catch(() => undefined) : undefined
+    if (parts.length > 1 || (standing && standing.offset !== standing.size)) await target.abandon(call, url)
+  }
+  await Promise.all(parts.map(({ url }) => url && withdraw(resolveUrl(url, target.endpoint))))
+  call.signal.throwIfAborted()
+  await checkpoint?.clear()
+}
+
+/** A small file travels with its creation, and needs no checkpoint. Undefined if a proxy finds even that too large. */
+async function sendInOne(job: UploadJob, file: SourceFile): Promise<TransferResult | undefined> {
+  const { call, gauge, target, throttle } = job
+  const { size } = file
+  const content = await file.read(Buffer.allocUnsafe(size), 0)
+  if (await file.hasChanged()) throw new SourceChanged()
+  gauge.reset(0, size)
+  for await (const slice of throttle.pace(once(content), call.signal)) gauge.advance(slice.length)
+  const body = (): Buffer => {
+    gauge.count(content)
+    return content
+  }
+  const metadata = { lastModified: String(file.modified), ...job.metadata }
+  const piece = size > 0 ? { length: size, sums: [crc32(content)], body } : undefined
+  const created = await target
+    .create(call, { key: newKey(), metadata, size, piece })
+    .catch((error: unknown) => {
+      if (!hasStatus(error, 413) || error.code !== 'http_413') throw error
+    })
+  if (!created) return undefined
+  job.onUrl?.(withoutPassword(created.url))
+  const sha256 = sha256Of(content)
+  if (created.sha256 !== sha256) await rejectCopy(job, created.url, sha256, created.sha256 ?? 'none')
+  return resultOf(job, created.url, { size, sha256, resumedFrom: 0 })
+}
+
+async function* once(content: Buffer): AsyncGenerator<Buffer> {
+  yield content
+}

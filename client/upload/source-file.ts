@@ -1,0 +1,159 @@
+import { type BigIntStats, constants } from 'node:fs'
+import { type FileHandle, open, stat } from 'node:fs/promises'
+import { crc32 } from 'node:zlib'
+import { awaitedLater } from '../../platform/concurrency.js'
+import { readFully } from '../../platform/durable.js'
+import { unlessMissing } from '../../platform/system-error.js'
+import { quoted } from '../../protocol/text.js'
+import { BLOCK_SIZE, blockCount, blockOf, KiB, MiB, type Span } from '../../protocol/wire.js'
+import { LocalFileError } from '../errors.js'
+import type { Slice, Source } from './send.js'
+
+const READ_SIZE = 512 * KiB
+const MOST_READ_AHEAD = 256 * MiB
+
+/** The file is not what it was when it was opened. */
+export class SourceChanged extends Error {}
+
+/** A local file, watched for changes while it is sent. */
+export class SourceFile {
+  readonly path: string
+  readonly size: number
+  readonly modified: number
+  /** Changes with every write, even one that restores the size and the modification time. */
+  readonly identity: string
+  readonly #handle: FileHandle
+
+  private constructor(path: string, handle: FileHandle, stats: BigIntStats) {
+    this.path = path
+    this.size = Number(stats.size)
+    this.modified = Number(stats.mtimeMs)
+    this.identity = identityOf(stats)
+    this.#handle = handle
+  }
+
+  static async open(path: string): Promise<SourceFile> {
+    // Without O_NONBLOCK, opening a named pipe would wait for its writer.
+    const handle = await open(path, constants.O_RDONLY | constants.O_NONBLOCK)
+    const stats = await handle.stat({ bigint: true })
+    if (stats.isFile()) return new SourceFile(path, handle, stats)
+    await handle.close()
+    const advice = stats.isDirectory()
+      ? 'a folder, not a file'
+      : 'not a regular file. Send its content as a stream'
+    throw new LocalFileError('unreadable', path, `${quoted(path)} is ${advice}.`)
+  }
+
+  async read(buffer: Buffer, position: number): Promise<Buffer> {
+    if ((await readFully(this.#handle, buffer, position)) < buffer.length) throw new SourceChanged()
+    return buffer
+  }
+
+  async hasChanged(): Promise<boolean> {
+    const stats = await unlessMissing(stat(this.path, { bigint: true }))
+    return !stats || identityOf(stats) !== this.identity
+  }
+
+  close(): Promise<void> {
+    return this.#handle.close()
+  }
+}
+
+function identityOf({ size, ino, mtimeNs, ctimeNs }: BigIntStats): string {
+  return [size, ino, mtimeNs, ctimeNs].join('-')
+}
+
+interface SpanOptions {
+  withSums: boolean
+  /** Until what earlier runs sent has been checked, the span's last byte is held back. */
+  isChecked(): boolean
+  untilChecked(): Promise<void>
+  /** Told how far the file is about to be read. */
+  onReach(position: number): void
+}
+
+/** One upload's worth of a file: all of it, or a part that starts on a block boundary. */
+export class FileSpan implements Source {
+  readonly #file: SourceFile
+  readonly #span: Span
+  readonly #options: SpanOptions
+  readonly #sums = new Map<number, Promise<number>>()
+  #summing: Promise<unknown> = Promise.resolve()
+  #sumBuffer: Buffer | undefined
+  /** Three: one on the socket, one that the socket may not quite have finished with, and one being read. */
+  #buffers: Buffer[] = []
+
+  constructor(file: SourceFile, span: Span, options: SpanOptions) {
+    this.#file = file
+    this.#span = span
+    this.#options = options
+  }
+
+  async next(offset: number, limit: number, signal: AbortSignal): Promise<Slice> {
+    const { withSums, isChecked, untilChecked, onReach } = this.#options
+    const start = this.#span.start + offset
+    if (start >= this.#span.end - 1 && !isChecked()) await untilChecked()
+    signal.throwIfAborted()
+    const end = Math.min(this.#span.start + limit, this.#span.end - (isChecked() ? 0 : 1))
+    onReach(end)
+    const sums = withSums ? await this.#sumsOf(start, end) : undefined
+    // Checked after the sums are taken, so whatever the server accepts is from the unchanged file.
+    if (await this.#file.hasChanged()) throw new SourceChanged()
+    if (withSums) this.#readAhead(end, Math.min(MOST_READ_AHEAD, 8 * (end - start)))
+    return { length: end - start, sums, chunks: () => this.#chunks(start, end) }
+  }
+
+  doubt(): void {
+    this.#sums.clear()
+  }
+
+  #sumsOf(start: number, end: number): Promise<number[]> {
+    for (const block of this.#sums.keys()) if (block < blockOf(start)) this.#sums.delete(block)
+    const blocks = Array.from(
+      { length: blockCount(end) - blockOf(start) },
+      (_, index) => blockOf(start) + index,
+    )
+    return Promise.all(
+      blocks.map((block) => this.#sum(block, Math.min(BLOCK_SIZE, end - block * BLOCK_SIZE))),
+    )
+  }
+
+  /** The next request's checksums are computed while this one is on the wire. */
+  #readAhead(from: number, length: number): void {
+    const end = blockOf(Math.min(this.#span.end, from + length))
+    for (let block = blockOf(from); block < end; block++) void this.#sum(block, BLOCK_SIZE)
+  }
+
+  #sum(block: number, length: number): Promise<number> {
+    const known = length === BLOCK_SIZE && this.#sums.get(block)
+    if (known) return known
+    const sum = this.#summing.then(async () => {
+      this.#sumBuffer ??= Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, this.#file.size))
+      return crc32(await this.#file.read(this.#sumBuffer.subarray(0, length), block * BLOCK_SIZE))
+    })
+    this.#summing = awaitedLater(sum)
+    if (length === BLOCK_SIZE) this.#sums.set(block, sum)
+    return sum
+  }
+
+  async *#chunks(start: number, end: number): AsyncGenerator<Buffer> {
+    // A request that broke off may still be reading into its buffers, so they return only after a whole one.
+    const buffers = this.#buffers.splice(0)
+    const read = (position: number): Promise<Buffer> => {
+      const turn = ((position - start) / READ_SIZE) % 3
+      buffers[turn] ??= Buffer.allocUnsafeSlow(Math.min(READ_SIZE, this.#file.size))
+      return awaitedLater(this.#file.read(buffers[turn].subarray(0, end - position), position))
+    }
+    let reading = read(start)
+    for (let next = start + READ_SIZE; next < end; next += READ_SIZE) {
+      const chunk = await reading
+      reading = read(next)
+      yield chunk
+    }
+    const last = await reading
+    // A server that checks no sums must not be given the last bytes of a file that has changed.
+    if (!this.#options.withSums && (await this.#file.hasChanged())) throw new SourceChanged()
+    yield last
+    this.#buffers = buffers
+  }
+}

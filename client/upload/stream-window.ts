@@ -1,0 +1,110 @@
+import { createHash } from 'node:crypto'
+import { crc32 } from 'node:zlib'
+import { BlockSummer } from '../../integrity/block-summer.js'
+import { Wakeup } from '../../platform/concurrency.js'
+import { BLOCK_SIZE, blockCount, blockOf } from '../../protocol/wire.js'
+import { LonghaulError, UsageError } from '../errors.js'
+import type { UploadSource } from '../types.js'
+import type { Slice, Source } from './send.js'
+
+/** Half is on the wire while the other half fills. */
+const WINDOW_BLOCKS = 24
+/** A slow producer's bytes are sent after this long, however few. */
+const LINGER = 500
+
+/** Holds the part of a stream that the server has not acknowledged, and no more, so that it can be sent again. */
+export class StreamWindow implements Source {
+  readonly #withSums: boolean
+  readonly #hash = createHash('sha256')
+  readonly #summer = new BlockSummer()
+  readonly #blocks: Buffer[] = []
+  readonly #changed = new Wakeup()
+  #firstBlock = 0
+  #outcome: { error?: unknown } | undefined
+
+  constructor(withSums: boolean) {
+    this.#withSums = withSums
+  }
+
+  get size(): number {
+    return this.#summer.offset
+  }
+
+  digest(): string {
+    return this.#hash.digest('hex')
+  }
+
+  /** Reads `stream` as room allows, until it ends or `stop` is called. Its failure is thrown by `next`. */
+  async fill(stream: Exclude<UploadSource, string>): Promise<void> {
+    try {
+      for await (const item of stream) {
+        const chunk = typeof item === 'string' ? Buffer.from(item) : item
+        if (!(chunk instanceof Uint8Array)) throw new UsageError('A stream must yield bytes or strings.')
+        for (let done = 0; done < chunk.length && !this.#outcome; ) {
+          if (blockOf(this.size) - this.#firstBlock === WINDOW_BLOCKS) await this.#changed.wait()
+          else done += this.#append(chunk.subarray(done, done + BLOCK_SIZE - (this.size % BLOCK_SIZE)))
+        }
+        if (this.#outcome) return
+      }
+      this.stop()
+    } catch (error) {
+      this.stop(error ?? new Error('The stream failed.'))
+    }
+  }
+
+  stop(error?: unknown): void {
+    this.#outcome ??= { error }
+    this.#changed.wake()
+  }
+
+  async next(offset: number, limit: number, signal: AbortSignal): Promise<Slice> {
+    if (blockOf(offset) < this.#firstBlock || offset > this.size) {
+      throw new LonghaulError(
+        'stream_lost',
+        'The server has lost bytes that it had acknowledged, and a stream cannot be read twice.',
+      )
+    }
+    this.#firstBlock = blockOf(offset)
+    this.#changed.wake()
+    const wanted = Math.min(limit, (this.#firstBlock + WINDOW_BLOCKS / 2) * BLOCK_SIZE)
+    const sendBy = Date.now() + LINGER
+    while (!this.#outcome && this.size < wanted && (this.size === offset || Date.now() < sendBy)) {
+      await this.#changed.wait(signal, LINGER)
+      signal.throwIfAborted()
+    }
+    if (this.#outcome?.error) throw this.#outcome.error
+    const end = Math.min(wanted, this.size)
+    const blocks = end > offset ? blockCount(end) - blockOf(offset) : 0
+    const views = Array.from({ length: blocks }, (_, index) => {
+      const block = this.#firstBlock + index
+      return { block, bytes: this.#bufferOf(block).subarray(0, end - block * BLOCK_SIZE) }
+    })
+    const sumOf = ({ block, bytes }: (typeof views)[number]): number =>
+      bytes.length === BLOCK_SIZE ? (this.#summer.sums[block] as number) : crc32(bytes)
+    return {
+      length: end - offset,
+      sums: this.#withSums ? views.map(sumOf) : undefined,
+      total: this.#outcome ? this.size : undefined,
+      async *chunks(): AsyncGenerator<Buffer> {
+        for (const { block, bytes } of views) yield bytes.subarray(Math.max(0, offset - block * BLOCK_SIZE))
+      },
+    }
+  }
+
+  /** The window is in memory, so there is nothing to read again. */
+  doubt(): void {}
+
+  #append(bytes: Uint8Array): number {
+    this.#bufferOf(blockOf(this.size)).set(bytes, this.size % BLOCK_SIZE)
+    this.#hash.update(bytes)
+    this.#summer.add(bytes)
+    this.#changed.wake()
+    return bytes.length
+  }
+
+  #bufferOf(block: number): Buffer {
+    const slot = block % WINDOW_BLOCKS
+    this.#blocks[slot] ??= Buffer.allocUnsafeSlow(BLOCK_SIZE)
+    return this.#blocks[slot]
+  }
+}

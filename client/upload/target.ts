@@ -1,0 +1,179 @@
+/** The tus requests, to a Longhaul server or any other. */
+import { encodeMetadata, type Metadata } from '../../protocol/metadata.js'
+import { decodeSums, encodeSums } from '../../protocol/sums.js'
+import { EXTENSION, HEADER, TUS_CONTENT_TYPE, TUS_VERSION } from '../../protocol/wire.js'
+import { contentUrl, type FileAddress, notLonghaul } from '../api.js'
+import type { Call } from '../call.js'
+import { hasStatus, ServerError } from '../errors.js'
+import { Setback } from '../retry.js'
+import type { Request, Response } from '../transport.js'
+import { lastSegment, resolveUrl } from '../urls.js'
+
+const TUS = { 'tus-resumable': TUS_VERSION }
+
+/** An upload as the server last described it. */
+export interface Standing {
+  url: URL
+  offset: number
+  size: number | null
+  tailSum?: number
+  sha256?: string
+  /** Where a redirect has led, which spares sending each body twice. */
+  redirectedTo?: URL
+}
+
+export interface Creation {
+  /** Makes the request safe to repeat on a Longhaul server. */
+  key: string
+  metadata: Metadata
+  /** Null defers it. A final upload has none. */
+  size?: number | null
+  concat?: string
+  piece?: Piece
+}
+
+/** The body of one request. */
+export interface Piece {
+  length: number
+  sums: number[] | undefined
+  body: NonNullable<Request['body']>
+  /** The whole length, when this is the piece that reveals it. */
+  total?: number
+}
+
+export class Target {
+  readonly endpoint: URL
+  /** Set if the server is Longhaul. */
+  readonly root: URL | undefined
+
+  private constructor(endpoint: URL, root: URL | undefined) {
+    this.endpoint = endpoint
+    this.root = root
+  }
+
+  static async find(call: Call, endpoint: URL | undefined): Promise<Target> {
+    const { server } = call.settings
+    if (!endpoint) return new Target(new URL('files', server), server)
+    const extensions = await call.persist(async () => {
+      const response = await call.send({ method: 'OPTIONS', url: endpoint }).catch((error: unknown) => {
+        // OPTIONS is optional in tus.
+        if (!(error instanceof ServerError)) throw error
+      })
+      response?.discard()
+      return response?.header('tus-extension')?.split(/\s*,\s*/) ?? []
+    })
+    const isLonghaul = extensions.includes(EXTENSION) && /\/files\/?$/.test(endpoint.pathname)
+    const root = isLonghaul ? new URL(endpoint.pathname.replace(/files\/?$/, ''), endpoint) : undefined
+    return new Target(root ? new URL('files', root) : endpoint, root)
+  }
+
+  addressOf(url: URL): FileAddress | undefined {
+    return this.root && { root: this.root, id: lastSegment(url) }
+  }
+
+  create(call: Call, { key, metadata, size, concat, piece }: Creation): Promise<Standing> {
+    const encoded = encodeMetadata(metadata)
+    const headers = {
+      ...TUS,
+      ...(size === null
+        ? { 'upload-defer-length': '1' }
+        : size !== undefined && { 'upload-length': String(size) }),
+      ...(encoded && { 'upload-metadata': encoded }),
+      ...(concat && { 'upload-concat': concat }),
+      ...(this.root && { [HEADER.uploadKey]: key }),
+      ...(piece && headersFor(piece)),
+    }
+    return call.persist(async () => {
+      const response = await call
+        .send({ method: 'POST', url: this.endpoint, headers, body: piece?.body })
+        .catch((error: unknown) => {
+          const isStranger = this.root && hasStatus(error, 404, 405, 501) && error.code.startsWith('http_')
+          throw isStranger ? notLonghaul(this.endpoint, error.status) : error
+        })
+      response.discard()
+      if (this.root && !response.header(HEADER.record)) throw notLonghaul(this.endpoint, response.status)
+      const location = response.header('location')
+      if (!location || !URL.canParse(location, response.url.href)) {
+        throw new ServerError(
+          response.status,
+          'not_tus',
+          `${this.endpoint.origin} did not create an upload. Check --endpoint.`,
+        )
+      }
+      // A server behind a proxy may not know its own address. We know the one that works.
+      const given = resolveUrl(location, response.url)
+      const address = this.addressOf(given)
+      const offset = countIn(response, 'upload-offset') ?? 0
+      return {
+        url: address ? contentUrl(address) : given,
+        offset,
+        size: size ?? null,
+        sha256: response.header(HEADER.sha256),
+      }
+    })
+  }
+
+  /** One attempt. It takes the upload over from any request that is still open. */
+  async inspect(call: Call, url: URL): Promise<Standing> {
+    const response = await call.send({ method: 'HEAD', url, headers: TUS })
+    response.discard()
+    return {
+      url,
+      offset: offsetIn(response),
+      size: countIn(response, 'upload-length') ?? null,
+      tailSum: decodeSums(response.header(HEADER.tailSum) ?? '')?.[0],
+      redirectedTo: response.url,
+    }
+  }
+
+  /** One attempt. */
+  async append(call: Call, standing: Standing, piece: Piece): Promise<Standing> {
+    const declared = standing.size === null ? piece.total : undefined
+    const headers = {
+      ...TUS,
+      ...headersFor(piece),
+      'upload-offset': String(standing.offset),
+      ...(declared !== undefined && { 'upload-length': String(declared) }),
+    }
+    const url = standing.redirectedTo ?? standing.url
+    const response = await call.send({
+      method: 'PATCH',
+      url,
+      headers,
+      body: piece.length > 0 ? piece.body : undefined,
+    })
+    response.discard()
+    return {
+      url: standing.url,
+      offset: offsetIn(response),
+      size: declared ?? standing.size,
+      redirectedTo: response.url,
+    }
+  }
+
+  /** Best effort: what cannot be deleted now expires later. */
+  abandon(call: Call, url: URL): Promise<void> {
+    return call.cleanUp((brief) =>
+      brief.persist(async () => (await brief.send({ method: 'DELETE', url, headers: TUS })).discard()),
+    )
+  }
+}
+
+function headersFor({ length, sums }: Piece): Record<string, string> {
+  return {
+    'content-type': TUS_CONTENT_TYPE,
+    'content-length': String(length),
+    ...(sums?.length && { [HEADER.blockSums]: encodeSums(sums) }),
+  }
+}
+
+function countIn(response: Response, name: string): number | undefined {
+  const text = response.header(name) ?? ''
+  return /^\d+$/.test(text) ? Number(text) : undefined
+}
+
+function offsetIn(response: Response): number {
+  const offset = countIn(response, 'upload-offset')
+  if (offset === undefined) throw new Setback(`${response.url.origin} answered without an Upload-Offset.`)
+  return offset
+}
