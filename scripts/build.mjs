@@ -1,10 +1,12 @@
 // Compiles the package into dist/. Plain JavaScript, because it runs before anything is compiled.
 import { execFileSync } from 'node:child_process'
 import { chmodSync, rmSync, writeFileSync } from 'node:fs'
+import { buildPage } from './build-page.mjs'
 
 const compiler = 'node_modules/typescript/bin/tsc'
 
 rmSync('dist', { recursive: true, force: true })
 execFileSync(process.execPath, [compiler], { stdio: 'inherit' })
+await buildPage()
 chmodSync('dist/cli/bin.cjs', 0o755)
 writeFileSync('dist/.built', '')

@@ -23,7 +23,7 @@ function read(name: string): Promise<string> {
 }
 
 export async function showPage({ ctx, linkPath }: Exchange): Promise<void> {
-  const { pathname } = new URL(ctx.originalUrl, 'http://localhost')
+  const [pathname = ''] = ctx.originalUrl.split('?')
   const hasSlash = pathname.endsWith('/')
   // Every URL in the page is relative, so it works under any prefix, provided that this ends in a slash.
   if (!linkPath && !hasSlash) return ctx.redirect(`./${pathname.split('/').at(-1)}/`)

@@ -1,0 +1,84 @@
+/**
+ * A file system on a loop device, copied while it is still mounted, is what a power cut leaves: the copy
+ * has what reached the device, and nothing that was only in the page cache.
+ */
+import { readFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { expect, test } from 'vitest'
+import { MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
+import { BYTES, create, idOf, openPatch, patch, send } from '../support/http'
+import { mount, needsRoot } from '../support/mounts'
+import { needs, ROOT, run, until } from '../support/processes'
+import { ok, startServer } from '../support/server'
+
+const WITHOUT_FLUSH = { FLUSH: 'skip', NODE_OPTIONS: `--require ${ROOT}test/support/faulty-flush.cjs` }
+
+async function diskThatCanLosePower(context) {
+  needsRoot(context)
+  needs(context, 'mkfs.ext4')
+  const image = join(await tempDir(), 'disk.img')
+  ok(await run('mkfs.ext4', ['-q', '-b', '4096', '-E', 'lazy_itable_init=0,lazy_journal_init=0', image, '96M']))
+  // With these options nothing but our own flushes puts data on the device.
+  const dir = await mount('-o', 'loop,data=writeback,noauto_da_alloc,commit=600', image)
+  const cutPower = async () => {
+    ok(await run('cp', ['--sparse=always', image, `${image}.copy`]))
+    return mount('-o', 'loop', `${image}.copy`)
+  }
+  return { dir, cutPower }
+}
+
+/** Returns the names of the promises that a power cut broke. */
+async function brokenByPowerCut(context, env) {
+  const disk = await diskThatCanLosePower(context)
+  const server = await startServer([], { dir: join(disk.dir, 'data'), env })
+  const content = noise(24 * MiB)
+  const small = await send('POST', `${server.url}/files`, { ...BYTES, 'upload-length': 5 }, 'small')
+  const [whole, partial] = [await create(server, 3 * MiB), await create(server, content.length)]
+  await patch(whole, 0, content.subarray(0, 3 * MiB))
+  await patch(partial, 0, content.subarray(0, 5 * MiB + 3))
+  openPatch(partial, 5 * MiB + 3, content.length - 5 * MiB - 3, content.subarray(5 * MiB + 3, 23 * MiB))
+  const { offset: acknowledged } = await server.reached(6 * MiB)
+  await server.kill()
+
+  server.dir = join(await disk.cutPower(), 'data')
+  await server.start([], {})
+  const { offset, state } = await server.record(partial)
+  const stored = await readFile(join(server.dir, idOf(partial)))
+  const promises = {
+    'the small file': (await send('GET', small.headers.location)).text === 'small',
+    'the whole file': sha256((await send('GET', whole)).body) === sha256(content.subarray(0, 3 * MiB)),
+    'the acknowledged bytes': state === 'receiving' && offset >= acknowledged && stored.subarray(0, offset).equals(content.subarray(0, offset)),
+  }
+  if (promises['the acknowledged bytes']) {
+    await patch(partial, offset, content.subarray(offset))
+    expect((await server.client().verify(partial)).sha256).toBe(sha256(content))
+  }
+  return Object.keys(promises).filter((name) => !promises[name])
+}
+
+test('every acknowledged byte survives a power cut on the server', async (context) => {
+  expect(await brokenByPowerCut(context, {})).toEqual([])
+})
+
+test('with the flush taken out, the same power cut loses acknowledged bytes', async (context) => {
+  expect(await brokenByPowerCut(context, WITHOUT_FLUSH)).toContain('the acknowledged bytes')
+})
+
+test('after a power cut on the downloader, only real bytes count as progress, and a finished file is there', async (context) => {
+  const disk = await diskThatCanLosePower(context)
+  const server = await startServer()
+  const file = await sourceFile(24 * MiB)
+  const { id } = await server.client().upload(file.path)
+  ok(await server.cli(['download', id, '-o', 'finished'], { cwd: disk.dir }))
+  const download = server.startCli(['download', id, '-o', 'out', '--limit-rate', '6M'], { cwd: disk.dir })
+  const saved = async () => JSON.parse(await readFile(join(disk.dir, 'out.part.checkpoint'), 'utf8').catch(() => '{}')).spans?.[0].end
+  const first = await until(saved)
+  await until(async () => (await saved()) > first)
+  await download.kill()
+
+  const cwd = await disk.cutPower()
+  expect(await sha256OfFile(join(cwd, 'finished'))).toBe(file.sha256)
+  const { json } = ok(await server.cli(['download', id, '-o', 'out', '--json'], { cwd }))
+  expect(json.resumedFrom).toBeGreaterThanOrEqual(first)
+  expect(json).toMatchObject({ sha256: file.sha256, bytesTransferred: file.size - json.resumedFrom })
+})
