@@ -3,14 +3,32 @@ import { defineConfig } from 'vitest/config'
 const common = {
   testTimeout: 90_000,
   hookTimeout: 120_000,
-  env: { AWS_EC2_METADATA_DISABLED: 'true' },
   // The tests run the built package as Node would, worker threads and all.
   server: { deps: { external: [/\/dist\//] } },
 }
+const env = { AWS_EC2_METADATA_DISABLED: 'true' }
 
 export default defineConfig({
   test: {
     maxWorkers: 2,
-    projects: [{ test: { ...common, name: 'disk', include: ['test/**/*.test.ts'] } }],
+    projects: [
+      { test: { ...common, name: 'disk', env, include: ['test/**/*.test.ts'], exclude: ['test/cluster/**'] } },
+      {
+        // Whatever does not depend on a data directory runs a second time, on S3 and PostgreSQL.
+        test: {
+          ...common,
+          name: 's3',
+          env: { ...env, TEST_STORAGE: 's3' },
+          globalSetup: 'test/support/start-services.ts',
+          setupFiles: 'test/support/need-services.ts',
+          include: [
+            'test/{cluster,server,access}/*.test.ts',
+            'test/client/{folders,library,transfers}.test.ts',
+            'test/faults/{network,processes}.test.ts',
+            'test/store-contract.test.ts',
+          ],
+        },
+      },
+    ],
   },
 })

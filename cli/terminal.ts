@@ -1,6 +1,6 @@
 /** Everything that a command prints: results on stdout, progress and notices on stderr. */
-import type { Notice, Progress } from '../client/types.js'
-import { formatDuration, formatSize, messageOf, printable } from '../protocol/text.js'
+import type { FolderFailure, Notice, Progress } from '../client/types.js'
+import { formatDuration, formatSize, messageOf, printable, quoted } from '../protocol/text.js'
 
 const CLEAR_LINE = '\r\u001b[K'
 /** Between progress lines when stderr is not a terminal. */
@@ -51,6 +51,12 @@ export class Terminal {
   error(error: unknown): void {
     this.clear()
     printError(error)
+  }
+
+  /** An error about a local file names that file. Any other is told with the name of the one that met it. */
+  readonly onFailure = ({ name, error }: FolderFailure): void => {
+    const isNamed = 'path' in error || error.message.includes(quoted(name))
+    this.error(isNamed ? error : `${quoted(name)}: ${error.message}`)
   }
 
   readonly onNotice = ({ code, message }: Notice): void => {

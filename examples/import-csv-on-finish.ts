@@ -31,16 +31,20 @@ async function importCsv(id: string): Promise<void> {
   const cities = new Map<string, number>()
   let batches = 0
   // The parser is given bytes, so a character that is split between two chunks comes out whole.
-  await pipeline(client.createReadStream(id), parse({ columns: true, bom: true }), async (rows: AsyncIterable<Row>) => {
-    let batch: Row[] = []
-    const flush = async (): Promise<void> => {
-      await consume(batch, cities)
-      batches++
-      batch = []
-    }
-    for await (const row of rows) if (batch.push(row) === BATCH_SIZE) await flush()
-    if (batch.length > 0) await flush()
-  })
+  await pipeline(
+    client.createReadStream(id),
+    parse({ columns: true, bom: true }),
+    async (rows: AsyncIterable<Row>) => {
+      let batch: Row[] = []
+      const flush = async (): Promise<void> => {
+        await consume(batch, cities)
+        batches++
+        batch = []
+      }
+      for await (const row of rows) if (batch.push(row) === BATCH_SIZE) await flush()
+      if (batch.length > 0) await flush()
+    },
+  )
   console.log(JSON.stringify({ id, batches, cities: Object.fromEntries(cities) }))
 }
 

@@ -9,7 +9,7 @@ import { BlockSummer } from './block-summer.js'
 
 export type HashRequest =
   | { kind: 'file'; session: number; path: string; start: number; end: number; tailSum?: number }
-  | { kind: 'bytes'; session: number; bytes: Uint8Array }
+  | { kind: 'bytes'; session: number; chunks: readonly Uint8Array[] }
   | { kind: 'end'; session: number }
 
 export interface HashReply {
@@ -31,7 +31,7 @@ function answer(request: HashRequest): HashReply {
   }
   hashes.set(request.session, hash)
   if (request.kind === 'bytes') {
-    hash.update(request.bytes)
+    for (const chunk of request.chunks) hash.update(chunk)
     return {}
   }
   const summer = request.tailSum === undefined ? undefined : new BlockSummer(request.start, request.tailSum)

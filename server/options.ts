@@ -1,13 +1,22 @@
 import type { Context } from 'koa'
 import type { Scope } from '../protocol/record.js'
-import { LIMITS } from '../protocol/wire.js'
+import { LIMITS, MiB } from '../protocol/wire.js'
 
 export const DAY: number = 24 * 60 * 60 * 1000
+/** What every S3 service can hold in one object. */
+const LARGEST_OBJECT = 5 * MiB * MiB
 
 /** Sizes are in bytes and durations in milliseconds. */
 export interface LonghaulOptions {
   /** The data directory. Default `./data`. */
   dir?: string
+  /** Keep files in this bucket instead of `dir`, with `databaseUrl`. Credentials come as they do to any AWS SDK. */
+  s3Bucket?: string
+  /** The URL of an S3 service other than Amazon's. */
+  s3Endpoint?: string
+  s3Region?: string
+  /** The PostgreSQL database that goes with `s3Bucket`. */
+  databaseUrl?: string
   /** The path to answer under, such as `/transfer`. */
   prefix?: string
   /** The largest file accepted. */
@@ -83,6 +92,10 @@ const AMOUNTS = [
   'idleTimeout',
 ] as const
 
+export function isDatabaseUrl(text: string): boolean {
+  return /^postgres(ql)?:\/\//.test(text) && URL.canParse(text)
+}
+
 export function settle(options: LonghaulOptions): Settings {
   for (const name of AMOUNTS) {
     const value = options[name]
@@ -90,18 +103,24 @@ export function settle(options: LonghaulOptions): Settings {
       throw new TypeError(`The option ${name} must be a number, zero or more.`)
     }
   }
-  for (const name of ['publicUrl', 'hooksHttp'] as const) {
+  for (const name of ['publicUrl', 'hooksHttp', 's3Endpoint'] as const) {
     const url = options[name]
     if (url !== undefined && !(/^https?:\/\//i.test(url) && URL.canParse(url))) {
       throw new TypeError(`The option ${name} must be an http or https URL.`)
     }
+  }
+  if (options.databaseUrl !== undefined && !isDatabaseUrl(options.databaseUrl)) {
+    throw new TypeError('The option databaseUrl must be a postgres:// URL.')
   }
   const silent = (): void => {}
   return {
     ...options,
     dir: options.dir ?? './data',
     prefix: `/${options.prefix ?? ''}`.replace(/^\/+/, '/').replace(/\/+$/, ''),
-    maxSize: Math.min(options.maxSize || LIMITS.fileSize, LIMITS.fileSize),
+    maxSize: Math.min(
+      options.maxSize || (options.s3Bucket ? LARGEST_OBJECT : LIMITS.fileSize),
+      LIMITS.fileSize,
+    ),
     expireUnfinished: options.expireUnfinished ?? 7 * DAY,
     expireFinished: options.expireFinished ?? 0,
     idleTimeout: Math.min(options.idleTimeout || 60_000, 20 * DAY),

@@ -65,9 +65,10 @@ export interface Writer {
   write(chunks: Buffer[]): Promise<void>
   /**
    * Makes written bytes durable, then moves the offset. One call at a time, but alongside `write`.
-   * After a failure the writer is of no further use.
+   * After a failure the writer is of no further use. Returns the offset reached: with `mayStopShort`,
+   * an earlier block boundary that suits the store better. The next commit takes up the rest.
    */
-  commit(progress: Progress): Promise<void>
+  commit(progress: Progress, mayStopShort?: boolean): Promise<number>
   close(): Promise<void>
 }
 

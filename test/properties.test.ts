@@ -14,28 +14,42 @@ import { newUpload } from '../dist/storage/upload.js'
 import { MiB, noise, sha256, tempDir } from './support/files'
 
 fc.configureGlobal({ seed: 20_240, numRuns: 300 })
-const bytesIn = (spans) => spans.flatMap(({ start, end }) => Array.from({ length: end - start }, (_, index) => start + index))
+const bytesIn = (spans) =>
+  spans.flatMap(({ start, end }) => Array.from({ length: end - start }, (_, index) => start + index))
 const ascending = (numbers) => [...numbers].sort((a, b) => a - b)
 
 test('ranges: the spans hold exactly the bytes asked for, each once', () => {
   const position = fc.nat(70)
-  const spec = fc.oneof(fc.tuple(position, position).map(ascending), fc.tuple(position, fc.constant('')), fc.tuple(fc.constant(''), position))
+  const spec = fc.oneof(
+    fc.tuple(position, position).map(ascending),
+    fc.tuple(position, fc.constant('')),
+    fc.tuple(fc.constant(''), position),
+  )
   const property = (size, specs) => {
-    const isWanted = (byte) => specs.some(([first, last]) => (first === '' ? byte >= size - last : byte >= first && (last === '' || byte <= last)))
+    const isWanted = (byte) =>
+      specs.some(([first, last]) =>
+        first === '' ? byte >= size - last : byte >= first && (last === '' || byte <= last),
+      )
     const wanted = bytesIn([{ start: 0, end: size }]).filter(isWanted)
     const parse = () => spansOf(`bytes=${specs.map((pair) => pair.join('-')).join(', ')}`, size)
     if (wanted.length === 0) expect(parse).toThrow('outside')
     else expect(ascending(bytesIn(parse()))).toEqual(wanted)
   }
-  fc.assert(fc.property(fc.integer({ min: 1, max: 60 }), fc.array(spec, { minLength: 1, maxLength: 6 }), property))
+  fc.assert(
+    fc.property(fc.integer({ min: 1, max: 60 }), fc.array(spec, { minLength: 1, maxLength: 6 }), property),
+  )
 })
 
 test('metadata: any text survives the header, with or without padding and stray spaces', () => {
   const key = fc.stringMatching(/^[!-+\--~]{1,8}$/)
   const property = (metadata) => {
     const header = encodeMetadata(metadata)
-    const sloppy = header.split(',').map((pair) => (pair.includes(' ') ? pair.replace(/=+$/, '') : pair)).join(',  ')
-    for (const text of [header, sloppy]) expect(Object.entries(decodeMetadata(text))).toEqual(Object.entries(metadata))
+    const sloppy = header
+      .split(',')
+      .map((pair) => (pair.includes(' ') ? pair.replace(/=+$/, '') : pair))
+      .join(',  ')
+    for (const text of [header, sloppy])
+      expect(Object.entries(decodeMetadata(text))).toEqual(Object.entries(metadata))
   }
   fc.assert(fc.property(fc.dictionary(key, fc.string({ unit: 'binary' })), property))
 })
@@ -48,13 +62,34 @@ test('metadata: any header is either read or refused as invalid', () => {
       expect(error.code).toBe('invalid_metadata')
     }
   }
-  fc.assert(fc.property(fc.string({ unit: fc.constantFrom('name', 'a', 'YQ', '=', ' ', ',', '/w', 'é') }), property))
+  fc.assert(
+    fc.property(fc.string({ unit: fc.constantFrom('name', 'a', 'YQ', '=', ' ', ',', '/w', 'é') }), property),
+  )
 })
 
 test('names: none leaves its folder, outgrows the file system or reaches a terminal raw', () => {
-  const unit = fc.constantFrom('..', '.', '/', '\\', 'C:', 'con', 'NUL', ' ', '\0', '\u001b', '\u009b', '\u202e', 'a', '写'.repeat(50), '🎬')
+  const unit = fc.constantFrom(
+    '..',
+    '.',
+    '/',
+    '\\',
+    'C:',
+    'con',
+    'NUL',
+    ' ',
+    '\0',
+    '\u001b',
+    '\u009b',
+    '\u202e',
+    'a',
+    '写'.repeat(50),
+    '🎬',
+  )
   const property = (name) => {
-    for (const [platform, paths, root] of [['linux', posix, '/target/'], ['win32', win32, 'D:\\target\\']]) {
+    for (const [platform, paths, root] of [
+      ['linux', posix, '/target/'],
+      ['win32', win32, 'D:\\target\\'],
+    ]) {
       const segments = safeSegments(name, platform)
       expect(paths.resolve(root, ...segments)).toBe(root + segments.join(paths.sep))
       for (const segment of segments) {
@@ -71,7 +106,9 @@ test('names: none leaves its folder, outgrows the file system or reaches a termi
 test('spans: what is written and what is shared out make up the file, without overlap', () => {
   const property = (blocks, connections) => {
     const size = 20 * MiB + 5
-    const done = blocks.map((block) => ({ start: block * MiB, end: Math.min(size, (block + 1) * MiB) })).reduce(withSpan, [])
+    const done = blocks
+      .map((block) => ({ start: block * MiB, end: Math.min(size, (block + 1) * MiB) }))
+      .reduce(withSpan, [])
     const work = shareOut(gapsIn(done, size), connections)
     expect(lengthOf(done) + lengthOf(work)).toBe(size)
     expect(work.reduce(withSpan, done)).toEqual([{ start: 0, end: size }])
@@ -112,11 +149,17 @@ test('checkpoints: whatever tears the last one, the offset is a true one, and th
     await append(store, content.length)
     const lease = await store.acquire('u')
     expect(await lease.digest()).toBe(sha256(content))
-    expect((await store.readSums(lease.upload, 2, 3)).readUInt32BE()).toBe(crc32(content.subarray(2 * MiB, 3 * MiB)))
+    expect((await store.readSums(lease.upload, 2, 3)).readUInt32BE()).toBe(
+      crc32(content.subarray(2 * MiB, 3 * MiB)),
+    )
     await lease.release()
     await store.close()
   }
   const ends = fc.array(fc.integer({ min: 1, max: 3 * MiB }), { minLength: 1, maxLength: 4 }).map(ascending)
-  const tear = fc.record({ slot: fc.nat(1), at: fc.nat(39), bytes: fc.uint8Array({ minLength: 1, maxLength: 40 }) })
+  const tear = fc.record({
+    slot: fc.nat(1),
+    at: fc.nat(39),
+    bytes: fc.uint8Array({ minLength: 1, maxLength: 40 }),
+  })
   await fc.assert(fc.asyncProperty(ends, tear, fc.nat(2 * MiB), property), { numRuns: 25 })
 })

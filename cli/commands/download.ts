@@ -50,7 +50,7 @@ export const downloadCommand = defineCommand({
           output,
           force,
           onFile: (saved) => terminal.result(saved, saved.path ?? ''),
-          onFailure: ({ error }) => terminal.error(error),
+          onFailure: terminal.onFailure,
         })
         terminal.say(summariseFolder('Downloaded', result))
         return exitCodeOf(...result.failures.map(({ error }) => error))

@@ -20,6 +20,17 @@ export const serveCommand = defineCommand({
   about: 'Run the server',
   options: {
     ...REGISTRY_OPTIONS,
+    s3Bucket: {
+      about: 'Keep files in this bucket, as one node of a cluster',
+      value: 'name',
+      parse: values.filled,
+    },
+    s3Endpoint: {
+      about: "The URL of an S3 service other than Amazon's",
+      value: 'url',
+      parse: values.fullUrl,
+    },
+    s3Region: { about: "The bucket's region", value: 'region', parse: values.filled, standard: 'AWS_REGION' },
     host: {
       about: 'The address to listen on',
       value: 'address',
@@ -36,7 +47,7 @@ export const serveCommand = defineCommand({
       about: 'The largest file accepted',
       value: 'size',
       parse: values.positiveSize,
-      standard: '16T',
+      standard: '16T, or 5T on S3',
     },
     quota: { about: 'The room for all files together', value: 'size', parse: values.positiveSize },
     userQuota: {
@@ -103,11 +114,16 @@ export const serveCommand = defineCommand({
   examples: [
     'longhaul serve',
     'longhaul token create alice --dir /srv/files && longhaul serve --dir /srv/files --host 0.0.0.0',
+    'longhaul serve --s3-bucket files --s3-endpoint https://s3.example.com --database-url postgres://db/longhaul',
   ],
   async run({
     options: { corsOrigin, tlsCert, tlsKey, logLevel: level, ...options },
     signal,
   }): Promise<void> {
+    const { s3Bucket, s3Endpoint, s3Region, databaseUrl } = options
+    if ((s3Bucket || s3Endpoint || s3Region || databaseUrl) && !(s3Bucket && databaseUrl)) {
+      throw new UsageError('A cluster needs both --s3-bucket and --database-url.')
+    }
     const tls = await readTls(tlsCert, tlsKey)
     const [{ serve }, { NoAccessError }, { pino }] = await Promise.all([
       import('../../server/serve.js'),
@@ -127,7 +143,8 @@ export const serveCommand = defineCommand({
     const server = await serve({ ...options, corsOrigins: corsOrigin, tls, logger }).catch(
       (error: unknown) => {
         if (!(error instanceof NoAccessError)) throw error
-        const create = `longhaul token create <user>${options.dir ? ` --dir ${options.dir}` : ''}`
+        const where = databaseUrl ? ' --database-url URL' : options.dir ? ` --dir ${options.dir}` : ''
+        const create = `longhaul token create <user>${where}`
         throw new UsageError(
           `Others could reach this server, and it has no tokens. Make one with "${create}", or pass --token SECRET, or --open to let everybody in.`,
         )

@@ -84,7 +84,7 @@ async function uploadOne(
       ...common,
       ...options,
       onFile: (file) => terminal.result(file, file.url),
-      onFailure: ({ error }) => terminal.error(error),
+      onFailure: terminal.onFailure,
     })
     terminal.say(summariseFolder('Uploaded', result))
     return result.failures.map(({ error }) => error)

@@ -89,7 +89,7 @@ class Committer {
     if (this.#running || this.#failure || gained <= 0 || trusted === this.#size) return
     const { bytes, interval } = this.#writer.cadence
     if (gained < bytes && Date.now() - this.#last.at < interval) return
-    this.#running = this.#commit().then(
+    this.#running = this.#commit(true).then(
       () => {
         this.#running = undefined
       },
@@ -104,13 +104,13 @@ class Committer {
     await this.#running
     if (this.#failure) throw this.#failure.error
     // Even with no new bytes: the commit records the activity that expiry counts from.
-    await this.#commit()
+    await this.#commit(false)
   }
 
-  async #commit(): Promise<void> {
+  async #commit(mayStopShort: boolean): Promise<void> {
     const progress = this.#inspector.take()
     this.#last = { offset: progress.offset, at: Date.now() }
-    await this.#writer.commit(progress)
+    this.#last.offset = await this.#writer.commit(progress, mayStopShort)
     this.#onCommit()
   }
 }

@@ -59,13 +59,14 @@ export class DiskWriter implements Writer {
     await writeFully(this.#data, chunks, position)
   }
 
-  async commit({ offset, tailSum, sums }: Progress): Promise<void> {
+  async commit({ offset, tailSum, sums }: Progress): Promise<number> {
     await this.#data.datasync()
     await this.#checkpoints.writeSums(blockOf(this.#committed), sums)
     const checkpoint = { offset, tailSum, activeAt: Date.now() }
     await this.#checkpoints.write(checkpoint)
     this.#committed = offset
     this.#onCommit(checkpoint)
+    return offset
   }
 
   async close(): Promise<void> {

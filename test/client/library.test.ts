@@ -7,7 +7,15 @@ import { ok, startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
 
 test('exports only what it means to keep', async () => {
-  expect(Object.keys(library).sort()).toEqual(['Client', 'IntegrityError', 'LocalFileError', 'LonghaulError', 'ServerError', 'UnavailableError', 'UsageError'])
+  expect(Object.keys(library).sort()).toEqual([
+    'Client',
+    'IntegrityError',
+    'LocalFileError',
+    'LonghaulError',
+    'ServerError',
+    'UnavailableError',
+    'UsageError',
+  ])
   expect(Object.keys(await import('longhaul/server')).sort()).toEqual(['createLonghaul', 'serve'])
 })
 
@@ -16,7 +24,10 @@ test("an abort rejects with the signal's reason, and the same call resumes with 
   const file = await sourceFile(12 * MiB)
   const client = server.client()
   const output = await tempDir()
-  for (const transfer of [(options) => client.upload(file.path, options), (options) => client.download(file.name, { ...options, output })]) {
+  for (const transfer of [
+    (options) => client.upload(file.path, options),
+    (options) => client.download(file.name, { ...options, output }),
+  ]) {
     const stop = new AbortController()
     const reason = new Error('enough')
     const onProgress = ({ position }) => position > 5 * MiB && stop.abort(reason)
@@ -26,18 +37,32 @@ test("an abort rejects with the signal's reason, and the same call resumes with 
     expect(result.resumedFrom).toBeGreaterThanOrEqual(2 * MiB)
     expect(result).toMatchObject({ sha256: file.sha256, bytesTransferred: file.size - result.resumedFrom })
     expect([reports[0].position, reports.at(-1).position]).toEqual([result.resumedFrom, file.size])
-    expect(reports.every(({ bytesPerSecond, secondsLeft }) => Number.isFinite(bytesPerSecond + (secondsLeft ?? 0)))).toBe(true)
+    expect(
+      reports.every(({ bytesPerSecond, secondsLeft }) =>
+        Number.isFinite(bytesPerSecond + (secondsLeft ?? 0)),
+      ),
+    ).toBe(true)
   }
 })
 
 test('errors are typed', async () => {
   const server = await startServer(['--max-size', '1k'])
   const client = server.client({ retryFor: 0 })
-  const failure = (call) => call.then(() => undefined, (error) => [error.constructor, error.code])
+  const failure = (call) =>
+    call.then(
+      () => undefined,
+      (error) => [error.constructor, error.code],
+    )
   expect(await failure(client.upload('/no/such/file'))).toEqual([library.LocalFileError, 'unreadable'])
-  expect(await failure(client.upload((await sourceFile(MiB)).path))).toEqual([library.ServerError, 'too_large'])
+  expect(await failure(client.upload((await sourceFile(MiB)).path))).toEqual([
+    library.ServerError,
+    'too_large',
+  ])
   expect(await failure(client.upload(Readable.from(['x'])))).toEqual([library.UsageError, 'invalid_option'])
-  expect(await failure(client.download('x', { connections: 0 }))).toEqual([library.UsageError, 'invalid_option'])
+  expect(await failure(client.download('x', { connections: 0 }))).toEqual([
+    library.UsageError,
+    'invalid_option',
+  ])
   await server.kill()
   expect(await failure(client.info('x'))).toEqual([library.UnavailableError, 'unavailable'])
 })
@@ -49,10 +74,17 @@ test.each([
   ['nothing', () => [], 0],
 ])('uploads %s over a link that drops, and reads it back as a stream', async (_name, streamOf, size) => {
   const server = await startServer()
-  const proxy = await tcpProxy(server.port, { up: { cutEvery: 5 * MiB }, down: { cutEvery: 5 * MiB, flipAt: [MiB] } })
+  const proxy = await tcpProxy(server.port, {
+    up: { cutEvery: 5 * MiB },
+    down: { cutEvery: 5 * MiB, flipAt: [MiB] },
+  })
   const client = server.client({ server: proxy.url })
   const content = noise(size)
-  expect(await client.upload(streamOf(content), { name: 's' })).toMatchObject({ size, sha256: sha256(content), verified: true })
+  expect(await client.upload(streamOf(content), { name: 's' })).toMatchObject({
+    size,
+    sha256: sha256(content),
+    verified: true,
+  })
   expect(sha256(Buffer.concat(await client.createReadStream('s').toArray()))).toBe(sha256(content))
 })
 
@@ -101,7 +133,8 @@ test('a follower gives up for now on an upload that has stopped, and resumes lat
   const upload = server.startCli(['upload', file.path, '--limit-rate', '3M'])
   await server.reached(2 * MiB)
   await upload.kill()
-  const download = () => server.cli(['download', file.name, '--json', '--retry-for', '1s', '--stall-timeout', '3s'])
+  const download = () =>
+    server.cli(['download', file.name, '--json', '--retry-for', '1s', '--stall-timeout', '3s'])
   expect(await download()).toMatchObject({ code: 75, stderr: expect.stringContaining('has not grown') })
   ok(await server.cli(['upload', file.path]))
   const { sha256: digest, resumedFrom } = ok(await download()).json

@@ -7,19 +7,22 @@ import { ok, sharedServer } from '../support/server'
 
 const server = sharedServer()
 
-test.each([0, 1, 64 * KiB, 64 * KiB + 1, MiB - 1, MiB, MiB + 1, 5 * MiB + 7])('%i bytes go up and come down identical', async (size) => {
-  const file = await sourceFile(size, { seed: size })
-  const client = server.client()
-  for (const connections of [1, 3]) {
-    const proven = { size, sha256: file.sha256, verified: true, resumedFrom: 0, bytesTransferred: size }
-    const up = await client.upload(file.path, { connections })
-    expect(up).toMatchObject(proven)
-    const output = await tempDir()
-    expect(await client.download(up.url, { output, connections })).toMatchObject({ ...proven, id: up.id })
-    expect(await readdir(output)).toEqual([file.name])
-    expect(await sha256OfFile(join(output, file.name))).toBe(file.sha256)
-  }
-})
+test.each([0, 1, 64 * KiB, 64 * KiB + 1, MiB - 1, MiB, MiB + 1, 5 * MiB + 7])(
+  '%i bytes go up and come down identical',
+  async (size) => {
+    const file = await sourceFile(size, { seed: size })
+    const client = server.client()
+    for (const connections of [1, 3]) {
+      const proven = { size, sha256: file.sha256, verified: true, resumedFrom: 0, bytesTransferred: size }
+      const up = await client.upload(file.path, { connections })
+      expect(up).toMatchObject(proven)
+      const output = await tempDir()
+      expect(await client.download(up.url, { output, connections })).toMatchObject({ ...proven, id: up.id })
+      expect(await readdir(output)).toEqual([file.name])
+      expect(await sha256OfFile(join(output, file.name))).toBe(file.sha256)
+    }
+  },
+)
 
 test('the commands work together, by id, name and URL', async () => {
   const file = await sourceFile(2 * MiB, { name: 'together.bin' })
@@ -27,11 +30,22 @@ test('the commands work together, by id, name and URL', async () => {
   const url = ok(await server.cli(['upload', file.path])).stdout
   expect(url).toMatch(new RegExp(`^${server.url}/files/[0-9a-f]{32}\n$`))
   const id = url.trim().split('/').at(-1)
-  expect(ok(await server.cli(['ls', 'together'])).stdout).toMatch(new RegExp(`^${id} +2.0 MiB +ready .* together.bin\n$`))
+  expect(ok(await server.cli(['ls', 'together'])).stdout).toMatch(
+    new RegExp(`^${id} +2.0 MiB +ready .* together.bin\n$`),
+  )
   expect(ok(await server.cli(['info', url.trim()])).stdout).toContain(file.sha256)
   expect(ok(await server.cli(['verify', id, file.path, '--json'])).json).toMatchObject({ id, verified: true })
-  const down = ok(await server.cli(['download', file.name, '--json', '--quiet', '--sha256', file.sha256.toUpperCase()]))
-  expect(down.json).toMatchObject({ id, url: url.trim(), name: file.name, size: file.size, sha256: file.sha256, verified: true })
+  const down = ok(
+    await server.cli(['download', file.name, '--json', '--quiet', '--sha256', file.sha256.toUpperCase()]),
+  )
+  expect(down.json).toMatchObject({
+    id,
+    url: url.trim(),
+    name: file.name,
+    size: file.size,
+    sha256: file.sha256,
+    verified: true,
+  })
   expect(down.stderr).toBe('')
   expect((await stat(join(server.home, file.name))).mtimeMs).toBe(1e12)
   ok(await server.cli(['rm', id]))
@@ -60,11 +74,22 @@ test('a wrong --sha256, or a local copy that differs, is exit 3', async () => {
   expect(await readdir(cwd)).toEqual([])
   file.content[MiB + 1] ^= 1
   await writeFile(file.path, file.content)
-  expect(await server.cli(['verify', id, file.path])).toMatchObject({ code: 3, stderr: expect.stringContaining('in block 1.') })
+  expect(await server.cli(['verify', id, file.path])).toMatchObject({
+    code: 3,
+    stderr: expect.stringContaining('in block 1.'),
+  })
 })
 
 describe('names', () => {
-  test.each(['Résumé 写真 (final), v2.mov', 'Re\u0301sume\u0301', '🎬 "it\'s" 100%.txt', '-rf', '.hidden', 'n'.repeat(255), `${'写'.repeat(83)}.webm`])('%s comes back as given', async (name) => {
+  test.each([
+    'Résumé 写真 (final), v2.mov',
+    'Re\u0301sume\u0301',
+    '🎬 "it\'s" 100%.txt',
+    '-rf',
+    '.hidden',
+    'n'.repeat(255),
+    `${'写'.repeat(83)}.webm`,
+  ])('%s comes back as given', async (name) => {
     const file = await sourceFile(100 * KiB, { name })
     const client = server.client()
     expect((await client.info((await client.upload(file.path)).id)).name).toBe(name)
@@ -84,9 +109,14 @@ describe('names', () => {
     const url = await store(server, Buffer.from('x'), { filename })
     const cwd = join(await tempDir(), 'a', 'b')
     await mkdir(cwd, { recursive: true })
-    const results = [await server.cli(['download', url], { cwd }), await server.cli(['ls']), await server.cli(['info', url])]
+    const results = [
+      await server.cli(['download', url], { cwd }),
+      await server.cli(['ls']),
+      await server.cli(['info', url]),
+    ]
     expect(await readdir(cwd)).toEqual([saved])
     expect(await readdir(join(cwd, '../..'))).toEqual(['a'])
-    for (const { stdout, stderr } of results.map(ok)) expect((stdout + stderr).replaceAll('\n', '')).not.toMatch(/\p{Cc}/u)
+    for (const { stdout, stderr } of results.map(ok))
+      expect((stdout + stderr).replaceAll('\n', '')).not.toMatch(/\p{Cc}/u)
   })
 })

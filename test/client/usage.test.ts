@@ -38,18 +38,36 @@ test.each([
 })
 
 test('a bad variable is named, and a bad secret is not echoed', async () => {
-  expect(await server.cli(['serve'], { env: { LONGHAUL_OPEN: 'maybe' } })).toMatchObject({ code: 2, stderr: expect.stringContaining('LONGHAUL_OPEN') })
-  expect(await server.cli(['ls', '--token', 'sécret'])).toMatchObject({ code: 2, stderr: expect.not.stringContaining('cret') })
+  expect(await server.cli(['serve'], { env: { LONGHAUL_OPEN: 'maybe' } })).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('LONGHAUL_OPEN'),
+  })
+  expect(await server.cli(['ls', '--token', 'sécret'])).toMatchObject({
+    code: 2,
+    stderr: expect.not.stringContaining('cret'),
+  })
 })
 
 test('a port in use, a wrong address and a stranger are each named', async () => {
-  expect(await server.cli(['serve', '--port', server.port, '--dir', 'other'])).toMatchObject({ code: 1, stderr: expect.stringContaining('in use') })
+  expect(await server.cli(['serve', '--port', server.port, '--dir', 'other'])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('in use'),
+  })
   const file = await sourceFile(MiB)
   const upload = (address) => server.cli(['upload', file.path, '--server', address])
-  expect(await upload(`127.0.0.1:${await freePort()}`)).toMatchObject({ code: 75, stderr: expect.stringMatching(/^longhaul: .*refused.*again\.\n$/) })
+  expect(await upload(`127.0.0.1:${await freePort()}`)).toMatchObject({
+    code: 75,
+    stderr: expect.stringMatching(/^longhaul: .*refused.*again\.\n$/),
+  })
   const stranger = await listen((_request, response) => response.end('<html>'))
-  expect(await upload(stranger.url)).toMatchObject({ code: 1, stderr: expect.stringContaining('not a Longhaul server') })
-  expect(await upload(server.url.replace('http', 'https'))).toMatchObject({ code: 1, stderr: expect.stringContaining('does not speak TLS') })
+  expect(await upload(stranger.url)).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('not a Longhaul server'),
+  })
+  expect(await upload(server.url.replace('http', 'https'))).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('does not speak TLS'),
+  })
 })
 
 test('addresses and tokens are understood as people paste them', async () => {
@@ -59,10 +77,23 @@ test('addresses and tokens are understood as people paste them', async () => {
 })
 
 test('sizes and durations are understood as people type them', () => {
-  expect(['10M', '10MB', '10 MiB', '1.5g', '512', '0', '2 kb', '3B'].map(size)).toEqual([10 * MiB, 1e7, 10 * MiB, 1536 * MiB, 512, 0, 2000, 3])
-  expect(['90s', '7d', '1h30m', '250ms', '2 Minutes', '15', '1.5h'].map(duration)).toEqual([9e4, 6048e5, 54e5, 250, 12e4, 15e3, 54e5])
-  for (const text of ['', '-1M', '1,5G', '10X', '1e3', 'M', '9999999P']) expect(() => size(text), text).toThrow('must be a size')
-  for (const text of ['', '-1s', '1mo', '5 x', 'h', '1h5']) expect(() => duration(text), text).toThrow('must be a duration')
+  expect(['10M', '10MB', '10 MiB', '1.5g', '512', '0', '2 kb', '3B'].map(size)).toEqual([
+    10 * MiB,
+    1e7,
+    10 * MiB,
+    1536 * MiB,
+    512,
+    0,
+    2000,
+    3,
+  ])
+  expect(['90s', '7d', '1h30m', '250ms', '2 Minutes', '15', '1.5h'].map(duration)).toEqual([
+    9e4, 6048e5, 54e5, 250, 12e4, 15e3, 54e5,
+  ])
+  for (const text of ['', '-1M', '1,5G', '10X', '1e3', 'M', '9999999P'])
+    expect(() => size(text), text).toThrow('must be a size')
+  for (const text of ['', '-1s', '1mo', '5 x', 'h', '1h5'])
+    expect(() => duration(text), text).toThrow('must be a duration')
 })
 
 test('--help has examples and exit codes', async () => {
@@ -74,11 +105,20 @@ test('on a terminal, the bar shows rate and time left, and starts from the resum
   needs(context, 'script')
   const file = await sourceFile(16 * MiB, { name: 'bar.bin' })
   const first = server.startCli(['upload', file.path, '--limit-rate', '4M'], { env })
-  await until(async () => (await server.files(TOKEN)).some(({ name, offset }) => name === file.name && offset >= 8 * MiB))
+  await until(async () =>
+    (await server.files(TOKEN)).some(({ name, offset }) => name === file.name && offset >= 8 * MiB),
+  )
   await first.kill()
   const command = `"${process.execPath}" "${BIN}" upload "${file.path}" --limit-rate 6M`
-  const terminalEnv = { ...env, TERM: 'xterm', LONGHAUL_SERVER: server.url, LONGHAUL_STATE_DIR: `${server.home}/state` }
-  const { stdout } = ok(await start('script', ['-qec', command, '/dev/null'], { env: terminalEnv, input: 'open' }).done)
+  const terminalEnv = {
+    ...env,
+    TERM: 'xterm',
+    LONGHAUL_SERVER: server.url,
+    LONGHAUL_STATE_DIR: `${server.home}/state`,
+  }
+  const { stdout } = ok(
+    await start('script', ['-qec', command, '/dev/null'], { env: terminalEnv, input: 'open' }).done,
+  )
   expect(Number(/░ (\d+)%/.exec(stdout)[1])).toBeGreaterThanOrEqual(50)
   expect(stdout).toMatch(/█+░+ \d+% .* MiB\/s {2}\d+s left/)
 })

@@ -10,13 +10,19 @@ test('a directory of stock @tus/file-store is served and resumed as it is', asyn
   const stock = await stockTus()
   const content = noise(3 * MiB + 9)
   const finished = idOf(await store(stock, content, { filename: 'old é.bin' }))
-  const unfinished = await create(stock, content.length, { 'upload-metadata': `${encodeMetadata({ filename: 'half' })},flag` })
+  const unfinished = await create(stock, content.length, {
+    'upload-metadata': `${encodeMetadata({ filename: 'half' })},flag`,
+  })
   const deferred = await create(stock, null)
   for (const url of [unfinished, deferred]) await patch(url, 0, content.subarray(0, MiB + 5))
   await writeFile(join(stock.dir, 'package.json'), '{"name":"not an upload"}')
 
   const server = await startServer([], { dir: stock.dir })
-  expect(ok(await server.cli(['download', 'old é.bin', '--json'])).json).toMatchObject({ id: finished, sha256: sha256(content), verified: true })
+  expect(ok(await server.cli(['download', 'old é.bin', '--json'])).json).toMatchObject({
+    id: finished,
+    sha256: sha256(content),
+    verified: true,
+  })
   for (const url of [unfinished, deferred].map((old) => old.replace(stock.url, server.url))) {
     expect(await offsetOf(url)).toBe(MiB + 5)
     await patch(url, MiB + 5, content.subarray(MiB + 5, 2 * MiB))
@@ -43,7 +49,9 @@ test('offsets above 4 GiB work in both directions', { timeout: 400_000 }, async 
   const first = server.startCli(['upload', path, '--limit-rate', '1M'])
   const { id } = await server.reached(1)
   await Promise.all([first.kill(), server.kill()])
-  const { longhaul: _ours, ...stockRecord } = JSON.parse(await readFile(join(server.dir, `${id}.json`), 'utf8'))
+  const { longhaul: _ours, ...stockRecord } = JSON.parse(
+    await readFile(join(server.dir, `${id}.json`), 'utf8'),
+  )
   await writeFile(join(server.dir, `${id}.json`), JSON.stringify(stockRecord))
   await rm(join(server.dir, `${id}.checkpoint`))
   await truncate(join(server.dir, id), start)
@@ -54,5 +62,10 @@ test('offsets above 4 GiB work in both directions', { timeout: 400_000 }, async 
 
   await writeFile(join(server.home, 'huge.bin.part'), '')
   await truncate(join(server.home, 'huge.bin.part'), start)
-  expect(ok(await server.cli(['download', id, '--json'])).json).toMatchObject({ size, resumedFrom: start, sha256: up.sha256, verified: true })
+  expect(ok(await server.cli(['download', id, '--json'])).json).toMatchObject({
+    size,
+    resumedFrom: start,
+    sha256: up.sha256,
+    verified: true,
+  })
 })

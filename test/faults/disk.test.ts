@@ -16,7 +16,10 @@ describe('a full disk', () => {
     needsRoot(context)
     const server = await startServer(['--min-free', '4M'], { dir: await smallDisk('20m') })
     const first = await create(server, 10 * MiB)
-    expect((await post(server, { 'upload-length': 7 * MiB })).json).toMatchObject({ status: 507, code: 'storage_full' })
+    expect((await post(server, { 'upload-length': 7 * MiB })).json).toMatchObject({
+      status: 507,
+      code: 'storage_full',
+    })
     await send('DELETE', first)
     await create(server, 15 * MiB)
   })
@@ -29,7 +32,10 @@ describe('a full disk', () => {
     const upload = server.startCli(['upload', file.path, '--limit-rate', '4M'])
     await server.reached(2 * MiB)
     await expect(writeFile(join(server.dir, 'filler'), Buffer.alloc(24 * MiB))).rejects.toThrow('ENOSPC')
-    expect(await upload.done).toMatchObject({ code: 1, stderr: expect.stringContaining("server's disk is full") })
+    expect(await upload.done).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining("server's disk is full"),
+    })
     expect((await send('DELETE', spare)).status).toBe(204)
     await rm(join(server.dir, 'filler'))
     const { json } = ok(await server.cli(['upload', file.path, '--json']))
@@ -62,7 +68,9 @@ describe('a full disk', () => {
     needsRoot(context)
     const server = await startServer([], { dir: await smallDisk('72m') })
     const pieces = [noise(3), noise(60 * MiB, 2)]
-    const urls = await Promise.all(pieces.map((piece) => store(server, piece, {}, { 'upload-concat': 'partial' })))
+    const urls = await Promise.all(
+      pieces.map((piece) => store(server, piece, {}, { 'upload-concat': 'partial' })),
+    )
     const { headers } = await post(server, { 'upload-concat': `final;${urls.join(' ')}` })
     await server.restart()
     const { id } = await server.ready(headers.location)
@@ -72,7 +80,12 @@ describe('a full disk', () => {
 })
 
 test('free space that is reported as nonsense is taken for unknown', async (context) => {
-  const nonsense = [undefined, { bsize: 0, blocks: 9, bavail: 1 }, { bsize: 512, blocks: 5, bavail: 2 ** 64 }, { bsize: 512, blocks: 5, bavail: -1 }]
+  const nonsense = [
+    undefined,
+    { bsize: 0, blocks: 9, bavail: 1 },
+    { bsize: 512, blocks: 5, bavail: 2 ** 64 },
+    { bsize: 512, blocks: 5, bavail: -1 },
+  ]
   for (const report of nonsense) expect(freeBytes(report)).toBe(Number.POSITIVE_INFINITY)
   expect(freeBytes({ bsize: 512, blocks: 5, bavail: 0 })).toBe(0)
   needsRoot(context)
@@ -83,7 +96,9 @@ test('free space that is reported as nonsense is taken for unknown', async (cont
 })
 
 test('a failed flush is never acknowledged, and its bytes are asked for again', async () => {
-  const server = await startServer([], { env: { FLUSH: '2', NODE_OPTIONS: `--require ${ROOT}test/support/faulty-flush.cjs` } })
+  const server = await startServer([], {
+    env: { FLUSH: '2', NODE_OPTIONS: `--require ${ROOT}test/support/faulty-flush.cjs` },
+  })
   const url = await create(server, content.length)
   await patch(url, 0, content.subarray(0, 1000))
   expect((await patch(url, 1000, Buffer.alloc(MiB))).status).toBe(500)
@@ -110,7 +125,11 @@ describe('after damage to the files of one upload', () => {
     ['bytes past the checkpoint', (path) => writeFile(path, Buffer.alloc(2 * MiB), { flag: 'a' }), 3.5 * MiB],
     ['a torn first slot', (path) => flipByte(`${path}.checkpoint`, 20), 3 * MiB],
     ['a torn second slot', (path) => flipByte(`${path}.checkpoint`, 4096 + 20), 3 * MiB],
-    ['both slots torn', (path) => writeFile(`${path}.checkpoint`, Buffer.alloc(8192), { flag: 'r+' }), 3 * MiB],
+    [
+      'both slots torn',
+      (path) => writeFile(`${path}.checkpoint`, Buffer.alloc(8192), { flag: 'r+' }),
+      3 * MiB,
+    ],
     ['an emptied checkpoint', (path) => truncate(`${path}.checkpoint`), 0],
   ])('%s is recovered from', async (_name, damage, least) => {
     const { server, url } = await afterDamage(damage)
@@ -128,7 +147,10 @@ describe('after damage to the files of one upload', () => {
   ])('%s is reported, never as 404, and can be deleted', async (_name, damage) => {
     const { server, url } = await afterDamage(damage)
     expect(await head(url)).toMatchObject({ status: 422, headers: { 'longhaul-problem': 'upload_damaged' } })
-    expect(await server.record(url)).toMatchObject({ state: 'failed', failure: expect.stringContaining('damaged') })
+    expect(await server.record(url)).toMatchObject({
+      state: 'failed',
+      failure: expect.stringContaining('damaged'),
+    })
     expect((await send('DELETE', url)).status).toBe(204)
     expect((await readdir(server.dir)).filter((name) => name.includes(idOf(url)))).toEqual([])
   })
@@ -161,7 +183,10 @@ test('a block that rots before its upload is finished never ends in success', as
 test('a second server on a directory is refused; a dead one, here or elsewhere, blocks nothing', async () => {
   const server = await startServer()
   const second = await cli(['serve', '--port', '0', '--dir', server.dir])
-  expect(second).toMatchObject({ code: 1, stderr: expect.stringContaining(`another Longhaul server (process ${server.process.child.pid})`) })
+  expect(second).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining(`another Longhaul server (process ${server.process.child.pid})`),
+  })
   await server.kill()
   await writeFile(join(server.dir, '.longhaul/lock/0123456789ab-1-1-ff'), '')
   await server.start()
@@ -173,6 +198,9 @@ test('a directory in a newer format is refused, and left as it is', async () => 
   ok(await cli(['token', 'ls', '--dir', dir]))
   const marker = join(dir, '.longhaul/format.json')
   await writeFile(marker, '{"version":2}')
-  expect(await cli(['serve', '--port', '0', '--dir', dir])).toMatchObject({ code: 1, stderr: expect.stringContaining('newer Longhaul') })
+  expect(await cli(['serve', '--port', '0', '--dir', dir])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('newer Longhaul'),
+  })
   expect(await readFile(marker, 'utf8')).toBe('{"version":2}')
 })

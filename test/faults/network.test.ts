@@ -23,18 +23,24 @@ describe('a bad link', () => {
     [3.5 * MiB, 24 * MiB, 1],
     [3.5 * MiB, 24 * MiB, 4],
     [300 * KiB, 3 * MiB, 1],
-  ])('reset every %i bytes: one run moves %i, over %i connections, and a cut costs under 2 MiB', async (cutEvery, size, connections) => {
-    const server = await startServer()
-    const proxy = await tcpProxy(server.port, { up: { cutEvery }, down: { cutEvery } })
-    const { down } = await roundTrip(server, proxy, size, { connections })
-    expect(proxy.counts.cuts).toBeGreaterThan(7)
-    expect(proxy.bytes.up + proxy.bytes.down - 2 * size).toBeLessThan(proxy.counts.cuts * 2 * MiB)
-    expect(down.bytesTransferred).toBe(size)
-  })
+  ])(
+    'reset every %i bytes: one run moves %i, over %i connections, and a cut costs under 2 MiB',
+    async (cutEvery, size, connections) => {
+      const server = await startServer()
+      const proxy = await tcpProxy(server.port, { up: { cutEvery }, down: { cutEvery } })
+      const { down } = await roundTrip(server, proxy, size, { connections })
+      expect(proxy.counts.cuts).toBeGreaterThan(7)
+      expect(proxy.bytes.up + proxy.bytes.down - 2 * size).toBeLessThan(proxy.counts.cuts * 2 * MiB)
+      expect(down.bytesTransferred).toBe(size)
+    },
+  )
 
   test('gone silent: the client reconnects after its stall timeout, both ways', async () => {
     const server = await startServer(['--idle-timeout', '1h'])
-    const proxy = await tcpProxy(server.port, { up: { stallAfter: 2.5 * MiB }, down: { stallAfter: 2.5 * MiB } })
+    const proxy = await tcpProxy(server.port, {
+      up: { stallAfter: 2.5 * MiB },
+      down: { stallAfter: 2.5 * MiB },
+    })
     await roundTrip(server, proxy, 8 * MiB, { client: { stallTimeout: 2000 } })
     expect(proxy.counts.stalls).toBe(2)
   })
@@ -42,7 +48,10 @@ describe('a bad link', () => {
   test('a flipped bit costs one block, and is never stored', async () => {
     const server = await startServer()
     const rate = 24 * MiB
-    const proxy = await tcpProxy(server.port, { up: { flipAt: [6.2 * MiB], rate }, down: { flipAt: [2.5 * MiB, 9.5 * MiB] } })
+    const proxy = await tcpProxy(server.port, {
+      up: { flipAt: [6.2 * MiB], rate },
+      down: { flipAt: [2.5 * MiB, 9.5 * MiB] },
+    })
     const { down } = await roundTrip(server, proxy, 16 * MiB)
     expect(proxy.counts.flips).toBe(3)
     expect(down.bytesTransferred).toBe(18 * MiB)
@@ -61,25 +70,38 @@ describe('a bad link', () => {
     const upload = server.startCli(['upload', file.path, '--retry-for', '1s', '--limit-rate', '4M'])
     await server.reached(2 * MiB)
     await server.kill()
-    expect(await upload.done).toMatchObject({ code: 75, stdout: '', stderr: expect.stringContaining('run the same command again to resume') })
+    expect(await upload.done).toMatchObject({
+      code: 75,
+      stdout: '',
+      stderr: expect.stringContaining('run the same command again to resume'),
+    })
     await server.start()
-    expect(ok(await server.cli(['upload', file.path, '--json'])).json.resumedFrom).toBeGreaterThanOrEqual(2 * MiB)
+    expect(ok(await server.cli(['upload', file.path, '--json'])).json.resumedFrom).toBeGreaterThanOrEqual(
+      2 * MiB,
+    )
   })
 })
 
 describe('a gateway', () => {
-  test.each([502, 503, 504, 500, 429, 423, 408])('that answers %i for a while, to HEAD too, costs no new upload', async (status) => {
-    const server = await startServer()
-    const rules = ['POST', 'PATCH', 'HEAD', 'GET'].map((method) => first(2, isMethod(method), [status]))
-    const proxy = await httpProxy(server.port, { inject: (request) => rules.map((rule) => rule(request)).find(Boolean) })
-    await roundTrip(server, proxy, 5 * MiB)
-    expect(proxy.seen.filter((request) => request.status === status)).toHaveLength(8)
-    expect(proxy.seen.filter((request) => request.status === 201)).toHaveLength(1)
-  })
+  test.each([502, 503, 504, 500, 429, 423, 408])(
+    'that answers %i for a while, to HEAD too, costs no new upload',
+    async (status) => {
+      const server = await startServer()
+      const rules = ['POST', 'PATCH', 'HEAD', 'GET'].map((method) => first(2, isMethod(method), [status]))
+      const proxy = await httpProxy(server.port, {
+        inject: (request) => rules.map((rule) => rule(request)).find(Boolean),
+      })
+      await roundTrip(server, proxy, 5 * MiB)
+      expect(proxy.seen.filter((request) => request.status === status)).toHaveLength(8)
+      expect(proxy.seen.filter((request) => request.status === 201)).toHaveLength(1)
+    },
+  )
 
   test('that names a time in Retry-After is not asked again before it', async () => {
     const server = await startServer()
-    const proxy = await httpProxy(server.port, { inject: first(1, isMethod('POST'), [503, { 'retry-after': '2' }]) })
+    const proxy = await httpProxy(server.port, {
+      inject: first(1, isMethod('POST'), [503, { 'retry-after': '2' }]),
+    })
     await roundTrip(server, proxy, 10)
     expect(proxy.seen[1].at - proxy.seen[0].at).toBeGreaterThanOrEqual(1990)
   })
@@ -87,7 +109,9 @@ describe('a gateway', () => {
   test.each([404, 410])('that answers HEAD with %i makes the client start a new upload', async (status) => {
     const server = await startServer()
     const rules = [first(1, isMethod('PATCH'), [status]), first(1, isMethod('HEAD'), [status])]
-    const proxy = await httpProxy(server.port, { inject: (request) => rules[0](request) ?? rules[1](request) })
+    const proxy = await httpProxy(server.port, {
+      inject: (request) => rules[0](request) ?? rules[1](request),
+    })
     await roundTrip(server, proxy, 2 * MiB)
     expect(proxy.seen.filter((request) => request.status === 201)).toHaveLength(2)
   })
@@ -100,7 +124,9 @@ describe('a gateway', () => {
   ])('that loses the reply to %s leaves one finished file', async (_name, size, connections, matches) => {
     const server = await startServer()
     let lost = 0
-    const proxy = await httpProxy(server.port, { dropReply: (request, reply) => matches(request, reply) && lost++ === 0 })
+    const proxy = await httpProxy(server.port, {
+      dropReply: (request, reply) => matches(request, reply) && lost++ === 0,
+    })
     await roundTrip(server, proxy, size, { connections })
     expect(lost).toBeGreaterThan(0)
   })
@@ -118,7 +144,9 @@ describe('a gateway', () => {
     const server = await startServer()
     const gateway = await httpProxy(server.port, { buffer: true, cutAfter: 1000 })
     await roundTrip(server, await tcpProxy(gateway.port, { up: { rate: 2 * MiB } }), 6 * MiB)
-    const lengths = gateway.seen.filter(isMethod('PATCH')).map(({ headers }) => Number(headers['content-length']))
+    const lengths = gateway.seen
+      .filter(isMethod('PATCH'))
+      .map(({ headers }) => Number(headers['content-length']))
     expect(lengths[2]).toBeLessThan(lengths[0])
   })
 })
@@ -131,5 +159,9 @@ test('a file deleted under its download is an error, never a short file', async 
   await until(() => proxy.bytes.down > MiB)
   await server.client().remove(id)
   proxy.cutAll()
-  expect(await download.done).toMatchObject({ code: 1, stdout: '', stderr: expect.stringContaining('no such file') })
+  expect(await download.done).toMatchObject({
+    code: 1,
+    stdout: '',
+    stderr: expect.stringContaining('no such file'),
+  })
 })

@@ -17,7 +17,17 @@ async function diskThatCanLosePower(context) {
   needsRoot(context)
   needs(context, 'mkfs.ext4')
   const image = join(await tempDir(), 'disk.img')
-  ok(await run('mkfs.ext4', ['-q', '-b', '4096', '-E', 'lazy_itable_init=0,lazy_journal_init=0', image, '96M']))
+  ok(
+    await run('mkfs.ext4', [
+      '-q',
+      '-b',
+      '4096',
+      '-E',
+      'lazy_itable_init=0,lazy_journal_init=0',
+      image,
+      '96M',
+    ]),
+  )
   // With these options nothing but our own flushes puts data on the device.
   const dir = await mount('-o', 'loop,data=writeback,noauto_da_alloc,commit=600', image)
   const cutPower = async () => {
@@ -47,7 +57,10 @@ async function brokenByPowerCut(context, env) {
   const promises = {
     'the small file': (await send('GET', small.headers.location)).text === 'small',
     'the whole file': sha256((await send('GET', whole)).body) === sha256(content.subarray(0, 3 * MiB)),
-    'the acknowledged bytes': state === 'receiving' && offset >= acknowledged && stored.subarray(0, offset).equals(content.subarray(0, offset)),
+    'the acknowledged bytes':
+      state === 'receiving' &&
+      offset >= acknowledged &&
+      stored.subarray(0, offset).equals(content.subarray(0, offset)),
   }
   if (promises['the acknowledged bytes']) {
     await patch(partial, offset, content.subarray(offset))
@@ -71,7 +84,8 @@ test('after a power cut on the downloader, only real bytes count as progress, an
   const { id } = await server.client().upload(file.path)
   ok(await server.cli(['download', id, '-o', 'finished'], { cwd: disk.dir }))
   const download = server.startCli(['download', id, '-o', 'out', '--limit-rate', '6M'], { cwd: disk.dir })
-  const saved = async () => JSON.parse(await readFile(join(disk.dir, 'out.part.checkpoint'), 'utf8').catch(() => '{}')).spans?.[0].end
+  const saved = async () =>
+    JSON.parse(await readFile(join(disk.dir, 'out.part.checkpoint'), 'utf8').catch(() => '{}')).spans?.[0].end
   const first = await until(saved)
   await until(async () => (await saved()) > first)
   await download.kill()

@@ -21,7 +21,8 @@ async function partlyDownloaded(server, more = [], signal = 'SIGKILL') {
   const cwd = await tempDir()
   const part = join(cwd, `${file.name}.part`)
   const download = server.startCli(['download', file.name, ...SLOWLY, ...more], { cwd })
-  const saved = async () => JSON.parse(await readFile(`${part}.checkpoint`, 'utf8').catch(() => '{"spans":[]}')).spans
+  const saved = async () =>
+    JSON.parse(await readFile(`${part}.checkpoint`, 'utf8').catch(() => '{"spans":[]}')).spans
   await until(async () => (await saved()).reduce((sum, { start, end }) => sum + end - start, 0) >= 4 * MiB)
   const stopped = await download.kill(signal)
   const resume = async (expected = file.sha256) => {
@@ -79,7 +80,9 @@ test('on SIGTERM the server keeps what it had received, says why it stops, and e
   const server = await startServer()
   const url = await create(server, MiB)
   const live = openPatch(url, 0, MiB, noise(5000))
-  await until(async () => (await send('GET', `${server.url}/metrics`)).text.includes('bytes_total{direction="upload"} 5000'))
+  await until(async () =>
+    (await send('GET', `${server.url}/metrics`)).text.includes('bytes_total{direction="upload"} 5000'),
+  )
   expect((await server.kill('SIGTERM')).code).toBe(0)
   expect(await live.answer).toMatchObject({ status: 503, headers: { 'retry-after': '1' } })
   await server.start()
@@ -132,7 +135,10 @@ describe('a .part file', () => {
     const { part, resume } = await partlyDownloaded(await startServer())
     await flipByte(part, MiB + 9)
     const { json, stderr } = await resume()
-    expect([json.bytesTransferred, stderr]).toEqual([SIZE - json.resumedFrom + MiB, expect.stringContaining('was damaged')])
+    expect([json.bytesTransferred, stderr]).toEqual([
+      SIZE - json.resumedFrom + MiB,
+      expect.stringContaining('was damaged'),
+    ])
   })
 
   test('that was cut short keeps its whole blocks', async () => {
@@ -163,13 +169,20 @@ test('a second client on the same transfer is refused, and the first is not dist
   const file = await sourceFile(8 * MiB)
   const cases = [
     [['upload', file.path], () => server.reached(0), 'already being uploaded'],
-    [['download', file.name], () => until(() => stat(join(server.home, `${file.name}.part`)).catch(() => false)), 'in use by another download'],
+    [
+      ['download', file.name],
+      () => until(() => stat(join(server.home, `${file.name}.part`)).catch(() => false)),
+      'in use by another download',
+    ],
   ]
   for (const [args, hasStarted, reason] of cases) {
     const running = server.startCli([...args, ...SLOWLY])
     await hasStarted()
     running.child.kill('SIGSTOP')
-    expect(await server.cli(args)).toMatchObject({ code: 1, stderr: expect.stringMatching(`${reason}.*process ${running.child.pid}`) })
+    expect(await server.cli(args)).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(`${reason}.*process ${running.child.pid}`),
+    })
     running.child.kill('SIGCONT')
     ok(await running.done)
   }

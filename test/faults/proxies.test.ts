@@ -15,14 +15,15 @@ const TOKEN = 'a-token-for-the-tests'
 /** Uploads, shares and downloads with the command line, and returns the share link. */
 async function useThrough(server, address, { size = 2 * MiB, env = {} } = {}) {
   const file = await sourceFile(size)
-  const run = async (...args) => ok(await server.cli(args, { env: { LONGHAUL_SERVER: address, LONGHAUL_TOKEN: TOKEN, ...env } }))
+  const run = async (...args) =>
+    ok(await server.cli(args, { env: { LONGHAUL_SERVER: address, LONGHAUL_TOKEN: TOKEN, ...env } }))
   const url = (await run('upload', file.path)).stdout.trim()
   expect(url.startsWith(`${address}/files/`)).toBe(true)
   expect(sha256((await run('download', url, '-o', '-')).bytes)).toBe(file.sha256)
   return { link: (await run('share', url)).stdout.trim(), file, run }
 }
 
-test("nginx with its default settings, 1 MB bodies and buffering, is no obstacle", async (context) => {
+test('nginx with its default settings, 1 MB bodies and buffering, is no obstacle', async (context) => {
   needs(context, 'nginx')
   const server = await startServer(['--token', TOKEN])
   await useThrough(server, (await nginx(`location / { proxy_pass ${server.url}; }`)).url, { size: 20 * MiB })
@@ -49,35 +50,60 @@ test('behind a proxy that ends TLS, --public-url gives the links, and a private 
   const proxy = await httpProxy(server.port, { prefix: '/a/b' }, createTlsServer({ cert, key }))
   const address = `https://localhost:${proxy.port}/a/b`
   await server.restart(['--token', TOKEN, '--public-url', `${address}/`])
-  expect(await server.cli(['ls', '--server', address])).toMatchObject({ code: 1, stderr: expect.stringContaining('--cacert') })
+  expect(await server.cli(['ls', '--server', address])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('--cacert'),
+  })
   for (const variable of ['LONGHAUL_CACERT', 'CURL_CA_BUNDLE', 'NODE_EXTRA_CA_CERTS']) {
-    expect((await useThrough(server, address, { env: { [variable]: certPath } })).link.startsWith(`${address}/s/`)).toBe(true)
+    expect(
+      (await useThrough(server, address, { env: { [variable]: certPath } })).link.startsWith(`${address}/s/`),
+    ).toBe(true)
   }
 })
 
 test('forwarded headers count only with --behind-proxy', async () => {
   const server = await startServer(['--open'])
-  const forwarded = { 'x-forwarded-proto': 'https', 'x-forwarded-host': 'files.test', 'x-forwarded-port': '8443' }
+  const forwarded = {
+    'x-forwarded-proto': 'https',
+    'x-forwarded-host': 'files.test',
+    'x-forwarded-port': '8443',
+  }
   expect((await create(server, 1, forwarded)).startsWith(server.url)).toBe(true)
   await server.restart(['--open', '--behind-proxy'])
   expect(await create(server, 1, forwarded)).toMatch(/^https:\/\/files\.test:8443\/files\//)
-  expect(await create(server, 1, { forwarded: 'for=x;proto=https;host="files.test"' })).toMatch(/^https:\/\/files\.test\/files\//)
+  expect(await create(server, 1, { forwarded: 'for=x;proto=https;host="files.test"' })).toMatch(
+    /^https:\/\/files\.test\/files\//,
+  )
 })
 
 test('the server speaks TLS itself, and HTTPS_PROXY, HTTP_PROXY and NO_PROXY are followed', async () => {
   const { certPath, keyPath } = await certificate()
-  const secure = await startServer(['--token', TOKEN, '--tls-cert', certPath, '--tls-key', keyPath], { scheme: 'https' })
+  const secure = await startServer(['--token', TOKEN, '--tls-cert', certPath, '--tls-key', keyPath], {
+    scheme: 'https',
+  })
   const plain = await startServer(['--token', TOKEN])
   const seen = new Set()
   const proxy = await listen((request, response) => {
     seen.add('forwarded')
-    const options = { port: plain.port, host: '127.0.0.1', path: request.url.slice(plain.url.length), method: request.method, headers: request.headers }
-    request.pipe(httpRequest(options, (reply) => reply.pipe(response.writeHead(reply.statusCode, reply.headers))))
+    const options = {
+      port: plain.port,
+      host: '127.0.0.1',
+      path: request.url.slice(plain.url.length),
+      method: request.method,
+      headers: request.headers,
+    }
+    request.pipe(
+      httpRequest(options, (reply) => reply.pipe(response.writeHead(reply.statusCode, reply.headers))),
+    )
   })
   proxy.server.on('connect', (request, socket) => {
     seen.add(request.headers.authorization ? 'token shown to the proxy' : 'tunnelled')
     const upstream = connect(secure.port, '127.0.0.1', () => socket.write('HTTP/1.1 200 OK\r\n\r\n'))
-    for (const [from, to] of [[socket, upstream], [upstream, socket]]) from.on('error', () => to.destroy()).pipe(to)
+    for (const [from, to] of [
+      [socket, upstream],
+      [upstream, socket],
+    ])
+      from.on('error', () => to.destroy()).pipe(to)
   })
   const env = { LONGHAUL_CACERT: certPath, HTTPS_PROXY: proxy.url }
   await useThrough(secure, secure.url, { env: { ...env, NO_PROXY: '127.0.0.1' } })
@@ -91,7 +117,9 @@ test('the server speaks TLS itself, and HTTPS_PROXY, HTTP_PROXY and NO_PROXY are
 test('redirects are followed, and a token or header never goes to another origin', async () => {
   const server = await startServer()
   const other = await httpProxy(server.port)
-  const front = await httpProxy(server.port, { inject: (request) => [307, { location: other.url + request.url }] })
+  const front = await httpProxy(server.port, {
+    inject: (request) => [307, { location: other.url + request.url }],
+  })
   const { run } = await useThrough(server, front.url, { env: { LONGHAUL_HEADER: 'X-Key: 1' } })
   expect(front.seen.every(({ headers }) => headers.authorization && headers['x-key'])).toBe(true)
   expect(other.seen.filter(({ headers }) => headers.authorization || headers['x-key'])).toEqual([])

@@ -6,6 +6,7 @@ import { MiB, noise, sha256 } from '../support/files'
 import { create, encodeMetadata, head, idOf, raw, send, store, TUS } from '../support/http'
 import { until } from '../support/processes'
 import { startServer } from '../support/server'
+import { isOnS3 } from '../support/shared-storage'
 
 test('limits are above what people bring, and a clear refusal lies past them', async () => {
   const server = await startServer()
@@ -18,7 +19,7 @@ test('limits are above what people bring, and a clear refusal lies past them', a
     'invalid_metadata',
   )
   expect((await post({ 'x-large': 'x'.repeat(140_000) })).json.code).toBe('headers_too_large')
-  expect((await post({ 'upload-length': 2 ** 44 + 1 })).json.detail).toContain('16.0 TiB')
+  expect((await post({ 'upload-length': 2 ** 44 + 1 })).json.detail).toContain(isOnS3 ? '5.0 TiB' : '16.0 TiB')
   expect(await send('PUT', `${server.url}/api/files`)).toMatchObject({
     status: 405,
     headers: { allow: 'HEAD, GET' },

@@ -1,13 +1,14 @@
 /** Other people's servers, and a certificate to put in front of ours. */
-import { chmod, readFile, writeFile } from 'node:fs/promises'
-import { connect } from 'node:net'
+import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { FileStore } from '@tus/file-store'
 import { Server } from '@tus/server'
 import { onTestFinished } from 'vitest'
+import { startNginx } from '../../dist/devtools/nginx.js'
+import { Rig } from '../../dist/devtools/rig.js'
 import { tempDir } from './files'
 import { listen } from './http'
-import { freePort, run, start, until } from './processes'
+import { freePort, run } from './processes'
 
 export async function stockTus() {
   const dir = await tempDir()
@@ -22,27 +23,16 @@ export async function stockTus() {
   return { dir, url, port, endpoint: `${url}/files` }
 }
 
-export const accepts = (port) =>
-  new Promise((resolve) => {
-    const socket = connect(port, '127.0.0.1', () => resolve(Boolean(socket.destroy())))
-    socket.on('error', () => resolve(false))
-  })
+export function rig() {
+  const made = new Rig()
+  onTestFinished(() => made.close())
+  return made
+}
 
-/** `directives` go into a server block, and `outer` beside it. */
-export async function nginx(directives, outer = '') {
-  const dir = await tempDir()
+/** `directives` go into a server block. */
+export async function nginx(directives) {
   const port = await freePort()
-  const paths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
-    (kind) => `${kind}_temp_path ${dir}/${kind};`,
-  )
-  const block = `server { listen 127.0.0.1:${port}; ${directives}\n}`
-  const config = `daemon off; master_process off; pid ${dir}/pid; events {} http { access_log off; ${paths.join(' ')} ${outer} ${block} }`
-  await writeFile(join(dir, 'nginx.conf'), config)
-  await chmod(dir, 0o755)
-  const running = start('nginx', ['-e', 'stderr', '-p', dir, '-c', join(dir, 'nginx.conf')], {
-    onEnd: onTestFinished,
-  })
-  await until(() => (running.code === undefined ? accepts(port) : Promise.reject(new Error(running.stderr))))
+  await startNginx(rig(), port, directives)
   return { port, url: `http://127.0.0.1:${port}` }
 }
 

@@ -1,15 +1,17 @@
 import { join } from 'node:path'
 import { Client } from 'longhaul/client'
-import { afterAll, beforeAll, expect, onTestFinished } from 'vitest'
+import { afterAll, beforeAll, expect, inject, onTestFinished } from 'vitest'
 import { tempDir } from './files'
 import { cli, freePort, startCli, until } from './processes'
+import { isOnS3, sharedStorage } from './shared-storage'
 
 /** Runs the built `longhaul serve` on loopback, on a port that it keeps across restarts. */
 export async function startServer(
   args = [],
-  { dir = '', env = {}, onEnd = onTestFinished, users = {}, scheme = 'http' } = {},
+  { dir = '', env = {}, onEnd = onTestFinished, users = {}, scheme = 'http', shared: given = undefined } = {},
 ) {
   const home = await tempDir(onEnd)
+  const shared = given ?? (isOnS3 && inject('services') && (await sharedStorage()))
   const port = await freePort()
   const url = `${scheme}://127.0.0.1:${port}`
   const clientEnv = { LONGHAUL_SERVER: url, LONGHAUL_STATE_DIR: join(home, 'state') }
@@ -21,12 +23,11 @@ export async function startServer(
     dir: dir || join(home, 'data'),
     process: undefined,
     tokens: {},
-    get storage() {
-      return ['--dir', this.dir]
-    },
+    shared,
     async start(otherArgs = args, otherEnv = env) {
-      const running = startCli(['serve', '--port', port, ...this.storage, ...otherArgs], {
-        env: otherEnv,
+      const storage = shared ? shared.args() : ['--dir', this.dir]
+      const running = startCli(['serve', '--port', port, ...storage, ...otherArgs], {
+        env: { ...shared?.env, ...otherEnv },
         onEnd,
       })
       server.process = running
@@ -39,7 +40,7 @@ export async function startServer(
       await this.start(otherArgs, otherEnv)
     },
     /** A command that works on the storage, such as `token`. */
-    admin: (command) => cli([...command, ...server.storage], { env, onEnd }),
+    admin: (command) => cli([...command, ...(shared ? ['--database-url', shared.databaseUrl] : ['--dir', server.dir])], { env, onEnd }),
     cli: (command, options = {}) => cli(command, withEnv(options)),
     startCli: (command, options = {}) => startCli(command, withEnv(options)),
     client(options = {}) {

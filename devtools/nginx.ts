@@ -1,0 +1,40 @@
+import { writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { accepts, type Daemon, type Rig } from './rig.js'
+
+/** One nginx worker on loopback. `directives` go into its server block, and `outer` beside that. */
+export async function startNginx(
+  rig: Rig,
+  port: number,
+  directives: string,
+  outer = '',
+  parent?: string,
+): Promise<Daemon> {
+  const folder = await rig.folder(parent)
+  const paths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
+    (kind) => `${kind}_temp_path ${folder}/${kind};`,
+  )
+  const server = `server { listen 127.0.0.1:${port}; ${directives}\n}`
+  const file = join(folder, 'nginx.conf')
+  await writeFile(
+    file,
+    `daemon off; master_process off; pid ${folder}/pid; events {} http { access_log off; ${paths.join(' ')} ${outer} ${server} }`,
+  )
+  const daemon = rig.daemon('nginx', ['-e', 'stderr', '-p', folder, '-c', file])
+  await daemon.until(() => accepts(port))
+  return daemon
+}
+
+/** Round-robin over Longhaul nodes, with the settings of `docs/cluster.md`. */
+export function startBalancer(rig: Rig, port: number, nodePorts: number[]): Promise<Daemon> {
+  const nodes = nodePorts.map((node) => `server 127.0.0.1:${node} max_fails=0;`).join(' ')
+  const location = `location / {
+    proxy_pass http://longhaul;
+    proxy_http_version 1.1;
+    client_max_body_size 0;
+    proxy_request_buffering off;
+    proxy_buffering off;
+    proxy_set_header Host $http_host;
+  }`
+  return startNginx(rig, port, location, `upstream longhaul { ${nodes} }`)
+}

@@ -1,0 +1,53 @@
+import { chown, readdir } from 'node:fs/promises'
+import { join } from 'node:path'
+import pg from 'pg'
+import { type Daemon, missingCommands, output, type Rig, unusedPort } from './rig.js'
+
+/** Debian keeps the server's programs off the PATH. */
+const DEBIAN_HOME = '/usr/lib/postgresql'
+const NOBODY = 65_534
+
+export interface Postgres {
+  port: number
+  url: string
+  /** Ends it as a crash would. */
+  crash(): Promise<void>
+  start(): Promise<void>
+}
+
+async function program(name: string): Promise<string> {
+  const [newest] = (await readdir(DEBIAN_HOME).catch(() => [])).sort((a, b) => Number(b) - Number(a))
+  return newest ? join(DEBIAN_HOME, newest, 'bin', name) : name
+}
+
+export async function missingForPostgres(): Promise<string[]> {
+  return (await missingCommands([await program('initdb')])).length > 0 ? ['postgresql'] : []
+}
+
+export async function query(url: string, text: string): Promise<pg.QueryResultRow[]> {
+  const client = new pg.Client(url)
+  client.on('error', () => {})
+  await client.connect()
+  return (await client.query(text).finally(() => client.end())).rows
+}
+
+export async function startPostgres(rig: Rig, givenPort?: number): Promise<Postgres> {
+  const [folder, port] = [await rig.folder(), givenPort ?? (await unusedPort())]
+  // PostgreSQL refuses to run as root.
+  const user = process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined
+  if (user) await chown(folder, user.uid, user.gid)
+  const options = { ...user, cwd: folder }
+  const data = ['-D', join(folder, 'data')]
+  const setUp = ['--username=longhaul', '--auth=trust', '--encoding=UTF8', '--no-locale', '--no-sync']
+  await output(await program('initdb'), [...data, ...setUp], options)
+
+  const url = `postgres://longhaul@127.0.0.1:${port}/postgres`
+  const listening = ['-p', String(port), '-h', '127.0.0.1', '-k', '']
+  let daemon: Daemon
+  const start = async (): Promise<void> => {
+    daemon = rig.daemon(await program('postgres'), [...data, ...listening], options, 'SIGQUIT')
+    await daemon.until(() => query(url, 'SELECT 1'))
+  }
+  await start()
+  return { port, url, start, crash: () => daemon.stop() }
+}

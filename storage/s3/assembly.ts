@@ -1,0 +1,89 @@
+/** Turns a finished file's segments into one plain object. Any node can go on where another stopped. */
+import { Readable } from 'node:stream'
+import { forEachLimited } from '../../platform/concurrency.js'
+import { KiB, type Span } from '../../protocol/wire.js'
+import type { Bucket } from './bucket.js'
+import { fileKey } from './keys.js'
+import type { S3Lease } from './lease.js'
+import { Multipart } from './multipart.js'
+import { readBack } from './read-back.js'
+import type { S3Reader } from './reader.js'
+import { SEGMENT_SIZE } from './writer.js'
+
+const MOST_PARTS = 10_000
+const PARTS_AT_ONCE = 4
+const CHUNK_SIZE = 256 * KiB
+
+/** Equal parts but for the last. They follow from the length alone, so no interruption can add one. */
+export function planParts(size: number): Span[] {
+  const partSize = SEGMENT_SIZE * Math.max(1, Math.ceil(size / MOST_PARTS / SEGMENT_SIZE))
+  return Array.from({ length: Math.ceil(size / partSize) }, (_, index) => ({
+    start: index * partSize,
+    end: Math.min(size, (index + 1) * partSize),
+  }))
+}
+
+export async function assemble(bucket: Bucket, lease: S3Lease): Promise<void> {
+  const { upload, signal } = lease
+  const key = fileKey(upload.stem)
+  let isThere = false
+  // A node may have died after completing the object.
+  for await (const keys of bucket.list(key)) isThere ||= keys.includes(key)
+  if (!isThere && upload.offset === 0) await bucket.put(key, [], upload.sha256 as string, signal)
+  else if (!isThere) await writeParts(bucket, lease, key)
+
+  // The segments are the only proven copy until the object has been read back.
+  const { sha256 } = await readBack(
+    () => lease.openReader({ ...upload, isAssembled: true }),
+    upload.offset,
+    signal,
+  )
+  if (sha256 !== upload.sha256) {
+    await bucket.delete(key)
+    throw new Error(`The object ${key} had the SHA-256 ${sha256}, not ${upload.sha256}.`)
+  }
+  await lease.markAssembled()
+}
+
+async function writeParts(bucket: Bucket, lease: S3Lease, key: string): Promise<void> {
+  const { upload, signal } = lease
+  const [begun] = await Multipart.unfinished(bucket, key)
+  const multipart = begun ?? (await Multipart.create(bucket, key))
+  const done = await begun?.parts()
+  const etags: string[] = []
+  const layout = lease.openReader()
+  await forEachLimited(planParts(upload.offset).entries(), PARTS_AT_ONCE, async ([index, { start, end }]) => {
+    signal.throwIfAborted()
+    const known = done?.get(index + 1)
+    if (known?.size === end - start) {
+      etags[index] = known.etag
+      return
+    }
+    const extent = await layout.extentAt(start)
+    const content = (): Readable =>
+      Readable.from(chunksOf(lease.openReader(), start, end, signal), { objectMode: false })
+    etags[index] =
+      extent.isWholeObject && extent.start === start && extent.end === end
+        ? await multipart.copyPart(index + 1, extent.key, signal)
+        : await multipart.sendPart(index + 1, end - start, content, signal)
+  })
+  await multipart.complete(etags)
+}
+
+async function* chunksOf(
+  reader: S3Reader,
+  start: number,
+  end: number,
+  signal: AbortSignal,
+): AsyncGenerator<Buffer> {
+  try {
+    for (let position = start; position < end; position += CHUNK_SIZE) {
+      signal.throwIfAborted()
+      const chunk = Buffer.allocUnsafeSlow(Math.min(CHUNK_SIZE, end - position))
+      await reader.read(chunk, position, end)
+      yield chunk
+    }
+  } finally {
+    reader.close()
+  }
+}

@@ -1,0 +1,138 @@
+import { Readable } from 'node:stream'
+import * as s3 from '@aws-sdk/client-s3'
+import { pause } from '../../platform/concurrency.js'
+import { Problem, unavailable } from '../../protocol/problems.js'
+import type { Span } from '../../protocol/wire.js'
+
+const ATTEMPTS = 3
+const SILENCE = 20_000
+
+export interface BucketOptions {
+  bucket: string
+  endpoint?: string
+  region?: string
+}
+
+/** The object, or the multipart upload, is not there. */
+export class Missing extends Error {}
+
+/** Objects in S3. While that is away, every call throws a 503 problem. */
+export class Bucket {
+  readonly name: string
+  readonly client: s3.S3Client
+
+  constructor({ bucket, endpoint, region }: BucketOptions) {
+    const agent = { maxSockets: Number.POSITIVE_INFINITY, maxFreeSockets: 64 }
+    this.name = bucket
+    this.client = new s3.S3Client({
+      endpoint,
+      forcePathStyle: endpoint !== undefined,
+      region: region ?? (endpoint && (process.env.AWS_REGION || 'us-east-1')),
+      // Several S3 services fail on the SDK's streaming checksums. A body's SHA-256 is signed instead.
+      requestChecksumCalculation: 'WHEN_REQUIRED',
+      responseChecksumValidation: 'WHEN_REQUIRED',
+      expectContinueHeader: false,
+      // The SDK cannot repeat a streamed body, so all repeating is done by `attempt`.
+      maxAttempts: 1,
+      requestHandler: {
+        connectionTimeout: 5000,
+        socketTimeout: SILENCE,
+        httpAgent: agent,
+        httpsAgent: agent,
+      },
+      logger: { debug: ignore, info: ignore, warn: ignore, error: ignore },
+    })
+  }
+
+  /** Makes a request that is safe to repeat, a few times if need be. */
+  async attempt<T>(request: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await request()
+      } catch (error) {
+        signal?.throwIfAborted()
+        const { name } = error as Error
+        if (error instanceof Problem || error instanceof Missing) throw error
+        if (name === 'NoSuchKey' || name === 'NoSuchUpload') throw new Missing(name, { cause: error })
+        if (name === 'QuotaExceeded') {
+          const detail = "The server's bucket is full. Progress is kept: free some space and resume."
+          throw new Problem('storage_full', detail, { cause: error })
+        }
+        if (attempt === ATTEMPTS)
+          throw unavailable('The object store is not answering. Progress is kept; try again shortly.', error)
+        await pause(100 * (attempt - 1), signal)
+      }
+    }
+  }
+
+  /** S3 stores nothing unless the bytes that reach it have this `sha256`. */
+  async put(key: string, chunks: readonly Buffer[], sha256: string, signal?: AbortSignal): Promise<void> {
+    const ContentLength = chunks.reduce((sum, chunk) => sum + chunk.length, 0)
+    await this.attempt(() => {
+      const command = new s3.PutObjectCommand({
+        Bucket: this.name,
+        Key: key,
+        ContentLength,
+        Body: Readable.from(chunks),
+      })
+      command.middlewareStack.add(
+        (next) => (call) => {
+          ;(call.request as { headers: Record<string, string> }).headers['x-amz-content-sha256'] = sha256
+          return next(call)
+        },
+        { step: 'build' },
+      )
+      return this.client.send(command, { abortSignal: signal })
+    }, signal)
+  }
+
+  /** One attempt. */
+  async open(key: string, span?: Span): Promise<Readable> {
+    const Range = span && `bytes=${span.start}-${span.end - 1}`
+    const { Body } = await this.client.send(new s3.GetObjectCommand({ Bucket: this.name, Key: key, Range }))
+    // Whoever reads it meets its error there.
+    return (Body as Readable).on('error', ignore)
+  }
+
+  /** Pages of the keys under `prefix`; with `asFolders`, of the folders directly under it. */
+  async *list(prefix: string, asFolders = false): AsyncGenerator<string[]> {
+    let ContinuationToken: string | undefined
+    do {
+      const input = {
+        Bucket: this.name,
+        Prefix: prefix,
+        Delimiter: asFolders ? '/' : undefined,
+        ContinuationToken,
+      }
+      const page = await this.attempt(() => this.client.send(new s3.ListObjectsV2Command(input)))
+      const names = asFolders
+        ? page.CommonPrefixes?.map(({ Prefix }) => Prefix)
+        : page.Contents?.map(({ Key }) => Key)
+      yield (names ?? []) as string[]
+      ContinuationToken = page.IsTruncated ? page.NextContinuationToken : undefined
+    } while (ContinuationToken)
+  }
+
+  async delete(key: string): Promise<void> {
+    await this.attempt(() =>
+      this.client.send(new s3.DeleteObjectCommand({ Bucket: this.name, Key: key })),
+    ).catch(unlessGone)
+  }
+
+  async checkHealth(): Promise<void> {
+    await this.client.send(new s3.HeadBucketCommand({ Bucket: this.name }), {
+      abortSignal: AbortSignal.timeout(3000),
+    })
+  }
+
+  close(): void {
+    this.client.destroy()
+  }
+}
+
+export function unlessGone(error: unknown): undefined {
+  if (error instanceof Missing) return undefined
+  throw error
+}
+
+function ignore(): void {}

@@ -1,0 +1,156 @@
+import { packSums } from '../../protocol/sums.js'
+import { blockOf } from '../../protocol/wire.js'
+import type { Lease, Progress, Quota, Writer } from '../store.js'
+import { takenOver } from '../turns.js'
+import { isPart, roomOf } from '../upload.js'
+import type { Bucket } from './bucket.js'
+import type { Database, Query } from './database.js'
+import type { Hashes } from './hashes.js'
+import type { Hold } from './holds.js'
+import { type S3Upload, type Segment, segmentStems } from './keys.js'
+import type { News } from './news.js'
+import { readBack } from './read-back.js'
+import { S3Reader } from './reader.js'
+import { checkQuotas, type Records } from './records.js'
+import { COLUMNS, Values, valuesOf } from './rows.js'
+import { S3Writer } from './writer.js'
+
+const SUMS_IN_A_ROW = 1024
+
+/** What the store shares with its leases. */
+export interface Backend {
+  bucket: Bucket
+  database: Database
+  records: Records
+  news: News
+  hashes: Hashes
+}
+
+/** What changes along with the record. Each takes effect only `FROM own`, the row that the lease still holds. */
+type Effects = (values: Values) => string[]
+
+/** Every change is one statement that checks the lease, so a node that froze or was cut off changes nothing. */
+export class S3Lease implements Lease {
+  upload: S3Upload
+  readonly signal: AbortSignal
+  readonly #backend: Backend
+  readonly #hold: Hold
+
+  constructor(backend: Backend, hold: Hold) {
+    this.upload = hold.upload
+    this.signal = hold.signal
+    this.#backend = backend
+    this.#hold = hold
+  }
+
+  async openWriter(): Promise<Writer> {
+    const { bucket, hashes } = this.#backend
+    const { stem, offset } = this.upload
+    const hash = isPart(this.upload) ? undefined : hashes.take(stem, offset)
+    return new S3Writer(this.upload, {
+      bucket,
+      hash,
+      record: (progress, segments) => this.#advance(progress, segments),
+      onClose: () => hash && hashes.keep(stem, this.upload.offset, hash),
+    })
+  }
+
+  async reserve(length: number, quotas: Quota[]): Promise<void> {
+    const wanted = roomOf({ ...this.upload, reserved: length }) - roomOf(this.upload)
+    if (quotas.length > 0) {
+      await this.#backend.database.transaction(async (query) => {
+        const values = new Values()
+        await this.#fenced(query, values, `UPDATE longhaul_uploads SET reserved = ${values.add(length)}`, [])
+        await checkQuotas(query, quotas, wanted)
+      })
+    }
+    this.upload = { ...this.upload, reserved: length }
+  }
+
+  update(changes: Partial<S3Upload>): Promise<void> {
+    return this.#save(changes)
+  }
+
+  async digest(): Promise<string> {
+    const { stem, offset, unsummed } = this.upload
+    const running = unsummed ? undefined : this.#backend.hashes.take(stem, offset)
+    if (running) return running.end()
+    const { sha256, summer } = await readBack(() => this.openReader(), offset, this.signal)
+    if (unsummed) {
+      await this.#save({ unsummed: undefined, tailSum: summer.tailSum }, (values) => [
+        addSums(values, stem, 0, summer.sums),
+      ])
+    }
+    return sha256
+  }
+
+  openReader(upload: S3Upload = this.upload): S3Reader {
+    return new S3Reader(this.#backend.bucket, this.#backend.records, upload)
+  }
+
+  markAssembled(): Promise<void> {
+    const stems = segmentStems(this.upload)
+    return this.#save({ isAssembled: true }, (values) => [discard(values, stems, false)])
+  }
+
+  async remove(): Promise<void> {
+    await this.delete(this.#backend.database.query, (values) => [
+      discard(values, segmentStems(this.upload), true),
+    ])
+    this.#backend.news.publish({ upload: this.upload, removed: true })
+  }
+
+  /** Deletes the record and its checksums. Its objects stay unless `effects` see to them. */
+  async delete(query: Query, effects: Effects = () => []): Promise<void> {
+    const values = new Values()
+    const dropSums = `DELETE FROM longhaul_sums USING own WHERE stem = ${values.add(this.upload.stem)}`
+    await this.#fenced(query, values, 'DELETE FROM longhaul_uploads', [dropSums, ...effects(values)])
+  }
+
+  release(): Promise<void> {
+    return this.#hold.end()
+  }
+
+  #advance({ offset, tailSum, sums }: Progress, segments: Segment[]): Promise<void> {
+    const { stem, offset: before } = this.upload
+    return this.#save({ offset, tailSum, activeAt: Date.now() }, (values) => [
+      addSums(values, stem, blockOf(before), sums),
+      `INSERT INTO longhaul_segments SELECT ${values.add(stem)}, added.* FROM own,
+        json_to_recordset(${values.add(JSON.stringify(segments))}) AS added (start bigint, length integer, key text, "objectSize" integer)
+        ON CONFLICT (stem, start) DO UPDATE SET length = excluded.length`,
+    ])
+  }
+
+  async #save(changes: Partial<S3Upload>, effects: Effects = () => []): Promise<void> {
+    const values = new Values()
+    const change = `UPDATE longhaul_uploads SET (${COLUMNS}) = (${values.add(...valuesOf({ ...this.upload, ...changes }))})`
+    await this.#fenced(this.#backend.database.query, values, change, effects(values))
+    this.upload = { ...this.upload, ...changes }
+    this.#backend.news.publish({ upload: this.upload })
+  }
+
+  async #fenced(query: Query, values: Values, change: string, effects: string[]): Promise<void> {
+    const { id, stem } = this.upload
+    const isHeld = `id = ${values.add(id)} AND epoch = ${values.add(this.#hold.epoch)} AND stem = ${values.add(stem)}`
+    const steps = [
+      `own AS (${change} WHERE ${isHeld} RETURNING id)`,
+      ...effects.map((effect, index) => `effect${index} AS (${effect})`),
+    ]
+    if ((await query(`WITH ${steps.join(', ')} SELECT id FROM own`, values.list)).length === 0)
+      throw takenOver()
+  }
+}
+
+function addSums(values: Values, stem: string, first: number, sums: number[]): string {
+  const starts = Array.from(
+    { length: Math.ceil(sums.length / SUMS_IN_A_ROW) },
+    (_, row) => row * SUMS_IN_A_ROW,
+  )
+  const packed = starts.map((start) => Buffer.from(packSums(sums.slice(start, start + SUMS_IN_A_ROW))))
+  return `INSERT INTO longhaul_sums SELECT ${values.add(stem)}, added.* FROM own,
+    unnest(${values.add(starts.map((start) => first + start))}::integer[], ${values.add(packed)}::bytea[]) AS added`
+}
+
+function discard(values: Values, stems: string[], withFile: boolean): string {
+  return `INSERT INTO longhaul_trash SELECT unnest(${values.add(stems)}::text[]), ${withFile}, now() FROM own ON CONFLICT DO NOTHING`
+}

@@ -1,0 +1,128 @@
+/** Reads uploads from the database, and adds new ones. Changing one takes a lease. */
+import { Problem } from '../../protocol/problems.js'
+import { SUM_SIZE } from '../../protocol/wire.js'
+import type { DueQuery, ListQuery, Quota } from '../store.js'
+import { checkQuota } from '../upload.js'
+import { type Database, lockFor, type Query } from './database.js'
+import type { S3Upload, Segment } from './keys.js'
+import { COLUMNS, Values, valuesOf } from './rows.js'
+
+/** The length of the column `name_start`: a whole name can be too long for an index. */
+const NAME_START = 1024
+const SEGMENTS_AT_ONCE = 64
+const DUE_AT_ONCE = 10_000
+
+export function isOwnId(id: string): boolean {
+  return /^[0-9a-f]{32}$/.test(id)
+}
+
+export class Records {
+  readonly #query: Query
+
+  constructor(database: Database) {
+    this.#query = database.query
+  }
+
+  async get(id: string): Promise<S3Upload | undefined> {
+    if (!isOwnId(id)) return undefined
+    return (
+      await this.#query<{ record: S3Upload }>('SELECT record FROM longhaul_uploads WHERE id = $1', [id])
+    )[0]?.record
+  }
+
+  async list({ owner, name, prefix, search, after, order, limit }: ListQuery): Promise<S3Upload[]> {
+    const values = new Values()
+    const bytes = (text: string): string => `${values.add(Buffer.from(text))}::bytea`
+    const indexed = (text: string): string => `substring(${bytes(text)} FOR ${NAME_START})`
+    const isOlder = after && `(created_at, id) < (${values.add(after.createdAt, String(after.id))})`
+    const conditions = [
+      'true',
+      owner === null ? 'owner IS NULL' : owner !== undefined && `owner = ${bytes(owner)}`,
+      name !== undefined && `name_start = ${indexed(name)} AND name = ${bytes(name)}`,
+      // No UTF-8 text holds the byte ff.
+      prefix && `name_start BETWEEN ${indexed(prefix)} AND ${indexed(prefix)} || '\\xff'::bytea`,
+      prefix && `position(${bytes(prefix)} IN name) = 1`,
+      search && `position(${bytes(search.toLowerCase())} IN folded_name) > 0`,
+      after && order === 'name'
+        ? `name_start >= ${indexed(after.name)} AND (name > ${bytes(after.name)} OR name = ${bytes(after.name)} AND ${isOlder})`
+        : isOlder,
+    ]
+    const text = `SELECT record FROM longhaul_uploads WHERE ${conditions.filter(Boolean).join(' AND ')}
+      ORDER BY ${order === 'name' ? 'name_start, name,' : ''} created_at DESC, id DESC LIMIT ${values.add(limit)}`
+    return (await this.#query<{ record: S3Upload }>(text, values.list)).map(({ record }) => record)
+  }
+
+  due({ unfinishedBefore, finishedBefore }: DueQuery): Promise<string[]> {
+    const condition = `chore = 'settle' OR expiry = 'unfinished' AND active_at < $1 OR expiry = 'finished' AND active_at < $2`
+    return this.#idleIds(condition, [unfinishedBefore, finishedBefore])
+  }
+
+  unassembled(): Promise<string[]> {
+    return this.#idleIds(`chore = 'assemble'`, [])
+  }
+
+  /** Those of `stems` whose segments some upload still needs. */
+  async neededStems(stems: string[]): Promise<string[]> {
+    const text = 'SELECT unnest(needed_stems) AS stem FROM longhaul_uploads WHERE needed_stems && $1'
+    return (await this.#query<{ stem: string }>(text, [stems])).map(({ stem }) => stem)
+  }
+
+  /** The segment that holds `position`, and some that follow it. */
+  segmentsFrom(stem: string, position: number): Promise<Segment[]> {
+    const text = `SELECT start, length, key, object_size AS "objectSize" FROM longhaul_segments
+      WHERE stem = $1 AND start >= (SELECT max(start) FROM longhaul_segments WHERE stem = $1 AND start <= $2)
+      ORDER BY start LIMIT ${SEGMENTS_AT_ONCE}`
+    return this.#query<Segment>(text, [stem, position])
+  }
+
+  async sums(stem: string, first: number, end: number): Promise<Buffer> {
+    if (first >= end) return Buffer.alloc(0)
+    const text = `SELECT first_block, sums FROM longhaul_sums WHERE stem = $1 AND first_block < $3
+      AND first_block >= (SELECT max(first_block) FROM longhaul_sums WHERE stem = $1 AND first_block <= $2)
+      ORDER BY first_block`
+    const rows = await this.#query<{ first_block: number; sums: Buffer }>(text, [stem, first, end])
+    const start = (first - (rows[0]?.first_block ?? 0)) * SUM_SIZE
+    const length = (end - first) * SUM_SIZE
+    const sums = Buffer.concat(rows.map((row) => row.sums)).subarray(start, start + length)
+    if (sums.length === length) return sums
+    throw new Problem(
+      'upload_damaged',
+      "The file's block checksums are damaged. Delete it and send it again.",
+    )
+  }
+
+  async #idleIds(condition: string, values: unknown[]): Promise<string[]> {
+    const text = `SELECT id FROM longhaul_uploads WHERE (${condition}) AND (holder IS NULL OR held_until < now()) LIMIT ${DUE_AT_ONCE}`
+    return (await this.#query<{ id: string }>(text, values)).map(({ id }) => id)
+  }
+}
+
+/** False if the id is taken. */
+export async function insertRecord(query: Query, upload: S3Upload): Promise<boolean> {
+  const values = new Values()
+  const text = `INSERT INTO longhaul_uploads (id, stem, reserved, ${COLUMNS})
+    VALUES (${values.add(upload.id, upload.stem, upload.reserved ?? 0, ...valuesOf(upload))})
+    ON CONFLICT DO NOTHING RETURNING id`
+  return (await query(text, values.list)).length > 0
+}
+
+/**
+ * To be called in the transaction that has just taken `wanted` more bytes, which it undoes by throwing.
+ * Such transactions pass one at a time, so two uploads cannot both be given the last of the room.
+ */
+export async function checkQuotas(query: Query, quotas: Quota[], wanted: number): Promise<void> {
+  if (quotas.length === 0 || wanted <= 0) return
+  await lockFor(query, 'quotas')
+  for (const quota of quotas) {
+    const values = new Values()
+    const { invitation, owner } = quota
+    const account = invitation
+      ? `invitation = ${values.add(invitation)}`
+      : owner
+        ? `owner = ${values.add(Buffer.from(owner))}`
+        : 'true'
+    const text = `SELECT sum(greatest(room, reserved)) AS used FROM longhaul_uploads WHERE ${account}`
+    const [total] = await query<{ used: number }>(text, values.list)
+    checkQuota(quota, (total?.used ?? 0) - wanted, wanted)
+  }
+}

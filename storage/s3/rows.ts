@@ -1,0 +1,35 @@
+/** An upload as a row of `longhaul_uploads`. */
+import { expiryKind, isUnsettled, nameOf, roomOf } from '../upload.js'
+import { type S3Upload, segmentStems } from './keys.js'
+
+export const COLUMNS =
+  'record, name, folded_name, owner, invitation, room, created_at, active_at, expiry, chore, needed_stems'
+
+export function valuesOf(upload: S3Upload): unknown[] {
+  // A reservation has a column of its own, since it changes while commits are under way.
+  const { reserved: _reserved, ...stored } = upload
+  const isUnassembled = upload.sha256 !== null && !upload.isAssembled
+  return [
+    JSON.stringify(stored),
+    Buffer.from(nameOf(upload)),
+    Buffer.from(nameOf(upload).toLowerCase()),
+    upload.owner === null ? null : Buffer.from(upload.owner),
+    upload.invitation,
+    roomOf(stored),
+    upload.createdAt,
+    upload.activeAt,
+    expiryKind(upload),
+    isUnsettled(upload) ? 'settle' : isUnassembled ? 'assemble' : null,
+    upload.isAssembled ? [] : segmentStems(upload),
+  ]
+}
+
+/** Gathers a statement's values while its text is written. */
+export class Values {
+  readonly list: unknown[] = []
+
+  /** Returns the placeholders for `values`. */
+  add(...values: unknown[]): string {
+    return values.map((value) => `$${this.list.push(value)}`).join(', ')
+  }
+}

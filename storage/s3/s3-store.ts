@@ -1,0 +1,174 @@
+import { createHash } from 'node:crypto'
+import { setMaxListeners } from 'node:events'
+import { Problem } from '../../protocol/problems.js'
+import type {
+  Change,
+  DueQuery,
+  Lease,
+  ListQuery,
+  Location,
+  Quota,
+  Reader,
+  Registry,
+  Store,
+  Transfer,
+} from '../store.js'
+import { roomOf, type Upload } from '../upload.js'
+import { Bucket, type BucketOptions } from './bucket.js'
+import { Bus } from './bus.js'
+import { Chores, type Report } from './chores.js'
+import type { Database } from './database.js'
+import { Hashes } from './hashes.js'
+import { Holds } from './holds.js'
+import { fileKey, type S3Upload, withStem } from './keys.js'
+import { type Backend, S3Lease } from './lease.js'
+import { claimBucket } from './marker.js'
+import { openDatabase } from './migrations.js'
+import { News } from './news.js'
+import { S3Reader } from './reader.js'
+import { checkQuotas, insertRecord, Records } from './records.js'
+import { DatabaseRegistry } from './registry.js'
+
+export interface S3StoreOptions extends BucketOptions {
+  databaseUrl: string
+  /** Hears of failures in the background. */
+  report: Report
+}
+
+/** Keeps bytes in S3 and all else in PostgreSQL, so that any number of nodes can serve the same uploads. */
+export class S3Store implements Store {
+  readonly registry: Registry
+  readonly isShared = true
+  readonly #backend: Backend
+  readonly #holds: Holds
+  readonly #stopChores = new AbortController()
+  readonly #stopBus = new AbortController()
+  readonly #background: Promise<unknown>
+
+  private constructor(database: Database, bucket: Bucket, { databaseUrl, report }: S3StoreOptions) {
+    const bus = new Bus(databaseUrl)
+    const records = new Records(database)
+    this.registry = new DatabaseRegistry(database)
+    this.#backend = { bucket, database, records, news: new News(bus, records), hashes: new Hashes() }
+    this.#holds = new Holds(database, bus)
+    setMaxListeners(0, this.#stopChores.signal)
+    this.#background = Promise.all([
+      bus.runUntil(this.#stopBus.signal),
+      this.#holds.renewUntil(this.#stopBus.signal),
+      new Chores(this.#backend, this.#holds, report, this.#stopChores.signal).run(),
+    ])
+  }
+
+  static async open(options: S3StoreOptions): Promise<S3Store> {
+    const database = await openDatabase(options.databaseUrl)
+    try {
+      const bucket = new Bucket(options)
+      await claimBucket(bucket, new DatabaseRegistry(database))
+      return new S3Store(database, bucket, options)
+    } catch (error) {
+      await database.close()
+      throw error
+    }
+  }
+
+  async create(draft: Upload, quotas: Quota[], content?: Buffer): Promise<boolean> {
+    const { database, bucket, news } = this.#backend
+    const upload: S3Upload = { ...withStem(draft), isAssembled: content ? true : undefined }
+    if (content) {
+      // It counts as trash until its record exists.
+      await database.query(`INSERT INTO longhaul_trash VALUES ($1, true, now() + interval '10 minutes')`, [
+        upload.stem,
+      ])
+      await bucket.put(fileKey(upload.stem), [content], createHash('sha256').update(content).digest('hex'))
+    }
+    const isNew = await database.transaction(async (query) => {
+      if (!(await insertRecord(query, upload))) return false
+      await checkQuotas(query, quotas, roomOf(upload))
+      const rescue = `DELETE FROM longhaul_trash WHERE stem = $1 AND due > now() + interval '1 minute' RETURNING stem`
+      if (content && (await query(rescue, [upload.stem])).length === 0) {
+        throw new Problem('request_interrupted', 'Storing the file took too long. Send it again.')
+      }
+      return true
+    })
+    if (isNew) news.publish({ upload })
+    return isNew
+  }
+
+  /** No byte moves: the file reads from its parts' segments until it is assembled. */
+  async join(draft: Upload, parts: Lease[], quotas: Quota[]): Promise<void> {
+    const leases = parts as S3Lease[]
+    const stems = new Map(leases.map(({ upload }) => [upload.id, upload.stem]))
+    const sources = draft.parts?.map(({ id, size }) => ({ stem: stems.get(id) as string, size }))
+    const upload = { ...withStem(draft), sources }
+    await this.#backend.database.transaction(async (query) => {
+      for (const lease of leases) await lease.delete(query)
+      if (!(await insertRecord(query, upload)))
+        throw new Problem('part_in_use', 'The parts have been joined already.')
+      await checkQuotas(
+        query,
+        quotas,
+        upload.offset - leases.reduce((sum, part) => sum + part.upload.offset, 0),
+      )
+    })
+    for (const part of leases) this.#backend.news.publish({ upload: part.upload, removed: true })
+    this.#backend.news.publish({ upload })
+  }
+
+  get(id: string): Promise<Upload | undefined> {
+    return this.#backend.records.get(id)
+  }
+
+  list(query: ListQuery): Promise<Upload[]> {
+    return this.#backend.records.list(query)
+  }
+
+  due(query: DueQuery): Promise<string[]> {
+    return this.#backend.records.due(query)
+  }
+
+  async acquire(id: string): Promise<Lease> {
+    return new S3Lease(this.#backend, await this.#holds.take(id))
+  }
+
+  async acquireIfIdle(id: string): Promise<Lease | undefined> {
+    const hold = await this.#holds.takeIfIdle(id).catch(() => undefined)
+    return hold && new S3Lease(this.#backend, hold)
+  }
+
+  async openReader(upload: S3Upload): Promise<Reader> {
+    return new S3Reader(this.#backend.bucket, this.#backend.records, upload)
+  }
+
+  readSums({ stem }: S3Upload, first: number, end: number): Promise<Buffer> {
+    return this.#backend.records.sums(stem, first, end)
+  }
+
+  async locate({ stem, isAssembled }: S3Upload): Promise<Location | undefined> {
+    return isAssembled && { type: 's3', bucket: this.#backend.bucket.name, key: fileKey(stem) }
+  }
+
+  watch(listener: (change: Change) => void): () => void {
+    return this.#backend.news.changes.add(listener)
+  }
+
+  announce(transfers: Transfer[]): void {
+    this.#backend.news.announce(transfers)
+  }
+
+  watchTransfers(listener: (transfers: Transfer[]) => void): () => void {
+    return this.#backend.news.transfers.add(listener)
+  }
+
+  async checkHealth(): Promise<void> {
+    await Promise.all([this.#backend.database.query('SELECT 1'), this.#backend.bucket.checkHealth()])
+  }
+
+  async close(): Promise<void> {
+    this.#stopChores.abort()
+    await this.#holds.close()
+    this.#stopBus.abort()
+    this.#backend.bucket.close()
+    await this.#background
+    await this.registry.close()
+  }
+}

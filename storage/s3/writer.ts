@@ -1,0 +1,149 @@
+import { RunningHash } from '../../integrity/running-hash.js'
+import { awaitedLater } from '../../platform/concurrency.js'
+import { blockOf, KiB, MiB } from '../../protocol/wire.js'
+import type { Progress, Writer } from '../store.js'
+import type { Bucket } from './bucket.js'
+import { BufferPool } from './buffer-pool.js'
+import { newSegmentKey, type S3Upload, type Segment } from './keys.js'
+
+/** Segments end at multiples of this, so that on a fast link each is one part of the finished object. */
+export const SEGMENT_SIZE: number = 8 * MiB
+const PUTS_AT_ONCE = 4
+const PAGE_SIZE = 64 * KiB
+
+/** All the memory that uploads may use between the socket and S3, however slow that is. */
+const pool = new BufferPool(PAGE_SIZE, (48 * MiB) / PAGE_SIZE)
+const writers = new Set<S3Writer>()
+pool.onShortage = (): void => {
+  for (const writer of writers) writer.spill()
+}
+
+interface Sealed {
+  start: number
+  end: number
+  key: string
+  stored: Promise<void>
+}
+
+export interface Destination {
+  bucket: Bucket
+  /** Takes in every byte that is sent to S3. */
+  hash: RunningHash | undefined
+  /** Makes the segments part of the upload, or throws if the lease is lost. */
+  record(progress: Progress, segments: Segment[]): Promise<void>
+  onClose(): void
+}
+
+/**
+ * Appends to one upload as a row of small objects. The parts of a multipart upload would not do: they
+ * cannot be short, cannot be read before the end, and can be overwritten by a node that has lost its lease.
+ */
+export class S3Writer implements Writer {
+  readonly #stem: string
+  readonly #destination: Destination
+  readonly #closing = new AbortController()
+  /** Sent or being sent, and not wholly committed. */
+  #sealed: Sealed[] = []
+  /** The bytes from `#gatheredFrom` to `#written`. */
+  readonly #pages: Buffer[] = []
+  #gatheredFrom: number
+  #written: number
+  #committed: number
+  /** Checksums that were handed to a commit which stopped short of their blocks. */
+  readonly #sums: number[] = []
+
+  constructor({ stem, offset }: S3Upload, destination: Destination) {
+    this.#stem = stem
+    this.#destination = destination
+    this.#gatheredFrom = this.#written = this.#committed = offset
+    writers.add(this)
+  }
+
+  /** A timed commit makes an object, so the interval stretches to keep them to about 50 a second. */
+  get cadence(): Writer['cadence'] {
+    return { bytes: SEGMENT_SIZE, interval: Math.max(1000, writers.size * 20) }
+  }
+
+  async write(chunks: Buffer[]): Promise<void> {
+    for (const chunk of chunks) {
+      for (let done = 0; done < chunk.length; ) {
+        if (this.#written - this.#gatheredFrom === this.#pages.length * PAGE_SIZE) {
+          const page = pool.borrow()
+          this.#pages.push(page instanceof Promise ? await page : page)
+        }
+        const room = SEGMENT_SIZE - (this.#written % SEGMENT_SIZE)
+        const at = (this.#written - this.#gatheredFrom) % PAGE_SIZE
+        const copied = chunk.copy(this.#pages.at(-1) as Buffer, at, done, Math.min(chunk.length, done + room))
+        done += copied
+        this.#written += copied
+        if (copied < room) continue
+        this.spill()
+        await this.#sealed.at(-PUTS_AT_ONCE)?.stored
+      }
+    }
+    if (pool.isShort) this.spill()
+  }
+
+  async commit(progress: Progress, mayStopShort = false): Promise<number> {
+    const boundary = progress.offset - (progress.offset % SEGMENT_SIZE)
+    const { offset, tailSum } =
+      mayStopShort && boundary > this.#committed ? { offset: boundary, tailSum: 0 } : progress
+    for (const sum of progress.sums) this.#sums.push(sum)
+    this.#seal(offset)
+    const covered = this.#sealed.filter(({ start }) => start < offset)
+    // Every one must have arrived: a good segment after a failed one is of no use.
+    for (const { stored } of covered) await stored
+    const sums = this.#sums.splice(0, blockOf(offset) - blockOf(this.#committed))
+    const segments = covered.map(({ start, end, key }) => ({
+      start,
+      length: Math.min(end, offset) - start,
+      key,
+      objectSize: end - start,
+    }))
+    await this.#destination.record({ offset, tailSum, sums }, segments)
+    this.#committed = offset
+    this.#sealed = this.#sealed.filter(({ end }) => end > offset)
+    return offset
+  }
+
+  /** Sends what has been gathered, so that its memory comes free. */
+  spill(): void {
+    this.#seal(this.#written)
+  }
+
+  async close(): Promise<void> {
+    writers.delete(this)
+    this.#closing.abort()
+    for (const page of this.#pages.splice(0)) pool.giveBack(page)
+    this.#destination.onClose()
+  }
+
+  /** Starts to store the gathered pages that hold bytes before `offset`. */
+  #seal(offset: number): void {
+    const start = this.#gatheredFrom
+    if (offset <= start) return
+    // A page need not end on a block boundary, so the bytes past `offset` come along to its end.
+    const pages = this.#pages.splice(0, Math.ceil((offset - start) / PAGE_SIZE))
+    const end = Math.min(this.#written, start + pages.length * PAGE_SIZE)
+    const key = newSegmentKey(this.#stem, start)
+    const chunks = pages.map((page, index) => page.subarray(0, end - start - index * PAGE_SIZE))
+    const stored = this.#put(key, chunks).finally(() => {
+      for (const page of pages) pool.giveBack(page)
+    })
+    this.#gatheredFrom = end
+    this.#sealed.push({ start, end, key, stored: awaitedLater(stored) })
+  }
+
+  async #put(key: string, chunks: Buffer[]): Promise<void> {
+    const { bucket, hash } = this.#destination
+    const own = new RunningHash()
+    void own.add(chunks)
+    const sha256 = own.end()
+    const hashed = hash?.add(chunks)
+    try {
+      await bucket.put(key, chunks, await sha256, this.#closing.signal)
+    } finally {
+      await hashed
+    }
+  }
+}
