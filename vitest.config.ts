@@ -12,7 +12,9 @@ export default defineConfig({
   test: {
     maxWorkers: 2,
     projects: [
-      { test: { ...common, name: 'disk', env, include: ['test/**/*.test.ts'], exclude: ['test/cluster/**'] } },
+      {
+        test: { ...common, name: 'disk', env, include: ['test/**/*.test.ts'], exclude: ['test/cluster/**'] },
+      },
       {
         // Whatever does not depend on a data directory runs a second time, on S3 and PostgreSQL.
         test: {

@@ -25,9 +25,9 @@ export async function refusalOf(response: Response): Promise<Error> {
   return new ServerError(status, code ?? `http_${status}`, message + advice)
 }
 
-function describe({ status, url }: Response, code: string | undefined, body: string): string {
+function describe({ status, url, header }: Response, code: string | undefined, body: string): string {
   try {
-    const { detail } = JSON.parse(body)
+    const detail = decodeURI(header(HEADER.detail) ?? '') || JSON.parse(body).detail
     if (code && typeof detail === 'string') return printable(detail.slice(0, 1000))
   } catch {
     // Not one of our problems, so described by its status.

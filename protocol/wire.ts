@@ -27,8 +27,10 @@ export const HEADER = {
   follow: 'longhaul-follow',
   /** Download and creation response: where the file's record is, relative to the request. */
   record: 'longhaul-record',
-  /** Error response: the problem's code, since an answer to HEAD has no body. */
+  /** Error response: the problem's code. */
   problem: 'longhaul-problem',
+  /** Error response to HEAD, which has no body: the problem's detail, percent-encoded. */
+  detail: 'longhaul-problem-detail',
 } as const
 
 export const LIMITS = {

@@ -68,7 +68,9 @@ const finish = (store, id) =>
   })
 
 const sumsOf = (content) =>
-  Array.from({ length: Math.floor(content.length / MiB) }, (_, block) => crc32(content.subarray(block * MiB, (block + 1) * MiB)))
+  Array.from({ length: Math.floor(content.length / MiB) }, (_, block) =>
+    crc32(content.subarray(block * MiB, (block + 1) * MiB)),
+  )
 
 describe('bytes', () => {
   const content = noise(19 * MiB + 5)
@@ -77,7 +79,8 @@ describe('bytes', () => {
     const opened = await open()
     const id = await create(opened.store, { size: content.length })
     const cuts = [0, 1, 70_000, MiB, 17 * MiB + 3, content.length]
-    for (const [index, end] of cuts.slice(1).entries()) await append(opened.store, id, content.subarray(cuts[index], end))
+    for (const [index, end] of cuts.slice(1).entries())
+      await append(opened.store, id, content.subarray(cuts[index], end))
     const store = await opened.reopen()
     expect(await read(store, id)).toBe(sha256(content))
     expect(await read(store, id, 69_999, 8 * MiB + 1)).toBe(sha256(content.subarray(69_999, 8 * MiB + 1)))
@@ -85,14 +88,17 @@ describe('bytes', () => {
     expect(await finish(store, id)).toBe(sha256(content))
   })
 
-  test.each([MiB, 8 * MiB - 1, 9 * MiB + 7])('what lies past a commit at %i is dropped, from the digest too', async (kept) => {
-    const { store } = await open()
-    const id = await create(store, { size: content.length })
-    await append(store, id, Buffer.concat([content.subarray(0, kept), noise(9 * MiB, 2)]), kept)
-    expect((await store.get(id)).offset).toBe(kept)
-    await append(store, id, content.subarray(kept))
-    expect([await read(store, id), await finish(store, id)]).toEqual([sha256(content), sha256(content)])
-  })
+  test.each([MiB, 8 * MiB - 1, 9 * MiB + 7])(
+    'what lies past a commit at %i is dropped, from the digest too',
+    async (kept) => {
+      const { store } = await open()
+      const id = await create(store, { size: content.length })
+      await append(store, id, Buffer.concat([content.subarray(0, kept), noise(9 * MiB, 2)]), kept)
+      expect((await store.get(id)).offset).toBe(kept)
+      await append(store, id, content.subarray(kept))
+      expect([await read(store, id), await finish(store, id)]).toEqual([sha256(content), sha256(content)])
+    },
+  )
 
   test('a commit that stops short is taken up by the next', async () => {
     const { store } = await open()
@@ -114,7 +120,9 @@ describe('bytes', () => {
   test('a join can be read at once, consumes its parts, and gets checksums with its digest', async () => {
     const { store } = await open()
     const pieces = [noise(MiB + 1, 1), Buffer.alloc(0), noise(9 * MiB, 2)]
-    const ids = await Promise.all(pieces.map(({ length }) => create(store, { size: length, concat: 'partial' })))
+    const ids = await Promise.all(
+      pieces.map(({ length }) => create(store, { size: length, concat: 'partial' })),
+    )
     for (const index of [0, 2]) await append(store, ids[index], pieces[index])
     const order = [2, 1, 0, 2]
     const whole = Buffer.concat(order.map((index) => pieces[index]))
@@ -123,7 +131,10 @@ describe('bytes', () => {
     const leases = await Promise.all(ids.map((id) => store.acquire(id)))
     await store.join(joined, leases, [])
     for (const lease of leases) await lease.release()
-    expect([await read(store, joined.id), await finish(store, joined.id)]).toEqual([sha256(whole), sha256(whole)])
+    expect([await read(store, joined.id), await finish(store, joined.id)]).toEqual([
+      sha256(whole),
+      sha256(whole),
+    ])
     expect(unpackSums(await store.readSums(await store.get(joined.id), 0, 19))).toEqual(sumsOf(whole))
     expect(await Promise.all(ids.map((id) => store.get(id)))).toEqual([undefined, undefined, undefined])
   })
@@ -150,7 +161,11 @@ describe('bytes', () => {
     await expect(store.acquire(upload.id)).rejects.toMatchObject({ code: 'not_found' })
     await store.create(...whole('new'))
     expect(await read(store, upload.id)).toBe(sha256('new'))
-    expect(await Promise.all(['../x', 'a\0b', ''].map((id) => store.get(id)))).toEqual([undefined, undefined, undefined])
+    expect(await Promise.all(['../x', 'a\0b', ''].map((id) => store.get(id)))).toEqual([
+      undefined,
+      undefined,
+      undefined,
+    ])
   })
 })
 
@@ -172,8 +187,13 @@ describe('quotas', () => {
     const { store } = await open()
     const quotas = [{ bytes: 35, owner: 'a' }]
     await create(store, { size: 100, owner: 'b' })
-    const outcomes = await Promise.allSettled(Array.from({ length: 8 }, () => create(store, { size: 10, owner: 'a' }, quotas)))
-    expect(outcomes.map(({ reason }) => reason?.code ?? 'in').sort()).toEqual([...Array(3).fill('in'), ...Array(5).fill('quota_exceeded')])
+    const outcomes = await Promise.allSettled(
+      Array.from({ length: 8 }, () => create(store, { size: 10, owner: 'a' }, quotas)),
+    )
+    expect(outcomes.map(({ reason }) => reason?.code ?? 'in').sort()).toEqual([
+      ...Array(3).fill('in'),
+      ...Array(5).fill('quota_exceeded'),
+    ])
   })
 
   test('a reservation counts until its lease ends', async () => {
@@ -194,23 +214,37 @@ test('lists are filtered, ordered and paged, for any name', async () => {
   const names = ['a/%', 'a/Été', 'a/Été', 'a0', 'b\0', `x${long}1`, `x${long}2`]
   const ids = []
   for (const [index, filename] of names.entries()) {
-    ids.push(await create(store, { metadata: { filename }, createdAt: index + 1, owner: index % 2 ? 'odd' : null }))
+    ids.push(
+      await create(store, { metadata: { filename }, createdAt: index + 1, owner: index % 2 ? 'odd' : null }),
+    )
   }
-  const list = async (query) => (await store.list({ order: 'name', limit: 99, ...query })).map(({ id }) => ids.indexOf(id))
+  const list = async (query) =>
+    (await store.list({ order: 'name', limit: 99, ...query })).map(({ id }) => ids.indexOf(id))
   const after = (index) => ({ name: names[index], createdAt: index + 1, id: ids[index] })
   expect(await list({})).toEqual([0, 2, 1, 3, 4, 5, 6])
   expect(await list({ after: after(2), limit: 2 })).toEqual([1, 3])
   expect(await list({ after: after(5) })).toEqual([6])
   expect(await list({ order: 'newest', after: after(3) })).toEqual([2, 1, 0])
   expect([await list({ prefix: 'a/' }), await list({ prefix: `x${long}2` })]).toEqual([[0, 2, 1], [6]])
-  expect([await list({ name: 'b\0' }), await list({ search: 'éT' }), await list({ search: '%' })]).toEqual([[4], [2, 1], [0]])
-  expect([await list({ owner: 'odd' }), await list({ owner: null })]).toEqual([[1, 3, 5], [0, 2, 4, 6]])
+  expect([await list({ name: 'b\0' }), await list({ search: 'éT' }), await list({ search: '%' })]).toEqual([
+    [4],
+    [2, 1],
+    [0],
+  ])
+  expect([await list({ owner: 'odd' }), await list({ owner: null })]).toEqual([
+    [1, 3, 5],
+    [0, 2, 4, 6],
+  ])
 })
 
 test('due are the idle, the expired and the unsettled', async () => {
   const { store } = await open()
   await create(store, { size: 1, activeAt: 30 })
-  const due = [await create(store, { size: 1, activeAt: 10 }), await create(store, { size: 0 }), await create(store, { oneShot: true })]
+  const due = [
+    await create(store, { size: 1, activeAt: 10 }),
+    await create(store, { size: 0 }),
+    await create(store, { oneShot: true }),
+  ]
   const finished = draft({ size: 0, sha256: sha256(''), activeAt: 10 })
   await store.create(finished, [], Buffer.alloc(0))
   expect((await store.due({ unfinishedBefore: 20, finishedBefore: 0 })).sort()).toEqual(due.sort())
@@ -230,7 +264,9 @@ test('watchers hear of each durable change', async () => {
 test('the registry keeps documents under any key, and the first of two to arrive', async () => {
   const opened = await open()
   await opened.store.registry.put('things', '../é', { text: 'a\0b' })
-  const standing = await Promise.all([1, 2].map((value) => opened.store.registry.putIfAbsent('things', 'one', value)))
+  const standing = await Promise.all(
+    [1, 2].map((value) => opened.store.registry.putIfAbsent('things', 'one', value)),
+  )
   expect(standing[0]).toBe(standing[1])
   const { registry } = await opened.reopen()
   expect(await registry.get('things', '../é')).toEqual({ text: 'a\0b' })

@@ -13,6 +13,7 @@ const EXPOSED = [
   HEADER.sha256,
   HEADER.record,
   HEADER.problem,
+  HEADER.detail,
 ].join(', ')
 
 /** Sets the CORS headers, which then stand on errors too. Returns true if it has answered a preflight. */

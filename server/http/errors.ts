@@ -82,6 +82,7 @@ export function sendProblem(ctx: Context, problem: Problem): void {
     'cache-control': 'no-store',
     [HEADER.problem]: problem.code,
   })
+  if (ctx.method === 'HEAD') ctx.set(HEADER.detail, encodeURI(Buffer.from(problem.message).toString()))
   const isBodyComing =
     !req.complete && (ctx.get('transfer-encoding') !== '' || Number(ctx.get('content-length')) > 0)
   if (isBodyComing) res.setHeader('connection', 'close')

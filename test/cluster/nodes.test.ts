@@ -18,14 +18,18 @@ async function twoNodes(args = [], storage = undefined) {
 
 const on = (node, url) => `${node.url}/files/${idOf(url)}`
 
-test('behind round-robin, transfers finish identical while nodes die and freeze and the database crashes', { timeout: 240_000 }, async (context) => {
+test('behind round-robin, transfers finish identical while nodes die and freeze and the database crashes', {
+  timeout: 240_000,
+}, async (context) => {
   needs(context, 'nginx')
   const postgres = await startPostgres(rig(), await freePort())
   const [a, b] = await twoNodes([], await sharedStorage(postgres.url))
   const port = await freePort()
   await startBalancer(rig(), port, [a.port, b.port])
   const flags = ['--server', `127.0.0.1:${port}`, '--stall-timeout', '1s', '--limit-rate', '6M', '--json']
-  const [up, split, down] = await Promise.all([1, 2, 3].map((seed) => sourceFile(96 * MiB + seed, { seed, name: `${seed}.bin` })))
+  const [up, split, down] = await Promise.all(
+    [1, 2, 3].map((seed) => sourceFile(96 * MiB + seed, { seed, name: `${seed}.bin` })),
+  )
   const stored = await a.client().upload(down.path)
   const transfers = [
     a.startCli(['upload', up.path, ...flags]),
@@ -40,7 +44,10 @@ test('behind round-robin, transfers finish identical while nodes die and freeze 
     reached = await until(async () => (await offset()) > before + MiB && offset())
   }
   await movesOn(a)
-  for (const [node, other] of [[a, b], [b, a]]) {
+  for (const [node, other] of [
+    [a, b],
+    [b, a],
+  ]) {
     await node.kill()
     await movesOn(other)
     await node.start()
@@ -57,7 +64,8 @@ test('behind round-robin, transfers finish identical while nodes die and freeze 
     expect(ok(await transfers[index].done).json).toMatchObject({ sha256: file.sha256, verified: true })
   }
   expect(await sha256OfFile(join(a.home, 'copy'))).toBe(down.sha256)
-  for (const file of [up, split]) expect(sha256((await send('GET', `${b.url}/files/${file.name}`)).body)).toBe(file.sha256)
+  for (const file of [up, split])
+    expect(sha256((await send('GET', `${b.url}/files/${file.name}`)).body)).toBe(file.sha256)
   expect((await b.files()).map(({ name }) => name)).toEqual(['1.bin', '2.bin', '3.bin'])
 })
 
@@ -90,7 +98,10 @@ test('a live node hands over with everything that it has received', async () => 
 test('a file that a dead node had not verified is finished by another', async () => {
   const shared = await sharedStorage()
   const s3 = await httpProxy(new URL(shared.endpoint).port)
-  const [a, b] = await Promise.all([startServer([], { shared: { ...shared, endpoint: s3.url } }), startServer([], { shared })])
+  const [a, b] = await Promise.all([
+    startServer([], { shared: { ...shared, endpoint: s3.url } }),
+    startServer([], { shared }),
+  ])
   const content = noise(2 * MiB)
   const url = await create(b, content.length)
   await patch(url, 0, content.subarray(0, MiB))
@@ -112,12 +123,21 @@ test('tokens, links, events and following work across nodes', async () => {
   const sending = openPatch(url, 0, content.length, content.subarray(0, 2 * MiB), bearer(token))
   const { url: link } = await a.client({ token }).share(idOf(url))
   const following = b.client().createReadStream(link.replace(a.url, b.url)).toArray()
-  await until(() => watching.named('transfers').flat().some(({ id, direction }) => id === idOf(url) && direction === 'upload'))
+  await until(() =>
+    watching
+      .named('transfers')
+      .flat()
+      .some(({ id, direction }) => id === idOf(url) && direction === 'upload'),
+  )
   sending.request.end(content.subarray(2 * MiB))
   expect(sha256(Buffer.concat(await following))).toBe(sha256(content))
 
   const wordy = idOf(await store(a, noise(9), { note: 'x'.repeat(20_000) }, bearer(token)))
-  await until(() => watching.named('file').some(({ id, state, metadata }) => id === wordy && state === 'ready' && metadata.note))
+  await until(() =>
+    watching
+      .named('file')
+      .some(({ id, state, metadata }) => id === wordy && state === 'ready' && metadata.note),
+  )
   await a.client({ token }).remove(wordy)
   await until(() => watching.named('removed').some(({ id }) => id === wordy))
 })
@@ -127,7 +147,9 @@ test('a hundred open uploads share a few database connections', async () => {
   const urls = await Promise.all(Array.from({ length: 100 }, () => create(server, 2000)))
   const open = urls.map((url) => openPatch(url, 0, 2000, noise(1000)))
   await until(async () => (await server.files()).every(({ offset }) => offset === 1000))
-  const [{ count }] = await server.shared.sql(`SELECT count(*) FROM pg_stat_activity WHERE application_name = 'longhaul' AND datname = current_database()`)
+  const [{ count }] = await server.shared.sql(
+    `SELECT count(*) FROM pg_stat_activity WHERE application_name = 'longhaul' AND datname = current_database()`,
+  )
   expect(Number(count)).toBeLessThanOrEqual(11)
   for (const { request } of open) request.end(noise(1000))
   for (const { answer } of open) expect((await answer).status).toBe(204)

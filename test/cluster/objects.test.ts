@@ -31,8 +31,16 @@ test('parts are equal, at least 5 MiB, and at most 10,000, for any length', () =
   const holds = (size) => {
     const parts = planParts(size)
     const step = parts[0].end
-    const isEven = parts.every(({ start, end }, index) => start === index * step && end === Math.min(size, start + step))
-    return isEven && parts.at(-1).end === size && parts.length <= 10_000 && (parts.length === 1 || step >= 5 * MiB) && step <= 5120 * MiB
+    const isEven = parts.every(
+      ({ start, end }, index) => start === index * step && end === Math.min(size, start + step),
+    )
+    return (
+      isEven &&
+      parts.at(-1).end === size &&
+      parts.length <= 10_000 &&
+      (parts.length === 1 || step >= 5 * MiB) &&
+      step <= 5120 * MiB
+    )
   }
   const edges = [1, 80_000 * MiB, 80_000 * MiB + 1, 2 ** 44].map((size) => [size])
   fc.assert(fc.property(fc.integer({ min: 1, max: 2 ** 44 }), holds), { seed: 6, examples: edges })
@@ -41,18 +49,26 @@ test('parts are equal, at least 5 MiB, and at most 10,000, for any length', () =
 test('uneven PATCHes of unknown length become one object, through equal parts', async () => {
   const { shared, s3, server } = await proxiedNode()
   const content = noise(25 * MiB + 3)
-  const url = await create(server, null, { 'upload-metadata': encodeMetadata({ filename: 'Résumé 写真.mov' }) })
+  const url = await create(server, null, {
+    'upload-metadata': encodeMetadata({ filename: 'Résumé 写真.mov' }),
+  })
   const cuts = [0, 1, 100_000, 3 * MiB, content.length]
-  for (const [index, end] of cuts.slice(1).entries()) await patch(url, cuts[index], content.subarray(cuts[index], end))
+  for (const [index, end] of cuts.slice(1).entries())
+    await patch(url, cuts[index], content.subarray(cuts[index], end))
   await patch(url, content.length, '', { 'upload-length': content.length })
   expect(await onlyObject(shared)).toBe(sha256(content))
   const parts = s3.seen.filter((seen) => seen.url.includes('partNumber='))
-  const sizes = parts.map(({ url, headers }) => [/partNumber=(\d+)/.exec(url)[1], headers['x-amz-copy-source'] ? 'copy' : Number(headers['content-length'])])
+  const sizes = parts.map(({ url, headers }) => [
+    /partNumber=(\d+)/.exec(url)[1],
+    headers['x-amz-copy-source'] ? 'copy' : Number(headers['content-length']),
+  ])
   expect(Object.fromEntries(sizes)).toEqual({ 1: 8 * MiB, 2: 'copy', 3: 'copy', 4: 'copy' })
   expect((await server.record(url)).name).toBe('Résumé 写真.mov')
 
   s3.seen.length = 0
-  expect((await send('GET', url, { range: 'bytes=9000000-9000009' })).body).toEqual(content.subarray(9_000_000, 9_000_010))
+  expect((await send('GET', url, { range: 'bytes=9000000-9000009' })).body).toEqual(
+    content.subarray(9_000_000, 9_000_010),
+  )
   expect(s3.seen.map(({ headers }) => headers.range).filter(Boolean)).toEqual(['bytes=9000000-9000009'])
 })
 
@@ -65,7 +81,11 @@ test('an upload that turns out empty becomes an empty object', async () => {
 const isCompletion = ({ method, url }) => method === 'POST' && url.includes('uploadId=')
 
 test.each([
-  ['between parts', { inject: ({ url }) => url.includes('partNumber=3') && [500] }, ({ url }) => url.includes('partNumber=3')],
+  [
+    'between parts',
+    { inject: ({ url }) => url.includes('partNumber=3') && [500] },
+    ({ url }) => url.includes('partNumber=3'),
+  ],
   ['before completion', { inject: (request) => isCompletion(request) && [500] }, isCompletion],
   ['during completion', { dropReply: isCompletion }, isCompletion],
 ])('a crash %s is made good by the next node', async (_when, rules, isMoment) => {
@@ -99,10 +119,15 @@ test('deleting a file deletes its objects, and a lost object is reported as dama
   await server.client().remove(gone)
   await onlyObject(server.shared)
   await server.shared.s3('DeleteObject', { Key: (await server.shared.keys('longhaul/files/'))[0] })
-  expect(await server.cli(['download', lost])).toMatchObject({ code: 3, stderr: expect.stringContaining('damaged') })
+  expect(await server.cli(['download', lost])).toMatchObject({
+    code: 3,
+    stderr: expect.stringContaining('damaged'),
+  })
 })
 
-test('abandoned segments and multipart uploads go, past the first page of a listing, and nothing else does', { timeout: 240_000 }, async () => {
+test('abandoned segments and multipart uploads go, past the first page of a listing, and nothing else does', {
+  timeout: 240_000,
+}, async () => {
   const server = await startServer()
   const { shared } = server
   const content = noise(2000)
@@ -115,8 +140,9 @@ test('abandoned segments and multipart uploads go, past the first page of a list
     await shared.s3('CreateMultipartUpload', { Key: `longhaul/files/orphan${index}` })
   })
   await server.restart()
-  await until(async () => !(await shared.s3('ListMultipartUploads', { Prefix: 'longhaul/', MaxUploads: 1 })).Uploads?.length, 200_000)
-  expect([await shared.keys('longhaul/segments/orphan'), await shared.keys('theirs')]).toEqual([[], ['theirs']])
+  await until(async () => (await shared.keys('longhaul/segments/orphan')).length === 0, 100_000)
+  await until(async () => (await unfinishedMultiparts(shared)).length === 1, 100_000)
+  expect(await shared.keys('theirs')).toEqual(['theirs'])
   expect((await unfinishedMultiparts(shared)).map(({ Key }) => Key)).toEqual(['theirs'])
   await patch(url, 1000, content.subarray(1000))
   expect((await server.ready(url)).sha256).toBe(sha256(content))

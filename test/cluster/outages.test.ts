@@ -16,21 +16,33 @@ async function nodeWithProxy(service, makeProxy) {
   return { proxy, server: await startServer([], { shared: { ...shared, [service]: address.href } }) }
 }
 
-test.each(['endpoint', 'databaseUrl'])('with the %s away the answer is 503, nothing is lost, and it recovers', async (service) => {
-  const { proxy, server } = await nodeWithProxy(service, tcpProxy)
-  const content = noise(3 * MiB)
-  const [finished, url] = [await store(server, content), await create(server, content.length)]
-  await patch(url, 0, content.subarray(0, MiB))
-  proxy.isDown = true
-  proxy.cutAll()
-  const answers = [await patch(url, MiB, content.subarray(MiB, MiB + 9)), await send('GET', finished), await send('GET', `${server.url}/healthz`)]
-  for (const answer of answers) expect(answer).toMatchObject({ status: 503, headers: { 'retry-after': '1' }, json: { code: 'unavailable' } })
-  proxy.isDown = false
-  expect(await offsetOf(url)).toBe(MiB)
-  await patch(url, MiB, content.subarray(MiB))
-  for (const file of [finished, url]) expect((await server.ready(file)).sha256).toBe(sha256(content))
-  expect((await server.get('/healthz')).status).toBe(200)
-})
+test.each(['endpoint', 'databaseUrl'])(
+  'with the %s away the answer is 503, nothing is lost, and it recovers',
+  async (service) => {
+    const { proxy, server } = await nodeWithProxy(service, tcpProxy)
+    const content = noise(3 * MiB)
+    const [finished, url] = [await store(server, content), await create(server, content.length)]
+    await patch(url, 0, content.subarray(0, MiB))
+    proxy.isDown = true
+    proxy.cutAll()
+    const answers = [
+      await patch(url, MiB, content.subarray(MiB, MiB + 9)),
+      await send('GET', finished),
+      await send('GET', `${server.url}/healthz`),
+    ]
+    for (const answer of answers)
+      expect(answer).toMatchObject({
+        status: 503,
+        headers: { 'retry-after': '1' },
+        json: { code: 'unavailable' },
+      })
+    proxy.isDown = false
+    expect(await offsetOf(url)).toBe(MiB)
+    await patch(url, MiB, content.subarray(MiB))
+    for (const file of [finished, url]) expect((await server.ready(file)).sha256).toBe(sha256(content))
+    expect((await server.get('/healthz')).status).toBe(200)
+  },
+)
 
 test('a failed segment followed by good ones leaves no hole', async () => {
   const { proxy, server } = await nodeWithProxy('endpoint', httpProxy)
@@ -63,7 +75,9 @@ test('when S3 is slow, uploads are held back rather than taken in', async () => 
   const urls = await Promise.all([1, 2, 3, 4].map(() => create(server, content.length)))
   const open = urls.map((url) => openPatch(url, 0, content.length, content))
   await until(() => proxy.bytes.up > 8 * MiB)
-  const taken = Number(/bytes_total{direction="upload"} (\d+)/.exec(await (await server.get('/metrics')).text())[1])
+  const taken = Number(
+    /bytes_total{direction="upload"} (\d+)/.exec(await (await server.get('/metrics')).text())[1],
+  )
   expect(taken - proxy.bytes.up).toBeLessThanOrEqual(48 * MiB)
   proxy.rules.up.rate = undefined
   for (const { answer } of open) expect((await answer).status).toBe(204)
@@ -72,7 +86,9 @@ test('when S3 is slow, uploads are held back rather than taken in', async () => 
 
 describe('start-up names', () => {
   const refusal = async (shared, env = {}) => {
-    const { code, stderr } = await cli(['serve', '--port', '0', ...shared.args()], { env: { ...shared.env, ...env } })
+    const { code, stderr } = await cli(['serve', '--port', '0', ...shared.args()], {
+      env: { ...shared.env, ...env },
+    })
     expect([code, stderr.trim().split('\n').length], stderr).toEqual([1, 1])
     return stderr
   }
@@ -87,13 +103,18 @@ describe('start-up names', () => {
     const withoutDatabase = await refusal({ ...shared, databaseUrl: `postgres://user:hush@${closed}/db` })
     expect(withoutDatabase).toMatch(/ECONNREFUSED.*--database-url/)
     expect(withoutDatabase).not.toContain('hush')
-    expect(await cli(['serve', '--s3-bucket', 'b'])).toMatchObject({ code: 2, stderr: expect.stringContaining('--database-url') })
+    expect(await cli(['serve', '--s3-bucket', 'b'])).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('--database-url'),
+    })
   })
 
   test('a bucket and a database that do not belong together, and formats from the future', async () => {
     const [used, fresh] = [await sharedStorage(), await sharedStorage()]
     await (await startServer([], { shared: used })).kill()
-    expect(await refusal({ ...used, databaseUrl: fresh.databaseUrl })).toContain('belongs to another database')
+    expect(await refusal({ ...used, databaseUrl: fresh.databaseUrl })).toContain(
+      'belongs to another database',
+    )
     expect(await refusal({ ...used, bucket: fresh.bucket })).toContain('in another bucket')
     await used.s3('PutObject', { Key: 'longhaul/format.json', Body: '{"version":2}' })
     expect(await refusal(used)).toMatch(/bucket.*newer Longhaul/)

@@ -19,7 +19,9 @@ test('limits are above what people bring, and a clear refusal lies past them', a
     'invalid_metadata',
   )
   expect((await post({ 'x-large': 'x'.repeat(140_000) })).json.code).toBe('headers_too_large')
-  expect((await post({ 'upload-length': 2 ** 44 + 1 })).json.detail).toContain(isOnS3 ? '5.0 TiB' : '16.0 TiB')
+  expect((await post({ 'upload-length': 2 ** 44 + 1 })).json.detail).toContain(
+    isOnS3 ? '5.0 TiB' : '16.0 TiB',
+  )
   expect(await send('PUT', `${server.url}/api/files`)).toMatchObject({
     status: 405,
     headers: { allow: 'HEAD, GET' },

@@ -5,13 +5,19 @@ export async function watchEvents(server, token = '') {
   const stop = new AbortController()
   const headers = token ? { authorization: `Bearer ${token}` } : {}
   const { body } = await fetch(`${server.url}/api/events`, { headers, signal: stop.signal })
-  const watching = { events: [], hasEnded: false, named: (wanted) => watching.events.filter(({ name }) => name === wanted).map(({ data }) => data) }
+  const watching = {
+    events: [],
+    hasEnded: false,
+    named: (wanted) => watching.events.filter(({ name }) => name === wanted).map(({ data }) => data),
+  }
   const collect = async () => {
     let pending = ''
     for await (const text of body.pipeThrough(new TextDecoderStream())) {
       const blocks = (pending + text).split('\n\n')
       pending = blocks.pop()
-      for (const [, name, data] of blocks.map((block) => /^event: (.*)\ndata: (.*)$/.exec(block)).filter(Boolean)) {
+      for (const [, name, data] of blocks
+        .map((block) => /^event: (.*)\ndata: (.*)$/.exec(block))
+        .filter(Boolean)) {
         watching.events.push({ name, data: JSON.parse(data) })
       }
     }

@@ -33,7 +33,8 @@ export function start(
       return this.bytes.toString()
     },
     get json() {
-      return JSON.parse(this.stdout.trim().split('\n').at(-1))
+      const last = this.stdout.trim().split('\n').at(-1)
+      return last.startsWith('{') ? JSON.parse(last) : undefined
     },
     code: undefined,
     done: once(child, 'close').then(([code, signal]) => Object.assign(running, { code: code ?? signal })),

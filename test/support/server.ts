@@ -40,7 +40,11 @@ export async function startServer(
       await this.start(otherArgs, otherEnv)
     },
     /** A command that works on the storage, such as `token`. */
-    admin: (command) => cli([...command, ...(shared ? ['--database-url', shared.databaseUrl] : ['--dir', server.dir])], { env, onEnd }),
+    admin: (command) =>
+      cli([...command, ...(shared ? ['--database-url', shared.databaseUrl] : ['--dir', server.dir])], {
+        env,
+        onEnd,
+      }),
     cli: (command, options = {}) => cli(command, withEnv(options)),
     startCli: (command, options = {}) => startCli(command, withEnv(options)),
     client(options = {}) {

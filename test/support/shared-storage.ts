@@ -21,7 +21,8 @@ export async function sharedStorage(server = inject('services').databaseUrl) {
     env: S3_ENVIRONMENT,
     s3,
     sql: (text) => query(databaseUrl, text),
-    keys: async (Prefix = 'longhaul/') => ((await s3('ListObjectsV2', { Prefix })).Contents ?? []).map(({ Key }) => Key),
+    keys: async (Prefix = 'longhaul/') =>
+      ((await s3('ListObjectsV2', { Prefix })).Contents ?? []).map(({ Key }) => Key),
     args() {
       return ['--s3-bucket', this.bucket, '--s3-endpoint', this.endpoint, '--database-url', this.databaseUrl]
     },

@@ -7,7 +7,10 @@ export default async function (project) {
   if ([...(await missingForPostgres()), ...(await missingForCeph())].length > 0) return undefined
   const rig = new Rig()
   try {
-    project.provide('services', { databaseUrl: (await startPostgres(rig)).url, endpoint: await startCeph(rig) })
+    project.provide('services', {
+      databaseUrl: (await startPostgres(rig)).url,
+      endpoint: await startCeph(rig),
+    })
   } catch (error) {
     await rig.close()
     throw error

@@ -1,0 +1,149 @@
+/** Every route against every kind of caller. The cases are matched to the server's own table of routes. */
+import { beforeAll, expect, test } from 'vitest'
+import { ROUTES } from '../../dist/server/routes.js'
+import { BYTES, bearer, create, idOf, send, store, TUS } from '../support/http'
+import { sharedServer } from '../support/server'
+
+const users = { alice: [], bob: [], revoked: [], root: ['--scope', 'admin'] }
+const server = sharedServer(['--behind-proxy', '--token', 'the-admin-token'], { users })
+const newToken = async (scope) =>
+  (await server.admin(['token', 'create', 'alice', '--scope', scope])).stdout.trim()
+const asAlice = (method, path, body = undefined) =>
+  send(method, server.url + path, bearer(server.tokens.alice), body)
+const pathOf = ({ json }) => new URL(json.url).pathname
+
+/** Each caller's headers, or the link that it comes through. Alice owns everything. */
+const callers = {}
+const STRANGERS = { nobody: 401, wrongToken: 401, revoked: 401, forgedLink: 403, expiredLink: 410 }
+
+beforeAll(async () => {
+  await server.admin(['token', 'revoke', 'revoked'])
+  const signedIn = await asAlice('POST', '/api/session')
+  const headers = {
+    nobody: {},
+    wrongToken: bearer('lh_wrong'),
+    revoked: bearer(server.tokens.revoked),
+    owner: bearer(server.tokens.alice),
+    ownerByBasic: { authorization: `Basic ${btoa(`any:${server.tokens.alice}`)}` },
+    ownerByCookie: { cookie: signedIn.headers['set-cookie'][0].split(';')[0] },
+    reader: bearer(await newToken('read')),
+    writer: bearer(await newToken('write')),
+    other: bearer(server.tokens.bob),
+    admin: bearer(server.tokens.root),
+    adminByFlag: bearer('the-admin-token'),
+  }
+  for (const [name, given] of Object.entries(headers)) callers[name] = async () => ({ headers: given })
+  const share = (id) => asAlice('POST', `/api/files/${id}/shares`)
+  callers.share = async (file) => ({ link: pathOf(await share(file)) })
+  callers.otherShare = async () => ({
+    link: pathOf(await share(idOf(await store(server, Buffer.from('x'), {}, headers.owner)))),
+  })
+  callers.invite = async () => ({ link: pathOf(await asAlice('POST', '/api/invites')) })
+  callers.forgedLink = async (file) => ({ link: `${pathOf(await share(file)).slice(0, -8)}00000000` })
+  callers.expiredLink = async (file) => {
+    const link = await share(file)
+    await asAlice('DELETE', `/api/links/${link.json.id}`)
+    return { link: pathOf(link) }
+  }
+})
+
+const FORM = { 'content-type': 'multipart/form-data; boundary=b' }
+const form = '--b\r\nContent-Disposition: form-data; name="f"; filename="f"\r\n\r\nx\r\n--b--\r\n'
+
+// What a route answers to those who are neither its full owner nor strangers. `0` means that it is allowed.
+const PUBLIC = 'public'
+const CREATE = { reader: 403, writer: 0, other: 0, share: 403, otherShare: 403, invite: 0 }
+const CHANGE = { reader: 403, writer: 0, other: 404, share: 403, otherShare: 403, invite: 404 }
+const DOWNLOAD = { reader: 0, writer: 403, other: 404, share: 0, otherShare: 404, invite: 403 }
+const INSPECT = { reader: 0, writer: 0, other: 404, share: 0, otherShare: 404, invite: 404 }
+const NO_LINKS = { share: 403, otherShare: 403, invite: 403 }
+const BROWSE = { reader: 0, writer: 403, other: 0, ...NO_LINKS }
+const ANY_USER = { reader: 0, writer: 0, other: 0, ...NO_LINKS }
+
+/** In the order of ROUTES: the route, its status when allowed, who is refused, and the request. */
+const CASES = [
+  ['OPTIONS /files', 204, PUBLIC],
+  ['OPTIONS /files/:id', 204, PUBLIC],
+  ['POST /files', 201, CREATE, { headers: FORM, body: form }],
+  ['POST /files', 201, CREATE, { headers: { ...TUS, 'upload-length': 5 } }],
+  ['HEAD /files/:id', 200, CHANGE, { headers: TUS }],
+  [
+    'PATCH /files/:id',
+    204,
+    CHANGE,
+    { headers: { ...BYTES, 'upload-offset': 0 }, body: 'x', isUnfinished: true },
+  ],
+  ['DELETE /files/:id', 204, CHANGE],
+  ['PUT /files/*name', 201, CREATE, { body: 'x' }],
+  ['GET /files/*id', 200, DOWNLOAD],
+  ['GET /api/files', 200, BROWSE],
+  ['GET /api/files/:id', 200, INSPECT],
+  ['GET /api/files/:id/blocks', 200, INSPECT],
+  ['POST /api/files/:id/verify', 200, { ...BROWSE, other: 404 }],
+  ['POST /api/files/:id/shares', 201, { ...BROWSE, other: 404 }],
+  ['POST /api/invites', 201, { ...CREATE, invite: 403 }],
+  ['GET /api/links', 200, ANY_USER],
+  ['DELETE /api/links/:id', 204, { ...ANY_USER, writer: 404, other: 404 }, { isAboutLink: true }],
+  ['GET /api/events', 200, BROWSE],
+  ['GET /api/session', 200, { ...ANY_USER, share: 0, otherShare: 0, invite: 0 }],
+  ['POST /api/session', 200, ANY_USER],
+  ['DELETE /api/session', 204, PUBLIC],
+  [
+    'GET /metrics',
+    200,
+    { reader: 403, writer: 403, other: 403, ...NO_LINKS, owner: 403, ownerByBasic: 403, ownerByCookie: 403 },
+  ],
+  ['GET /healthz', 200, PUBLIC],
+  ['GET /assets/:name', 200, PUBLIC],
+  // Asked for as a file, a share link gives its file. To everybody else this is the page.
+  [
+    'GET /',
+    200,
+    {
+      ...Object.fromEntries(Object.keys({ ...STRANGERS, ...CREATE }).map((name) => [name, 0])),
+      forgedLink: 403,
+      expiredLink: 410,
+    },
+  ],
+  ['GET /', 200, PUBLIC, { headers: { accept: 'text/html' } }],
+]
+
+test('no route is left out', () => {
+  expect(CASES.map(([route]) => route)).toEqual(ROUTES.map(({ method, path }) => `${method} ${path}`))
+})
+
+let addresses = 0
+
+test.each(CASES.map((parts) => [parts[0], parts]))(
+  '%s',
+  async (_name, [route, allowed, refused, request = {}]) => {
+    const [method, pattern] = route.split(' ')
+    const owner = bearer(server.tokens.alice)
+    const answers = {}
+    const expected = {}
+    for (const [name, credentials] of Object.entries(callers)) {
+      const file = idOf(
+        await (request.isUnfinished
+          ? create(server, 9, owner)
+          : store(server, Buffer.from('secret'), {}, owner)),
+      )
+      if (!request.isUnfinished) await server.ready(file, server.tokens.alice)
+      const before = await server.record(file, server.tokens.alice)
+      const id = request.isAboutLink ? (await asAlice('POST', `/api/files/${file}/shares`)).json.id : file
+      const { link = '', headers } = await credentials(file)
+      const url = server.url + link + pattern.replace(/[:*]id/, id).replace(/[:*]name/, 'app.js')
+      // From many addresses, or the failed logins would soon be rate-limited.
+      const all = {
+        ...request.headers,
+        ...headers,
+        'x-forwarded-for': `10.0.${addresses >> 8}.${addresses++ & 255}`,
+      }
+      answers[name] = (await send(method, url, all, request.body)).status
+      expected[name] = (refused === PUBLIC ? 0 : { ...STRANGERS, ...refused }[name]) || allowed
+      if (method === 'GET' && !['/', '/files/*id'].includes(pattern))
+        expect((await send('HEAD', url, all)).status).toBe(answers[name])
+      if (answers[name] >= 400) expect(await server.record(file, server.tokens.alice)).toEqual(before)
+    }
+    expect(answers).toEqual(expected)
+  },
+)

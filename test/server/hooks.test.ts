@@ -1,0 +1,131 @@
+import { createHmac } from 'node:crypto'
+import { text } from 'node:stream/consumers'
+import { expect, test } from 'vitest'
+import { MiB, noise, sha256, sha256OfFile } from '../support/files'
+import { bearer, create, encodeMetadata, idOf, listen, patch, send, store, TUS } from '../support/http'
+import { until } from '../support/processes'
+import { ok, startServer } from '../support/server'
+
+/** `answer` returns `[status, body]`, or nothing for a plain 200. */
+async function hooked(answer = (_hook) => undefined, args = []) {
+  const hooks = []
+  const receiver = await listen(async (request, response) => {
+    const body = await text(request)
+    const hook = { ...JSON.parse(body), body, headers: request.headers }
+    const [status, reply] = answer(hook) ?? [200]
+    hooks.push({ ...hook, status })
+    response.writeHead(status).end(reply && JSON.stringify(reply))
+  })
+  const server = await startServer(['--hooks-http', receiver.url, ...args])
+  const ofType = (type) => hooks.filter(({ Type }) => Type === type)
+  return {
+    server,
+    ofType,
+    delivered: (type) => until(() => ofType(type).find(({ status }) => status === 200)),
+  }
+}
+
+test("an upload's life is reported in tusd's shape, signed, and the finished file is where it says", async () => {
+  const { server, delivered } = await hooked(undefined, ['--token', 'sesame'])
+  const content = noise(2 * MiB)
+  const url = await store(server, content, { filename: 'é.bin' }, bearer('sesame'))
+  const [before, after] = [await delivered('pre-create'), await delivered('post-finish')]
+  const upload = {
+    Size: content.length,
+    SizeIsDeferred: false,
+    MetaData: { filename: 'é.bin' },
+    IsPartial: false,
+    IsFinal: false,
+    PartialUploads: null,
+  }
+  expect(before.Event).toMatchObject({
+    Upload: { ...upload, ID: '', Offset: 0, Storage: null },
+    HTTPRequest: {
+      Method: 'POST',
+      URI: '/files',
+      RemoteAddr: expect.stringMatching(/^127.0.0.1:\d+$/),
+      Header: { Authorization: ['Bearer sesame'] },
+    },
+  })
+  expect(after.Event.Upload).toMatchObject({
+    ...upload,
+    ID: idOf(url),
+    Offset: content.length,
+    SHA256: sha256(content),
+    Owner: 'admin',
+  })
+  expect(after.body).not.toContain('sesame')
+  const { Type, Path, Key } = after.Event.Upload.Storage
+  const found = server.shared
+    ? sha256(await (await server.shared.s3('GetObject', { Key })).Body.transformToByteArray())
+    : await sha256OfFile(Path)
+  expect([Type, found]).toEqual([server.shared ? 's3store' : 'filestore', sha256(content)])
+
+  await send('DELETE', url, bearer('sesame'))
+  const last = await delivered('post-terminate')
+  expect(last.Event.Upload.ID).toBe(idOf(url))
+  const key = Buffer.from(ok(await server.admin(['hooks-secret'])).stdout.slice('whsec_'.length), 'base64')
+  for (const { headers, body } of [before, after, last]) {
+    const signed = `${headers['webhook-id']}.${headers['webhook-timestamp']}.${body}`
+    expect(headers['webhook-signature']).toBe(
+      `v1,${createHmac('sha256', key).update(signed).digest('base64')}`,
+    )
+  }
+})
+
+test('pre-create may refuse or rename, on every way in, and a broken receiver lets nothing through', async () => {
+  const replies = {
+    refused: [
+      200,
+      {
+        RejectUpload: true,
+        HTTPResponse: { StatusCode: 402, Body: 'Pay first.', Header: { 'X-Why': 'money' } },
+      },
+    ],
+    renamed: [200, { ChangeFileInfo: { MetaData: { filename: 'better' } } }],
+    broken: [500],
+  }
+  const { server } = await hooked(({ Type, Event }) =>
+    Type === 'pre-create' ? replies[Event.Upload.MetaData.filename] : undefined,
+  )
+  const post = (filename) =>
+    send('POST', `${server.url}/files`, {
+      ...TUS,
+      'upload-length': 9,
+      'upload-metadata': encodeMetadata({ filename }),
+    })
+  for (const answer of [await post('refused'), await send('PUT', `${server.url}/files/refused`, {}, 'x')]) {
+    expect(answer).toMatchObject({ status: 402, text: 'Pay first.', headers: { 'x-why': 'money' } })
+  }
+  await expect(server.client().upload(['x'], { name: 'refused' })).rejects.toThrow('Pay first.')
+  expect([(await post('broken')).status, (await post('renamed')).status]).toEqual([503, 201])
+  expect((await server.files()).map(({ name }) => name)).toEqual(['better'])
+})
+
+test('post-finish is retried under one id, across a crash', async () => {
+  let isDown = true
+  const { server, ofType, delivered } = await hooked(({ Type }) =>
+    isDown && Type === 'post-finish' ? [503] : undefined,
+  )
+  await store(server, noise(MiB))
+  await until(() => ofType('post-finish').length >= 2)
+  await server.kill()
+  isDown = false
+  await server.start()
+  await delivered('post-finish')
+  expect(new Set(ofType('post-finish').map(({ headers }) => headers['webhook-id'])).size).toBe(1)
+})
+
+test('post-finish comes once, and only for a verified file', async () => {
+  const { server, ofType, delivered } = await hooked()
+  const wrong = await create(server, 9, { 'upload-metadata': encodeMetadata({ sha256: sha256('other') }) })
+  await patch(wrong, 0, noise(9))
+  await until(async () => (await server.record(wrong)).state === 'failed')
+  await store(server, noise(9), {}, { 'upload-concat': 'partial' })
+  const right = await store(server, noise(9))
+  await delivered('post-finish')
+  await patch(right, 9, '')
+  await send('DELETE', wrong)
+  await delivered('post-terminate')
+  expect(ofType('post-finish').map(({ Event }) => Event.Upload.ID)).toEqual([idOf(right)])
+})
