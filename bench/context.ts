@@ -1,0 +1,129 @@
+import { createCipheriv, createHash } from 'node:crypto'
+import { mkdir, open, rm } from 'node:fs/promises'
+import { join } from 'node:path'
+import { BIN, type Started, startLonghaul } from '../devtools/longhaul.js'
+import { startNginx } from '../devtools/nginx.js'
+import { accepts, output, type Rig, unusedPort } from '../devtools/rig.js'
+import { MiB } from '../protocol/wire.js'
+import { beside, insist, quantile, runNode, type Sample } from './measure.js'
+
+export const GiB: number = 1024 * MiB
+
+export interface Source {
+  path: string
+  size: number
+  sha256: string
+}
+
+export interface Server extends Started {
+  dir: string
+}
+
+/** What a suite works with. Everything that it starts or writes is gone when it ends. */
+export class Bench {
+  readonly rig: Rig
+  readonly folder: string
+  readonly #runs: number
+
+  constructor(rig: Rig, folder: string, runs: number) {
+    this.rig = rig
+    this.folder = folder
+    this.#runs = runs
+  }
+
+  /** Runs the contenders in turn, several times over, and returns the median of each figure. */
+  async contest<Contenders extends Record<string, () => Promise<Sample>>>(
+    contenders: Contenders,
+  ): Promise<{ [Name in keyof Contenders]: Awaited<ReturnType<Contenders[Name]>> }> {
+    const samples = new Map<string, Sample[]>()
+    for (let run = 0; run < this.#runs; run++) {
+      for (const [name, contender] of Object.entries(contenders)) {
+        await this.flush()
+        samples.set(name, [...(samples.get(name) ?? []), await contender()])
+      }
+    }
+    if (process.env.BENCH_SAMPLES) console.error(samples)
+    const medians = (runs: Sample[]): Sample =>
+      Object.fromEntries(
+        Object.keys(runs[0] ?? {}).map((key) => [
+          key,
+          quantile(
+            runs.map((run) => run[key] as number),
+            0.5,
+          ),
+        ]),
+      )
+    return Object.fromEntries([...samples].map(([name, runs]) => [name, medians(runs)])) as never
+  }
+
+  async flush(): Promise<void> {
+    await output('sync', ['--file-system', this.folder])
+  }
+
+  /** A file of noise, which no layer can compress. */
+  async source(size: number): Promise<Source> {
+    const path = join(this.folder, `source-${size}`)
+    const [noise, hash, zeros] = [
+      createCipheriv('aes-128-ctr', Buffer.alloc(16), Buffer.alloc(16)),
+      createHash('sha256'),
+      Buffer.alloc(MiB),
+    ]
+    const file = await open(path, 'w')
+    for (let written = 0; written < size; written += MiB) {
+      const chunk = noise.update(zeros.subarray(0, size - written))
+      hash.update(chunk)
+      await file.writeFile(chunk)
+    }
+    await file.close()
+    return { path, size, sha256: hash.digest('hex') }
+  }
+
+  async longhaul(given?: string, port?: number): Promise<Server> {
+    const dir = given ?? (await this.rig.folder(this.folder))
+    return { ...(await startLonghaul(this.rig, ['--dir', dir], port)), dir }
+  }
+
+  async stock(): Promise<Server> {
+    const [dir, port] = [await this.rig.folder(this.folder), await unusedPort()]
+    const daemon = this.rig.daemon(process.execPath, [beside('peers/stock-server.js'), dir, String(port)])
+    await daemon.until(() => accepts(port))
+    return { ...daemon, dir, port, url: `http://127.0.0.1:${port}` }
+  }
+
+  async nginx(): Promise<Server> {
+    const [dir, port] = [await this.rig.folder(this.folder), await unusedPort()]
+    const directives = `root ${dir}; dav_methods PUT; client_max_body_size 0; sendfile on; keepalive_requests 1000000;`
+    return {
+      ...(await startNginx(this.rig, port, directives, '', this.folder)),
+      dir,
+      port,
+      url: `http://127.0.0.1:${port}`,
+    }
+  }
+
+  /** Runs a transfer with the built command, and insists that it ends verified and identical to `source`. */
+  async transfer(
+    source: Source,
+    server: { url: string },
+    args: string[],
+    shell?: string,
+  ): Promise<{ id: string; memory: number; resumedFrom: number }> {
+    const { stdout, memory } = await runNode(BIN, [...args, '--server', server.url, '--json'], shell)
+    const { id, sha256, verified, resumedFrom } = JSON.parse(stdout)
+    insist(verified && sha256, source.sha256, 'The SHA-256')
+    return { id, memory, resumedFrom }
+  }
+}
+
+export async function empty(dir: string): Promise<void> {
+  await rm(dir, { recursive: true })
+  await mkdir(dir)
+}
+
+export async function remove(server: { url: string }, id: string): Promise<void> {
+  insist(
+    (await fetch(`${server.url}/files/${id}`, { method: 'DELETE' })).status,
+    204,
+    'The status of a DELETE',
+  )
+}

@@ -1,0 +1,57 @@
+/** `npm run bench -- [--runs N] [--dir PATH] [suite...]`. It needs Linux, and 35 GiB of free disk for every suite. */
+import { mkdir } from 'node:fs/promises'
+import { availableParallelism, cpus, totalmem } from 'node:os'
+import { join, resolve } from 'node:path'
+import { parseArgs } from 'node:util'
+import { missingCommands, Rig } from '../devtools/rig.js'
+import { Bench, GiB } from './context.js'
+import { printTargets } from './report.js'
+import { cluster } from './suites/cluster.js'
+import { commandDownload, commandUpload, folder } from './suites/commands.js'
+import { crowd } from './suites/crowd.js'
+import { resume, scale } from './suites/large.js'
+import { handovers, manyFiles } from './suites/latency.js'
+import { longLink, slowLinks } from './suites/links.js'
+import { ranges, serverDownload, serverUpload } from './suites/server.js'
+
+/** Each suite, and the commands that it needs. */
+const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
+  'server-upload': [serverUpload, 'curl', 'nginx'],
+  'server-download': [serverDownload, 'curl', 'nginx'],
+  ranges: [ranges, 'curl', 'nginx', 'wrk'],
+  upload: [commandUpload],
+  download: [commandDownload, 'curl', 'openssl'],
+  folder: [folder],
+  'long-link': [longLink],
+  'slow-links': [slowLinks],
+  crowd: [crowd, 'curl'],
+  'many-files': [manyFiles],
+  handovers: [handovers, 'curl'],
+  resume: [resume],
+  scale: [scale],
+  cluster: [cluster, 'curl', 'psql', 'ceph-mon', 'ceph-osd', 'radosgw'],
+}
+
+const { values, positionals } = parseArgs({
+  options: { runs: { type: 'string', default: '5' }, dir: { type: 'string', default: '.bench' } },
+  allowPositionals: true,
+})
+if (!(Number(values.runs) >= 1) || positionals.some((name) => !(name in SUITES))) {
+  console.error(`Usage: npm run bench -- [--runs N] [--dir PATH] [${Object.keys(SUITES).join(' | ')}]...`)
+  process.exit(2)
+}
+
+const machine = `${availableParallelism()} cores of ${cpus()[0]?.model}, ${Math.round(totalmem() / GiB)} GiB of memory`
+console.log(`Node ${process.version}, ${machine}. Medians of ${values.runs} alternating runs.`)
+await mkdir(values.dir, { recursive: true })
+const rig = new Rig().closeOnSignal()
+for (const [name, [suite, ...commands]] of Object.entries(SUITES)) {
+  if (positionals.length > 0 && !positionals.includes(name)) continue
+  const missing = await missingCommands(commands)
+  console.error(missing.length > 0 ? `Skipping ${name}: it needs ${missing.join(', ')}.` : `Running ${name}…`)
+  if (missing.length > 0) continue
+  const workplace = await rig.folder(resolve(values.dir))
+  process.env.LONGHAUL_STATE_DIR = join(workplace, 'state')
+  await suite(new Bench(rig, workplace, Number(values.runs))).finally(() => rig.close())
+}
+printTargets()

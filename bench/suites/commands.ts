@@ -1,0 +1,141 @@
+/** The `longhaul` command against what people would use instead, each as a whole process. */
+import { mkdir, rm, writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { BIN } from '../../devtools/longhaul.js'
+import { output } from '../../devtools/rig.js'
+import { KiB } from '../../protocol/wire.js'
+import { type Bench, empty, GiB, remove, type Server } from '../context.js'
+import { curl } from '../curl.js'
+import { beside, insist, runNode, stopwatch } from '../measure.js'
+import { atLeast, atMost, type Cost, rates, table } from '../report.js'
+
+const FOLDER_FILES = 2000
+
+function stockUpload(bench: Bench, stock: Server, path: string) {
+  return async (): Promise<{ [Key in keyof Cost | 'unflushed']: number }> => {
+    const read = await stopwatch(stock)
+    await runNode(beside('peers/stock-client.js'), [`${stock.url}/files`, path])
+    const { seconds: unflushed } = await read()
+    await bench.flush()
+    const cost = await read()
+    await empty(stock.dir)
+    return { ...cost, unflushed }
+  }
+}
+
+export async function commandUpload(bench: Bench): Promise<void> {
+  const source = await bench.source(GiB)
+  const server = await bench.longhaul()
+  const upload = (args: string[], shell?: string) => async () => {
+    const read = await stopwatch(server)
+    const { id, memory } = await bench.transfer(source, server, ['upload', ...args], shell)
+    const cost = await read()
+    await remove(server, id)
+    return { ...cost, memory }
+  }
+  const { ours, piped, stock } = await bench.contest({
+    ours: upload([source.path]),
+    piped: upload(['-', '--name', 'piped'], `cat '${source.path}' | "$@"`),
+    stock: stockUpload(bench, await bench.stock(), source.path),
+  })
+  rates('Upload of 1 GiB, whole process', GiB, {
+    '`longhaul upload`, verified': ours,
+    'The same from a pipe': piped,
+    'tus-js-client to stock, then a flush': stock,
+    'The same, not flushed': { ...stock, seconds: stock.unflushed },
+  })
+  atLeast('`longhaul upload` against tus-js-client to stock', stock.seconds / ours.seconds, 1.5)
+  atMost('Memory of `longhaul upload -`', piped.memory, 128, ' MiB')
+}
+
+export async function commandDownload(bench: Bench): Promise<void> {
+  const source = await bench.source(GiB)
+  const server = await bench.longhaul()
+  const { id } = await bench.transfer(source, server, ['upload', source.path])
+  const copy = join(bench.folder, 'copy')
+  const timed =
+    <T>(work: () => Promise<T>) =>
+    async () => {
+      const read = await stopwatch(server)
+      const result = { ...(await work()), ...(await read()) }
+      await rm(copy, { force: true })
+      return result
+    }
+  const { ours, piped, tools } = await bench.contest({
+    ours: timed(async () => ({
+      memory: (await bench.transfer(source, server, ['download', id, '-o', copy])).memory,
+    })),
+    piped: timed(async () => {
+      const { stdout, memory } = await runNode(
+        BIN,
+        ['download', id, '-o', '-', '--server', server.url],
+        '"$@" | wc -c',
+      )
+      insist(Number(stdout), GiB, 'The length')
+      return { memory }
+    }),
+    tools: timed(async () => {
+      await curl('-o', copy, `${server.url}/files/${id}`)
+      await output('sync', ['--data', copy])
+      insist(
+        (await output('openssl', ['dgst', '-sha256', '-r', copy])).slice(0, 64),
+        source.sha256,
+        'The SHA-256',
+      )
+      return {}
+    }),
+  })
+  rates('Download of 1 GiB, whole process', GiB, {
+    '`longhaul download`, verified and flushed': ours,
+    'The same into a pipe': piped,
+    'curl, then `sync`, then `openssl dgst`': tools,
+  })
+  atLeast('`longhaul download` against curl, sync and openssl', tools.seconds / ours.seconds, 1.3)
+  atMost('Memory of `longhaul download -o -`', piped.memory, 128, ' MiB')
+}
+
+export async function folder(bench: Bench): Promise<void> {
+  const path = join(bench.folder, 'small')
+  await mkdir(path)
+  for (let index = 0; index < FOLDER_FILES; index++)
+    await writeFile(join(path, `${index}.bin`), Buffer.alloc(4 * KiB, String(index)))
+  const server = await bench.longhaul()
+  let run = 0
+  const { ours, stock } = await bench.contest({
+    ours: async () => {
+      const read = await stopwatch(server)
+      const { stdout } = await runNode(BIN, [
+        'upload',
+        path,
+        '--name',
+        `run${run++}`,
+        '--server',
+        server.url,
+        '--json',
+      ])
+      insist(
+        stdout.match(/"verified":true,"resumedFrom":0/g)?.length,
+        FOLDER_FILES,
+        'The number of verified files',
+      )
+      return read()
+    },
+    stock: stockUpload(bench, await bench.stock(), path),
+  })
+  const row = (name: string, { seconds, serverCpu, clientCpu }: Cost): (string | number)[] => [
+    name,
+    FOLDER_FILES / seconds,
+    serverCpu,
+    clientCpu,
+  ]
+  table(
+    'A folder of 2,000 files of 4 KiB, 8 at a time',
+    ['', 'Files/s', 'Server CPU, s', 'Client CPU, s'],
+    [
+      row('`longhaul upload`, verified', ours),
+      row('tus-js-client to stock, then a flush', stock),
+      row('The same, not flushed', { ...stock, seconds: stock.unflushed }),
+    ],
+  )
+  atLeast('A folder against tus-js-client to stock', stock.seconds / ours.seconds, 1)
+}

@@ -1,0 +1,99 @@
+/** A thousand slow transfers at once. */
+import { createHash } from 'node:crypto'
+import { once } from 'node:events'
+import { readFile } from 'node:fs/promises'
+import { get, type IncomingMessage, request } from 'node:http'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { Worker } from 'node:worker_threads'
+import { KiB, MiB, TUS_CONTENT_TYPE } from '../../protocol/wire.js'
+import type { Bench, Server } from '../context.js'
+import { awaitVerified, createUpload, curlUpload, TUS } from '../curl.js'
+import { beside, insist, peakMemory, quantile } from '../measure.js'
+import { atMost, table } from '../report.js'
+
+const EACH_WAY = 500
+const SECONDS = 24
+/** Too large for the sockets' buffers to swallow. */
+const DOWNLOAD_SIZE = 6 * MiB
+const UPLOAD_SIZE = 1.5 * MiB
+const PIECE = 16 * KiB
+
+/** Waits until `share` of a transfer is due. */
+function pacer(): (share: number) => Promise<unknown> {
+  const startedAt = performance.now()
+  return (share) => sleep(Math.max(0, startedAt + 1000 * SECONDS * share - performance.now()))
+}
+
+async function slowUpload(server: Server, content: Buffer): Promise<void> {
+  const id = await createUpload(server, { 'upload-length': String(content.length) })
+  const headers = {
+    ...TUS,
+    'upload-offset': 0,
+    'content-type': TUS_CONTENT_TYPE,
+    'content-length': content.length,
+  }
+  const sending = request(`${server.url}/files/${id}`, { method: 'PATCH', headers, agent: false })
+  const [answer, due, hash] = [once(sending, 'response'), pacer(), createHash('sha256')]
+  for (let start = 0; start < content.length; start += PIECE) {
+    await due(start / content.length)
+    hash.update(content.subarray(start, start + PIECE))
+    sending.write(content.subarray(start, start + PIECE))
+  }
+  sending.end()
+  insist(((await answer)[0] as IncomingMessage).resume().statusCode, 204, 'The status of a PATCH')
+  await awaitVerified(server, id, hash.digest('hex'))
+}
+
+async function slowDownload(url: string, content: Buffer): Promise<void> {
+  const [response] = await once(get(url, { agent: false }), 'response')
+  const due = pacer()
+  let position = 0
+  for await (const chunk of response as AsyncIterable<Buffer>) {
+    insist(
+      chunk.equals(content.subarray(position, position + chunk.length)),
+      true,
+      'Whether a download is identical',
+    )
+    position += chunk.length
+    await due(position / content.length)
+  }
+  insist(position, content.length, 'The length')
+}
+
+export async function crowd(bench: Bench): Promise<void> {
+  const source = await bench.source(DOWNLOAD_SIZE)
+  const content = await readFile(source.path)
+  const { ours } = await bench.contest({
+    ours: async () => {
+      const server = await bench.longhaul()
+      const url = `${server.url}/files/${await curlUpload(server, source)}`
+      const prober = new Worker(beside('prober.js'), { workerData: `${server.url}/healthz` })
+      const transfers = Array.from({ length: EACH_WAY }, async (_, index) => {
+        // They arrive over two seconds.
+        await sleep((2000 * index) / EACH_WAY)
+        await Promise.all([
+          slowUpload(server, content.subarray(index, index + UPLOAD_SIZE)),
+          slowDownload(url, content),
+        ])
+      })
+      const counting = sleep(5000).then(async () => (await fetch(`${server.url}/metrics`)).text())
+      await Promise.all(transfers)
+      prober.postMessage('stop')
+      const [latencies] = await once(prober, 'message')
+      const open = [...(await counting).matchAll(/^longhaul_active_transfers.* (\d+)$/gm)].reduce(
+        (sum, [, count]) => sum + Number(count),
+        0,
+      )
+      const memory = await peakMemory(server)
+      await Promise.all([server.stop(), prober.terminate()])
+      return { open, memory, p50: quantile(latencies, 0.5), p99: quantile(latencies, 0.99) }
+    },
+  })
+  table(
+    '500 slow uploads and 500 slow downloads, all identical',
+    ['Open at once', 'Server, MiB', '`/healthz` p50, ms', 'p99, ms'],
+    [Object.values(ours)],
+  )
+  atMost('Server memory under 1,000 transfers', ours.memory, 256, ' MiB')
+  atMost('`/healthz` p99 under 1,000 transfers', ours.p99, 50, ' ms')
+}

@@ -1,0 +1,68 @@
+/** Transfers over links that are slow or long. */
+import { rm } from 'node:fs/promises'
+import { join } from 'node:path'
+import { MiB } from '../../protocol/wire.js'
+import { type Bench, remove } from '../context.js'
+import { shapedLink } from '../link.js'
+import { secondsOf } from '../measure.js'
+import { atLeast, atMost } from '../report.js'
+
+export async function longLink(bench: Bench): Promise<void> {
+  const rate = 100e6 / 8
+  const [source, server] = [await bench.source(256 * MiB), await bench.longhaul()]
+  const link = await shapedLink(server.port, { rate, delay: 50 })
+  const { ours } = await bench.contest({
+    ours: async () => ({
+      seconds: await secondsOf(() => bench.transfer(source, link, ['upload', source.path])),
+    }),
+  })
+  atLeast(
+    'Upload of 256 MiB at 100 ms and 100 Mbit/s against the link',
+    source.size / ours.seconds / rate,
+    0.9,
+  )
+}
+
+export async function slowLinks(bench: Bench): Promise<void> {
+  const rate = 16 * MiB
+  const [source, server] = [await bench.source(128 * MiB), await bench.longhaul()]
+  const link = await shapedLink(server.port, { rate })
+  const copy = join(bench.folder, 'copy')
+  const both = (via: { url: string }, flags: string[]) => async () => {
+    const up = await secondsOf(() =>
+      bench.transfer(source, via, ['upload', source.path, '--name', 'file', ...flags]),
+    )
+    const down = await secondsOf(() =>
+      bench.transfer(source, via, ['download', 'file', '-o', copy, ...flags]),
+    )
+    await rm(copy)
+    return { up, down }
+  }
+  const following = async (): Promise<{ ratio: number }> => {
+    const startedAt = performance.now()
+    const uploading = secondsOf(() => bench.transfer(source, link, ['upload', source.path, '--name', 'live']))
+    await server.until(
+      async () => (await fetch(`${server.url}/files/live`, { method: 'HEAD' })).status === 409,
+    )
+    const { id } = await bench.transfer(source, link, ['download', 'live', '-o', copy])
+    const ratio = (performance.now() - startedAt) / 1000 / (await uploading)
+    await Promise.all([rm(copy), remove(server, id)])
+    return { ratio }
+  }
+  const { one, four, limited, followed } = await bench.contest({
+    one: both(link, []),
+    four: both(link, ['--connections', '4']),
+    limited: both(server, ['--limit-rate', String(rate)]),
+    followed: following,
+  })
+  atLeast('4 connections against one, up, at 16 MiB/s each', one.up / four.up, 3)
+  atLeast('4 connections against one, down', one.down / four.down, 3)
+  atMost("A following download against the upload's own time", followed.ratio, 1.15)
+  const error = (seconds: number): number => 100 * Math.abs(source.size / seconds / rate - 1)
+  atMost(
+    'Error of `--limit-rate`, the worse direction',
+    Math.max(error(limited.up), error(limited.down)),
+    10,
+    '%',
+  )
+}
