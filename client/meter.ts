@@ -1,16 +1,19 @@
 import progressStream from 'progress-stream'
+import { MiB } from '../protocol/wire.js'
 import type { Progress } from './types.js'
 
 const INTERVAL = 200
 /** The rate is averaged over this many seconds. */
 const WINDOW = 5
+/** The speedometer needs only lengths, and real chunks would be freed or reused while it held them. */
+const STAND_IN = Buffer.allocUnsafeSlow(MiB)
 
 /** One file's share of a meter. */
 export interface Gauge {
   /** What this file has put on the network. */
   readonly bytes: number
-  /** `chunk` has crossed the network. */
-  count(chunk: Buffer): void
+  /** This many bytes have crossed the network. */
+  count(bytes: number): void
   /** The position has moved, forwards or back. */
   advance(bytes: number): void
   /** Sets the position, and the size where it was not known beforehand. */
@@ -22,7 +25,7 @@ export interface Gauge {
 export class Meter {
   readonly #report: ((progress: Progress) => void) | undefined
   readonly #onFailure: (error: unknown) => void
-  readonly #speedometer = progressStream({ speed: WINDOW, time: INTERVAL, drain: true })
+  readonly #speedometer = progressStream({ speed: WINDOW, time: 0, drain: true })
   readonly #state: Pick<Progress, 'phase' | 'position' | 'size' | 'files'> = {
     phase: 'transferring',
     position: 0,
@@ -31,6 +34,7 @@ export class Meter {
   #timer: NodeJS.Timeout | undefined
   #startedAt = 0
   #bytes = 0
+  #measured = 0
 
   /** `report` runs on a timer, where nobody could catch what it throws, so that goes to `onFailure`. */
   constructor(report: ((progress: Progress) => void) | undefined, onFailure: (error: unknown) => void) {
@@ -53,11 +57,10 @@ export class Meter {
     let own = 0
     const gauge = {
       bytes: 0,
-      count: (chunk: Buffer): void => {
-        gauge.bytes += chunk.length
-        this.#bytes += chunk.length
+      count: (bytes: number): void => {
+        gauge.bytes += bytes
+        this.#bytes += bytes
         this.#startedAt ||= Date.now()
-        if (this.#report) this.#speedometer.write(chunk)
       },
       advance: (bytes: number): void => {
         own += bytes
@@ -91,6 +94,11 @@ export class Meter {
 
   #tick(): void {
     const { position, size } = this.#state
+    for (; this.#measured < this.#bytes; ) {
+      const standIn = STAND_IN.subarray(0, this.#bytes - this.#measured)
+      this.#speedometer.write(standIn)
+      this.#measured += standIn.length
+    }
     const seconds = Math.max(0.05, (Date.now() - this.#startedAt) / 1000)
     // The moving average reads low until its window has filled.
     const bytesPerSecond = Math.round(

@@ -1,15 +1,21 @@
 /** HTTP for the library: connections, proxies, redirects, and who may see credentials. */
 import { createHash } from 'node:crypto'
+import { createRequire } from 'node:module'
 import type { Readable } from 'node:stream'
-import { type Dispatcher, EnvHttpProxyAgent } from 'undici'
-import { onAbort } from '../platform/concurrency.js'
+import type * as undici from 'undici'
 import { codeOf } from '../platform/system-error.js'
 import { messageOf, printable } from '../protocol/text.js'
 import { LIMITS, MiB, sha256OfDigestField } from '../protocol/wire.js'
+import { Answer } from './answer.js'
 import { LonghaulError } from './errors.js'
 import { Setback } from './retry.js'
 import type { Settings } from './settings.js'
 import { decodeLeniently, isUrl, resolveUrl } from './urls.js'
+
+// undici's index also loads fetch, WebSocket, caches and mocks, which doubles its share of the start-up.
+const EnvHttpProxyAgent: typeof undici.EnvHttpProxyAgent = createRequire(import.meta.url)(
+  'undici/lib/dispatcher/env-http-proxy-agent.js',
+)
 
 const MOST_REDIRECTS = 10
 const LARGEST_ANSWER = 128 * MiB
@@ -25,7 +31,7 @@ const UNREACHED: Record<string, string> = {
 const STALLED = ['UND_ERR_HEADERS_TIMEOUT', 'UND_ERR_BODY_TIMEOUT']
 
 export interface Request {
-  method: Dispatcher.HttpMethod
+  method: undici.Dispatcher.HttpMethod
   url: URL
   headers?: Record<string, string>
   /** A function, because a redirect needs the body again. */
@@ -37,7 +43,7 @@ export interface Response {
   /** Where the answer came from, after redirects. */
   url: URL
   header(name: string): string | undefined
-  /** Use exactly one of these three. */
+  /** Use exactly one of these three. A chunk is valid only until the next is asked for. */
   chunks(): AsyncIterable<Buffer>
   bytes(): Promise<Buffer>
   discard(): void
@@ -45,7 +51,7 @@ export interface Response {
 
 export class Transport {
   readonly #settings: Settings
-  readonly #agent: Dispatcher
+  readonly #agent: undici.Dispatcher
   readonly #answered = new Set<string>()
 
   constructor(settings: Settings) {
@@ -121,23 +127,13 @@ export class Transport {
     const isStream = typeof content === 'object' && Symbol.asyncIterator in content
     const explain = (error: unknown): unknown =>
       signal.aborted ? signal.reason : (bodyFailure ?? this.#explain(error, url))
-    const answer = await new Promise<Dispatcher.ResponseData>((resolve, reject) => {
-      // undici does not notice an abort while it is connecting.
-      const unlink = onAbort(signal, () => reject(signal.reason))
-      const sent = isStream ? (watched(content) as unknown as Readable) : content
-      this.#agent
-        .request({
-          origin: url.origin,
-          path: url.pathname + url.search,
-          method,
-          headers,
-          body: sent,
-          signal,
-          highWaterMark: MiB,
-        })
-        .then(resolve, (error: unknown) => reject(explain(error)))
-        .finally(unlink)
-    })
+    const sent = isStream ? (watched(content) as unknown as Readable) : content
+    const answer = new Answer(signal)
+    this.#agent.dispatch(
+      { origin: url.origin, path: url.pathname + url.search, method, headers, body: sent },
+      answer,
+    )
+    await answer.arrival().catch((error: unknown) => Promise.reject(explain(error)))
     this.#answered.add(url.origin)
     return wrap(answer, url, explain)
   }
@@ -178,17 +174,12 @@ function proxyUrl(text: string | undefined): string {
   throw new LonghaulError('invalid_option', 'A proxy variable (HTTP_PROXY, HTTPS_PROXY) does not hold a URL.')
 }
 
-function wrap(
-  { statusCode, headers, body }: Dispatcher.ResponseData,
-  url: URL,
-  explain: (error: unknown) => unknown,
-): Response {
-  // Whoever reads the body meets its error there.
-  body.on('error', () => {})
+function wrap(answer: Answer, url: URL, explain: (error: unknown) => unknown): Response {
+  const { status, headers } = answer
   const header = (name: string): string | undefined => headers[name]?.toString()
   async function* chunks(): AsyncGenerator<Buffer> {
     try {
-      yield* body
+      yield* answer.body()
     } catch (error) {
       throw explain(error)
     }
@@ -198,15 +189,13 @@ function wrap(
     let length = 0
     for await (const piece of chunks()) {
       length += piece.length
-      if (length > (statusCode < 400 ? LARGEST_ANSWER : MiB)) break
-      pieces.push(piece)
+      if (length > (status < 400 ? LARGEST_ANSWER : MiB)) break
+      pieces.push(Buffer.from(piece))
     }
     const whole = Buffer.concat(pieces)
     const digest = sha256OfDigestField(header('content-digest'))
     if (!digest || digest === createHash('sha256').update(whole).digest('hex')) return whole
     throw new Setback(`An answer from ${url.origin} was damaged on the way.`)
   }
-  // A short body is read to its end, which keeps the connection for the next request.
-  const discard = (): void => void body.dump({ limit: 16 * 1024 }).catch(() => {})
-  return { status: statusCode, url, header, chunks, bytes, discard }
+  return { status, url, header, chunks, bytes, discard: () => answer.discard() }
 }

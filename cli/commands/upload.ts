@@ -3,6 +3,7 @@ import { stat } from 'node:fs/promises'
 import { basename } from 'node:path'
 import { explainLocal, LocalFileError, UsageError } from '../../client/errors.js'
 import type { UploadOptions, UploadSource } from '../../client/index.js'
+import { freeChunks } from '../../platform/free-chunks.js'
 import {
   type Connected,
   summariseFile,
@@ -90,7 +91,9 @@ async function uploadOne(
     return result.failures.map(({ error }) => error)
   }
   // A named pipe or a device has no length to go by, so it is sent like standard input.
-  const source: UploadSource = !stats ? process.stdin : stats.isFile() ? path : createReadStream(path)
+  const source: UploadSource = stats?.isFile()
+    ? path
+    : freedAfterUse(stats ? createReadStream(path) : process.stdin)
   const result = await client.upload(source, {
     ...common,
     ...options,
@@ -100,4 +103,12 @@ async function uploadOne(
   terminal.say(summariseFile('Uploaded', result))
   terminal.result(result, result.url)
   return []
+}
+
+/** The client has copied each chunk by the time it asks for the next. */
+async function* freedAfterUse(stream: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  for await (const chunk of stream) {
+    yield chunk
+    freeChunks([chunk])
+  }
 }

@@ -35,7 +35,7 @@ export async function* fetchSpan(
       })
       let unwanted = position - startOf(response, remote, position)
       for await (const chunk of throttle.pace(response.chunks(), call.signal)) {
-        gauge.count(chunk)
+        gauge.count(chunk.length)
         const from = Math.min(unwanted, chunk.length)
         const to = end === null ? chunk.length : Math.min(chunk.length, from + end - position)
         unwanted -= from

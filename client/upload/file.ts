@@ -111,7 +111,7 @@ async function sendInOne(job: UploadJob, file: SourceFile): Promise<TransferResu
   gauge.reset(0, size)
   for await (const slice of throttle.pace(once(content), call.signal)) gauge.advance(slice.length)
   const body = (): Buffer => {
-    gauge.count(content)
+    gauge.count(size)
     return content
   }
   const metadata = { lastModified: String(file.modified), ...job.metadata }

@@ -53,7 +53,7 @@ export async function send(
           let position = before
           for await (const chunk of throttle.pace(chunks(), call.signal)) {
             if (!isCurrent) return
-            gauge.count(chunk)
+            gauge.count(chunk.length)
             position += chunk.length
             show(position)
             yield chunk

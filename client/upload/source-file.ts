@@ -5,11 +5,11 @@ import { awaitedLater } from '../../platform/concurrency.js'
 import { readFully } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
-import { BLOCK_SIZE, blockCount, blockOf, KiB, MiB, type Span } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockCount, blockOf, MiB, type Span } from '../../protocol/wire.js'
 import { LocalFileError } from '../errors.js'
 import type { Slice, Source } from './send.js'
 
-const READ_SIZE = 512 * KiB
+const READ_SIZE = MiB
 const MOST_READ_AHEAD = 256 * MiB
 
 /** The file is not what it was when it was opened. */

@@ -3,7 +3,7 @@ import { KiB, MiB } from '../../protocol/wire.js'
 
 const BUDGET = 16 * MiB
 const SMALLEST = 16 * KiB
-const LARGEST = MiB
+const LARGEST = 512 * KiB
 const MOST_IDLE = 8 * MiB
 
 const idle = new Map<number, Buffer[]>()

@@ -5,6 +5,7 @@ import { KiB, MiB } from '../../protocol/wire.js'
 
 /** What all uploads together may hold between the socket and the store. */
 const BUDGET = 16 * MiB
+const LARGEST_BATCH = 4 * MiB
 /** A slow sender's bytes wait this long for company. */
 const LINGER = 50
 /** A sender of one-byte chunks must not fill memory with their wrappers. */
@@ -28,7 +29,8 @@ export async function* batchesOf(
   let outcome: { error?: unknown } | undefined
 
   const isFull = (): boolean =>
-    length >= Math.max(16 * KiB, Math.min(MiB, BUDGET / (2 * readers))) || chunks.length >= MOST_CHUNKS
+    length >= Math.max(16 * KiB, Math.min(LARGEST_BATCH, BUDGET / (2 * readers))) ||
+    chunks.length >= MOST_CHUNKS
   const take = (chunk: Buffer): void => {
     chunks.push(chunk)
     length += chunk.length

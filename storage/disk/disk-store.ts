@@ -73,7 +73,7 @@ export class DiskStore implements Store {
     const { uploads, room } = this.#disk
     const turn = await uploads.turns.take(upload.id)
     try {
-      if (await uploads.get(upload.id)) return false
+      if (await uploads.has(upload.id)) return false
       await room.book(upload, 0, quotas)
       await uploads.records.add(upload, content).catch((error: unknown) => {
         uploads.catalogue.delete(upload.id)

@@ -1,10 +1,15 @@
 import { statfs } from 'node:fs/promises'
 import { Problem } from '../../protocol/problems.js'
 import { formatSize } from '../../protocol/text.js'
+import { MiB } from '../../protocol/wire.js'
 import type { Quota } from '../store.js'
 import { checkQuota, roomOf, type Upload } from '../upload.js'
 import type { Catalogue } from './catalogue.js'
 import { entryOf } from './catalogue-entry.js'
+
+/** No disk fills this much in this time, so a run of small files can share one look at it. */
+const AMPLE = 2048 * MiB
+const RECENT = 100
 
 /** Decides whether an upload fits, counting what has been promised to the others. */
 export class Room {
@@ -12,6 +17,7 @@ export class Room {
   readonly #catalogue: Catalogue
   readonly #indexed: Promise<void>
   readonly #floor: number
+  #lastLook = { bytes: 0, at: 0 }
 
   constructor(directory: string, catalogue: Catalogue, indexed: Promise<void>, floor: number) {
     this.#directory = directory
@@ -23,7 +29,7 @@ export class Room {
   /** Books the room that `upload` needs beyond what it had `before`. */
   async book(upload: Upload, before: number, quotas: Quota[]): Promise<void> {
     if (quotas.length > 0) await this.#indexed
-    const free = await this.#free()
+    const free = await this.#free(roomOf(upload) - before)
     // From here on nothing is awaited, so two uploads cannot both be given the last of the room.
     const wanted = roomOf(upload) - before
     for (const quota of quotas) checkQuota(quota, this.#catalogue.used(quota), wanted)
@@ -45,8 +51,13 @@ export class Room {
     throw new Problem('storage_full', detail)
   }
 
-  async #free(): Promise<number> {
-    return freeBytes(await statfs(this.#directory).catch(() => undefined))
+  async #free(wanted = 0): Promise<number> {
+    const { bytes, at } = this.#lastLook
+    const isAmple = bytes - this.#floor - this.#catalogue.owed - wanted > AMPLE
+    if (isAmple && performance.now() - at < RECENT) return bytes
+    const free = freeBytes(await statfs(this.#directory).catch(() => undefined))
+    this.#lastLook = { bytes: free, at: performance.now() }
+    return free
   }
 }
 

@@ -19,6 +19,7 @@ export class Uploads {
   readonly watchers = new Watchers<Change>()
   readonly #layout: Layout
   readonly #cache = new Map<string, Promise<DiskUpload | undefined>>()
+  #isIndexed = false
   #removedDuringScan: Set<string> | undefined = new Set()
 
   constructor(layout: Layout) {
@@ -39,7 +40,13 @@ export class Uploads {
     this.#removedDuringScan = undefined
     // One that cannot be loaded now must not hide the rest. Asking for it by id reports why.
     await forEachLimited(others, 8, async (id) => signal.aborted || this.get(id).catch(() => {}))
+    this.#isIndexed = !signal.aborted
     this.catalogue.inOrder('name')
+  }
+
+  /** Once every record has been read, this needs no look at the disk. */
+  async has(id: string): Promise<boolean> {
+    return this.#isIndexed ? this.catalogue.has(id) : (await this.get(id)) !== undefined
   }
 
   get(id: string): Promise<DiskUpload | undefined> {
