@@ -3,4 +3,5 @@
 // With Node's four threads, a few slow flushes would hold up every read.
 process.env.UV_THREADPOOL_SIZE ??= '16'
 
+require('./engine.cjs')
 void import('./main.js').then(({ main }) => main(process.argv.slice(2)))

@@ -1,6 +1,5 @@
 /** The options that client commands share, and the client that they add up to. */
 import { readFile } from 'node:fs/promises'
-import { setFlagsFromString } from 'node:v8'
 import { explainLocal, UsageError } from '../client/errors.js'
 import type { Client, FolderOptions, FolderResult, TransferOptions, TransferResult } from '../client/index.js'
 import { DEFAULT_SERVER } from '../client/urls.js'
@@ -85,8 +84,6 @@ export async function withClient<T>(
   work: (connected: Connected) => Promise<T>,
 ): Promise<T> {
   const { Client } = await import('../client/index.js')
-  // Optimising undici's WebAssembly parser would take 30 MiB, and bodies pass through it untouched.
-  setFlagsFromString('--liftoff-only')
   const { token, retryFor, stallTimeout, stateDir, connections, concurrency, limitRate } = options
   const caFile = options.cacert ?? (process.env.CURL_CA_BUNDLE || process.env.SSL_CERT_FILE || undefined)
   const ca =

@@ -1,8 +1,8 @@
 /** Turns an error response into the error to throw. */
-import { STATUS_CODES } from 'node:http'
 import { printable } from '../protocol/text.js'
 import { HEADER } from '../protocol/wire.js'
 import { IntegrityError, ServerError } from './errors.js'
+import { http } from './node-http.js'
 import { Setback } from './retry.js'
 import type { Response } from './transport.js'
 
@@ -34,7 +34,7 @@ function describe({ status, url, header }: Response, code: string | undefined, b
   }
   const excerpt = /^\s*(<|$)/.test(body) ? '' : `: ${printable(body.trim().slice(0, 200))}`
   return (
-    `${url.origin} answered ${status} ${STATUS_CODES[status] ?? ''}`.trim() +
+    `${url.origin} answered ${status} ${http.STATUS_CODES[status] ?? ''}`.trim() +
     `${excerpt}.`.replace(/\.\.$/, '.')
   )
 }

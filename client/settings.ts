@@ -1,10 +1,10 @@
 /** Options are checked and completed here, once. */
-import { validateHeaderName, validateHeaderValue } from 'node:http'
 import { homedir } from 'node:os'
 import { join } from 'node:path'
 import { quoted } from '../protocol/text.js'
 import { normaliseSha256 } from '../protocol/wire.js'
 import { UsageError } from './errors.js'
+import { http } from './node-http.js'
 import type { ClientOptions } from './types.js'
 import { DEFAULT_SERVER, parseAddress } from './urls.js'
 
@@ -61,8 +61,8 @@ export function expectedSha256(text: string | undefined): string | undefined {
 
 function checkHeader([name, value]: [string, string]): [string, string] {
   try {
-    validateHeaderName(name)
-    validateHeaderValue(name, value)
+    http.validateHeaderName(name)
+    http.validateHeaderValue(name, value)
   } catch {
     throw new UsageError(`The header ${quoted(name)} has characters that HTTP does not allow.`)
   }

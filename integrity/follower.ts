@@ -1,18 +1,22 @@
 import { Wakeup } from '../platform/concurrency.js'
 import { BLOCK_SIZE, MiB } from '../protocol/wire.js'
-import { openHashSession } from './hash-thread.js'
+import { HashSession } from './hash-thread.js'
+import type { HashReply } from './hash-worker.js'
 
 /** Short enough that many files share the thread fairly. */
 const SLICE = 16 * MiB
 /** The thread finds its next slice waiting, however busy the event loop is. */
 const SLICES_AHEAD = 3
+const MOST_MARKS = 16
 
 /** Computes a file's SHA-256 in the hashing thread, following the part of it that will no longer change. */
 export class Follower {
   /** How far the file has been hashed. */
   position = 0
   readonly #path: string
-  readonly #ask = openHashSession()
+  #session = new HashSession()
+  /** Earlier states of the hash, to go back to if bytes that it ran ahead on are dropped. */
+  readonly #marks: { position: number; session: HashSession }[] = []
   readonly #moved = new Wakeup()
   readonly #sums: number[] | undefined
   #tailSum = 0
@@ -30,11 +34,42 @@ export class Follower {
   /** Declares the first `length` bytes final. They are hashed in the background. */
   follow(length: number): void {
     this.#target = Math.max(this.#target, length)
+    while (this.#marks[1] && this.#marks[1].position <= this.#target) void this.#marks.shift()?.session.end()
     while (!this.#failure && this.#requested < this.#target && this.#pending < SLICES_AHEAD) {
       // A slice that starts inside a block needs the running checksum from the slice before it.
       if (this.#sums && this.#pending > 0 && this.#requested % BLOCK_SIZE !== 0) return
-      void this.#hashSlice()
+      void this.#hashFile(Math.min(this.#target, this.#requested - (this.#requested % SLICE) + SLICE))
     }
+  }
+
+  /** True if `runAhead` can be given the bytes at `position`. */
+  isCloseBehind(position: number): boolean {
+    return !this.#sums && position >= this.#requested && position - this.#requested <= SLICES_AHEAD * SLICE
+  }
+
+  /**
+   * Hashes bytes that are not final yet from memory, which must stay as it is until this settles.
+   * Whatever lies between them and the bytes hashed so far must be in the file.
+   */
+  async runAhead(bytes: Uint8Array, position: number): Promise<void> {
+    if (position < this.#requested) this.#failure ??= new Error('The same bytes were hashed twice.')
+    if (this.#failure) return
+    if (this.#marks.length === 0 || (position % SLICE === 0 && this.#marks.length < MOST_MARKS)) {
+      this.#marks.push({ position: this.#requested, session: this.#session.fork() })
+    }
+    if (position > this.#requested) void this.#hashFile(position)
+    await this.#await(position + bytes.length, this.#session.ask({ kind: 'bytes', chunks: [bytes] }))
+  }
+
+  /** Forgets the bytes that were run ahead on and never declared final. Every `runAhead` must have settled. */
+  fallBack(): void {
+    const [mark] = this.#requested > this.#target ? this.#marks.splice(0, 1) : []
+    for (const { session } of this.#marks.splice(0)) void session.end()
+    if (!mark) return
+    void this.#session.end()
+    this.#session = mark.session
+    this.position = this.#requested = mark.position
+    this.follow(this.#target)
   }
 
   async reach(length: number, signal?: AbortSignal): Promise<void> {
@@ -57,29 +92,27 @@ export class Follower {
   async digest(size: number, signal?: AbortSignal): Promise<string> {
     await this.reach(size, signal)
     this.#failure = new Error('The follower has ended.')
-    return (await this.#ask({ kind: 'end' })).sha256 as string
+    return this.#session.end()
   }
 
   close(): void {
     this.#failure ??= new Error('The follower has ended.')
     this.#moved.wake()
-    this.#ask({ kind: 'end' }).catch(() => {})
+    for (const { session } of [{ session: this.#session }, ...this.#marks.splice(0)]) void session.end()
   }
 
-  async #hashSlice(): Promise<void> {
+  async #hashFile(end: number): Promise<void> {
     const start = this.#requested
-    const end = Math.min(this.#target, start - (start % SLICE) + SLICE)
-    const tailSum = start % BLOCK_SIZE === 0 ? 0 : this.#tailSum
+    const tailSum = this.#sums && (start % BLOCK_SIZE === 0 ? 0 : this.#tailSum)
+    await this.#await(end, this.#session.ask({ kind: 'file', path: this.#path, start, end, tailSum }))
+  }
+
+  /** Accounts for a step that takes the hash to `end`. Its failure is kept for `reach`. */
+  async #await(end: number, step: Promise<HashReply>): Promise<void> {
     this.#requested = end
     this.#pending++
     try {
-      const reply = await this.#ask({
-        kind: 'file',
-        path: this.#path,
-        start,
-        end,
-        tailSum: this.#sums && tailSum,
-      })
+      const reply = await step
       if (this.#failure) return
       this.#sums?.push(...(reply.sums ?? []))
       this.#tailSum = reply.tailSum ?? 0

@@ -1,5 +1,6 @@
 /** The event loop's side of the hashing thread. One thread serves the process and answers in order. */
 import { Worker } from 'node:worker_threads'
+import { awaitedLater } from '../platform/concurrency.js'
 import type { HashReply, HashRequest } from './hash-worker.js'
 
 type Step = HashRequest extends infer R ? (R extends unknown ? Omit<R, 'session'> : never) : never
@@ -39,10 +40,30 @@ class HashThread {
 let shared: HashThread | undefined
 let sessions = 0
 
-/** One running SHA-256 in the hashing thread. An `end` step yields it and frees it. */
-export function openHashSession(): (step: Step) => Promise<HashReply> {
+function sharedThread(): HashThread {
   if (!shared || shared.failure) shared = new HashThread()
-  const thread = shared
-  const session = ++sessions
-  return (step) => thread.ask({ ...step, session })
+  return shared
+}
+
+/** One running SHA-256 in the hashing thread. */
+export class HashSession {
+  readonly #id = ++sessions
+  #thread = sharedThread()
+
+  ask(step: Step): Promise<HashReply> {
+    return awaitedLater(this.#thread.ask({ ...step, session: this.#id }))
+  }
+
+  /** A session that goes on separately from where this one will be after the steps asked so far. */
+  fork(): HashSession {
+    const copy = new HashSession()
+    copy.#thread = this.#thread
+    void this.ask({ kind: 'copy', into: copy.#id })
+    return copy
+  }
+
+  /** Frees the session, whether or not its digest is awaited. */
+  end(): Promise<string> {
+    return awaitedLater(this.ask({ kind: 'end' }).then(({ sha256 }) => sha256 as string))
+  }
 }

@@ -10,6 +10,7 @@ import { BlockSummer } from './block-summer.js'
 export type HashRequest =
   | { kind: 'file'; session: number; path: string; start: number; end: number; tailSum?: number }
   | { kind: 'bytes'; session: number; chunks: readonly Uint8Array[] }
+  | { kind: 'copy'; session: number; into: number }
   | { kind: 'end'; session: number }
 
 export interface HashReply {
@@ -30,6 +31,10 @@ function answer(request: HashRequest): HashReply {
     return { sha256: hash.digest('hex') }
   }
   hashes.set(request.session, hash)
+  if (request.kind === 'copy') {
+    hashes.set(request.into, hash.copy())
+    return {}
+  }
   if (request.kind === 'bytes') {
     for (const chunk of request.chunks) hash.update(chunk)
     return {}

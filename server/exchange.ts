@@ -4,6 +4,7 @@ import type { Caller } from './access/caller.js'
 import type { Gate } from './access/gate.js'
 import type { Activity } from './activity.js'
 import type { Changes } from './changes.js'
+import type { Health } from './health.js'
 import type { Hooks } from './hooks/hooks.js'
 import type { Lifecycle } from './lifecycle.js'
 import type { Metrics } from './metrics.js'
@@ -19,6 +20,7 @@ export interface Services {
   changes: Changes
   activity: Activity
   metrics: Metrics
+  health: Health
   /** Aborted when the server starts to shut down. */
   closing: AbortSignal
 }

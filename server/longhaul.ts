@@ -11,6 +11,7 @@ import { Activity } from './activity.js'
 import { Changes } from './changes.js'
 import type { LonghaulEvents } from './events.js'
 import type { Services } from './exchange.js'
+import { Health } from './health.js'
 import { Hooks } from './hooks/hooks.js'
 import { Lifecycle } from './lifecycle.js'
 import { Metrics } from './metrics.js'
@@ -70,6 +71,7 @@ export async function assemble(
       changes,
       activity,
       metrics,
+      health: new Health(store),
       closing,
     }
     const background = Promise.all([sweepUntilClosed(services), hooks.deliverUntil(closing)])

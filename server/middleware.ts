@@ -30,10 +30,9 @@ export function createMiddleware(services: Services, isAlone: boolean): Middlewa
     if (!isAlone && match.path.length === 0) return next()
     const given = ctx.get('x-request-id')
     const requestId = /^[\w.:-]{1,64}$/.test(given) ? given : randomUUID()
-    return handle(
-      { ...services, ctx, requestId, method, path, linkPath, parameter: '', caller: NOBODY },
-      match,
-    )
+    const own = { ctx, requestId, method, path, linkPath, parameter: '', caller: NOBODY, fileId: undefined }
+    // A spread would take several times as long.
+    return handle(Object.assign(own, services), match)
   }
 }
 

@@ -59,16 +59,15 @@ export interface Lease {
 }
 
 export interface Writer {
-  /** How often to commit while bytes flow: after this many bytes or milliseconds. */
+  /** When to commit while bytes flow: at each multiple of `bytes`, a whole number of blocks, or after `interval`. */
   readonly cadence: { bytes: number; interval: number }
   /** Appends, one call at a time. The chunks are the caller's again once it returns. */
   write(chunks: Buffer[]): Promise<void>
   /**
    * Makes written bytes durable, then moves the offset. One call at a time, but alongside `write`.
-   * After a failure the writer is of no further use. Returns the offset reached: with `mayStopShort`,
-   * an earlier block boundary that suits the store better. The next commit takes up the rest.
+   * After a failure the writer is of no further use.
    */
-  commit(progress: Progress, mayStopShort?: boolean): Promise<number>
+  commit(progress: Progress): Promise<void>
   close(): Promise<void>
 }
 

@@ -48,8 +48,9 @@ const append = (store, id, bytes, kept = bytes.length) =>
     const summer = new BlockSummer(lease.upload.offset, lease.upload.tailSum)
     summer.add(bytes.subarray(0, kept))
     const writer = await lease.openWriter()
-    await writer.write([Buffer.from(bytes)])
-    expect(await writer.commit(summer)).toBe(summer.offset)
+    for (let start = 0; start < bytes.length; start += 700_000)
+      await writer.write([bytes.subarray(start, start + 700_000)])
+    await writer.commit(summer)
     await writer.close()
   })
 
@@ -99,23 +100,6 @@ describe('bytes', () => {
       expect([await read(store, id), await finish(store, id)]).toEqual([sha256(content), sha256(content)])
     },
   )
-
-  test('a commit that stops short is taken up by the next', async () => {
-    const { store } = await open()
-    const id = await create(store, { size: content.length })
-    await holding(store, id, async (lease) => {
-      const writer = await lease.openWriter()
-      const summer = new BlockSummer()
-      summer.add(content)
-      await writer.write([Buffer.from(content)])
-      const reached = await writer.commit(summer, true)
-      expect(reached).toBeGreaterThan(0)
-      expect((await store.get(id)).offset).toBe(reached)
-      await writer.commit({ ...summer, sums: [] })
-      await writer.close()
-    })
-    expect(unpackSums(await store.readSums(await store.get(id), 0, 19))).toEqual(sumsOf(content))
-  })
 
   test('a join can be read at once, consumes its parts, and gets checksums with its digest', async () => {
     const { store } = await open()

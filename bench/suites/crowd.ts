@@ -14,7 +14,9 @@ import { atMost, table } from '../report.js'
 const EACH_WAY = 500
 const SECONDS = 24
 /** Too large for the sockets' buffers to swallow. */
-const DOWNLOAD_SIZE = 6 * MiB
+const DOWNLOAD_SIZE = 16 * MiB
+/** A download reads this much slowly, and the rest at once when the slow time is over. */
+const SLOW_PART = 1.5 * MiB
 const UPLOAD_SIZE = 1.5 * MiB
 const PIECE = 16 * KiB
 
@@ -55,7 +57,7 @@ async function slowDownload(url: string, content: Buffer): Promise<void> {
       'Whether a download is identical',
     )
     position += chunk.length
-    await due(position / content.length)
+    if (position < SLOW_PART) await due(position / SLOW_PART)
   }
   insist(position, content.length, 'The length')
 }
@@ -76,10 +78,12 @@ export async function crowd(bench: Bench): Promise<void> {
           slowDownload(url, content),
         ])
       })
-      const counting = sleep(5000).then(async () => (await fetch(`${server.url}/metrics`)).text())
-      await Promise.all(transfers)
-      prober.postMessage('stop')
-      const [latencies] = await once(prober, 'message')
+      const counting = sleep(500 * SECONDS).then(async () => (await fetch(`${server.url}/metrics`)).text())
+      const probing = sleep(1000 * (SECONDS - 1)).then(() => {
+        prober.postMessage('stop')
+        return once(prober, 'message')
+      })
+      const [[latencies]] = await Promise.all([probing, ...transfers])
       const open = [...(await counting).matchAll(/^longhaul_active_transfers.* (\d+)$/gm)].reduce(
         (sum, [, count]) => sum + Number(count),
         0,

@@ -47,7 +47,13 @@ export async function manyFiles(bench: Bench): Promise<void> {
       await page('')
       const listing = (performance.now() - startedAt) / 1000
       let slowest = 0
-      for (const query of ['order=newest', 'prefix=photos/f', 'search=ff/', ...Array<string>(20).fill('')]) {
+      for (const query of [
+        'order=newest',
+        'prefix=photos/f',
+        'search=ff/',
+        'order=name',
+        ...Array<string>(20).fill(''),
+      ]) {
         slowest = Math.max(slowest, 1000 * (await secondsOf(() => page(query || `cursor=${cursor}`))))
       }
       const memory = await peakMemory(server)

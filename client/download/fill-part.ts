@@ -1,6 +1,5 @@
 /** Brings a `.part` file to the point where it is whole, on disk and hashed. */
 import { Follower } from '../../integrity/follower.js'
-import { awaitedLater } from '../../platform/concurrency.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import { blockCount, blockOf, blockStart, type Span } from '../../protocol/wire.js'
 import { isWhole } from '../api.js'
@@ -100,7 +99,6 @@ async function matchingSpans(call: Call, remote: Remote, part: PartFile): Promis
 async function fetchMissing(transfer: Transfer, remote: Remote, part: PartFile): Promise<string> {
   const { call, gauge } = transfer
   const follower = new Follower(part.path)
-  const follow = (): void => follower.follow(part.spans[0]?.start === 0 ? part.spans[0].end : 0)
   const connections = remote.takesRanges && sourceOf(remote) !== undefined ? transfer.connections : 1
   const reached = part.spans.at(-1)?.end ?? 0
   const known: { start: number; end: number | null }[] = shareOut(
@@ -111,21 +109,16 @@ async function fetchMissing(transfer: Transfer, remote: Remote, part: PartFile):
 
   const work = async (own: Call): Promise<void> => {
     for (const { start, end } of queue) {
-      let position = start
-      let writing: Promise<void> | undefined
-      try {
-        for await (const bytes of contentOf({ ...transfer, call: own }, remote, start, end)) {
-          await writing
-          writing = awaitedLater(part.write(bytes, position).then(follow))
-          position += bytes.length
-        }
-      } finally {
-        await writing
-      }
+      await part.fill(
+        contentOf({ ...transfer, call: own }, remote, start, end),
+        start,
+        follower,
+        connections === 1,
+      )
     }
   }
   try {
-    follow()
+    follower.follow(part.prefixLength)
     await call.together(Array.from({ length: connections }, () => work))
     gauge.verifying()
     const flushing = part.flush()

@@ -1,8 +1,10 @@
 import { constants } from 'node:fs'
 import { type FileHandle, open, readFile, rename, rm } from 'node:fs/promises'
 import { dirname } from 'node:path'
+import { Appender } from '../../integrity/appender.js'
+import type { Follower } from '../../integrity/follower.js'
 import { awaitedLater } from '../../platform/concurrency.js'
-import { replaceFile, syncDirectory, writeFully } from '../../platform/durable.js'
+import { replaceFile, syncDirectory } from '../../platform/durable.js'
 import { LockHeldError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
 import { quoted } from '../../protocol/text.js'
 import { MiB, type Span } from '../../protocol/wire.js'
@@ -63,6 +65,11 @@ export class PartFile {
     }
   }
 
+  /** How much has been written from the start without a gap. */
+  get prefixLength(): number {
+    return this.spans[0]?.start === 0 ? this.spans[0].end : 0
+  }
+
   async length(): Promise<number> {
     return (await this.#handle.stat()).size
   }
@@ -91,10 +98,38 @@ export class PartFile {
     if ((await this.length()) > end) await this.#handle.truncate(end)
   }
 
-  async write(bytes: Buffer, start: number): Promise<void> {
-    await writeFully(this.#handle, [bytes], start)
-    this.spans = withSpan(this.spans, { start, end: start + bytes.length })
-    this.#unsaved.bytes += bytes.length
+  /** Writes `flow` from `start` on. With `isOnlyFlow`, the follower may be fed from memory. */
+  async fill(
+    flow: AsyncIterable<Buffer>,
+    start: number,
+    follower: Follower,
+    isOnlyFlow: boolean,
+  ): Promise<void> {
+    const onWritten = (span: Span): void => {
+      this.#add(span)
+      follower.follow(this.prefixLength)
+    }
+    const target = {
+      path: this.path,
+      file: this.#handle,
+      follower: isOnlyFlow ? follower : undefined,
+      onWritten,
+    }
+    const appender = new Appender(target, start)
+    let writing: Promise<void> | undefined
+    try {
+      for await (const bytes of flow) {
+        await writing
+        writing = awaitedLater(appender.write([bytes]))
+      }
+    } finally {
+      await Promise.resolve(writing).finally(() => appender.close())
+    }
+  }
+
+  #add(span: Span): void {
+    this.spans = withSpan(this.spans, span)
+    this.#unsaved.bytes += span.end - span.start
     if (this.#failure) throw this.#failure
     if (
       this.#saving ||

@@ -2,8 +2,8 @@ import { unavailable } from '../../protocol/problems.js'
 import type { Exchange } from '../exchange.js'
 import { sendJson } from '../http/respond.js'
 
-export async function showHealth({ ctx, store }: Exchange): Promise<void> {
-  await store.checkHealth().catch((error: unknown) => {
+export async function showHealth({ ctx, health }: Exchange): Promise<void> {
+  await health.check().catch((error: unknown) => {
     throw unavailable('The storage cannot be used right now.', error)
   })
   sendJson(ctx, { status: 'ok' })

@@ -5,7 +5,7 @@ import { KiB, MiB } from '../../protocol/wire.js'
 
 /** What all uploads together may hold between the socket and the store. */
 const BUDGET = 16 * MiB
-const LARGEST_BATCH = 4 * MiB
+const LARGEST_BATCH = MiB
 /** A slow sender's bytes wait this long for company. */
 const LINGER = 50
 /** A sender of one-byte chunks must not fill memory with their wrappers. */

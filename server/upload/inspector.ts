@@ -75,10 +75,11 @@ export class Inspector {
     this.#trusted = this.#taken
   }
 
-  /** What has become trusted since the last call. */
-  take(): Progress {
+  /** What has become trusted since the last call; given `boundary`, a trusted one, only as far as that. */
+  take(boundary?: number): Progress {
     const previous = this.#taken
-    if (this.trusted > previous.offset) this.#taken = this.#trusted
+    if (boundary !== undefined) this.#taken = { offset: boundary, tailSum: 0 }
+    else if (this.trusted > previous.offset) this.#taken = this.#trusted
     const [from, to] = [previous, this.#taken].map(({ offset }) => blockOf(offset) - this.#firstBlock)
     return { ...this.#taken, sums: this.#summer.sums.slice(from, to) }
   }

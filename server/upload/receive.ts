@@ -88,8 +88,9 @@ class Committer {
     // The last byte waits for the end of the body, which may yet prove too long.
     if (this.#running || this.#failure || gained <= 0 || trusted === this.#size) return
     const { bytes, interval } = this.#writer.cadence
-    if (gained < bytes && Date.now() - this.#last.at < interval) return
-    this.#running = this.#commit(true).then(
+    const boundary = trusted % bytes < gained ? trusted - (trusted % bytes) : undefined
+    if (boundary === undefined && Date.now() - this.#last.at < interval) return
+    this.#running = this.#commit(boundary).then(
       () => {
         this.#running = undefined
       },
@@ -104,13 +105,13 @@ class Committer {
     await this.#running
     if (this.#failure) throw this.#failure.error
     // Even with no new bytes: the commit records the activity that expiry counts from.
-    await this.#commit(false)
+    await this.#commit()
   }
 
-  async #commit(mayStopShort: boolean): Promise<void> {
-    const progress = this.#inspector.take()
+  async #commit(boundary?: number): Promise<void> {
+    const progress = this.#inspector.take(boundary)
     this.#last = { offset: progress.offset, at: Date.now() }
-    this.#last.offset = await this.#writer.commit(progress, mayStopShort)
+    await this.#writer.commit(progress)
     this.#onCommit()
   }
 }

@@ -39,9 +39,9 @@ export class DiskLease implements Lease {
 
   async openWriter(): Promise<Writer> {
     await this.#disk.room.checkFloor()
-    return DiskWriter.open(this.#disk.layout, this.upload, (checkpoint) => {
-      this.#publish({ ...this.upload, ...checkpoint })
-      if (!isPart(this.upload)) this.#follower().follow(checkpoint.offset)
+    return DiskWriter.open(this.#disk.layout, this.upload, {
+      follower: isPart(this.upload) ? undefined : this.#follower(),
+      onCommit: (checkpoint) => this.#publish({ ...this.upload, ...checkpoint }),
     })
   }
 

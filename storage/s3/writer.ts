@@ -1,6 +1,6 @@
 import { RunningHash } from '../../integrity/running-hash.js'
 import { awaitedLater } from '../../platform/concurrency.js'
-import { blockOf, KiB, MiB } from '../../protocol/wire.js'
+import { KiB, MiB } from '../../protocol/wire.js'
 import type { Progress, Writer } from '../store.js'
 import type { Bucket } from './bucket.js'
 import { BufferPool } from './buffer-pool.js'
@@ -48,14 +48,11 @@ export class S3Writer implements Writer {
   readonly #pages: Buffer[] = []
   #gatheredFrom: number
   #written: number
-  #committed: number
-  /** Checksums that were handed to a commit which stopped short of their blocks. */
-  readonly #sums: number[] = []
 
   constructor({ stem, offset }: S3Upload, destination: Destination) {
     this.#stem = stem
     this.#destination = destination
-    this.#gatheredFrom = this.#written = this.#committed = offset
+    this.#gatheredFrom = this.#written = offset
     writers.add(this)
   }
 
@@ -84,26 +81,20 @@ export class S3Writer implements Writer {
     if (pool.isShort) this.spill()
   }
 
-  async commit(progress: Progress, mayStopShort = false): Promise<number> {
-    const boundary = progress.offset - (progress.offset % SEGMENT_SIZE)
-    const { offset, tailSum } =
-      mayStopShort && boundary > this.#committed ? { offset: boundary, tailSum: 0 } : progress
-    for (const sum of progress.sums) this.#sums.push(sum)
+  async commit(progress: Progress): Promise<void> {
+    const { offset } = progress
     this.#seal(offset)
     const covered = this.#sealed.filter(({ start }) => start < offset)
     // Every one must have arrived: a good segment after a failed one is of no use.
     for (const { stored } of covered) await stored
-    const sums = this.#sums.splice(0, blockOf(offset) - blockOf(this.#committed))
     const segments = covered.map(({ start, end, key }) => ({
       start,
       length: Math.min(end, offset) - start,
       key,
       objectSize: end - start,
     }))
-    await this.#destination.record({ offset, tailSum, sums }, segments)
-    this.#committed = offset
+    await this.#destination.record(progress, segments)
     this.#sealed = this.#sealed.filter(({ end }) => end > offset)
-    return offset
   }
 
   /** Sends what has been gathered, so that its memory comes free. */

@@ -1,0 +1,120 @@
+import type { FileHandle } from 'node:fs/promises'
+import { awaitedLater } from '../platform/concurrency.js'
+import { type DirectFile, openDirect } from '../platform/direct-io.js'
+import { writeFully } from '../platform/durable.js'
+import { MiB, type Span } from '../protocol/wire.js'
+import type { Follower } from './follower.js'
+
+/** In bytes a millisecond: about 100 MiB a second. */
+const FAST = 100 * 1024
+/** How much shows that a flow is fast, and how much that it has slowed. */
+const SAMPLE = { cached: 4 * MiB, direct: 64 * MiB }
+const STEP = 4 * MiB
+
+interface Target {
+  path: string
+  file: FileHandle
+  /** Without one, every write goes through the page cache, where a later pass will find it. */
+  follower?: Follower
+  /** Hears of each span once it is in the file. */
+  onWritten?(span: Span): void
+}
+
+/**
+ * Writes a flow of bytes into a file. A fast flow is gathered in a ring of memory, from which it is both
+ * written past the page cache and hashed. Either way, nothing is durable until the caller flushes the file.
+ */
+export class Appender {
+  readonly #target: Target
+  #direct: DirectFile | undefined
+  #accepted: number
+  /** Bytes from here to `#accepted` are only in the ring. */
+  #dispatched: number
+  /** The spans of the ring that are being written and hashed, oldest first. */
+  readonly #busy: { start: number; hashed?: Promise<void>; written: Promise<void> }[] = []
+  /** Writes run in order, and after a failure none runs. */
+  #writing: Promise<void> = Promise.resolve()
+  #sample: { position: number; at: number }
+
+  constructor(target: Target, position: number) {
+    this.#target = target
+    this.#accepted = this.#dispatched = position
+    this.#sample = { position, at: performance.now() }
+  }
+
+  /** One call at a time. The chunks are the caller's again once it returns. */
+  async write(chunks: readonly Buffer[]): Promise<void> {
+    await this.#chooseWay()
+    if (this.#direct) {
+      for (const chunk of chunks) await this.#gather(this.#direct.memory, chunk)
+      return
+    }
+    const start = this.#accepted
+    for (const chunk of chunks) this.#accepted += chunk.length
+    const end = this.#accepted
+    this.#dispatched = end
+    await writeFully(this.#target.file, chunks, start)
+    if (end > start) this.#target.onWritten?.({ start, end })
+  }
+
+  /** Waits until the bytes before `position`, which `write` has accepted, are in the file. */
+  settle(position: number): Promise<void> {
+    if (position > this.#dispatched) this.#dispatch()
+    return this.#writing
+  }
+
+  /** Writes what is left, and throws if any write has failed. */
+  async close(): Promise<void> {
+    const direct = this.#direct
+    if (direct) {
+      this.#dispatch()
+      await Promise.allSettled([this.#writing, ...this.#busy.splice(0).map(({ hashed }) => hashed)])
+      this.#direct = undefined
+      await direct.close()
+    }
+    await this.#writing
+  }
+
+  async #chooseWay(): Promise<void> {
+    const { path, follower } = this.#target
+    const length = this.#accepted - this.#sample.position
+    const elapsed = performance.now() - this.#sample.at
+    const size = this.#direct ? SAMPLE.direct : SAMPLE.cached
+    if (length < size && elapsed * FAST < size) return
+    const isFast = length > elapsed * FAST
+    if (!isFast) await this.close()
+    else if (!this.#direct && follower?.isCloseBehind(this.#accepted)) this.#direct = await openDirect(path)
+    this.#sample = { position: this.#accepted, at: performance.now() }
+  }
+
+  async #gather(ring: Buffer, chunk: Buffer): Promise<void> {
+    for (let done = 0; done < chunk.length; ) {
+      const length = Math.min(chunk.length - done, STEP - (this.#accepted % STEP))
+      while (this.#busy[0] && this.#accepted + length - this.#busy[0].start > ring.length) {
+        await Promise.all([this.#busy[0].hashed, this.#busy[0].written])
+        this.#busy.shift()
+      }
+      // Unlike `copy`, this takes the fast way into shared memory whatever the alignment.
+      const at = this.#accepted % ring.length
+      ring.fill(chunk.subarray(done, done + length), at, at + length)
+      done += length
+      this.#accepted += length
+      if (this.#accepted % STEP === 0) this.#dispatch()
+    }
+  }
+
+  #dispatch(): void {
+    const [start, end] = [this.#dispatched, this.#accepted]
+    if (!this.#direct || start === end) return
+    const { file, follower, onWritten } = this.#target
+    const { handle, memory } = this.#direct
+    const bytes = memory.subarray(start % memory.length).subarray(0, end - start)
+    const isAligned = start % MiB === 0 && end % MiB === 0
+    this.#dispatched = end
+    this.#writing = this.#writing.then(async () => {
+      await writeFully(isAligned ? handle : file, [bytes], start)
+      onWritten?.({ start, end })
+    })
+    this.#busy.push({ start, hashed: follower?.runAhead(bytes, start), written: awaitedLater(this.#writing) })
+  }
+}
