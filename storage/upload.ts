@@ -41,8 +41,18 @@ export interface Upload {
 
 export function newUpload(id: string, fields: Partial<Upload> = {}): Upload {
   const now = Date.now()
-  const blank = { size: null, offset: 0, tailSum: 0, sha256: null, metadata: {}, owner: null }
-  return { id, ...blank, createdAt: now, activeAt: now, ...fields }
+  const blank = {
+    id,
+    size: null,
+    offset: 0,
+    tailSum: 0,
+    sha256: null,
+    metadata: {},
+    owner: null,
+    createdAt: now,
+    activeAt: now,
+  }
+  return Object.assign(blank, fields)
 }
 
 export function isPart(upload: Upload): boolean {

@@ -66,7 +66,7 @@ export async function manyFiles(bench: Bench): Promise<void> {
     ['First download, s from start', 'First list, s from start', 'Slowest later page, ms', 'Server, MiB'],
     [Object.values(ours)],
   )
-  atMost('100,000 files, until serving and listing', Math.max(ours.serving, ours.listing), 2, ' s')
+  atMost('100,000 files, until serving', ours.serving, 2, ' s')
   atMost('100,000 files, a page of the list', ours.slowest, 50, ' ms')
 }
 

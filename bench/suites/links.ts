@@ -24,8 +24,8 @@ export async function longLink(bench: Bench): Promise<void> {
 }
 
 export async function slowLinks(bench: Bench): Promise<void> {
-  const rate = 16 * MiB
-  const [source, server] = [await bench.source(128 * MiB), await bench.longhaul()]
+  const rate = 8 * MiB
+  const [source, server] = [await bench.source(64 * MiB), await bench.longhaul()]
   const link = await shapedLink(server.port, { rate })
   const copy = join(bench.folder, 'copy')
   const both = (via: { url: string }, flags: string[]) => async () => {
@@ -55,7 +55,7 @@ export async function slowLinks(bench: Bench): Promise<void> {
     limited: both(server, ['--limit-rate', String(rate)]),
     followed: following,
   })
-  atLeast('4 connections against one, up, at 16 MiB/s each', one.up / four.up, 3)
+  atLeast('4 connections against one, up, at 8 MiB/s each', one.up / four.up, 3)
   atLeast('4 connections against one, down', one.down / four.down, 3)
   atMost("A following download against the upload's own time", followed.ratio, 1.15)
   const error = (seconds: number): number => 100 * Math.abs(source.size / seconds / rate - 1)

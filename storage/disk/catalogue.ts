@@ -1,3 +1,4 @@
+import { LIMITS } from '../../protocol/wire.js'
 import type { DueQuery, ListPosition, ListQuery, Quota } from '../store.js'
 import { hasExpired } from '../upload.js'
 import type { Entry } from './catalogue-entry.js'
@@ -51,9 +52,10 @@ export class Catalogue {
   }
 
   list(query: ListQuery): Entry[] {
+    if ((query.search?.length ?? 0) > LIMITS.nameBytes) return []
     const entries = this.inOrder(query.order)
     const prefix = query.name ?? query.prefix ?? ''
-    const search = query.search?.toLowerCase()
+    const search = query.search && new RegExp(query.search.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&'), 'i')
     const isByName = query.order === 'name'
     let index = query.after ? firstAfter(entries, query.after, query.order) : 0
     if (isByName) {
@@ -70,7 +72,7 @@ export class Catalogue {
         continue
       }
       const isVisible = entry.isListed && (query.owner === undefined || entry.owner === query.owner)
-      if (isVisible && (!search || entry.name.toLowerCase().includes(search))) found.push(entry)
+      if (isVisible && (!search || search.test(entry.name))) found.push(entry)
     }
     return found
   }

@@ -25,7 +25,7 @@ export function toRecordFile(upload: DiskUpload): RecordFile {
     offset,
     metadata,
     creation_date,
-    longhaul: { version: FORMAT_VERSION, ...own },
+    longhaul: { ...own, version: FORMAT_VERSION },
   }
 }
 
@@ -43,11 +43,10 @@ export function parseRecordFile(text: string): RecordFile | undefined {
   }
 }
 
+/** It runs for every stored file at start-up, and spreading would take several times as long. */
 export function fromRecordFile(id: string, record: RecordFile): DiskUpload {
-  const { version: _version, ...own } = record.longhaul ?? {}
   const pairs = Object.entries(record.metadata ?? {}).map(([key, value]) => [key, String(value ?? '')])
-  return newUpload(id, {
-    ...own,
+  return Object.assign(newUpload(id, record.longhaul), {
     size: record.size ?? null,
     offset: record.offset,
     metadata: Object.fromEntries(pairs),

@@ -41,7 +41,7 @@ export class Uploads {
     // One that cannot be loaded now must not hide the rest. Asking for it by id reports why.
     await forEachLimited(others, 8, async (id) => signal.aborted || this.get(id).catch(() => {}))
     this.#isIndexed = !signal.aborted
-    this.catalogue.inOrder('name')
+    for (const order of ['name', 'newest'] as const) this.catalogue.inOrder(order)
   }
 
   /** Once every record has been read, this needs no look at the disk. */
