@@ -86,8 +86,10 @@ export async function saveAs(
       )
     }
     const likeness = existing && (await compare(transfer, remote, path, existing))
-    if (typeof likeness === 'object')
+    if (typeof likeness === 'object') {
+      await PartFile.tidy(stem).catch(() => {})
       return resultOf(transfer, remote, { ...likeness, resumedFrom: likeness.size, skipped: true, path })
+    }
     if (likeness === 'different' && !force) throw inTheWay(path)
 
     await makeDirectory(dirname(path))

@@ -1,11 +1,12 @@
 import { constants } from 'node:fs'
-import { type FileHandle, open, readFile, rename, rm } from 'node:fs/promises'
+import { type FileHandle, open, readFile, rename, rm, stat } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { Appender } from '../../integrity/appender.js'
 import type { Follower } from '../../integrity/follower.js'
 import { awaitedLater } from '../../platform/concurrency.js'
 import { replaceFile, syncDirectory } from '../../platform/durable.js'
 import { LockHeldError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
+import { unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { MiB, type Span } from '../../protocol/wire.js'
 import { LocalFileError } from '../errors.js'
@@ -28,6 +29,7 @@ export class PartFile {
   /** What has been written. The checkpoint trails it by one flush. */
   spans: Span[] = []
   readonly #checkpointPath: string
+  readonly #scratchPath: string
   readonly #handle: FileHandle
   readonly #lock: ProcessLock
   #source: string | undefined
@@ -39,6 +41,7 @@ export class PartFile {
   private constructor(stem: string, handle: FileHandle, lock: ProcessLock) {
     this.path = stem + SIDE_SUFFIXES.part
     this.#checkpointPath = stem + SIDE_SUFFIXES.checkpoint
+    this.#scratchPath = `${this.path}.tmp~`
     this.#handle = handle
     this.#lock = lock
   }
@@ -63,6 +66,11 @@ export class PartFile {
       await lock.release()
       throw error
     }
+  }
+
+  /** Clears away what a run left that was killed just after it had moved its file into place. */
+  static async tidy(stem: string): Promise<void> {
+    if (await unlessMissing(stat(stem + SIDE_SUFFIXES.lock))) await (await PartFile.open(stem)).close()
   }
 
   /** How much has been written from the start without a gap. */
@@ -165,14 +173,14 @@ export class PartFile {
     if (modified !== undefined) await this.#handle.utimes(new Date(), new Date(modified)).catch(() => {})
     await rename(this.path, path)
     this.#isGone = true
-    await rm(this.#checkpointPath, { force: true })
+    await this.#removeCheckpoint()
     await syncDirectory(dirname(path))
   }
 
   async remove(): Promise<void> {
     this.#isGone = true
     await this.#saving
-    await Promise.all([this.path, this.#checkpointPath].map((path) => rm(path, { force: true })))
+    await Promise.all([rm(this.path, { force: true }), this.#removeCheckpoint()])
   }
 
   /** Keeps the progress made, if there is any that a later run could use. */
@@ -191,6 +199,10 @@ export class PartFile {
     }
   }
 
+  async #removeCheckpoint(): Promise<void> {
+    await Promise.all([this.#checkpointPath, this.#scratchPath].map((path) => rm(path, { force: true })))
+  }
+
   async #save(): Promise<void> {
     const { spans } = this
     const source = this.#source
@@ -198,7 +210,7 @@ export class PartFile {
     await this.#handle.datasync()
     if (source === undefined) return
     await replaceFile(this.#checkpointPath, JSON.stringify({ version: VERSION, source, spans }), {
-      scratch: `${this.path}.tmp~`,
+      scratch: this.#scratchPath,
     })
   }
 }

@@ -1,5 +1,5 @@
 /** What is known of the file to be downloaded, on a Longhaul server or any other. */
-import { parse as parseDisposition } from 'content-disposition'
+import { parse as parseDisposition } from 'content-disposition-2'
 import type { FileRecord } from '../../protocol/record.js'
 import { HEADER, sha256OfDigestField } from '../../protocol/wire.js'
 import { checkNotFailed, contentUrl, type FileAddress, fetchRecord } from '../api.js'

@@ -1,4 +1,5 @@
-import { create as contentDisposition } from 'content-disposition'
+// Under its own name, this version's types would be taken for the older ones that Koa's types import.
+import { create as contentDisposition } from 'content-disposition-2'
 import { declaredSha256 } from '../../protocol/metadata.js'
 import { Problem } from '../../protocol/problems.js'
 import { digestField, HEADER } from '../../protocol/wire.js'

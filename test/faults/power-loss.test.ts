@@ -25,7 +25,7 @@ async function diskThatCanLosePower(context) {
       '-E',
       'lazy_itable_init=0,lazy_journal_init=0',
       image,
-      '96M',
+      '160M',
     ]),
   )
   // With these options nothing but our own flushes puts data on the device.
@@ -71,6 +71,20 @@ async function brokenByPowerCut(context, env) {
 
 test('every acknowledged byte survives a power cut on the server', async (context) => {
   expect(await brokenByPowerCut(context, {})).toEqual([])
+})
+
+test('so does every byte of a flow that is fast enough to bypass the page cache', async (context) => {
+  const disk = await diskThatCanLosePower(context)
+  const server = await startServer([], { dir: join(disk.dir, 'data') })
+  const content = noise(100 * MiB)
+  const url = await create(server, content.length)
+  const acknowledged = 90 * MiB + 5
+  expect((await patch(url, 0, content.subarray(0, acknowledged))).status).toBe(204)
+  await server.kill()
+  server.dir = join(await disk.cutPower(), 'data')
+  await server.start()
+  expect((await patch(url, acknowledged, content.subarray(acknowledged))).status).toBe(204)
+  expect((await server.client().verify(url)).sha256).toBe(sha256(content))
 })
 
 test('with the flush taken out, the same power cut loses acknowledged bytes', async (context) => {

@@ -7,6 +7,7 @@ import { onTestFinished } from 'vitest'
  * A link that misbehaves on request. `rules.up` is towards the server and `rules.down` from it. Each takes:
  * `cutEvery` and `stallAfter` (bytes on one connection), `flipAt` (positions in the direction's whole
  * flow), `rate` (bytes a second on one connection) and `delay` (milliseconds). They can be changed at any time.
+ * `rules.tap(link, direction, chunk)` sees what passes.
  */
 export async function tcpProxy(port, rules = {}, onEnd = onTestFinished) {
   const links = new Set()
@@ -41,6 +42,7 @@ export async function tcpProxy(port, rules = {}, onEnd = onTestFinished) {
         rule.flipAt.shift()
         proxy.counts.flips++
       }
+      proxy.rules.tap?.(link, direction, chunk)
       passed += chunk.length
       proxy.bytes[direction] += chunk.length
       if (rule.rate) {

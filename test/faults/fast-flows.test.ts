@@ -1,0 +1,59 @@
+/** A fast flow is hashed from memory before its bytes are final. These are the ways in which they turn out not to be. */
+import { open } from 'node:fs/promises'
+import { join } from 'node:path'
+import fc from 'fast-check'
+import { expect, test } from 'vitest'
+import { Appender } from '../../dist/integrity/appender.js'
+import { Follower } from '../../dist/integrity/follower.js'
+import { openDirect } from '../../dist/platform/direct-io.js'
+import { MiB, noise, sha256, sha256OfFile, tempDir } from '../support/files'
+import { needs } from '../support/processes'
+
+const content = noise(56 * MiB + 11)
+const rubbish = noise(24 * MiB, 2)
+
+test('whatever is written and then dropped, the file and its hash are of the bytes that were kept', async (context) => {
+  const path = join(await tempDir(), 'file')
+  await (await open(path, 'w')).close()
+  const direct = await openDirect(path)
+  needs(context, 'a temporary folder on ext4 or XFS', direct !== undefined)
+  await direct.close()
+
+  const amount = (most) =>
+    fc.oneof(
+      fc.integer({ min: 0, max: most }),
+      fc.integer({ min: 0, max: most / MiB }).map((count) => count * MiB),
+    )
+  const request = fc.record({
+    kept: amount(24 * MiB),
+    dropped: amount(rubbish.length),
+    batch: fc.constantFrom(65_536, 700_001, MiB),
+  })
+  const holds = async (requests) => {
+    const file = await open(path, 'w+')
+    const follower = new Follower(path)
+    let offset = 0
+    for (const { kept, dropped, batch } of [...requests, { kept: content.length, dropped: 0, batch: MiB }]) {
+      await file.truncate(offset)
+      const good = content.subarray(offset, offset + kept)
+      const bytes = Buffer.concat([good, rubbish.subarray(0, dropped)])
+      const appender = new Appender({ path, file, follower }, offset)
+      for (let start = 0; start < bytes.length; start += batch)
+        await appender.write([bytes.subarray(start, start + batch)])
+      offset += good.length
+      await appender.settle(offset)
+      follower.follow(offset)
+      await appender.close()
+      follower.fallBack()
+    }
+    await file.close()
+    expect([await follower.digest(offset), await sha256OfFile(path)]).toEqual([
+      sha256(content),
+      sha256(content),
+    ])
+  }
+  await fc.assert(fc.asyncProperty(fc.array(request, { minLength: 1, maxLength: 3 }), holds), {
+    seed: 7,
+    numRuns: 20,
+  })
+})
