@@ -91,6 +91,8 @@ export class Follower {
   /** The SHA-256 of the first `size` bytes. It ends the follower. */
   async digest(size: number, signal?: AbortSignal): Promise<string> {
     await this.reach(size, signal)
+    if (this.#failure) throw this.#failure
+    if (this.#requested !== size) throw new Error('The follower has hashed more than the file.')
     this.#failure = new Error('The follower has ended.')
     return this.#session.end()
   }

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import { Problem, unavailable } from '../protocol/problems.js'
 
 export interface Turn {
@@ -23,6 +24,7 @@ export class Turns {
       resolve = done
     })
     const own = { stop: new AbortController(), ended }
+    setMaxListeners(0, own.stop.signal)
     this.#last.set(id, own)
     if (previous) {
       previous.stop.abort(takenOver())

@@ -26,21 +26,23 @@ export function planParts(size: number): Span[] {
 export async function assemble(bucket: Bucket, lease: S3Lease): Promise<void> {
   const { upload, signal } = lease
   const key = fileKey(upload.stem)
-  let isThere = false
-  // A node may have died after completing the object.
-  for await (const keys of bucket.list(key)) isThere ||= keys.includes(key)
-  if (!isThere && upload.offset === 0) await bucket.put(key, [], upload.sha256 as string, signal)
-  else if (!isThere) await writeParts(bucket, lease, key)
-
   // The segments are the only proven copy until the object has been read back.
-  const { sha256 } = await readBack(
-    () => lease.openReader({ ...upload, isAssembled: true }),
-    upload.offset,
-    signal,
-  )
-  if (sha256 !== upload.sha256) {
-    await bucket.delete(key)
-    throw new Error(`The object ${key} had the SHA-256 ${sha256}, not ${upload.sha256}.`)
+  const isProven = async (): Promise<boolean> => {
+    const { sha256 } = await readBack(
+      () => lease.openReader({ ...upload, isAssembled: true }),
+      upload.offset,
+      signal,
+    )
+    return sha256 === upload.sha256
+  }
+  // A node may have died after completing the object. A wrong one is overwritten, never deleted: S3
+  // cannot refuse a delete from a node that has lost its lease.
+  let isThere = false
+  for await (const keys of bucket.list(key)) isThere ||= keys.includes(key)
+  if (!isThere || !(await isProven())) {
+    if (upload.offset === 0) await bucket.put(key, [], upload.sha256 as string, signal)
+    else await writeParts(bucket, lease, key)
+    if (!(await isProven())) throw new Error(`The object ${key} is not what was written to it.`)
   }
   await lease.markAssembled()
 }

@@ -87,9 +87,11 @@ export class Bucket {
   }
 
   /** One attempt. */
-  async open(key: string, span?: Span): Promise<Readable> {
+  async open(key: string, span?: Span, abortSignal?: AbortSignal): Promise<Readable> {
     const Range = span && `bytes=${span.start}-${span.end - 1}`
-    const { Body } = await this.client.send(new s3.GetObjectCommand({ Bucket: this.name, Key: key, Range }))
+    const { Body } = await this.client.send(new s3.GetObjectCommand({ Bucket: this.name, Key: key, Range }), {
+      abortSignal,
+    })
     // Whoever reads it meets its error there.
     return (Body as Readable).on('error', ignore)
   }

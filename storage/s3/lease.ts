@@ -85,7 +85,7 @@ export class S3Lease implements Lease {
   }
 
   openReader(upload: S3Upload = this.upload): S3Reader {
-    return new S3Reader(this.#backend.bucket, this.#backend.records, upload)
+    return new S3Reader(this.#backend.bucket, this.#backend.records, upload, this.signal)
   }
 
   markAssembled(): Promise<void> {

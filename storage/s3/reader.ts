@@ -25,11 +25,13 @@ interface Flow extends Span {
 export class S3Reader implements Reader {
   readonly #bucket: Bucket
   readonly #records: Records
+  readonly #signal: AbortSignal | undefined
   #upload: S3Upload
   #extents: Extent[] = []
   #flow: Flow | undefined
 
-  constructor(bucket: Bucket, records: Records, upload: S3Upload) {
+  constructor(bucket: Bucket, records: Records, upload: S3Upload, signal?: AbortSignal) {
+    this.#signal = signal
     this.#bucket = bucket
     this.#records = records
     this.#upload = upload
@@ -37,7 +39,7 @@ export class S3Reader implements Reader {
 
   async read(buffer: Buffer, position: number, end: number): Promise<void> {
     try {
-      await this.#bucket.attempt(() => this.#fill(buffer, position, end))
+      await this.#bucket.attempt(() => this.#fill(buffer, position, end), this.#signal)
     } catch (error) {
       if (!(error instanceof Missing)) throw error
       // The segments go once the file is assembled, which may happen at any moment.
@@ -113,7 +115,11 @@ export class S3Reader implements Reader {
     this.close()
     const extent = await this.extentAt(start)
     const end = Math.min(wantedEnd, extent.end)
-    const body = await this.#bucket.open(extent.key, { start: start - extent.start, end: end - extent.start })
+    const body = await this.#bucket.open(
+      extent.key,
+      { start: start - extent.start, end: end - extent.start },
+      this.#signal,
+    )
     this.#flow = { start, end, body, chunks: body[Symbol.asyncIterator](), chunk: Buffer.alloc(0), used: 0 }
     return this.#flow
   }

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import { RunningHash } from '../../integrity/running-hash.js'
 import { awaitedLater } from '../../platform/concurrency.js'
 import { KiB, MiB } from '../../protocol/wire.js'
@@ -12,11 +13,10 @@ const PUTS_AT_ONCE = 4
 const PAGE_SIZE = 64 * KiB
 
 /** All the memory that uploads may use between the socket and S3, however slow that is. */
-const pool = new BufferPool(PAGE_SIZE, (48 * MiB) / PAGE_SIZE)
+const PAGES = (48 * MiB) / PAGE_SIZE
+const pool = new BufferPool(PAGE_SIZE, PAGES, () => S3Writer.relieveShortage())
 const writers = new Set<S3Writer>()
-pool.onShortage = (): void => {
-  for (const writer of writers) writer.spill()
-}
+let pagesBeingSent = 0
 
 interface Sealed {
   start: number
@@ -53,6 +53,7 @@ export class S3Writer implements Writer {
     this.#stem = stem
     this.#destination = destination
     this.#gatheredFrom = this.#written = offset
+    setMaxListeners(0, this.#closing.signal)
     writers.add(this)
   }
 
@@ -64,21 +65,21 @@ export class S3Writer implements Writer {
   async write(chunks: Buffer[]): Promise<void> {
     for (const chunk of chunks) {
       for (let done = 0; done < chunk.length; ) {
-        if (this.#written - this.#gatheredFrom === this.#pages.length * PAGE_SIZE) {
+        if (this.#gathered === this.#pages.length * PAGE_SIZE) {
           const page = pool.borrow()
           this.#pages.push(page instanceof Promise ? await page : page)
         }
         const room = SEGMENT_SIZE - (this.#written % SEGMENT_SIZE)
-        const at = (this.#written - this.#gatheredFrom) % PAGE_SIZE
+        const at = this.#gathered % PAGE_SIZE
         const copied = chunk.copy(this.#pages.at(-1) as Buffer, at, done, Math.min(chunk.length, done + room))
         done += copied
         this.#written += copied
         if (copied < room) continue
-        this.spill()
+        this.#seal(this.#written)
         await this.#sealed.at(-PUTS_AT_ONCE)?.stored
       }
     }
-    if (pool.isShort) this.spill()
+    S3Writer.relieveShortage()
   }
 
   async commit(progress: Progress): Promise<void> {
@@ -97,9 +98,18 @@ export class S3Writer implements Writer {
     this.#sealed = this.#sealed.filter(({ end }) => end > offset)
   }
 
-  /** Sends what has been gathered, so that its memory comes free. */
-  spill(): void {
-    this.#seal(this.#written)
+  /** Keeps half of the memory on its way out. The fullest writers go first, so that objects stay large. */
+  static relieveShortage(): void {
+    while (pool.isShort && pagesBeingSent < PAGES / 2) {
+      let fullest: S3Writer | undefined
+      for (const writer of writers) if (writer.#gathered > (fullest ? fullest.#gathered : 0)) fullest = writer
+      if (!fullest) return
+      fullest.#seal(fullest.#written)
+    }
+  }
+
+  get #gathered(): number {
+    return this.#written - this.#gatheredFrom
   }
 
   async close(): Promise<void> {
@@ -118,8 +128,11 @@ export class S3Writer implements Writer {
     const end = Math.min(this.#written, start + pages.length * PAGE_SIZE)
     const key = newSegmentKey(this.#stem, start)
     const chunks = pages.map((page, index) => page.subarray(0, end - start - index * PAGE_SIZE))
+    pagesBeingSent += pages.length
     const stored = this.#put(key, chunks).finally(() => {
+      pagesBeingSent -= pages.length
       for (const page of pages) pool.giveBack(page)
+      S3Writer.relieveShortage()
     })
     this.#gatheredFrom = end
     this.#sealed.push({ start, end, key, stored: awaitedLater(stored) })

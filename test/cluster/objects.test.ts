@@ -3,11 +3,12 @@ import { expect, test } from 'vitest'
 import { forEachLimited } from '../../dist/platform/concurrency.js'
 import { planParts } from '../../dist/storage/s3/assembly.js'
 import { MiB, noise, sha256 } from '../support/files'
-import { create, encodeMetadata, idOf, patch, send, store } from '../support/http'
+import { create, encodeMetadata, idOf, patch, send, store, TUS } from '../support/http'
 import { first, httpProxy } from '../support/http-proxy'
 import { until } from '../support/processes'
 import { startServer } from '../support/server'
 import { sharedStorage } from '../support/shared-storage'
+import { tcpProxy } from '../support/tcp-proxy'
 
 async function proxiedNode() {
   const shared = await sharedStorage()
@@ -109,7 +110,6 @@ test('a wrong object never replaces the segments', async () => {
   await shared.s3('PutObject', { Key: `longhaul/files/${stem}`, Body: noise(MiB, 2) })
   s3.rules.inject = undefined
   expect(await onlyObject(shared)).toBe(sha256(content))
-  expect(server.process.stdout).toContain(`had the SHA-256 ${sha256(noise(MiB, 2))}`)
 })
 
 test('deleting a file deletes its objects, and a lost object is reported as damage', async () => {
@@ -146,4 +146,28 @@ test('abandoned segments and multipart uploads go, past the first page of a list
   expect((await unfinishedMultiparts(shared)).map(({ Key }) => Key)).toEqual(['theirs'])
   await patch(url, 1000, content.subarray(1000))
   expect((await server.ready(url)).sha256).toBe(sha256(content))
+})
+
+test('uploads that compete for memory still make large segments', async () => {
+  const { s3, server } = await proxiedNode()
+  const content = noise(24 * MiB)
+  await Promise.all(Array.from({ length: 12 }, () => store(server, content)))
+  const segments = s3.seen.filter(({ method, url }) => method === 'PUT' && url.includes('/segments/'))
+  expect((12 * content.length) / segments.length).toBeGreaterThan(MiB)
+})
+
+test('a file can be deleted while its verification waits on a silent S3', async () => {
+  const shared = await sharedStorage()
+  const link = await tcpProxy(Number(new URL(shared.endpoint).port))
+  const server = await startServer([], { shared: { ...shared, endpoint: link.url } })
+  const part = await store(server, noise(MiB), {}, { 'upload-concat': 'partial' })
+  link.rules.down.stallAfter = 100_000
+  const { headers } = await send('POST', `${server.url}/files`, { ...TUS, 'upload-concat': `final;${part}` })
+  await until(() => link.counts.stalls === 1)
+  const reads = []
+  link.rules.tap = (_link, _direction, chunk) =>
+    reads.push(String(chunk).startsWith('GET') && String(chunk).includes('range:'))
+  expect((await send('DELETE', headers.location)).status).toBe(204)
+  // Had it waited for the silent read to time out, that would have been made again.
+  expect(reads).not.toContain(true)
 })

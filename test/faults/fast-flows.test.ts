@@ -57,3 +57,11 @@ test('whatever is written and then dropped, the file and its hash are of the byt
     numRuns: 20,
   })
 })
+
+test('a hash that failed stays failed after falling back', async () => {
+  const follower = new Follower(join(await tempDir(), 'missing'))
+  follower.follow(MiB)
+  await follower.runAhead(content.subarray(0, MiB), MiB)
+  follower.fallBack()
+  await expect(follower.digest(MiB)).rejects.toMatchObject({ code: 'ENOENT' })
+})

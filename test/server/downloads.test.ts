@@ -1,4 +1,4 @@
-import { parse } from 'content-disposition'
+import { parse } from 'content-disposition-2'
 import { beforeAll, describe, expect, test } from 'vitest'
 import { MiB, noise, sha256 } from '../support/files'
 import { create, patch, send, store } from '../support/http'
