@@ -4,7 +4,7 @@ import { type AddressInfo, connect, createServer, type Socket } from 'node:net'
 /** How far a sender may run ahead of the wire, in milliseconds. */
 const QUEUE = 50
 
-export interface Shape {
+interface Shape {
   /** In bytes a second, each way, for each connection. */
   rate: number
   /** One way, in milliseconds. */

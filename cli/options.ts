@@ -28,7 +28,7 @@ type Parsed<Spec> = Spec extends { parse: (text: string) => infer T }
   : boolean
 export type OptionValues<Table> = { [Name in keyof Table]?: Parsed<Table[Name]> }
 
-export function flagOf(name: string): string {
+function flagOf(name: string): string {
   return `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`
 }
 

@@ -1,21 +1,16 @@
-/** HTTP for the library: connections, proxies, redirects, and who may see credentials. */
+/** HTTP for the library: redirects, failures, and who may see credentials. */
 import { createHash } from 'node:crypto'
-import { createRequire } from 'node:module'
 import type { Readable } from 'node:stream'
-import type * as undici from 'undici'
+import type { Dispatcher } from 'undici'
 import { codeOf } from '../platform/system-error.js'
 import { messageOf, printable } from '../protocol/text.js'
-import { LIMITS, MiB, sha256OfDigestField } from '../protocol/wire.js'
+import { MiB, sha256OfDigestField } from '../protocol/wire.js'
+import { createAgent } from './agent.js'
 import { Answer } from './answer.js'
 import { LonghaulError } from './errors.js'
 import { Setback } from './retry.js'
 import type { Settings } from './settings.js'
 import { decodeLeniently, isUrl, resolveUrl } from './urls.js'
-
-// undici's index also loads fetch, WebSocket, caches and mocks, which doubles its share of the start-up.
-const EnvHttpProxyAgent: typeof undici.EnvHttpProxyAgent = createRequire(import.meta.url)(
-  'undici/lib/dispatcher/env-http-proxy-agent.js',
-)
 
 const MOST_REDIRECTS = 10
 const LARGEST_ANSWER = 128 * MiB
@@ -31,7 +26,7 @@ const UNREACHED: Record<string, string> = {
 const STALLED = ['UND_ERR_HEADERS_TIMEOUT', 'UND_ERR_BODY_TIMEOUT']
 
 export interface Request {
-  method: undici.Dispatcher.HttpMethod
+  method: Dispatcher.HttpMethod
   url: URL
   headers?: Record<string, string>
   /** A function, because a redirect needs the body again. */
@@ -51,25 +46,12 @@ export interface Response {
 
 export class Transport {
   readonly #settings: Settings
-  readonly #agent: undici.Dispatcher
+  readonly #agent: Dispatcher
   readonly #answered = new Set<string>()
 
   constructor(settings: Settings) {
-    const { stallTimeout, ca } = settings
-    const { env } = process
     this.#settings = settings
-    const options = {
-      headersTimeout: stallTimeout,
-      bodyTimeout: stallTimeout,
-      maxHeaderSize: 2 * LIMITS.headerBytes,
-      connect: { timeout: Math.min(stallTimeout, 10_000), ca },
-      proxyTls: { ca },
-      // As in curl: plain http is forwarded rather than tunnelled, and each scheme has its own variable.
-      proxyTunnel: false,
-      httpProxy: proxyUrl(env.http_proxy || env.HTTP_PROXY || env.all_proxy || env.ALL_PROXY),
-      httpsProxy: proxyUrl(env.https_proxy || env.HTTPS_PROXY || env.all_proxy || env.ALL_PROXY),
-    }
-    this.#agent = new EnvHttpProxyAgent(options)
+    this.#agent = createAgent(settings)
   }
 
   /** `home` is the origin that the caller named. Network failures become setbacks; any status is returned. */
@@ -165,13 +147,6 @@ export class Transport {
     const what = STALLED.includes(code) ? 'went silent' : `broke (${detail})`
     return new Setback(`The connection to ${url.origin} ${what}.`, { cause: error })
   }
-}
-
-function proxyUrl(text: string | undefined): string {
-  if (!text || /^socks/i.test(text)) return ''
-  const url = isUrl(text) ? text : `http://${text}`
-  if (URL.canParse(url)) return url
-  throw new LonghaulError('invalid_option', 'A proxy variable (HTTP_PROXY, HTTPS_PROXY) does not hold a URL.')
 }
 
 function wrap(answer: Answer, url: URL, explain: (error: unknown) => unknown): Response {

@@ -7,7 +7,7 @@ import { type Daemon, missingCommands, output, type Rig, unusedPort } from './ri
 const DEBIAN_HOME = '/usr/lib/postgresql'
 const NOBODY = 65_534
 
-export interface Postgres {
+interface Postgres {
   port: number
   url: string
   /** Ends it as a crash would. */

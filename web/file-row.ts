@@ -6,7 +6,7 @@ import { button, element, fill } from './dom.js'
 import { formatAge, formatAmount, formatDate } from './format.js'
 import { isPlayable, player } from './player.js'
 
-export interface RowRights {
+interface RowRights {
   mayDelete: boolean
   showsOwner: boolean
   onDeleted(): void

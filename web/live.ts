@@ -7,7 +7,7 @@ import { Plot } from './plot.js'
 
 const RECONNECT = 2000
 
-export interface LiveListeners {
+interface LiveListeners {
   onFile(file: ServerEventData['file']): void
   /** Something was removed, or events may have been missed. */
   onStale(): void

@@ -11,7 +11,7 @@ import type { PartFile } from './part-file.js'
 import type { Remote } from './remote.js'
 import { gapsIn, lengthOf, shareOut, spansOfBlocks } from './spans.js'
 
-export interface Filled {
+interface Filled {
   size: number
   sha256: string
   resumedFrom: number

@@ -2,7 +2,7 @@ import { createHash, randomBytes } from 'node:crypto'
 import type { Scope } from '../../protocol/record.js'
 import type { Registry } from '../../storage/store.js'
 
-export interface Token {
+interface Token {
   user: string
   scopes: Scope[]
   createdAt: number

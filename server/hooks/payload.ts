@@ -3,7 +3,7 @@ import type { IncomingMessage } from 'node:http'
 import type { Location } from '../../storage/store.js'
 import { isPart, type Upload } from '../../storage/upload.js'
 
-export type HookType = 'pre-create' | 'post-finish' | 'post-terminate'
+type HookType = 'pre-create' | 'post-finish' | 'post-terminate'
 
 export interface HookRequest {
   Method: string

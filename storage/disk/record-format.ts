@@ -7,7 +7,7 @@ export interface DiskUpload extends Upload {
   readonly joinedFrom?: number
 }
 
-export interface RecordFile {
+interface RecordFile {
   id: string
   size?: number
   offset: number

@@ -8,7 +8,7 @@ import { fileKey, type S3Upload } from './keys.js'
 import type { Records } from './records.js'
 
 /** A span of a file that is the start of one object. */
-export interface Extent extends Span {
+interface Extent extends Span {
   key: string
   isWholeObject: boolean
 }

@@ -29,7 +29,7 @@ import { S3Reader } from './reader.js'
 import { checkQuotas, insertRecord, Records } from './records.js'
 import { DatabaseRegistry } from './registry.js'
 
-export interface S3StoreOptions extends BucketOptions {
+interface S3StoreOptions extends BucketOptions {
   databaseUrl: string
   /** Hears of failures in the background. */
   report: Report

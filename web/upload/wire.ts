@@ -55,7 +55,7 @@ export async function matchesSent(
   return true
 }
 
-export interface SendEvents {
+interface SendEvents {
   onPosition(position: number): void
   /** The server has said how much it has. */
   onOffset(offset: number): void
