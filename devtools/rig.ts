@@ -70,8 +70,12 @@ export class Rig {
 
   /** Closes the rig on Ctrl-C and SIGTERM, then ends the process. */
   closeOnSignal(): this {
-    const leave = (): void => void this.close().finally(() => process.exit(130))
-    process.once('SIGINT', leave).once('SIGTERM', leave).once('SIGHUP', leave)
+    let leaving: Promise<void> | undefined
+    // Under npm, one Ctrl-C arrives twice.
+    const leave = (): void => {
+      leaving ??= this.close().finally(() => process.exit(130))
+    }
+    process.on('SIGINT', leave).on('SIGTERM', leave).on('SIGHUP', leave)
     return this
   }
 

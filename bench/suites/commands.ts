@@ -52,6 +52,8 @@ export async function commandDownload(bench: Bench): Promise<void> {
   const source = await bench.source(GiB)
   const server = await bench.longhaul()
   const { id } = await bench.transfer(source, server, ['upload', source.path])
+  // Into the page cache, or whoever goes first would pay for that.
+  await curl('-o', '/dev/null', `${server.url}/files/${id}`)
   const copy = join(bench.folder, 'copy')
   const timed =
     <T>(work: () => Promise<T>) =>

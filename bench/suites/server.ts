@@ -52,6 +52,8 @@ async function stocked(bench: Bench): Promise<Record<'ours' | 'stock' | 'nginx',
   const id = await curlUpload(ours, source)
   await awaitVerified(ours, id, source.sha256)
   await curl('-T', source.path, `${nginx.url}/file`)
+  // Our upload bypassed the page cache, where the peers' files are.
+  await curl('-o', '/dev/null', `${ours.url}/files/${id}`)
   return {
     ours: { ...ours, file: `${ours.url}/files/${id}` },
     stock: { ...stock, file: `${stock.url}/files/${await curlUpload(stock, source)}` },
