@@ -70,10 +70,11 @@ export class Rig {
 
   /** Closes the rig on Ctrl-C and SIGTERM, then ends the process. */
   closeOnSignal(): this {
-    let leaving: Promise<void> | undefined
+    let isLeaving = false
     // Under npm, one Ctrl-C arrives twice.
     const leave = (): void => {
-      leaving ??= this.close().finally(() => process.exit(130))
+      if (!isLeaving) void this.close().finally(() => process.exit(130))
+      isLeaving = true
     }
     process.on('SIGINT', leave).on('SIGTERM', leave).on('SIGHUP', leave)
     return this
