@@ -7,21 +7,23 @@ const LAST_KNOWN_V8 = 13
 const WINDOW = 500
 /** The share of time spent collecting above which more memory pays. */
 const BUSY = 0.08
+const LEAN = '--semi-space-growth-factor=1 --heap-growing-percent=20'
+const USUAL = '--semi-space-growth-factor=2 --heap-growing-percent=0'
 
-/** Left alone, the young generation grows by tens of MiB over a long transfer, and gains nothing by it. */
+/** Left alone, the heap grows by tens of MiB over a long transfer, and gains nothing by it. */
 function growOnlyWhenBusy(): void {
-  let [factor, since, collecting] = [1, performance.now(), 0]
-  const apply = (): void => v8.setFlagsFromString(`--semi-space-growth-factor=${factor}`)
+  let [flags, since, collecting] = [LEAN, performance.now(), 0]
+  const apply = (): void => v8.setFlagsFromString(flags)
   const observer = new perf.PerformanceObserver((collections) => {
     for (const { duration } of collections.getEntries()) collecting += duration
     const elapsed = performance.now() - since
     if (elapsed < WINDOW) return
-    ;[factor, since, collecting] = [collecting > BUSY * elapsed ? 2 : 1, performance.now(), 0]
+    ;[flags, since, collecting] = [collecting > BUSY * elapsed ? USUAL : LEAN, performance.now(), 0]
     apply()
   })
   observer.observe({ type: 'gc' })
   apply()
-  // Starting a thread resets the flag.
+  // Starting a thread resets the growth factor.
   process.on('worker', (worker) => worker.once('online', apply))
 }
 

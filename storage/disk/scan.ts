@@ -25,6 +25,7 @@ export async function scan(
     const worker = new Worker(new URL('./scan-worker.js', import.meta.url), {
       workerData: directory,
       execArgv: [],
+      resourceLimits: { maxYoungGenerationSizeMb: 4 },
     })
     try {
       while (ids.length > 0) {
