@@ -94,7 +94,7 @@ export class Meter {
 
   #tick(): void {
     const { position, size } = this.#state
-    for (; this.#measured < this.#bytes; ) {
+    while (this.#measured < this.#bytes) {
       const standIn = STAND_IN.subarray(0, this.#bytes - this.#measured)
       this.#speedometer.write(standIn)
       this.#measured += standIn.length

@@ -42,7 +42,7 @@ export class Hooks {
     if (!settings.hooksHttp) return hooks
     const secret = settings.hooksSecret || (await storedHooksSecret(store.registry))
     hooks.#endpoint = new HookEndpoint(settings.hooksHttp, secret)
-    hooks.#outbox = new Outbox(store, hooks.#endpoint, settings.logger, metrics, store.isShared)
+    hooks.#outbox = new Outbox(store, hooks.#endpoint, settings.logger, metrics)
     return hooks
   }
 

@@ -34,17 +34,15 @@ export class Outbox {
   readonly #endpoint: HookEndpoint
   readonly #logger: Logger
   readonly #metrics: Metrics
-  readonly #isShared: boolean
   readonly #wakeup = new Wakeup()
   readonly #own = new Map<string, { attempts: number; dueAt: number }>()
   #hasNews = false
 
-  constructor(store: Store, endpoint: HookEndpoint, logger: Logger, metrics: Metrics, isShared: boolean) {
+  constructor(store: Store, endpoint: HookEndpoint, logger: Logger, metrics: Metrics) {
     this.#store = store
     this.#endpoint = endpoint
     this.#logger = logger
     this.#metrics = metrics
-    this.#isShared = isShared
   }
 
   async around(
@@ -91,7 +89,7 @@ export class Outbox {
   async #deliver(id: string, closing: AbortSignal): Promise<void> {
     const { registry } = this.#store
     const stored = await registry.get<Pending>(COLLECTION, id)
-    if (!stored || (this.#isShared && !this.#own.has(id) && Date.now() - stored.touchedAt < HEAD_START))
+    if (!stored || (this.#store.isShared && !this.#own.has(id) && Date.now() - stored.touchedAt < HEAD_START))
       return
     const pending = stored.isConfirmed ? stored : await this.#confirm(id, stored)
     if (!pending) return
