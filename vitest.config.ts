@@ -11,6 +11,7 @@ const env = { AWS_EC2_METADATA_DISABLED: 'true' }
 export default defineConfig({
   test: {
     maxWorkers: 2,
+    globalSetup: 'test/support/build-releases.ts',
     projects: [
       {
         test: { ...common, name: 'disk', env, include: ['test/**/*.test.ts'], exclude: ['test/cluster/**'] },
@@ -27,6 +28,7 @@ export default defineConfig({
             'test/{cluster,server,access}/*.test.ts',
             'test/client/{folders,library,transfers}.test.ts',
             'test/faults/{network,processes}.test.ts',
+            'test/releases/{stored,together}.test.ts',
             'test/store-contract.test.ts',
           ],
         },

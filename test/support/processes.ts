@@ -54,7 +54,11 @@ export function start(
 }
 
 export const run = (command, args, options = {}) => start(command, args, options).done
-export const startCli = (args, options = {}) => start(process.execPath, [BIN, ...args], options)
+/** `bin` names another version of the command, and `under` a program to run it through, such as `unshare`. */
+export function startCli(args, { bin = BIN, under = [], ...options } = {}) {
+  const [command, ...rest] = [...under, process.execPath, bin, ...args]
+  return start(command, rest, options)
+}
 export const cli = (args, options = {}) => startCli(args, options).done
 
 /** Waits for a condition, and returns its first truthy value. */

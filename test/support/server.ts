@@ -8,7 +8,16 @@ import { isOnS3, sharedStorage } from './shared-storage'
 /** Runs the built `longhaul serve` on loopback, on a port that it keeps across restarts. */
 export async function startServer(
   args = [],
-  { dir = '', env = {}, onEnd = onTestFinished, users = {}, scheme = 'http', shared: given = undefined } = {},
+  {
+    dir = '',
+    env = {},
+    onEnd = onTestFinished,
+    users = {},
+    scheme = 'http',
+    shared: given = undefined,
+    bin = undefined,
+    under = [],
+  } = {},
 ) {
   const home = await tempDir(onEnd)
   const shared = given ?? (isOnS3 && inject('services') && (await sharedStorage()))
@@ -23,11 +32,14 @@ export async function startServer(
     dir: dir || join(home, 'data'),
     process: undefined,
     tokens: {},
+    bin,
     shared,
     async start(otherArgs = args, otherEnv = env) {
       const storage = shared ? shared.args() : ['--dir', this.dir]
       const running = startCli(['serve', '--port', port, ...storage, ...otherArgs], {
         env: { ...shared?.env, ...otherEnv },
+        bin: server.bin,
+        under,
         onEnd,
       })
       server.process = running
@@ -43,6 +55,7 @@ export async function startServer(
     admin: (command) =>
       cli([...command, ...(shared ? ['--database-url', shared.databaseUrl] : ['--dir', server.dir])], {
         env,
+        bin: server.bin,
         onEnd,
       }),
     cli: (command, options = {}) => cli(command, withEnv(options)),

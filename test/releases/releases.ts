@@ -1,0 +1,2 @@
+/** Every release, oldest first. To add one, add its commit here. */
+export const RELEASES = ['bb792f4']

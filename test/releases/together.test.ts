@@ -1,0 +1,78 @@
+/** A release's command and library work against today's server, and today's against its server. */
+import { mkdir, readFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { buffer } from 'node:stream/consumers'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { KiB, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
+import { TODAY, useRelease } from '../support/release'
+import { ok, startServer } from '../support/server'
+import { tcpProxy } from '../support/tcp-proxy'
+import { RELEASES } from './releases'
+
+const TREE = { empty: 0, 'a é.txt': 10, 'sub/medium': 200 * KiB, 'sub/deep/large': 3 * MiB + 1 }
+
+describe.each(RELEASES)('with %s', (commit) => {
+  const release = useRelease(commit)
+
+  describe.each([
+    ['as the client', release, TODAY],
+    ['as the server', TODAY, release],
+  ])('%s', (_role, near, far) => {
+    test('every command works', async () => {
+      const server = await startServer([], { bin: far.bin, users: { alice: [] } })
+      const options = { bin: near.bin, env: { LONGHAUL_TOKEN: server.tokens.alice } }
+      const run = async (...args) => ok(await server.cli([...args, '--json'], options))
+      const file = await sourceFile(6 * MiB + 1)
+      for (const connections of [1, 3]) {
+        const { json } = await run('upload', file.path, '--connections', connections)
+        expect(json).toMatchObject({ verified: true, sha256: file.sha256 })
+        await run('download', json.url, '-o', `copy${connections}`, '--connections', connections)
+        await run('verify', file.name, `copy${connections}`)
+      }
+      ok(await server.cli(['upload', '-', '--name', 'piped'], { ...options, input: file.content }))
+      expect(sha256(ok(await server.cli(['download', 'piped', '-o', '-'], options)).bytes)).toBe(file.sha256)
+
+      const dir = join(await tempDir(), 'tree')
+      for (const [name, size] of Object.entries(TREE)) await sourceFile(size, { dir, name, seed: name })
+      await mkdir(join(dir, 'nothing'))
+      await run('upload', dir)
+      expect((await run('upload', dir)).stderr).toContain('Uploaded 0 files')
+      await run('download', 'tree/', '-o', 'restored')
+      for (const [name, size] of Object.entries(TREE))
+        expect((await readFile(join(server.home, 'restored', name))).equals(noise(size, name))).toBe(true)
+
+      const [share, invitation] = [(await run('share', 'piped')).json, (await run('invite')).json]
+      const outsider = { bin: near.bin, cwd: await tempDir() }
+      ok(await server.cli(['download', share.url], outsider))
+      expect(await sha256OfFile(join(outsider.cwd, 'piped'))).toBe(file.sha256)
+      ok(await server.cli(['upload', file.path, '--name', 'invited', '--server', invitation.url], outsider))
+      await run('link', 'revoke', share.url)
+      expect((await run('link', 'ls')).json).toMatchObject({ id: invitation.id })
+      await run('rm', (await run('info', 'invited')).json.id)
+      expect((await run('ls', 'invited')).stdout).toBe('')
+    })
+
+    test('the library moves files over a link that drops and flips, and its errors keep their codes', async () => {
+      const server = await startServer(['--max-size', '20M'], { bin: far.bin })
+      const rule = () => ({ cutEvery: 3.5 * MiB, flipAt: [5.2 * MiB] })
+      const proxy = await tcpProxy(server.port, { up: rule(), down: rule() })
+      const { Client } = await near.load('client/index.js')
+      const client = new Client({ server: proxy.url, stateDir: await tempDir() })
+      onTestFinished(() => client.close())
+      const file = await sourceFile(12 * MiB)
+      const { id } = await client.upload(file.path, { metadata: { sha256: file.sha256 } })
+      expect(await sha256OfFile((await client.download(id, { output: await tempDir() })).path)).toBe(
+        file.sha256,
+      )
+      expect(sha256(await buffer(client.createReadStream(file.name)))).toBe(file.sha256)
+      expect([proxy.counts.cuts > 6, proxy.counts.flips]).toEqual([true, 2])
+      await expect(client.info('absent')).rejects.toMatchObject({ name: 'ServerError', code: 'not_found' })
+      await expect(client.upload((await sourceFile(21 * MiB)).path)).rejects.toMatchObject({
+        code: 'too_large',
+      })
+      await expect(client.upload(file.path, { metadata: { sha256: sha256('') } })).rejects.toMatchObject({
+        name: 'IntegrityError',
+      })
+    })
+  })
+})
