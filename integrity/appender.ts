@@ -16,6 +16,8 @@ interface Target {
   file: FileHandle
   /** Without one, every write goes through the page cache, where a later pass will find it. */
   follower?: Follower
+  /** Throws if the file is no longer ours to write. */
+  confirm?(): Promise<void>
   /** Hears of each span once it is in the file. */
   onWritten?(span: Span): void
 }
@@ -53,6 +55,7 @@ export class Appender {
     for (const chunk of chunks) this.#accepted += chunk.length
     const end = this.#accepted
     this.#dispatched = end
+    await this.#target.confirm?.()
     await writeFully(this.#target.file, chunks, start)
     if (end > start) this.#target.onWritten?.({ start, end })
   }
@@ -106,12 +109,13 @@ export class Appender {
   #dispatch(): void {
     const [start, end] = [this.#dispatched, this.#accepted]
     if (!this.#direct || start === end) return
-    const { file, follower, onWritten } = this.#target
+    const { file, follower, confirm, onWritten } = this.#target
     const { handle, memory } = this.#direct
     const bytes = memory.subarray(start % memory.length).subarray(0, end - start)
     const isAligned = start % MiB === 0 && end % MiB === 0
     this.#dispatched = end
     this.#writing = this.#writing.then(async () => {
+      await confirm?.()
       await writeFully(isAligned ? handle : file, [bytes], start)
       onWritten?.({ start, end })
     })

@@ -1,7 +1,9 @@
 /** The event loop's side of the hashing thread. One thread serves the process and answers in order. */
+
 import { Worker } from 'node:worker_threads'
 import { awaitedLater } from '../platform/concurrency.js'
 import type { HashReply, HashRequest } from './hash-worker.js'
+import { HASH_WORKER_SOURCE } from './hash-worker-source.js'
 
 type Step = HashRequest extends infer R ? (R extends unknown ? Omit<R, 'session'> : never) : never
 
@@ -9,7 +11,8 @@ class HashThread {
   /** Once the thread has died its hashes are lost, so its sessions fail and new ones get a new thread. */
   failure: Error | undefined
   readonly #waiting: { resolve(reply: HashReply): void; reject(error: Error): void }[] = []
-  readonly #worker = new Worker(new URL('./hash-worker.js', import.meta.url), {
+  readonly #worker = new Worker(HASH_WORKER_SOURCE, {
+    eval: true,
     execArgv: [],
     resourceLimits: { maxYoungGenerationSizeMb: 1 },
   })

@@ -13,7 +13,7 @@ const WASM_PAGE = 65_536
 const MEMORY_SIZE = 16 * MiB
 const MOST_AT_ONCE = 2
 
-/** A second handle on a file. It takes only writes from `memory` that start and end at whole MiB. */
+/** A second handle on a file. It takes only writes from `memory` that start and end at multiples of 64 KiB. */
 export interface DirectFile {
   readonly handle: FileHandle
   /** Shared, so that other threads can read it. */
@@ -24,9 +24,9 @@ export interface DirectFile {
 const spare: Buffer[] = []
 let inUse = 0
 
-/** Undefined where the system cannot do it, or enough files are being written that way. */
-export async function openDirect(path: string): Promise<DirectFile | undefined> {
-  if (process.platform !== 'linux' || inUse === MOST_AT_ONCE) return undefined
+/** Undefined where the system cannot do it, or enough files are being written that way and it is not `isNeeded`. */
+export async function openDirect(path: string, { isNeeded = false } = {}): Promise<DirectFile | undefined> {
+  if (process.platform !== 'linux' || (inUse >= MOST_AT_ONCE && !isNeeded)) return undefined
   inUse++
   try {
     if (FILE_SYSTEMS.includes((await statfs(path)).type)) {

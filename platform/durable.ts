@@ -1,8 +1,11 @@
 /** File operations that are complete, and survive a power cut, by the time they return. */
 import { randomUUID } from 'node:crypto'
-import { type FileHandle, mkdir, open, rename, rm } from 'node:fs/promises'
+import { type FileHandle, mkdir, open, rename, rm, stat } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
+import { pause } from './concurrency.js'
 import { codeOf } from './system-error.js'
+
+const LONGEST_RENAME_WAIT = 2000
 
 export async function withFile<T>(
   path: string,
@@ -49,19 +52,22 @@ export async function readFully(file: FileHandle, buffer: Uint8Array, position: 
 }
 
 export function writeSynced(path: string, content: Uint8Array | string, mode?: number): Promise<void> {
-  const write = async (file: FileHandle): Promise<void> => {
-    await writeFully(file, [typeof content === 'string' ? Buffer.from(content) : content], 0)
-    await file.datasync()
-  }
-  return withFile(path, 'w', write, mode)
+  return withFile(path, 'w', (file) => fill(file, content), mode)
+}
+
+async function fill(file: FileHandle, content: Uint8Array | string): Promise<void> {
+  await writeFully(file, [typeof content === 'string' ? Buffer.from(content) : content], 0)
+  await file.datasync()
 }
 
 interface ReplaceOptions {
   /** Where the new content waits. It must be on the same file system as the target. */
   scratch?: string
   mode?: number
-  /** The new content takes effect only once this has succeeded. */
-  after?: Promise<unknown>
+  /** Starts once the scratch file exists. The new content takes effect only if it succeeds. */
+  alongside?: () => Promise<unknown>
+  /** Called at the last moment, and throws to leave the old content. */
+  confirm?: () => Promise<void>
 }
 
 /** A crash leaves either the old content or the new. */
@@ -72,9 +78,13 @@ export async function replaceFile(
 ): Promise<void> {
   const scratch = options.scratch ?? join(dirname(path), `.${randomUUID()}.tmp`)
   try {
-    const outcomes = await Promise.allSettled([writeSynced(scratch, content, options.mode), options.after])
-    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
-    await rename(scratch, path)
+    const write = async (file: FileHandle): Promise<void> => {
+      const outcomes = await Promise.allSettled([fill(file, content), options.alongside?.()])
+      for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
+    }
+    await withFile(scratch, 'w', write, options.mode)
+    await options.confirm?.()
+    await renameFile(scratch, path)
   } catch (error) {
     await rm(scratch, { force: true })
     throw error
@@ -82,30 +92,52 @@ export async function replaceFile(
   await syncDirectory(dirname(path))
 }
 
-export async function makeDirectory(path: string, mode?: number): Promise<void> {
-  const firstMade = await mkdir(path, { recursive: true, mode })
-  if (firstMade === undefined) return
-  for (let made = resolve(path); made.length >= resolve(firstMade).length; made = dirname(made)) {
-    await syncDirectory(dirname(made))
+/** On Windows a virus scanner or an indexer holds a new file for a moment, and a rename fails meanwhile. */
+export async function renameFile(from: string, to: string): Promise<void> {
+  const passing = process.platform === 'win32' ? ['EPERM', 'EBUSY', 'EACCES'] : ['EPERM', 'EBUSY']
+  for (let wait = 10; ; wait *= 2) {
+    try {
+      return await rename(from, to)
+    } catch (error) {
+      if (wait > LONGEST_RENAME_WAIT || !passing.includes(codeOf(error) ?? '')) throw error
+      await pause(wait)
+    }
   }
 }
 
-const directorySyncs = new Map<string, { running: Promise<void>; next?: Promise<void> }>()
+/**
+ * Makes a directory and its missing parents. Node's recursive `mkdir` would not do: it spins on a name that
+ * the disk refuses, fails on a Windows drive's root, and reports a full or read-only disk as ENOENT.
+ */
+export async function makeDirectory(given: string, mode?: number): Promise<void> {
+  const path = resolve(given)
+  const isThere = async (): Promise<boolean> =>
+    (await stat(path).catch(() => undefined))?.isDirectory() === true
+  if (await isThere()) return
+  if (dirname(path) !== path) await makeDirectory(dirname(path), mode)
+  await mkdir(path, mode).catch(async (error: unknown) => {
+    if (!(await isThere())) throw error
+  })
+  await syncDirectory(dirname(path))
+}
 
-/** Makes a directory's entries durable. Callers that arrive during one flush share the next. */
-export function syncDirectory(path: string): Promise<void> {
+const directorySyncs = new Map<string, { running: Promise<boolean>; next?: Promise<boolean> }>()
+
+/** Makes a directory's entries durable. Callers that arrive during one flush share the next. False where it cannot be done. */
+export function syncDirectory(path: string): Promise<boolean> {
   const current = directorySyncs.get(path)
   if (!current) return startDirectorySync(path)
-  const again = (): Promise<void> => startDirectorySync(path)
+  const again = (): Promise<boolean> => startDirectorySync(path)
   current.next ??= current.running.then(again, again)
   return current.next
 }
 
-function startDirectorySync(path: string): Promise<void> {
-  const running = withFile(path, 'r', (directory) => directory.sync())
+function startDirectorySync(path: string): Promise<boolean> {
+  const running = withFile(path, 'r', (directory) => directory.sync().then(() => true))
     .catch((error: unknown) => {
-      // Windows and some network shares cannot flush a directory, and have no need to.
-      if (!['EINVAL', 'ENOTSUP', 'EPERM', 'EISDIR'].includes(codeOf(error) ?? '')) throw error
+      // Windows and some network shares cannot flush a directory, and a write-only one cannot be opened.
+      if (!['EINVAL', 'ENOTSUP', 'EPERM', 'EISDIR', 'EACCES'].includes(codeOf(error) ?? '')) throw error
+      return false
     })
     .finally(() => {
       if (!directorySyncs.get(path)?.next) directorySyncs.delete(path)

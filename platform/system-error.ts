@@ -20,3 +20,11 @@ export async function unlessMissing<T>(operation: Promise<T>): Promise<T | undef
     throw error
   }
 }
+
+/** A handler for `catch`, which does `instead` where the disk is full. Any other failure stands. */
+export function unlessFull<T>(instead: () => T): (error: unknown) => T {
+  return (error) => {
+    if (!isDiskFull(error)) throw error
+    return instead()
+  }
+}
