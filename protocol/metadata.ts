@@ -14,6 +14,16 @@ export function nameIn(metadata: Metadata): string | undefined {
   return metadata.filename || metadata.name || undefined
 }
 
+/** Uppy names a folder's file by its last segment, and gives its path apart: the text `null` for a loose file. */
+export function pathIn(metadata: Metadata): string | undefined {
+  const name = nameIn(metadata)
+  const folders = (metadata.relativePath ?? '').split('/').filter(Boolean).slice(0, -1)
+  if (!name || name.includes('/') || folders.length === 0) return undefined
+  const path = [...folders, name].join('/')
+  if (encoder.encode(path).length <= LIMITS.nameBytes) return path
+  throw invalid('relativePath', `makes a name longer than ${LIMITS.nameBytes} bytes`)
+}
+
 export function declaredSha256(metadata: Metadata): string | undefined {
   return metadata.sha256 ? normaliseSha256(metadata.sha256) : undefined
 }
@@ -39,10 +49,19 @@ export function decodeMetadata(header: string): Metadata {
     if (pairs.has(key)) throw invalid(key, 'appears twice')
     pairs.set(key, decodeValue(key, value))
   }
-  return checkMetadata(Object.fromEntries(pairs))
+  return checkPairs(Object.fromEntries(pairs))
 }
 
+/** Holds metadata from anywhere else to the rules of the header. */
 export function checkMetadata(metadata: Metadata): Metadata {
+  if (encodeMetadata(checkPairs(metadata)).length <= LIMITS.metadataBytes) return metadata
+  throw new Problem(
+    'invalid_metadata',
+    `The metadata is longer than ${LIMITS.metadataBytes} bytes once encoded.`,
+  )
+}
+
+function checkPairs(metadata: Metadata): Metadata {
   for (const [key, value] of Object.entries(metadata)) {
     if (!/^[!-+\--~]+$/.test(key)) throw invalid(key, 'must be ASCII, without spaces or commas')
     if (NAME_KEYS.includes(key) && encoder.encode(value).length > LIMITS.nameBytes) {

@@ -21,6 +21,7 @@ const STATUS = {
   upload_damaged: 422,
   digest_mismatch: 422,
   taken_over: 423,
+  verifying: 423,
   too_many_attempts: 429,
   headers_too_large: 431,
   checksum_mismatch: 460,

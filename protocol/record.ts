@@ -19,6 +19,8 @@ export interface FileRecord {
   createdAt: string
   expiresAt: string | null
   metadata: Record<string, string>
+  /** Set on a file that an outsider sent: the id of the invitation. */
+  invitation?: string
   /** Set on a part that waits to be joined into a file. */
   partial?: true
   /** Why the state is `failed`. */

@@ -6,6 +6,9 @@ export const MiB: number = 1024 * KiB
 export const TUS_VERSION = '1.0.0'
 export const TUS_CONTENT_TYPE = 'application/offset+octet-stream'
 
+/** A caching proxy may turn HEAD into GET. With this, the server still takes it for HEAD. */
+export const STAY_HEAD: Record<string, string> = { 'x-http-method-override': 'HEAD' }
+
 /** Files are checked and repaired in blocks of this size. */
 export const BLOCK_SIZE: number = MiB
 /** A block's checksum is its CRC-32, big-endian. */
@@ -15,6 +18,8 @@ export const SUM_SIZE = 4
 export const EXTENSION = 'longhaul-blocks'
 
 export const HEADER = {
+  /** Every response: it comes from Longhaul, not from something in between. */
+  server: 'longhaul-server',
   /** Request: for each block that the body touches, its CRC-32 from the block's start to the body's end. */
   blockSums: 'longhaul-block-checksums',
   /** HEAD response: the CRC-32 of the stored bytes after the last whole block. */
@@ -25,6 +30,10 @@ export const HEADER = {
   sha256: 'longhaul-sha256',
   /** Download request: ranges of an unfinished file may be served. */
   follow: 'longhaul-follow',
+  /** DELETE request: refuse if the upload is whole. */
+  ifUnfinished: 'longhaul-if-unfinished',
+  /** Download request: where the record is will do, without the file. */
+  describe: 'longhaul-describe',
   /** Download and creation response: where the file's record is, relative to the request. */
   record: 'longhaul-record',
   /** Error response: the problem's code. */
@@ -32,6 +41,9 @@ export const HEADER = {
   /** Error response to HEAD, which has no body: the problem's detail, percent-encoded. */
   detail: 'longhaul-problem-detail',
 } as const
+
+/** The policy on every response but the page. It is also how the first release's answers are known. */
+export const SANDBOX_POLICY = "sandbox allow-downloads; default-src 'none'"
 
 export const LIMITS = {
   fileSize: 16 * MiB * MiB,

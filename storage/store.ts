@@ -6,6 +6,8 @@ export interface Store {
   readonly registry: Registry
   /** True if other servers may be using the same store. */
   readonly isShared: boolean
+  /** Aborted, with the reason, if another server has taken the store over. It changes nothing from then on. */
+  readonly lost: AbortSignal
 
   /**
    * Stores a new upload durably, or returns false if its id is taken. With `content`, the upload is
@@ -68,6 +70,7 @@ export interface Writer {
    * After a failure the writer is of no further use.
    */
   commit(progress: Progress): Promise<void>
+  /** Drops whatever was written and not committed. */
   close(): Promise<void>
 }
 

@@ -3,6 +3,7 @@ import { type Metadata, nameIn } from '../protocol/metadata.js'
 import { Problem } from '../protocol/problems.js'
 import type { FileState } from '../protocol/record.js'
 import { formatSize } from '../protocol/text.js'
+import { KiB } from '../protocol/wire.js'
 import type { DueQuery, Quota } from './store.js'
 
 export interface Upload {
@@ -14,6 +15,8 @@ export interface Upload {
   readonly tailSum: number
   readonly sha256: string | null
   readonly metadata: Metadata
+  /** Its name, where that is not simply the one in the metadata. */
+  readonly name?: string
   /** `Upload-Metadata` as it was sent, where encoding `metadata` would give something else. */
   readonly metadataHeader?: string
   readonly owner: string | null
@@ -66,7 +69,7 @@ export function stateOf(upload: Upload): FileState {
 }
 
 export function nameOf(upload: Upload): string {
-  return nameIn(upload.metadata) ?? upload.id
+  return upload.name ?? nameIn(upload.metadata) ?? upload.id
 }
 
 /** What counts against quotas: the whole length from the start, so that uploads in flight are included. */
@@ -99,10 +102,26 @@ export function damaged(upload: Upload, reason: string): Upload {
   return { ...upload, failure: { code: 'upload_damaged', detail } }
 }
 
-/** Throws unless `wanted` more bytes fit beside the `used` ones. */
-export function checkQuota(quota: Quota, used: number, wanted: number): void {
-  if (wanted <= 0 || used + wanted <= quota.bytes) return
-  const amounts = `${formatSize(wanted)} is needed, and ${formatSize(Math.max(0, quota.bytes - used))} of ${formatSize(quota.bytes)} is left`
+/** What uploads take of a quota: the bytes of their content, and of their records. */
+export interface Usage {
+  content: number
+  records: number
+}
+
+/** Records may go this far past a quota, so that content of exactly its size still fits. */
+const RECORD_ALLOWANCE = 24 * KiB
+
+/** Throws unless `wanted` fits beside `used`. */
+export function checkQuota(quota: Quota, used: Usage, wanted: Usage): void {
+  const forContent = quota.bytes - used.content
+  const forBoth = forContent + RECORD_ALLOWANCE - used.records
+  const isContentTooLarge = wanted.content > Math.max(0, forContent)
+  const [needed, left] = isContentTooLarge
+    ? [wanted.content, forContent]
+    : [wanted.content + wanted.records, forBoth]
+  if (needed <= Math.max(0, left)) return
+  const counting = isContentTooLarge ? '' : ", counting the files' records"
+  const amounts = `${formatSize(needed)} is needed, and ${formatSize(Math.max(0, left))} of ${formatSize(quota.bytes)} is left${counting}`
   if (quota.invitation) {
     throw new Problem('too_large', `This invitation is too small: ${amounts}. Ask for a larger one.`)
   }

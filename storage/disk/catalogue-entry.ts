@@ -1,11 +1,15 @@
 import type { ListPosition } from '../store.js'
 import { expiryKind, isUnsettled, nameOf, roomOf, stateOf, type Upload } from '../upload.js'
 
+const BARE_RECORD = 256
+
 /** The little that stays in memory for every stored file. */
 export interface Entry extends ListPosition {
   owner: string | null
   invitation: string | undefined
   room: number
+  /** About how many bytes its record takes. */
+  recordSize: number
   /** Room that is promised to the upload and not yet written. */
   owed: number
   activeAt: number
@@ -23,6 +27,8 @@ export function entryOf(upload: Upload): Entry {
     owner: upload.owner,
     invitation: upload.invitation,
     room,
+    recordSize:
+      BARE_RECORD + Buffer.byteLength(JSON.stringify(upload.metadata) + (upload.metadataHeader ?? '')),
     owed: stateOf(upload) === 'receiving' ? Math.max(0, room - upload.offset) : 0,
     activeAt: upload.activeAt,
     expiry: expiryKind(upload),

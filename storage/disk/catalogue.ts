@@ -1,6 +1,6 @@
 import { LIMITS } from '../../protocol/wire.js'
 import type { DueQuery, ListPosition, ListQuery, Quota } from '../store.js'
-import { hasExpired } from '../upload.js'
+import { hasExpired, type Usage } from '../upload.js'
 import type { Entry } from './catalogue-entry.js'
 
 type Order = ListQuery['order']
@@ -18,7 +18,7 @@ export class Catalogue {
   /** Room promised to uploads in flight and not yet written. */
   owed = 0
   readonly #entries = new Map<string, Entry>()
-  readonly #used = new Map<string, number>()
+  readonly #used = new Map<string, Usage>()
   /** Each order is sorted when first asked for, and kept so from then on. */
   readonly #sorted = new Map<Order, Entry[]>()
 
@@ -47,8 +47,8 @@ export class Catalogue {
     for (const [order, entries] of this.#sorted) entries.splice(firstAfter(entries, entry, order) - 1, 1)
   }
 
-  used(quota: Quota): number {
-    return this.#used.get(accountOf(quota)) ?? 0
+  used(quota: Quota): Usage {
+    return this.#used.get(accountOf(quota)) ?? { content: 0, records: 0 }
   }
 
   list(query: ListQuery): Entry[] {
@@ -92,8 +92,12 @@ export class Catalogue {
   }
 
   #count(entry: Entry, sign: 1 | -1): void {
-    const add = (account: string): unknown =>
-      this.#used.set(account, (this.#used.get(account) ?? 0) + sign * entry.room)
+    const add = (account: string): void => {
+      const used = this.#used.get(account) ?? { content: 0, records: 0 }
+      used.content += sign * entry.room
+      used.records += sign * entry.recordSize
+      this.#used.set(account, used)
+    }
     this.owed += sign * entry.owed
     add(accountOf({}))
     if (entry.owner) add(accountOf({ owner: entry.owner }))

@@ -1,8 +1,7 @@
-import { access, constants, mkdir, rm } from 'node:fs/promises'
-import { join } from 'node:path'
+import { access, constants } from 'node:fs/promises'
 import { awaitedLater, forEachLimited } from '../../platform/concurrency.js'
 import { syncDirectory } from '../../platform/durable.js'
-import { LockHeldError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
+import { LockHeldError, type ProcessLock } from '../../platform/process-lock.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
@@ -22,6 +21,7 @@ import type {
 import type { Upload } from '../upload.js'
 import { Watchers } from '../watchers.js'
 import { CheckpointFile } from './checkpoint-file.js'
+import { lockDirectory } from './directory-lock.js'
 import { joiningReader } from './join.js'
 import { Layout } from './layout.js'
 import { type Disk, DiskLease } from './lease.js'
@@ -35,6 +35,7 @@ import { Uploads } from './uploads.js'
 export class DiskStore implements Store {
   readonly registry: Registry
   readonly isShared = false
+  readonly lost: AbortSignal
   readonly #disk: Disk
   readonly #lock: ProcessLock
   readonly #indexed: Promise<void>
@@ -47,20 +48,21 @@ export class DiskStore implements Store {
     const room = new Room(layout.root, uploads.catalogue, this.#indexed, minFree)
     this.#disk = { layout, uploads, room, readers: new Readers(), followers: new Map() }
     this.#lock = lock
+    this.lost = lock.lost
     this.registry = new DiskRegistry(layout)
   }
 
   static async open(directory: string, minFree = 0): Promise<DiskStore> {
     const layout = new Layout(directory)
+    let lock: ProcessLock | undefined
     try {
       await layout.prepare()
-      const lock = await lockProcess(join(layout.own, 'lock'))
-      await rm(layout.scratch, { recursive: true, force: true })
-      await mkdir(layout.scratch)
+      lock = await lockDirectory(layout)
       // A killed server may have left a record that is visible and not yet on disk.
       await syncDirectory(layout.root)
       return new DiskStore(layout, lock, minFree)
     } catch (error) {
+      await lock?.release({ keepDirectory: true })
       const reason =
         error instanceof LockHeldError
           ? `it is in use by another Longhaul server (${error.message}). Stop that one or choose another --dir`
@@ -103,7 +105,8 @@ export class DiskStore implements Store {
     for (const changed of [...claimed, joined]) uploads.publish(changed)
   }
 
-  get(id: string): Promise<Upload | undefined> {
+  async get(id: string): Promise<Upload | undefined> {
+    await this.#disk.layout.confirm()
     return this.#disk.uploads.get(id)
   }
 
@@ -130,7 +133,7 @@ export class DiskStore implements Store {
   async acquire(id: string): Promise<Lease> {
     const turn = await this.#disk.uploads.turns.take(id)
     try {
-      const upload = await this.#disk.uploads.get(id)
+      const upload = await this.get(id)
       if (!upload) throw noSuchFile()
       return new DiskLease(this.#disk, upload, turn)
     } catch (error) {
@@ -179,13 +182,13 @@ export class DiskStore implements Store {
   }
 
   checkHealth(): Promise<void> {
-    return access(this.#disk.layout.scratch, constants.W_OK)
+    return access(this.#disk.layout.own, constants.W_OK)
   }
 
   async close(): Promise<void> {
     this.#closing.abort()
     await Promise.allSettled([this.#disk.uploads.turns.close(), this.#indexed, this.registry.close()])
     for (const follower of this.#disk.followers.values()) follower.close()
-    await this.#lock.release()
+    await this.#lock.release({ keepDirectory: true })
   }
 }

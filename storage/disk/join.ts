@@ -4,14 +4,21 @@
  * A file can only be shortened at its end, so the copy runs backwards: move a step into the sparse final
  * file, make that durable, and cut the same step off the part.
  */
-import { truncate } from 'node:fs/promises'
+
+import { type FileHandle, truncate } from 'node:fs/promises'
+import { openDirect } from '../../platform/direct-io.js'
 import { readFully, withFile, writeFully } from '../../platform/durable.js'
+import { freeSpace } from '../../platform/free-space.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
-import { MiB } from '../../protocol/wire.js'
+import { KiB, MiB } from '../../protocol/wire.js'
 import type { Reader } from '../store.js'
 import type { Layout } from './layout.js'
 import type { DiskUpload } from './record-format.js'
+
+/** Steps start at multiples of this, as direct writes must. */
+const GRAIN = 64 * KiB
+const LONGEST_STEP = 64 * MiB
 
 interface Placement {
   id: string
@@ -54,26 +61,42 @@ export async function moveParts(
   const parts = placements(upload)
   // A part that is listed twice can only shrink once its first place is being filled.
   const firstPlaces = parts.filter((part, index) => parts.findIndex(({ id }) => id === part.id) === index)
-  const step = Math.min(64 * MiB, Math.max(MiB, Math.ceil(upload.offset / 16)))
-  const buffer = Buffer.allocUnsafeSlow(MiB)
-  await withFile(layout.data(upload.id), 'r+', async (file) => {
-    for (let end = upload.joinedFrom ?? 0; end > 0; end -= step) {
-      const start = Math.max(0, end - step)
-      for (let position = start; position < end; ) {
+  const path = layout.data(upload.id)
+  // An earlier attempt may have ended in a failed flush. On ext4, writing the same pages again then leaves
+  // the disk without them. So its first step is cut off, and later ones are written past the page cache.
+  const isResumed = upload.joinedFrom !== undefined && upload.joinedFrom < upload.offset
+  const direct = isResumed ? await openDirect(path, { isNeeded: true }) : undefined
+  const buffer = direct?.memory.subarray(0, MiB) ?? Buffer.allocUnsafeSlow(MiB)
+  const move = async (file: FileHandle): Promise<void> => {
+    await layout.confirm()
+    if (upload.joinedFrom === upload.offset) await file.truncate(0)
+    for (let end = upload.joinedFrom ?? 0; end > 0; ) {
+      // A step is on the disk twice, so it is no longer than the room allows.
+      const room = (await freeSpace(layout.root)) / 2
+      const step = Math.max(GRAIN, Math.min(LONGEST_STEP, Math.max(MiB, upload.offset / 16), room))
+      const start = Math.max(0, Math.ceil((end - step) / GRAIN) * GRAIN)
+      for (let position = start; position < end; position += MiB) {
         signal.throwIfAborted()
-        const length = await readPart(layout, parts, buffer.subarray(0, end - position), position)
-        if (length === 0) throw partLost()
-        await writeFully(file, [buffer.subarray(0, length)], position)
-        position += length
+        const bytes = buffer.subarray(0, end - position)
+        for (let filled = 0; filled < bytes.length; ) {
+          const length = await readPart(layout, parts, bytes.subarray(filled), position + filled)
+          if (length === 0) throw partLost()
+          filled += length
+        }
+        await layout.confirm()
+        await writeFully(direct && bytes.length % GRAIN === 0 ? direct.handle : file, [bytes], position)
       }
       await file.datasync()
       await record(start)
       for (const part of firstPlaces) {
-        if (part.start < end && part.end > start)
-          await truncate(layout.data(part.id), Math.max(0, start - part.start))
+        if (part.start >= end || part.end <= start) continue
+        await layout.confirm()
+        await truncate(layout.data(part.id), Math.max(0, start - part.start))
       }
+      end = start
     }
-  })
+  }
+  await withFile(path, 'r+', move).finally(() => direct?.close())
 }
 
 /** Serves a file while its parts are still being moved into it. */

@@ -19,6 +19,9 @@ export class Layout {
   /** Holds whatever is not an upload. */
   readonly own: string
   readonly scratch: string
+  /** Comes before every change, and throws if the directory is no longer this server's. */
+  confirm: () => Promise<void> = async () => {}
+  #hasScratch = false
 
   constructor(directory: string) {
     this.root = resolve(directory)
@@ -38,8 +41,11 @@ export class Layout {
     return `${this.data(id)}.checkpoint`
   }
 
-  scratchFile(): string {
-    return this.scratch + sep + randomUUID()
+  /** The record of a new upload waits under its id, so that a crash shows whose data file is without one. */
+  async scratchFile(newId?: string): Promise<string> {
+    if (!this.#hasScratch) await makeDirectory(this.scratch)
+    this.#hasScratch = true
+    return this.scratch + sep + (newId ? `${newId}.json` : randomUUID())
   }
 
   /** Creates the directory, or makes sure that this release understands it. */

@@ -107,8 +107,13 @@ export class DiskLease implements Lease {
 
   async #storeSums(sums: number[]): Promise<void> {
     const wholeBlocks = blockOf(this.upload.offset)
+    await this.#disk.layout.confirm()
     const file = await CheckpointFile.open(this.#disk.layout.checkpoint(this.upload.id), this.upload)
-    await file.writeSums(0, sums.slice(0, wholeBlocks)).finally(() => file.close())
+    // Dropped first, in case an earlier attempt's flush failed: see `moveParts`.
+    await file
+      .dropSumsFrom(0)
+      .then(() => file.writeSums(0, sums.slice(0, wholeBlocks)))
+      .finally(() => file.close())
     await this.update({ unsummed: undefined, tailSum: sums[wholeBlocks] ?? 0 })
   }
 

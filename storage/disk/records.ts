@@ -1,10 +1,10 @@
 import { readFile } from 'node:fs'
-import { rm, stat } from 'node:fs/promises'
+import { rm, stat, truncate } from 'node:fs/promises'
 import { promisify } from 'node:util'
 import { crc32 } from 'node:zlib'
 import { FileConfigstore, FileStore } from '@tus/file-store'
 import { readFully, replaceFile, syncDirectory, withFile, writeSynced } from '../../platform/durable.js'
-import { codeOf, unlessMissing } from '../../platform/system-error.js'
+import { codeOf, unlessFull, unlessMissing } from '../../platform/system-error.js'
 import { unpackSums } from '../../protocol/sums.js'
 import { BLOCK_SIZE, blockOf } from '../../protocol/wire.js'
 import { damaged, newUpload, stateOf } from '../upload.js'
@@ -26,27 +26,34 @@ export class Records extends FileStore {
 
   /** The record appears last, so a crash leaves no upload rather than one without its bytes. */
   async add(upload: DiskUpload, content: Buffer = Buffer.alloc(0)): Promise<void> {
+    await this.#layout.confirm()
     try {
-      await this.save(upload, writeSynced(this.#layout.data(upload.id), content))
+      await this.save(upload, () => writeSynced(this.#layout.data(upload.id), content))
     } catch (error) {
       await this.remove(upload.id)
       throw error
     }
   }
 
-  save(upload: DiskUpload, after?: Promise<void>): Promise<void> {
+  /** The record takes effect only once `alongside` has succeeded. */
+  async save(upload: DiskUpload, alongside?: () => Promise<void>): Promise<void> {
+    const { confirm } = this.#layout
+    await confirm()
+    const scratch = await this.#layout.scratchFile(alongside && upload.id)
     const text = JSON.stringify(toRecordFile(upload))
-    return replaceFile(this.#layout.record(upload.id), text, { scratch: this.#layout.scratchFile(), after })
+    await replaceFile(this.#layout.record(upload.id), text, { scratch, alongside, confirm })
   }
 
   /** The record goes last, so a crash leaves something that can be seen and deleted again. */
   override async remove(id: string): Promise<void> {
     for (const path of [this.#layout.data(id), this.#layout.checkpoint(id), this.#layout.record(id)]) {
+      await this.#layout.confirm()
       await rm(path, { force: true })
     }
     await syncDirectory(this.#layout.root)
   }
 
+  /** It mends what a crash left, so nothing may be writing to the upload. */
   async load(id: string): Promise<DiskUpload | undefined> {
     const [text, data] = await Promise.all([this.#readRecord(id), unlessMissing(stat(this.#layout.data(id)))])
     const record = text === undefined ? undefined : parseRecordFile(text)
@@ -66,7 +73,14 @@ export class Records extends FileStore {
     }
     if (upload.failure || upload.joinedInto) return upload
     if (!data) return damaged(upload, 'its data file is missing')
-    if (stateOf(upload) === 'receiving') upload = { ...upload, ...(await this.#readProgress(upload)) }
+    if (stateOf(upload) === 'receiving') {
+      upload = { ...upload, ...(await this.#readProgress(upload)) }
+      // No quota counts what a killed server had written past the offset.
+      if (data.size > upload.offset) {
+        await this.#layout.confirm()
+        await truncate(this.#layout.data(id), upload.offset)
+      }
+    }
     const isShort = !upload.joinedFrom && data.size < upload.offset
     return isShort ? damaged(upload, `its data file holds ${data.size} of ${upload.offset} bytes`) : upload
   }
@@ -89,7 +103,8 @@ export class Records extends FileStore {
     const found = fromRecordFile(id, await this.getUpload(id))
     const offset = Math.min(found.offset, found.size ?? found.offset)
     const tail = Buffer.allocUnsafe(offset % BLOCK_SIZE)
-    await withFile(this.#layout.data(id), 'r', async (data) => {
+    // Windows flushes only through a handle that may write.
+    await withFile(this.#layout.data(id), process.platform === 'win32' ? 'r+' : 'r', async (data) => {
       await data.datasync()
       await readFully(data, tail, offset - tail.length)
     })
@@ -102,12 +117,14 @@ export class Records extends FileStore {
   #readProgress(upload: DiskUpload): Promise<Checkpoint | undefined> {
     return unlessMissing(
       CheckpointFile.use(this.#layout.checkpoint(upload.id), 'r+', async (file) => {
-        // A killed server may have left a slot in the page cache. It must be on disk before we report it.
-        await file.sync()
         const slot = await file.read()
         const { offset, tailSum, activeAt } = slot && slot.offset >= upload.offset ? slot : upload
         const known = { offset, tailSum, activeAt }
-        return slot && !slot.isAlone ? known : this.#recover(upload, file, known)
+        const progress = slot && !slot.isAlone ? known : await this.#recover(upload, file, known)
+        // The slot may be in the page cache alone, and after a failed flush only a new write gets it out.
+        await this.#layout.confirm()
+        if (progress.offset > upload.offset) await file.write(progress).catch(unlessFull(() => file.sync()))
+        return progress
       }),
     )
   }
@@ -126,8 +143,6 @@ export class Records extends FileStore {
       return sums.length
     })
     if (matching === 0) return known
-    const recovered = { offset: (first + matching) * BLOCK_SIZE, tailSum: 0, activeAt: Date.now() }
-    await file.write(recovered)
-    return recovered
+    return { offset: (first + matching) * BLOCK_SIZE, tailSum: 0, activeAt: Date.now() }
   }
 }

@@ -7,11 +7,11 @@ import { FORMAT_VERSION, type Layout } from './layout.js'
 
 /** One file for each document, so the command line can change them beside a running server. */
 export class DiskRegistry implements Registry {
-  readonly #root: string
+  readonly #layout: Layout
   #adding: Promise<unknown> = Promise.resolve()
 
   constructor(layout: Layout) {
-    this.#root = layout.own
+    this.#layout = layout
   }
 
   async get<T>(collection: string, key: string): Promise<T | undefined> {
@@ -20,14 +20,17 @@ export class DiskRegistry implements Registry {
   }
 
   async keys(collection: string): Promise<string[]> {
-    const names = (await unlessMissing(readdir(join(this.#root, collection)))) ?? []
+    const names = (await unlessMissing(readdir(join(this.#layout.own, collection)))) ?? []
     return names.filter((name) => name.endsWith('.json')).map((name) => decodeURIComponent(name.slice(0, -5)))
   }
 
   async put(collection: string, key: string, value: unknown): Promise<void> {
     const path = this.#path(collection, key)
     await makeDirectory(dirname(path), 0o700)
-    await replaceFile(path, JSON.stringify({ version: FORMAT_VERSION, value }), { mode: 0o600 })
+    await replaceFile(path, JSON.stringify({ version: FORMAT_VERSION, value }), {
+      mode: 0o600,
+      confirm: this.#layout.confirm,
+    })
   }
 
   putIfAbsent<T>(collection: string, key: string, value: T): Promise<T> {
@@ -43,6 +46,7 @@ export class DiskRegistry implements Registry {
 
   async delete(collection: string, key: string): Promise<void> {
     const path = this.#path(collection, key)
+    await this.#layout.confirm()
     await rm(path, { force: true })
     await unlessMissing(syncDirectory(dirname(path)))
   }
@@ -52,6 +56,6 @@ export class DiskRegistry implements Registry {
   }
 
   #path(collection: string, key: string): string {
-    return join(this.#root, collection, `${encodeURIComponent(key)}.json`)
+    return join(this.#layout.own, collection, `${encodeURIComponent(key)}.json`)
   }
 }

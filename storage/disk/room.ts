@@ -1,4 +1,4 @@
-import { statfs } from 'node:fs/promises'
+import { freeSpace } from '../../platform/free-space.js'
 import { Problem } from '../../protocol/problems.js'
 import { formatSize } from '../../protocol/text.js'
 import { MiB } from '../../protocol/wire.js'
@@ -32,7 +32,10 @@ export class Room {
     const free = await this.#free(roomOf(upload) - before)
     // From here on nothing is awaited, so two uploads cannot both be given the last of the room.
     const wanted = roomOf(upload) - before
-    for (const quota of quotas) checkQuota(quota, this.#catalogue.used(quota), wanted)
+    const entry = entryOf(upload)
+    // A joined file's record takes the place of its parts'.
+    const records = this.#catalogue.has(upload.id) || upload.parts ? 0 : entry.recordSize
+    for (const quota of quotas) checkQuota(quota, this.#catalogue.used(quota), { content: wanted, records })
     const left = Math.max(0, free - this.#floor - this.#catalogue.owed)
     if (wanted > left) {
       const amounts = `${formatSize(wanted)} is needed, and ${formatSize(left)} is left after uploads in flight`
@@ -41,7 +44,7 @@ export class Room {
         `The server's disk is full: ${amounts}. Free some space and try again.`,
       )
     }
-    this.#catalogue.set(entryOf(upload))
+    this.#catalogue.set(entry)
   }
 
   /** Other programs may have filled the disk since the room was booked. */
@@ -55,15 +58,8 @@ export class Room {
     const { bytes, at } = this.#lastLook
     const isAmple = bytes - this.#floor - this.#catalogue.owed - wanted > AMPLE
     if (isAmple && performance.now() - at < RECENT) return bytes
-    const free = freeBytes(await statfs(this.#directory).catch(() => undefined))
+    const free = await freeSpace(this.#directory)
     this.#lastLook = { bytes: free, at: performance.now() }
     return free
   }
-}
-
-/** Network shares report nothing, zeros or more than they hold. Then only a failing write can tell. */
-export function freeBytes(report?: { bsize: number; blocks: number; bavail: number }): number {
-  const isSane =
-    report && report.bsize > 0 && report.blocks > 0 && report.bavail >= 0 && report.bavail <= report.blocks
-  return isSane ? report.bavail * report.bsize : Number.POSITIVE_INFINITY
 }

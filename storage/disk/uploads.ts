@@ -19,6 +19,7 @@ export class Uploads {
   readonly watchers = new Watchers<Change>()
   readonly #layout: Layout
   readonly #cache = new Map<string, Promise<DiskUpload | undefined>>()
+  readonly #loading = new Set<string>()
   #isIndexed = false
   #removedDuringScan: Set<string> | undefined = new Set()
 
@@ -55,12 +56,14 @@ export class Uploads {
     if (!isStorableId(id)) return Promise.resolve(undefined)
     const loading = this.records.load(id)
     const settle = (upload?: DiskUpload): void => {
+      this.#loading.delete(id)
       if (this.#cache.get(id) !== loading) return
       if (!upload) this.#cache.delete(id)
       else this.catalogue.set(entryOf(upload))
       this.#trim()
     }
     this.#cache.set(id, loading)
+    this.#loading.add(id)
     loading.then(settle, () => settle())
     return loading
   }
@@ -85,11 +88,11 @@ export class Uploads {
     this.watchers.tell({ upload, removed: true })
   }
 
-  /** An upload that is being changed stays, because its files may be ahead of what is durable. */
+  /** An upload that is being loaded or changed stays, because its files may be ahead of what is durable. */
   #trim(): void {
     for (const id of this.#cache.keys()) {
       if (this.#cache.size <= CACHED_RECORDS) return
-      if (!this.turns.isTaken(id)) this.#cache.delete(id)
+      if (!this.turns.isTaken(id) && !this.#loading.has(id)) this.#cache.delete(id)
     }
   }
 }

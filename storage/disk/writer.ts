@@ -20,33 +20,42 @@ export class DiskWriter implements Writer {
   readonly #appender: Appender
   readonly #checkpoints: CheckpointFile
   readonly #observers: Observers
+  readonly #confirm: Layout['confirm']
   #committed: number
+  /** What a checkpoint may speak of, counting one whose flush failed. */
+  #claimed: number
 
   private constructor(
-    path: string,
+    layout: Layout,
+    { id, offset }: Upload,
     data: FileHandle,
     checkpoints: CheckpointFile,
-    offset: number,
     observers: Observers,
   ) {
     this.#data = data
-    this.#appender = new Appender({ path, file: data, follower: observers.follower }, offset)
+    this.#appender = new Appender(
+      { path: layout.data(id), file: data, follower: observers.follower, confirm: layout.confirm },
+      offset,
+    )
+    this.#confirm = layout.confirm
     this.#checkpoints = checkpoints
     this.#observers = observers
-    this.#committed = offset
+    this.#committed = this.#claimed = offset
     observers.follower?.follow(offset)
     openWriters++
   }
 
   static async open(layout: Layout, upload: Upload, observers: Observers): Promise<DiskWriter> {
-    const path = layout.data(upload.id)
-    const data = await open(path, 'r+')
+    const data = await open(layout.data(upload.id), 'r+')
     let checkpoints: CheckpointFile | undefined
     try {
-      if ((await data.stat()).size > upload.offset) await data.truncate(upload.offset)
+      await layout.confirm()
+      // The checkpoint first: one whose flush failed may speak of more than the offset.
       checkpoints = await CheckpointFile.open(layout.checkpoint(upload.id), upload)
+      await layout.confirm()
       await checkpoints.dropSumsFrom(blockOf(upload.offset))
-      return new DiskWriter(path, data, checkpoints, upload.offset, observers)
+      await dropPast(data, upload.offset, layout.confirm)
+      return new DiskWriter(layout, upload, data, checkpoints, observers)
     } catch (error) {
       await Promise.all([data.close(), checkpoints?.close()])
       throw error
@@ -65,9 +74,13 @@ export class DiskWriter implements Writer {
   async commit({ offset, tailSum, sums }: Progress): Promise<void> {
     await this.#appender.settle(offset)
     await this.#data.datasync()
+    await this.#confirm()
+    this.#claimed = offset
     await this.#checkpoints.writeSums(blockOf(this.#committed), sums)
     const checkpoint = { offset, tailSum, activeAt: Date.now() }
+    await this.#confirm()
     await this.#checkpoints.write(checkpoint)
+    await this.#confirm()
     this.#committed = offset
     this.#observers.onCommit(checkpoint)
     this.#observers.follower?.follow(offset)
@@ -78,6 +91,13 @@ export class DiskWriter implements Writer {
     // A write that fails here is of bytes that were never committed.
     await this.#appender.close().catch(() => {})
     this.#observers.follower?.fallBack()
+    await dropPast(this.#data, this.#claimed, this.#confirm).catch(() => {})
     await Promise.all([this.#data.close(), this.#checkpoints.close()])
   }
+}
+
+async function dropPast(data: FileHandle, offset: number, confirm: Layout['confirm']): Promise<void> {
+  if ((await data.stat()).size <= offset) return
+  await confirm()
+  await data.truncate(offset)
 }

@@ -1,7 +1,9 @@
 /** Turns a finished file's segments into one plain object. Any node can go on where another stopped. */
 import { Readable } from 'node:stream'
 import { forEachLimited } from '../../platform/concurrency.js'
+import { isProblem } from '../../protocol/problems.js'
 import { KiB, type Span } from '../../protocol/wire.js'
+import { damaged } from '../upload.js'
 import type { Bucket } from './bucket.js'
 import { fileKey } from './keys.js'
 import type { S3Lease } from './lease.js'
@@ -23,26 +25,36 @@ export function planParts(size: number): Span[] {
   }))
 }
 
+/** A file whose segments turn out to be damaged is marked as failed, and its segments are kept. */
 export async function assemble(bucket: Bucket, lease: S3Lease): Promise<void> {
   const { upload, signal } = lease
   const key = fileKey(upload.stem)
-  // The segments are the only proven copy until the object has been read back.
-  const isProven = async (): Promise<boolean> => {
-    const { sha256 } = await readBack(
-      () => lease.openReader({ ...upload, isAssembled: true }),
-      upload.offset,
-      signal,
-    )
-    return sha256 === upload.sha256
+  const isIntact = async (isAssembled?: true): Promise<boolean> => {
+    try {
+      const open = (): S3Reader => lease.openReader({ ...upload, isAssembled })
+      return (await readBack(open, upload.offset, signal)).sha256 === upload.sha256
+    } catch (error) {
+      if (isProblem(error, 'upload_damaged')) return false
+      throw error
+    }
   }
   // A node may have died after completing the object. A wrong one is overwritten, never deleted: S3
   // cannot refuse a delete from a node that has lost its lease.
   let isThere = false
   for await (const keys of bucket.list(key)) isThere ||= keys.includes(key)
-  if (!isThere || !(await isProven())) {
-    if (upload.offset === 0) await bucket.put(key, [], upload.sha256 as string, signal)
-    else await writeParts(bucket, lease, key)
-    if (!(await isProven())) throw new Error(`The object ${key} is not what was written to it.`)
+  try {
+    // The segments are the only proven copy until the object has been read back.
+    if (!isThere || !(await isIntact(true))) {
+      if (upload.offset === 0) await bucket.put(key, [], upload.sha256 as string, signal)
+      else await writeParts(bucket, lease, key)
+      if (!(await isIntact(true))) throw new Error(`The object ${key} is not what was written to it.`)
+    }
+  } catch (error) {
+    if (isProblem(error, 'unavailable') || isProblem(error, 'storage_full') || (await isIntact())) throw error
+    return lease.update({
+      sha256: null,
+      failure: damaged(upload, 'a segment in the bucket is missing or altered').failure,
+    })
   }
   await lease.markAssembled()
 }
@@ -64,10 +76,9 @@ async function writeParts(bucket: Bucket, lease: S3Lease, key: string): Promise<
     const extent = await layout.extentAt(start)
     const content = (): Readable =>
       Readable.from(chunksOf(lease.openReader(), start, end, signal), { objectMode: false })
-    etags[index] =
-      extent.isWholeObject && extent.start === start && extent.end === end
-        ? await multipart.copyPart(index + 1, extent.key, signal)
-        : await multipart.sendPart(index + 1, end - start, content, signal)
+    const isOneSegment = extent.isWholeObject && extent.start === start && extent.end === end
+    const copied = isOneSegment ? await multipart.copyPart(index + 1, extent.key, signal) : undefined
+    etags[index] = copied ?? (await multipart.sendPart(index + 1, end - start, content, signal))
   })
   await multipart.complete(etags)
 }

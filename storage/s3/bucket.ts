@@ -1,10 +1,13 @@
 import { Readable } from 'node:stream'
 import * as s3 from '@aws-sdk/client-s3'
-import { pause } from '../../platform/concurrency.js'
+import { forEachLimited, pause } from '../../platform/concurrency.js'
 import { Problem, unavailable } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 
 const ATTEMPTS = 3
+/** Told to slow down, it goes on for about eight seconds. */
+const THROTTLED_ATTEMPTS = 6
+const FULL = ['QuotaExceeded', 'XMinioStorageFull', 'XMinioAdminBucketQuotaExceeded']
 const SILENCE = 20_000
 
 export interface BucketOptions {
@@ -13,13 +16,14 @@ export interface BucketOptions {
   region?: string
 }
 
-/** The object, or the multipart upload, is not there. */
+/** The object, the range of it, or the multipart upload is not there. */
 export class Missing extends Error {}
 
 /** Objects in S3. While that is away, every call throws a 503 problem. */
 export class Bucket {
   readonly name: string
   readonly client: s3.S3Client
+  #listsVersions = true
 
   constructor({ bucket, endpoint, region }: BucketOptions) {
     const agent = { maxSockets: Number.POSITIVE_INFINITY, maxFreeSockets: 64 }
@@ -53,14 +57,16 @@ export class Bucket {
         signal?.throwIfAborted()
         const { name } = error as Error
         if (error instanceof Problem || error instanceof Missing) throw error
-        if (name === 'NoSuchKey' || name === 'NoSuchUpload') throw new Missing(name, { cause: error })
-        if (name === 'QuotaExceeded') {
+        if (['NoSuchKey', 'NoSuchUpload', 'InvalidRange'].includes(name))
+          throw new Missing(name, { cause: error })
+        if (FULL.includes(name) || statusOf(error) === 507) {
           const detail = "The server's bucket is full. Progress is kept: free some space and resume."
           throw new Problem('storage_full', detail, { cause: error })
         }
-        if (attempt === ATTEMPTS)
+        const isThrottled = statusOf(error) === 429 || name === 'SlowDown'
+        if (attempt >= (isThrottled ? THROTTLED_ATTEMPTS : ATTEMPTS))
           throw unavailable('The object store is not answering. Progress is kept; try again shortly.', error)
-        await pause(100 * (attempt - 1), signal)
+        await pause(isThrottled ? 125 * 2 ** attempt * (1 + Math.random() / 4) : 100 * (attempt - 1), signal)
       }
     }
   }
@@ -115,10 +121,36 @@ export class Bucket {
     } while (ContinuationToken)
   }
 
-  async delete(key: string): Promise<void> {
-    await this.attempt(() =>
-      this.client.send(new s3.DeleteObjectCommand({ Bucket: this.name, Key: key })),
-    ).catch(unlessGone)
+  /** Deletes every object under `prefix`. A bucket with versioning frees nothing unless its versions go too. */
+  async purge(prefix: string, signal?: AbortSignal): Promise<void> {
+    for await (const page of this.versions(prefix)) {
+      await forEachLimited(page, 4, async ({ Key, VersionId }) => {
+        signal?.throwIfAborted()
+        const remove = (version?: string): Promise<unknown> =>
+          this.client.send(new s3.DeleteObjectCommand({ Bucket: this.name, Key, VersionId: version }))
+        // Credentials that may not delete versions, or an object lock, leave that to the bucket's own rules.
+        const removeVersion = async (): Promise<unknown> =>
+          (VersionId && (await remove(VersionId).catch(unlessRefused))) || remove()
+        await this.attempt(removeVersion).catch(unlessGone)
+      })
+    }
+  }
+
+  // Not a # method: with the key `Bucket` inside one, tsc 7.0 renames that key throughout the class.
+  private async *versions(Prefix: string): AsyncGenerator<{ Key?: string; VersionId?: string }[]> {
+    let markers: { KeyMarker?: string; VersionIdMarker?: string } = {}
+    while (this.#listsVersions) {
+      const input = { Bucket: this.name, Prefix, ...markers }
+      const page = await this.attempt(() =>
+        this.client.send(new s3.ListObjectVersionsCommand(input)).catch(unlessRefused),
+      )
+      if (!page) break
+      yield [...(page.Versions ?? []), ...(page.DeleteMarkers ?? [])]
+      if (!page.IsTruncated) return
+      markers = { KeyMarker: page.NextKeyMarker, VersionIdMarker: page.NextVersionIdMarker }
+    }
+    this.#listsVersions = false
+    for await (const keys of this.list(Prefix)) yield keys.map((Key) => ({ Key }))
   }
 
   async checkHealth(): Promise<void> {
@@ -135,6 +167,17 @@ export class Bucket {
 export function unlessGone(error: unknown): undefined {
   if (error instanceof Missing) return undefined
   throw error
+}
+
+/** Undefined where the service does not have the request, or does not allow it. */
+export function unlessRefused(error: unknown): undefined {
+  const isRefused = [400, 403, 405, 501].includes(statusOf(error) ?? 0)
+  if (isRefused && !FULL.includes((error as Error).name)) return undefined
+  throw error
+}
+
+function statusOf(error: unknown): number | undefined {
+  return (error as Partial<s3.S3ServiceException>).$metadata?.httpStatusCode
 }
 
 function ignore(): void {}

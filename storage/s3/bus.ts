@@ -48,7 +48,8 @@ export class Bus {
       client.on('error', () => this.#news.wake()).on('notification', ({ payload }) => this.#receive(payload))
       try {
         await client.connect()
-        await client.query(`LISTEN ${CHANNEL}`)
+        // A notification is not worth waiting for a standby.
+        await client.query(`SET synchronous_commit = local; LISTEN ${CHANNEL}`)
         await this.#sendUntil(client, closing)
       } catch {
         // Requests report a database that is away. What could not be sent is stale by its return.

@@ -1,4 +1,5 @@
 import { Wakeup } from '../../platform/concurrency.js'
+import { stateOf } from '../upload.js'
 import { assemble } from './assembly.js'
 import type { Holds } from './holds.js'
 import { type Backend, S3Lease } from './lease.js'
@@ -57,7 +58,11 @@ export class Chores {
       if (!hold) continue
       const lease = new S3Lease(this.#backend, hold)
       try {
-        if (lease.upload.sha256 && !lease.upload.isAssembled) await assemble(this.#backend.bucket, lease)
+        if (stateOf(lease.upload) === 'ready' && !lease.upload.isAssembled) {
+          await assemble(this.#backend.bucket, lease)
+          const { failure } = lease.upload
+          if (failure) this.#report(new Error(failure.detail), `the file ${id} is damaged`)
+        }
         this.#failures.delete(id)
       } catch (error) {
         if (lease.signal.aborted) return false

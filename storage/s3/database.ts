@@ -1,8 +1,11 @@
 import pg from 'pg'
 import { codeOf } from '../../platform/system-error.js'
 import { unavailable } from '../../protocol/problems.js'
+import { OverdueQueries } from './overdue-queries.js'
 
-const CONNECTIONS = 10
+/** With the bus's and the one that looks after overdue queries, a node has 11. */
+const CONNECTIONS = 9
+const QUERY_TIMEOUT = 10_000
 /** A node that freezes inside a transaction holds its locks no longer than this. */
 const SESSION_SETTINGS = `
   SET idle_in_transaction_session_timeout = '3s';
@@ -20,7 +23,7 @@ export function connectionTo(url: string): pg.ClientConfig {
     connectionString: url,
     application_name: 'longhaul',
     connectionTimeoutMillis: 5000,
-    query_timeout: 10_000,
+    query_timeout: QUERY_TIMEOUT,
     keepAlive: true,
     types,
   }
@@ -29,34 +32,62 @@ export function connectionTo(url: string): pg.ClientConfig {
 /** A small pool of connections to PostgreSQL. While that is away, every call throws a 503 problem. */
 export class Database {
   readonly #pool: pg.Pool
+  readonly #overdue: OverdueQueries
+  readonly #backends = new WeakMap<pg.ClientBase, number>()
 
   constructor(url: string) {
-    const onConnect = (client: pg.ClientBase): Promise<unknown> =>
+    const onConnect = async (client: pg.ClientBase): Promise<void> => {
       // A broken connection also fails its query, which is where that is handled.
-      client.on('error', () => {}).query(SESSION_SETTINGS)
-    this.#pool = new pg.Pool({ ...connectionTo(url), max: CONNECTIONS, onConnect }).on('error', () => {})
+      client.on('error', () => {})
+      const setUp = {
+        text: `SELECT pg_backend_pid() AS pid; ${SESSION_SETTINGS}`,
+        query_timeout: QUERY_TIMEOUT,
+      }
+      const [first] = (await client.query(setUp)) as unknown as pg.QueryResult[]
+      this.#backends.set(client, first?.rows[0].pid)
+    }
+    const config = { ...connectionTo(url), query_timeout: undefined, max: CONNECTIONS, onConnect }
+    this.#pool = new pg.Pool(config).on('error', () => {})
+    this.#overdue = new OverdueQueries(connectionTo(url))
   }
 
-  readonly query: Query = (text, values) => this.#pool.query(text, values).then(({ rows }) => rows, explain)
+  readonly query: Query = (text, values) => this.#session((query) => query(text, values))
 
-  async transaction<T>(work: (query: Query) => Promise<T>): Promise<T> {
-    const client = await this.#pool.connect().catch(explain)
-    const query: Query = (text, values) => client.query(text, values).then(({ rows }) => rows, explain)
-    try {
+  transaction<T>(work: (query: Query) => Promise<T>): Promise<T> {
+    return this.#session(async (query) => {
       await query('BEGIN')
       const result = await work(query)
       await query('COMMIT')
+      return result
+    })
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.#overdue.close(), this.#pool.end()])
+  }
+
+  async #session<T>(work: (query: Query) => Promise<T>): Promise<T> {
+    const client = await this.#pool.connect().catch(explain)
+    let unanswered: Promise<unknown> | undefined
+    const query: Query = (text, values) =>
+      new Promise<pg.QueryResult>((resolve, reject) => {
+        const answer = client.query(text, values)
+        const timer = setTimeout(() => {
+          unanswered = answer
+          reject(new Error('The query timed out.'))
+        }, QUERY_TIMEOUT)
+        answer.then(resolve, reject).finally(() => clearTimeout(timer))
+      }).then(({ rows }) => rows, explain)
+    try {
+      const result = await work(query)
       client.release()
       return result
     } catch (error) {
       // Closing the connection rolls back, even where it no longer answers.
-      client.release(true)
+      const ended = unanswered && this.#overdue.outlast(unanswered, this.#backends.get(client) as number)
+      void Promise.resolve(ended).then(() => client.release(true))
       throw error
     }
-  }
-
-  close(): Promise<void> {
-    return this.#pool.end()
   }
 }
 

@@ -61,7 +61,7 @@ export class S3Lease implements Lease {
       await this.#backend.database.transaction(async (query) => {
         const values = new Values()
         await this.#fenced(query, values, `UPDATE longhaul_uploads SET reserved = ${values.add(length)}`, [])
-        await checkQuotas(query, quotas, wanted)
+        await checkQuotas(query, quotas, { content: wanted, records: 0 })
       })
     }
     this.upload = { ...this.upload, reserved: length }

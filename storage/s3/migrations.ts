@@ -45,6 +45,10 @@ const STEPS: readonly string[] = [
   CREATE TABLE longhaul_documents (collection text, key text, value json NOT NULL, PRIMARY KEY (collection, key))`,
 ]
 
+const UNTRUSTED =
+  "Unlike psql, Longhaul checks the server's certificate under every sslmode. Add sslrootcert=FILE to --database-url " +
+  'to trust a private one, or use sslmode=no-verify to encrypt without checking.'
+
 /** Connects, and brings the schema up to date. Its errors are for the operator. */
 export async function openDatabase(url: string): Promise<Database> {
   const database = new Database(url)
@@ -55,9 +59,8 @@ export async function openDatabase(url: string): Promise<Database> {
     await database.close()
     const { host, pathname } = new URL(url)
     const reason = messageOf((error as Error).cause ?? error)
-    throw new Error(`Cannot use the database ${host}${pathname}: ${reason}. Check --database-url.`, {
-      cause: error,
-    })
+    const way = /certificate/i.test(reason) ? UNTRUSTED : 'Check --database-url.'
+    throw new Error(`Cannot use the database ${host}${pathname}: ${reason}. ${way}`, { cause: error })
   }
 }
 

@@ -1,12 +1,13 @@
 import type { Readable } from 'node:stream'
 import * as s3 from '@aws-sdk/client-s3'
-import { type Bucket, unlessGone } from './bucket.js'
+import { type Bucket, unlessGone, unlessRefused } from './bucket.js'
 
 /** One multipart upload in S3. */
 export class Multipart {
   readonly key: string
   readonly #bucket: Bucket
   readonly #address: { Bucket: string; Key: string; UploadId: string }
+  #canCopy = true
 
   private constructor(bucket: Bucket, key: string, id: string) {
     this.key = key
@@ -52,12 +53,18 @@ export class Multipart {
     return parts
   }
 
-  /** Makes a part of a whole object, without its bytes leaving S3. Returns the part's ETag. */
-  async copyPart(PartNumber: number, key: string, signal: AbortSignal): Promise<string> {
+  /** Makes a part of a whole object, without its bytes leaving S3. Returns its ETag, unless S3 will not do that. */
+  async copyPart(PartNumber: number, key: string, signal: AbortSignal): Promise<string | undefined> {
+    if (!this.#canCopy) return undefined
     const input = { ...this.#address, PartNumber, CopySource: `${this.#bucket.name}/${key}` }
-    const copy = (): Promise<s3.UploadPartCopyCommandOutput> =>
-      this.#bucket.client.send(new s3.UploadPartCopyCommand(input), { abortSignal: signal })
-    return (await this.#bucket.attempt(copy, signal)).CopyPartResult?.ETag as string
+    const copy = (): Promise<s3.UploadPartCopyCommandOutput | undefined> =>
+      this.#bucket.client
+        .send(new s3.UploadPartCopyCommand(input), { abortSignal: signal })
+        .catch(unlessRefused)
+    const etag = (await this.#bucket.attempt(copy, signal))?.CopyPartResult?.ETag
+    // Google's service has no such request.
+    if (!etag) this.#canCopy = false
+    return etag
   }
 
   /** Returns the part's ETag. */

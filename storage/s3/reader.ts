@@ -48,7 +48,7 @@ export class S3Reader implements Reader {
       if (this.#upload.isAssembled || !now.isAssembled) {
         throw new Problem(
           'upload_damaged',
-          `The stored file is damaged: the object that holds byte ${position} is missing.`,
+          `The stored file is damaged: the object that holds byte ${position} is missing or cut short.`,
         )
       }
       this.#upload = now
@@ -93,7 +93,8 @@ export class S3Reader implements Reader {
         if (flow.used === flow.chunk.length) {
           freeChunks([flow.chunk])
           const next = await flow.chunks.next()
-          if (next.done) throw new Error('An object ended early.')
+          // A broken connection throws, so this is an object that is shorter than it should be.
+          if (next.done) throw new Missing()
           Object.assign(flow, { chunk: next.value, used: 0 })
         }
         const copied = flow.chunk.copy(buffer, done, flow.used)

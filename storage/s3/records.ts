@@ -2,7 +2,7 @@
 import { Problem } from '../../protocol/problems.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
 import type { DueQuery, ListQuery, Quota } from '../store.js'
-import { checkQuota } from '../upload.js'
+import { checkQuota, type Usage } from '../upload.js'
 import { type Database, lockFor, type Query } from './database.js'
 import type { S3Upload, Segment } from './keys.js'
 import { COLUMNS, Values, valuesOf } from './rows.js'
@@ -107,11 +107,11 @@ export async function insertRecord(query: Query, upload: S3Upload): Promise<bool
 }
 
 /**
- * To be called in the transaction that has just taken `wanted` more bytes, which it undoes by throwing.
+ * To be called in the transaction that has just taken `wanted` more, which it undoes by throwing.
  * Such transactions pass one at a time, so two uploads cannot both be given the last of the room.
  */
-export async function checkQuotas(query: Query, quotas: Quota[], wanted: number): Promise<void> {
-  if (quotas.length === 0 || wanted <= 0) return
+export async function checkQuotas(query: Query, quotas: Quota[], wanted: Usage): Promise<void> {
+  if (quotas.length === 0 || wanted.content + wanted.records <= 0) return
   await lockFor(query, 'quotas')
   for (const quota of quotas) {
     const values = new Values()
@@ -121,8 +121,9 @@ export async function checkQuotas(query: Query, quotas: Quota[], wanted: number)
       : owner
         ? `owner = ${values.add(Buffer.from(owner))}`
         : 'true'
-    const text = `SELECT sum(greatest(room, reserved)) AS used FROM longhaul_uploads WHERE ${account}`
-    const [total] = await query<{ used: number }>(text, values.list)
-    checkQuota(quota, (total?.used ?? 0) - wanted, wanted)
+    const text = `SELECT sum(greatest(room, reserved)) AS content, sum(octet_length(record::text)) AS records
+      FROM longhaul_uploads WHERE ${account}`
+    const [{ content, records }] = (await query<Usage>(text, values.list)) as [Usage]
+    checkQuota(quota, { content: content - wanted.content, records: records - wanted.records }, wanted)
   }
 }

@@ -1,5 +1,5 @@
 /** An upload as a row of `longhaul_uploads`. */
-import { expiryKind, isUnsettled, nameOf, roomOf } from '../upload.js'
+import { expiryKind, isUnsettled, nameOf, roomOf, stateOf } from '../upload.js'
 import { type S3Upload, segmentStems } from './keys.js'
 
 export const COLUMNS =
@@ -8,7 +8,7 @@ export const COLUMNS =
 export function valuesOf(upload: S3Upload): unknown[] {
   // A reservation has a column of its own, since it changes while commits are under way.
   const { reserved: _reserved, ...stored } = upload
-  const isUnassembled = upload.sha256 !== null && !upload.isAssembled
+  const isUnassembled = stateOf(upload) === 'ready' && !upload.isAssembled
   return [
     JSON.stringify(stored),
     Buffer.from(nameOf(upload)),
@@ -22,6 +22,10 @@ export function valuesOf(upload: S3Upload): unknown[] {
     isUnsettled(upload) ? 'settle' : isUnassembled ? 'assemble' : null,
     upload.isAssembled ? [] : segmentStems(upload),
   ]
+}
+
+export function recordSizeOf(upload: S3Upload): number {
+  return Buffer.byteLength(valuesOf(upload)[0] as string)
 }
 
 /** Gathers a statement's values while its text is written. */

@@ -17,7 +17,7 @@ import { roomOf, type Upload } from '../upload.js'
 import { Bucket, type BucketOptions } from './bucket.js'
 import { Bus } from './bus.js'
 import { Chores, type Report } from './chores.js'
-import type { Database } from './database.js'
+import type { Database, Query } from './database.js'
 import { Hashes } from './hashes.js'
 import { Holds } from './holds.js'
 import { fileKey, type S3Upload, withStem } from './keys.js'
@@ -28,6 +28,7 @@ import { News } from './news.js'
 import { S3Reader } from './reader.js'
 import { checkQuotas, insertRecord, Records } from './records.js'
 import { DatabaseRegistry } from './registry.js'
+import { recordSizeOf } from './rows.js'
 
 interface S3StoreOptions extends BucketOptions {
   databaseUrl: string
@@ -39,6 +40,8 @@ interface S3StoreOptions extends BucketOptions {
 export class S3Store implements Store {
   readonly registry: Registry
   readonly isShared = true
+  /** Nodes lose single leases, never the store. */
+  readonly lost: AbortSignal = new AbortController().signal
   readonly #backend: Backend
   readonly #holds: Holds
   readonly #stopChores = new AbortController()
@@ -81,15 +84,25 @@ export class S3Store implements Store {
       ])
       await bucket.put(fileKey(upload.stem), [content], createHash('sha256').update(content).digest('hex'))
     }
-    const isNew = await database.transaction(async (query) => {
+    const insert = async (query: Query): Promise<boolean> => {
       if (!(await insertRecord(query, upload))) return false
-      await checkQuotas(query, quotas, roomOf(upload))
+      await checkQuotas(query, quotas, { content: roomOf(upload), records: recordSizeOf(upload) })
       const rescue = `DELETE FROM longhaul_trash WHERE stem = $1 AND due > now() + interval '1 minute' RETURNING stem`
       if (content && (await query(rescue, [upload.stem])).length === 0) {
         throw new Problem('request_interrupted', 'Storing the file took too long. Send it again.')
       }
       return true
-    })
+    }
+    let isNew = false
+    try {
+      isNew = await database.transaction(insert)
+    } finally {
+      // A refused file goes at once. The row is gone if the record was committed after all.
+      if (content && !isNew)
+        await database
+          .query('UPDATE longhaul_trash SET due = now() WHERE stem = $1', [upload.stem])
+          .catch(() => {})
+    }
     if (isNew) news.publish({ upload })
     return isNew
   }
@@ -104,11 +117,8 @@ export class S3Store implements Store {
       for (const lease of leases) await lease.delete(query)
       if (!(await insertRecord(query, upload)))
         throw new Problem('part_in_use', 'The parts have been joined already.')
-      await checkQuotas(
-        query,
-        quotas,
-        upload.offset - leases.reduce((sum, part) => sum + part.upload.offset, 0),
-      )
+      const held = leases.reduce((sum, part) => sum + part.upload.offset, 0)
+      await checkQuotas(query, quotas, { content: upload.offset - held, records: 0 })
     })
     for (const part of leases) this.#backend.news.publish({ upload: part.upload, removed: true })
     this.#backend.news.publish({ upload })

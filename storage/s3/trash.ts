@@ -17,7 +17,7 @@ export async function emptyTrash(backend: Backend, signal: AbortSignal): Promise
   )
   await forEachLimited(claimed, 4, async ({ stem, with_file: withFile }) => {
     await dropLeftovers(backend, stem, signal)
-    if (withFile) await bucket.delete(fileKey(stem))
+    if (withFile) await bucket.purge(fileKey(stem), signal)
     await database.query('DELETE FROM longhaul_trash WHERE stem = $1 AND with_file = $2', [stem, withFile])
   })
   return claimed.length === BATCH
@@ -43,11 +43,6 @@ async function dropLeftovers(
   signal: AbortSignal,
 ): Promise<void> {
   for (const multipart of await Multipart.unfinished(bucket, fileKey(stem))) await multipart.abort()
-  for await (const keys of bucket.list(segmentPrefix(stem))) {
-    await forEachLimited(keys, 4, (key) => {
-      signal.throwIfAborted()
-      return bucket.delete(key)
-    })
-  }
+  await bucket.purge(segmentPrefix(stem), signal)
   await database.query('DELETE FROM longhaul_segments WHERE stem = $1', [stem])
 }

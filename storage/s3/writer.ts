@@ -1,4 +1,3 @@
-import { setMaxListeners } from 'node:events'
 import { RunningHash } from '../../integrity/running-hash.js'
 import { awaitedLater } from '../../platform/concurrency.js'
 import { KiB, MiB } from '../../protocol/wire.js'
@@ -23,6 +22,7 @@ interface Sealed {
   end: number
   key: string
   stored: Promise<void>
+  isClaimed?: true
 }
 
 export interface Destination {
@@ -41,7 +41,6 @@ export interface Destination {
 export class S3Writer implements Writer {
   readonly #stem: string
   readonly #destination: Destination
-  readonly #closing = new AbortController()
   /** Sent or being sent, and not wholly committed. */
   #sealed: Sealed[] = []
   /** The bytes from `#gatheredFrom` to `#written`. */
@@ -53,7 +52,6 @@ export class S3Writer implements Writer {
     this.#stem = stem
     this.#destination = destination
     this.#gatheredFrom = this.#written = offset
-    setMaxListeners(0, this.#closing.signal)
     writers.add(this)
   }
 
@@ -94,6 +92,8 @@ export class S3Writer implements Writer {
       key,
       objectSize: end - start,
     }))
+    // Even if recording them seems to fail, it may have taken effect.
+    for (const segment of covered) segment.isClaimed = true
     await this.#destination.record(progress, segments)
     this.#sealed = this.#sealed.filter(({ end }) => end > offset)
   }
@@ -114,7 +114,11 @@ export class S3Writer implements Writer {
 
   async close(): Promise<void> {
     writers.delete(this)
-    this.#closing.abort()
+    // Refused bytes count against no quota, so they must not stay. What is missed here goes with the upload.
+    const drop = async ({ key, stored }: Sealed): Promise<void> => {
+      await stored.finally(() => this.#destination.bucket.purge(key))
+    }
+    for (const segment of this.#sealed) if (!segment.isClaimed) drop(segment).catch(() => {})
     for (const page of this.#pages.splice(0)) pool.giveBack(page)
     this.#destination.onClose()
   }
@@ -145,7 +149,7 @@ export class S3Writer implements Writer {
     const sha256 = own.end()
     const hashed = hash?.add(chunks)
     try {
-      await bucket.put(key, chunks, await sha256, this.#closing.signal)
+      await bucket.put(key, chunks, await sha256)
     } finally {
       await hashed
     }
