@@ -35,6 +35,7 @@ export function recordOf(upload: Upload, settings: Settings): FileRecord {
     createdAt: new Date(upload.createdAt).toISOString(),
     expiresAt: expiryOf(upload, settings)?.toISOString() ?? null,
     metadata: { ...upload.metadata },
+    ...(upload.invitation && { invitation: upload.invitation }),
     ...(isPart(upload) && { partial: true }),
     ...(upload.failure && { failure: upload.failure.detail }),
   }

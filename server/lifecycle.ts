@@ -1,4 +1,5 @@
 import { EventEmitter } from 'node:events'
+import { isDiskFull } from '../platform/system-error.js'
 import { declaredSha256 } from '../protocol/metadata.js'
 import { isProblem } from '../protocol/problems.js'
 import type { Lease, Quota, Store } from '../storage/store.js'
@@ -21,7 +22,7 @@ export class Lifecycle {
   readonly #store: Store
   readonly #hooks: Hooks
   readonly #metrics: Metrics
-  readonly #failures = new Map<string, { count: number; retryAt: number }>()
+  readonly #failures = new Map<string, { count: number; retryAt: number; error?: unknown }>()
 
   constructor(settings: Settings, store: Store, hooks: Hooks, metrics: Metrics) {
     this.#settings = settings
@@ -73,16 +74,25 @@ export class Lifecycle {
     let lease: Lease | undefined
     try {
       lease = await this.#store.acquireIfIdle(id)
-      if (lease && stateOf(lease.upload) === 'verifying') await this.#verify(lease, request)
+      if (!lease) return
       this.#failures.delete(id)
+      if (stateOf(lease.upload) === 'verifying') await this.#verify(lease, request)
     } catch (error) {
       if (lease?.signal.aborted) return
-      const wait = Math.min(LONGEST_BACKOFF, 500 * 2 ** failures.count)
-      this.#failures.set(id, { count: failures.count + 1, retryAt: Date.now() + wait })
-      this.#settings.logger.error({ err: error, fileId: id }, 'could not finish an upload; will try again')
+      // Whoever frees some space should not have to wait for long.
+      const wait = isOutOfRoom(error) ? 500 : Math.min(LONGEST_BACKOFF, 500 * 2 ** failures.count)
+      this.#failures.set(id, { count: failures.count + 1, retryAt: Date.now() + wait, error })
+      if (failures.count === 0 || !isOutOfRoom(error))
+        this.#settings.logger.error({ err: error, fileId: id }, 'could not finish an upload; will try again')
     } finally {
       await lease?.release()
     }
+  }
+
+  /** Throws for an upload that stays `verifying` until somebody makes room. */
+  checkNotStuck(upload: Upload): void {
+    const { error } = this.#failures.get(upload.id) ?? {}
+    if (stateOf(upload) === 'verifying' && isOutOfRoom(error)) throw error
   }
 
   async terminate(lease: Lease, request?: HookRequest): Promise<void> {
@@ -127,6 +137,10 @@ export class Lifecycle {
   #listenerFailed(error: unknown): void {
     this.#settings.logger.error({ err: error }, 'an event listener failed')
   }
+}
+
+function isOutOfRoom(error: unknown): boolean {
+  return isDiskFull(error) || isProblem(error, 'storage_full')
 }
 
 function judge(upload: Upload, sha256: string): Verdict {

@@ -1,7 +1,9 @@
 /** Builds a server out of its parts. Listening is left to `serve`, or to the host app. */
+
 import { type EventEmitter, setMaxListeners } from 'node:events'
 import { Readable } from 'node:stream'
 import type { Middleware } from 'koa'
+import { onAbort } from '../platform/concurrency.js'
 import { noSuchFile } from '../protocol/problems.js'
 import { KiB } from '../protocol/wire.js'
 import type { Store } from '../storage/store.js'
@@ -43,7 +45,7 @@ export async function createLonghaul(options: LonghaulOptions = {}): Promise<Lon
 export async function assemble(
   options: LonghaulOptions,
   { isAlone, isLocal }: { isAlone: boolean; isLocal: boolean },
-): Promise<{ longhaul: Longhaul; hasCredentials: boolean }> {
+): Promise<{ longhaul: Longhaul; hasCredentials: boolean; lost: AbortSignal }> {
   const settings = settle(options)
   const store = await openStore(settings)
   const stop = new AbortController()
@@ -90,7 +92,11 @@ export async function assemble(
         return closed
       },
     }
-    return { longhaul, hasCredentials }
+    onAbort(store.lost, () => {
+      settings.logger.error({ err: store.lost.reason }, 'lost the storage to another server; stopping')
+      longhaul.close().catch(() => {})
+    })
+    return { longhaul, hasCredentials, lost: store.lost }
   } catch (error) {
     activity.close()
     await store.close()

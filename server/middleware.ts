@@ -1,15 +1,17 @@
 /** What happens to every request: find its route, check its caller, run it, and log it. */
+
 import { randomUUID } from 'node:crypto'
 import { Router } from '@koa/router'
 import type { Context, Middleware } from 'koa'
 import { Problem, unavailable } from '../protocol/problems.js'
-import { TUS_VERSION } from '../protocol/wire.js'
+import { HEADER, SANDBOX_POLICY, TUS_VERSION } from '../protocol/wire.js'
 import { checkAccess, NOBODY } from './access/caller.js'
 import { LINK_PATH } from './access/links.js'
 import { applyOriginRules } from './access/origins.js'
 import type { Exchange, Services } from './exchange.js'
 import { clientAddress } from './http/addresses.js'
 import { problemOf, sendProblem } from './http/errors.js'
+import { channelOf, isHttp2 } from './http/request.js'
 import { ROUTES, type Route } from './routes.js'
 
 const router = new Router({ sensitive: true })
@@ -78,10 +80,13 @@ function tooManyConnections(ctx: Context): Problem {
 
 function setCommonHeaders({ ctx, requestId, path, settings }: Exchange): void {
   const { res, req } = ctx
-  if (req.socket.timeout !== settings.idleTimeout) req.socket.setTimeout(settings.idleTimeout)
-  res.setHeader('x-request-id', requestId).setHeader('x-content-type-options', 'nosniff')
+  if (isHttp2(req)) req.setTimeout(settings.idleTimeout, () => channelOf(req).destroy())
+  else if (req.socket.timeout !== settings.idleTimeout) req.socket.setTimeout(settings.idleTimeout)
+  res.setHeader(HEADER.server, '1')
+  res.setHeader('x-request-id', requestId)
+  res.setHeader('x-content-type-options', 'nosniff')
   // Whatever a user uploaded, a browser that opens it runs no script and gives it no origin.
-  res.setHeader('content-security-policy', "sandbox allow-downloads; default-src 'none'")
+  res.setHeader('content-security-policy', SANDBOX_POLICY)
   if (req.headers['tus-resumable'] || (ctx.method === 'OPTIONS' && path.startsWith('/files'))) {
     res.setHeader('tus-resumable', TUS_VERSION)
   }

@@ -1,7 +1,10 @@
 /** Refusals that follow from an upload's state or size, whichever route meets it. */
+
 import { Problem } from '../protocol/problems.js'
 import { formatSize } from '../protocol/text.js'
+import { HEADER } from '../protocol/wire.js'
 import { isPart, stateOf, type Upload } from '../storage/upload.js'
+import { checkPreconditions } from './download/conditions.js'
 import type { Exchange } from './exchange.js'
 
 export function checkUsable({ failure }: Upload): void {
@@ -25,4 +28,16 @@ export function checkSize({ settings }: Exchange, size: number): void {
     'too_large',
     `The file is larger than this server's limit of ${formatSize(settings.maxSize)}.`,
   )
+}
+
+/** Asked first so that a refusal disturbs nobody, and again under the lease, where the answer holds. */
+export function checkRemovable({ ctx, caller }: Exchange, upload: Upload): void {
+  if (upload.joinedInto)
+    throw new Problem('part_in_use', 'This part has been joined into a file. Delete that instead.')
+  if (caller.link && stateOf(upload) === 'ready') {
+    throw new Problem('forbidden', 'The file has been delivered, and only its recipient can delete it.')
+  }
+  if (ctx.get(HEADER.ifUnfinished) && ['ready', 'verifying'].includes(stateOf(upload)))
+    throw new Problem('precondition_failed', 'The upload is finished, and was kept.')
+  checkPreconditions(ctx.req.headers, upload)
 }

@@ -1,7 +1,8 @@
 /** Every route, with who may use it. A route about a file gets it only after its ownership is checked. */
+
 import { noSuchFile } from '../protocol/problems.js'
 import type { Upload } from '../storage/upload.js'
-import { type Access, maySee, visibleOwner } from './access/caller.js'
+import { type Access, maySee } from './access/caller.js'
 import { showBlocks, verifyFile } from './api/blocks.js'
 import { streamEvents } from './api/events.js'
 import { listFiles, showFile } from './api/files.js'
@@ -10,6 +11,7 @@ import { showHealth, showMetrics } from './api/operations.js'
 import { showSession, signIn, signOut } from './api/session.js'
 import { download } from './download/download.js'
 import type { Exchange } from './exchange.js'
+import { findByName } from './names.js'
 import { showAsset, showPage } from './page.js'
 import { checkUsable } from './refusals.js'
 import { postForm, putFile } from './upload/one-shot.js'
@@ -92,9 +94,7 @@ function byId({ store, parameter }: Exchange): Promise<Upload | undefined> {
 async function byIdOrName(exchange: Exchange): Promise<Upload | undefined> {
   const { store, caller, parameter: name } = exchange
   const upload = await byId(exchange)
-  if (upload || caller.link) return upload
-  const named = await store.list({ name, owner: visibleOwner(caller), order: 'name', limit: 100 })
-  return named.find((file) => file.offset === file.size && !file.failure) ?? named[0]
+  return upload || caller.link ? upload : findByName(store, caller, name)
 }
 
 async function sharedFile({ store, caller }: Exchange): Promise<Upload | undefined> {

@@ -4,10 +4,11 @@ import type { AddressInfo, Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import Koa from 'koa'
+import { onAbort } from '../platform/concurrency.js'
 import { codeOf } from '../platform/system-error.js'
 import { Problem } from '../protocol/problems.js'
 import { messageOf, printable } from '../protocol/text.js'
-import { LIMITS } from '../protocol/wire.js'
+import { HEADER, LIMITS } from '../protocol/wire.js'
 import { isLoopback } from './http/addresses.js'
 import { problemText } from './http/errors.js'
 import { awaitingContinue } from './http/respond.js'
@@ -31,6 +32,8 @@ export interface RunningServer extends Omit<Longhaul, 'middleware'> {
   readonly url: string
   /** @internal */
   readonly hasCredentials: boolean
+  /** @internal Aborted when it stops by itself, having lost its storage. */
+  readonly lost: AbortSignal
 }
 
 /** Time for interrupted uploads to hear why, before their connections are cut. */
@@ -42,7 +45,7 @@ export async function serve(options: ServeOptions = {}): Promise<RunningServer> 
   const { idleTimeout, prefix } = settle(options)
   const server = await createHttpServer(options, idleTimeout)
   const isLocal = isLoopback(host) && !options.publicUrl && !options.behindProxy
-  const { longhaul, hasCredentials } = await assemble(options, { isAlone: true, isLocal })
+  const { longhaul, hasCredentials, lost } = await assemble(options, { isAlone: true, isLocal })
 
   const app = new Koa()
   // Koa reports each broken connection as an error. The request's own log line already says so.
@@ -71,9 +74,10 @@ export async function serve(options: ServeOptions = {}): Promise<RunningServer> 
     await Promise.race([closed, sleep(GOODBYE)])
     for (const socket of sockets) socket.destroy()
   }
+  onAbort(lost, () => void close().catch(() => {}))
   const shownHost = host.includes(':') ? `[${host}]` : host
   const url = `${options.tls ? 'https' : 'http'}://${shownHost}:${(server.address() as AddressInfo).port}${prefix}`
-  return { url, events: longhaul.events, read: longhaul.read, close, hasCredentials }
+  return { url, events: longhaul.events, read: longhaul.read, close, hasCredentials, lost }
 }
 
 async function createHttpServer({ tls }: ServeOptions, idleTimeout: number): Promise<Server> {
@@ -122,7 +126,7 @@ function refuseMalformed(error: Error, socket: Duplex): void {
     ? new Problem('headers_too_large', `The request's headers are larger than ${LIMITS.headerBytes} bytes.`)
     : new Problem('bad_request', 'The request is not valid HTTP.')
   const body = problemText(problem)
-  const head = `content-type: application/problem+json\r\ncontent-length: ${body.length}\r\nconnection: close`
+  const head = `${HEADER.problem}: ${problem.code}\r\ncontent-type: application/problem+json\r\ncontent-length: ${body.length}\r\nconnection: close`
   socket.end(`HTTP/1.1 ${problem.status} ${STATUS_CODES[problem.status]}\r\n${head}\r\n\r\n${body}`)
   setTimeout(() => socket.destroy(), GOODBYE).unref()
 }

@@ -2,6 +2,7 @@ import type { Context } from 'koa'
 import { Problem } from '../../protocol/problems.js'
 import type { Registry } from '../../storage/store.js'
 import { clientAddress, isLoopback } from '../http/addresses.js'
+import { hostOf } from '../http/request.js'
 import { DAY, type Settings } from '../options.js'
 import { Attempts } from './attempts.js'
 import type { Caller } from './caller.js'
@@ -41,7 +42,7 @@ export class Gate {
 
   /** A page on another site can reach a loopback server by pointing its own name at 127.0.0.1. */
   async checkHost(ctx: Context): Promise<void> {
-    if (!this.#isLocal || this.#settings.open || isLoopback(ctx.get('host').replace(/:\d+$/, ''))) return
+    if (!this.#isLocal || this.#settings.open || isLoopback(hostOf(ctx.req).replace(/:\d+$/, ''))) return
     if (await this.hasCredentials()) return
     const way = 'To serve under another name, create a token with "longhaul token create <user>".'
     throw new Problem('forbidden', `Without tokens this server answers only as localhost. ${way}`)

@@ -1,14 +1,17 @@
 /** What pages on other sites may do: nothing, unless their origin is listed. */
+
 import type { Context } from 'koa'
 import { Problem } from '../../protocol/problems.js'
 import { HEADER } from '../../protocol/wire.js'
 import { rootUrl } from '../http/addresses.js'
+import { hostOf } from '../http/request.js'
 import type { Settings } from '../options.js'
 
 const EXPOSED = [
   'location, retry-after, x-request-id, etag, accept-ranges, content-range, content-disposition, repr-digest',
   'tus-resumable, tus-version, tus-extension, tus-max-size, tus-checksum-algorithm',
   'upload-offset, upload-length, upload-defer-length, upload-metadata, upload-concat, upload-expires',
+  HEADER.server,
   HEADER.tailSum,
   HEADER.sha256,
   HEADER.record,
@@ -29,14 +32,23 @@ export function applyOriginRules(ctx: Context, method: string, settings: Setting
   ctx.set('access-control-allow-origin', isNamed ? origin : '*')
   ctx.set('access-control-expose-headers', EXPOSED)
   if (isNamed) ctx.set('access-control-allow-credentials', 'true')
-  // "*" lets any page call with a token of its own, never on the strength of the browser's cookie.
-  else if (ctx.get('cookie') && !isPreflight) refuseForeign(ctx, method, false, settings)
+  // "*" lets any page call with a token of its own, never on the strength of what the browser adds.
+  else if (!isPreflight && mayBeAmbient(ctx)) refuseForeign(ctx, method, false, settings)
   if (!isPreflight) return false
   ctx.set('access-control-allow-methods', 'GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS')
   ctx.set('access-control-allow-headers', ctx.get('access-control-request-headers'))
   ctx.set('access-control-max-age', '7200')
   ctx.status = 204
   return true
+}
+
+/** A browser adds cached Basic credentials too, but under "*" only to a request that needs no preflight. */
+function mayBeAmbient(ctx: Context): boolean {
+  const isFormType = /^(|multipart\/form-data|application\/x-www-form-urlencoded|text\/plain)$/i.test(
+    ctx.request.type.trim(),
+  )
+  const needsNoPreflight = ctx.method === 'POST' && isFormType && !ctx.get('tus-resumable')
+  return ctx.get('cookie') !== '' || (needsNoPreflight && /^(?!bearer )./i.test(ctx.get('authorization')))
 }
 
 function refuseForeign(ctx: Context, method: string, isPreflight: boolean, settings: Settings): false {
@@ -49,7 +61,7 @@ function isOwnOrigin(ctx: Context, settings: Settings): boolean {
   // Only the browser can set this header, and it holds whatever a proxy does to Host.
   const site = ctx.get('sec-fetch-site')
   if (site) return site === 'same-origin'
-  const hostOf = (url: string): string | undefined => (URL.canParse(url) ? new URL(url).host : undefined)
-  const host = hostOf(ctx.get('origin'))
-  return host !== undefined && (host === ctx.get('host') || host === hostOf(rootUrl(ctx, settings)))
+  const hostIn = (url: string): string | undefined => (URL.canParse(url) ? new URL(url).host : undefined)
+  const host = hostIn(ctx.get('origin'))
+  return host !== undefined && (host === hostOf(ctx.req) || host === hostIn(rootUrl(ctx, settings)))
 }

@@ -1,4 +1,5 @@
 /** A file's block checksums, and checking the stored bytes against them. */
+
 import { createHash } from 'node:crypto'
 import { crc32 } from 'node:zlib'
 import { codeOf } from '../../platform/system-error.js'
@@ -11,6 +12,7 @@ import type { Upload } from '../../storage/upload.js'
 import { spansOf } from '../download/ranges.js'
 import { planBody, sendBody } from '../download/send.js'
 import type { Exchange } from '../exchange.js'
+import { channelOf } from '../http/request.js'
 import { setContentDigest, startStream } from '../http/respond.js'
 import { checkUsable, notFinished } from '../refusals.js'
 
@@ -70,7 +72,7 @@ export async function verifyFile({ ctx, store, closing }: Exchange, upload: Uplo
     startStream(ctx, 'application/x-ndjson')
     for (let block = 0, reportedAt = Date.now(); block < blocks; block++) {
       closing.throwIfAborted()
-      if (ctx.req.socket.destroyed) return
+      if (channelOf(ctx.req).destroyed) return
       if (block > 0 && block % SUMS_AT_ONCE === 0) sums = await fetchSums(block)
       const position = block * BLOCK_SIZE
       const bytes = buffer.subarray(0, upload.offset - position)

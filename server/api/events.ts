@@ -6,6 +6,7 @@ import { isAdmin, maySee } from '../access/caller.js'
 import { TICK } from '../activity.js'
 import { recordOf } from '../describe.js'
 import type { Exchange } from '../exchange.js'
+import { channelOf } from '../http/request.js'
 import { startStream } from '../http/respond.js'
 
 const MOST_TRANSFERS = 200
@@ -30,7 +31,7 @@ export async function streamEvents(exchange: Exchange): Promise<void> {
   })
   ctx.res.once('close', stop).write('retry: 1000\n\n')
   try {
-    while (!done.signal.aborted && !ctx.req.socket.destroyed) {
+    while (!done.signal.aborted && !channelOf(ctx.req).destroyed) {
       send('transfers', await liveTransfers(exchange))
       if (isAdmin(caller)) {
         const { upload, download } = activity.rates

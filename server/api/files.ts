@@ -1,6 +1,6 @@
 import { Problem } from '../../protocol/problems.js'
 import type { FilePage } from '../../protocol/record.js'
-import { LIMITS } from '../../protocol/wire.js'
+import { LIMITS, MiB } from '../../protocol/wire.js'
 import type { ListPosition } from '../../storage/store.js'
 import { nameOf, stateOf, type Upload } from '../../storage/upload.js'
 import { visibleOwner } from '../access/caller.js'
@@ -9,6 +9,8 @@ import type { Exchange } from '../exchange.js'
 import { countIn, patienceOf, queryText, sendJson } from '../http/respond.js'
 
 const PAGE_SIZE = 100
+/** A page of records with much metadata ends early. */
+const PAGE_BYTES = 4 * MiB
 
 export async function listFiles({ ctx, store, caller, settings }: Exchange): Promise<void> {
   const limit = Math.min(countIn(queryText(ctx, 'limit'), 'limit') ?? PAGE_SIZE, LIMITS.pageSize)
@@ -25,9 +27,15 @@ export async function listFiles({ ctx, store, caller, settings }: Exchange): Pro
     order,
     limit: limit + 1,
   })
-  const last = uploads.length > limit ? uploads[limit - 1] : undefined
+  let bytes = 0
+  const shown = uploads.slice(0, limit).filter(({ metadata }) => {
+    const fits = bytes < PAGE_BYTES
+    bytes += JSON.stringify(metadata).length
+    return fits
+  })
+  const last = uploads.length > shown.length ? shown.at(-1) : undefined
   const page: FilePage = {
-    files: uploads.slice(0, limit).map((upload) => recordOf(upload, settings)),
+    files: shown.map((upload) => recordOf(upload, settings)),
     cursor: last
       ? Buffer.from(JSON.stringify([nameOf(last), last.createdAt, last.id])).toString('base64url')
       : null,
@@ -55,6 +63,7 @@ export async function showFile(exchange: Exchange, seen: Upload): Promise<void> 
   const isEnough = (upload: Upload): boolean =>
     ['ready', 'failed'].includes(stateOf(upload)) || upload.offset > beyond
   const upload = wait > 0 && !isEnough(seen) ? await changes.until(seen.id, isEnough, wait) : seen
+  if (wait > 0) exchange.lifecycle.checkNotStuck(upload)
   const record = recordOf(upload, settings)
   sendJson(ctx, caller.link ? { ...record, owner: null } : record)
 }

@@ -1,10 +1,35 @@
 /** Conditional requests: RFC 9110, section 13. */
+
 import type { IncomingHttpHeaders } from 'node:http'
+import { Problem } from '../../protocol/problems.js'
+import type { Upload } from '../../storage/upload.js'
 
 export interface Validators {
   etag: string
   /** In whole seconds, as HTTP dates are. An unfinished file has none. */
   modified?: number
+  /** The date does not tell this version from every other, as with a name that several files may share. */
+  isDateWeak?: boolean
+}
+
+export function validatorsOf(upload: Upload): Validators {
+  return {
+    // The creation time is in it because a client's upload key can bring back the id of a deleted file.
+    etag: `"${encodeURIComponent(upload.id)}-${upload.createdAt.toString(36)}"`,
+    modified: upload.offset === upload.size ? upload.activeAt - (upload.activeAt % 1000) : undefined,
+  }
+}
+
+/** For a request that changes something. `upload` is undefined where there is nothing yet. */
+export function checkPreconditions(headers: IncomingHttpHeaders, upload: Upload | undefined): void {
+  const holds = upload
+    ? evaluateConditions({ ...headers, 'if-modified-since': undefined }, validatorsOf(upload)) === 200
+    : headers['if-match'] === undefined
+  if (!holds) throw otherVersion()
+}
+
+export function otherVersion(): Problem {
+  return new Problem('precondition_failed', 'The file is not the version that the request names.')
 }
 
 /** The order of the checks is that of section 13.2.2. */
@@ -21,9 +46,12 @@ export function evaluateConditions(
 }
 
 /** False if `If-Range` names another version, so that the whole file must be sent. */
-export function rangeApplies(headers: IncomingHttpHeaders, { etag, modified }: Validators): boolean {
+export function rangeApplies(
+  headers: IncomingHttpHeaders,
+  { etag, modified, isDateWeak }: Validators,
+): boolean {
   const condition = headers['if-range']?.toString().trim()
-  return condition === undefined || condition === etag || dateIn(condition) === modified
+  return condition === undefined || condition === etag || (!isDateWeak && dateIn(condition) === modified)
 }
 
 function lists(field: string, wanted: string[]): boolean {

@@ -1,14 +1,22 @@
 // Under its own name, this version's types would be taken for the older ones that Koa's types import.
+
 import { create as contentDisposition } from 'content-disposition-2'
 import { declaredSha256 } from '../../protocol/metadata.js'
-import { Problem } from '../../protocol/problems.js'
 import { digestField, HEADER } from '../../protocol/wire.js'
-import { isPart, nameOf, stateOf, type Upload } from '../../storage/upload.js'
+import { isPart, nameOf, type Upload } from '../../storage/upload.js'
+import { visibleOwner } from '../access/caller.js'
 import { mediaTypeOf } from '../describe.js'
 import type { Exchange } from '../exchange.js'
-import { patienceOf, recordPath } from '../http/respond.js'
+import { recordPath } from '../http/respond.js'
 import { checkUsable, notFinished } from '../refusals.js'
-import { evaluateConditions, rangeApplies, type Validators } from './conditions.js'
+import { awaitVerdict } from '../upload/verdict.js'
+import {
+  evaluateConditions,
+  otherVersion,
+  rangeApplies,
+  type Validators,
+  validatorsOf,
+} from './conditions.js'
 import { spansOf } from './ranges.js'
 import { planBody, sendBody } from './send.js'
 
@@ -24,17 +32,23 @@ export async function download(exchange: Exchange, seen: Upload): Promise<void> 
   const { ctx, method, store, activity } = exchange
   const { headers } = ctx.req
   ctx.set(HEADER.record, recordPath(exchange, seen.id))
-  const upload = isWithheld(seen) && seen.offset === seen.size ? await verdictOn(exchange, seen) : seen
+  if (headers[HEADER.describe]) {
+    ctx.set('cache-control', 'no-store')
+    ctx.status = 204
+    return
+  }
+  const upload = isWithheld(seen) && seen.offset === seen.size ? await awaitVerdict(exchange, seen) : seen
   checkUsable(upload)
   const representation = representations.get(upload) ?? represent(upload)
-  const range = method === 'GET' && rangeApplies(headers, representation) ? headers.range : undefined
+  const isByName = exchange.parameter !== '' && exchange.parameter !== upload.id
+  const validators = isByName ? await validatorsByName(exchange, representation) : representation
+  const range = method === 'GET' && rangeApplies(headers, validators) ? headers.range : undefined
   const isWhole = upload.offset === upload.size
   const mayFollow = range !== undefined && headers[HEADER.follow] !== undefined
   if (isWithheld(upload) || !(isWhole || mayFollow)) throw notFinished(upload)
 
-  const outcome = evaluateConditions(headers, representation)
-  if (outcome === 412)
-    throw new Problem('precondition_failed', 'The file is not the version that the request names.')
+  const outcome = evaluateConditions(headers, validators)
+  if (outcome === 412) throw otherVersion()
   ctx.set(representation.headers)
   if (outcome === 304) {
     ctx.status = 304
@@ -55,19 +69,24 @@ export async function download(exchange: Exchange, seen: Upload): Promise<void> 
   }
 }
 
+/** With another version from the same second, "not modified since" that second cannot be said. */
+async function validatorsByName(exchange: Exchange, { etag, modified }: Validators): Promise<Validators> {
+  const { ctx, store, caller, parameter: name } = exchange
+  const isDated = modified !== undefined && (ctx.get('if-modified-since') || ctx.get('if-unmodified-since'))
+  const versions = isDated
+    ? await store.list({ name, owner: visibleOwner(caller), order: 'name', limit: 100 })
+    : []
+  const isShared = versions.filter((version) => validatorsOf(version).modified === modified).length > 1
+  return { etag, modified: isShared ? (modified as number) + 1 : modified, isDateWeak: true }
+}
+
 /** Not for downloading, whatever its offset: a part, or a file whose declared SHA-256 is not yet confirmed. */
 function isWithheld(upload: Upload): boolean {
   return isPart(upload) || (!upload.sha256 && declaredSha256(upload.metadata) !== undefined)
 }
 
-function verdictOn(exchange: Exchange, upload: Upload): Promise<Upload> {
-  return exchange.changes.until(upload.id, (now) => stateOf(now) !== 'verifying', patienceOf(exchange))
-}
-
 function represent(upload: Upload): Representation {
-  // The creation time is in it because a client's upload key can bring back the id of a deleted file.
-  const etag = `"${encodeURIComponent(upload.id)}-${upload.createdAt.toString(36)}"`
-  const modified = upload.offset === upload.size ? upload.activeAt - (upload.activeAt % 1000) : undefined
+  const { etag, modified } = validatorsOf(upload)
   const filename = Buffer.from(nameOf(upload).split('/').findLast(Boolean) ?? upload.id).toString()
   const headers = {
     etag,

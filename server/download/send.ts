@@ -1,10 +1,12 @@
 /** The way of a byte from the store to the socket. */
+
 import { randomBytes } from 'node:crypto'
 import type { Context } from 'koa'
 import { Problem } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
 import type { Tracker } from '../activity.js'
+import { channelOf } from '../http/request.js'
 import { borrow, giveBack } from './buffers.js'
 
 export interface Content {
@@ -34,10 +36,9 @@ export function planBody(ctx: Context, content: Content, spans: Span[] | undefin
     0,
   )
   ctx.status = spans ? 206 : 200
-  ctx.res
-    .setHeader('content-type', type)
-    .setHeader('content-length', length)
-    .setHeader('accept-ranges', 'bytes')
+  ctx.res.setHeader('content-type', type)
+  ctx.res.setHeader('content-length', length)
+  ctx.res.setHeader('accept-ranges', 'bytes')
   return pieces
 }
 
@@ -49,7 +50,7 @@ export async function sendBody(
   tracker?: Tracker,
 ): Promise<void> {
   const { res, req } = ctx
-  const { socket } = req
+  const socket = channelOf(req)
   ctx.respond = false
   let sending: Promise<void> | undefined
   let sent = (): void => {}

@@ -2,20 +2,21 @@ import { createHmac } from 'node:crypto'
 import type { HookPayload } from './payload.js'
 
 const TIMEOUT = 15_000
+const MOST_REDIRECTS = 10
 const LONGEST_REPLY = 64 * 1024
 
 /** The operator's receiver. Requests to it are signed as the Standard Webhooks specification describes. */
 export class HookEndpoint {
   readonly #url: URL
   readonly #key: Buffer
-  readonly #headers: Record<string, string> = { 'content-type': 'application/json' }
+  readonly #credentials: Record<string, string> = {}
 
   constructor(url: string, secret: string) {
     this.#url = new URL(url)
     this.#key = secret.startsWith('whsec_') ? Buffer.from(secret.slice(6), 'base64') : Buffer.from(secret)
     if (this.#url.username) {
       const credentials = decodeURIComponent(`${this.#url.username}:${this.#url.password}`)
-      this.#headers.authorization = `Basic ${Buffer.from(credentials).toString('base64')}`
+      this.#credentials.authorization = `Basic ${Buffer.from(credentials).toString('base64')}`
       this.#url.username = this.#url.password = ''
     }
   }
@@ -30,19 +31,14 @@ export class HookEndpoint {
     const timer = setTimeout(abort, TIMEOUT)
     signal?.addEventListener('abort', abort)
     try {
-      const response = await fetch(this.#url, {
-        method: 'POST',
-        headers: {
-          ...this.#headers,
-          'hook-name': payload.Type,
-          'webhook-id': id,
-          'webhook-timestamp': timestamp,
-          'webhook-signature': `v1,${signature}`,
-        },
-        body,
-        redirect: 'manual',
-        signal: stop.signal,
-      })
+      const headers = {
+        'content-type': 'application/json',
+        'hook-name': payload.Type,
+        'webhook-id': id,
+        'webhook-timestamp': timestamp,
+        'webhook-signature': `v1,${signature}`,
+      }
+      const response = await this.#post(headers, body, stop.signal)
       const chunks: Uint8Array[] = []
       let length = 0
       for await (const chunk of response.body ?? []) {
@@ -55,6 +51,18 @@ export class HookEndpoint {
     } finally {
       clearTimeout(timer)
       signal?.removeEventListener('abort', abort)
+    }
+  }
+
+  /** Follows the redirects that keep the body. After the others, a 200 would be about something else. */
+  async #post(headers: Record<string, string>, body: string, signal: AbortSignal): Promise<Response> {
+    for (let url = this.#url, redirects = 0; ; redirects++) {
+      const all = { ...headers, ...(url.origin === this.#url.origin && this.#credentials) }
+      const response = await fetch(url, { method: 'POST', headers: all, body, redirect: 'manual', signal })
+      const location = [307, 308].includes(response.status) && response.headers.get('location')
+      if (!location || redirects === MOST_REDIRECTS) return response
+      await response.body?.cancel()
+      url = new URL(location, url)
     }
   }
 }

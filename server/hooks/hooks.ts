@@ -7,7 +7,14 @@ import type { Metrics } from '../metrics.js'
 import type { Settings } from '../options.js'
 import { HookEndpoint } from './endpoint.js'
 import { Outbox } from './outbox.js'
-import { type HookReply, type HookRequest, payloadOf, storageOf, withoutCredentials } from './payload.js'
+import {
+  type HookReply,
+  type HookRequest,
+  parseReply,
+  payloadOf,
+  storageOf,
+  withoutCredentials,
+} from './payload.js'
 
 /** A refusal by `pre-create`. As in tusd, the receiver may choose the status and the body. */
 export class HookRejection extends Problem {
@@ -59,7 +66,7 @@ export class Hooks {
     let reply: HookReply
     try {
       const text = await this.#endpoint.send(randomUUID(), payloadOf('pre-create', upload, request))
-      reply = (/^\s*\{/.test(text) && JSON.parse(text)) || {}
+      reply = parseReply(text)
       this.#metrics.hooks.inc({ type: 'pre-create', outcome: 'delivered' })
     } catch (error) {
       this.#metrics.hooks.inc({ type: 'pre-create', outcome: 'failed' })
@@ -72,6 +79,8 @@ export class Hooks {
     const metadata = Object.fromEntries(
       Object.entries(changed).map(([key, value]) => [key, String(value ?? '')]),
     )
+    // What the sender declared is the sender's to be sure of.
+    if (upload.metadata.sha256) metadata.sha256 = upload.metadata.sha256
     return { upload: { ...upload, metadata: checkMetadata(metadata), metadataHeader: undefined }, headers }
   }
 

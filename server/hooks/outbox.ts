@@ -1,4 +1,5 @@
 import { forEachLimited, Wakeup } from '../../platform/concurrency.js'
+import { isDiskFull, unlessFull } from '../../platform/system-error.js'
 import { messageOf } from '../../protocol/text.js'
 import type { Store } from '../../storage/store.js'
 import type { Metrics } from '../metrics.js'
@@ -36,6 +37,8 @@ export class Outbox {
   readonly #metrics: Metrics
   readonly #wakeup = new Wakeup()
   readonly #own = new Map<string, { attempts: number; dueAt: number }>()
+  /** Reports of deletions that a full disk would not take. */
+  readonly #unstored = new Map<string, Pending>()
   #hasNews = false
 
   constructor(store: Store, endpoint: HookEndpoint, logger: Logger, metrics: Metrics) {
@@ -54,8 +57,16 @@ export class Outbox {
     this.#own.set(id, schedule)
     try {
       const pending: Pending = { ...intent, storedAt: Date.now(), touchedAt: Date.now() }
-      await this.#store.registry.put(COLLECTION, id, pending)
+      const isStored = await this.#store.registry.put(COLLECTION, id, pending).then(
+        () => true,
+        (error: unknown) => {
+          // Deleting is the way out of a full disk, so there the change goes first.
+          if (intent.payload.Type === 'post-terminate' && isDiskFull(error)) return false
+          throw error
+        },
+      )
       await change()
+      if (!isStored) await this.#keep(id, { ...pending, isConfirmed: true })
     } finally {
       schedule.dueAt = 0
       this.#hasNews = true
@@ -75,7 +86,7 @@ export class Outbox {
 
   async #round(closing: AbortSignal): Promise<void> {
     const settled = [...this.#own].filter(([, { dueAt }]) => Number.isFinite(dueAt)).map(([id]) => id)
-    const ids = new Set(await this.#store.registry.keys(COLLECTION))
+    const ids = new Set([...(await this.#store.registry.keys(COLLECTION)), ...this.#unstored.keys()])
     for (const id of settled) if (!ids.has(id)) this.#own.delete(id)
     const due = [...ids].filter((id) => (this.#own.get(id)?.dueAt ?? 0) <= Date.now())
     await forEachLimited(due, 8, async (id) => {
@@ -88,7 +99,7 @@ export class Outbox {
 
   async #deliver(id: string, closing: AbortSignal): Promise<void> {
     const { registry } = this.#store
-    const stored = await registry.get<Pending>(COLLECTION, id)
+    const stored = this.#unstored.get(id) ?? (await registry.get<Pending>(COLLECTION, id))
     if (!stored || (this.#store.isShared && !this.#own.has(id) && Date.now() - stored.touchedAt < HEAD_START))
       return
     const pending = stored.isConfirmed ? stored : await this.#confirm(id, stored)
@@ -98,11 +109,19 @@ export class Outbox {
       await this.#endpoint.send(id, pending.payload, closing)
     } catch (error) {
       this.#metrics.hooks.inc({ type, outcome: 'failed' })
-      await registry.put(COLLECTION, id, { ...pending, touchedAt: Date.now() })
+      await this.#keep(id, { ...pending, touchedAt: Date.now() })
       throw error
     }
     this.#metrics.hooks.inc({ type, outcome: 'delivered' })
+    this.#unstored.delete(id)
     await registry.delete(COLLECTION, id)
+  }
+
+  async #keep(id: string, pending: Pending): Promise<void> {
+    await this.#store.registry.put(COLLECTION, id, pending).then(
+      () => this.#unstored.delete(id),
+      unlessFull(() => this.#unstored.set(id, pending)),
+    )
   }
 
   async #confirm(id: string, pending: Pending): Promise<Pending | undefined> {

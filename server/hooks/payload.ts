@@ -33,10 +33,12 @@ const CREDENTIAL_HEADERS = [
 
 export function describeRequest(request: IncomingMessage, method: string, uri: string): HookRequest {
   const canonical = (name: string): string => name.replace(/(^|-)[a-z]/g, (start) => start.toUpperCase())
-  const headers = Object.entries(request.headersDistinct).map(([name, values]) => [
-    canonical(name),
-    values ?? [],
-  ])
+  const headers = new Map<string, string[]>()
+  for (let index = 0; index < request.rawHeaders.length; index += 2) {
+    const [given = '', value = ''] = request.rawHeaders.slice(index, index + 2)
+    const name = canonical(given === ':authority' ? 'host' : given.toLowerCase())
+    if (!name.startsWith(':')) headers.set(name, [...(headers.get(name) ?? []), value])
+  }
   const { remoteAddress = '', remotePort = '' } = request.socket ?? {}
   const host = remoteAddress.includes(':') ? `[${remoteAddress}]` : remoteAddress
   return {
@@ -49,8 +51,30 @@ export function describeRequest(request: IncomingMessage, method: string, uri: s
 
 /** Pending hooks are stored, and credentials must not be. */
 export function withoutCredentials(request: HookRequest): HookRequest {
-  const kept = Object.entries(request.Header).filter(([name]) => !CREDENTIAL_HEADERS.includes(name))
-  return { ...request, Header: Object.fromEntries(kept) }
+  // A link is a credential too, and proxies and `Upload-Concat` repeat the URL in headers.
+  const scrub = (text: string): string =>
+    text.replace(/((?:\/|%2F)[si](?:\/|%2F)[0-9a-f]{16})[0-9a-f]{32}/gi, '$1')
+  const kept = Object.entries(request.Header)
+    .filter(([name]) => !CREDENTIAL_HEADERS.includes(name))
+    .map(([name, values]) => [name, values.map(scrub)])
+  return { ...request, URI: scrub(request.URI), Header: Object.fromEntries(kept) }
+}
+
+/** tusd reads the names of fields in any letter case, as Go does. */
+export function parseReply(text: string): HookReply {
+  const field = <T>(from: unknown, name: string): T | undefined =>
+    Object.entries(from ?? {}).findLast(([key]) => key.toLowerCase() === name.toLowerCase())?.[1] ?? undefined
+  const reply: unknown = /^\s*\{/.test(text) ? JSON.parse(text.trim()) : {}
+  const response = field(reply, 'HTTPResponse')
+  return {
+    RejectUpload: field(reply, 'RejectUpload'),
+    HTTPResponse: {
+      StatusCode: field(response, 'StatusCode'),
+      Body: field(response, 'Body'),
+      Header: field(response, 'Header'),
+    },
+    ChangeFileInfo: { MetaData: field(field(reply, 'ChangeFileInfo'), 'MetaData') },
+  }
 }
 
 export function payloadOf(type: HookType, upload: Upload, request?: HookRequest): HookPayload {

@@ -1,8 +1,10 @@
 /** Where a request came from, and the address under which its sender knows us. */
+
 import { isIPv4 } from 'node:net'
 import type { TLSSocket } from 'node:tls'
 import type { Context } from 'koa'
 import type { Settings } from '../options.js'
+import { hostOf } from './request.js'
 
 export function isLoopback(host: string): boolean {
   const name = host.toLowerCase().replace(/^\[|\]$/g, '')
@@ -17,7 +19,9 @@ export function isLoopback(host: string): boolean {
 export function clientAddress(ctx: Context, settings: Settings): string {
   // The proxy appends the address that it saw. Entries before that are the client's own claim.
   const forwarded = settings.behindProxy ? ctx.get('x-forwarded-for').split(',').at(-1)?.trim() : ''
-  return forwarded?.slice(0, 64) || (ctx.req.socket?.remoteAddress ?? '')
+  // Some add the client's port, which is new with each connection.
+  const address = forwarded?.replace(/^\[(.*)\](:\d+)?$|^([^:]*):\d+$/, '$1$3')
+  return address?.slice(0, 64) || (ctx.req.socket?.remoteAddress ?? '')
 }
 
 /** The URL of our `/`, without the slash. */
@@ -35,7 +39,7 @@ export function rootUrl(ctx: Context, settings: Settings): string {
   const hostShape = /^[\w.:[\]-]+$/
   const scheme =
     forwarded('proto', /^https?$/) ?? ((socket as TLSSocket | null)?.encrypted ? 'https' : 'http')
-  const sentHost = hostShape.test(ctx.get('host')) ? ctx.get('host') : `localhost:${socket?.localPort}`
+  const sentHost = hostShape.test(hostOf(ctx.req)) ? hostOf(ctx.req) : `localhost:${socket?.localPort}`
   const host = forwarded('host', hostShape) ?? sentHost
   const port = /:\d+$/.test(host) ? undefined : forwarded('port', /^(?!80$|443$)\d+$/)
   const outerPrefix = forwarded('prefix', /^\/[\w./~%-]*$/)?.replace(/\/+$/, '') ?? ''

@@ -1,10 +1,12 @@
 /** The one place that decides what a client learns of an error. */
+
 import { STATUS_CODES, validateHeaderName, validateHeaderValue } from 'node:http'
 import type { Context } from 'koa'
 import { codeOf, isDiskFull } from '../../platform/system-error.js'
 import { Problem, type ProblemBody } from '../../protocol/problems.js'
 import { HEADER } from '../../protocol/wire.js'
 import { HookRejection } from '../hooks/hooks.js'
+import { bodyLengthOf, isHttp2 } from './request.js'
 import { awaitingContinue } from './respond.js'
 
 const CONTENT_HEADERS = [
@@ -83,8 +85,9 @@ export function sendProblem(ctx: Context, problem: Problem): void {
     [HEADER.problem]: problem.code,
   })
   if (ctx.method === 'HEAD') ctx.set(HEADER.detail, encodeURI(Buffer.from(problem.message).toString()))
-  const isBodyComing =
-    !req.complete && (ctx.get('transfer-encoding') !== '' || Number(ctx.get('content-length')) > 0)
+  // HTTP/2 ends one stream without harm to the answer.
+  if (isHttp2(req)) return void res.writeHead(problem.status).end(body)
+  const isBodyComing = !req.complete && bodyLengthOf(req) !== 0
   if (isBodyComing) res.setHeader('connection', 'close')
   res.writeHead(problem.status, STATUS_CODES[problem.status] ?? 'Checksum Mismatch')
   req.resume()

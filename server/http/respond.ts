@@ -95,5 +95,5 @@ export function patienceOf({ settings }: Exchange): number {
 }
 
 export function hookRequestOf({ ctx, hooks, method, path, settings }: Exchange): HookRequest | undefined {
-  return hooks.isEnabled ? describeRequest(ctx.req, method, settings.prefix + path) : undefined
+  return hooks.isEnabled ? describeRequest(ctx.req, method, settings.prefix + path + ctx.search) : undefined
 }

@@ -28,7 +28,16 @@ function parse(field: string): { algorithm: string; expected: Buffer } {
   throw new Problem('unsupported_checksum', detail)
 }
 
-export class BodyChecksum {
+/** A check over a whole body. */
+export interface BodyCheck {
+  /** If so, no byte of the body can be trusted before its end. */
+  readonly isExpected: boolean
+  add(chunk: Buffer): void
+  /** To be called when the body has ended. */
+  verify(): void
+}
+
+export class BodyChecksum implements BodyCheck {
   readonly #request: IncomingMessage
   readonly #header: string | undefined
   readonly #digesters: Map<string, Digester>
@@ -42,7 +51,6 @@ export class BodyChecksum {
     this.#digesters = new Map(algorithms.map((algorithm) => [algorithm, startDigester(algorithm)]))
   }
 
-  /** If so, no byte of the body can be trusted before its end. */
   get isExpected(): boolean {
     return this.#digesters.size > 0
   }
@@ -51,7 +59,6 @@ export class BodyChecksum {
     for (const digester of this.#digesters.values()) digester.update(chunk)
   }
 
-  /** To be called when the body has ended. */
   verify(): void {
     const field = this.#header ?? this.#request.trailers['upload-checksum']
     if (field === undefined && !this.isExpected) return

@@ -1,6 +1,6 @@
 /** Bringing an upload into being. */
 import { createHash, randomBytes } from 'node:crypto'
-import { decodeMetadata, encodeMetadata } from '../../protocol/metadata.js'
+import { decodeMetadata, encodeMetadata, pathIn } from '../../protocol/metadata.js'
 import { Problem } from '../../protocol/problems.js'
 import { HEADER, LIMITS } from '../../protocol/wire.js'
 import { isPart, newUpload, type Upload } from '../../storage/upload.js'
@@ -43,7 +43,7 @@ export function tusMetadataOf({ ctx }: Exchange): Pick<Upload, 'metadata' | 'met
 export async function approve(exchange: Exchange, draft: Upload): Promise<Upload> {
   const { upload, headers } = await exchange.hooks.preCreate(draft, hookRequestOf(exchange))
   setForeignHeaders(exchange.ctx, headers)
-  return upload
+  return { ...upload, name: pathIn(upload.metadata) }
 }
 
 /** Returns false if the upload exists already. `bodyLength` is what this request carries of it. */

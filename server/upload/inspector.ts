@@ -4,7 +4,8 @@ import { Problem } from '../../protocol/problems.js'
 import { decodeSums } from '../../protocol/sums.js'
 import { BLOCK_SIZE, blockCount, blockOf, HEADER, LIMITS } from '../../protocol/wire.js'
 import type { Progress } from '../../storage/store.js'
-import { BodyChecksum } from './checksum.js'
+import { bodyLengthOf } from '../http/request.js'
+import { type BodyCheck, BodyChecksum } from './checksum.js'
 
 type Position = Pick<Progress, 'offset' | 'tailSum'>
 
@@ -12,18 +13,22 @@ type Position = Pick<Progress, 'offset' | 'tailSum'>
 export class Inspector {
   readonly #summer: BlockSummer
   readonly #firstBlock: number
-  readonly #checksum: BodyChecksum | undefined
+  readonly #checksum: BodyCheck | undefined
   readonly #expected: { sums: number[]; end: number } | undefined
   #trusted: Position
   #taken: Position
   #hasEnded = false
 
   /** Without `request`, there is nothing to check against and every byte is trusted. */
-  constructor(start: Position, request?: IncomingMessage) {
+  constructor(
+    start: Position,
+    request?: IncomingMessage,
+    checksum: BodyCheck | undefined = request && new BodyChecksum(request),
+  ) {
     this.#summer = new BlockSummer(start.offset, start.tailSum)
     this.#firstBlock = blockOf(start.offset)
     this.#trusted = this.#taken = { offset: start.offset, tailSum: start.tailSum }
-    this.#checksum = request && new BodyChecksum(request)
+    this.#checksum = checksum
     this.#expected = request && expectedSums(request, start.offset)
   }
 
@@ -46,7 +51,11 @@ export class Inspector {
       this.#trusted = { offset: summer.offset, tailSum: summer.tailSum }
       return
     }
-    const { sums, end } = this.#expected
+    this.#checkBlocks(this.#expected.sums, this.#expected.end)
+  }
+
+  #checkBlocks(sums: number[], end: number): void {
+    const summer = this.#summer
     while (this.#trusted.offset < end) {
       const block = blockOf(this.#trusted.offset)
       const offset = Math.min((block + 1) * BLOCK_SIZE, end)
@@ -63,6 +72,13 @@ export class Inspector {
   end(): void {
     try {
       this.#checksum?.verify()
+      if (this.#expected) {
+        const { sums } = this.#expected
+        const isEmpty = this.received === this.#taken.offset && sums.length === 0
+        if (!isEmpty && sums.length !== blockCount(this.received) - this.#firstBlock)
+          throw new Problem('checksum_mismatch', 'The body is shorter than its checksums say. Send it again.')
+        this.#checkBlocks(sums, this.received)
+      }
       this.#hasEnded = true
     } catch (error) {
       this.distrust()
@@ -89,9 +105,10 @@ function expectedSums(request: IncomingMessage, start: number): { sums: number[]
   const header = request.headers[HEADER.blockSums]
   if (header === undefined) return undefined
   const sums = decodeSums(String(header))
-  const end = start + Number(request.headers['content-length'])
-  const wanted = end === start ? 0 : blockCount(end) - blockOf(start)
-  if (sums?.length === wanted && wanted <= LIMITS.blocksPerRequest) return { sums, end }
+  // A proxy may send the body on without its length. Its last block is then checked when it ends.
+  const end = start + (bodyLengthOf(request) ?? Number.POSITIVE_INFINITY)
+  const wanted = end === start ? 0 : Number.isFinite(end) ? blockCount(end) - blockOf(start) : sums?.length
+  if (sums && sums.length === wanted && wanted <= LIMITS.blocksPerRequest) return { sums, end }
   const rule = `one CRC-32 for each block that the body touches, ${LIMITS.blocksPerRequest} at most, in base64`
-  throw new Problem('bad_request', `Longhaul-Block-Checksums needs a Content-Length, and must hold ${rule}.`)
+  throw new Problem('bad_request', `Longhaul-Block-Checksums must hold ${rule}.`)
 }

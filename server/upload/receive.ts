@@ -1,4 +1,5 @@
 /** The way of a byte from the socket to the store. */
+
 import type { Readable } from 'node:stream'
 import { onAbort } from '../../platform/concurrency.js'
 import { freeChunks } from '../../platform/free-chunks.js'
@@ -6,6 +7,7 @@ import { MiB } from '../../protocol/wire.js'
 import type { Lease, Writer } from '../../storage/store.js'
 import { roomOf } from '../../storage/upload.js'
 import type { Exchange } from '../exchange.js'
+import { isHttp2 } from '../http/request.js'
 import { inviteBody } from '../http/respond.js'
 import { checkSize, tooLong } from '../refusals.js'
 import { batchesOf } from './batches.js'
@@ -28,8 +30,9 @@ export async function receive(
   )
   const tracker = exchange.activity.track(id, 'upload', offset)
   const unlink = onAbort(lease.signal, () => committer.stop.abort(lease.signal.reason))
-  // A chunk can be freed only if it came from the HTTP parser and nobody else listens for it.
-  const ownsChunks = body === exchange.ctx.req && body.listenerCount('data') === 0
+  // A chunk can be freed only if it came from the HTTP/1.1 parser and nobody else listens for it.
+  const ownsChunks =
+    body === exchange.ctx.req && !isHttp2(exchange.ctx.req) && body.listenerCount('data') === 0
   inviteBody(exchange.ctx)
   try {
     for await (const batch of batchesOf(body, committer.stop.signal, writer.cadence.interval)) {

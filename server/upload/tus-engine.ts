@@ -3,6 +3,7 @@
  * path costs two to three times the CPU of ours, so it gets a request without one, and its `write` is
  * answered from the socket directly.
  */
+
 import type { Readable } from 'node:stream'
 import { DataStore, ERRORS, type Lock, Server, Upload as TusUpload } from '@tus/server'
 import { noSuchFile, Problem, type ProblemCode } from '../../protocol/problems.js'
@@ -11,6 +12,7 @@ import type { Lease } from '../../storage/store.js'
 import { stateOf, type Upload } from '../../storage/upload.js'
 import type { Exchange } from '../exchange.js'
 import { headerText, hookRequestOf } from '../http/respond.js'
+import { checkRemovable } from '../refusals.js'
 import { Inspector } from './inspector.js'
 import { quotasFor } from './quotas.js'
 import { receive } from './receive.js'
@@ -141,6 +143,7 @@ class Session extends DataStore implements Lock {
   }
 
   override async remove(): Promise<void> {
+    checkRemovable(this.#exchange, this.upload)
     await this.#exchange.lifecycle.terminate(this.#lease as Lease, hookRequestOf(this.#exchange))
     this.#isRemoved = true
   }

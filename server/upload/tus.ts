@@ -1,18 +1,21 @@
 /** The tus routes. Whatever can be refused is refused here, before a live request is disturbed. */
+
 import { encodeMetadata } from '../../protocol/metadata.js'
 import { Problem } from '../../protocol/problems.js'
 import { encodeSums } from '../../protocol/sums.js'
-import { BLOCK_SIZE, EXTENSION, HEADER, TUS_CONTENT_TYPE, TUS_VERSION } from '../../protocol/wire.js'
+import { BLOCK_SIZE, EXTENSION, HEADER, LIMITS, TUS_CONTENT_TYPE, TUS_VERSION } from '../../protocol/wire.js'
 import { stateOf, type Upload } from '../../storage/upload.js'
 import { expiryOf } from '../describe.js'
 import type { Exchange } from '../exchange.js'
+import { bodyLengthOf } from '../http/request.js'
 import { countIn, fileUrl, headerText, recordPath } from '../http/respond.js'
-import { checkSize, checkUsable, tooLong } from '../refusals.js'
+import { checkRemovable, checkSize, checkUsable, tooLong } from '../refusals.js'
 import { CHECKSUM_ALGORITHMS } from './checksum.js'
 import { concatenate } from './concatenation.js'
 import { createUpload, draftFor, isStoredWhole, newId, tusMetadataOf, uploadKeyOf } from './creation.js'
 import { Inspector } from './inspector.js'
 import { runTus } from './tus-engine.js'
+import { awaitVerdict, confirmed } from './verdict.js'
 
 const EXTENSIONS = [
   'creation,creation-with-upload,creation-defer-length,termination',
@@ -60,7 +63,9 @@ export async function createByTus(exchange: Exchange): Promise<void> {
   if (!isNew || bodyLength === 0 || isStoredWhole(draft, bodyLength)) return answer(exchange, 201, upload)
   // Should the body fail, the client can still find what was kept of it.
   ctx.set('location', fileUrl(exchange, upload.id))
-  answer(exchange, 201, (await runTus(exchange, upload)).upload)
+  const { upload: grown } = await runTus(exchange, upload)
+  // The sender of a small file expects its SHA-256 here, even if a proxy has dropped the body's length.
+  await answer(exchange, 201, grown.offset <= LIMITS.smallFile ? await awaitVerdict(exchange, grown) : grown)
 }
 
 export async function reportOffset(exchange: Exchange, seen: Upload): Promise<void> {
@@ -75,7 +80,7 @@ export async function reportOffset(exchange: Exchange, seen: Upload): Promise<vo
   if (metadata) ctx.set('upload-metadata', metadata)
   if (upload.concat) ctx.set('upload-concat', upload.concat)
   if (upload.offset % BLOCK_SIZE !== 0 && !upload.parts) ctx.set(HEADER.tailSum, encodeSums([upload.tailSum]))
-  answer(exchange, response.status, upload)
+  await answer(exchange, response.status, upload)
 }
 
 export async function append(exchange: Exchange, seen: Upload): Promise<void> {
@@ -87,6 +92,7 @@ export async function append(exchange: Exchange, seen: Upload): Promise<void> {
   if (offset === undefined) throw new Problem('bad_request', 'A PATCH needs the header Upload-Offset.')
   checkContentType(exchange)
   if (offset !== seen.offset) {
+    checkUsable(await confirmed(exchange, seen))
     const headers = { 'upload-offset': String(seen.offset) }
     throw new Problem(
       'offset_mismatch',
@@ -101,22 +107,19 @@ export async function append(exchange: Exchange, seen: Upload): Promise<void> {
   checkSize(exchange, declared ?? 0)
   checkBody(exchange, { ...seen, size: declared ?? seen.size })
   const { response, upload } = await runTus(exchange, seen)
-  answer(exchange, response.status, upload)
+  await answer(exchange, response.status, upload)
 }
 
 /** Works without `Tus-Resumable` too, so that a plain `curl -X DELETE` does what it says. */
 export async function terminate(exchange: Exchange, seen: Upload): Promise<void> {
   if (exchange.ctx.get('tus-resumable')) checkVersion(exchange)
-  if (seen.joinedInto)
-    throw new Problem('part_in_use', 'This part has been joined into a file. Delete that instead.')
-  if (exchange.caller.link && stateOf(seen) === 'ready') {
-    throw new Problem('forbidden', 'The file has been delivered, and only its recipient can delete it.')
-  }
+  checkRemovable(exchange, seen)
   exchange.ctx.status = (await runTus(exchange, seen)).response.status
 }
 
-function answer(exchange: Exchange, status: number, upload: Upload): void {
+async function answer(exchange: Exchange, status: number, given: Upload): Promise<void> {
   const { ctx, settings } = exchange
+  const upload = await confirmed(exchange, given)
   checkUsable(upload)
   ctx.set('upload-offset', String(upload.offset))
   if (status === 201)
@@ -169,7 +172,7 @@ function checkContentType(exchange: Exchange): void {
 /** Returns the body's length, if it is known. */
 function checkBody(exchange: Exchange, upload: Upload): number | undefined {
   const { ctx } = exchange
-  const length = ctx.get('transfer-encoding') ? undefined : Number(ctx.get('content-length'))
+  const length = bodyLengthOf(ctx.req)
   // A finished upload has room for nothing, and its request is not read to find that out.
   const least = length ?? (upload.offset === upload.size && stateOf(upload) === 'ready' ? 1 : 0)
   if (upload.size !== null && upload.offset + least > upload.size) throw tooLong(upload.size)
