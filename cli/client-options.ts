@@ -91,7 +91,7 @@ export async function withClient<T>(
     (await readFile(caFile).catch((error: unknown) => {
       throw new UsageError(`--cacert: ${messageOf(explainLocal(error, 'read', caFile))}`)
     }))
-  // A token typed beside a URL is meant for that URL. One from the environment is for the server alone.
+  // A token or header typed beside a URL is meant for that URL. One from the environment is for the server alone.
   const server = options.server ?? (typed.has('token') ? undefined : DEFAULT_SERVER)
   const client = new Client({
     server,
@@ -100,7 +100,7 @@ export async function withClient<T>(
     stallTimeout,
     stateDir,
     ca,
-    headers: Object.fromEntries(options.header ?? []),
+    [typed.has('header') ? 'headers' : 'serverHeaders']: Object.fromEntries(options.header ?? []),
   })
   const terminal = new Terminal(options)
   const common = {

@@ -59,10 +59,9 @@ export class Terminal {
     this.error(isNamed ? error : `${quoted(name)}: ${error.message}`)
   }
 
-  readonly onNotice = ({ code, message }: Notice): void => {
-    // That something was left out or not proven is part of the result, so --quiet does not hide it.
-    if (this.#isQuiet && (code === 'unverified' || code === 'ignored'))
-      process.stderr.write(`${printable(message)}\n`)
+  readonly onNotice = ({ message, isWarning }: Notice): void => {
+    // A warning is part of the result, so --quiet does not hide it.
+    if (this.#isQuiet && isWarning) process.stderr.write(`${printable(message)}\n`)
     else this.say(message)
   }
 

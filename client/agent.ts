@@ -1,36 +1,42 @@
-/** Connections: their time-outs, their trust, and the proxy that they go through. */
-import { createRequire } from 'node:module'
-import type * as undici from 'undici'
+/** Connections: their trust, and the proxy that they go through. */
+import type { Dispatcher } from 'undici'
 import { LIMITS } from '../protocol/wire.js'
-import { LonghaulError } from './errors.js'
+import { type ProxyChoice, proxiesIn } from './proxies.js'
 import type { Settings } from './settings.js'
-import { isUrl } from './urls.js'
+import undici from './undici.cjs'
 
-const load = createRequire(import.meta.url)
+export class Agents {
+  readonly #settings: Settings
+  readonly #proxyFor: ProxyChoice = proxiesIn(process.env)
+  readonly #byProxy = new Map<string | undefined, Dispatcher>()
 
-export function createAgent({ stallTimeout, ca }: Settings): undici.Dispatcher {
-  const { env } = process
-  const options = {
-    headersTimeout: stallTimeout,
-    bodyTimeout: stallTimeout,
-    maxHeaderSize: 2 * LIMITS.headerBytes,
-    connect: { timeout: Math.min(stallTimeout, 10_000), ca },
+  constructor(settings: Settings) {
+    this.#settings = settings
   }
-  // As in curl: each scheme has its own variable, and plain http is forwarded rather than tunnelled.
-  const httpProxy = proxyUrl(env.http_proxy || env.HTTP_PROXY || env.all_proxy || env.ALL_PROXY)
-  const httpsProxy = proxyUrl(env.https_proxy || env.HTTPS_PROXY || env.all_proxy || env.ALL_PROXY)
-  if (httpProxy || httpsProxy) {
-    const { EnvHttpProxyAgent }: typeof undici = load('undici')
-    return new EnvHttpProxyAgent({ ...options, httpProxy, httpsProxy, proxyTls: { ca }, proxyTunnel: false })
-  }
-  // undici's index also loads fetch, WebSocket, caches and mocks, which doubles its share of the start-up.
-  const Agent: typeof undici.Agent = load('undici/lib/dispatcher/agent.js')
-  return new Agent(options)
-}
 
-function proxyUrl(text: string | undefined): string {
-  if (!text || /^socks/i.test(text)) return ''
-  const url = isUrl(text) ? text : `http://${text}`
-  if (URL.canParse(url)) return url
-  throw new LonghaulError('invalid_option', 'A proxy variable (HTTP_PROXY, HTTPS_PROXY) does not hold a URL.')
+  for(url: URL): Dispatcher {
+    const proxy = this.#proxyFor(url)
+    const agent = this.#byProxy.get(proxy) ?? this.#create(proxy)
+    this.#byProxy.set(proxy, agent)
+    return agent
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#byProxy.values()].map((agent) => agent.destroy()))
+  }
+
+  #create(uri: string | undefined): Dispatcher {
+    const { stallTimeout, ca } = this.#settings
+    const connect = { timeout: Math.min(stallTimeout, 10_000), ca }
+    const options = { maxHeaderSize: 2 * LIMITS.headerBytes, connect }
+    if (!uri) return new (undici.agent())(options)
+    // As in curl, plain http is forwarded rather than tunnelled.
+    return new (undici.proxyAgent())({
+      ...options,
+      uri,
+      proxyTls: connect,
+      requestTls: connect,
+      proxyTunnel: false,
+    })
+  }
 }

@@ -3,6 +3,7 @@ import type { Dispatcher } from 'undici'
 import { onAbort, Wakeup } from '../platform/concurrency.js'
 import { freeChunks } from '../platform/free-chunks.js'
 import { KiB } from '../protocol/wire.js'
+import { StallWatch } from './stall-watch.js'
 
 /** The socket is paused once this much waits to be read. */
 const BACKLOG = 512 * KiB
@@ -16,6 +17,7 @@ const WORTH_DRAINING = 16 * KiB
 export class Answer implements Dispatcher.DispatchHandler {
   status = 0
   headers: IncomingHttpHeaders = {}
+  readonly watch: StallWatch
   readonly #news = new Wakeup()
   readonly #unlink: () => void
   #controller: Dispatcher.DispatchController | undefined
@@ -24,7 +26,8 @@ export class Answer implements Dispatcher.DispatchHandler {
   #isUnwanted = false
   #outcome: { error?: unknown } | undefined
 
-  constructor(signal: AbortSignal) {
+  constructor(signal: AbortSignal, stallTimeout: number, allowance: () => number) {
+    this.watch = new StallWatch(stallTimeout, allowance, (silence) => this.#cancel(silence, this.#chunks))
     this.#unlink = onAbort(signal, () => this.#cancel(signal.reason))
   }
 
@@ -42,6 +45,7 @@ export class Answer implements Dispatcher.DispatchHandler {
         const batch = this.#chunks
         this.#chunks = []
         this.#waiting = 0
+        this.watch.isHeldUp = false
         this.#controller?.resume()
         for (const chunk of batch) yield chunk
         freeChunks(batch)
@@ -71,6 +75,7 @@ export class Answer implements Dispatcher.DispatchHandler {
     status: number,
     headers: IncomingHttpHeaders,
   ): void {
+    this.watch.stir()
     if (status < 200) return
     this.status = status
     this.headers = headers
@@ -78,10 +83,14 @@ export class Answer implements Dispatcher.DispatchHandler {
   }
 
   onResponseData(controller: Dispatcher.DispatchController, chunk: Buffer): void {
+    this.watch.stir()
     this.#chunks.push(chunk)
     this.#waiting += chunk.length
     if (this.#isUnwanted) this.discard()
-    else if (this.#waiting >= BACKLOG) controller.pause()
+    else if (this.#waiting >= BACKLOG) {
+      this.watch.isHeldUp = true
+      controller.pause()
+    }
     this.#news.wake()
   }
 
@@ -93,8 +102,9 @@ export class Answer implements Dispatcher.DispatchHandler {
     this.#end({ error })
   }
 
-  #cancel(error: unknown): void {
-    this.#chunks = []
+  #cancel(error: unknown, kept: Buffer[] = []): void {
+    this.watch.stop()
+    this.#chunks = kept
     this.#outcome ??= { error }
     this.#controller?.abort(error as Error)
     this.#news.wake()
@@ -102,6 +112,7 @@ export class Answer implements Dispatcher.DispatchHandler {
 
   #end(outcome: { error?: unknown }): void {
     this.#outcome ??= outcome
+    this.watch.stop()
     this.#unlink()
     this.#news.wake()
   }

@@ -1,11 +1,13 @@
 /** The `/api` routes of a Longhaul server. Each function retries by itself. */
-import type { FilePage, FileRecord } from '../protocol/record.js'
+
+import type { FilePage, FileRecord, SessionRecord } from '../protocol/record.js'
 import { unpackSums } from '../protocol/sums.js'
 import { printable, quoted } from '../protocol/text.js'
 import { SUM_SIZE } from '../protocol/wire.js'
 import type { Call } from './call.js'
-import { hasStatus, IntegrityError, ServerError } from './errors.js'
-import { Setback } from './retry.js'
+import { IntegrityError, ServerError } from './errors.js'
+import { notLonghaul } from './marks.js'
+import { doubted, Setback } from './retry.js'
 import type { Request } from './transport.js'
 
 /** What the server still sends with a digest of its own. */
@@ -26,18 +28,11 @@ export function recordUrl({ root, id }: FileAddress, rest = ''): URL {
   return new URL(`api/files/${encodeURIComponent(id)}${rest}`, root)
 }
 
-export function notLonghaul(url: URL, status: number): ServerError {
-  const advice = 'Check --server; for another tus server, use --endpoint.'
-  return new ServerError(
-    status,
-    'not_longhaul',
-    `${url.origin} is not a Longhaul server, or is under another path. ${advice}`,
-  )
-}
-
+/** `path` is relative to `root`. */
 export function askJson<T>(
   call: Call,
-  url: URL,
+  root: URL,
+  path: string | URL,
   method: Request['method'] = 'GET',
   body?: object,
 ): Promise<T> {
@@ -46,22 +41,22 @@ export function askJson<T>(
     body: () => JSON.stringify(body),
   }
   return call.persist(async () => {
-    const response = await call.send({ method, url, ...content }).catch((error: unknown) => {
-      throw hasStatus(error, 404, 405) && error.code.startsWith('http_')
-        ? notLonghaul(url, error.status)
-        : error
-    })
+    const response = await call.send({ method, url: new URL(path, root), root, ...content })
     const text = String(await response.bytes())
     try {
       return response.status === 204 ? (undefined as T) : JSON.parse(text)
     } catch {
-      throw notLonghaul(url, response.status)
+      throw doubted(notLonghaul(root, response.status))
     }
   })
 }
 
+export async function whoAmI(call: Call, root: URL): Promise<string | null> {
+  return (await askJson<SessionRecord>(call, root, 'api/session')).user
+}
+
 export async function fetchRecord(call: Call, file: FileAddress, query = ''): Promise<FileRecord> {
-  const record = await askJson<FileRecord>(call, recordUrl(file, query))
+  const record = await askJson<FileRecord>(call, file.root, recordUrl(file, query))
   if (typeof record?.id !== 'string' || typeof record.offset !== 'number') throw notLonghaul(file.root, 200)
   return record
 }
@@ -101,7 +96,12 @@ export async function fetchSums(
     const [from, to] = [next * SUM_SIZE, Math.min(end, next + SUMS_AT_ONCE) * SUM_SIZE]
     const bytes = await call.persist(async () => {
       const headers = { range: `bytes=${from}-${to - 1}` }
-      const response = await call.send({ method: 'GET', url: recordUrl(file, '/blocks'), headers })
+      const response = await call.send({
+        method: 'GET',
+        url: recordUrl(file, '/blocks'),
+        root: file.root,
+        headers,
+      })
       const body = await response.bytes()
       // A caching proxy may drop the Range header.
       const wanted = response.status === 206 ? body : body.subarray(from, to)
@@ -126,7 +126,7 @@ export async function* listFiles(
       limit: '1000',
       cursor,
     })
-    const page: FilePage = await askJson(call, new URL(`api/files?${query}`, root))
+    const page: FilePage = await askJson(call, root, `api/files?${query}`)
     if (!Array.isArray(page?.files)) throw notLonghaul(root, 200)
     yield* page.files
     cursor = page.cursor

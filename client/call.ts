@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events'
 import { together } from '../platform/concurrency.js'
+import { foreignAnswer, isAbout, isLonghauls } from './marks.js'
 import { refusalOf } from './refusal.js'
 import { Retrier, type RetryPolicy } from './retry.js'
 import type { Settings } from './settings.js'
@@ -29,12 +30,21 @@ export class Call {
     this.#context = context
   }
 
+  get transport(): Transport {
+    return this.#context.transport
+  }
+
   get retryFor(): number {
     return this.#context.policy.retryFor
   }
 
   notice(code: Notice['code'], message: string): void {
     this.#context.policy.notice({ code, message })
+  }
+
+  /** A notice that is part of the result. */
+  warn(code: Notice['code'], message: string): void {
+    this.#context.policy.notice({ code, message, isWarning: true })
   }
 
   /** One attempt, with whatever status it gets. */
@@ -45,6 +55,10 @@ export class Call {
   /** One attempt, which throws unless it succeeds. */
   async send(request: Request): Promise<Response> {
     const response = await this.attempt(request)
+    const { root } = request
+    if (root && !(isLonghauls(response) && isAbout(response, request.url, root)))
+      throw await foreignAnswer(response, root, this.transport.known.has(root.href))
+    if (root) this.transport.known.add(root.href)
     if (response.status >= 200 && response.status < 300) return response
     throw await refusalOf(response)
   }

@@ -3,6 +3,7 @@ import { basename, resolve } from 'node:path'
 import { Readable } from 'node:stream'
 import { onAbort } from '../platform/concurrency.js'
 import type { FileRecord, LinkRecord } from '../protocol/record.js'
+import { MiB } from '../protocol/wire.js'
 import { askJson, contentUrl, fetchRecord, listFiles, recordUrl } from './api.js'
 import { Call } from './call.js'
 import { downloadFile } from './download/file.js'
@@ -22,7 +23,7 @@ import { uploadFolder } from './upload/folder.js'
 import { metadataFor } from './upload/job.js'
 import { uploadStream } from './upload/stream.js'
 import { Target } from './upload/target.js'
-import { isUrl, parseAddress } from './urls.js'
+import { isUrl, parseAddress, withSlashes } from './urls.js'
 import { verify } from './verify.js'
 
 const TRANSFER_PATIENCE = 60 * 60_000
@@ -49,7 +50,7 @@ export class Client {
     const metadata = metadataFor(name, options.metadata)
     const endpoint = endpointOf(options)
     return this.#transfer(options, endpoint?.href, async (started) => {
-      const target = await Target.find(started.call, endpoint)
+      const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
       const job = { ...started, gauge: started.meter.gauge(), target, name, metadata, onUrl: options.onUrl }
       if (typeof source === 'string') return uploadFile(job, source)
       return uploadStream(job, source instanceof Uint8Array ? [source] : source)
@@ -63,7 +64,7 @@ export class Client {
     return this.#transfer(options, endpoint?.href, async (started) =>
       uploadFolder(
         folderJob(started, options),
-        await Target.find(started.call, endpoint),
+        await Target.find(started.call, endpoint, chunkSizeOf(options)),
         path,
         prefix,
         options.metadata,
@@ -85,7 +86,7 @@ export class Client {
     options: Types.DownloadFolderOptions = {},
   ): Promise<Types.FolderResult> {
     return this.#transfer(options, undefined, (started) =>
-      downloadFolder(folderJob(started, options), asPrefix(folder), options),
+      downloadFolder(folderJob(started, options), asPrefix(withSlashes(folder)), options),
     )
   }
 
@@ -137,7 +138,7 @@ export class Client {
       await fetchRecord(call, address).catch((error: unknown) => {
         throw hasStatus(error, 404) && error.code === 'not_found' ? missing : error
       })
-      await askJson(call, contentUrl(address), 'DELETE').catch((error: unknown) => {
+      await askJson(call, address.root, contentUrl(address), 'DELETE').catch((error: unknown) => {
         // It was there a moment ago, so this is the repeat of a request whose answer was lost.
         if (!hasStatus(error, 404)) throw error
       })
@@ -155,14 +156,14 @@ export class Client {
     return this.#query(options, file, async (call) => {
       const terms = termsOf(options)
       const found = await lookUp(call, file)
-      return askJson(call, recordUrl(found, '/shares'), 'POST', terms)
+      return askJson(call, found.root, recordUrl(found, '/shares'), 'POST', terms)
     })
   }
 
   /** Makes a link through which an outsider can send files to the caller, and see nothing. */
   invite(options: Types.InviteOptions = {}): Promise<LinkRecord> {
     return this.#query(options, undefined, (call) =>
-      askJson(call, this.#api('invites'), 'POST', termsOf(options)),
+      askJson(call, this.#settings.server, 'api/invites', 'POST', termsOf(options)),
     )
   }
 
@@ -170,7 +171,8 @@ export class Client {
     return this.#query(
       options,
       undefined,
-      async (call) => (await askJson<{ links: LinkRecord[] }>(call, this.#api('links'))).links,
+      async (call) =>
+        (await askJson<{ links: LinkRecord[] }>(call, this.#settings.server, 'api/links')).links,
     )
   }
 
@@ -178,7 +180,7 @@ export class Client {
   revokeLink(link: string, options: Types.CallOptions = {}): Promise<void> {
     const id = /\/[si]\/([0-9a-f]{16})/.exec(link)?.[1] ?? link
     return this.#query(options, undefined, (call) =>
-      askJson(call, this.#api(`links/${encodeURIComponent(id)}`), 'DELETE'),
+      askJson(call, this.#settings.server, `api/links/${encodeURIComponent(id)}`, 'DELETE'),
     )
   }
 
@@ -186,10 +188,6 @@ export class Client {
   async close(): Promise<void> {
     for (const running of this.#running) running.abort()
     await this.#transport.close()
-  }
-
-  #api(path: string): URL {
-    return new URL(`api/${path}`, this.#settings.server)
   }
 
   async #query<T>(
@@ -244,6 +242,10 @@ export class Client {
 
 function endpointOf({ endpoint }: { endpoint?: string }): URL | undefined {
   return endpoint === undefined ? undefined : parseAddress(endpoint, 'endpoint')
+}
+
+function chunkSizeOf({ chunkSize }: { chunkSize?: number }): number | undefined {
+  return amount(chunkSize, 'chunkSize', 1, 512 * MiB) && Math.floor(chunkSize as number)
 }
 
 function asPrefix(folder: string): string {

@@ -1,12 +1,14 @@
 /** What uploading and downloading a folder have in common. */
+
 import type { FileRecord } from '../protocol/record.js'
-import { isWhole, listFiles } from './api.js'
+import { listFiles } from './api.js'
 import type { Call } from './call.js'
 import { hasStatus, LonghaulError, UnavailableError } from './errors.js'
 import type { Meter } from './meter.js'
 import { amount } from './settings.js'
 import type { Transfer } from './transfer.js'
 import type { FolderOptions, FolderResult, TransferResult } from './types.js'
+import { isPreferred } from './versions.js'
 
 export interface FolderJob extends Omit<Transfer, 'gauge'> {
   meter: Meter
@@ -18,20 +20,17 @@ function concurrencyOf(options: FolderOptions): number {
   return Math.floor(amount(options.concurrency, 'concurrency', 1, 256) ?? 8)
 }
 
-/** For each name under `prefix`, its newest finished file. Names that have none get their newest unfinished one. */
-export async function newestByName(
+/** For each name under `prefix`, the file that it means to `user`. */
+export async function filesByName(
   call: Call,
   root: URL,
   prefix: string,
-  isWanted: (record: FileRecord) => boolean,
+  user: string | null,
 ): Promise<Map<string, FileRecord>> {
-  const newest = new Map<string, FileRecord>()
-  for await (const record of listFiles(call, root, { prefix })) {
-    if (record.partial || !isWanted(record)) continue
-    const known = newest.get(record.name)
-    if (!known || (!isWhole(known) && isWhole(record))) newest.set(record.name, record)
-  }
-  return newest
+  const files = new Map<string, FileRecord>()
+  for await (const record of listFiles(call, root, { prefix }))
+    if (isPreferred(record, files.get(record.name), user)) files.set(record.name, record)
+  return files
 }
 
 export function reportFailure({ result, options }: FolderJob, name: string, error: unknown): void {

@@ -1,10 +1,12 @@
 /** Finds the file that a person means by an id, a name or a URL. */
+
 import type { FileRecord } from '../protocol/record.js'
 import { quoted } from '../protocol/text.js'
-import { type FileAddress, fetchRecord, isWhole, listFiles } from './api.js'
+import { type FileAddress, fetchRecord, isWhole, listFiles, whoAmI } from './api.js'
 import type { Call } from './call.js'
 import { hasStatus, ServerError, UsageError } from './errors.js'
 import { decodeLeniently, isUrl, parseAddress } from './urls.js'
+import { isOwn, isPreferred, senderOf } from './versions.js'
 
 export interface Found extends FileAddress {
   record: FileRecord
@@ -34,7 +36,7 @@ export function noSuchFile(what: string, reference: string): ServerError {
   )
 }
 
-/** A name means its newest finished file, or else its newest unfinished one. */
+/** A name means its newest finished file, or else its newest unfinished one, and one's own first. */
 export async function lookUp(call: Call, reference: string): Promise<Found> {
   const { root, id } = addressOf(reference, call.settings.server)
   try {
@@ -42,11 +44,15 @@ export async function lookUp(call: Call, reference: string): Promise<Found> {
   } catch (error) {
     if (!hasStatus(error, 404) || error.code !== 'not_found') throw error
   }
-  let unfinished: FileRecord | undefined
+  let best: FileRecord | undefined
+  let user: string | null | undefined
   for await (const record of listFiles(call, root, { name: id })) {
-    if (isWhole(record)) return { root, id: record.id, record }
-    unfinished ??= record
+    if (user === undefined) user = await whoAmI(call, root)
+    if (isPreferred(record, best, user)) best = record
+    if (best && isOwn(best, user) && isWhole(best)) break
   }
-  if (!unfinished) throw noSuchFile('id or name', id)
-  return { root, id: unfinished.id, record: unfinished }
+  if (!best || user === undefined) throw noSuchFile('id or name', id)
+  if (!isOwn(best, user))
+    call.warn('limited', `${quoted(id)} is not a file of yours: it is from ${senderOf(best, user)}.`)
+  return { root, id: best.id, record: best }
 }

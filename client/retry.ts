@@ -1,4 +1,5 @@
 /** When to try again, and when to give up. */
+import { awakeTime } from '../platform/awake-time.js'
 import { pause } from '../platform/concurrency.js'
 import { formatDuration } from '../protocol/text.js'
 import { UnavailableError } from './errors.js'
@@ -16,16 +17,24 @@ export class Setback extends Error {
   readonly retryAfter: number
   /** Nothing answered at the address, and nothing ever has. */
   readonly isFirstContact: boolean
+  /** What it is taken for if it has not passed after a short while. */
+  readonly verdict: { error: Error; after: number } | undefined
 
   constructor(
     message: string,
-    facts: { status?: number; retryAfter?: number; isFirstContact?: boolean; cause?: unknown } = {},
+    facts: Partial<Pick<Setback, 'status' | 'retryAfter' | 'isFirstContact' | 'verdict' | 'cause'>> = {},
   ) {
     super(message, { cause: facts.cause })
     this.status = facts.status
     this.retryAfter = facts.retryAfter ?? 0
     this.isFirstContact = facts.isFirstContact ?? false
+    this.verdict = facts.verdict
   }
+}
+
+/** For a refusal that a gateway may have made up: it is believed only once it has stood for `after`. */
+export function doubted(error: Error, after: number = FIRST_CONTACT): Setback {
+  return new Setback(error.message, { verdict: { error, after } })
 }
 
 export interface RetryPolicy {
@@ -35,13 +44,14 @@ export interface RetryPolicy {
   notice(notice: Notice): void
 }
 
-/** Paces one series of attempts. The clock runs from the first failure since the last progress. */
+/** Paces one series of attempts. The clock runs from the first failure since the last progress, and not during sleep. */
 export class Retrier {
   readonly #policy: RetryPolicy
   readonly #signal: AbortSignal
   #failures = 0
   #failingSince = 0
-  #noticedAt = 0
+  #doubtedSince: number | undefined
+  #noticedAt = Number.NEGATIVE_INFINITY
 
   constructor(policy: RetryPolicy, signal: AbortSignal) {
     this.#policy = policy
@@ -50,25 +60,32 @@ export class Retrier {
 
   progressed(): void {
     this.#failures = 0
+    this.#doubtedSince = undefined
   }
 
   /** Waits before the next attempt, or throws: `error` itself if it will not pass. */
   async after(error: unknown): Promise<void> {
     this.#signal.throwIfAborted()
     if (!(error instanceof Setback)) throw error
-    const now = Date.now()
+    const now = awakeTime()
     if (this.#failures++ === 0) this.#failingSince = now
     const { retryFor, isChosen, notice } = this.#policy
     const isDoubtful = error.isFirstContact && !isChosen
     const elapsed = now - this.#failingSince
-    const left = (isDoubtful ? FIRST_CONTACT : retryFor) - elapsed
+    const { verdict } = error
+    this.#doubtedSince = verdict && (this.#doubtedSince ?? now)
+    const leftToDoubt = verdict
+      ? verdict.after - (now - (this.#doubtedSince ?? now))
+      : Number.POSITIVE_INFINITY
+    const left = Math.min(leftToDoubt, (isDoubtful ? FIRST_CONTACT : retryFor) - elapsed)
+    if (verdict && left <= 0) throw verdict.error
     if (left <= 0 || error.retryAfter > left) {
       const advice = error.isFirstContact
         ? 'Check the address and that the server is running, then run the same command again.'
         : `Gave up after ${formatDuration(elapsed)}; run the same command again to resume.`
       throw new UnavailableError(`${error.message} ${advice}`, { cause: error.cause ?? error })
     }
-    if (!isDoubtful && elapsed > 500 && now - this.#noticedAt > NOTICE_INTERVAL) {
+    if (!isDoubtful && !verdict && elapsed > 500 && now - this.#noticedAt > NOTICE_INTERVAL) {
       this.#noticedAt = now
       const limit = Number.isFinite(left) ? ` for up to ${formatDuration(left)}` : ''
       notice({ code: 'retrying', message: `${error.message} Trying again${limit}.` })

@@ -15,6 +15,7 @@ export interface Settings {
   tokenOrigin: string | undefined
   token: string | undefined
   headers: Record<string, string>
+  serverHeaders: Record<string, string>
   retryFor: number | undefined
   stallTimeout: number
   stateDir: string
@@ -33,6 +34,7 @@ export function settle(options: ClientOptions): Settings {
     tokenOrigin: options.server === undefined ? undefined : server.origin,
     token,
     headers: Object.fromEntries(Object.entries(options.headers ?? {}).map(checkHeader)),
+    serverHeaders: Object.fromEntries(Object.entries(options.serverHeaders ?? {}).map(checkHeader)),
     retryFor: amount(options.retryFor, 'retryFor', 0),
     stallTimeout: Math.ceil(Math.min(amount(options.stallTimeout, 'stallTimeout', 1) ?? 30_000, 2 ** 31 - 1)),
     stateDir: options.stateDir ?? defaultStateDir(),

@@ -1,6 +1,9 @@
 import { createHash } from 'node:crypto'
 import { Follower } from '../integrity/follower.js'
+import { withFile } from '../platform/durable.js'
+import { quoted } from '../protocol/text.js'
 import type { Call } from './call.js'
+import { LocalFileError } from './errors.js'
 import type { Gauge } from './meter.js'
 import type { Throttle } from './throttle.js'
 
@@ -24,6 +27,11 @@ export async function hashFile(
 ): Promise<{ sha256: string; sums: number[] }> {
   const follower = new Follower(path, options)
   try {
+    if (
+      size === 0 &&
+      (await withFile(path, 'r', (file) => file.read(Buffer.alloc(1), 0, 1, 0))).bytesRead > 0
+    )
+      throw new LocalFileError('unreadable', path, `${quoted(path)} has more content than its size says.`)
     return { sha256: await follower.digest(size, signal), sums: follower.sums() }
   } finally {
     follower.close()

@@ -1,15 +1,17 @@
 /** HTTP for the library: redirects, failures, and who may see credentials. */
+
 import { createHash } from 'node:crypto'
 import type { Readable } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import { codeOf } from '../platform/system-error.js'
 import { messageOf, printable } from '../protocol/text.js'
 import { MiB, sha256OfDigestField } from '../protocol/wire.js'
-import { createAgent } from './agent.js'
+import { Agents } from './agent.js'
 import { Answer } from './answer.js'
 import { LonghaulError } from './errors.js'
 import { Setback } from './retry.js'
 import type { Settings } from './settings.js'
+import { Silence } from './stall-watch.js'
 import { decodeLeniently, isUrl, resolveUrl } from './urls.js'
 
 const MOST_REDIRECTS = 10
@@ -23,7 +25,10 @@ const UNREACHED: Record<string, string> = {
   ENETUNREACH: 'the network is unreachable',
   UND_ERR_CONNECT_TIMEOUT: 'it did not accept the connection in time',
 }
-const STALLED = ['UND_ERR_HEADERS_TIMEOUT', 'UND_ERR_BODY_TIMEOUT']
+/** In bytes a millisecond: 64 kbit/s, less the packets' own headers. */
+const SLOWEST_LINK = 7
+/** How much of a body can lie in buffers along the way, where its progress cannot be seen. */
+const MOST_BUFFERED = 8 * MiB
 
 export interface Request {
   method: Dispatcher.HttpMethod
@@ -31,6 +36,10 @@ export interface Request {
   headers?: Record<string, string>
   /** A function, because a redirect needs the body again. */
   body?: () => AsyncIterable<Buffer> | Buffer | string
+  /** How fast the last body went, in bytes a millisecond. Without it, the slowest link is assumed. */
+  rate?: number
+  /** The root of the Longhaul server that must be the one to answer. */
+  root?: URL
 }
 
 export interface Response {
@@ -45,13 +54,18 @@ export interface Response {
 }
 
 export class Transport {
+  /** The roots of the servers that are known to be Longhaul. */
+  readonly known = new Set<string>()
+  /** How fast the last upload went, in bytes a millisecond. */
+  uploadRate: number | undefined
   readonly #settings: Settings
-  readonly #agent: Dispatcher
+  readonly #agents: Agents
   readonly #answered = new Set<string>()
+  #bodiesInFlight = 0
 
   constructor(settings: Settings) {
     this.#settings = settings
-    this.#agent = createAgent(settings)
+    this.#agents = new Agents(settings)
   }
 
   /** `home` is the origin that the caller named. Network failures become setbacks; any status is returned. */
@@ -59,16 +73,24 @@ export class Transport {
     let { url, method, body } = request
     for (let redirects = 0; ; redirects++) {
       const headers = { ...this.#credentialsFor(url, home), ...request.headers }
-      const response = await this.#sendOnce({ method, url, headers, body }, signal)
+      const response = await this.#sendOnce({ ...request, method, url, headers, body }, signal).catch(
+        (error: unknown) => {
+          // A server that has been trusted does not become another. Something is answering in its place.
+          const hasAnswered =
+            this.#answered.has(url.origin) || (redirects > 0 && this.known.has(request.root?.href ?? ''))
+          const isStandIn =
+            hasAnswered && error instanceof LonghaulError && error.code === 'untrusted_certificate'
+          throw isStandIn ? new Setback(error.message, { cause: error }) : error
+        },
+      )
       const location = [301, 302, 303, 307, 308].includes(response.status) && response.header('location')
       if (!location) return response
       response.discard()
       const next = URL.canParse(location, url.href) ? resolveUrl(location, url) : undefined
       if (redirects === MOST_REDIRECTS || !next || !isUrl(next.href)) {
-        throw new LonghaulError(
-          'bad_redirect',
-          `${url.origin} redirects in a loop, or to something that is not http.`,
-        )
+        const message = `${url.origin} redirects in a loop, or to something that is not http.`
+        const isOutage = request.root && this.known.has(request.root.href)
+        throw isOutage ? new Setback(message) : new LonghaulError('bad_redirect', message)
       }
       if (response.status === 303 && method !== 'HEAD') [method, body] = ['GET', undefined]
       url = next
@@ -76,11 +98,11 @@ export class Transport {
   }
 
   close(): Promise<void> {
-    return this.#agent.destroy()
+    return this.#agents.close()
   }
 
   #credentialsFor(url: URL, home: string): Record<string, string> {
-    const { token, tokenOrigin = home, headers } = this.#settings
+    const { token, tokenOrigin = home, headers, serverHeaders } = this.#settings
     const basic = Buffer.from(`${decodeLeniently(url.username)}:${decodeLeniently(url.password)}`).toString(
       'base64',
     )
@@ -89,20 +111,37 @@ export class Transport {
       'accept-encoding': 'identity',
       ...(token && url.origin === tokenOrigin && { authorization: `Bearer ${token}` }),
       ...((url.username || url.password) && { authorization: `Basic ${basic}` }),
+      ...(url.origin === tokenOrigin && serverHeaders),
       ...(url.origin === home && headers),
     }
   }
 
-  async #sendOnce({ method, url, headers, body }: Request, signal: AbortSignal): Promise<Response> {
+  async #sendOnce({ method, url, headers, body, rate }: Request, signal: AbortSignal): Promise<Response> {
     signal.throwIfAborted()
+    const length = Math.min(MOST_BUFFERED, Number(headers?.['content-length'] ?? 0))
+    let sharing = 1
+    const allowance = (): number => {
+      sharing = Math.max(sharing, this.#bodiesInFlight)
+      return answer.status > 0 ? 0 : length / (rate ? rate / 1.5 : SLOWEST_LINK / sharing)
+    }
+    const answer: Answer = new Answer(signal, this.#settings.stallTimeout, allowance)
     // Kept apart, so that a failure to read our own file is not mistaken for the network's.
     let bodyFailure: unknown
     async function* watched(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+      const { watch } = answer
       try {
-        yield* chunks
+        watch.isHeldUp = true
+        for await (const chunk of chunks) {
+          watch.isHeldUp = false
+          watch.stir()
+          yield chunk
+          watch.isHeldUp = true
+        }
       } catch (error) {
         bodyFailure = error
         throw error
+      } finally {
+        watch.isHeldUp = false
       }
     }
     const content = body?.()
@@ -110,12 +149,21 @@ export class Transport {
     const explain = (error: unknown): unknown =>
       signal.aborted ? signal.reason : (bodyFailure ?? this.#explain(error, url))
     const sent = isStream ? (watched(content) as unknown as Readable) : content
-    const answer = new Answer(signal)
-    this.#agent.dispatch(
-      { origin: url.origin, path: url.pathname + url.search, method, headers, body: sent },
-      answer,
-    )
-    await answer.arrival().catch((error: unknown) => Promise.reject(explain(error)))
+    const path = url.pathname + url.search
+    this.#agents
+      .for(url)
+      .dispatch(
+        { origin: url.origin, path, method, headers, body: sent, headersTimeout: 0, bodyTimeout: 0 },
+        answer,
+      )
+    this.#bodiesInFlight += Math.sign(length)
+    try {
+      await answer.arrival()
+    } catch (error) {
+      throw explain(error)
+    } finally {
+      this.#bodiesInFlight -= Math.sign(length)
+    }
     this.#answered.add(url.origin)
     return wrap(answer, url, explain)
   }
@@ -144,7 +192,7 @@ export class Transport {
       UNREACHED[code] ?? (isNew && /^HPE_INVALID_CONSTANT/.test(code) ? 'it does not speak HTTP' : undefined)
     if (unreached)
       return new Setback(`Cannot reach ${url.origin}: ${unreached}.`, { isFirstContact: isNew, cause: error })
-    const what = STALLED.includes(code) ? 'went silent' : `broke (${detail})`
+    const what = error instanceof Silence ? 'went silent' : `broke (${detail})`
     return new Setback(`The connection to ${url.origin} ${what}.`, { cause: error })
   }
 }

@@ -8,6 +8,8 @@ export interface ClientOptions {
   token?: string
   /** Sent to the origin that a call is about, and never after a redirect to another. */
   headers?: Record<string, string>
+  /** Sent only where the token is sent. For secrets that are the server's alone. */
+  serverHeaders?: Record<string, string>
   /** How long to go on trying without progress. Default 1 hour for transfers, and 10 seconds otherwise. */
   retryFor?: number
   /** How long a connection may be silent before it is replaced. Default 30 seconds. */
@@ -36,6 +38,8 @@ export interface Notice {
     | 'renamed'
     | 'ignored'
   message: string
+  /** It is part of the result: something was left out, not proven, or not saved as named. */
+  isWarning?: true
 }
 
 export interface ProgressOptions extends CallOptions {
@@ -71,6 +75,8 @@ export interface UploadOptions extends TransferOptions {
   metadata?: Record<string, string>
   /** The creation URL of any tus server, to upload there instead. */
   endpoint?: string
+  /** Send exactly this much in each request but the last, for a tus server that demands it. By default it adapts. */
+  chunkSize?: number
   /** Called once the upload has its URL, which can be downloaded from while the upload runs. */
   onUrl?: (url: string) => void
 }
@@ -100,7 +106,11 @@ export interface FolderOptions {
 }
 
 export type UploadFolderOptions = Omit<UploadOptions, 'onUrl'> & FolderOptions
-export type DownloadFolderOptions = Omit<DownloadOptions, 'sha256'> & FolderOptions
+export type DownloadFolderOptions = Omit<DownloadOptions, 'sha256'> &
+  FolderOptions & {
+    /** For an admin who has files in the folder: take other users' files too, under the names that are free. */
+    allOwners?: boolean
+  }
 
 export interface TransferResult {
   /** Null for a download from a server that is not Longhaul. */

@@ -36,3 +36,8 @@ export function resolveUrl(reference: string, base: URL): URL {
   if (url.origin === base.origin) Object.assign(url, { username: base.username, password: base.password })
   return url
 }
+
+/** On Windows, people and their shells write a name's folders with backslashes. */
+export function withSlashes(name: string): string {
+  return process.platform === 'win32' ? name.replaceAll('\\', '/') : name
+}

@@ -33,7 +33,7 @@ export async function verify(
 async function verifyStored(call: Call, gauge: Gauge, file: Found): Promise<void> {
   let shown = 0
   const { sha256, damagedBlocks = [] } = await call.persist(async () => {
-    const response = await call.send({ method: 'POST', url: recordUrl(file, '/verify') })
+    const response = await call.send({ method: 'POST', url: recordUrl(file, '/verify'), root: file.root })
     let pending = ''
     for await (const chunk of response.chunks()) {
       const lines = (pending + chunk.toString()).split('\n')

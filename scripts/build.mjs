@@ -1,6 +1,7 @@
 // Compiles the package into dist/. Plain JavaScript, because it runs before anything is compiled.
 import { execFileSync } from 'node:child_process'
 import { chmodSync, rmSync, writeFileSync } from 'node:fs'
+import { buildSync } from 'esbuild'
 import { buildPage } from './build-page.mjs'
 
 const compiler = 'node_modules/typescript/bin/tsc'
@@ -8,5 +9,10 @@ const compiler = 'node_modules/typescript/bin/tsc'
 rmSync('dist', { recursive: true, force: true })
 execFileSync(process.execPath, [compiler], { stdio: 'inherit' })
 await buildPage()
+const worker = { entryPoints: ['integrity/hash-worker.ts'], bundle: true, platform: 'node', write: false }
+writeFileSync(
+  'dist/integrity/hash-worker-source.js',
+  `export const HASH_WORKER_SOURCE = ${JSON.stringify(buildSync(worker).outputFiles[0].text)}\n`,
+)
 chmodSync('dist/cli/bin.cjs', 0o755)
 writeFileSync('dist/.built', '')

@@ -1,7 +1,7 @@
 import { pipeline } from 'node:stream/promises'
 import { explainLocal, UsageError } from '../../client/errors.js'
 import type { TransferResult } from '../../client/index.js'
-import { isUrl } from '../../client/urls.js'
+import { isUrl, withSlashes } from '../../client/urls.js'
 import { summariseFile, summariseFolder, TRANSFER_OPTIONS, withClient } from '../client-options.js'
 import { defineCommand } from '../command.js'
 import { EXIT, exitCodeOf } from '../exit-codes.js'
@@ -21,6 +21,7 @@ export const downloadCommand = defineCommand({
       isPerRun: true,
     },
     force: { about: 'Replace a different file that is in the way', isPerRun: true },
+    allOwners: { about: "For an admin: take other users' files in a folder too", isPerRun: true },
     sha256: {
       about: 'Fail unless the file has this SHA-256',
       value: 'hex',
@@ -37,8 +38,8 @@ export const downloadCommand = defineCommand({
   ],
   async run(invocation): Promise<number> {
     const [file = ''] = invocation.operands
-    const { output, force, sha256, connections = 1 } = invocation.options
-    const isFolder = file.endsWith('/') && !isUrl(file)
+    const { output, force, allOwners, sha256, connections = 1 } = invocation.options
+    const isFolder = withSlashes(file).endsWith('/') && !isUrl(file)
     if (isFolder && (output === '-' || sha256))
       throw new UsageError('"-o -" and --sha256 fit one file, not a folder.')
     if (output === '-' && invocation.typed.has('json'))
@@ -49,6 +50,7 @@ export const downloadCommand = defineCommand({
           ...common,
           output,
           force,
+          allOwners,
           onFile: (saved) => terminal.result(saved, saved.path ?? ''),
           onFailure: terminal.onFailure,
         })

@@ -1,6 +1,6 @@
-import { once } from 'node:events'
 import { readFile } from 'node:fs/promises'
 import { explainLocal, UsageError } from '../../client/errors.js'
+import { Wakeup } from '../../platform/concurrency.js'
 import { messageOf, printable } from '../../protocol/text.js'
 import type { ServeOptions } from '../../server/index.js'
 import { defineCommand } from '../command.js'
@@ -157,10 +157,14 @@ export const serveCommand = defineCommand({
         ? 'tokens required'
         : 'for this machine only'
     process.stderr.write(`${printable(`Longhaul is at ${server.url} (${access})`)}\n`)
-    if (!signal.aborted) await once(signal, 'abort')
+    await new Wakeup().wait(AbortSignal.any([signal, server.lost]))
     await server.close()
     logger.info({}, 'stopped')
     await log.flush()
+    if (server.lost.aborted) {
+      const cause = 'Another server may have taken it while this one was paused; run only one on a directory.'
+      throw new Error(`Stopped using the data directory: ${messageOf(server.lost.reason)}. ${cause}`)
+    }
   },
 })
 

@@ -11,6 +11,7 @@ import {
   TRANSFER_OPTIONS,
   withClient,
 } from '../client-options.js'
+import { refuseCollisions } from '../collisions.js'
 import { defineCommand } from '../command.js'
 import { exitCodeOf } from '../exit-codes.js'
 import * as values from '../values.js'
@@ -32,6 +33,12 @@ export const uploadCommand = defineCommand({
       parse: values.address,
       isSecret: true,
     },
+    chunkSize: {
+      about: 'Send exactly this much in each request, for a tus server with a minimum or a fixed size',
+      value: 'size',
+      parse: values.positiveSize,
+      standard: 'adapts to the link',
+    },
     stateDir: {
       about: 'Where upload checkpoints are kept',
       value: 'path',
@@ -52,13 +59,13 @@ export const uploadCommand = defineCommand({
       throw new UsageError('--name fits one file or folder, not several.')
     if (paths.includes('-') && options.name === undefined)
       throw new UsageError('Standard input needs a name: add --name NAME.')
+    await refuseCollisions(paths)
+    const { name, endpoint, chunkSize } = options
     return withClient(invocation, async (connected) => {
       const errors: unknown[] = []
       for (const path of paths) {
         try {
-          errors.push(
-            ...(await uploadOne(connected, path, { name: options.name, endpoint: options.endpoint })),
-          )
+          errors.push(...(await uploadOne(connected, path, { name, endpoint, chunkSize })))
         } catch (error) {
           if (!(error instanceof LocalFileError)) throw error
           connected.terminal.error(error)

@@ -1,5 +1,7 @@
 /** Reads a file on a Longhaul server block by block, passing on none that has not matched its checksum. */
+
 import { crc32 } from 'node:zlib'
+import { awakeTime } from '../../platform/awake-time.js'
 import { formatDuration, quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart } from '../../protocol/wire.js'
 import { awaitChange, awaitSha256, fetchSums, isWhole } from '../api.js'
@@ -72,7 +74,7 @@ export async function sumsOf(call: Call, file: Longhaul, first: number, end: num
 /** How far the file can be read, waiting until that is past `position` or the file is whole. */
 async function availableBeyond({ call, gauge }: Transfer, remote: Remote, position: number): Promise<number> {
   const file = remote.longhaul as Longhaul
-  let grewAt = Date.now()
+  let grewAt = awakeTime()
   for (;;) {
     const { record } = file
     // The server holds back a file whose declared SHA-256 it has yet to confirm.
@@ -81,13 +83,13 @@ async function availableBeyond({ call, gauge }: Transfer, remote: Remote, positi
     remote.size = record.size
     if (!isHeld && isWhole(record)) return record.offset
     if (!isHeld && blockStart(record.offset) > position) return blockStart(record.offset)
-    if (record.state === 'receiving' && Date.now() - grewAt > Math.max(call.retryFor, 1000)) {
-      const idle = `The upload of ${quoted(remote.name)} has not grown for ${formatDuration(Date.now() - grewAt)}.`
+    if (record.state === 'receiving' && awakeTime() - grewAt > Math.max(call.retryFor, 1000)) {
+      const idle = `The upload of ${quoted(remote.name)} has not grown for ${formatDuration(awakeTime() - grewAt)}.`
       throw new UnavailableError(`${idle} Run the same command again to resume.`)
     }
     const beyond = Math.min(position + BLOCK_SIZE, record.size ?? Number.POSITIVE_INFINITY) - 1
     file.record = await awaitChange(call, file, isHeld ? undefined : beyond)
-    if (file.record.offset > record.offset) grewAt = Date.now()
+    if (file.record.offset > record.offset) grewAt = awakeTime()
   }
 }
 

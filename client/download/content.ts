@@ -52,6 +52,12 @@ async function* gathered(
 export function announce({ call }: Transfer, remote: Remote, expected: string | undefined): void {
   if (expected && remote.sha256 && expected !== remote.sha256) throw mismatch(remote, remote.sha256, expected)
   remote.sha256 ??= expected
+  const encoding = remote.opening?.header('content-encoding')
+  if (encoding && encoding !== 'identity')
+    call.warn(
+      'limited',
+      `The server sends ${quoted(remote.name)} compressed with ${quoted(encoding)}, unasked. It is kept that way.`,
+    )
   if (remote.longhaul?.record.state === 'receiving') {
     call.notice('waiting', `${quoted(remote.name)} is still being uploaded; following it to its end.`)
   }
@@ -82,7 +88,7 @@ export function resultOf(
   const verified = remote.sha256 === sha256
   if (!verified) {
     const lacks = remote.size === null ? 'neither a checksum nor a length' : 'no checksum'
-    call.notice(
+    call.warn(
       'unverified',
       `${quoted(remote.name)} could not be verified: the server gives ${lacks}. Pass --sha256 to check it.`,
     )

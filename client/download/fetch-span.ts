@@ -1,18 +1,31 @@
 /** Reads a stretch of a remote file as one flow of bytes, over as many connections as it takes. */
+
+import { quoted } from '../../protocol/text.js'
 import { HEADER } from '../../protocol/wire.js'
-import { Setback } from '../retry.js'
+import type { Call } from '../call.js'
+import { hasStatus } from '../errors.js'
+import { doubted, Setback } from '../retry.js'
 import type { Transfer } from '../transfer.js'
 import type { Response } from '../transport.js'
 import { type Remote, sizeOf, validatorOf } from './remote.js'
+import { isUnlike, standIn } from './stand-ins.js'
+
+const MOST_STRANGERS = 8
+/** How servers that want no Range header refuse one. */
+const RANGE_REFUSALS = [400, 403, 405, 406, 412, 416, 501]
+/** A file that was there a moment ago is more likely behind a restarting gateway than gone. */
+const BRIEFLY = 10_000
 
 /** The bytes so far cannot be continued: the file was replaced, or there is no telling that it was not. */
 export class CannotContinue extends Error {
   /** Why the flow broke, if it is a thing that may pass. */
   readonly setback: Setback | undefined
+  readonly isSameSize: boolean
 
-  constructor(setback?: Setback) {
+  constructor(setback?: Setback, isSameSize = false) {
     super(setback ? 'the server gives no way to resume it' : 'it has been replaced on the server')
     this.setback = setback
+    this.isSameSize = isSameSize
   }
 }
 
@@ -26,13 +39,10 @@ export async function* fetchSpan(
   const { call, gauge, throttle } = transfer
   const retrier = call.retrier()
   let position = start
+  let strangers = 0
   while (position !== end) {
     try {
-      const response = await call.send({
-        method: 'GET',
-        url: remote.url,
-        headers: headersFor(remote, position, end),
-      })
+      const response = await open(call, remote, position, end)
       let unwanted = position - startOf(response, remote, position)
       for await (const chunk of throttle.pace(response.chunks(), call.signal)) {
         gauge.count(chunk.length)
@@ -42,6 +52,7 @@ export async function* fetchSpan(
         if (from === to) continue
         position += to - from
         retrier.progressed()
+        strangers = 0
         yield to - from === chunk.length ? chunk : chunk.subarray(from, to)
         // From a 206 nothing more is coming, and reading to its end keeps the connection.
         if (position === end && response.status === 200 && end !== remote.size) return
@@ -50,6 +61,8 @@ export async function* fetchSpan(
       if (position !== end) throw new Setback(`${remote.url.origin} sent less than was asked for.`)
     } catch (error) {
       if (position === end && error instanceof Setback) return
+      // Each node behind one address may have an ETag of its own, and the next request may reach ours again.
+      if (error instanceof CannotContinue && error.isSameSize && ++strangers < MOST_STRANGERS) continue
       if (error instanceof Setback && position > 0 && remote.version === undefined && !remote.sha256)
         throw new CannotContinue(error)
       await retrier.after(error)
@@ -57,25 +70,50 @@ export async function* fetchSpan(
   }
 }
 
-function headersFor(remote: Remote, position: number, end: number | null): Record<string, string> {
+async function open(call: Call, remote: Remote, position: number, end: number | null): Promise<Response> {
+  const { url, longhaul, opening, version } = remote
   const range = `bytes=${position}-${end === null ? '' : end - 1}`
-  if (remote.longhaul) return { range, [HEADER.follow]: '1' }
-  if (!remote.takesRanges || (position === 0 && end === remote.size)) return {}
-  return { range, ...(remote.version && { 'if-range': remote.version }) }
+  if (longhaul)
+    return call.send({ method: 'GET', url, root: longhaul.root, headers: { range, [HEADER.follow]: '1' } })
+  if (opening && (position === 0 || remote.takesRanges === false)) {
+    remote.opening = undefined
+    return opening
+  }
+  const get = (headers?: Record<string, string>): Promise<Response> =>
+    call.send({ method: 'GET', url, headers }).catch((error: unknown) => {
+      throw hasStatus(error, 404) ? doubted(error, BRIEFLY) : error
+    })
+  if (remote.takesRanges === false || (position === 0 && end === remote.size)) return get()
+  let isRefused = false
+  const response = await get({ range, ...(version && { 'if-range': version }) }).catch((error: unknown) => {
+    isRefused = hasStatus(error, ...RANGE_REFUSALS)
+    return isRefused ? get() : Promise.reject(error)
+  })
+  if (response.status === 200 && validatorOf(response) === version && !isStandIn(response, remote)) {
+    call.notice(
+      'limited',
+      `The server ignores ranges, so ${quoted(remote.name)} is fetched from its start again.`,
+    )
+    if (isRefused) remote.takesRanges = false
+  }
+  return response
+}
+
+function isStandIn(response: Response, { pageOrigin, version }: Remote): boolean {
+  return isUnlike(response, { pageOrigin, hasValidator: version !== undefined })
 }
 
 /** Where in the file the body begins. Throws if it is not the file that we began with. */
 function startOf(response: Response, remote: Remote, position: number): number {
   const size = sizeOf(response)
   const hasOtherSize = size !== null && remote.size !== null && size !== remote.size
-  // On a Longhaul server the block checksums see to this.
-  if (!remote.longhaul && (hasOtherSize || validatorOf(response) !== remote.version)) {
-    const isFresh = position === 0 && !hasOtherSize && !remote.takesRanges
-    if (isFresh) remote.version = validatorOf(response)
-    else {
-      response.discard()
-      throw new CannotContinue()
-    }
+  // On a Longhaul server the marks and the block checksums see to this.
+  if (
+    !remote.longhaul &&
+    (hasOtherSize || validatorOf(response) !== remote.version || isStandIn(response, remote))
+  ) {
+    response.discard()
+    throw isStandIn(response, remote) ? standIn(response) : new CannotContinue(undefined, !hasOtherSize)
   }
   const start =
     response.status === 206 ? Number(/^bytes (\d+)-/.exec(response.header('content-range') ?? '')?.[1]) : 0

@@ -1,4 +1,5 @@
 /** Downloads to a local file. Nothing appears under the final name until it is verified and on disk. */
+
 import type { Stats } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { dirname, join, sep } from 'node:path'
@@ -7,13 +8,18 @@ import { unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { explainLocal, LocalFileError, LonghaulError } from '../errors.js'
 import { hashFile, type Transfer } from '../transfer.js'
+import type { Response } from '../transport.js'
 import type { DownloadOptions, TransferResult } from '../types.js'
+import { isUrl, lastSegment, parseAddress } from '../urls.js'
 import { announce, promisedSha256, resultOf } from './content.js'
 import { CannotContinue } from './fetch-span.js'
-import { fillPart } from './fill-part.js'
-import { safeSegments, sideStem } from './local-names.js'
+import { fillPart, isStartOf } from './fill-part.js'
+import { SIDE_SUFFIXES, sideStem } from './local-names.js'
 import { PartFile } from './part-file.js'
 import { findRemote, type Remote } from './remote.js'
+import { printsOf } from './same-file.js'
+import { isUnlike, refuseRedirectedPage, standIn } from './stand-ins.js'
+import { TargetFolder } from './target-folder.js'
 
 const MOST_REPLACEMENTS = 3
 
@@ -33,12 +39,17 @@ export async function downloadFile(
   const retrier = call.retrier()
   let destination: Destination | undefined
   for (let replacements = 0; ; ) {
-    const remote = await findRemote(call, reference)
+    const remote = await findRemote(call, reference, (found, response) =>
+      checkIsFile(found, response, options),
+    )
+    if (isUrl(reference)) remote.prints = printsOf(parseAddress(reference, 'download'))
     announce(transfer, remote, options.sha256)
-    destination ??= await destinationOf(transfer, remote, options)
+    destination ??= await destinationOf(transfer, remote, reference, options)
     try {
-      return await saveAs(transfer, remote, destination)
+      // One request for the whole file cannot meet two versions.
+      return await saveAs(replacements > 0 ? { ...transfer, connections: 1 } : transfer, remote, destination)
     } catch (error) {
+      remote.opening?.discard()
       if (!(error instanceof CannotContinue)) throw error
       if (error.setback) await retrier.after(error.setback)
       else if (++replacements > MOST_REPLACEMENTS) {
@@ -52,20 +63,47 @@ export async function downloadFile(
   }
 }
 
+async function isFolder(output = ''): Promise<boolean> {
+  if (!output || output.endsWith('/') || output.endsWith(sep)) return true
+  return (await stat(output).catch(() => undefined))?.isDirectory() ?? false
+}
+
+/** A login page must not be saved as the file, nor cost what earlier runs have fetched. */
+async function checkIsFile(
+  remote: Remote,
+  response: Response,
+  { output = '' }: DownloadOptions,
+): Promise<void> {
+  if (!isUnlike(response, { hasValidator: true })) return
+  const isNamed = !(await isFolder(output))
+  const folder = isNamed ? dirname(output) : output || '.'
+  const { origin, pathname } = remote.url
+  for (const { stem, saved } of await PartFile.unfinishedIn(folder)) {
+    const isThisDownload = saved.url
+      ? saved.url.unsigned === printsOf(remote.url).unsigned
+      : saved.source.startsWith(`${origin}${pathname} `) ||
+        (isNamed && remote.pageOrigin && stem === sideStem(join(output)))
+    if (isThisDownload && isUnlike(response, { pageOrigin: saved.pageOrigin, hasValidator: true }))
+      throw standIn(response, ` If that is the file now, delete ${quoted(stem + SIDE_SUFFIXES.part)}.`)
+  }
+  refuseRedirectedPage(remote.url, response, isNamed ? output : remote.name)
+}
+
 async function destinationOf(
   { call }: Transfer,
   remote: Remote,
-  { output, force = false }: DownloadOptions,
+  reference: string,
+  { output = '', force = false }: DownloadOptions,
 ): Promise<Destination> {
-  const isFolder =
-    !output ||
-    output.endsWith('/') ||
-    output.endsWith(sep) ||
-    (await stat(output).catch(() => undefined))?.isDirectory()
-  const name = safeSegments(remote.name).at(-1) as string
-  const path = isFolder ? join(output ?? '', name) : output
-  if (isFolder && name !== remote.name.split('/').at(-1))
-    call.notice('renamed', `Saving ${quoted(remote.name)} as ${quoted(name)}.`)
+  if (!(await isFolder(output))) return { path: output, stem: sideStem(output), force }
+  const given = remote.name.split('/').at(-1)
+  let name = (await new TargetFolder(output || '.').segmentsOf(remote.name)).at(-1) as string
+  // A hidden file may be one that a shell obeys, so a stranger's server does not get to name one.
+  const asked = isUrl(reference) ? parseAddress(reference, 'download') : undefined
+  const isOwnServer = remote.longhaul?.root.href === call.settings.server.href
+  if (name.startsWith('.') && asked && !isOwnServer && lastSegment(asked) !== name) name = `_${name.slice(1)}`
+  if (name !== given) call.warn('renamed', `Saving ${quoted(remote.name)} as ${quoted(name)}.`)
+  const path = join(output, name)
   return { path, stem: sideStem(path), force }
 }
 
@@ -93,7 +131,9 @@ export async function saveAs(
     if (likeness === 'different' && !force) throw inTheWay(path)
 
     await makeDirectory(dirname(path))
-    part = await PartFile.open(stem)
+    part = await PartFile.open(
+      await PartFile.freeStem(stem, (other) => isStartOf(transfer.call, remote, other)),
+    )
     const filled = await fillPart(transfer, remote, part)
     const now = force ? undefined : await unlessMissing(stat(path))
     if (!now) await part.moveTo(path, remote.modified)

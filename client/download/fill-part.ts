@@ -1,7 +1,8 @@
 /** Brings a `.part` file to the point where it is whole, on disk and hashed. */
+import { lstat, stat } from 'node:fs/promises'
 import { Follower } from '../../integrity/follower.js'
 import { formatSize, quoted } from '../../protocol/text.js'
-import { blockCount, blockOf, blockStart, type Span } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockCount, blockOf, blockStart, type Span } from '../../protocol/wire.js'
 import { isWhole } from '../api.js'
 import type { Call } from '../call.js'
 import { hashFile, type Transfer } from '../transfer.js'
@@ -9,6 +10,7 @@ import { sumsOf } from './checked-blocks.js'
 import { contentOf, mismatch, promisedSha256 } from './content.js'
 import type { PartFile } from './part-file.js'
 import type { Remote } from './remote.js'
+import { samplesMatch } from './same-file.js'
 import { gapsIn, lengthOf, shareOut, spansOfBlocks } from './spans.js'
 
 interface Filled {
@@ -20,7 +22,9 @@ interface Filled {
 export async function fillPart(transfer: Transfer, remote: Remote, part: PartFile): Promise<Filled> {
   const { call, gauge } = transfer
   const source = sourceOf(remote)
-  await part.begin(source, await usableSpans(call, remote, part, source))
+  const origin =
+    source === undefined ? undefined : { source, url: remote.prints, pageOrigin: remote.pageOrigin }
+  await part.begin(origin, await usableSpans(transfer, remote, part, source))
   const resumedFrom = lengthOf(part.spans)
   if (resumedFrom > 0)
     call.notice('resuming', `Resuming ${quoted(remote.name)} at ${formatSize(resumedFrom)}.`)
@@ -33,7 +37,7 @@ export async function fillPart(transfer: Transfer, remote: Remote, part: PartFil
     if (promised === undefined || promised === sha256) return { size, sha256, resumedFrom }
 
     // The bytes were right when they came, so the .part file was damaged here.
-    const sound = remote.longhaul ? await matchingSpans(call, remote, part) : []
+    const sound = remote.longhaul ? await matchingSpans(call, remote, part.path) : []
     if (isMended || lengthOf(sound) === size || (!remote.longhaul && resumedFrom === 0)) {
       await part.remove()
       throw mismatch(remote, sha256, promised)
@@ -42,7 +46,7 @@ export async function fillPart(transfer: Transfer, remote: Remote, part: PartFil
       'repairing',
       `${quoted(part.path)} was damaged; fetching ${formatSize(size - lengthOf(sound))} of it again.`,
     )
-    await part.begin(source, sound)
+    await part.begin(origin, sound)
     gauge.reset(lengthOf(sound), size)
   }
 }
@@ -50,28 +54,32 @@ export async function fillPart(transfer: Transfer, remote: Remote, part: PartFil
 /** What the checkpoint knows the content by. */
 function sourceOf(remote: Remote): string | undefined {
   if (remote.longhaul) return remote.version
-  if (!remote.takesRanges) return undefined
+  if (remote.takesRanges === false) return undefined
   return remote.version === undefined
     ? remote.sha256
     : `${remote.url.origin}${remote.url.pathname} ${remote.version} ${remote.size}`
 }
 
 async function usableSpans(
-  call: Call,
+  transfer: Transfer,
   remote: Remote,
   part: PartFile,
   source: string | undefined,
 ): Promise<Span[]> {
+  const { call } = transfer
   const length = await part.length()
   if (source === undefined) {
-    const lack = remote.takesRanges ? 'gives no validator' : 'ignores ranges'
+    const lack = remote.takesRanges === false ? 'ignores ranges' : 'gives no validator'
     if (remote.size !== 0)
       call.notice('limited', `The server ${lack}, so ${quoted(remote.name)} cannot be resumed.`)
     return []
   }
   if (length === 0) return []
   const saved = await part.readCheckpoint()
-  if (!saved) return remote.longhaul ? matchingSpans(call, remote, part) : []
+  if (!saved) {
+    const spans = remote.longhaul ? await matchingSpans(call, remote, part.path) : []
+    return spans.length > 0 && (await part.renew(spans)) ? spans : []
+  }
   if (saved.source !== source) {
     call.notice('restarting', `${quoted(remote.name)} has been replaced on the server; starting over.`)
     return []
@@ -79,27 +87,61 @@ async function usableSpans(
   // The file may have been cut short since. Checked blocks can only be continued from a boundary.
   const reach = Math.min(length, remote.size ?? length)
   const limit = remote.longhaul && reach !== remote.size ? blockStart(reach) : reach
-  return saved.spans
+  const spans = saved.spans
     .map(({ start, end }) => ({ start, end: Math.min(end, limit) }))
     .filter(({ start, end }) => start < end)
+  // A size and a date do not make two URLs one file.
+  if (remote.longhaul || saved.url?.exact === remote.prints?.exact) return spans
+  const isNamedAlike =
+    !saved.url || saved.url.unsigned === remote.prints?.unsigned || remote.sha256 !== undefined
+  if (isNamedAlike && (await samplesMatch(transfer, remote, part, spans))) return spans
+  call.notice('restarting', `${quoted(part.path)} is of another file; starting over.`)
+  return []
+}
+
+/** Whether a file that no checkpoint speaks for holds nothing but the start of this download. */
+export async function isStartOf(call: Call, remote: Remote, path: string): Promise<boolean> {
+  const stats = await lstat(path)
+  if (
+    !remote.longhaul ||
+    !stats.isFile() ||
+    stats.size < BLOCK_SIZE ||
+    stats.size > remote.longhaul.record.offset
+  )
+    return false
+  return lengthOf(await matchingSpans(call, remote, path)) >= blockStart(stats.size)
 }
 
 /** Reads the file, and keeps the blocks that match the server's checksums. */
-async function matchingSpans(call: Call, remote: Remote, part: PartFile): Promise<Span[]> {
+async function matchingSpans(call: Call, remote: Remote, path: string): Promise<Span[]> {
   const file = remote.longhaul as NonNullable<Remote['longhaul']>
   const { offset } = file.record
-  const length = Math.min(await part.length(), offset)
+  const length = Math.min((await stat(path)).size, offset)
   const blocks = isWhole(file.record) && length === offset ? blockCount(length) : blockOf(length)
   const theirs = await sumsOf(call, file, 0, blocks)
-  const ours = (await hashFile(part.path, length, call.signal, { sums: true })).sums
+  const ours = (await hashFile(path, length, call.signal, { sums: true })).sums
   return spansOfBlocks(length, (block) => block < blocks && ours[block] === theirs[block])
+}
+
+async function canSplit(call: Call, remote: Remote): Promise<boolean> {
+  if (sourceOf(remote) === undefined) return false
+  if (remote.takesRanges) return true
+  const probe = await call
+    .attempt({ method: 'GET', url: remote.url, headers: { range: 'bytes=0-0' } })
+    .catch(() => undefined)
+  probe?.discard()
+  return probe?.status === 206
 }
 
 /** Returns the SHA-256 of the whole part, which is computed behind the writes as they go. */
 async function fetchMissing(transfer: Transfer, remote: Remote, part: PartFile): Promise<string> {
   const { call, gauge } = transfer
   const follower = new Follower(part.path)
-  const connections = remote.takesRanges && sourceOf(remote) !== undefined ? transfer.connections : 1
+  const connections = transfer.connections > 1 && (await canSplit(call, remote)) ? transfer.connections : 1
+  if (part.prefixLength > 0 && remote.takesRanges !== false) {
+    remote.opening?.discard()
+    remote.opening = undefined
+  }
   const reached = part.spans.at(-1)?.end ?? 0
   const known: { start: number; end: number | null }[] = shareOut(
     gapsIn(part.spans, remote.size ?? reached),

@@ -1,13 +1,18 @@
-import { lstat } from 'node:fs/promises'
-import { join } from 'node:path'
+import { lstat, rmdir, unlink } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import { renameFile } from '../../platform/durable.js'
+import type { FileRecord } from '../../protocol/record.js'
 import { quoted } from '../../protocol/text.js'
-import { isWhole } from '../api.js'
-import { LocalFileError, ServerError } from '../errors.js'
-import { type FolderJob, moveAll, newestByName } from '../folder.js'
+import { isWhole, whoAmI } from '../api.js'
+import type { Call } from '../call.js'
+import { explainLocal, LocalFileError, ServerError } from '../errors.js'
+import { type FolderJob, filesByName, moveAll } from '../folder.js'
 import type { DownloadFolderOptions, FolderResult } from '../types.js'
+import { dropSuperseded, isOwn, senderOf } from '../versions.js'
 import { saveAs } from './file.js'
-import { SIDE_SUFFIXES, safeSegments, sideStem } from './local-names.js'
+import { marked, SIDE_SUFFIXES, safeSegments, sideStem } from './local-names.js'
 import { remoteOf } from './remote.js'
+import { TargetFolder } from './target-folder.js'
 
 /** Saves each file whose name starts with `prefix` under `output`, at the rest of its name. */
 export async function downloadFolder(
@@ -17,7 +22,7 @@ export async function downloadFolder(
 ): Promise<FolderResult> {
   const root = job.call.settings.server
   const output = options.output ?? (prefix ? (safeSegments(prefix).at(-1) as string) : '.')
-  const records = [...(await newestByName(job.call, root, prefix, () => true)).values()]
+  const records = await chooseFiles(job.call, root, prefix, options.allOwners)
   if (records.length === 0) {
     throw new ServerError(
       404,
@@ -25,18 +30,24 @@ export async function downloadFolder(
       `No file's name starts with ${quoted(prefix)}. "longhaul ls" lists them.`,
     )
   }
-  const files = records.map((record) => {
-    const segments = safeSegments(record.name.slice(prefix.length))
-    const isRenamed = segments.join('/') !== record.name.slice(prefix.length)
-    return {
-      name: record.name,
-      size: record.size ?? 0,
-      record,
-      segments,
-      isRenamed,
-      path: join(output, ...segments),
+  const folder = new TargetFolder(output)
+  const alike = new Map<string, string[]>()
+  const files = []
+  for (const record of records) {
+    const rest = record.name.slice(prefix.length)
+    const segments = await folder.segmentsOf(rest)
+    const plain = segments.join('/')
+    const folded = plain.normalize().toLowerCase()
+    const others = alike.get(folded) ?? []
+    alike.set(folded, [...others, plain])
+    for (const other of others) {
+      if (other === plain || !(await folder.confuses(other, plain))) continue
+      segments.push(marked(segments.pop() as string, undefined, rest))
+      break
     }
-  })
+    const [name, size, isRenamed] = [record.name, record.size ?? 0, segments.join('/') !== rest]
+    files.push({ name, size, record, segments, isRenamed, path: join(output, ...segments) })
+  }
   // Where making names safe makes two alike, the one that was not changed has the path.
   const owners = new Map<string, string>()
   for (const { path, name, isRenamed } of files) if (!isRenamed || !owners.has(path)) owners.set(path, name)
@@ -56,25 +67,70 @@ export async function downloadFolder(
         `${quoted(name)} would replace another file of the folder. Download it by its id, ${record.id}.`,
       )
     }
-    if (isRenamed) transfer.call.notice('renamed', `Saving ${quoted(name)} as ${quoted(path)}.`)
-    await refuseLinks(output, segments.slice(0, -1))
+    if (isRenamed) transfer.call.warn('renamed', `Saving ${quoted(name)} as ${quoted(path)}.`)
+    await clearTheWay(transfer.call, output, segments, options.force ?? false).catch((error: unknown) => {
+      throw explainLocal(error, 'write', path)
+    })
     const isShadowed = Object.values(SIDE_SUFFIXES).some((suffix) => owners.has(path + suffix))
     const destination = { path, stem: sideStem(path, isShadowed), force: options.force ?? false }
     return saveAs(transfer, remoteOf({ root, id: record.id, record }), destination)
   })
 }
 
-/** A link among the folders would lead outside the target. */
-async function refuseLinks(output: string, folders: string[]): Promise<void> {
+/** A folder is the caller's own. What others have put under its name is taken only with a word about it. */
+async function chooseFiles(call: Call, root: URL, prefix: string, allOwners = false): Promise<FileRecord[]> {
+  const user = await whoAmI(call, root)
+  const files = await filesByName(call, root, prefix, user)
+  const hasOwn = [...files.values()].some(({ owner }) => owner === user)
+  const tell = (records: FileRecord[], say: (names: string) => void): void => {
+    const more = records.length > 1 ? ` and ${records.length - 1} more` : ''
+    if (records[0]) say(`${quoted(records[0].name)}${more}`)
+  }
+  const leftOut = hasOwn && !allOwners ? [...files.values()].filter(({ owner }) => owner !== user) : []
+  for (const { name } of leftOut) files.delete(name)
+  tell(leftOut, (names) =>
+    call.warn('ignored', `Left out other users' files: ${names}. --all-owners takes them too.`),
+  )
+  tell(dropSuperseded(files, user), (names) =>
+    call.warn('ignored', `Left out ${names}: a newer file or folder has taken that place.`),
+  )
+  const foreign = [...files.values()].filter((record) => !isOwn(record, user))
+  for (const sender of new Set(foreign.map((record) => senderOf(record, user)))) {
+    const theirs = foreign.filter((record) => senderOf(record, user) === sender)
+    tell(theirs, (names) => call.warn('limited', `Taking files from ${sender}: ${names}.`))
+  }
+  return [...files.values()]
+}
+
+/** A link among the folders would lead outside the target. With `force`, a file and a folder give way to each other. */
+async function clearTheWay(call: Call, output: string, segments: string[], force: boolean): Promise<void> {
   let path = output
-  for (const folder of folders) {
-    path = join(path, folder)
-    if ((await lstat(path).catch(() => undefined))?.isSymbolicLink()) {
+  for (const [index, segment] of segments.entries()) {
+    path = join(path, segment)
+    const stats = await lstat(path).catch(() => undefined)
+    const isFolderWanted = index < segments.length - 1
+    if (!stats) return
+    if (isFolderWanted && stats.isSymbolicLink())
       throw new LocalFileError(
         'in_the_way',
         path,
         `${quoted(path)} is a symbolic link, which is not followed.`,
       )
-    }
+    if (stats.isDirectory() === isFolderWanted) continue
+    const [is, needed] = isFolderWanted ? ['file', 'folder'] : ['folder', 'file']
+    if (!force)
+      throw new LocalFileError(
+        'in_the_way',
+        path,
+        `${quoted(path)} is a ${is}, where a ${needed} is needed. Use --force to replace it.`,
+      )
+    // Another file of the same folder may have been quicker, which makes this fail harmlessly.
+    if (isFolderWanted) return unlink(path).catch(() => {})
+    // What is inside may exist nowhere else, so it is moved aside.
+    await rmdir(path).catch(async () => {
+      const aside = join(dirname(path), marked(segment, undefined, String(Date.now())))
+      await renameFile(path, aside)
+      call.warn('renamed', `Moved the folder ${quoted(path)} to ${quoted(aside)}, to make way for a file.`)
+    })
   }
 }

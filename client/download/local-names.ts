@@ -28,10 +28,10 @@ export function sideStem(path: string, mustDiffer = false): string {
     : path
 }
 
-/** Fits `name` into `room` bytes, with a mark that keeps it apart from others that begin alike. */
-function marked(name: string, room: number): string {
+/** Fits `name` into `room` bytes, with a mark made from `identity` that keeps it apart from others like it. */
+export function marked(name: string, room: number = LONGEST_NAME, identity: string = name): string {
   const extension = Buffer.byteLength(extname(name)) <= 16 ? extname(name) : ''
-  const ending = `~${sha256Of(name).slice(0, 8)}${extension}`
+  const ending = `~${sha256Of(identity).slice(0, 8)}${extension}`
   const stem = [...name.slice(0, name.length - extension.length)].slice(0, room)
   while (Buffer.byteLength(stem.join('') + ending) > room) stem.pop()
   return stem.join('') + ending

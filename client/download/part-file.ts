@@ -1,27 +1,31 @@
 import { constants } from 'node:fs'
-import { type FileHandle, open, readFile, rename, rm, stat } from 'node:fs/promises'
-import { dirname } from 'node:path'
+import { appendFile, type FileHandle, lstat, open, readdir, readFile, rm, stat } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
 import { Appender } from '../../integrity/appender.js'
 import type { Follower } from '../../integrity/follower.js'
 import { awaitedLater } from '../../platform/concurrency.js'
-import { replaceFile, syncDirectory } from '../../platform/durable.js'
-import { LockHeldError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
-import { unlessMissing } from '../../platform/system-error.js'
+import { readFully, renameFile, replaceFile, syncDirectory, writeFully } from '../../platform/durable.js'
+import { LockHeldError, LockLostError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
+import { isDiskFull, unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { MiB, type Span } from '../../protocol/wire.js'
 import { LocalFileError } from '../errors.js'
-import { SIDE_SUFFIXES } from './local-names.js'
+import { SIDE_SUFFIXES, sideStem } from './local-names.js'
+import type { UrlPrints } from './remote.js'
 import { withSpan } from './spans.js'
 
 const VERSION = 1
 const SAVE_BYTES = 32 * MiB
 const SAVE_INTERVAL = 500
 
-interface Saved {
-  /** Which remote content the spans are of. */
+/** Which remote content a `.part` file is of. */
+interface Origin {
   source: string
-  spans: Span[]
+  url?: UrlPrints
+  pageOrigin?: string
 }
+
+type Saved = Origin & { spans: Span[] }
 
 /** `NAME.part`, and the checkpoint that says which of its bytes have reached the disk. */
 export class PartFile {
@@ -30,9 +34,9 @@ export class PartFile {
   spans: Span[] = []
   readonly #checkpointPath: string
   readonly #scratchPath: string
-  readonly #handle: FileHandle
+  #handle: FileHandle
   readonly #lock: ProcessLock
-  #source: string | undefined
+  #origin: Origin | undefined
   #unsaved = { bytes: 0, since: Date.now() }
   #saving: Promise<void> | undefined
   #failure: unknown
@@ -44,6 +48,29 @@ export class PartFile {
     this.#scratchPath = `${this.path}.tmp~`
     this.#handle = handle
     this.#lock = lock
+  }
+
+  /** `stem`, unless somebody else's file is at its `.part`. Ours has a checkpoint or a lock beside it. */
+  static async freeStem(stem: string, isOursAnyway: (path: string) => Promise<boolean>): Promise<string> {
+    const other = sideStem(stem, true)
+    const has = async (path: string): Promise<boolean> => (await unlessMissing(lstat(path))) !== undefined
+    const isMarked = async (used: string): Promise<boolean> =>
+      (await has(used + SIDE_SUFFIXES.checkpoint)) || (await has(used + SIDE_SUFFIXES.lock))
+    const { part } = SIDE_SUFFIXES
+    if (await isMarked(other)) return other
+    if (!(await has(stem + part)) || (await isMarked(stem))) return stem
+    return (await isOursAnyway(stem + part)) ? stem : other
+  }
+
+  static async unfinishedIn(folder: string): Promise<{ stem: string; saved: Saved }[]> {
+    const found = []
+    for (const name of await readdir(folder).catch(() => [])) {
+      if (!name.endsWith(SIDE_SUFFIXES.checkpoint)) continue
+      const stem = join(folder, name.slice(0, -SIDE_SUFFIXES.checkpoint.length))
+      const saved = await readSaved(join(folder, name))
+      if (saved && (await unlessMissing(stat(stem + SIDE_SUFFIXES.part)))) found.push({ stem, saved })
+    }
+    return found
   }
 
   static async open(stem: string): Promise<PartFile> {
@@ -70,7 +97,8 @@ export class PartFile {
 
   /** Clears away what a run left that was killed just after it had moved its file into place. */
   static async tidy(stem: string): Promise<void> {
-    if (await unlessMissing(stat(stem + SIDE_SUFFIXES.lock))) await (await PartFile.open(stem)).close()
+    for (const used of [stem, sideStem(stem, true)])
+      if (await unlessMissing(stat(used + SIDE_SUFFIXES.lock))) await (await PartFile.open(used)).close()
   }
 
   /** How much has been written from the start without a gap. */
@@ -83,27 +111,58 @@ export class PartFile {
   }
 
   /** What an earlier run left; undefined if there is no checkpoint that can be read. */
-  async readCheckpoint(): Promise<Saved | undefined> {
-    try {
-      const { version, source, spans } = JSON.parse(await readFile(this.#checkpointPath, 'utf8'))
-      const isSound = ({ start, end }: Span): boolean =>
-        Number.isSafeInteger(start) && Number.isSafeInteger(end) && 0 <= start && start < end
-      return version === VERSION && spans.every(isSound)
-        ? { source, spans: (spans as Span[]).reduce(withSpan, []) }
-        : undefined
-    } catch {
-      return undefined
-    }
+  readCheckpoint(): Promise<Saved | undefined> {
+    return readSaved(this.#checkpointPath)
   }
 
-  /** Goes on from `spans`. Without a `source` to tell the content by, no checkpoint is kept. */
-  async begin(source: string | undefined, spans: Span[]): Promise<void> {
+  async read(start: number, end: number): Promise<Buffer> {
+    const bytes = Buffer.alloc(end - start)
+    return bytes.subarray(0, await readFully(this.#handle, bytes, start))
+  }
+
+  /**
+   * For bytes that no checkpoint vouches for. After a failed flush the kernel keeps their pages, marked as
+   * written, so they read back right; and on ext4 even writing them again leaves the disk without them.
+   * So they move to a new file. Returns false if there is no room for that.
+   */
+  async renew(spans: Span[]): Promise<boolean> {
+    await rm(this.#scratchPath, { force: true })
+    const fresh = await open(this.#scratchPath, 'wx+')
+    const buffer = Buffer.allocUnsafeSlow(MiB)
+    try {
+      for (const { start, end } of spans) {
+        for (let position = start; position < end; position += MiB) {
+          const bytes = buffer.subarray(0, end - position)
+          await readFully(this.#handle, bytes, position)
+          await writeFully(fresh, [bytes], position)
+        }
+      }
+      await this.#confirm()
+    } catch (error) {
+      await fresh.close()
+      await rm(this.#scratchPath, { force: true })
+      if (isDiskFull(error)) return false
+      throw error
+    }
+    const old = this.#handle
+    this.#handle = fresh
+    await old.close()
+    await renameFile(this.#scratchPath, this.path)
+    return true
+  }
+
+  /** Goes on from `spans`. Without an `origin` to tell the content by, no progress is recorded. */
+  async begin(origin: Origin | undefined, spans: Span[]): Promise<void> {
     await this.#saving
-    this.#source = source
+    this.#origin = origin
     this.spans = spans
+    const length = await this.length()
+    await this.#confirm()
     if (spans.length === 0) await rm(this.#checkpointPath, { force: true })
+    // A power cut must not bring the old checkpoint back beside new bytes.
+    if (spans.length === 0 && length > 0) await syncDirectory(dirname(this.path))
     const end = spans.at(-1)?.end ?? 0
-    if ((await this.length()) > end) await this.#handle.truncate(end)
+    if (length > end) await this.#handle.truncate(end)
   }
 
   /** Writes `flow` from `start` on. With `isOnlyFlow`, the follower may be fed from memory. */
@@ -121,6 +180,7 @@ export class PartFile {
       path: this.path,
       file: this.#handle,
       follower: isOnlyFlow ? follower : undefined,
+      confirm: () => this.#confirm(),
       onWritten,
     }
     const appender = new Appender(target, start)
@@ -171,16 +231,20 @@ export class PartFile {
   /** To be called after `flush`. */
   async moveTo(path: string, modified: number | undefined): Promise<void> {
     if (modified !== undefined) await this.#handle.utimes(new Date(), new Date(modified)).catch(() => {})
-    await rename(this.path, path)
+    await this.#confirm()
+    await renameFile(this.path, path)
     this.#isGone = true
     await this.#removeCheckpoint()
-    await syncDirectory(dirname(path))
+    // A write-only folder cannot be flushed. On journalling file systems, flushing the file takes its name along.
+    if (!(await syncDirectory(dirname(path)))) await this.#handle.sync()
   }
 
   async remove(): Promise<void> {
     this.#isGone = true
     await this.#saving
-    await Promise.all([rm(this.path, { force: true }), this.#removeCheckpoint()])
+    await this.#confirm()
+    await rm(this.path, { force: true })
+    await this.#removeCheckpoint()
   }
 
   /** Keeps the progress made, if there is any that a later run could use. */
@@ -188,15 +252,25 @@ export class PartFile {
     try {
       await this.#saving
       if (this.#isGone || this.#failure) return
-      const isOfNoUse = this.spans.length > 0 ? this.#source === undefined : (await this.length()) === 0
+      const isOfNoUse = this.spans.length > 0 ? this.#origin === undefined : (await this.length()) === 0
       if (isOfNoUse) await this.remove()
       else if (this.#unsaved.bytes > 0) await this.#save()
     } catch {
       // The last checkpoint still holds, and the failure that brought us here matters more.
     } finally {
+      // An empty checkpoint needs no room, and marks the file as ours once the lock is gone.
+      if (!this.#isGone && !this.#lock.lost.aborted)
+        await appendFile(this.#checkpointPath, '').catch(() => {})
       await this.#handle.close()
       await this.#lock.release()
     }
+  }
+
+  #confirm(): Promise<void> {
+    return this.#lock.confirm().catch((error: unknown) => {
+      if (!(error instanceof LockLostError)) throw error
+      throw new LocalFileError('locked', this.path, `Another download has taken ${quoted(this.path)} over.`)
+    })
   }
 
   async #removeCheckpoint(): Promise<void> {
@@ -205,12 +279,26 @@ export class PartFile {
 
   async #save(): Promise<void> {
     const { spans } = this
-    const source = this.#source
+    const origin = this.#origin
     this.#unsaved = { bytes: 0, since: Date.now() }
     await this.#handle.datasync()
-    if (source === undefined) return
-    await replaceFile(this.#checkpointPath, JSON.stringify({ version: VERSION, source, spans }), {
+    if (origin === undefined) return
+    await replaceFile(this.#checkpointPath, JSON.stringify({ version: VERSION, ...origin, spans }), {
       scratch: this.#scratchPath,
+      confirm: () => this.#confirm(),
     })
+  }
+}
+
+async function readSaved(path: string): Promise<Saved | undefined> {
+  try {
+    const { version, spans, ...origin } = JSON.parse(await readFile(path, 'utf8'))
+    const isSound = ({ start, end }: Span): boolean =>
+      Number.isSafeInteger(start) && Number.isSafeInteger(end) && 0 <= start && start < end
+    return version === VERSION && typeof origin.source === 'string' && spans.every(isSound)
+      ? { ...origin, spans: (spans as Span[]).reduce(withSpan, []) }
+      : undefined
+  } catch {
+    return undefined
   }
 }

@@ -1,13 +1,24 @@
 /** What is known of the file to be downloaded, on a Longhaul server or any other. */
+import { isUtf8 } from 'node:buffer'
 import { parse as parseDisposition } from 'content-disposition-2'
 import type { FileRecord } from '../../protocol/record.js'
 import { HEADER, sha256OfDigestField } from '../../protocol/wire.js'
 import { checkNotFailed, contentUrl, type FileAddress, fetchRecord } from '../api.js'
 import type { Call } from '../call.js'
 import { type Found, lookUp } from '../lookup.js'
+import { isLonghauls } from '../marks.js'
 import { refusalOf } from '../refusal.js'
+import { doubted, Setback } from '../retry.js'
 import type { Response } from '../transport.js'
 import { isUrl, lastSegment, parseAddress, resolveUrl } from '../urls.js'
+import { pageOriginOf, standIn } from './stand-ins.js'
+
+/** Hashes, since a URL may be a secret. */
+export interface UrlPrints {
+  exact: string
+  /** Without whatever changes each time that the URL is signed. */
+  unsigned: string
+}
 
 export interface Remote {
   url: URL
@@ -17,26 +28,53 @@ export interface Remote {
   version: string | undefined
   sha256: string | undefined
   modified: number | undefined
-  takesRanges: boolean
+  /** Undefined until the server has said so, or been asked for one. */
+  takesRanges: boolean | undefined
+  /** From another server: the answer to the first request, until its body is taken. The link may work only once. */
+  opening?: Response
+  /** Set if it is a web page: the origin that served it. */
+  pageOrigin?: string
+  /** Of the URL that was asked for, if one was. */
+  prints?: UrlPrints
   /** Set on a Longhaul server. The record is refreshed while an unfinished file is followed. */
   longhaul?: FileAddress & { record: FileRecord }
 }
 
-export async function findRemote(call: Call, reference: string): Promise<Remote> {
+/** What Longhaul's URLs of files and share links look like. */
+const OWN_PATH = /\/(files\/[0-9a-f]{32}|s\/[0-9a-f]{48})\/?$/
+
+/** `check` may throw a setback for an answer from another server that cannot be the file. */
+export async function findRemote(
+  call: Call,
+  reference: string,
+  check?: (remote: Remote, response: Response) => Promise<void>,
+): Promise<Remote> {
   if (!isUrl(reference)) return remoteOf(await lookUp(call, reference))
   const url = parseAddress(reference, 'download')
-  const response = await call.persist(async () => {
-    // Not HEAD: a signed URL is often good for GET alone.
-    const probe = await call.attempt({ method: 'GET', url, headers: { range: 'bytes=0-0' } })
-    if (probe.status >= 300 && probe.status !== 416 && !probe.header(HEADER.record))
-      throw await refusalOf(probe)
-    probe.discard()
-    return probe
+  const looksOwn = OWN_PATH.test(url.pathname)
+  const found = await call.persist(async () => {
+    // The request is the one that curl would make. Only Longhaul is told that no body is wanted yet.
+    const response = await call.attempt({ method: 'GET', url, headers: { [HEADER.describe]: '1' } })
+    if (response.header(HEADER.record)) return response
+    if (response.status >= 300) {
+      const refusal = await refusalOf(response)
+      throw looksOwn && !isLonghauls(response) && !(refusal instanceof Setback) ? doubted(refusal) : refusal
+    }
+    try {
+      const remote = plainRemote(url, response)
+      if (looksOwn && remote.pageOrigin) throw standIn(response)
+      await check?.(remote, response)
+      return remote
+    } catch (error) {
+      response.discard()
+      throw error
+    }
   })
-  const recordPath = response.header(HEADER.record)
-  if (!recordPath) return plainRemote(url, response)
-  const recordUrl = resolveUrl(recordPath, response.url)
+  if (!('status' in found)) return found
+  found.discard()
+  const recordUrl = resolveUrl(found.header(HEADER.record) as string, found.url)
   const address = { root: new URL('../../', recordUrl), id: lastSegment(recordUrl) }
+  call.transport.known.add(address.root.href)
   return remoteOf({ ...address, record: await fetchRecord(call, address) })
 }
 
@@ -70,9 +108,7 @@ export function sizeOf(response: Response): number | null {
     response.status === 200
       ? response.header('content-length')
       : response.header('content-range')?.split('/')[1]
-  if (/^\d+$/.test(text ?? '')) return Number(text)
-  // Only an empty file has no first byte.
-  return response.status === 416 ? 0 : null
+  return /^\d+$/.test(text ?? '') ? Number(text) : null
 }
 
 function plainRemote(url: URL, response: Response): Remote {
@@ -83,13 +119,17 @@ function plainRemote(url: URL, response: Response): Remote {
     version: validatorOf(response),
     sha256: sha256OfDigestField(response.header('repr-digest')),
     modified: Date.parse(response.header('last-modified') ?? '') || undefined,
-    takesRanges: response.status === 206,
+    takesRanges: { bytes: true, none: false }[response.header('accept-ranges')?.toLowerCase() ?? ''],
+    opening: response,
+    pageOrigin: pageOriginOf(response),
   }
 }
 
 function suggestedName(response: Response): string | undefined {
   try {
-    return parseDisposition(response.header('content-disposition') ?? '').parameters.filename
+    // Headers are read as Latin-1, but many servers send a name in plain UTF-8, and browsers take it so.
+    const bytes = Buffer.from(response.header('content-disposition') ?? '', 'latin1')
+    return parseDisposition(bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1')).parameters.filename
   } catch {
     return undefined
   }

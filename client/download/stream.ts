@@ -7,6 +7,7 @@ import type { StreamOptions } from '../types.js'
 import { announce, contentOf, mismatch, promisedSha256, resultOf } from './content.js'
 import { CannotContinue } from './fetch-span.js'
 import { findRemote } from './remote.js'
+import { refuseRedirectedPage } from './stand-ins.js'
 
 const CHUNK_SIZE = 64 * KiB
 
@@ -16,7 +17,9 @@ export async function* streamFile(
   reference: string,
   options: StreamOptions,
 ): AsyncGenerator<Buffer> {
-  const remote = await findRemote(transfer.call, reference)
+  const remote = await findRemote(transfer.call, reference, async ({ url, name }, response) =>
+    refuseRedirectedPage(url, response, name),
+  )
   announce(transfer, remote, options.sha256)
   transfer.gauge.reset(0, remote.size)
   const hash = createHash('sha256')

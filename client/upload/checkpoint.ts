@@ -22,6 +22,8 @@ export interface Plan {
   parts: (Span & { url?: string })[]
   /** The parts were whole, and may have been consumed by the join. */
   isJoining?: boolean
+  /** The server was Longhaul, whatever answers at its address now. */
+  isLonghaul?: boolean
 }
 
 export function newKey(): string {
@@ -66,14 +68,15 @@ export class UploadCheckpoint {
   async save(call: Call, plan: Plan): Promise<void> {
     this.plan = plan
     if (!this.#path) return
-    await replaceFile(this.#path, JSON.stringify({ version: VERSION, ...plan }), { mode: 0o600 }).catch(
-      (error: unknown) => cannotKeep(call, error),
-    )
+    await replaceFile(this.#path, JSON.stringify({ version: VERSION, ...plan }), {
+      mode: 0o600,
+      confirm: async () => this.#lock?.confirm(),
+    }).catch((error: unknown) => cannotKeep(call, error))
   }
 
   async clear(): Promise<void> {
     this.plan = undefined
-    if (this.#path) await rm(this.#path, { force: true })
+    if (this.#path && !this.#lock?.lost.aborted) await rm(this.#path, { force: true })
   }
 
   async close(): Promise<void> {

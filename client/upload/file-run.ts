@@ -1,4 +1,5 @@
 /** One pass at uploading a file: find or create its uploads, send what is missing, and prove the result. */
+
 import { crc32 } from 'node:zlib'
 import { differingBlocks } from '../../integrity/block-summer.js'
 import { Follower } from '../../integrity/follower.js'
@@ -8,12 +9,13 @@ import { BLOCK_SIZE, blockCount, blockOf } from '../../protocol/wire.js'
 import { fetchSums } from '../api.js'
 import type { Call } from '../call.js'
 import { hasStatus } from '../errors.js'
+import { hashFile } from '../transfer.js'
 import type { TransferResult } from '../types.js'
 import { resolveUrl, withoutPassword } from '../urls.js'
 import { newKey, type Plan, type UploadCheckpoint } from './checkpoint.js'
 import { rejectCopy, remoteSha256, resultOf, type UploadJob } from './job.js'
 import { send } from './send.js'
-import { FileSpan, SourceChanged, type SourceFile } from './source-file.js'
+import { FileSpan, type SourceFile } from './source-file.js'
 import type { Standing } from './target.js'
 
 /** How many blocks are compared at a time when checking what earlier runs sent. */
@@ -38,7 +40,7 @@ export function planFor(
     start: boundary(index),
     end: boundary(index + 1),
   }))
-  return { key: newKey(), size, identity, modified, parts }
+  return { key: newKey(), size, identity, modified, parts, isLonghaul: target.root !== undefined }
 }
 
 export class FileRun {
@@ -46,6 +48,7 @@ export class FileRun {
   readonly #file: SourceFile
   readonly #checkpoint: UploadCheckpoint
   readonly #plan: Plan
+  #follower!: Follower
 
   constructor(job: UploadJob, file: SourceFile, checkpoint: UploadCheckpoint, plan: Plan) {
     this.#job = job
@@ -70,21 +73,23 @@ export class FileRun {
     if (single) onUrl?.(withoutPassword(single))
     gauge.reset(resumedFrom, size)
 
-    const follower = new Follower(path, { sums: resumedFrom > 0 && target.root !== undefined })
+    this.#follower = new Follower(path, { sums: resumedFrom > 0 && target.root !== undefined })
     try {
-      if (!single) follower.follow(size)
-      await this.#sendParts(parts, follower)
+      if (!single) this.#follower.follow(size)
+      await this.#sendParts(parts)
+      if (parts.length > 1 && (await this.#file.wasTouched())) await this.#checkAgain(parts)
       const url = single ?? (await this.#join())
-      follower.follow(size)
+      this.#follower.follow(size)
       const theirs = await remoteSha256(this.#job, url)
-      const sha256 = await follower.digest(size, call.signal)
+      const sha256 = await this.#follower.digest(size, call.signal)
       if (theirs === sha256) return resultOf(this.#job, url, { size, sha256, resumedFrom })
-      if (await this.#file.hasChanged()) throw new SourceChanged()
+      const wasTouched = await this.#file.wasTouched()
       if (theirs === undefined) return resultOf(this.#job, url, { size, sha256, resumedFrom })
-      if (this.#plan.identity !== this.#file.identity && resumedFrom === size) throw new SentDiffers()
+      if (wasTouched || (this.#plan.identity !== this.#file.identity && resumedFrom === size))
+        throw new SentDiffers()
       return await rejectCopy(this.#job, url, sha256, theirs)
     } finally {
-      follower.close()
+      this.#follower.close()
     }
   }
 
@@ -97,7 +102,9 @@ export class FileRun {
     await call.together(
       plan.parts.map((part, index) => async (own) => {
         const size = part.end - part.start
-        const form = isSplit ? { metadata: {}, concat: 'partial' } : { metadata: this.#metadata() }
+        // A hook's receiver may judge a part by its name. A declared SHA-256 is the whole file's.
+        const { sha256: _sha256, ...ofPart } = this.#metadata()
+        const form = isSplit ? { metadata: ofPart, concat: 'partial' } : { metadata: this.#metadata() }
         const created = part.url
           ? undefined
           : await target.create(own, { key: `${plan.key}-${index}`, size, ...form })
@@ -113,28 +120,64 @@ export class FileRun {
   }
 
   /** What was sent before is checked alongside, and holds back only the end: a mix of versions is never whole. */
-  async #sendParts(parts: Part[], follower: Follower): Promise<void> {
+  async #sendParts(parts: Part[]): Promise<void> {
     const { call, target } = this.#job
     const checked = new Wakeup()
-    let isChecked = false
+    let isChecked = parts.every(({ standing }) => standing.offset === 0)
     const check = async (own: Call): Promise<void> => {
-      for (const part of parts) await this.#checkSent(own, part, follower)
+      for (const part of parts) await this.#checkSent(own, part)
       isChecked = true
       checked.wake()
     }
     const sendPart = (part: Part, own: Call): Promise<void> => {
+      // Parts become a file only at the join, so they are read again then.
+      const isWholeFile = parts.length === 1
       const source = new FileSpan(this.#file, part, {
         withSums: target.root !== undefined,
-        onReach: (position) => follower.follow(position),
-        isChecked: () => isChecked,
-        untilChecked: () => checked.wait(own.signal),
+        isExact: target.chunkSize !== undefined,
+        // Without block checksums, the hash must have read each byte before it is sent: see `#checkAgain`.
+        onReach: async (position) => {
+          this.#follower.follow(target.root ? position : this.#file.size)
+          if (!target.root) await this.#follower.reach(position, own.signal)
+        },
+        isChecked: (wasTouched) => isChecked && !(wasTouched && isWholeFile),
+        check: async () => {
+          if (!isChecked) await checked.wait(own.signal)
+          own.signal.throwIfAborted()
+          if (isWholeFile && (await this.#file.wasTouched())) await this.#checkAgain(parts)
+        },
       })
       return send({ ...this.#job, call: own }, target, source, part.standing)
     }
     await call.together([check, ...parts.map((part) => (own: Call) => sendPart(part, own))])
   }
 
-  async #checkSent(call: Call, { start, standing }: Part, follower: Follower): Promise<void> {
+  /** Reads a touched file a second time. If that gives what was sent, it was all there at one moment between. */
+  async #checkAgain(parts: Part[]): Promise<void> {
+    const { call, target } = this.#job
+    const { path, size } = this.#file
+    const before = this.#follower
+    this.#follower = new Follower(path, { sums: target.root !== undefined })
+    try {
+      if (!target.root) {
+        const [first, second] = [
+          await before.digest(size, call.signal),
+          await hashFile(path, size, call.signal),
+        ]
+        if (first !== second.sha256) throw new SentDiffers()
+        return
+      }
+      for (const part of parts) {
+        const standing = await call.persist(() => target.inspect(call, part.standing.url))
+        await this.#checkSent(call, { ...part, standing })
+      }
+    } finally {
+      before.close()
+    }
+  }
+
+  async #checkSent(call: Call, { start, standing }: Part): Promise<void> {
+    const follower = this.#follower
     const address = this.#job.target.addressOf(standing.url)
     if (!address) return
     const wholeBlocks = blockOf(standing.offset)

@@ -1,4 +1,5 @@
 /** Uploads a local file, starting over where the file or the server's copy makes that necessary. */
+
 import { crc32 } from 'node:zlib'
 import { codeOf } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
@@ -9,26 +10,36 @@ import type { TransferResult } from '../types.js'
 import { resolveUrl, withoutPassword } from '../urls.js'
 import { newKey, UploadCheckpoint } from './checkpoint.js'
 import { FileRun, planFor, SentDiffers } from './file-run.js'
-import { rejectCopy, resultOf, type UploadJob } from './job.js'
+import { rejectCopy, remoteSha256, resultOf, type UploadJob } from './job.js'
 import { SourceChanged, SourceFile } from './source-file.js'
+import { uploadStream } from './stream.js'
 
 const MOST_PASSES = 6
 /** Small enough to get through a link on which a larger file's requests would have to shrink. */
 const SINGLE_REQUEST = LIMITS.smallFile / 2
 
-export async function uploadFile(job: UploadJob, path: string): Promise<TransferResult> {
+export async function uploadFile(given: UploadJob, path: string): Promise<TransferResult> {
+  let job = given
+  let hasDiffered = false
   let checkpoint: UploadCheckpoint | undefined
   try {
     for (let pass = 1; ; pass++) {
       const file = await SourceFile.open(path)
       try {
+        // After a pass that a new time has ended for nothing, the content alone decides.
+        file.trustsTime = pass < 3 || hasDiffered
+        if (!(await file.hasTrueSize())) return await uploadStream(job, file.stream())
         const small = job.target.root && file.size <= SINGLE_REQUEST && (await sendInOne(job, file))
         if (small) return small
         checkpoint ??= await UploadCheckpoint.open(job.call, job.target.endpoint, path, job.name)
+        if (checkpoint.plan?.isLonghaul) job = { ...job, target: job.target.asLonghaul() }
+        if (job.target.root && checkpoint.plan?.parts[0]?.url)
+          job.call.transport.known.add(job.target.root.href)
         const result = await resume(job, file, checkpoint)
         await checkpoint.clear()
         return result
       } catch (error) {
+        hasDiffered ||= error instanceof SentDiffers
         await recover(job, file, checkpoint, error, pass === MOST_PASSES)
       } finally {
         await file.close()
@@ -67,7 +78,7 @@ async function recover(
   const name = quoted(file.path)
   const hasChanged = error instanceof SourceChanged || codeOf(error) === 'EOF'
   if (isLast && (hasChanged || error instanceof SentDiffers)) {
-    await discard(job, checkpoint)
+    if (!hasChanged) await discard(job, checkpoint)
     throw new LocalFileError(
       'source_changed',
       file.path,
@@ -95,7 +106,8 @@ async function discard({ call, target }: UploadJob, checkpoint: UploadCheckpoint
   const parts = checkpoint?.plan?.parts ?? []
   const withdraw = async (url: URL): Promise<void> => {
     const standing = parts.length === 1 ? await target.inspect(call, url).catch(() => undefined) : undefined
-    if (parts.length > 1 || (standing && standing.offset !== standing.size)) await target.abandon(call, url)
+    if (parts.length > 1 || (standing && standing.offset !== standing.size))
+      await target.abandon(call, url, { ifUnfinished: true })
   }
   await Promise.all(parts.map(({ url }) => url && withdraw(resolveUrl(url, target.endpoint))))
   call.signal.throwIfAborted()
@@ -107,7 +119,8 @@ async function sendInOne(job: UploadJob, file: SourceFile): Promise<TransferResu
   const { call, gauge, target, throttle } = job
   const { size } = file
   const content = await file.read(Buffer.allocUnsafe(size), 0)
-  if (await file.hasChanged()) throw new SourceChanged()
+  if ((await file.wasTouched()) && !content.equals(await file.read(Buffer.allocUnsafe(size), 0)))
+    throw new SourceChanged()
   gauge.reset(0, size)
   for await (const slice of throttle.pace(once(content), call.signal)) gauge.advance(slice.length)
   const body = (): Buffer => {
@@ -115,16 +128,23 @@ async function sendInOne(job: UploadJob, file: SourceFile): Promise<TransferResu
     return content
   }
   const metadata = { lastModified: String(file.modified), ...job.metadata }
-  const piece = size > 0 ? { length: size, sums: [crc32(content)], body } : undefined
+  const piece =
+    size > 0 ? { length: size, sums: [crc32(content)], body, rate: call.transport.uploadRate } : undefined
   const created = await target
     .create(call, { key: newKey(), metadata, size, piece })
     .catch((error: unknown) => {
       if (!hasStatus(error, 413) || error.code !== 'http_413') throw error
     })
   if (!created) return undefined
+  if (created.offset < size) {
+    // A proxy dropped the body's length, and the request then broke off.
+    await target.abandon(call, created.url)
+    return undefined
+  }
   job.onUrl?.(withoutPassword(created.url))
   const sha256 = sha256Of(content)
-  if (created.sha256 !== sha256) await rejectCopy(job, created.url, sha256, created.sha256 ?? 'none')
+  const theirs = created.sha256 ?? ((await remoteSha256(job, created.url)) as string)
+  if (theirs !== sha256) await rejectCopy(job, created.url, sha256, theirs)
   return resultOf(job, created.url, { size, sha256, resumedFrom: 0 })
 }
 

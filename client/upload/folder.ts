@@ -1,13 +1,14 @@
 import { lstat, readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { forEachLimited } from '../../platform/concurrency.js'
-import type { FileRecord, SessionRecord } from '../../protocol/record.js'
+import type { FileRecord } from '../../protocol/record.js'
 import { quoted } from '../../protocol/text.js'
-import { askJson, contentUrl } from '../api.js'
+import { contentUrl, whoAmI } from '../api.js'
 import { explainLocal, hasStatus, LocalFileError } from '../errors.js'
-import { type FolderJob, moveAll, newestByName, reportFailure } from '../folder.js'
+import { type FolderJob, filesByName, moveAll, reportFailure } from '../folder.js'
 import { hashFile } from '../transfer.js'
 import type { FolderResult } from '../types.js'
+import { dropSuperseded, isOwn } from '../versions.js'
 import { uploadFile } from './file.js'
 import { metadataFor, resultOf, type UploadJob } from './job.js'
 import type { Target } from './target.js'
@@ -60,7 +61,7 @@ async function walk(job: FolderJob, folder: string, prefix: string, files: Local
         const kind = entry.isSymbolicLink()
           ? 'a symbolic link, which is not followed'
           : 'neither a file nor a folder'
-        job.call.notice('ignored', `Left out ${quoted(path)}: it is ${kind}.`)
+        job.call.warn('ignored', `Left out ${quoted(path)}: it is ${kind}.`)
       }
     } catch (error) {
       const message = `Cannot read ${quoted(path)}: its name is not UTF-8. Rename it.`
@@ -88,8 +89,10 @@ async function alreadyStored(
 ): Promise<Map<string, FileRecord>> {
   if (!root) return new Map()
   try {
-    const { user } = await askJson<SessionRecord>(call, new URL('api/session', root))
-    return await newestByName(call, root, prefix, (record) => record.owner === user)
+    const user = await whoAmI(call, root)
+    const files = await filesByName(call, root, prefix, user)
+    dropSuperseded(files, user)
+    return new Map([...files].filter(([, record]) => isOwn(record, user)))
   } catch (error) {
     if (!hasStatus(error, 403)) throw error
     call.notice('limited', 'This token or link cannot list files, so none is skipped as already there.')

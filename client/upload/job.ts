@@ -1,7 +1,6 @@
 /** What every kind of upload starts from and ends with. */
-import { checkMetadata, encodeMetadata, type Metadata } from '../../protocol/metadata.js'
+import { checkMetadata, type Metadata } from '../../protocol/metadata.js'
 import { messageOf, quoted } from '../../protocol/text.js'
-import { LIMITS } from '../../protocol/wire.js'
 import { awaitSha256 } from '../api.js'
 import { IntegrityError, UsageError } from '../errors.js'
 import type { Transfer } from '../transfer.js'
@@ -18,14 +17,11 @@ export interface UploadJob extends Transfer {
 
 export function metadataFor(name: string, given: Metadata = {}): Metadata {
   if (name === '') throw new UsageError('The name must not be empty.')
-  const metadata = { ...given, filename: name }
   try {
-    checkMetadata(metadata)
+    return checkMetadata({ ...given, filename: name })
   } catch (error) {
     throw new UsageError(messageOf(error))
   }
-  if (encodeMetadata(metadata).length <= LIMITS.metadataBytes) return metadata
-  throw new UsageError(`The metadata is longer than ${LIMITS.metadataBytes} bytes once encoded.`)
 }
 
 /** The server's SHA-256 of a whole upload; undefined, with a notice, from a server that computes none. */
@@ -37,7 +33,7 @@ export async function remoteSha256(
   const address = target.addressOf(url)
   if (address) return awaitSha256(call, address)
   const reason = `${url.origin} is not a Longhaul server and reports no checksum`
-  call.notice('unverified', `${quoted(name)} was sent whole, but could not be verified: ${reason}.`)
+  call.warn('unverified', `${quoted(name)} was sent whole, but could not be verified: ${reason}.`)
   return undefined
 }
 

@@ -1,7 +1,10 @@
-import { KiB, MiB } from '../../protocol/wire.js'
+import { BLOCK_SIZE, KiB, MiB } from '../../protocol/wire.js'
 
 const SMALLEST = 4 * KiB
-const FIRST = 4 * MiB
+/** Until the link has been measured. A few seconds' worth on the slowest. */
+const FIRST = 32 * KiB
+/** Up to here requests grow gently, because a short one may have passed in a burst. */
+const MEDIUM = 4 * MiB
 /** The checksums are read ahead of the bytes, and this much is still in the page cache when its turn comes. */
 const LARGEST = 256 * MiB
 const TARGET_SECONDS = 3
@@ -11,27 +14,43 @@ const PROBATION = 8
 /** Finds the request size that the path allows: long enough to hide the round trip, short enough to get through. */
 export class RequestSizer {
   size: number
+  /** How fast the last request went, in bytes a millisecond. */
+  rate: number | undefined
   #ceiling = LARGEST
   #probation = -PROBATION
 
-  constructor(rateLimit: number) {
-    this.size = this.#bounded(Math.min(FIRST, rateLimit * TARGET_SECONDS))
+  /** `rateLimit` is in bytes a second. `rate` is what an earlier upload measured. */
+  constructor(rateLimit: number, rate?: number) {
+    const first = rate ? Math.min(MEDIUM, rate * 1000 * TARGET_SECONDS) : FIRST
+    this.size = this.#bounded(Math.min(first, rateLimit * TARGET_SECONDS))
+    this.rate = rate
+  }
+
+  /** Where a request from `offset` ends: at a block's end, or at an S3 segment's, if it is long enough. */
+  endOf(offset: number): number {
+    const unit = [8 * MiB, BLOCK_SIZE].find((length) => this.size >= length) ?? 1
+    return offset + this.size - ((offset + this.size) % unit)
   }
 
   succeeded(length: number, milliseconds: number): void {
-    const fitting = (length / Math.max(1, milliseconds)) * 1000 * TARGET_SECONDS
-    const growth = this.#probation > 0 ? 1 : this.#probation > -PROBATION ? 2 : 8
+    const growth = this.#probation > 0 ? 1 : this.#probation > -PROBATION ? 2 : this.size < MEDIUM ? 4 : 8
     this.#probation--
     // A short request says little about a long one, unless it was slow.
-    if (length >= this.size / 2 || milliseconds > TARGET_SECONDS * 1000) {
-      this.size = this.#bounded(Math.min(fitting, this.size * growth))
-    }
+    if (length < this.size / 2 && milliseconds < TARGET_SECONDS * 1000) return
+    this.rate = length / Math.max(1, milliseconds)
+    this.size = this.#bounded(Math.min(this.rate * 1000 * TARGET_SECONDS, this.size * growth))
   }
 
   /** A request of `length` ended without the server keeping any of it. */
   failed(length: number): void {
-    this.size = this.#bounded(length / 2)
+    this.size = this.#bounded(Math.min(this.size, length / 2))
     this.#probation = PROBATION
+  }
+
+  /** Nothing was heard for long. The link may have become far slower, so it is measured afresh. */
+  wentSilent(): void {
+    this.size = this.#bounded(Math.min(this.size, FIRST))
+    this.rate = undefined
   }
 
   /** A proxy answered 413. Returns false if there is nothing smaller to try. */

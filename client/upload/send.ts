@@ -1,7 +1,8 @@
 /** Sends one tus upload to its end, through whatever the network does. */
-import { BLOCK_SIZE, blockStart } from '../../protocol/wire.js'
+
 import { hasStatus, ServerError } from '../errors.js'
 import { Setback } from '../retry.js'
+import { Silence } from '../stall-watch.js'
 import type { Transfer } from '../transfer.js'
 import { RequestSizer } from './request-sizer.js'
 import type { Piece, Standing, Target } from './target.js'
@@ -26,7 +27,8 @@ export async function send(
 ): Promise<void> {
   const { call, gauge, throttle } = transfer
   const retrier = call.retrier()
-  const sizer = new RequestSizer(throttle.rate)
+  const sizer = new RequestSizer(throttle.rate, call.transport.uploadRate)
+  const { chunkSize } = target
   let standing = start
   let shown = start.offset
   const show = (position: number): void => {
@@ -46,8 +48,7 @@ export async function send(
         if (standing.offset <= before && lost.isSuspect) sizer.failed(lost.length)
         lost = undefined
       } else {
-        const end = before + sizer.size
-        slice = await source.next(before, sizer.size >= BLOCK_SIZE ? blockStart(end) : end, call.signal)
+        slice = await source.next(before, chunkSize ? before + chunkSize : sizer.endOf(before), call.signal)
         const { chunks } = slice
         const body = async function* (): AsyncGenerator<Buffer> {
           let position = before
@@ -60,10 +61,11 @@ export async function send(
           }
         }
         const startedAt = performance.now()
-        standing = await target.append(call, standing, { ...slice, body })
+        standing = await target.append(call, standing, { ...slice, body, rate: sizer.rate })
         if (standing.offset <= before && slice.length > 0)
           throw new Setback(`${standing.url.origin} kept none of a request.`)
         sizer.succeeded(slice.length, performance.now() - startedAt)
+        call.transport.uploadRate = sizer.rate
       }
       if (standing.offset > (standing.size ?? standing.offset)) {
         throw new ServerError(
@@ -86,9 +88,13 @@ export async function send(
         length: slice.length,
         isSuspect: error instanceof Setback && ![423, 429, 503].includes(status ?? 0),
       }
+      if (error instanceof Setback && error.cause instanceof Silence) {
+        sizer.wentSilent()
+        call.transport.uploadRate = undefined
+      }
       if (status === 460) source.doubt()
       const isProxyCap = hasStatus(error, 413) && error.code === 'http_413'
-      if (isProxyCap && sizer.refused(slice.length)) continue
+      if (isProxyCap && !chunkSize && sizer.refused(slice.length)) continue
       // HEAD settles a disagreement about the offset, and has the last word on whether the upload is gone.
       await retrier.after(hasStatus(error, 404, 409, 410) ? new Setback(error.message) : error)
     }

@@ -7,6 +7,7 @@ import { unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, blockCount, blockOf, MiB, type Span } from '../../protocol/wire.js'
 import { LocalFileError } from '../errors.js'
+import { Setback } from '../retry.js'
 import type { Slice, Source } from './send.js'
 
 const READ_SIZE = MiB
@@ -15,16 +16,23 @@ const MOST_READ_AHEAD = 256 * MiB
 /** The file is not what it was when it was opened. */
 export class SourceChanged extends Error {}
 
-/** A local file, watched for changes while it is sent. */
+/**
+ * A local file, watched for changes while it is sent. A new size, inode or modification time is a change.
+ * Any other difference, such as the ctime that a hard link moves, is only a touch: the content decides.
+ */
 export class SourceFile {
   readonly path: string
   readonly size: number
   readonly modified: number
   /** Changes with every write, even one that restores the size and the modification time. */
   readonly identity: string
+  /** Unset once a new modification time has proved to mean nothing. */
+  trustsTime = true
   readonly #handle: FileHandle
+  readonly #stats: BigIntStats
 
   private constructor(path: string, handle: FileHandle, stats: BigIntStats) {
+    this.#stats = stats
     this.path = path
     this.size = Number(stats.size)
     this.modified = Number(stats.mtimeMs)
@@ -49,9 +57,26 @@ export class SourceFile {
     return buffer
   }
 
-  async hasChanged(): Promise<boolean> {
+  /** Throws if it has changed. */
+  async wasTouched(): Promise<boolean> {
     const stats = await unlessMissing(stat(this.path, { bigint: true }))
-    return !stats || identityOf(stats) !== this.identity
+    const { size, ino, mtimeNs } = this.#stats
+    if (stats?.size !== size || stats.ino !== ino || (this.trustsTime && stats.mtimeNs !== mtimeNs))
+      throw new SourceChanged()
+    return identityOf(stats) !== this.identity
+  }
+
+  /** Files that the system makes up as they are read, like those in /proc, report sizes that mean nothing. */
+  async hasTrueSize(): Promise<boolean> {
+    const last = Math.max(0, this.size - 1)
+    const read = await readFully(this.#handle, Buffer.alloc(2), last)
+    return (
+      last + read === this.size || identityOf(await this.#handle.stat({ bigint: true })) !== this.identity
+    )
+  }
+
+  stream(): AsyncIterable<Buffer> {
+    return this.#handle.createReadStream({ start: 0, autoClose: false }).iterator({ destroyOnReturn: false })
   }
 
   close(): Promise<void> {
@@ -65,11 +90,14 @@ function identityOf({ size, ino, mtimeNs, ctimeNs }: BigIntStats): string {
 
 interface SpanOptions {
   withSums: boolean
-  /** Until what earlier runs sent has been checked, the span's last byte is held back. */
-  isChecked(): boolean
-  untilChecked(): Promise<void>
+  /** Requests have one size, so the last one cannot be split. */
+  isExact: boolean
+  /** Until what was sent is known to be of the file as it is now, the span's end is held back. */
+  isChecked(wasTouched: boolean): boolean
+  /** Called once all the rest has been sent. */
+  check(): Promise<void>
   /** Told how far the file is about to be read. */
-  onReach(position: number): void
+  onReach(position: number): Promise<void>
 }
 
 /** One upload's worth of a file: all of it, or a part that starts on a block boundary. */
@@ -80,6 +108,8 @@ export class FileSpan implements Source {
   readonly #sums = new Map<number, Promise<number>>()
   #summing: Promise<unknown> = Promise.resolve()
   #sumBuffer: Buffer | undefined
+  #wasTouched = false
+  #isDoubted = false
   /** Three: one on the socket, one that the socket may not quite have finished with, and one being read. */
   #buffers: Buffer[] = []
 
@@ -90,21 +120,28 @@ export class FileSpan implements Source {
   }
 
   async next(offset: number, limit: number, signal: AbortSignal): Promise<Slice> {
-    const { withSums, isChecked, untilChecked, onReach } = this.#options
+    const { withSums, isExact, isChecked, check, onReach } = this.#options
     const start = this.#span.start + offset
-    if (start >= this.#span.end - 1 && !isChecked()) await untilChecked()
-    signal.throwIfAborted()
-    const end = Math.min(this.#span.start + limit, this.#span.end - (isChecked() ? 0 : 1))
-    onReach(end)
+    const end = Math.min(this.#span.start + limit, this.#span.end)
+    await onReach(end)
     const sums = withSums ? await this.#sumsOf(start, end) : undefined
-    // Checked after the sums are taken, so whatever the server accepts is from the unchanged file.
-    if (await this.#file.hasChanged()) throw new SourceChanged()
+    // Looked at after the sums are taken, so whatever the server accepts is from the file as it was then.
+    this.#wasTouched = await this.#file.wasTouched()
+    // The server's part of an unfinished block may be from before the touch, and then no checksum would fit.
+    if (this.#isDoubted && this.#wasTouched) throw new SourceChanged()
+    this.#isDoubted = false
+    if (end === this.#span.end && !isChecked(this.#wasTouched)) {
+      if (start < end - 1 && !isExact) return this.next(offset, end - 1 - this.#span.start, signal)
+      await check()
+    }
+    signal.throwIfAborted()
     if (withSums) this.#readAhead(end, Math.min(MOST_READ_AHEAD, 8 * (end - start)))
     return { length: end - start, sums, chunks: () => this.#chunks(start, end) }
   }
 
   doubt(): void {
     this.#sums.clear()
+    this.#isDoubted = true
   }
 
   #sumsOf(start: number, end: number): Promise<number[]> {
@@ -152,7 +189,8 @@ export class FileSpan implements Source {
     }
     const last = await reading
     // A server that checks no sums must not be given the last bytes of a file that has changed.
-    if (!this.#options.withSums && (await this.#file.hasChanged())) throw new SourceChanged()
+    const isUnchecked = !this.#options.withSums && (await this.#file.wasTouched()) && !this.#wasTouched
+    if (isUnchecked && end === this.#span.end) throw new Setback(`${quoted(this.#file.path)} was touched.`)
     yield last
     this.#buffers = buffers
   }

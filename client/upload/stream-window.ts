@@ -15,6 +15,8 @@ const LINGER = 500
 /** Holds the part of a stream that the server has not acknowledged, and no more, so that it can be sent again. */
 export class StreamWindow implements Source {
   readonly #withSums: boolean
+  readonly #isExact: boolean
+  readonly #capacity: number
   readonly #hash = createHash('sha256')
   readonly #summer = new BlockSummer()
   readonly #blocks: Buffer[] = []
@@ -22,7 +24,10 @@ export class StreamWindow implements Source {
   #firstBlock = 0
   #outcome: { error?: unknown } | undefined
 
-  constructor(withSums: boolean) {
+  /** With `chunkSize`, no slice but the last is shorter than what is asked for. */
+  constructor(withSums: boolean, chunkSize?: number) {
+    this.#isExact = chunkSize !== undefined
+    this.#capacity = Math.max(WINDOW_BLOCKS, 2 * (blockCount(chunkSize ?? 0) + 1))
     this.#withSums = withSums
   }
 
@@ -41,7 +46,7 @@ export class StreamWindow implements Source {
         const chunk = typeof item === 'string' ? Buffer.from(item) : item
         if (!(chunk instanceof Uint8Array)) throw new UsageError('A stream must yield bytes or strings.')
         for (let done = 0; done < chunk.length && !this.#outcome; ) {
-          if (blockOf(this.size) - this.#firstBlock === WINDOW_BLOCKS) await this.#changed.wait()
+          if (blockOf(this.size) - this.#firstBlock === this.#capacity) await this.#changed.wait()
           else done += this.#append(chunk.subarray(done, done + BLOCK_SIZE - (this.size % BLOCK_SIZE)))
         }
         if (this.#outcome) return
@@ -66,9 +71,13 @@ export class StreamWindow implements Source {
     }
     this.#firstBlock = blockOf(offset)
     this.#changed.wake()
-    const wanted = Math.min(limit, (this.#firstBlock + WINDOW_BLOCKS / 2) * BLOCK_SIZE)
+    const wanted = Math.min(limit, (this.#firstBlock + this.#capacity / 2) * BLOCK_SIZE)
     const sendBy = Date.now() + LINGER
-    while (!this.#outcome && this.size < wanted && (this.size === offset || Date.now() < sendBy)) {
+    while (
+      !this.#outcome &&
+      this.size < wanted &&
+      (this.#isExact || this.size === offset || Date.now() < sendBy)
+    ) {
       await this.#changed.wait(signal, LINGER)
       signal.throwIfAborted()
     }
@@ -103,7 +112,7 @@ export class StreamWindow implements Source {
   }
 
   #bufferOf(block: number): Buffer {
-    const slot = block % WINDOW_BLOCKS
+    const slot = block % this.#capacity
     this.#blocks[slot] ??= Buffer.allocUnsafeSlow(BLOCK_SIZE)
     return this.#blocks[slot]
   }

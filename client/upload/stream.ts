@@ -14,7 +14,7 @@ export async function uploadStream(
 ): Promise<TransferResult> {
   const { call, target, gauge, metadata } = job
   if (job.connections > 1) call.notice('limited', 'A stream is sent over one connection.')
-  const window = new StreamWindow(target.root !== undefined)
+  const window = new StreamWindow(target.root !== undefined, target.chunkSize)
   void window.fill(stream)
   let url: URL | undefined
   try {

@@ -1,14 +1,19 @@
 /** The tus requests, to a Longhaul server or any other. */
+
 import { encodeMetadata, type Metadata } from '../../protocol/metadata.js'
 import { decodeSums, encodeSums } from '../../protocol/sums.js'
-import { EXTENSION, HEADER, TUS_CONTENT_TYPE, TUS_VERSION } from '../../protocol/wire.js'
-import { contentUrl, type FileAddress, notLonghaul } from '../api.js'
+import { EXTENSION, HEADER, STAY_HEAD, TUS_CONTENT_TYPE, TUS_VERSION } from '../../protocol/wire.js'
+import { contentUrl, type FileAddress } from '../api.js'
 import type { Call } from '../call.js'
 import { hasStatus, ServerError } from '../errors.js'
-import { Setback } from '../retry.js'
+import { notLonghaul } from '../marks.js'
+import { refusalOf } from '../refusal.js'
+import { doubted, Setback } from '../retry.js'
 import type { Request, Response } from '../transport.js'
 import { lastSegment, resolveUrl } from '../urls.js'
 
+/** From a server with no marks at all, how long a 404 must stand before the upload is taken for lost. */
+const UNMARKED_LOSS = 60_000
 const TUS = { 'tus-resumable': TUS_VERSION }
 
 /** An upload as the server last described it. */
@@ -39,21 +44,25 @@ export interface Piece {
   body: NonNullable<Request['body']>
   /** The whole length, when this is the piece that reveals it. */
   total?: number
+  rate?: Request['rate']
 }
 
 export class Target {
   readonly endpoint: URL
   /** Set if the server is Longhaul. */
   readonly root: URL | undefined
+  /** Set if the server wants requests of one size. */
+  readonly chunkSize: number | undefined
 
-  private constructor(endpoint: URL, root: URL | undefined) {
+  private constructor(endpoint: URL, root: URL | undefined, chunkSize: number | undefined) {
+    this.chunkSize = chunkSize
     this.endpoint = endpoint
     this.root = root
   }
 
-  static async find(call: Call, endpoint: URL | undefined): Promise<Target> {
+  static async find(call: Call, endpoint: URL | undefined, chunkSize?: number): Promise<Target> {
     const { server } = call.settings
-    if (!endpoint) return new Target(new URL('files', server), server)
+    if (!endpoint) return new Target(new URL('files', server), server, chunkSize)
     const extensions = await call.persist(async () => {
       const response = await call.send({ method: 'OPTIONS', url: endpoint }).catch((error: unknown) => {
         // OPTIONS is optional in tus.
@@ -62,9 +71,17 @@ export class Target {
       response?.discard()
       return response?.header('tus-extension')?.split(/\s*,\s*/) ?? []
     })
-    const isLonghaul = extensions.includes(EXTENSION) && /\/files\/?$/.test(endpoint.pathname)
-    const root = isLonghaul ? new URL(endpoint.pathname.replace(/files\/?$/, ''), endpoint) : undefined
-    return new Target(root ? new URL('files', root) : endpoint, root)
+    const target = new Target(endpoint, undefined, chunkSize)
+    const found = extensions.includes(EXTENSION) ? target.asLonghaul() : target
+    if (found.root) call.transport.known.add(found.root.href)
+    return found
+  }
+
+  /** The same server, known to be Longhaul. */
+  asLonghaul(): Target {
+    if (!/\/files\/?$/.test(this.endpoint.pathname)) return this
+    const root = new URL(this.endpoint.pathname.replace(/files\/?$/, ''), this.endpoint)
+    return new Target(new URL('files', root), root, this.chunkSize)
   }
 
   addressOf(url: URL): FileAddress | undefined {
@@ -84,14 +101,17 @@ export class Target {
       ...(piece && headersFor(piece)),
     }
     return call.persist(async () => {
-      const response = await call
-        .send({ method: 'POST', url: this.endpoint, headers, body: piece?.body })
-        .catch((error: unknown) => {
-          const isStranger = this.root && hasStatus(error, 404, 405, 501) && error.code.startsWith('http_')
-          throw isStranger ? notLonghaul(this.endpoint, error.status) : error
-        })
+      const { endpoint: url, root } = this
+      const response = await call.send({
+        method: 'POST',
+        url,
+        root,
+        headers,
+        body: piece?.body,
+        rate: piece?.rate,
+      })
       response.discard()
-      if (this.root && !response.header(HEADER.record)) throw notLonghaul(this.endpoint, response.status)
+      if (root && !response.header(HEADER.record)) throw notLonghaul(url, response.status)
       const location = response.header('location')
       if (!location || !URL.canParse(location, response.url.href)) {
         throw new ServerError(
@@ -115,7 +135,7 @@ export class Target {
 
   /** One attempt. It takes the upload over from any request that is still open. */
   async inspect(call: Call, url: URL): Promise<Standing> {
-    const response = await call.send({ method: 'HEAD', url, headers: TUS })
+    const response = await this.#head(call, url)
     response.discard()
     return {
       url,
@@ -139,6 +159,8 @@ export class Target {
     const response = await call.send({
       method: 'PATCH',
       url,
+      root: this.root,
+      rate: piece.rate,
       headers,
       body: piece.length > 0 ? piece.body : undefined,
     })
@@ -152,10 +174,28 @@ export class Target {
   }
 
   /** Best effort: what cannot be deleted now expires later. */
-  abandon(call: Call, url: URL): Promise<void> {
+  abandon(call: Call, url: URL, { ifUnfinished = false } = {}): Promise<void> {
+    const headers = { ...TUS, ...(ifUnfinished && this.root && { [HEADER.ifUnfinished]: '1' }) }
     return call.cleanUp((brief) =>
-      brief.persist(async () => (await brief.send({ method: 'DELETE', url, headers: TUS })).discard()),
+      brief.persist(async () =>
+        (await brief.send({ method: 'DELETE', url, root: this.root, headers })).discard(),
+      ),
     )
+  }
+
+  async #head(call: Call, url: URL): Promise<Response> {
+    const { root, endpoint } = this
+    if (root) return call.send({ method: 'HEAD', url, root, headers: { ...TUS, ...STAY_HEAD } })
+    const speaksTus = ({ header }: Response): boolean => ['tus-resumable', 'tus-version'].some(header)
+    const response = await call.attempt({ method: 'HEAD', url, headers: TUS })
+    if (response.status < 300) return response
+    const refusal = await refusalOf(response)
+    if (!hasStatus(refusal, 404, 410) || speaksTus(response)) throw refusal
+    // That may be a gateway's. It is the server's own if it is said again just after the server has answered.
+    const options = await call.attempt({ method: 'OPTIONS', url: endpoint })
+    options.discard()
+    if (!speaksTus(options)) throw doubted(refusal, UNMARKED_LOSS)
+    return call.send({ method: 'HEAD', url, headers: TUS })
   }
 }
 

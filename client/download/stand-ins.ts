@@ -1,0 +1,45 @@
+/** Telling a file on another server from what answers in its place, such as a network's login page. */
+import { extname } from 'node:path'
+import { ServerError } from '../errors.js'
+import { doubted, Setback } from '../retry.js'
+import type { Response } from '../transport.js'
+import { lastSegment } from '../urls.js'
+
+const PAGE_EXTENSION = /^(|\.\d*|\.([sx]?html?|php\d?|as[hp]x?|jsp|cgi|cfm|pl|do|action))$/i
+const BRIEFLY = 10_000
+
+/** What is known of the real file. */
+export interface Likeness {
+  pageOrigin?: string
+  hasValidator: boolean
+}
+
+/** Set for an answer that a browser would show as a page. */
+export function pageOriginOf({ header, url }: Response): string | undefined {
+  const isHtml = /^\s*(text\/html|application\/xhtml)/i.test(header('content-type') ?? '')
+  return isHtml && !/^\s*attachment/i.test(header('content-disposition') ?? '') ? url.origin : undefined
+}
+
+/** A new version of a file is served as the old one was. */
+export function isUnlike(response: Response, real: Likeness): boolean {
+  const origin = pageOriginOf(response)
+  const hasValidator = ['etag', 'last-modified', 'repr-digest'].some(response.header)
+  return (
+    response.status !== 206 &&
+    ((origin !== undefined && origin !== real.pageOrigin) || (real.hasValidator && !hasValidator))
+  )
+}
+
+export function standIn({ url }: Response, advice = ''): Setback {
+  return new Setback(
+    `${url.origin} sent something else in place of the file, perhaps a network's login page.${advice}`,
+  )
+}
+
+/** With nothing to compare: a file such as `disk.iso` does not redirect to a page of another name. */
+export function refuseRedirectedPage(asked: URL, response: Response, savedAs: string): void {
+  const isElsewhere = lastSegment(response.url) !== lastSegment(asked)
+  if (!pageOriginOf(response) || !isElsewhere || PAGE_EXTENSION.test(extname(savedAs))) return
+  const { message } = standIn(response, ' To save that page, give -o a name that ends in .html.')
+  throw doubted(new ServerError(response.status, 'not_the_file', message), BRIEFLY)
+}

@@ -1,0 +1,50 @@
+import { randomBytes } from 'node:crypto'
+import { lstat, rm, writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { makeDirectory } from '../../platform/durable.js'
+import { safeSegments } from './local-names.js'
+
+/** What the disk under a folder makes of names. It is asked, by a trial file, only when a name gives cause. */
+export class TargetFolder {
+  readonly #path: string
+  readonly #trials = new Map<string, Promise<boolean>>()
+
+  constructor(path: string) {
+    this.#path = path
+  }
+
+  /** Like `safeSegments`, but by Windows' rules where the disk has them, as exFAT and SMB do. */
+  async segmentsOf(name: string): Promise<string[]> {
+    const segments = safeSegments(name)
+    for (const [index, segment] of segments.entries()) {
+      const awkward = [...new Set(segment.match(/[<>:"\\|?*]|[. ]$/g))].sort().reverse().join('')
+      if (awkward && !(await this.#finds(awkward, awkward)) && (await this.#finds('a', 'a')))
+        segments[index] = safeSegments(segment, 'win32')[0] as string
+    }
+    return segments
+  }
+
+  /** Whether two different names lead to one file here. */
+  async confuses(one: string, other: string): Promise<boolean> {
+    if (one.normalize() !== other.normalize() && !(await this.#finds('a', 'A'))) return false
+    return one.toLowerCase() === other.toLowerCase() || this.#finds('\u00e9', 'e\u0301')
+  }
+
+  /** Whether a file whose name ends in `written` can be made, and then found by `sought`. */
+  #finds(written: string, sought: string): Promise<boolean> {
+    const run = async (): Promise<boolean> => {
+      const stem = join(this.#path, `.longhaul-${randomBytes(6).toString('hex')}`)
+      await makeDirectory(this.#path)
+      await writeFile(stem + written, '', { flag: 'wx' })
+      await lstat(stem + sought).finally(() => rm(stem + written, { force: true }))
+      return true
+    }
+    const key = `${written}/${sought}`
+    if (!this.#trials.has(key))
+      this.#trials.set(
+        key,
+        run().catch(() => false),
+      )
+    return this.#trials.get(key) as Promise<boolean>
+  }
+}
