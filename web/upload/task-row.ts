@@ -8,7 +8,7 @@ import type { Stage, Task } from './task.js'
 export class TaskRow {
   readonly element: HTMLElement
   readonly #task: Task
-  readonly #name: string
+  readonly #name = element('div', { class: 'name' })
   readonly #status = element('div', { class: 'facts' })
   readonly #bar: HTMLProgressElement
   readonly #picker: HTMLInputElement
@@ -19,15 +19,14 @@ export class TaskRow {
 
   constructor(task: Task, onRemove: () => void) {
     this.#task = task
-    this.#name = printable(task.saved.name)
-    this.#bar = element('progress', { 'aria-label': `Progress of ${this.#name}` })
+    this.#bar = element('progress')
     this.#picker = filePicker({}, ([picked]) => picked && task.give(picked.file))
     this.#startOver = button('', () => task.startOver())
     this.#remove = button('', onRemove)
     this.element = element(
       'li',
       { class: 'row' },
-      element('div', {}, element('div', { class: 'name' }, this.#name), this.#status),
+      element('div', {}, this.#name, this.#status),
       element('div', { class: 'actions' }, this.#main, this.#startOver, this.#remove, this.#picker),
       this.#bar,
     )
@@ -35,19 +34,21 @@ export class TaskRow {
   }
 
   update(): void {
-    const { stage, position, saved } = this.#task
+    const { stage, position, saved, isFinished } = this.#task
+    if (this.#name.textContent !== printable(saved.name)) fill(this.#name, printable(saved.name))
+    this.#bar.setAttribute('aria-label', `Progress of ${this.#name.textContent}`)
     fill(this.#status, statusOf(this.#task))
-    this.#status.className = `facts ${stage === 'done' ? 'good' : stage === 'failed' || stage === 'mismatched' ? 'danger' : ''}`
-    this.#bar.hidden = stage === 'done'
+    this.#status.className = `facts ${isFinished ? 'good' : stage === 'failed' || stage === 'mismatched' ? 'danger' : ''}`
+    this.#bar.hidden = isFinished
     this.#bar.value = position / (saved.size || 1)
     this.#label(this.#main, this.#mainAction()?.[0])
     this.#label(this.#startOver, stage === 'mismatched' ? 'Start over' : undefined)
-    this.#label(this.#remove, stage === 'done' ? 'Dismiss' : 'Cancel')
+    this.#label(this.#remove, isFinished ? 'Dismiss' : 'Cancel')
   }
 
   #mainAction(): [string, () => void] | undefined {
     const task = this.#task
-    if (task.stage === 'done') return undefined
+    if (task.isFinished) return undefined
     if (task.stage === 'orphaned' || task.stage === 'mismatched')
       return ['Choose file', () => this.#picker.click()]
     if (task.stage === 'paused') return ['Resume', () => task.resume()]
@@ -56,9 +57,8 @@ export class TaskRow {
 
   #label(target: HTMLButtonElement, text: string | undefined): void {
     target.hidden = text === undefined
-    if (target.textContent === (text ?? '')) return
-    target.textContent = text ?? ''
-    target.setAttribute('aria-label', `${text}: ${this.#name}`)
+    if (target.textContent !== (text ?? '')) target.textContent = text ?? ''
+    target.setAttribute('aria-label', `${text}: ${this.#name.textContent}`)
   }
 }
 
@@ -75,6 +75,7 @@ export function statusOf({ stage, position, saved, trouble, bytesPerSecond }: Ta
     paused: `Paused · ${amount}`,
     verifying: 'Sent. Comparing the SHA-256 at both ends…',
     done: `Uploaded and verified · ${formatSize(saved.size)}`,
+    delivered: `Delivered · ${formatSize(saved.size)}`,
     failed: trouble,
   }
   return texts[stage]

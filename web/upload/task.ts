@@ -1,6 +1,7 @@
 import { RequestSizer } from '../../client/upload/request-sizer.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { messageOf } from '../../protocol/text.js'
+import { HEADER } from '../../protocol/wire.js'
 import { filePath, RequestError, request, requestJson } from '../api.js'
 import { sha256Of } from './checksums.js'
 import { type Memory, newKey, type Remembered } from './memory.js'
@@ -17,6 +18,7 @@ export type Stage =
   | 'paused'
   | 'verifying'
   | 'done'
+  | 'delivered'
   | 'failed'
 
 const RUNNING: Stage[] = ['checking', 'sending', 'retrying', 'verifying']
@@ -53,6 +55,10 @@ export class Task {
     return RUNNING.includes(this.stage)
   }
 
+  get isFinished(): boolean {
+    return this.stage === 'done' || this.stage === 'delivered'
+  }
+
   get bytesPerSecond(): number {
     const [first] = this.#samples
     const elapsed = first ? performance.now() - first.at : 0
@@ -76,20 +82,28 @@ export class Task {
     this.#enter('paused')
   }
 
-  /** Deletes what was sent. If the server cannot be reached, it expires there. */
-  discard(): void {
+  /** The server has the whole file: another tab finished it, or this one did before a reload. */
+  deliver(): void {
+    this.#memory.forget(this.saved)
+    this.#enter('delivered')
+  }
+
+  /** Deletes what was sent, but never a whole file unless `isWrong`. What cannot be reached expires. */
+  discard(isWrong = false): void {
     const { id } = this.saved
     this.#run.abort()
     this.#digest?.stop.abort()
     this.#memory.forget(this.saved)
-    if (id && this.stage !== 'done') request(filePath(id), { method: 'DELETE' }).catch(() => {})
+    const headers = isWrong ? undefined : { [HEADER.ifUnfinished]: '1' }
+    if (id && !this.isFinished) request(filePath(id), { method: 'DELETE', headers }).catch(() => {})
   }
 
   /** Gives up what was sent, and sends the chosen file from its start. */
   startOver(): void {
     const file = this.#file as File
     this.discard()
-    Object.assign(this.saved, { key: newKey(), id: undefined, size: file.size })
+    const name = this.#isNamesake(file) ? this.saved.name : file.name
+    Object.assign(this.saved, { key: newKey(), id: undefined, name, size: file.size })
     this.position = this.#acknowledged = 0
     this.give(file)
   }
@@ -110,6 +124,8 @@ export class Task {
 
   async #attempt(file: File, signal: AbortSignal): Promise<Stage> {
     if (this.stage !== 'retrying') this.#enter(this.saved.id && !this.#isChecked ? 'checking' : 'sending')
+    // Equal bytes so far, or none at all, do not make it the file of that name.
+    if (!this.#isNamesake(file) || file.size !== this.saved.size) return 'mismatched'
     this.#memory.keep(this.saved)
     this.saved.id ??= await create(this.saved, file, signal).finally(() => {
       this.#isChecked = true
@@ -136,7 +152,7 @@ export class Task {
     do record = await requestJson(`api/${filePath(id)}?wait=10`, { signal })
     while (record.state === 'verifying')
     if (record.sha256 !== (await this.#digest.sha256)) {
-      this.discard()
+      this.discard(record.state === 'ready')
       Object.assign(this.saved, { key: newKey(), id: undefined })
       throw new Error(record.failure ?? "The server's copy did not match this file, and was withdrawn.")
     }
@@ -168,6 +184,10 @@ export class Task {
     })
     waiting.abort()
     return !signal.aborted
+  }
+
+  #isNamesake(file: File): boolean {
+    return file.name === this.saved.name.split('/').at(-1)
   }
 
   #acknowledge(offset: number): void {

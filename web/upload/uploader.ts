@@ -55,7 +55,12 @@ export class Uploader {
     this.#queue.hidden = this.#unreadable.hidden = true
     this.elements = [zone, this.#queue]
     prepareChecksums()
-    for (const saved of this.#memory.all()) void this.#recall(saved)
+    for (const saved of this.#memory.all()) void this.#refresh(this.#show(saved))
+    // Another tab forgets an upload when it has finished it.
+    addEventListener('storage', ({ key, newValue }) => {
+      for (const task of newValue ? [] : this.#rows.keys())
+        if (key?.endsWith(task.saved.key)) void this.#refresh(task)
+    })
     addEventListener('beforeunload', (event) => this.#running.size > 0 && event.preventDefault())
     // The rate must fall when nothing moves, which is just when no event comes.
     setInterval(() => {
@@ -72,12 +77,13 @@ export class Uploader {
     for (const task of [...this.#waiting, ...this.#running]) task.pause()
   }
 
-  async #recall(saved: Remembered): Promise<void> {
-    const task = this.#show(saved)
+  async #refresh(task: Task): Promise<void> {
+    const { saved } = task
     if (!saved.id) return
     try {
       const record = await requestJson<FileRecord>(`api/${filePath(saved.id)}`)
       if (task.stage !== 'orphaned') return
+      if (record.state === 'ready' || record.state === 'verifying') return task.deliver()
       task.position = record.offset
       this.#rows.get(task)?.update()
     } catch (error) {
@@ -139,6 +145,6 @@ export class Uploader {
   }
 
   #clearFinished(): void {
-    for (const task of this.#rows.keys()) if (task.stage === 'done') this.#remove(task)
+    for (const task of this.#rows.keys()) if (task.isFinished) this.#remove(task)
   }
 }

@@ -3,7 +3,15 @@ import { type DetailedError, Upload } from 'tus-js-client'
 import type { RequestSizer } from '../../client/upload/request-sizer.js'
 import { encodeMetadata } from '../../protocol/metadata.js'
 import { decodeSums, encodeSums, unpackSums } from '../../protocol/sums.js'
-import { BLOCK_SIZE, blockCount, blockOf, HEADER, SUM_SIZE, TUS_VERSION } from '../../protocol/wire.js'
+import {
+  BLOCK_SIZE,
+  blockCount,
+  blockOf,
+  HEADER,
+  STAY_HEAD,
+  SUM_SIZE,
+  TUS_VERSION,
+} from '../../protocol/wire.js'
 import { FROM_SCRIPT, filePath, RequestError, ROOT, request, unreachable } from '../api.js'
 import { blockSums } from './checksums.js'
 import type { Remembered } from './memory.js'
@@ -36,7 +44,11 @@ export async function matchesSent(
   signal: AbortSignal,
   onChecked: (position: number) => void,
 ): Promise<boolean> {
-  const { headers } = await request(filePath(id), { method: 'HEAD', headers: TUS, signal })
+  const { headers } = await request(filePath(id), {
+    method: 'HEAD',
+    headers: { ...TUS, ...STAY_HEAD },
+    signal,
+  })
   const offset = Number(headers.get('upload-offset'))
   if (Number(headers.get('upload-length')) !== file.size) return false
   for (let first = 0; first < blockCount(offset); first += CHECK_STEP) {
@@ -89,6 +101,8 @@ export function sendRest(
       retryDelays: null,
       storeFingerprintForResuming: false,
       onBeforeRequest: async (sending) => {
+        if (sending.getMethod() === 'HEAD')
+          for (const [name, value] of Object.entries(STAY_HEAD)) sending.setHeader(name, value)
         clearTimeout(watchdog)
         if (sending.getMethod() === 'PATCH') {
           const start = Number(sending.getHeader('Upload-Offset'))
