@@ -6,7 +6,9 @@ import { readdir, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { expect, test } from 'vitest'
+import { checkCounted, faultsFor, WEIGHTS } from './support/chaos-faults'
 import { MiB, noise, sha256OfFile, sourceFile } from './support/files'
+import { needsRoot, smallDisk } from './support/mounts'
 import { needs, ROOT, until } from './support/processes'
 import { ok, startServer } from './support/server'
 import { tcpProxy } from './support/tcp-proxy'
@@ -26,10 +28,12 @@ function offsetWatch() {
   const watch = {
     wentBack: [],
     reports: 0,
+    /** A client's upload key can bring one of these back, empty. */
+    deleted: new Set(),
     floors: () => new Map(highest),
     saw(id, offset, floor = 0) {
       watch.reports++
-      if (offset < floor) watch.wentBack.push({ id, offset, floor })
+      if (offset < floor && !watch.deleted.has(id)) watch.wentBack.push({ id, offset, floor })
       highest.set(id, Math.max(offset, highest.get(id) ?? 0))
     },
     tap(link, direction, chunk) {
@@ -54,8 +58,15 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
   timeout: 120_000 + FAULTS * 2000,
 }, async (context) => {
   needs(context, 'Linux', process.platform === 'linux')
-  const env = { NODE_OPTIONS: `--expose-gc --require ${ROOT}test/support/report-memory.cjs` }
-  const server = await startServer(['--idle-timeout', '3s', '--log-level', 'error'], { env })
+  needsRoot(context)
+  const preload = (name) => `--require ${ROOT}test/support/${name}.cjs`
+  const flushes = { FLUSH: 'signal', NODE_OPTIONS: preload('faulty-flush') }
+  const env = { ...flushes, NODE_OPTIONS: `--expose-gc ${preload('report-memory')} ${flushes.NODE_OPTIONS}` }
+  // The server's data and the downloads share a disk that can be made full.
+  const disk = await smallDisk('4g')
+  const args = ['--idle-timeout', '3s', '--log-level', 'error', '--quota', '3G']
+  const server = await startServer(args, { env, dir: join(disk, 'data') })
+  const log = []
   const offsets = offsetWatch()
   const proxy = await tcpProxy(server.port, {
     up: { rate: 24 * MiB },
@@ -63,32 +74,30 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
     tap: offsets.tap,
   })
   const running = new Set()
-  const tally = { cut: 0, stall: 0, flip: 0, killClient: 0, killServer: 0 }
+  const tally = {}
   const moved = { files: 0, bytes: 0 }
+  const janitor = server.client({ retryFor: 60_000 })
   let isOver = false
 
   async function persist(args) {
     for (;;) {
-      const command = server.startCli([
-        ...args,
-        '--server',
-        proxy.url,
-        '--stall-timeout',
-        '1s',
-        '--retry-for',
-        '2m',
-        '--json',
-      ])
+      const command = server.startCli(
+        [...args, '--server', proxy.url, '--stall-timeout', '1s', '--retry-for', '2m', '--json'],
+        { env: flushes },
+      )
       running.add(command)
       await command.done
       running.delete(command)
-      if (command.code !== 'SIGKILL') return ok(command).json
+      // A person who is told of one of these runs the command again.
+      const wasTold =
+        command.code === 1 && /disk is full|EIO|no such file\. It|does not exist\. It/.test(command.stderr)
+      if (command.code !== 'SIGKILL' && !wasTold) return ok(command).json
     }
   }
 
   async function roundTrip(name, size, connections) {
     const file = await sourceFile(size, { name, seed: `${SEED} ${name}`, dir: server.home })
-    const copy = join(server.home, `${name}.copy`)
+    const copy = join(disk, `${name}.copy`)
     const sent = await persist(['upload', file.path, '--connections', connections])
     const fetched = await persist(['download', sent.id, '-o', copy, '--connections', connections])
     for (const result of [sent, fetched])
@@ -97,7 +106,7 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
       file.sha256,
       file.sha256,
     ])
-    await Promise.all([rm(file.path), rm(copy), server.client({ retryFor: 60_000 }).remove(sent.id)])
+    await Promise.all([rm(file.path), rm(copy), janitor.remove(sent.id)])
     moved.files++
     moved.bytes += size
   }
@@ -122,30 +131,17 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
   }
 
   async function inject() {
-    const [kindOf, roll] = [dice('faults'), dice('victims')]
-    const victim = (all) => until(() => roll([...all].filter(({ isStalled }) => !isStalled)))
-    const faults = {
-      cut: async () => (await victim(proxy.links)).cut(),
-      stall: async () => (await victim(proxy.links)).stall(),
-      async flip() {
-        const before = proxy.counts.flips
-        const directions = [proxy.rules.up, proxy.rules.down]
-        for (const rule of directions) rule.flipAt = [0]
-        await until(() => proxy.counts.flips > before)
-        for (const rule of directions) rule.flipAt = []
-      },
-      killClient: async () => (await victim(running)).kill(),
-      killServer: () => server.restart(),
-    }
-    const others = ['cut', 'cut', 'cut', 'stall', 'flip', 'flip', 'flip', 'killClient', 'killClient']
+    const kindOf = dice('faults')
+    const faults = await faultsFor({ server, proxy, disk, running, offsets, log, roll: dice('victims') })
+    const others = Object.entries(WEIGHTS).flatMap(([kind, weight]) => Array(weight).fill(kind))
     // The last third is all borne by one server process, so that a leak has time to show.
     const lastKill = Math.floor((2 * FAULTS) / 3)
     for (let count = 0; count < FAULTS; count++) {
       const kind =
         count === lastKill ? 'killServer' : kindOf(count < lastKill ? [...others, 'killServer'] : others)
       await faults[kind]()
-      tally[kind]++
-      await sleep(roll([50, 150, 300]))
+      tally[kind] = (tally[kind] ?? 0) + 1
+      await sleep(kindOf([20, 60, 150]))
     }
   }
 
@@ -163,9 +159,14 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
 
   expect(offsets.wentBack).toEqual([])
   expect(offsets.reports).toBeGreaterThan(FAULTS)
-  // A client killed just as it finished has sent its file twice. Nothing is left half done.
-  await until(async () => (await server.files()).every(({ state }) => state === 'ready'))
-  expect((await readdir(server.home)).sort()).toEqual(['data', 'state'])
+  // A client killed just as it finished has sent its file twice. Nothing is left half done, but for the
+  // fellows of a deleted part, which wait for their expiry if the server was away when they were given up.
+  await until(async () => (await server.files()).every(({ state, partial }) => state === 'ready' || partial))
+  expect((await server.files()).filter(({ partial }) => partial).length).toBeLessThanOrEqual(
+    2 * offsets.deleted.size,
+  )
+  expect([await readdir(server.home), await readdir(disk)]).toEqual([['state'], ['data']])
+  await checkCounted(server.dir)
   const after = await until(async () => {
     const now = await footprint(server)
     await sleep(500)
@@ -173,7 +174,8 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
   })
   // Compiled code and the pool of download buffers may have grown, each by a few MiB.
   expect(after.memory).toBeLessThan(baseline.memory + 12 * MiB)
-  expect(server.process.stdout).toBe('')
+  const errors = [...log, server.process.stdout].join('').split('\n').filter(Boolean)
+  expect(errors.filter((line) => !/EIO|ENOSPC|storage_full/.test(line))).toEqual([])
   console.log(
     JSON.stringify({ seed: SEED, faults: tally, moved, offsetsChecked: offsets.reports, baseline, after }),
   )

@@ -1,10 +1,15 @@
-import { buffer } from 'node:stream/consumers'
+import { once } from 'node:events'
+import { createServer } from 'node:http2'
+import { join } from 'node:path'
+import { buffer, json } from 'node:stream/consumers'
+import { build } from 'esbuild'
 import Koa from 'koa'
 import { Client } from 'longhaul/client'
 import { createLonghaul, serve } from 'longhaul/server'
 import { expect, onTestFinished, test } from 'vitest'
 import { MiB, sha256, sourceFile, tempDir } from './support/files'
 import { listen, send } from './support/http'
+import { needs, ROOT, run } from './support/processes'
 
 async function host(options) {
   const longhaul = await createLonghaul({ dir: await tempDir(), prefix: '/my/transfer/', ...options })
@@ -65,4 +70,66 @@ test('`serve` runs on its own, and lets go of the directory when closed', async 
     expect((await send('GET', `${server.url}/healthz`)).json).toEqual({ status: 'ok' })
     await server.close()
   }
+})
+
+test('it works in an app on node:http2', async (context) => {
+  needs(context, 'curl')
+  const hooks = []
+  const receiver = await listen(async (request, response) =>
+    response.end(void hooks.push(await json(request))),
+  )
+  const longhaul = await createLonghaul({
+    dir: await tempDir(),
+    open: true,
+    hooksHttp: receiver.url,
+    maxSize: 8 * MiB,
+  })
+  const server = createServer(new Koa().use(longhaul.middleware).callback())
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  onTestFinished(() => longhaul.close().then(() => void server.close()))
+  const host = `127.0.0.1:${server.address().port}`
+  const curl = (args, input = undefined) =>
+    run('curl', ['-sS', '--http2-prior-knowledge', ...args], { input })
+  const file = await sourceFile(5 * MiB)
+  for (const source of [file.path, '-']) {
+    const { url } = (await curl(['-T', source, `http://${host}/files/a`], file.content)).json
+    expect(url).toContain(host)
+    expect(sha256((await curl([url])).bytes)).toBe(file.sha256)
+    expect((await curl(['-r', '5-9', url])).bytes).toEqual(file.content.subarray(5, 10))
+  }
+  const tus = ['-i', '-H', 'Tus-Resumable: 1.0.0', '-H', 'Content-Type: application/offset+octet-stream']
+  const created = await curl([...tus, '-H', `Upload-Length: ${file.size}`, '-d', '', `http://${host}/files`])
+  const [, url] = /location: (\S+)/.exec(created.stdout)
+  const patched = await curl([...tus, '-H', 'Upload-Offset: 0', '-X', 'PATCH', '-T', '-', url], file.content)
+  expect(patched.stdout).toContain(`upload-offset: ${file.size}`)
+  expect((await curl([`http://${host}/files/absent`])).json.code).toBe('not_found')
+  expect((await curl([`http://${host}/api/files`])).json.files).toHaveLength(3)
+  expect(hooks[0].Event.HTTPRequest.Header.Host).toEqual([host])
+})
+
+test.each(['cjs', 'esm'])('the client works when esbuild has bundled it as %s', async (format) => {
+  const { url } = await host({ open: true })
+  const file = await sourceFile(MiB)
+  const cwd = await tempDir()
+  const contents = `import { Client } from 'longhaul/client'
+    const client = new Client({ server: '${url}/my/transfer', stateDir: '.' })
+    client.upload(process.argv[2]).then(({ id }) => client.download(id)).then(({ sha256 }) => console.log(sha256))`
+  // What every ES bundle with a CommonJS dependency needs.
+  const js =
+    format === 'esm'
+      ? "const require = process.getBuiltinModule('module').createRequire(import.meta.url)"
+      : ''
+  const outfile = join(cwd, format === 'esm' ? 'app.mjs' : 'app.cjs')
+  await build({
+    stdin: { contents, resolveDir: ROOT },
+    bundle: true,
+    platform: 'node',
+    format,
+    banner: { js },
+    outfile,
+  })
+  expect(await run(process.execPath, [outfile, file.path], { cwd })).toMatchObject({
+    stderr: '',
+    stdout: `${file.sha256}\n`,
+  })
 })

@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
 import { MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { listen } from '../support/http'
+import { httpProxy } from '../support/http-proxy'
 import { nginx, stockTus } from '../support/peers'
 import { cli, needs, startCli, until } from '../support/processes'
 import { ok } from '../support/server'
@@ -105,3 +106,32 @@ test.each([
     expect(await readdir(cwd)).toEqual(['named.bin'])
   },
 )
+
+test('--chunk-size suits a tus server that wants requests of one size, for a file and a pipe', async () => {
+  const stock = await stockTus()
+  const gateway = await httpProxy(stock.port)
+  const file = await sourceFile(27 * MiB + 1)
+  for (const source of [file.path, '-']) {
+    const args = [
+      'upload',
+      source,
+      '--name',
+      'n',
+      '--endpoint',
+      `${gateway.url}/files`,
+      '--chunk-size',
+      '13M',
+      '--json',
+    ]
+    const { json } = ok(
+      await cli(args, { input: file.content, env: { LONGHAUL_STATE_DIR: await tempDir() } }),
+    )
+    const patches = gateway.seen.splice(0).filter(({ method }) => method === 'PATCH')
+    expect(patches.map(({ headers }) => Number(headers['content-length']))).toEqual([
+      13 * MiB,
+      13 * MiB,
+      MiB + 1,
+    ])
+    expect(await sha256OfFile(join(stock.dir, json.id))).toBe(file.sha256)
+  }
+})

@@ -171,3 +171,72 @@ test('a file can be deleted while its verification waits on a silent S3', async 
   // Had it waited for the silent read to time out, that would have been made again.
   expect(reads).not.toContain(true)
 })
+
+const failure = (status, code) => [
+  status,
+  { 'content-type': 'application/xml' },
+  `<Error><Code>${code}</Code></Error>`,
+]
+
+test('in a versioned bucket, versions are deleted too', async () => {
+  const shared = await sharedStorage()
+  await shared.s3('PutBucketVersioning', { VersioningConfiguration: { Status: 'Enabled' } })
+  const server = await startServer([], { shared })
+  await server.restart()
+  const url = await store(server, noise(17 * MiB))
+  await onlyObject(shared)
+  await send('DELETE', url)
+  await until(async () => {
+    const { Versions, DeleteMarkers = [] } = await shared.s3('ListObjectVersions')
+    return [...Versions, ...DeleteMarkers].length === 1
+  })
+})
+
+test('a service without UploadPartCopy or versions still assembles and deletes', async () => {
+  const { shared, s3, server } = await proxiedNode()
+  s3.rules.inject = ({ headers, url }) =>
+    (headers['x-amz-copy-source'] || url.includes('versions')) && failure(501, 'NotImplemented')
+  await server.restart()
+  const content = noise(17 * MiB)
+  await store(server, content)
+  expect(await onlyObject(shared)).toBe(sha256(content))
+  expect(s3.seen.some(({ headers }) => headers['x-amz-copy-source'])).toBe(true)
+})
+
+test("MinIO's word for a full disk is 507, and the node still starts", async () => {
+  const { s3, server } = await proxiedNode()
+  s3.rules.inject = ({ method }) => method === 'PUT' && failure(507, 'XMinioStorageFull')
+  await server.restart()
+  expect((await patch(await create(server, MiB), 0, noise(MiB))).json.code).toBe('storage_full')
+})
+
+test('a node that is told to slow down at its start does, and starts', async () => {
+  const { s3, server } = await proxiedNode()
+  const busyUntil = {}
+  s3.rules.inject = ({ method }) => {
+    if (method !== 'PUT') return undefined
+    busyUntil.time ??= Date.now() + 1200
+    return Date.now() < busyUntil.time && failure(429, 'TooManyRequests')
+  }
+  await server.restart()
+  expect(s3.seen.filter(({ status }) => status === 429).length).toBeLessThan(5)
+})
+
+test.each([
+  ['altered', (size) => Buffer.alloc(size)],
+  ['cut short', () => Buffer.alloc(10)],
+  ['missing', undefined],
+])('a file with a segment that is %s becomes failed', async (_name, replacement) => {
+  const shared = await sharedStorage()
+  const server = await startServer([], { shared })
+  const content = noise(9 * MiB)
+  const url = await create(server, content.length)
+  await patch(url, 0, content.subarray(0, 8 * MiB))
+  const [Key] = await shared.keys('longhaul/segments/')
+  await (replacement
+    ? shared.s3('PutObject', { Key, Body: replacement(8 * MiB) })
+    : shared.s3('DeleteObject', { Key }))
+  await patch(url, 8 * MiB, content.subarray(8 * MiB))
+  await until(async () => (await server.record(url)).state === 'failed')
+  expect((await send('GET', url)).json.code).toBe('upload_damaged')
+})

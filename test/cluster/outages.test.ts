@@ -1,9 +1,13 @@
+import { chown, stat, writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
+import { query, startPostgres } from '../../dist/devtools/postgres.js'
 import { MiB, noise, sha256, sourceFile } from '../support/files'
-import { create, offsetOf, openPatch, patch, send, store } from '../support/http'
+import { create, offsetOf, openPatch, patch, send, store, TUS } from '../support/http'
 import { httpProxy } from '../support/http-proxy'
+import { certificate, rig } from '../support/peers'
 import { cli, freePort, until } from '../support/processes'
-import { startServer } from '../support/server'
+import { ok, startServer } from '../support/server'
 import { sharedStorage } from '../support/shared-storage'
 import { tcpProxy } from '../support/tcp-proxy'
 
@@ -121,4 +125,47 @@ describe('start-up names', () => {
     await used.sql('INSERT INTO longhaul_migrations (version) VALUES (99)')
     expect(await refusal(used)).toMatch(/database.*newer Longhaul/)
   })
+})
+
+test('with the synchronous standby away, a node keeps to its 11 connections, and recovers', async () => {
+  const postgres = await startPostgres(rig())
+  const shared = await sharedStorage(postgres.url)
+  const server = await startServer([], { shared })
+  const setStandby = async (name) => {
+    await query(postgres.url, `ALTER SYSTEM SET synchronous_standby_names = '${name}'`)
+    await query(postgres.url, 'SELECT pg_reload_conf()')
+  }
+  const post = () => send('POST', `${server.url}/files`, { ...TUS, 'upload-length': 1 })
+  await setStandby('absent')
+  await until(async () => (await post()).status === 503)
+  for (let round = 0; round < 2; round++)
+    for (const { status } of await Promise.all(Array.from({ length: 12 }, post))) expect(status).toBe(503)
+  const connections = await query(
+    postgres.url,
+    "SELECT 1 FROM pg_stat_activity WHERE application_name = 'longhaul'",
+  )
+  expect(connections.length).toBeLessThanOrEqual(11)
+  await setStandby('')
+  await until(async () => (await post()).status === 201)
+})
+
+test("a database's private certificate is refused with ways out that work", async () => {
+  const postgres = await startPostgres(rig())
+  const { cert, key, certPath } = await certificate()
+  const [{ data_directory: data }] = await query(postgres.url, 'SHOW data_directory')
+  const { uid, gid } = await stat(data)
+  for (const [name, content] of Object.entries({ 'server.crt': cert, 'server.key': key })) {
+    await writeFile(join(data, name), content, { mode: 0o600 })
+    await chown(join(data, name), uid, gid)
+  }
+  await query(postgres.url, 'ALTER SYSTEM SET ssl = on')
+  await postgres.crash()
+  await postgres.start()
+  const list = (options) => cli(['token', 'ls', '--database-url', `${postgres.url}?${options}`])
+  expect(await list('sslmode=require')).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/sslrootcert=FILE.*sslmode=no-verify/),
+  })
+  for (const options of [`sslmode=require&sslrootcert=${certPath}`, 'sslmode=no-verify'])
+    ok(await list(options))
 })

@@ -1,7 +1,7 @@
 import { readdir, readFile, rm, stat, statfs, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
-import { freeBytes } from '../../dist/storage/disk/room.js'
+import { freeBytes } from '../../dist/platform/free-space.js'
 import { flipByte, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { create, head, idOf, offsetOf, patch, send, store, TUS } from '../support/http'
 import { needsRoot, smallDisk } from '../support/mounts'

@@ -106,14 +106,14 @@ describe('a gateway', () => {
     expect(proxy.seen[1].at - proxy.seen[0].at).toBeGreaterThanOrEqual(1990)
   })
 
-  test.each([404, 410])('that answers HEAD with %i makes the client start a new upload', async (status) => {
+  test.each([404, 410])('that answers HEAD with %i starts no new upload', async (status) => {
     const server = await startServer()
     const rules = [first(1, isMethod('PATCH'), [status]), first(1, isMethod('HEAD'), [status])]
     const proxy = await httpProxy(server.port, {
       inject: (request) => rules[0](request) ?? rules[1](request),
     })
     await roundTrip(server, proxy, 2 * MiB)
-    expect(proxy.seen.filter((request) => request.status === 201)).toHaveLength(2)
+    expect(proxy.seen.filter((request) => request.status === 201)).toHaveLength(1)
   })
 
   test.each([
@@ -147,7 +147,8 @@ describe('a gateway', () => {
     const lengths = gateway.seen
       .filter(isMethod('PATCH'))
       .map(({ headers }) => Number(headers['content-length']))
-    expect(lengths[2]).toBeLessThan(lengths[0])
+    const cut = gateway.seen.filter(isMethod('PATCH')).findIndex(({ status }) => !status)
+    expect(lengths[cut + 1]).toBeLessThan(lengths[cut])
   })
 })
 

@@ -1,7 +1,7 @@
 import { createHmac } from 'node:crypto'
 import { text } from 'node:stream/consumers'
 import { expect, test } from 'vitest'
-import { MiB, noise, sha256, sha256OfFile } from '../support/files'
+import { MiB, noise, sha256, sha256OfFile, sourceFile } from '../support/files'
 import { bearer, create, encodeMetadata, idOf, listen, patch, send, store, TUS } from '../support/http'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
@@ -128,4 +128,40 @@ test('post-finish comes once, and only for a verified file', async () => {
   await send('DELETE', wrong)
   await delivered('post-terminate')
   expect(ofType('post-finish').map(({ Event }) => Event.Upload.ID)).toEqual([idOf(right)])
+})
+
+test("a receiver's answer is read in any letter case, as tusd reads it", async () => {
+  const refusal = { rejectUpload: true, httpResponse: { statusCode: 402, body: 'Pay first' } }
+  const { server } = await hooked(() => [200, refusal])
+  expect(await send('POST', `${server.url}/files`, { ...TUS, 'upload-length': 1 })).toMatchObject({
+    status: 402,
+    text: 'Pay first',
+  })
+})
+
+test('a declared SHA-256 holds when a receiver replaces the metadata', async () => {
+  const { server } = await hooked(() => [200, { changefileinfo: { metadata: { filename: 'new' } } }])
+  const url = await create(server, 1, { 'upload-metadata': encodeMetadata({ sha256: sha256('y') }) })
+  expect((await patch(url, 0, 'x')).status).toBe(422)
+  expect(await server.record(url)).toMatchObject({ name: 'new', state: 'failed' })
+})
+
+test("a receiver may redirect, insist on a name and read the query, and is never sent a link's secret later", async () => {
+  const hooks = []
+  const receiver = await listen(async (request, response) => {
+    const hook = JSON.parse(await text(request))
+    if (request.url === '/') return response.writeHead(307, { location: '/moved' }).end()
+    hooks.push(hook)
+    response.end(JSON.stringify({ RejectUpload: !hook.Event.Upload.MetaData.filename }))
+  })
+  const server = await startServer(['--hooks-http', receiver.url])
+  await server.client().upload((await sourceFile(4 * MiB)).path, { connections: 2 })
+  const { url } = await server.client().invite()
+  const headers = { 'x-original-uri': new URL(url).pathname }
+  expect((await send('PUT', `${url}/files/sent?job=7`, headers, 'x')).status).toBe(201)
+  const sent = await until(() =>
+    hooks.find(({ Type, Event }) => Type === 'post-finish' && Event.Upload.Size === 1),
+  )
+  expect(sent.Event.HTTPRequest.URI).toBe('/files/sent?job=7')
+  expect(JSON.stringify(sent)).not.toContain(url.slice(-32))
 })

@@ -260,7 +260,10 @@ describe('metadata', () => {
     const content = noise(2 * MiB)
     const right = await store(server, content, { sha256: sha256(content) })
     expect(sha256((await send('GET', right)).body)).toBe(sha256(content))
-    const wrong = await store(server, content, { sha256: sha256('other') })
+    const wrong = await create(server, content.length, {
+      'upload-metadata': encodeMetadata({ sha256: sha256('other') }),
+    })
+    expect((await patch(wrong, 0, content)).status).toBe(422)
     expect(await send('GET', wrong)).toMatchObject({ status: 422, json: { code: 'digest_mismatch' } })
     expect((await server.record(wrong)).state).toBe('failed')
   })

@@ -3,6 +3,14 @@
 const promises = require('node:fs/promises')
 const { syncBuiltinESMExports } = require('node:module')
 
+// With FLUSH=signal, the first flush after each SIGWINCH fails.
+let isDoomed = false
+if (process.env.FLUSH === 'signal' && require('node:worker_threads').isMainThread) {
+  process.on('SIGWINCH', () => {
+    isDoomed = true
+  })
+}
+
 const { open } = promises
 let flushes = 0
 
@@ -11,8 +19,10 @@ promises.open = async (path, ...rest) => {
   if (!/[0-9a-f]{32}$|\.part$/.test(path) || rest[0] === 'w') return file
   const datasync = file.datasync.bind(file)
   file.datasync = async () => {
-    if (++flushes === Number(process.env.FLUSH))
+    if (++flushes === Number(process.env.FLUSH) || isDoomed) {
+      isDoomed = false
       throw Object.assign(new Error('EIO: i/o error'), { code: 'EIO' })
+    }
     if (process.env.FLUSH !== 'skip') await datasync()
   }
   return file

@@ -5,8 +5,9 @@ import { listen } from './http'
 /**
  * A gateway that misbehaves on request. Its rules can be changed at any time:
  * `maxBody` (413 above it), `buffer` (reads a whole body before passing it on), `cutAfter` (milliseconds),
- * `prefix` (stripped), `headers` (added), `inject(request)` (a `[status, headers]` to answer with instead),
- * `dropReply(request, reply)` (passes the request on, and loses its answer) and `port(request)`.
+ * `prefix` (stripped), `headers` (added), `inject(request)` (a `[status, headers, body]` to answer with instead),
+ * `dropReply(request, reply)` (passes the request on, and loses its answer) `port(request)`,
+ * `method(request)` and `chunked` (drops the body's length).
  */
 export async function httpProxy(port, rules = {}, server = undefined) {
   const seen = []
@@ -18,7 +19,7 @@ export async function httpProxy(port, rules = {}, server = undefined) {
     const injected = isTooLarge ? [413] : isOutside ? [404] : rules.inject?.(request)
     if (injected) {
       entry.status = injected[0]
-      request.resume().on('end', () => response.writeHead(...injected).end())
+      request.resume().on('end', () => response.writeHead(injected[0], injected[1]).end(injected[2]))
       return
     }
     const cut = () => request.socket.destroy()
@@ -28,10 +29,14 @@ export async function httpProxy(port, rules = {}, server = undefined) {
     if (!body) return
     const path = request.url.slice(rules.prefix?.length ?? 0) || '/'
     const headers = { ...request.headers, ...rules.headers }
+    if (rules.chunked && headers['content-length']) {
+      delete headers['content-length']
+      headers['transfer-encoding'] = 'chunked'
+    }
     const options = {
       host: '127.0.0.1',
       port: rules.port?.(request) ?? port,
-      method: request.method,
+      method: rules.method?.(request) ?? request.method,
       path,
       headers,
       agent: false,
@@ -54,4 +59,14 @@ export async function httpProxy(port, rules = {}, server = undefined) {
 export function first(count, matches, value = true) {
   let left = count
   return (...args) => (matches(...args) && left-- > 0 ? value : undefined)
+}
+
+/** What a hotel's network answers to everything. */
+export async function loginPage() {
+  const { url } = await listen((request, response) => {
+    request
+      .resume()
+      .on('end', () => response.writeHead(200, { 'content-type': 'text/html' }).end('<h1>Sign in</h1>'))
+  })
+  return { url: `${url}/login` }
 }

@@ -7,7 +7,7 @@ import { onTestFinished } from 'vitest'
  * A link that misbehaves on request. `rules.up` is towards the server and `rules.down` from it. Each takes:
  * `cutEvery` and `stallAfter` (bytes on one connection), `flipAt` (positions in the direction's whole
  * flow), `rate` (bytes a second on one connection) and `delay` (milliseconds). They can be changed at any time.
- * `rules.tap(link, direction, chunk)` sees what passes.
+ * `rules.tap(link, direction, chunk)` sees what passes, and `rules.port` leads new connections elsewhere.
  */
 export async function tcpProxy(port, rules = {}, onEnd = onTestFinished) {
   const links = new Set()
@@ -66,7 +66,12 @@ export async function tcpProxy(port, rules = {}, onEnd = onTestFinished) {
 
   const server = createServer({ allowHalfOpen: true, noDelay: true }, (client) => {
     if (proxy.isDown) return void client.resetAndDestroy()
-    const upstream = connect({ port, host: '127.0.0.1', allowHalfOpen: true, noDelay: true })
+    const upstream = connect({
+      port: proxy.rules.port ?? port,
+      host: '127.0.0.1',
+      allowHalfOpen: true,
+      noDelay: true,
+    })
     const link = {
       isStalled: false,
       cut() {

@@ -134,3 +134,34 @@ test("a refusal is shown in the server's words", async (context) => {
   await see(page, 'limit of 1.0 MiB')
   expect(await server.files()).toEqual([])
 })
+
+test('a second tab shows an upload that the first has finished as delivered, and cannot delete it', async (context) => {
+  const { server, page, link, file, finishes } = await midway(context)
+  const [watching, deaf] = [await page.context().newPage(), await page.context().newPage()]
+  await deaf.addInitScript(() => addEventListener('storage', (event) => event.stopImmediatePropagation()))
+  for (const tab of [watching, deaf]) {
+    await tab.goto(link.url)
+    await see(tab, /Unfinished at/)
+  }
+  await finishes()
+  await see(watching, 'Delivered')
+  const [answer] = await Promise.all([
+    deaf.waitForResponse((response) => response.request().method() === 'DELETE'),
+    press(deaf, /^Cancel/),
+  ])
+  expect(answer.status()).toBe(412)
+  expect(await server.files()).toMatchObject([{ sha256: file.sha256 }])
+})
+
+test('starting over with another file stores it under its own name', async (context) => {
+  const { server, page, link, file } = await midway(context)
+  await page.reload()
+  link.rules.up.rate = undefined
+  const other = await sourceFile(file.size, { name: 'other.bin' })
+  await flipByte(other.path, file.size - 1)
+  await choose(page, /^Choose file:/, other.path)
+  await see(page, 'That is not the file')
+  await press(page, /^Start over/)
+  await see(page, DONE)
+  expect(await server.files()).toMatchObject([{ name: 'other.bin', size: file.size }])
+})
