@@ -50,7 +50,7 @@ export async function assemble(bucket: Bucket, lease: S3Lease): Promise<void> {
       if (!(await isIntact(true))) throw new Error(`The object ${key} is not what was written to it.`)
     }
   } catch (error) {
-    if (isProblem(error, 'unavailable') || isProblem(error, 'storage_full') || (await isIntact())) throw error
+    if (signal.aborted || isProblem(error, 'storage_full') || (await isIntact())) throw error
     return lease.update({
       sha256: null,
       failure: damaged(upload, 'a segment in the bucket is missing or altered').failure,
