@@ -3,7 +3,7 @@ import { mkdir, open, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { BIN, type Started, startLonghaul } from '../devtools/longhaul.js'
 import { startNginx } from '../devtools/nginx.js'
-import { accepts, output, type Rig, unusedPort } from '../devtools/rig.js'
+import { accepts, output, type Sandbox, unusedPort } from '../devtools/sandbox.js'
 import { MiB } from '../protocol/wire.js'
 import { beside, insist, quantile, runNode, type Sample } from './measure.js'
 
@@ -21,12 +21,12 @@ export interface Server extends Started {
 
 /** What a suite works with. Everything that it starts or writes is gone when it ends. */
 export class Bench {
-  readonly rig: Rig
+  readonly sandbox: Sandbox
   readonly folder: string
   readonly #runs: number
 
-  constructor(rig: Rig, folder: string, runs: number) {
-    this.rig = rig
+  constructor(sandbox: Sandbox, folder: string, runs: number) {
+    this.sandbox = sandbox
     this.folder = folder
     this.#runs = runs
   }
@@ -79,22 +79,22 @@ export class Bench {
   }
 
   async longhaul(given?: string, port?: number): Promise<Server> {
-    const dir = given ?? (await this.rig.folder(this.folder))
-    return { ...(await startLonghaul(this.rig, ['--dir', dir], port)), dir }
+    const dir = given ?? (await this.sandbox.folder(this.folder))
+    return { ...(await startLonghaul(this.sandbox, ['--dir', dir], port)), dir }
   }
 
   async stock(): Promise<Server> {
-    const [dir, port] = [await this.rig.folder(this.folder), await unusedPort()]
-    const daemon = this.rig.daemon(process.execPath, [beside('peers/stock-server.js'), dir, String(port)])
+    const [dir, port] = [await this.sandbox.folder(this.folder), await unusedPort()]
+    const daemon = this.sandbox.daemon(process.execPath, [beside('peers/stock-server.js'), dir, String(port)])
     await daemon.until(() => accepts(port))
     return { ...daemon, dir, port, url: `http://127.0.0.1:${port}` }
   }
 
   async nginx(): Promise<Server> {
-    const [dir, port] = [await this.rig.folder(this.folder), await unusedPort()]
+    const [dir, port] = [await this.sandbox.folder(this.folder), await unusedPort()]
     const directives = `root ${dir}; dav_methods PUT; client_max_body_size 0; sendfile on; keepalive_requests 1000000;`
     return {
-      ...(await startNginx(this.rig, port, directives, '', this.folder)),
+      ...(await startNginx(this.sandbox, port, directives, '', this.folder)),
       dir,
       port,
       url: `http://127.0.0.1:${port}`,

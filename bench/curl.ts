@@ -1,5 +1,5 @@
 /** The requests that servers are compared on, with curl as the client. */
-import { output } from '../devtools/rig.js'
+import { output } from '../devtools/sandbox.js'
 import { TUS_CONTENT_TYPE, TUS_VERSION } from '../protocol/wire.js'
 import type { Source } from './context.js'
 import { insist } from './measure.js'

@@ -3,7 +3,7 @@ import { mkdir } from 'node:fs/promises'
 import { availableParallelism, cpus, totalmem } from 'node:os'
 import { join, resolve } from 'node:path'
 import { parseArgs } from 'node:util'
-import { missingCommands, Rig } from '../devtools/rig.js'
+import { missingCommands, Sandbox } from '../devtools/sandbox.js'
 import { Bench, GiB } from './context.js'
 import { printTargets } from './report.js'
 import { cluster } from './suites/cluster.js'
@@ -44,14 +44,14 @@ if (!(Number(values.runs) >= 1) || positionals.some((name) => !(name in SUITES))
 const machine = `${availableParallelism()} cores of ${cpus()[0]?.model}, ${Math.round(totalmem() / GiB)} GiB of memory`
 console.log(`Node ${process.version}, ${machine}. Medians of ${values.runs} alternating runs.`)
 await mkdir(values.dir, { recursive: true })
-const rig = new Rig().closeOnSignal()
+const sandbox = new Sandbox().closeOnSignal()
 for (const [name, [suite, ...commands]] of Object.entries(SUITES)) {
   if (positionals.length > 0 && !positionals.includes(name)) continue
   const missing = await missingCommands(commands)
   console.error(missing.length > 0 ? `Skipping ${name}: it needs ${missing.join(', ')}.` : `Running ${name}…`)
   if (missing.length > 0) continue
-  const workplace = await rig.folder(resolve(values.dir))
+  const workplace = await sandbox.folder(resolve(values.dir))
   process.env.LONGHAUL_STATE_DIR = join(workplace, 'state')
-  await suite(new Bench(rig, workplace, Number(values.runs))).finally(() => rig.close())
+  await suite(new Bench(sandbox, workplace, Number(values.runs))).finally(() => sandbox.close())
 }
 printTargets()

@@ -5,7 +5,7 @@ import { readFile } from 'node:fs/promises'
 import type { Readable } from 'node:stream'
 import { text } from 'node:stream/consumers'
 import { fileURLToPath } from 'node:url'
-import type { Daemon } from '../devtools/rig.js'
+import type { Daemon } from '../devtools/sandbox.js'
 
 const TICKS_A_SECOND = 100
 

@@ -1,7 +1,4 @@
 #!/usr/bin/env node
-// CommonJS, because the pool's size is read at its first use, and loading an ES module is one.
-// With Node's four threads, a few slow flushes would hold up every read.
-process.env.UV_THREADPOOL_SIZE ??= '16'
-
-require('./engine.cjs')
+require('../platform/tuning/thread-pool.cjs')
+require('../platform/tuning/v8-flags.cjs')
 void import('./main.js').then(({ main }) => main(process.argv.slice(2)))

@@ -1,8 +1,8 @@
 /** The options that client commands share, and the client that they add up to. */
 import { readFile } from 'node:fs/promises'
 import { explainLocal, UsageError } from '../client/errors.js'
+import { DEFAULT_SERVER } from '../client/http/urls.js'
 import type { Client, FolderOptions, FolderResult, TransferOptions, TransferResult } from '../client/index.js'
-import { DEFAULT_SERVER } from '../client/urls.js'
 import { formatSize, messageOf } from '../protocol/text.js'
 import type { Invocation } from './command.js'
 import type { OptionTable } from './options.js'

@@ -1,12 +1,12 @@
 /** Options are checked and completed here, once. */
 import { homedir } from 'node:os'
 import { join } from 'node:path'
+import { http } from '../platform/tuning/node-http.js'
 import { quoted } from '../protocol/text.js'
 import { normaliseSha256 } from '../protocol/wire.js'
 import { UsageError } from './errors.js'
-import { http } from './node-http.js'
+import { DEFAULT_SERVER, parseAddress } from './http/urls.js'
 import type { ClientOptions } from './types.js'
-import { DEFAULT_SERVER, parseAddress } from './urls.js'
 
 export interface Settings {
   /** Ends in a slash. */

@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto'
 import { mkdir, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { S3Client } from '@aws-sdk/client-s3'
-import { missingCommands, output, type Rig, unusedPort } from './rig.js'
+import { missingCommands, output, type Sandbox, unusedPort } from './sandbox.js'
 
 const credentials = { accessKeyId: 'longhaul', secretAccessKey: 'longhaul-secret' }
 const POOLS = [
@@ -74,8 +74,8 @@ function configuration(folder: string, fsid: string, monitor: string, port: numb
 }
 
 /** Returns the gateway's endpoint. */
-export async function startCeph(rig: Rig): Promise<string> {
-  const folder = await rig.folder()
+export async function startCeph(sandbox: Sandbox): Promise<string> {
+  const folder = await sandbox.folder()
   const [fsid, osd, monitorPort, port] = [randomUUID(), randomUUID(), await unusedPort(), await unusedPort()]
   const monitor = `[v2:127.0.0.1:${monitorPort}]`
   const [file, map] = [join(folder, 'ceph.conf'), join(folder, 'monmap')]
@@ -87,10 +87,10 @@ export async function startCeph(rig: Rig): Promise<string> {
 
   await run('monmaptool', '--create', '--fsid', fsid, '--addv', 'a', monitor, map)
   await run('ceph-mon', '--mkfs', '-i', 'a', '--monmap', map)
-  rig.daemon('ceph-mon', ['-f', '-i', 'a', '--public-addrv', monitor], options)
+  sandbox.daemon('ceph-mon', ['-f', '-i', 'a', '--public-addrv', monitor], options)
   await run('ceph', 'osd', 'new', osd)
   await run('ceph-osd', '--mkfs', '-i', '0', '--osd-uuid', osd)
-  rig.daemon('ceph-osd', ['-f', '-i', '0'], options)
+  sandbox.daemon('ceph-osd', ['-f', '-i', '0'], options)
   await Promise.all(POOLS.map((pool) => run('ceph', 'osd', 'pool', 'create', pool, '4')))
   const keys = ['--access-key', credentials.accessKeyId, '--secret', credentials.secretAccessKey]
   await run(
@@ -103,6 +103,6 @@ export async function startCeph(rig: Rig): Promise<string> {
     ...keys,
   )
   const endpoint = `http://127.0.0.1:${port}`
-  await rig.daemon('radosgw', ['-f'], options).until(async () => (await fetch(endpoint)).ok)
+  await sandbox.daemon('radosgw', ['-f'], options).until(async () => (await fetch(endpoint)).ok)
   return endpoint
 }

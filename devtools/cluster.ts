@@ -4,10 +4,10 @@ import { missingForCeph } from './ceph.js'
 import { startLonghaul, startSharedStorage } from './longhaul.js'
 import { startBalancer } from './nginx.js'
 import { missingForPostgres } from './postgres.js'
-import { accepts, missingCommands, Rig } from './rig.js'
+import { accepts, missingCommands, Sandbox } from './sandbox.js'
 
 const port = Number(process.argv[2] ?? 1080)
-const rig = new Rig().closeOnSignal()
+const sandbox = new Sandbox().closeOnSignal()
 try {
   const missing = [
     ...(await missingForPostgres()),
@@ -18,10 +18,10 @@ try {
     throw new Error(`The cluster needs ${missing.join(', ')}. On Debian, install them with apt-get.`)
   if (await accepts(port)) throw new Error(`Port ${port} is in use. Choose another: npm run cluster -- PORT`)
   console.error('Starting PostgreSQL, Ceph, two nodes and nginx…')
-  const { args } = await startSharedStorage(rig)
-  const nodes = [await startLonghaul(rig, args), await startLonghaul(rig, args)]
+  const { args } = await startSharedStorage(sandbox)
+  const nodes = [await startLonghaul(sandbox, args), await startLonghaul(sandbox, args)]
   await startBalancer(
-    rig,
+    sandbox,
     port,
     nodes.map((node) => node.port),
   )
@@ -30,6 +30,6 @@ try {
   console.error('Ctrl-C stops it and deletes everything in it.')
 } catch (error) {
   console.error(messageOf(error))
-  await rig.close()
+  await sandbox.close()
   process.exitCode = 1
 }

@@ -2,7 +2,7 @@ import { fileURLToPath } from 'node:url'
 import { CreateBucketCommand } from '@aws-sdk/client-s3'
 import { S3_ENVIRONMENT, s3Client, startCeph } from './ceph.js'
 import { startPostgres } from './postgres.js'
-import { accepts, type Daemon, type Rig, unusedPort } from './rig.js'
+import { accepts, type Daemon, type Sandbox, unusedPort } from './sandbox.js'
 
 export const BIN: string = fileURLToPath(new URL('../cli/bin.cjs', import.meta.url))
 
@@ -11,9 +11,9 @@ export interface Started extends Daemon {
   url: string
 }
 
-export async function startLonghaul(rig: Rig, args: string[], givenPort?: number): Promise<Started> {
+export async function startLonghaul(sandbox: Sandbox, args: string[], givenPort?: number): Promise<Started> {
   const port = givenPort ?? (await unusedPort())
-  const daemon = rig.daemon(process.execPath, [BIN, 'serve', '--port', String(port), ...args], {
+  const daemon = sandbox.daemon(process.execPath, [BIN, 'serve', '--port', String(port), ...args], {
     env: S3_ENVIRONMENT,
   })
   await daemon.until(() => accepts(port))
@@ -22,10 +22,10 @@ export async function startLonghaul(rig: Rig, args: string[], givenPort?: number
 
 /** PostgreSQL, and S3 with an empty bucket. `args` point a node at them. */
 export async function startSharedStorage(
-  rig: Rig,
+  sandbox: Sandbox,
 ): Promise<{ endpoint: string; bucket: string; args: string[] }> {
-  const { url } = await startPostgres(rig)
-  const endpoint = await startCeph(rig)
+  const { url } = await startPostgres(sandbox)
+  const endpoint = await startCeph(sandbox)
   const bucket = 'longhaul'
   await s3Client(endpoint).send(new CreateBucketCommand({ Bucket: bucket }))
   return { endpoint, bucket, args: ['--s3-bucket', bucket, '--s3-endpoint', endpoint, '--database-url', url] }

@@ -1,16 +1,16 @@
 import { writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { accepts, type Daemon, type Rig } from './rig.js'
+import { accepts, type Daemon, type Sandbox } from './sandbox.js'
 
 /** One nginx worker on loopback. `directives` go into its server block, and `outer` beside that. */
 export async function startNginx(
-  rig: Rig,
+  sandbox: Sandbox,
   port: number,
   directives: string,
   outer = '',
   parent?: string,
 ): Promise<Daemon> {
-  const folder = await rig.folder(parent)
+  const folder = await sandbox.folder(parent)
   const paths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
     (kind) => `${kind}_temp_path ${folder}/${kind};`,
   )
@@ -20,13 +20,13 @@ export async function startNginx(
     file,
     `daemon off; master_process off; pid ${folder}/pid; events {} http { access_log off; ${paths.join(' ')} ${outer} ${server} }`,
   )
-  const daemon = rig.daemon('nginx', ['-e', 'stderr', '-p', folder, '-c', file])
+  const daemon = sandbox.daemon('nginx', ['-e', 'stderr', '-p', folder, '-c', file])
   await daemon.until(() => accepts(port))
   return daemon
 }
 
 /** Round-robin over Longhaul nodes, with the settings of `docs/cluster.md`. */
-export function startBalancer(rig: Rig, port: number, nodePorts: number[]): Promise<Daemon> {
+export function startBalancer(sandbox: Sandbox, port: number, nodePorts: number[]): Promise<Daemon> {
   const nodes = nodePorts.map((node) => `server 127.0.0.1:${node} max_fails=0;`).join(' ')
   const location = `location / {
     proxy_pass http://longhaul;
@@ -36,5 +36,5 @@ export function startBalancer(rig: Rig, port: number, nodePorts: number[]): Prom
     proxy_buffering off;
     proxy_set_header Host $http_host;
   }`
-  return startNginx(rig, port, location, `upstream longhaul { ${nodes} }`)
+  return startNginx(sandbox, port, location, `upstream longhaul { ${nodes} }`)
 }

@@ -1,7 +1,7 @@
 import { chown, readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import pg from 'pg'
-import { type Daemon, missingCommands, output, type Rig, unusedPort } from './rig.js'
+import { type Daemon, missingCommands, output, type Sandbox, unusedPort } from './sandbox.js'
 
 /** Debian keeps the server's programs off the PATH. */
 const DEBIAN_HOME = '/usr/lib/postgresql'
@@ -31,8 +31,8 @@ export async function query(url: string, text: string): Promise<pg.QueryResultRo
   return (await client.query(text).finally(() => client.end())).rows
 }
 
-export async function startPostgres(rig: Rig, givenPort?: number): Promise<Postgres> {
-  const [folder, port] = [await rig.folder(), givenPort ?? (await unusedPort())]
+export async function startPostgres(sandbox: Sandbox, givenPort?: number): Promise<Postgres> {
+  const [folder, port] = [await sandbox.folder(), givenPort ?? (await unusedPort())]
   // PostgreSQL refuses to run as root.
   const user = process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined
   if (user) await chown(folder, user.uid, user.gid)
@@ -45,7 +45,7 @@ export async function startPostgres(rig: Rig, givenPort?: number): Promise<Postg
   const listening = ['-p', String(port), '-h', '127.0.0.1', '-k', '']
   let daemon: Daemon
   const start = async (): Promise<void> => {
-    daemon = rig.daemon(await program('postgres'), [...data, ...listening], options, 'SIGQUIT')
+    daemon = sandbox.daemon(await program('postgres'), [...data, ...listening], options, 'SIGQUIT')
     await daemon.until(() => query(url, 'SELECT 1'))
   }
   await start()

@@ -1,7 +1,7 @@
 import type { FileHandle } from 'node:fs/promises'
-import { awaitedLater } from '../platform/concurrency.js'
-import { type DirectFile, openDirect } from '../platform/direct-io.js'
+import { markHandled } from '../platform/concurrency.js'
 import { writeFully } from '../platform/durable.js'
+import { type DirectFile, openDirect } from '../platform/tuning/direct-io.js'
 import { MiB, type Span } from '../protocol/wire.js'
 import type { Follower } from './follower.js'
 
@@ -119,6 +119,6 @@ export class Appender {
       await writeFully(isAligned ? handle : file, [bytes], start)
       onWritten?.({ start, end })
     })
-    this.#busy.push({ start, hashed: follower?.runAhead(bytes, start), written: awaitedLater(this.#writing) })
+    this.#busy.push({ start, hashed: follower?.runAhead(bytes, start), written: markHandled(this.#writing) })
   }
 }

@@ -1,7 +1,7 @@
 /** The event loop's side of the hashing thread. One thread serves the process and answers in order. */
 
 import { Worker } from 'node:worker_threads'
-import { awaitedLater } from '../platform/concurrency.js'
+import { markHandled } from '../platform/concurrency.js'
 import type { HashReply, HashRequest } from './hash-worker.js'
 import { HASH_WORKER_SOURCE } from './hash-worker-source.js'
 
@@ -54,7 +54,7 @@ export class HashSession {
   #thread = sharedThread()
 
   ask(step: Step): Promise<HashReply> {
-    return awaitedLater(this.#thread.ask({ ...step, session: this.#id }))
+    return markHandled(this.#thread.ask({ ...step, session: this.#id }))
   }
 
   /** A session that goes on separately from where this one will be after the steps asked so far. */
@@ -67,6 +67,6 @@ export class HashSession {
 
   /** Frees the session, whether or not its digest is awaited. */
   end(): Promise<string> {
-    return awaitedLater(this.ask({ kind: 'end' }).then(({ sha256 }) => sha256 as string))
+    return markHandled(this.ask({ kind: 'end' }).then(({ sha256 }) => sha256 as string))
   }
 }

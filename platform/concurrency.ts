@@ -67,7 +67,7 @@ export async function pause(milliseconds: number, signal?: AbortSignal): Promise
 }
 
 /** Marks a promise that will be awaited later, so that an early failure is not an unhandled one. */
-export function awaitedLater<T>(promise: Promise<T>): Promise<T> {
+export function markHandled<T>(promise: Promise<T>): Promise<T> {
   promise.catch(() => {})
   return promise
 }

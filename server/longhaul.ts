@@ -6,22 +6,19 @@ import type { Middleware } from 'koa'
 import { onAbort } from '../platform/concurrency.js'
 import { noSuchFile } from '../protocol/problems.js'
 import { KiB } from '../protocol/wire.js'
+import { shuttingDown } from '../storage/locks.js'
 import type { Store } from '../storage/store.js'
-import { shuttingDown } from '../storage/turns.js'
 import { Gate } from './access/gate.js'
-import { Activity } from './activity.js'
-import { Changes } from './changes.js'
-import type { LonghaulEvents } from './events.js'
-import type { Services } from './exchange.js'
-import { Health } from './health.js'
 import { Hooks } from './hooks/hooks.js'
-import { Lifecycle } from './lifecycle.js'
-import { Metrics } from './metrics.js'
 import { createMiddleware } from './middleware.js'
+import { Metrics } from './monitoring/metrics.js'
+import { TransferMonitor } from './monitoring/transfers.js'
 import { openStore } from './open-store.js'
 import { type LonghaulOptions, settle } from './options.js'
-import { notFinished } from './refusals.js'
-import { sweepUntilClosed } from './sweep.js'
+import { createServices } from './services.js'
+import type { LonghaulEvents } from './uploads/events.js'
+import { maintainUntilClosed } from './uploads/maintenance.js'
+import { notFinished } from './uploads/refusals.js'
 
 export interface Longhaul {
   /** Answers our routes under the prefix, and passes other requests on. */
@@ -51,7 +48,7 @@ export async function assemble(
   const stop = new AbortController()
   const closing = stop.signal
   setMaxListeners(0, closing)
-  const activity = new Activity(store)
+  const monitor = new TransferMonitor(store)
   try {
     const gate = new Gate(settings, store.registry, isLocal)
     const hasCredentials = await gate.hasCredentials()
@@ -60,32 +57,19 @@ export async function assemble(
         'Longhaul would let nobody in. Pass `authorize` or `token`, or `open: true` for everybody.',
       )
     }
-    const metrics = new Metrics(activity)
+    const metrics = new Metrics(monitor)
     const hooks = await Hooks.open(settings, store, metrics)
-    const lifecycle = new Lifecycle(settings, store, hooks, metrics)
-    const changes = new Changes(store, closing)
-    const services: Services = {
-      settings,
-      store,
-      gate,
-      hooks,
-      lifecycle,
-      changes,
-      activity,
-      metrics,
-      health: new Health(store),
-      closing,
-    }
-    const background = Promise.all([sweepUntilClosed(services), hooks.deliverUntil(closing)])
+    const services = createServices({ settings, store, gate, monitor, metrics, closing }, hooks)
+    const background = Promise.all([maintainUntilClosed(services), hooks.deliverUntil(closing)])
     let closed: Promise<void> | undefined
     const close = async (): Promise<void> => {
       stop.abort(shuttingDown())
-      activity.close()
+      monitor.close()
       await Promise.all([store.close(), background])
     }
     const longhaul: Longhaul = {
       middleware: createMiddleware(services, isAlone),
-      events: lifecycle.events,
+      events: services.lifecycle.events,
       read: (id) => Readable.from(contentOf(store, id), { objectMode: false }),
       close: () => {
         closed ??= close()
@@ -98,7 +82,7 @@ export async function assemble(
     })
     return { longhaul, hasCredentials, lost: store.lost }
   } catch (error) {
-    activity.close()
+    monitor.close()
     await store.close()
     throw error
   }

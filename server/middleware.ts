@@ -5,14 +5,16 @@ import { Router } from '@koa/router'
 import type { Context, Middleware } from 'koa'
 import { Problem, unavailable } from '../protocol/problems.js'
 import { HEADER, SANDBOX_POLICY, TUS_VERSION } from '../protocol/wire.js'
-import { checkAccess, NOBODY } from './access/caller.js'
+import { checkAccess } from './access/caller.js'
 import { LINK_PATH } from './access/links.js'
 import { applyOriginRules } from './access/origins.js'
-import type { Exchange, Services } from './exchange.js'
 import { clientAddress } from './http/addresses.js'
 import { problemOf, sendProblem } from './http/errors.js'
+import { Exchange } from './http/exchange.js'
 import { channelOf, isHttp2 } from './http/request.js'
+import type { Settings } from './options.js'
 import { ROUTES, type Route } from './routes.js'
+import type { Services } from './services.js'
 
 const router = new Router({ sensitive: true })
 const routesByLayer = new Map(
@@ -32,9 +34,8 @@ export function createMiddleware(services: Services, isAlone: boolean): Middlewa
     if (!isAlone && match.path.length === 0) return next()
     const given = ctx.get('x-request-id')
     const requestId = /^[\w.:-]{1,64}$/.test(given) ? given : randomUUID()
-    const own = { ctx, requestId, method, path, linkPath, parameter: '', caller: NOBODY, fileId: undefined }
-    // A spread would take several times as long.
-    return handle(Object.assign(own, services), match)
+    const exchange = new Exchange(ctx, services.settings, { requestId, method, path, linkPath })
+    return handle(exchange, services, match)
   }
 }
 
@@ -45,13 +46,18 @@ function methodOf(ctx: Context, path: string): string {
   return isUsable && path.startsWith('/files') ? override : ctx.method
 }
 
-async function handle(exchange: Exchange, match: ReturnType<Router['match']>): Promise<void> {
-  const { ctx, settings, gate, closing } = exchange
+async function handle(
+  exchange: Exchange,
+  services: Services,
+  match: ReturnType<Router['match']>,
+): Promise<void> {
+  const { ctx } = exchange
+  const { settings, gate, closing } = services
   const startedAt = performance.now()
   let route: Route | undefined
   let problem: Problem | undefined
   try {
-    setCommonHeaders(exchange)
+    setCommonHeaders(exchange, settings)
     if (!applyOriginRules(ctx, exchange.method, settings)) {
       await gate.checkHost(ctx)
       if (closing.aborted) throw closing.reason
@@ -61,13 +67,13 @@ async function handle(exchange: Exchange, match: ReturnType<Router['match']>): P
         exchange.caller = await gate.identify(ctx, exchange.linkPath)
         checkAccess(exchange.caller, route.access)
       }
-      await route.handle(exchange)
+      await route.handle(exchange, services)
     }
   } catch (error) {
     problem = problemOf(error)
     sendProblem(ctx, problem)
   }
-  log(exchange, route, problem, performance.now() - startedAt)
+  log(exchange, services, route, problem, performance.now() - startedAt)
 }
 
 /** Connections beyond the limit. Each gets one clear answer, and is closed. */
@@ -78,7 +84,7 @@ function tooManyConnections(ctx: Context): Problem {
   return unavailable('The server is at its limit of connections. Try again shortly.')
 }
 
-function setCommonHeaders({ ctx, requestId, path, settings }: Exchange): void {
+function setCommonHeaders({ ctx, requestId, path }: Exchange, settings: Settings): void {
   const { res, req } = ctx
   if (isHttp2(req)) req.setTimeout(settings.idleTimeout, () => channelOf(req).destroy())
   else if (req.socket.timeout !== settings.idleTimeout) req.socket.setTimeout(settings.idleTimeout)
@@ -111,11 +117,12 @@ function chooseRoute(exchange: Exchange, match: ReturnType<Router['match']>): Ro
 /** The route's pattern stands in for the URL, which may hold a link's secret or a user's text. */
 function log(
   exchange: Exchange,
+  { settings, metrics }: Pick<Services, 'settings' | 'metrics'>,
   route: Route | undefined,
   problem: Problem | undefined,
   elapsed: number,
 ): void {
-  const { ctx, settings, metrics, requestId, method, caller, fileId } = exchange
+  const { ctx, requestId, method, caller, fileId } = exchange
   const status = problem?.status ?? ctx.status
   metrics.countRequest(route ? method : 'other', route?.path ?? 'other', status)
   const fields = {

@@ -1,6 +1,7 @@
 /** Every route, with who may use it. A route about a file gets it only after its ownership is checked. */
 
 import { noSuchFile } from '../protocol/problems.js'
+import type { Store } from '../storage/store.js'
 import type { Upload } from '../storage/upload.js'
 import { type Access, maySee } from './access/caller.js'
 import { showBlocks, verifyFile } from './api/blocks.js'
@@ -8,16 +9,18 @@ import { streamEvents } from './api/events.js'
 import { listFiles, showFile } from './api/files.js'
 import { createInvitation, createShare, listLinks, revokeLink } from './api/links.js'
 import { showHealth, showMetrics } from './api/operations.js'
+import { showAsset, showPage } from './api/page.js'
 import { showSession, signIn, signOut } from './api/session.js'
 import { download } from './download/download.js'
-import type { Exchange } from './exchange.js'
-import { findByName } from './names.js'
-import { showAsset, showPage } from './page.js'
-import { checkUsable } from './refusals.js'
-import { postForm, putFile } from './upload/one-shot.js'
-import { append, createByTus, describeTus, reportOffset, terminate } from './upload/tus.js'
+import type { Exchange } from './http/exchange.js'
+import { postForm } from './protocols/one-shot/form.js'
+import { putFile } from './protocols/one-shot/put.js'
+import * as tus from './protocols/tus/handlers.js'
+import type { Services } from './services.js'
+import { findByName } from './uploads/names.js'
+import { checkUsable } from './uploads/refusals.js'
 
-type Handler = (exchange: Exchange) => void | Promise<void>
+type Handler = (exchange: Exchange, services: Services) => void | Promise<void>
 
 export interface Route {
   /** A GET route answers HEAD too. */
@@ -37,20 +40,19 @@ const UPLOAD: Access = { ...WRITE, links: ['invite'] }
 /** Both ends of a transfer need the record and the checksums to verify it. */
 const INSPECT: Access = { ...READ_OR_WRITE, links: ['share', 'invite'] }
 
-const isTus = ({ ctx }: Exchange): boolean => ctx.req.headers['tus-resumable'] !== undefined
 const isForm = (exchange: Exchange): boolean =>
-  !isTus(exchange) && Boolean(exchange.ctx.is('multipart/form-data'))
+  !tus.isTus(exchange) && Boolean(exchange.ctx.is('multipart/form-data'))
 const wantsSharedFile = ({ ctx, linkPath }: Exchange): boolean =>
   linkPath.startsWith('/s/') && (!ctx.get('accept').includes('text/html') || ctx.get('range') !== '')
 
 export const ROUTES: readonly Route[] = [
-  { method: 'OPTIONS', path: '/files', access: 'public', handle: describeTus },
-  { method: 'OPTIONS', path: '/files/:id', access: 'public', handle: describeTus },
+  { method: 'OPTIONS', path: '/files', access: 'public', handle: tus.describe },
+  { method: 'OPTIONS', path: '/files/:id', access: 'public', handle: tus.describe },
   { method: 'POST', path: '/files', when: isForm, access: UPLOAD, handle: postForm },
-  { method: 'POST', path: '/files', access: UPLOAD, handle: createByTus },
-  { method: 'HEAD', path: '/files/:id', when: isTus, access: UPLOAD, handle: onFile(reportOffset) },
-  { method: 'PATCH', path: '/files/:id', access: UPLOAD, handle: onFile(append) },
-  { method: 'DELETE', path: '/files/:id', access: UPLOAD, handle: onFile(terminate) },
+  { method: 'POST', path: '/files', access: UPLOAD, handle: tus.create },
+  { method: 'HEAD', path: '/files/:id', when: tus.isTus, access: UPLOAD, handle: onFile(tus.reportOffset) },
+  { method: 'PATCH', path: '/files/:id', access: UPLOAD, handle: onFile(tus.append) },
+  { method: 'DELETE', path: '/files/:id', access: UPLOAD, handle: onFile(tus.terminate) },
   { method: 'PUT', path: '/files/*name', access: UPLOAD, handle: putFile },
   { method: 'GET', path: '/files/*id', access: DOWNLOAD, handle: onFile(download, byIdOrName) },
   { method: 'GET', path: '/api/files', access: READ, handle: listFiles },
@@ -73,9 +75,12 @@ export const ROUTES: readonly Route[] = [
 ]
 
 /** Someone else's file is answered exactly like one that does not exist. */
-function onFile(handle: (exchange: Exchange, upload: Upload) => Promise<void>, find = byId): Handler {
-  return async (exchange) => {
-    const upload = await find(exchange)
+function onFile(
+  handle: (exchange: Exchange, services: Services, upload: Upload) => Promise<void>,
+  find = byId,
+): Handler {
+  return async (exchange, services) => {
+    const upload = await find(exchange, services.store)
     if (!upload) throw noSuchFile()
     if (!maySee(exchange.caller, upload)) {
       // With its record unreadable the owner is unknown, and a 404 would make them start over unawares.
@@ -83,20 +88,20 @@ function onFile(handle: (exchange: Exchange, upload: Upload) => Promise<void>, f
       throw noSuchFile()
     }
     exchange.fileId = upload.id
-    await handle(exchange, upload)
+    await handle(exchange, services, upload)
   }
 }
 
-function byId({ store, parameter }: Exchange): Promise<Upload | undefined> {
+function byId({ parameter }: Exchange, store: Store): Promise<Upload | undefined> {
   return store.get(parameter)
 }
 
-async function byIdOrName(exchange: Exchange): Promise<Upload | undefined> {
-  const { store, caller, parameter: name } = exchange
-  const upload = await byId(exchange)
+async function byIdOrName(exchange: Exchange, store: Store): Promise<Upload | undefined> {
+  const { caller, parameter: name } = exchange
+  const upload = await byId(exchange, store)
   return upload || caller.link ? upload : findByName(store, caller, name)
 }
 
-async function sharedFile({ store, caller }: Exchange): Promise<Upload | undefined> {
+async function sharedFile({ caller }: Exchange, store: Store): Promise<Upload | undefined> {
   return caller.link?.file && store.get(caller.link.file.id)
 }

@@ -1,5 +1,6 @@
 /** The contract that every store keeps. `test/store-contract.test.ts` holds each of them to it. */
-import type { Upload } from './upload.js'
+import type { Quota } from './quota.js'
+import type { DueQuery, Upload } from './upload.js'
 
 export interface Store {
   /** Small documents that are not files: tokens, links, pending hooks. */
@@ -97,13 +98,6 @@ export interface Registry {
   close(): Promise<void>
 }
 
-/** A cap on the room taken by all uploads, one owner's, or those sent through one invitation. */
-export interface Quota {
-  bytes: number
-  owner?: string
-  invitation?: string
-}
-
 export interface ListQuery {
   /** Null selects the files that have no owner. */
   owner?: string | null
@@ -121,12 +115,6 @@ export interface ListPosition {
   name: string
   createdAt: number
   id: string
-}
-
-/** Selects uploads that are `verifying`, one-shot and unfinished, or last active before one of the times. */
-export interface DueQuery {
-  unfinishedBefore: number
-  finishedBefore: number
 }
 
 export type Location = { type: 'file'; path: string } | { type: 's3'; bucket: string; key: string }

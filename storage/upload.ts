@@ -1,10 +1,6 @@
 /** An upload as the stores keep it, and what follows from its fields. */
-import { type Metadata, nameIn } from '../protocol/metadata.js'
-import { Problem } from '../protocol/problems.js'
+import { declaredSha256, type Metadata, nameIn } from '../protocol/metadata.js'
 import type { FileState } from '../protocol/record.js'
-import { formatSize } from '../protocol/text.js'
-import { KiB } from '../protocol/wire.js'
-import type { DueQuery, Quota } from './store.js'
 
 export interface Upload {
   readonly id: string
@@ -68,12 +64,21 @@ export function stateOf(upload: Upload): FileState {
   return upload.offset === upload.size && !isPart(upload) ? 'verifying' : 'receiving'
 }
 
+export function hasDeclaredDigest(upload: Upload): boolean {
+  return declaredSha256(upload.metadata) !== undefined
+}
+
+/** Whole, with a declared digest that is still to be checked. */
+export function isUnconfirmed(upload: Upload): boolean {
+  return stateOf(upload) === 'verifying' && hasDeclaredDigest(upload)
+}
+
 export function nameOf(upload: Upload): string {
   return upload.name ?? nameIn(upload.metadata) ?? upload.id
 }
 
 /** What counts against quotas: the whole length from the start, so that uploads in flight are included. */
-export function roomOf(upload: Upload): number {
+export function reservedSizeOf(upload: Upload): number {
   return upload.joinedInto ? 0 : (upload.size ?? Math.max(upload.offset, upload.reserved ?? 0))
 }
 
@@ -91,6 +96,12 @@ export function isUnsettled(upload: Upload): boolean {
   return state === 'verifying' || (state === 'receiving' && upload.oneShot === true)
 }
 
+/** Selects uploads that are `verifying`, one-shot and unfinished, or last active before one of the times. */
+export interface DueQuery {
+  unfinishedBefore: number
+  finishedBefore: number
+}
+
 export function hasExpired(kind: ReturnType<typeof expiryKind>, activeAt: number, query: DueQuery): boolean {
   return (
     kind !== undefined && activeAt < (kind === 'finished' ? query.finishedBefore : query.unfinishedBefore)
@@ -100,31 +111,4 @@ export function hasExpired(kind: ReturnType<typeof expiryKind>, activeAt: number
 export function damaged(upload: Upload, reason: string): Upload {
   const detail = `The stored upload is damaged: ${reason}. Delete it and send the file again.`
   return { ...upload, failure: { code: 'upload_damaged', detail } }
-}
-
-/** What uploads take of a quota: the bytes of their content, and of their records. */
-export interface Usage {
-  content: number
-  records: number
-}
-
-/** Records may go this far past a quota, so that content of exactly its size still fits. */
-const RECORD_ALLOWANCE = 24 * KiB
-
-/** Throws unless `wanted` fits beside `used`. */
-export function checkQuota(quota: Quota, used: Usage, wanted: Usage): void {
-  const forContent = quota.bytes - used.content
-  const forBoth = forContent + RECORD_ALLOWANCE - used.records
-  const isContentTooLarge = wanted.content > Math.max(0, forContent)
-  const [needed, left] = isContentTooLarge
-    ? [wanted.content, forContent]
-    : [wanted.content + wanted.records, forBoth]
-  if (needed <= Math.max(0, left)) return
-  const counting = isContentTooLarge ? '' : ", counting the files' records"
-  const amounts = `${formatSize(needed)} is needed, and ${formatSize(Math.max(0, left))} of ${formatSize(quota.bytes)} is left${counting}`
-  if (quota.invitation) {
-    throw new Problem('too_large', `This invitation is too small: ${amounts}. Ask for a larger one.`)
-  }
-  const whose = quota.owner ? "The owner's" : "The server's"
-  throw new Problem('quota_exceeded', `${whose} quota is full: ${amounts}. Delete files or raise the quota.`)
 }

@@ -13,8 +13,8 @@ const SETTLE = 12_000
 
 export async function cluster(bench: Bench): Promise<void> {
   const source = await bench.source(GiB)
-  const { endpoint, bucket, args } = await startSharedStorage(bench.rig)
-  const node = await startLonghaul(bench.rig, args)
+  const { endpoint, bucket, args } = await startSharedStorage(bench.sandbox)
+  const node = await startLonghaul(bench.sandbox, args)
   const client = s3Client(endpoint)
   const segments = new ListObjectsV2Command({ Bucket: bucket, Prefix: 'longhaul/segments/' })
   const { ours, sdk } = await bench.contest({

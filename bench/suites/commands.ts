@@ -2,7 +2,7 @@
 import { mkdir, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { BIN } from '../../devtools/longhaul.js'
-import { output } from '../../devtools/rig.js'
+import { output } from '../../devtools/sandbox.js'
 import { KiB } from '../../protocol/wire.js'
 import { type Bench, empty, GiB, remove, type Server } from '../context.js'
 import { curl } from '../curl.js'

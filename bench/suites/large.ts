@@ -58,7 +58,13 @@ export async function resume(bench: Bench): Promise<void> {
   const { ours } = await bench.contest({
     ours: async () => {
       const before = await bench.longhaul()
-      const client = bench.rig.daemon(process.execPath, [BIN, 'upload', source.path, '--server', before.url])
+      const client = bench.sandbox.daemon(process.execPath, [
+        BIN,
+        'upload',
+        source.path,
+        '--server',
+        before.url,
+      ])
       await client.until(async () => (await offsetOn(before)) >= 0.9 * source.size)
       await Promise.all([client.stop(), before.stop()])
 

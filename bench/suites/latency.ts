@@ -14,7 +14,7 @@ import { atMost, table } from '../report.js'
 const STORED_FILES = 100_000
 
 async function filledDirectory(bench: Bench): Promise<{ dir: string; id: string }> {
-  const dir = await bench.rig.folder(bench.folder)
+  const dir = await bench.sandbox.folder(bench.folder)
   const store = await DiskStore.open(dir)
   const content = Buffer.from('x')
   const whole = { size: 1, offset: 1, sha256: createHash('sha256').update(content).digest('hex') }

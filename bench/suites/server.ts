@@ -1,7 +1,7 @@
 /** The server against its peers, with the same client for all. */
 import { rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { output } from '../../devtools/rig.js'
+import { output } from '../../devtools/sandbox.js'
 import { KiB } from '../../protocol/wire.js'
 import { type Bench, GiB, remove, type Server } from '../context.js'
 import { awaitVerified, curl, curlUpload } from '../curl.js'

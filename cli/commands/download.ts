@@ -1,7 +1,7 @@
 import { pipeline } from 'node:stream/promises'
 import { explainLocal, UsageError } from '../../client/errors.js'
+import { isUrl, withSlashes } from '../../client/http/urls.js'
 import type { TransferResult } from '../../client/index.js'
-import { isUrl, withSlashes } from '../../client/urls.js'
 import { summariseFile, summariseFolder, TRANSFER_OPTIONS, withClient } from '../client-options.js'
 import { defineCommand } from '../command.js'
 import { EXIT, exitCodeOf } from '../exit-codes.js'

@@ -3,7 +3,7 @@ import { stat } from 'node:fs/promises'
 import { basename } from 'node:path'
 import { explainLocal, LocalFileError, UsageError } from '../../client/errors.js'
 import type { UploadOptions, UploadSource } from '../../client/index.js'
-import { freeChunks } from '../../platform/free-chunks.js'
+import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import {
   type Connected,
   summariseFile,

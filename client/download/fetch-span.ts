@@ -2,11 +2,11 @@
 
 import { quoted } from '../../protocol/text.js'
 import { HEADER } from '../../protocol/wire.js'
-import type { Call } from '../call.js'
 import { hasStatus } from '../errors.js'
-import { doubted, Setback } from '../retry.js'
-import type { Transfer } from '../transfer.js'
-import type { Response } from '../transport.js'
+import type { Call } from '../http/call.js'
+import { doubted, Setback } from '../http/retry.js'
+import type { Response } from '../http/transport.js'
+import type { Transfer } from '../transfer/transfer.js'
 import { type Remote, sizeOf, validatorOf } from './remote.js'
 import { isUnlike, standIn } from './stand-ins.js'
 

@@ -1,6 +1,6 @@
 /** A remote name is anybody's text. These make path segments of it that stay where they are put. */
 import { basename, dirname, extname, join } from 'node:path'
-import { sha256Of } from '../transfer.js'
+import { sha256Of } from '../transfer/transfer.js'
 
 const LONGEST_NAME = 255
 const WINDOWS_DEVICE = /^(con|prn|aux|nul|com[0-9¹²³]|lpt[0-9¹²³]|conin\$|conout\$) *(\.|$)/i

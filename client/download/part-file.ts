@@ -3,7 +3,7 @@ import { appendFile, type FileHandle, lstat, open, readdir, readFile, rm, stat }
 import { dirname, join } from 'node:path'
 import { Appender } from '../../integrity/appender.js'
 import type { Follower } from '../../integrity/follower.js'
-import { awaitedLater } from '../../platform/concurrency.js'
+import { markHandled } from '../../platform/concurrency.js'
 import { readFully, renameFile, replaceFile, syncDirectory, writeFully } from '../../platform/durable.js'
 import { LockHeldError, LockLostError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
 import { isDiskFull, unlessMissing } from '../../platform/system-error.js'
@@ -188,7 +188,7 @@ export class PartFile {
     try {
       for await (const bytes of flow) {
         await writing
-        writing = awaitedLater(appender.write([bytes]))
+        writing = markHandled(appender.write([bytes]))
       }
     } finally {
       await Promise.resolve(writing).finally(() => appender.close())
@@ -225,7 +225,7 @@ export class PartFile {
         throw error
       })
     }
-    return awaitedLater(flushing())
+    return markHandled(flushing())
   }
 
   /** To be called after `flush`. */

@@ -1,6 +1,6 @@
 /** Whether the file at a URL is the one that a `.part` file holds the start of. */
 import { KiB, type Span } from '../../protocol/wire.js'
-import { sha256Of, type Transfer } from '../transfer.js'
+import { sha256Of, type Transfer } from '../transfer/transfer.js'
 import { fetchSpan } from './fetch-span.js'
 import type { PartFile } from './part-file.js'
 import type { Remote, UrlPrints } from './remote.js'

@@ -5,10 +5,10 @@ import { makeDirectory, replaceFile } from '../../platform/durable.js'
 import { LockHeldError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
 import { messageOf, printable, quoted } from '../../protocol/text.js'
 import type { Span } from '../../protocol/wire.js'
-import type { Call } from '../call.js'
 import { LocalFileError } from '../errors.js'
-import { sha256Of } from '../transfer.js'
-import { withoutPassword } from '../urls.js'
+import type { Call } from '../http/call.js'
+import { withoutPassword } from '../http/urls.js'
+import { sha256Of } from '../transfer/transfer.js'
 
 const VERSION = 1
 

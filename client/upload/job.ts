@@ -1,11 +1,11 @@
 /** What every kind of upload starts from and ends with. */
 import { checkMetadata, type Metadata } from '../../protocol/metadata.js'
 import { messageOf, quoted } from '../../protocol/text.js'
-import { awaitSha256 } from '../api.js'
+import { awaitSha256 } from '../api/requests.js'
 import { IntegrityError, UsageError } from '../errors.js'
-import type { Transfer } from '../transfer.js'
+import { lastSegment, withoutPassword } from '../http/urls.js'
+import type { Transfer } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
-import { lastSegment, withoutPassword } from '../urls.js'
 import type { Target } from './target.js'
 
 export interface UploadJob extends Transfer {

@@ -1,9 +1,9 @@
 /** Sends one tus upload to its end, through whatever the network does. */
 
 import { hasStatus, ServerError } from '../errors.js'
-import { Setback } from '../retry.js'
-import { Silence } from '../stall-watch.js'
-import type { Transfer } from '../transfer.js'
+import { Setback } from '../http/retry.js'
+import { Silence } from '../http/stall-watch.js'
+import type { Transfer } from '../transfer/transfer.js'
 import { RequestSizer } from './request-sizer.js'
 import type { Piece, Standing, Target } from './target.js'
 

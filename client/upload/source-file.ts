@@ -1,13 +1,13 @@
 import { type BigIntStats, constants } from 'node:fs'
 import { type FileHandle, open, stat } from 'node:fs/promises'
 import { crc32 } from 'node:zlib'
-import { awaitedLater } from '../../platform/concurrency.js'
+import { markHandled } from '../../platform/concurrency.js'
 import { readFully } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, blockCount, blockOf, MiB, type Span } from '../../protocol/wire.js'
 import { LocalFileError } from '../errors.js'
-import { Setback } from '../retry.js'
+import { Setback } from '../http/retry.js'
 import type { Slice, Source } from './send.js'
 
 const READ_SIZE = MiB
@@ -168,7 +168,7 @@ export class FileSpan implements Source {
       this.#sumBuffer ??= Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, this.#file.size))
       return crc32(await this.#file.read(this.#sumBuffer.subarray(0, length), block * BLOCK_SIZE))
     })
-    this.#summing = awaitedLater(sum)
+    this.#summing = markHandled(sum)
     if (length === BLOCK_SIZE) this.#sums.set(block, sum)
     return sum
   }
@@ -179,7 +179,7 @@ export class FileSpan implements Source {
     const read = (position: number): Promise<Buffer> => {
       const turn = ((position - start) / READ_SIZE) % 3
       buffers[turn] ??= Buffer.allocUnsafeSlow(Math.min(READ_SIZE, this.#file.size))
-      return awaitedLater(this.#file.read(buffers[turn].subarray(0, end - position), position))
+      return markHandled(this.#file.read(buffers[turn].subarray(0, end - position), position))
     }
     let reading = read(start)
     for (let next = start + READ_SIZE; next < end; next += READ_SIZE) {

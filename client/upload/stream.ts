@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream'
 import { UnavailableError } from '../errors.js'
+import { withoutPassword } from '../http/urls.js'
 import type { TransferResult, UploadSource } from '../types.js'
-import { withoutPassword } from '../urls.js'
 import { newKey } from './checkpoint.js'
 import { rejectCopy, remoteSha256, resultOf, type UploadJob } from './job.js'
 import { send } from './send.js'

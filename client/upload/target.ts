@@ -3,14 +3,14 @@
 import { encodeMetadata, type Metadata } from '../../protocol/metadata.js'
 import { decodeSums, encodeSums } from '../../protocol/sums.js'
 import { EXTENSION, HEADER, STAY_HEAD, TUS_CONTENT_TYPE, TUS_VERSION } from '../../protocol/wire.js'
-import { contentUrl, type FileAddress } from '../api.js'
-import type { Call } from '../call.js'
+import { contentUrl, type FileAddress } from '../api/requests.js'
 import { hasStatus, ServerError } from '../errors.js'
-import { notLonghaul } from '../marks.js'
-import { refusalOf } from '../refusal.js'
-import { doubted, Setback } from '../retry.js'
-import type { Request, Response } from '../transport.js'
-import { lastSegment, resolveUrl } from '../urls.js'
+import type { Call } from '../http/call.js'
+import { notLonghaul } from '../http/marks.js'
+import { refusalOf } from '../http/refusal.js'
+import { doubted, Setback } from '../http/retry.js'
+import type { Request, Response } from '../http/transport.js'
+import { lastSegment, resolveUrl } from '../http/urls.js'
 
 /** From a server with no marks at all, how long a 404 must stand before the upload is taken for lost. */
 const UNMARKED_LOSS = 60_000

@@ -11,10 +11,11 @@ import type { Reader, Store } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
 import { spansOf } from '../download/ranges.js'
 import { planBody, sendBody } from '../download/send.js'
-import type { Exchange } from '../exchange.js'
+import type { Exchange } from '../http/exchange.js'
 import { channelOf } from '../http/request.js'
 import { setContentDigest, startStream } from '../http/respond.js'
-import { checkUsable, notFinished } from '../refusals.js'
+import type { Services } from '../services.js'
+import { checkUsable, notFinished } from '../uploads/refusals.js'
 
 /** A list up to this long is sent with a digest of its own. It describes 16 GiB. */
 const DIGESTED = 64 * KiB
@@ -31,7 +32,11 @@ async function sumsOf(store: Store, upload: Upload, first: number, end: number):
   return end > whole ? Buffer.concat([stored, packSums([upload.tailSum])]) : stored
 }
 
-export async function showBlocks({ ctx, method, store }: Exchange, upload: Upload): Promise<void> {
+export async function showBlocks(
+  { ctx, method }: Exchange,
+  { store }: Services,
+  upload: Upload,
+): Promise<void> {
   checkUsable(upload)
   if (upload.unsummed) throw notFinished(upload)
   const length = listedBlocks(upload) * SUM_SIZE
@@ -56,7 +61,11 @@ export async function showBlocks({ ctx, method, store }: Exchange, upload: Uploa
 }
 
 /** Reads the stored file again. It reports progress as it goes, which also keeps the connection alive. */
-export async function verifyFile({ ctx, store, closing }: Exchange, upload: Upload): Promise<void> {
+export async function verifyFile(
+  { ctx }: Exchange,
+  { store, closing }: Services,
+  upload: Upload,
+): Promise<void> {
   checkUsable(upload)
   if (!upload.sha256) throw notFinished(upload)
   const report = (line: VerificationLine): unknown => ctx.res.write(`${JSON.stringify(line)}\n`)

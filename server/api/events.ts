@@ -1,21 +1,23 @@
 import { onAbort, Wakeup } from '../../platform/concurrency.js'
 import type { LiveTransfer, ServerEventData } from '../../protocol/record.js'
 import { MiB } from '../../protocol/wire.js'
+import type { Store, Transfer } from '../../storage/store.js'
 import { nameOf } from '../../storage/upload.js'
-import { isAdmin, maySee } from '../access/caller.js'
-import { TICK } from '../activity.js'
-import { recordOf } from '../describe.js'
-import type { Exchange } from '../exchange.js'
+import { type Caller, isAdmin, maySee } from '../access/caller.js'
+import type { Exchange } from '../http/exchange.js'
 import { channelOf } from '../http/request.js'
 import { startStream } from '../http/respond.js'
+import { TICK } from '../monitoring/transfers.js'
+import type { Services } from '../services.js'
+import { recordOf } from '../uploads/record.js'
 
 const MOST_TRANSFERS = 200
 
 /** Server-sent events about the caller's files, until the caller leaves or its token is revoked. */
-export async function streamEvents(exchange: Exchange): Promise<void> {
-  const { ctx, store, caller, settings, activity, gate, closing } = exchange
+export async function streamEvents({ ctx, caller, method }: Exchange, services: Services): Promise<void> {
+  const { store, settings, monitor, gate, closing } = services
   startStream(ctx, 'text/event-stream')
-  if (exchange.method === 'HEAD') return void ctx.res.end()
+  if (method === 'HEAD') return void ctx.res.end()
   const send = <Name extends keyof ServerEventData>(name: Name, data: ServerEventData[Name]): void => {
     // A listener that does not keep up is dropped. It can reconnect and read the list.
     if (ctx.res.writableLength > MiB) ctx.res.destroy()
@@ -32,9 +34,9 @@ export async function streamEvents(exchange: Exchange): Promise<void> {
   ctx.res.once('close', stop).write('retry: 1000\n\n')
   try {
     while (!done.signal.aborted && !channelOf(ctx.req).destroyed) {
-      send('transfers', await liveTransfers(exchange))
+      send('transfers', await liveTransfers(monitor.everywhere(), store, caller))
       if (isAdmin(caller)) {
-        const { upload, download } = activity.rates
+        const { upload, download } = monitor.rates
         send('stats', {
           memory: process.memoryUsage.rss(),
           uploadBytesPerSecond: upload,
@@ -52,9 +54,9 @@ export async function streamEvents(exchange: Exchange): Promise<void> {
   }
 }
 
-async function liveTransfers({ activity, store, caller }: Exchange): Promise<LiveTransfer[]> {
+async function liveTransfers(transfers: Transfer[], store: Store, caller: Caller): Promise<LiveTransfer[]> {
   const visible: LiveTransfer[] = []
-  for (const { key: _key, ...transfer } of activity.everywhere()) {
+  for (const { key: _key, ...transfer } of transfers) {
     const upload = await store.get(transfer.id)
     if (upload && maySee(caller, upload))
       visible.push({ ...transfer, name: nameOf(upload), size: upload.size })

@@ -4,15 +4,16 @@ import { LIMITS, MiB } from '../../protocol/wire.js'
 import type { ListPosition } from '../../storage/store.js'
 import { nameOf, stateOf, type Upload } from '../../storage/upload.js'
 import { visibleOwner } from '../access/caller.js'
-import { recordOf } from '../describe.js'
-import type { Exchange } from '../exchange.js'
-import { countIn, patienceOf, queryText, sendJson } from '../http/respond.js'
+import type { Exchange } from '../http/exchange.js'
+import { countIn, queryText, sendJson } from '../http/respond.js'
+import type { Services } from '../services.js'
+import { recordOf } from '../uploads/record.js'
 
 const PAGE_SIZE = 100
 /** A page of records with much metadata ends early. */
 const PAGE_BYTES = 4 * MiB
 
-export async function listFiles({ ctx, store, caller, settings }: Exchange): Promise<void> {
+export async function listFiles({ ctx, caller }: Exchange, { store, settings }: Services): Promise<void> {
   const limit = Math.min(countIn(queryText(ctx, 'limit'), 'limit') ?? PAGE_SIZE, LIMITS.pageSize)
   if (limit === 0) throw new Problem('bad_request', 'limit must be at least 1.')
   const order = queryText(ctx, 'order') ?? 'name'
@@ -56,14 +57,17 @@ function positionIn(cursor: string | undefined): ListPosition | undefined {
 }
 
 /** With `wait`, in seconds, it answers when the file is ready or has failed, or has grown past `beyond`. */
-export async function showFile(exchange: Exchange, seen: Upload): Promise<void> {
-  const { ctx, changes, settings, caller } = exchange
-  const wait = Math.min(1000 * (countIn(queryText(ctx, 'wait'), 'wait') ?? 0), patienceOf(exchange))
+export async function showFile(
+  { ctx, caller }: Exchange,
+  { watcher, lifecycle, settings }: Services,
+  seen: Upload,
+): Promise<void> {
+  const wait = 1000 * (countIn(queryText(ctx, 'wait'), 'wait') ?? 0)
   const beyond = countIn(queryText(ctx, 'beyond'), 'beyond') ?? Number.POSITIVE_INFINITY
   const isEnough = (upload: Upload): boolean =>
     ['ready', 'failed'].includes(stateOf(upload)) || upload.offset > beyond
-  const upload = wait > 0 && !isEnough(seen) ? await changes.until(seen.id, isEnough, wait) : seen
-  if (wait > 0) exchange.lifecycle.checkNotStuck(upload)
+  const upload = wait > 0 && !isEnough(seen) ? await watcher.until(seen.id, isEnough, wait) : seen
+  if (wait > 0) lifecycle.checkNotStuck(upload)
   const record = recordOf(upload, settings)
   sendJson(ctx, caller.link ? { ...record, owner: null } : record)
 }

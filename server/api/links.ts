@@ -3,36 +3,41 @@ import type { LinkRecord } from '../../protocol/record.js'
 import { MiB } from '../../protocol/wire.js'
 import { isPart, type Upload } from '../../storage/upload.js'
 import { type Caller, isAdmin } from '../access/caller.js'
-import type { Link } from '../access/links.js'
-import type { Exchange } from '../exchange.js'
-import { rootUrl } from '../http/addresses.js'
+import type { Link, Links } from '../access/links.js'
+import type { Exchange } from '../http/exchange.js'
 import { readJson, sendJson } from '../http/respond.js'
 import { DAY } from '../options.js'
-import { checkUsable, notFinished } from '../refusals.js'
+import type { Services } from '../services.js'
+import { checkUsable, notFinished } from '../uploads/refusals.js'
 
 const LIFETIME = 7 * DAY
 const LONGEST_LIFETIME = 100 * 366 * DAY
 const INVITATION_SIZE = 10 * 1024 * MiB
 
-export async function createShare(exchange: Exchange, upload: Upload): Promise<void> {
+export async function createShare(exchange: Exchange, { gate }: Services, upload: Upload): Promise<void> {
   checkUsable(upload)
   if (isPart(upload)) throw notFinished(upload)
   const body = await readJson(exchange.ctx)
-  await create(exchange, body, { kind: 'share', file: { id: upload.id, createdAt: upload.createdAt } })
+  await create(exchange, gate.links, body, {
+    kind: 'share',
+    file: { id: upload.id, createdAt: upload.createdAt },
+  })
 }
 
-export async function createInvitation(exchange: Exchange): Promise<void> {
+export async function createInvitation(exchange: Exchange, { gate }: Services): Promise<void> {
   const body = await readJson(exchange.ctx)
   const maxSize = amountIn(body, 'maxSize', 'bytes', Number.MAX_SAFE_INTEGER) ?? INVITATION_SIZE
-  await create(exchange, body, { kind: 'invite', maxSize: Math.ceil(maxSize) })
+  await create(exchange, gate.links, body, { kind: 'invite', maxSize: Math.ceil(maxSize) })
 }
 
-export async function listLinks(exchange: Exchange): Promise<void> {
-  const links = (await exchange.gate.links.list()).filter((link) => mayManage(exchange.caller, link))
-  sendJson(exchange.ctx, { links: await Promise.all(links.map((link) => describe(exchange, link))) })
+export async function listLinks(exchange: Exchange, { gate }: Services): Promise<void> {
+  const links = (await gate.links.list()).filter((link) => mayManage(exchange.caller, link))
+  sendJson(exchange.ctx, {
+    links: await Promise.all(links.map((link) => describe(exchange.rootUrl, gate.links, link))),
+  })
 }
 
-export async function revokeLink({ ctx, gate, caller, parameter }: Exchange): Promise<void> {
+export async function revokeLink({ ctx, caller, parameter }: Exchange, { gate }: Services): Promise<void> {
   const link = await gate.links.get(parameter)
   if (!link || !mayManage(caller, link)) throw new Problem('not_found', 'There is no such link.')
   await gate.links.revoke(link.id)
@@ -49,13 +54,14 @@ function mayManage(caller: Caller, link: Link): boolean {
 
 async function create(
   exchange: Exchange,
+  links: Links,
   body: Record<string, unknown>,
   fields: Pick<Link, 'kind' | 'file' | 'maxSize'>,
 ): Promise<void> {
   const seconds = amountIn(body, 'expiresIn', 'seconds', LONGEST_LIFETIME / 1000)
   const expiresAt = Date.now() + (seconds === undefined ? LIFETIME : Math.ceil(seconds * 1000))
-  const link = await exchange.gate.links.create({ ...fields, owner: exchange.caller.user, expiresAt })
-  sendJson(exchange.ctx, await describe(exchange, link), 201)
+  const link = await links.create({ ...fields, owner: exchange.caller.user, expiresAt })
+  sendJson(exchange.ctx, await describe(exchange.rootUrl, links, link), 201)
 }
 
 function amountIn(
@@ -69,11 +75,11 @@ function amountIn(
   throw new Problem('bad_request', `${name} must be a number of ${unit}, above 0 and at most ${most}.`)
 }
 
-async function describe({ ctx, gate, settings }: Exchange, link: Link): Promise<LinkRecord> {
+async function describe(rootUrl: string, links: Links, link: Link): Promise<LinkRecord> {
   return {
     id: link.id,
     kind: link.kind,
-    url: rootUrl(ctx, settings) + (await gate.links.pathOf(link)),
+    url: rootUrl + (await links.pathOf(link)),
     owner: link.owner,
     fileId: link.file?.id ?? null,
     maxSize: link.maxSize ?? null,

@@ -1,9 +1,10 @@
 /** Signing in from the page. A cookie lets the browser's own downloads and players through. */
+
 import type { SessionRecord } from '../../protocol/record.js'
 import { SESSION_COOKIE, SESSION_LENGTH } from '../access/gate.js'
-import type { Exchange } from '../exchange.js'
-import { rootUrl } from '../http/addresses.js'
+import type { Exchange } from '../http/exchange.js'
 import { sendJson } from '../http/respond.js'
+import type { Services } from '../services.js'
 
 export function showSession({ ctx, caller: { user, scopes, link } }: Exchange): void {
   const session: SessionRecord = link
@@ -21,9 +22,9 @@ export function showSession({ ctx, caller: { user, scopes, link } }: Exchange): 
   sendJson(ctx, session)
 }
 
-export async function signIn(exchange: Exchange): Promise<void> {
+export async function signIn(exchange: Exchange, { gate }: Services): Promise<void> {
   const { tokenHash } = exchange.caller
-  if (tokenHash) setCookie(exchange, await exchange.gate.openSession(tokenHash), SESSION_LENGTH)
+  if (tokenHash) setCookie(exchange, await gate.openSession(tokenHash), SESSION_LENGTH)
   showSession(exchange)
 }
 
@@ -32,8 +33,8 @@ export function signOut(exchange: Exchange): void {
   exchange.ctx.status = 204
 }
 
-function setCookie({ ctx, settings }: Exchange, value: string, lifetime: number): void {
-  const isSecure = (ctx.get('origin') || rootUrl(ctx, settings)).startsWith('https:')
+function setCookie({ ctx, rootUrl }: Exchange, value: string, lifetime: number): void {
+  const isSecure = (ctx.get('origin') || rootUrl).startsWith('https:')
   // Lax, so that a download URL clicked elsewhere works. Writes from other sites are refused by their origin.
   const attributes = `Path=/; Max-Age=${lifetime / 1000}; HttpOnly; SameSite=Lax${isSecure ? '; Secure' : ''}`
   ctx.append('set-cookie', `${SESSION_COOKIE}=${value}; ${attributes}`)

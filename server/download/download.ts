@@ -1,22 +1,21 @@
 // Under its own name, this version's types would be taken for the older ones that Koa's types import.
 
 import { create as contentDisposition } from 'content-disposition-2'
-import { declaredSha256 } from '../../protocol/metadata.js'
 import { digestField, HEADER } from '../../protocol/wire.js'
-import { isPart, nameOf, type Upload } from '../../storage/upload.js'
+import type { Store } from '../../storage/store.js'
+import { hasDeclaredDigest, isPart, nameOf, type Upload } from '../../storage/upload.js'
 import { visibleOwner } from '../access/caller.js'
-import { mediaTypeOf } from '../describe.js'
-import type { Exchange } from '../exchange.js'
-import { recordPath } from '../http/respond.js'
-import { checkUsable, notFinished } from '../refusals.js'
-import { awaitVerdict } from '../upload/verdict.js'
 import {
   evaluateConditions,
   otherVersion,
   rangeApplies,
   type Validators,
   validatorsOf,
-} from './conditions.js'
+} from '../http/conditions.js'
+import type { Exchange } from '../http/exchange.js'
+import type { Services } from '../services.js'
+import { mediaTypeOf } from '../uploads/record.js'
+import { checkUsable, notFinished } from '../uploads/refusals.js'
 import { spansOf } from './ranges.js'
 import { planBody, sendBody } from './send.js'
 
@@ -28,20 +27,24 @@ interface Representation extends Validators {
 /** An upload is never changed in place, so this serves the many range requests for one file. */
 const representations = new WeakMap<Upload, Representation>()
 
-export async function download(exchange: Exchange, seen: Upload): Promise<void> {
-  const { ctx, method, store, activity } = exchange
+export async function download(
+  exchange: Exchange,
+  { store, monitor, verdicts }: Services,
+  seen: Upload,
+): Promise<void> {
+  const { ctx, method } = exchange
   const { headers } = ctx.req
-  ctx.set(HEADER.record, recordPath(exchange, seen.id))
+  ctx.set(HEADER.record, exchange.recordPath(seen.id))
   if (headers[HEADER.describe]) {
     ctx.set('cache-control', 'no-store')
     ctx.status = 204
     return
   }
-  const upload = isWithheld(seen) && seen.offset === seen.size ? await awaitVerdict(exchange, seen) : seen
+  const upload = isWithheld(seen) && seen.offset === seen.size ? await verdicts.await(seen) : seen
   checkUsable(upload)
   const representation = representations.get(upload) ?? represent(upload)
   const isByName = exchange.parameter !== '' && exchange.parameter !== upload.id
-  const validators = isByName ? await validatorsByName(exchange, representation) : representation
+  const validators = isByName ? await validatorsByName(exchange, store, representation) : representation
   const range = method === 'GET' && rangeApplies(headers, validators) ? headers.range : undefined
   const isWhole = upload.offset === upload.size
   const mayFollow = range !== undefined && headers[HEADER.follow] !== undefined
@@ -60,7 +63,7 @@ export async function download(exchange: Exchange, seen: Upload): Promise<void> 
   if (method === 'HEAD') return
 
   const reader = await store.openReader(upload)
-  const tracker = activity.track(upload.id, 'download', spans?.[0]?.start ?? 0)
+  const tracker = monitor.track(upload.id, 'download', spans?.[0]?.start ?? 0)
   try {
     await sendBody(ctx, pieces, reader, tracker)
   } finally {
@@ -70,8 +73,12 @@ export async function download(exchange: Exchange, seen: Upload): Promise<void> 
 }
 
 /** With another version from the same second, "not modified since" that second cannot be said. */
-async function validatorsByName(exchange: Exchange, { etag, modified }: Validators): Promise<Validators> {
-  const { ctx, store, caller, parameter: name } = exchange
+async function validatorsByName(
+  exchange: Exchange,
+  store: Store,
+  { etag, modified }: Validators,
+): Promise<Validators> {
+  const { ctx, caller, parameter: name } = exchange
   const isDated = modified !== undefined && (ctx.get('if-modified-since') || ctx.get('if-unmodified-since'))
   const versions = isDated
     ? await store.list({ name, owner: visibleOwner(caller), order: 'name', limit: 100 })
@@ -82,7 +89,7 @@ async function validatorsByName(exchange: Exchange, { etag, modified }: Validato
 
 /** Not for downloading, whatever its offset: a part, or a file whose declared SHA-256 is not yet confirmed. */
 function isWithheld(upload: Upload): boolean {
-  return isPart(upload) || (!upload.sha256 && declaredSha256(upload.metadata) !== undefined)
+  return isPart(upload) || (!upload.sha256 && hasDeclaredDigest(upload))
 }
 
 function represent(upload: Upload): Representation {

@@ -5,8 +5,8 @@ import type { Context } from 'koa'
 import { Problem } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
-import type { Tracker } from '../activity.js'
 import { channelOf } from '../http/request.js'
+import type { Tracker } from '../monitoring/transfers.js'
 import { borrow, giveBack } from './buffers.js'
 
 export interface Content {

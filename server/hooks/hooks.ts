@@ -3,7 +3,7 @@ import { checkMetadata } from '../../protocol/metadata.js'
 import { Problem, unavailable } from '../../protocol/problems.js'
 import type { Registry, Store } from '../../storage/store.js'
 import { isPart, type Upload } from '../../storage/upload.js'
-import type { Metrics } from '../metrics.js'
+import type { Metrics } from '../monitoring/metrics.js'
 import type { Settings } from '../options.js'
 import { HookEndpoint } from './endpoint.js'
 import { Outbox } from './outbox.js'
@@ -51,10 +51,6 @@ export class Hooks {
     hooks.#endpoint = new HookEndpoint(settings.hooksHttp, secret)
     hooks.#outbox = new Outbox(store, hooks.#endpoint, settings.logger, metrics)
     return hooks
-  }
-
-  get isEnabled(): boolean {
-    return this.#endpoint !== undefined
   }
 
   /** Asks the receiver. Returns the upload as it should be created, and headers for the client. */

@@ -3,9 +3,6 @@ import { createHash } from 'node:crypto'
 import type { Context } from 'koa'
 import { Problem } from '../../protocol/problems.js'
 import { digestField, KiB } from '../../protocol/wire.js'
-import type { Exchange } from '../exchange.js'
-import { describeRequest, type HookRequest } from '../hooks/payload.js'
-import { rootUrl } from './addresses.js'
 
 const LONGEST_JSON_BODY = 16 * KiB
 
@@ -75,25 +72,4 @@ export function countIn(text: string | undefined, what: string): number | undefi
 export function headerText(ctx: Context, name: string): string | undefined {
   const value = ctx.req.headers[name]
   return Array.isArray(value) ? value.join(', ') : value
-}
-
-export function fileUrl({ ctx, settings, linkPath }: Exchange, id: string): string {
-  return `${rootUrl(ctx, settings)}${linkPath}/files/${encodeURIComponent(id)}`
-}
-
-/** Relative, so that it holds behind any proxy. */
-export function recordPath({ ctx, path, linkPath }: Exchange, id: string): string {
-  const depth = path.split('/').length - 2
-  const isBareLink = path === '/' && !ctx.path.endsWith('/')
-  const root = isBareLink ? `${linkPath.slice('/s/'.length)}/` : '../'.repeat(depth)
-  return `${root}api/files/${encodeURIComponent(id)}`
-}
-
-/** Long waits must end well before the connection counts as idle. */
-export function patienceOf({ settings }: Exchange): number {
-  return Math.min(10_000, settings.idleTimeout / 2)
-}
-
-export function hookRequestOf({ ctx, hooks, method, path, settings }: Exchange): HookRequest | undefined {
-  return hooks.isEnabled ? describeRequest(ctx.req, method, settings.prefix + path + ctx.search) : undefined
 }

@@ -1,5 +1,5 @@
 import type { ListPosition } from '../store.js'
-import { expiryKind, isUnsettled, nameOf, roomOf, stateOf, type Upload } from '../upload.js'
+import { expiryKind, isUnsettled, nameOf, reservedSizeOf, stateOf, type Upload } from '../upload.js'
 
 const BARE_RECORD = 256
 
@@ -19,7 +19,7 @@ export interface Entry extends ListPosition {
 }
 
 export function entryOf(upload: Upload): Entry {
-  const room = roomOf(upload)
+  const room = reservedSizeOf(upload)
   return {
     id: upload.id,
     name: nameOf(upload),

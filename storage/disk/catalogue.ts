@@ -1,6 +1,8 @@
 import { LIMITS } from '../../protocol/wire.js'
-import type { DueQuery, ListPosition, ListQuery, Quota } from '../store.js'
-import { hasExpired, type Usage } from '../upload.js'
+import type { Quota, Usage } from '../quota.js'
+import type { ListPosition, ListQuery } from '../store.js'
+import type { DueQuery } from '../upload.js'
+import { hasExpired } from '../upload.js'
 import type { Entry } from './catalogue-entry.js'
 
 type Order = ListQuery['order']

@@ -1,24 +1,14 @@
 import { access, constants } from 'node:fs/promises'
-import { awaitedLater, forEachLimited } from '../../platform/concurrency.js'
+import { forEachLimited, markHandled } from '../../platform/concurrency.js'
 import { syncDirectory } from '../../platform/durable.js'
 import { LockHeldError, type ProcessLock } from '../../platform/process-lock.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
-import type {
-  Change,
-  DueQuery,
-  Lease,
-  ListQuery,
-  Location,
-  Quota,
-  Reader,
-  Registry,
-  Store,
-  Transfer,
-} from '../store.js'
-import type { Upload } from '../upload.js'
+import type { Quota } from '../quota.js'
+import type { Change, Lease, ListQuery, Location, Reader, Registry, Store, Transfer } from '../store.js'
+import type { DueQuery, Upload } from '../upload.js'
 import { Watchers } from '../watchers.js'
 import { CheckpointFile } from './checkpoint-file.js'
 import { lockDirectory } from './directory-lock.js'
@@ -28,7 +18,7 @@ import { type Disk, DiskLease } from './lease.js'
 import { Readers } from './readers.js'
 import type { DiskUpload } from './record-format.js'
 import { DiskRegistry } from './registry.js'
-import { Room } from './room.js'
+import { Reservations } from './reservations.js'
 import { Uploads } from './uploads.js'
 
 /** Keeps uploads in a local directory, where a finished one is a plain file named for its id. */
@@ -44,9 +34,9 @@ export class DiskStore implements Store {
 
   private constructor(layout: Layout, lock: ProcessLock, minFree: number) {
     const uploads = new Uploads(layout)
-    this.#indexed = awaitedLater(uploads.index(this.#closing.signal))
-    const room = new Room(layout.root, uploads.catalogue, this.#indexed, minFree)
-    this.#disk = { layout, uploads, room, readers: new Readers(), followers: new Map() }
+    this.#indexed = markHandled(uploads.index(this.#closing.signal))
+    const reservations = new Reservations(layout.root, uploads.catalogue, this.#indexed, minFree)
+    this.#disk = { layout, uploads, reservations, readers: new Readers(), followers: new Map() }
     this.#lock = lock
     this.lost = lock.lost
     this.registry = new DiskRegistry(layout)
@@ -72,11 +62,11 @@ export class DiskStore implements Store {
   }
 
   async create(upload: Upload, quotas: Quota[], content?: Buffer): Promise<boolean> {
-    const { uploads, room } = this.#disk
-    const turn = await uploads.turns.take(upload.id)
+    const { uploads, reservations } = this.#disk
+    const lock = await uploads.locks.take(upload.id)
     try {
       if (await uploads.has(upload.id)) return false
-      await room.book(upload, 0, quotas)
+      await reservations.reserve(upload, 0, quotas)
       await uploads.records.add(upload, content).catch((error: unknown) => {
         uploads.catalogue.delete(upload.id)
         throw error
@@ -84,17 +74,17 @@ export class DiskStore implements Store {
       uploads.publish(upload)
       return true
     } finally {
-      turn.end()
+      lock.end()
     }
   }
 
   async join(upload: Upload, parts: Lease[], quotas: Quota[]): Promise<void> {
-    const { uploads, room } = this.#disk
+    const { uploads, reservations } = this.#disk
     const claimed = parts.map((part) => ({ ...part.upload, joinedInto: upload.id }))
     const joined: DiskUpload = { ...upload, joinedFrom: upload.offset || undefined }
     // Only a part that is listed twice needs more room than it has.
     const held = claimed.reduce((sum, part) => sum + part.offset, 0)
-    await room.book(joined, held, quotas)
+    await reservations.reserve(joined, held, quotas)
     try {
       await forEachLimited(claimed, 32, (part) => uploads.records.save(part))
       await uploads.records.add(joined)
@@ -131,19 +121,19 @@ export class DiskStore implements Store {
   }
 
   async acquire(id: string): Promise<Lease> {
-    const turn = await this.#disk.uploads.turns.take(id)
+    const lock = await this.#disk.uploads.locks.take(id)
     try {
       const upload = await this.get(id)
       if (!upload) throw noSuchFile()
-      return new DiskLease(this.#disk, upload, turn)
+      return new DiskLease(this.#disk, upload, lock)
     } catch (error) {
-      turn.end()
+      lock.end()
       throw error
     }
   }
 
   async acquireIfIdle(id: string): Promise<Lease | undefined> {
-    return this.#disk.uploads.turns.isTaken(id) ? undefined : this.acquire(id).catch(() => undefined)
+    return this.#disk.uploads.locks.isTaken(id) ? undefined : this.acquire(id).catch(() => undefined)
   }
 
   async openReader(upload: DiskUpload): Promise<Reader> {
@@ -187,7 +177,7 @@ export class DiskStore implements Store {
 
   async close(): Promise<void> {
     this.#closing.abort()
-    await Promise.allSettled([this.#disk.uploads.turns.close(), this.#indexed, this.registry.close()])
+    await Promise.allSettled([this.#disk.uploads.locks.close(), this.#indexed, this.registry.close()])
     for (const follower of this.#disk.followers.values()) follower.close()
     await this.#lock.release({ keepDirectory: true })
   }

@@ -6,10 +6,10 @@
  */
 
 import { type FileHandle, truncate } from 'node:fs/promises'
-import { openDirect } from '../../platform/direct-io.js'
 import { readFully, withFile, writeFully } from '../../platform/durable.js'
 import { freeSpace } from '../../platform/free-space.js'
 import { unlessMissing } from '../../platform/system-error.js'
+import { openDirect } from '../../platform/tuning/direct-io.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { KiB, MiB } from '../../protocol/wire.js'
 import type { Reader } from '../store.js'

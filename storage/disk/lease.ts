@@ -2,15 +2,16 @@ import { Follower } from '../../integrity/follower.js'
 import { codeOf } from '../../platform/system-error.js'
 import { Problem } from '../../protocol/problems.js'
 import { blockOf } from '../../protocol/wire.js'
-import type { Lease, Quota, Writer } from '../store.js'
-import type { Turn } from '../turns.js'
-import { isPart, roomOf } from '../upload.js'
+import type { UploadLock } from '../locks.js'
+import type { Quota } from '../quota.js'
+import type { Lease, Writer } from '../store.js'
+import { isPart, reservedSizeOf } from '../upload.js'
 import { CheckpointFile } from './checkpoint-file.js'
 import { moveParts } from './join.js'
 import type { Layout } from './layout.js'
 import type { Readers } from './readers.js'
 import type { DiskUpload } from './record-format.js'
-import type { Room } from './room.js'
+import type { Reservations } from './reservations.js'
 import type { Uploads } from './uploads.js'
 import { DiskWriter } from './writer.js'
 
@@ -18,7 +19,7 @@ import { DiskWriter } from './writer.js'
 export interface Disk {
   layout: Layout
   uploads: Uploads
-  room: Room
+  reservations: Reservations
   readers: Readers
   /** A follower outlives the request that started it, so the next request does not hash from the start. */
   followers: Map<string, Follower>
@@ -28,17 +29,17 @@ export class DiskLease implements Lease {
   upload: DiskUpload
   readonly signal: AbortSignal
   readonly #disk: Disk
-  readonly #turn: Turn
+  readonly #lock: UploadLock
 
-  constructor(disk: Disk, upload: DiskUpload, turn: Turn) {
+  constructor(disk: Disk, upload: DiskUpload, lock: UploadLock) {
     this.upload = upload
-    this.signal = turn.signal
+    this.signal = lock.signal
     this.#disk = disk
-    this.#turn = turn
+    this.#lock = lock
   }
 
   async openWriter(): Promise<Writer> {
-    await this.#disk.room.checkFloor()
+    await this.#disk.reservations.checkFloor()
     return DiskWriter.open(this.#disk.layout, this.upload, {
       follower: isPart(this.upload) ? undefined : this.#follower(),
       onCommit: (checkpoint) => this.#publish({ ...this.upload, ...checkpoint }),
@@ -46,7 +47,11 @@ export class DiskLease implements Lease {
   }
 
   async reserve(length: number, quotas: Quota[]): Promise<void> {
-    await this.#disk.room.book({ ...this.upload, reserved: length }, roomOf(this.upload), quotas)
+    await this.#disk.reservations.reserve(
+      { ...this.upload, reserved: length },
+      reservedSizeOf(this.upload),
+      quotas,
+    )
     this.#publish({ ...this.upload, reserved: length })
   }
 
@@ -84,7 +89,7 @@ export class DiskLease implements Lease {
 
   async release(): Promise<void> {
     if (this.upload.reserved) this.#publish({ ...this.upload, reserved: undefined })
-    this.#turn.end()
+    this.#lock.end()
   }
 
   #publish(upload: DiskUpload): void {

@@ -1,6 +1,6 @@
 import { forEachLimited } from '../../platform/concurrency.js'
+import { UploadLocks } from '../locks.js'
 import type { Change } from '../store.js'
-import { Turns } from '../turns.js'
 import { Watchers } from '../watchers.js'
 import { Catalogue } from './catalogue.js'
 import { entryOf } from './catalogue-entry.js'
@@ -15,7 +15,7 @@ const CACHED_RECORDS = 2000
 export class Uploads {
   readonly records: Records
   readonly catalogue = new Catalogue()
-  readonly turns = new Turns()
+  readonly locks = new UploadLocks()
   readonly watchers = new Watchers<Change>()
   readonly #layout: Layout
   readonly #cache = new Map<string, Promise<DiskUpload | undefined>>()
@@ -92,7 +92,7 @@ export class Uploads {
   #trim(): void {
     for (const id of this.#cache.keys()) {
       if (this.#cache.size <= CACHED_RECORDS) return
-      if (!this.turns.isTaken(id) && !this.#loading.has(id)) this.#cache.delete(id)
+      if (!this.locks.isTaken(id) && !this.#loading.has(id)) this.#cache.delete(id)
     }
   }
 }

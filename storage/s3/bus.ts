@@ -30,7 +30,7 @@ export class Bus {
   readonly node: string = randomUUID()
   readonly incoming = new Watchers<Message>()
   readonly #url: string
-  readonly #news = new Wakeup()
+  readonly #wakeup = new Wakeup()
   readonly #unsent: string[] = []
 
   constructor(url: string) {
@@ -39,13 +39,15 @@ export class Bus {
 
   send(message: Message): void {
     if (this.#unsent.length < MOST_UNSENT) this.#unsent.push(JSON.stringify({ from: this.node, message }))
-    this.#news.wake()
+    this.#wakeup.wake()
   }
 
   async runUntil(closing: AbortSignal): Promise<void> {
     while (!closing.aborted) {
       const client = new pg.Client(connectionTo(this.#url))
-      client.on('error', () => this.#news.wake()).on('notification', ({ payload }) => this.#receive(payload))
+      client
+        .on('error', () => this.#wakeup.wake())
+        .on('notification', ({ payload }) => this.#receive(payload))
       try {
         await client.connect()
         // A notification is not worth waiting for a standby.
@@ -62,7 +64,7 @@ export class Bus {
 
   async #sendUntil(client: pg.Client, closing: AbortSignal): Promise<void> {
     while (!closing.aborted || this.#unsent.length > 0) {
-      if (this.#unsent.length === 0) await this.#news.wait(closing, PING)
+      if (this.#unsent.length === 0) await this.#wakeup.wait(closing, PING)
       await client.query(`SELECT pg_notify('${CHANNEL}', unnest($1::text[]))`, [this.#unsent.splice(0)])
     }
   }

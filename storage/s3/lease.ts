@@ -1,17 +1,18 @@
 import { packSums } from '../../protocol/sums.js'
 import { blockOf } from '../../protocol/wire.js'
-import type { Lease, Progress, Quota, Writer } from '../store.js'
-import { takenOver } from '../turns.js'
-import { isPart, roomOf } from '../upload.js'
+import { takenOver } from '../locks.js'
+import type { Quota } from '../quota.js'
+import type { Lease, Progress, Writer } from '../store.js'
+import { isPart, reservedSizeOf } from '../upload.js'
 import type { Bucket } from './bucket.js'
 import type { Database, Query } from './database.js'
 import type { Hashes } from './hashes.js'
-import type { Hold } from './holds.js'
 import { type S3Upload, type Segment, segmentStems } from './keys.js'
-import type { News } from './news.js'
+import type { Notifications } from './notifications.js'
 import { readBack } from './read-back.js'
 import { S3Reader } from './reader.js'
 import { checkQuotas, type Records } from './records.js'
+import type { RowLock } from './row-locks.js'
 import { COLUMNS, Values, valuesOf } from './rows.js'
 import { S3Writer } from './writer.js'
 
@@ -22,7 +23,7 @@ export interface Backend {
   bucket: Bucket
   database: Database
   records: Records
-  news: News
+  notifications: Notifications
   hashes: Hashes
 }
 
@@ -34,13 +35,13 @@ export class S3Lease implements Lease {
   upload: S3Upload
   readonly signal: AbortSignal
   readonly #backend: Backend
-  readonly #hold: Hold
+  readonly #rowLock: RowLock
 
-  constructor(backend: Backend, hold: Hold) {
-    this.upload = hold.upload
-    this.signal = hold.signal
+  constructor(backend: Backend, rowLock: RowLock) {
+    this.upload = rowLock.upload
+    this.signal = rowLock.signal
     this.#backend = backend
-    this.#hold = hold
+    this.#rowLock = rowLock
   }
 
   async openWriter(): Promise<Writer> {
@@ -56,7 +57,7 @@ export class S3Lease implements Lease {
   }
 
   async reserve(length: number, quotas: Quota[]): Promise<void> {
-    const wanted = roomOf({ ...this.upload, reserved: length }) - roomOf(this.upload)
+    const wanted = reservedSizeOf({ ...this.upload, reserved: length }) - reservedSizeOf(this.upload)
     if (quotas.length > 0) {
       await this.#backend.database.transaction(async (query) => {
         const values = new Values()
@@ -97,7 +98,7 @@ export class S3Lease implements Lease {
     await this.delete(this.#backend.database.query, (values) => [
       discard(values, segmentStems(this.upload), true),
     ])
-    this.#backend.news.publish({ upload: this.upload, removed: true })
+    this.#backend.notifications.publish({ upload: this.upload, removed: true })
   }
 
   /** Deletes the record and its checksums. Its objects stay unless `effects` see to them. */
@@ -108,7 +109,7 @@ export class S3Lease implements Lease {
   }
 
   release(): Promise<void> {
-    return this.#hold.end()
+    return this.#rowLock.end()
   }
 
   #advance({ offset, tailSum, sums }: Progress, segments: Segment[]): Promise<void> {
@@ -126,12 +127,12 @@ export class S3Lease implements Lease {
     const change = `UPDATE longhaul_uploads SET (${COLUMNS}) = (${values.add(...valuesOf({ ...this.upload, ...changes }))})`
     await this.#fenced(this.#backend.database.query, values, change, effects(values))
     this.upload = { ...this.upload, ...changes }
-    this.#backend.news.publish({ upload: this.upload })
+    this.#backend.notifications.publish({ upload: this.upload })
   }
 
   async #fenced(query: Query, values: Values, change: string, effects: string[]): Promise<void> {
     const { id, stem } = this.upload
-    const isHeld = `id = ${values.add(id)} AND epoch = ${values.add(this.#hold.epoch)} AND stem = ${values.add(stem)}`
+    const isHeld = `id = ${values.add(id)} AND epoch = ${values.add(this.#rowLock.epoch)} AND stem = ${values.add(stem)}`
     const steps = [
       `own AS (${change} WHERE ${isHeld} RETURNING id)`,
       ...effects.map((effect, index) => `effect${index} AS (${effect})`),

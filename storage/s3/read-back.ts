@@ -1,6 +1,6 @@
 import { BlockSummer } from '../../integrity/block-summer.js'
 import { RunningHash } from '../../integrity/running-hash.js'
-import { awaitedLater } from '../../platform/concurrency.js'
+import { markHandled } from '../../platform/concurrency.js'
 import { MiB } from '../../protocol/wire.js'
 import type { Reader } from '../store.js'
 import { BufferPool } from './buffer-pool.js'
@@ -36,7 +36,7 @@ export async function readBack(
     for (let start = 0; start < size; start += pool.size) {
       if (windows.length === LANES) await windows.shift()
       signal.throwIfAborted()
-      windows.push(awaitedLater(pass(readers[(start / pool.size) % LANES] as Reader, start, windows.at(-1))))
+      windows.push(markHandled(pass(readers[(start / pool.size) % LANES] as Reader, start, windows.at(-1))))
     }
     await windows.at(-1)
     return { sha256: await hash.end(), summer }

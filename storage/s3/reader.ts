@@ -1,5 +1,5 @@
 import type { Readable } from 'node:stream'
-import { freeChunks } from '../../platform/free-chunks.js'
+import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../store.js'

@@ -1,8 +1,10 @@
 /** Reads uploads from the database, and adds new ones. Changing one takes a lease. */
 import { Problem } from '../../protocol/problems.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
-import type { DueQuery, ListQuery, Quota } from '../store.js'
-import { checkQuota, type Usage } from '../upload.js'
+import type { Quota } from '../quota.js'
+import { checkQuota, type Usage } from '../quota.js'
+import type { ListQuery } from '../store.js'
+import type { DueQuery } from '../upload.js'
 import { type Database, lockFor, type Query } from './database.js'
 import type { S3Upload, Segment } from './keys.js'
 import { COLUMNS, Values, valuesOf } from './rows.js'

@@ -1,5 +1,5 @@
 /** An upload as a row of `longhaul_uploads`. */
-import { expiryKind, isUnsettled, nameOf, roomOf, stateOf } from '../upload.js'
+import { expiryKind, isUnsettled, nameOf, reservedSizeOf, stateOf } from '../upload.js'
 import { type S3Upload, segmentStems } from './keys.js'
 
 export const COLUMNS =
@@ -15,7 +15,7 @@ export function valuesOf(upload: S3Upload): unknown[] {
     Buffer.from(nameOf(upload).toLowerCase()),
     upload.owner === null ? null : Buffer.from(upload.owner),
     upload.invitation,
-    roomOf(stored),
+    reservedSizeOf(stored),
     upload.createdAt,
     upload.activeAt,
     expiryKind(upload),

@@ -1,33 +1,24 @@
 import { createHash } from 'node:crypto'
 import { setMaxListeners } from 'node:events'
 import { Problem } from '../../protocol/problems.js'
-import type {
-  Change,
-  DueQuery,
-  Lease,
-  ListQuery,
-  Location,
-  Quota,
-  Reader,
-  Registry,
-  Store,
-  Transfer,
-} from '../store.js'
-import { roomOf, type Upload } from '../upload.js'
+import type { Quota } from '../quota.js'
+import type { Change, Lease, ListQuery, Location, Reader, Registry, Store, Transfer } from '../store.js'
+import type { DueQuery } from '../upload.js'
+import { reservedSizeOf, type Upload } from '../upload.js'
 import { Bucket, type BucketOptions } from './bucket.js'
 import { Bus } from './bus.js'
-import { Chores, type Report } from './chores.js'
 import type { Database, Query } from './database.js'
 import { Hashes } from './hashes.js'
-import { Holds } from './holds.js'
 import { fileKey, type S3Upload, withStem } from './keys.js'
 import { type Backend, S3Lease } from './lease.js'
+import { Maintenance, type Report } from './maintenance.js'
 import { claimBucket } from './marker.js'
 import { openDatabase } from './migrations.js'
-import { News } from './news.js'
+import { Notifications } from './notifications.js'
 import { S3Reader } from './reader.js'
 import { checkQuotas, insertRecord, Records } from './records.js'
 import { DatabaseRegistry } from './registry.js'
+import { RowLocks } from './row-locks.js'
 import { recordSizeOf } from './rows.js'
 
 interface S3StoreOptions extends BucketOptions {
@@ -43,8 +34,8 @@ export class S3Store implements Store {
   /** Nodes lose single leases, never the store. */
   readonly lost: AbortSignal = new AbortController().signal
   readonly #backend: Backend
-  readonly #holds: Holds
-  readonly #stopChores = new AbortController()
+  readonly #rowLocks: RowLocks
+  readonly #stopMaintenance = new AbortController()
   readonly #stopBus = new AbortController()
   readonly #background: Promise<unknown>
 
@@ -52,13 +43,19 @@ export class S3Store implements Store {
     const bus = new Bus(databaseUrl)
     const records = new Records(database)
     this.registry = new DatabaseRegistry(database)
-    this.#backend = { bucket, database, records, news: new News(bus, records), hashes: new Hashes() }
-    this.#holds = new Holds(database, bus)
-    setMaxListeners(0, this.#stopChores.signal)
+    this.#backend = {
+      bucket,
+      database,
+      records,
+      notifications: new Notifications(bus, records),
+      hashes: new Hashes(),
+    }
+    this.#rowLocks = new RowLocks(database, bus)
+    setMaxListeners(0, this.#stopMaintenance.signal)
     this.#background = Promise.all([
       bus.runUntil(this.#stopBus.signal),
-      this.#holds.renewUntil(this.#stopBus.signal),
-      new Chores(this.#backend, this.#holds, report, this.#stopChores.signal).run(),
+      this.#rowLocks.renewUntil(this.#stopBus.signal),
+      new Maintenance(this.#backend, this.#rowLocks, report, this.#stopMaintenance.signal).run(),
     ])
   }
 
@@ -75,7 +72,7 @@ export class S3Store implements Store {
   }
 
   async create(draft: Upload, quotas: Quota[], content?: Buffer): Promise<boolean> {
-    const { database, bucket, news } = this.#backend
+    const { database, bucket, notifications } = this.#backend
     const upload: S3Upload = { ...withStem(draft), isAssembled: content ? true : undefined }
     if (content) {
       // It counts as trash until its record exists.
@@ -86,7 +83,7 @@ export class S3Store implements Store {
     }
     const insert = async (query: Query): Promise<boolean> => {
       if (!(await insertRecord(query, upload))) return false
-      await checkQuotas(query, quotas, { content: roomOf(upload), records: recordSizeOf(upload) })
+      await checkQuotas(query, quotas, { content: reservedSizeOf(upload), records: recordSizeOf(upload) })
       const rescue = `DELETE FROM longhaul_trash WHERE stem = $1 AND due > now() + interval '1 minute' RETURNING stem`
       if (content && (await query(rescue, [upload.stem])).length === 0) {
         throw new Problem('request_interrupted', 'Storing the file took too long. Send it again.')
@@ -103,7 +100,7 @@ export class S3Store implements Store {
           .query('UPDATE longhaul_trash SET due = now() WHERE stem = $1', [upload.stem])
           .catch(() => {})
     }
-    if (isNew) news.publish({ upload })
+    if (isNew) notifications.publish({ upload })
     return isNew
   }
 
@@ -120,8 +117,8 @@ export class S3Store implements Store {
       const held = leases.reduce((sum, part) => sum + part.upload.offset, 0)
       await checkQuotas(query, quotas, { content: upload.offset - held, records: 0 })
     })
-    for (const part of leases) this.#backend.news.publish({ upload: part.upload, removed: true })
-    this.#backend.news.publish({ upload })
+    for (const part of leases) this.#backend.notifications.publish({ upload: part.upload, removed: true })
+    this.#backend.notifications.publish({ upload })
   }
 
   get(id: string): Promise<Upload | undefined> {
@@ -137,12 +134,12 @@ export class S3Store implements Store {
   }
 
   async acquire(id: string): Promise<Lease> {
-    return new S3Lease(this.#backend, await this.#holds.take(id))
+    return new S3Lease(this.#backend, await this.#rowLocks.take(id))
   }
 
   async acquireIfIdle(id: string): Promise<Lease | undefined> {
-    const hold = await this.#holds.takeIfIdle(id).catch(() => undefined)
-    return hold && new S3Lease(this.#backend, hold)
+    const rowLock = await this.#rowLocks.takeIfIdle(id).catch(() => undefined)
+    return rowLock && new S3Lease(this.#backend, rowLock)
   }
 
   async openReader(upload: S3Upload): Promise<Reader> {
@@ -158,15 +155,15 @@ export class S3Store implements Store {
   }
 
   watch(listener: (change: Change) => void): () => void {
-    return this.#backend.news.changes.add(listener)
+    return this.#backend.notifications.changes.add(listener)
   }
 
   announce(transfers: Transfer[]): void {
-    this.#backend.news.announce(transfers)
+    this.#backend.notifications.announce(transfers)
   }
 
   watchTransfers(listener: (transfers: Transfer[]) => void): () => void {
-    return this.#backend.news.transfers.add(listener)
+    return this.#backend.notifications.transfers.add(listener)
   }
 
   async checkHealth(): Promise<void> {
@@ -174,8 +171,8 @@ export class S3Store implements Store {
   }
 
   async close(): Promise<void> {
-    this.#stopChores.abort()
-    await this.#holds.close()
+    this.#stopMaintenance.abort()
+    await this.#rowLocks.close()
     this.#stopBus.abort()
     this.#backend.bucket.close()
     await this.#background

@@ -1,5 +1,5 @@
 import { RunningHash } from '../../integrity/running-hash.js'
-import { awaitedLater } from '../../platform/concurrency.js'
+import { markHandled } from '../../platform/concurrency.js'
 import { KiB, MiB } from '../../protocol/wire.js'
 import type { Progress, Writer } from '../store.js'
 import type { Bucket } from './bucket.js'
@@ -139,7 +139,7 @@ export class S3Writer implements Writer {
       S3Writer.relieveShortage()
     })
     this.#gatheredFrom = end
-    this.#sealed.push({ start, end, key, stored: awaitedLater(stored) })
+    this.#sealed.push({ start, end, key, stored: markHandled(stored) })
   }
 
   async #put(key: string, chunks: Buffer[]): Promise<void> {

@@ -6,7 +6,7 @@ import { watchEvents } from '../support/events'
 import { MiB, noise, sha256, sha256OfFile, sourceFile } from '../support/files'
 import { bearer, create, idOf, offsetOf, openPatch, patch, send, store } from '../support/http'
 import { first, httpProxy } from '../support/http-proxy'
-import { rig } from '../support/peers'
+import { sandbox } from '../support/peers'
 import { freePort, needs, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { sharedStorage } from '../support/shared-storage'
@@ -22,10 +22,10 @@ test('behind round-robin, transfers finish identical while nodes die and freeze 
   timeout: 240_000,
 }, async (context) => {
   needs(context, 'nginx')
-  const postgres = await startPostgres(rig(), await freePort())
+  const postgres = await startPostgres(sandbox(), await freePort())
   const [a, b] = await twoNodes([], await sharedStorage(postgres.url))
   const port = await freePort()
-  await startBalancer(rig(), port, [a.port, b.port])
+  await startBalancer(sandbox(), port, [a.port, b.port])
   const flags = ['--server', `127.0.0.1:${port}`, '--stall-timeout', '1s', '--limit-rate', '6M', '--json']
   const [up, split, down] = await Promise.all(
     [1, 2, 3].map((seed) => sourceFile(96 * MiB + seed, { seed, name: `${seed}.bin` })),

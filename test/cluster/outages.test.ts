@@ -5,7 +5,7 @@ import { query, startPostgres } from '../../dist/devtools/postgres.js'
 import { MiB, noise, sha256, sourceFile } from '../support/files'
 import { create, offsetOf, openPatch, patch, send, store, TUS } from '../support/http'
 import { httpProxy } from '../support/http-proxy'
-import { certificate, rig } from '../support/peers'
+import { certificate, sandbox } from '../support/peers'
 import { cli, freePort, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { sharedStorage } from '../support/shared-storage'
@@ -128,7 +128,7 @@ describe('start-up names', () => {
 })
 
 test('with the synchronous standby away, a node keeps to its 11 connections, and recovers', async () => {
-  const postgres = await startPostgres(rig())
+  const postgres = await startPostgres(sandbox())
   const shared = await sharedStorage(postgres.url)
   const server = await startServer([], { shared })
   const setStandby = async (name) => {
@@ -150,7 +150,7 @@ test('with the synchronous standby away, a node keeps to its 11 connections, and
 })
 
 test("a database's private certificate is refused with ways out that work", async () => {
-  const postgres = await startPostgres(rig())
+  const postgres = await startPostgres(sandbox())
   const { cert, key, certPath } = await certificate()
   const [{ data_directory: data }] = await query(postgres.url, 'SHOW data_directory')
   const { uid, gid } = await stat(data)

@@ -5,7 +5,7 @@ import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { Appender } from '../../dist/integrity/appender.js'
 import { Follower } from '../../dist/integrity/follower.js'
-import { openDirect } from '../../dist/platform/direct-io.js'
+import { openDirect } from '../../dist/platform/tuning/direct-io.js'
 import { MiB, noise, sha256, sha256OfFile, tempDir } from '../support/files'
 import { needs } from '../support/processes'
 

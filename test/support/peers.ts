@@ -5,7 +5,7 @@ import { FileStore } from '@tus/file-store'
 import { Server } from '@tus/server'
 import { onTestFinished } from 'vitest'
 import { startNginx } from '../../dist/devtools/nginx.js'
-import { Rig } from '../../dist/devtools/rig.js'
+import { Sandbox } from '../../dist/devtools/sandbox.js'
 import { tempDir } from './files'
 import { listen } from './http'
 import { freePort, run } from './processes'
@@ -23,8 +23,8 @@ export async function stockTus() {
   return { dir, url, port, endpoint: `${url}/files` }
 }
 
-export function rig() {
-  const made = new Rig()
+export function sandbox() {
+  const made = new Sandbox()
   onTestFinished(() => made.close())
   return made
 }
@@ -32,7 +32,7 @@ export function rig() {
 /** `directives` go into a server block. */
 export async function nginx(directives) {
   const port = await freePort()
-  await startNginx(rig(), port, directives)
+  await startNginx(sandbox(), port, directives)
   return { port, url: `http://127.0.0.1:${port}` }
 }
 

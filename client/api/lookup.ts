@@ -1,0 +1,58 @@
+/** Finds the file that a person means by an id, a name or a URL. */
+
+import type { FileRecord } from '../../protocol/record.js'
+import { quoted } from '../../protocol/text.js'
+import { hasStatus, ServerError, UsageError } from '../errors.js'
+import type { Call } from '../http/call.js'
+import { decodeLeniently, isUrl, parseAddress } from '../http/urls.js'
+import { type FileAddress, fetchRecord, isWhole, listFiles, whoAmI } from './requests.js'
+import { isOwn, isPreferred, senderOf } from './versions.js'
+
+export interface Found extends FileAddress {
+  record: FileRecord
+}
+
+/** Reads `reference` as an id or a download URL, without asking the server. */
+export function addressOf(reference: string, server: URL): FileAddress {
+  if (reference === '') throw new UsageError('Give the id, name or URL of a file.')
+  if (!isUrl(reference)) return { root: server, id: reference }
+  const root = parseAddress(reference, 'file')
+  const [, path, id] = /^(.*?\/)files\/([^/]+)\/?$/.exec(root.pathname) ?? []
+  if (!path || !id)
+    throw new UsageError('That URL is not a Longhaul download URL, which ends in /files/<id>.')
+  Object.assign(root, { pathname: path, search: '', hash: '' })
+  return { root, id: decodeLeniently(id) }
+}
+
+export function mayBeId(text: string): boolean {
+  return !text.startsWith('.') && !text.includes('/')
+}
+
+export function noSuchFile(what: string, reference: string): ServerError {
+  return new ServerError(
+    404,
+    'not_found',
+    `No file has the ${what} ${quoted(reference)}. "longhaul ls" lists them.`,
+  )
+}
+
+/** A name means its newest finished file, or else its newest unfinished one, and one's own first. */
+export async function lookUp(call: Call, reference: string): Promise<Found> {
+  const { root, id } = addressOf(reference, call.settings.server)
+  try {
+    if (mayBeId(id)) return { root, id, record: await fetchRecord(call, { root, id }) }
+  } catch (error) {
+    if (!hasStatus(error, 404) || error.code !== 'not_found') throw error
+  }
+  let best: FileRecord | undefined
+  let user: string | null | undefined
+  for await (const record of listFiles(call, root, { name: id })) {
+    if (user === undefined) user = await whoAmI(call, root)
+    if (isPreferred(record, best, user)) best = record
+    if (best && isOwn(best, user) && isWhole(best)) break
+  }
+  if (!best || user === undefined) throw noSuchFile('id or name', id)
+  if (!isOwn(best, user))
+    call.warn('limited', `${quoted(id)} is not a file of yours: it is from ${senderOf(best, user)}.`)
+  return { root, id: best.id, record: best }
+}

@@ -1,0 +1,90 @@
+import { setMaxListeners } from 'node:events'
+import { together } from '../../platform/concurrency.js'
+import type { Settings } from '../settings.js'
+import type { Notice } from '../types.js'
+import { foreignAnswer, isAbout, isLonghauls } from './marks.js'
+import { refusalOf } from './refusal.js'
+import { Retrier, type RetryPolicy } from './retry.js'
+import type { Request, Response, Transport } from './transport.js'
+
+/** How long tidying up after a failure may take. */
+const CLEAN_UP = 2000
+
+interface Context {
+  settings: Settings
+  transport: Transport
+  policy: RetryPolicy
+  /** The origin that the caller named. */
+  home: string
+}
+
+/** One call of the library: its requests, its retries and its way to be stopped. */
+export class Call {
+  readonly settings: Settings
+  readonly signal: AbortSignal
+  readonly #context: Context
+
+  constructor(context: Context, signal: AbortSignal) {
+    this.settings = context.settings
+    this.signal = signal
+    this.#context = context
+  }
+
+  get transport(): Transport {
+    return this.#context.transport
+  }
+
+  get retryFor(): number {
+    return this.#context.policy.retryFor
+  }
+
+  notice(code: Notice['code'], message: string): void {
+    this.#context.policy.notice({ code, message })
+  }
+
+  /** A notice that is part of the result. */
+  warn(code: Notice['code'], message: string): void {
+    this.#context.policy.notice({ code, message, isWarning: true })
+  }
+
+  /** One attempt, with whatever status it gets. */
+  attempt(request: Request): Promise<Response> {
+    return this.#context.transport.send(request, this.#context.home, this.signal)
+  }
+
+  /** One attempt, which throws unless it succeeds. */
+  async send(request: Request): Promise<Response> {
+    const response = await this.attempt(request)
+    const { root } = request
+    if (root && !(isLonghauls(response) && isAbout(response, request.url, root)))
+      throw await foreignAnswer(response, root, this.transport.known.has(root.href))
+    if (root) this.transport.known.add(root.href)
+    if (response.status >= 200 && response.status < 300) return response
+    throw await refusalOf(response)
+  }
+
+  retrier(): Retrier {
+    return new Retrier(this.#context.policy, this.signal)
+  }
+
+  persist<T>(attempt: () => Promise<T>): Promise<T> {
+    return this.retrier().run(attempt)
+  }
+
+  /** Runs tasks side by side. The first failure stops the rest. */
+  together(tasks: ((call: Call) => Promise<unknown>)[]): Promise<void> {
+    const start = (task: (call: Call) => Promise<unknown>, signal: AbortSignal): Promise<unknown> => {
+      setMaxListeners(0, signal)
+      return task(new Call(this.#context, signal))
+    }
+    return together(
+      tasks.map((task) => (signal: AbortSignal) => start(task, signal)),
+      this.signal,
+    )
+  }
+
+  /** Makes a brief effort at `work`, even after an abort, and ignores its failure. */
+  async cleanUp(work: (call: Call) => Promise<unknown>): Promise<void> {
+    await work(new Call(this.#context, AbortSignal.timeout(CLEAN_UP))).catch(() => {})
+  }
+}

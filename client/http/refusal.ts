@@ -1,0 +1,46 @@
+/** Turns an error response into the error to throw. */
+
+import { http } from '../../platform/tuning/node-http.js'
+import { printable } from '../../protocol/text.js'
+import { HEADER } from '../../protocol/wire.js'
+import { IntegrityError, ServerError } from '../errors.js'
+import { Setback } from './retry.js'
+import type { Response } from './transport.js'
+
+const PASSING = [408, 423, 425, 429, 460]
+const LASTING = [501, 505, 507]
+const DAMAGE = ['upload_damaged', 'digest_mismatch']
+
+export async function refusalOf(response: Response): Promise<Error> {
+  const { status, url } = response
+  const code = response.header(HEADER.problem)
+  const message = describe(response, code, await response.bytes().then(String, () => ''))
+  const isPassing = status >= 500 ? !LASTING.includes(status) : PASSING.includes(status)
+  // Waiting will not make a wrong token right.
+  if ((isPassing && code !== 'too_many_attempts') || code === 'request_interrupted') {
+    return new Setback(message, { status, retryAfter: delayIn(response.header('retry-after')) })
+  }
+  if (code && DAMAGE.includes(code)) return new IntegrityError(code, message)
+  const advice =
+    status === 401 ? ` Give the token with --token or LONGHAUL_TOKEN, and --server ${url.origin}.` : ''
+  return new ServerError(status, code ?? `http_${status}`, message + advice)
+}
+
+function describe({ status, url, header }: Response, code: string | undefined, body: string): string {
+  try {
+    const detail = decodeURI(header(HEADER.detail) ?? '') || JSON.parse(body).detail
+    if (code && typeof detail === 'string') return printable(detail.slice(0, 1000))
+  } catch {
+    // Not one of our problems, so described by its status.
+  }
+  const excerpt = /^\s*(<|$)/.test(body) ? '' : `: ${printable(body.trim().slice(0, 200))}`
+  return (
+    `${url.origin} answered ${status} ${http.STATUS_CODES[status] ?? ''}`.trim() +
+    `${excerpt}.`.replace(/\.\.$/, '.')
+  )
+}
+
+function delayIn(retryAfter = ''): number {
+  const delay = /^\d+$/.test(retryAfter) ? Number(retryAfter) * 1000 : Date.parse(retryAfter) - Date.now()
+  return Math.max(0, delay || 0)
+}

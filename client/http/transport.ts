@@ -1,0 +1,224 @@
+/** HTTP for the library: redirects, failures, and who may see credentials. */
+
+import { createHash } from 'node:crypto'
+import type { Readable } from 'node:stream'
+import type { Dispatcher } from 'undici'
+import { codeOf } from '../../platform/system-error.js'
+import { messageOf, printable } from '../../protocol/text.js'
+import { MiB, sha256OfDigestField } from '../../protocol/wire.js'
+import { LonghaulError } from '../errors.js'
+import type { Settings } from '../settings.js'
+import { Agents } from './agent.js'
+import { Answer } from './answer.js'
+import { Setback } from './retry.js'
+import { Silence } from './stall-watch.js'
+import { decodeLeniently, isUrl, resolveUrl } from './urls.js'
+
+const MOST_REDIRECTS = 10
+const LARGEST_ANSWER = 128 * MiB
+
+const UNREACHED: Record<string, string> = {
+  ECONNREFUSED: 'the connection was refused',
+  ENOTFOUND: 'its name is not known',
+  EAI_AGAIN: 'its name could not be looked up',
+  EHOSTUNREACH: 'there is no route to it',
+  ENETUNREACH: 'the network is unreachable',
+  UND_ERR_CONNECT_TIMEOUT: 'it did not accept the connection in time',
+}
+/** In bytes a millisecond: 64 kbit/s, less the packets' own headers. */
+const SLOWEST_LINK = 7
+/** How much of a body can lie in buffers along the way, where its progress cannot be seen. */
+const MOST_BUFFERED = 8 * MiB
+
+export interface Request {
+  method: Dispatcher.HttpMethod
+  url: URL
+  headers?: Record<string, string>
+  /** A function, because a redirect needs the body again. */
+  body?: () => AsyncIterable<Buffer> | Buffer | string
+  /** How fast the last body went, in bytes a millisecond. Without it, the slowest link is assumed. */
+  rate?: number
+  /** The root of the Longhaul server that must be the one to answer. */
+  root?: URL
+}
+
+export interface Response {
+  status: number
+  /** Where the answer came from, after redirects. */
+  url: URL
+  header(name: string): string | undefined
+  /** Use exactly one of these three. A chunk is valid only until the next is asked for. */
+  chunks(): AsyncIterable<Buffer>
+  bytes(): Promise<Buffer>
+  discard(): void
+}
+
+export class Transport {
+  /** The roots of the servers that are known to be Longhaul. */
+  readonly known = new Set<string>()
+  /** How fast the last upload went, in bytes a millisecond. */
+  uploadRate: number | undefined
+  readonly #settings: Settings
+  readonly #agents: Agents
+  readonly #answered = new Set<string>()
+  #bodiesInFlight = 0
+
+  constructor(settings: Settings) {
+    this.#settings = settings
+    this.#agents = new Agents(settings)
+  }
+
+  /** `home` is the origin that the caller named. Network failures become setbacks; any status is returned. */
+  async send(request: Request, home: string, signal: AbortSignal): Promise<Response> {
+    let { url, method, body } = request
+    for (let redirects = 0; ; redirects++) {
+      const headers = { ...this.#credentialsFor(url, home), ...request.headers }
+      const response = await this.#sendOnce({ ...request, method, url, headers, body }, signal).catch(
+        (error: unknown) => {
+          // A server that has been trusted does not become another. Something is answering in its place.
+          const hasAnswered =
+            this.#answered.has(url.origin) || (redirects > 0 && this.known.has(request.root?.href ?? ''))
+          const isStandIn =
+            hasAnswered && error instanceof LonghaulError && error.code === 'untrusted_certificate'
+          throw isStandIn ? new Setback(error.message, { cause: error }) : error
+        },
+      )
+      const location = [301, 302, 303, 307, 308].includes(response.status) && response.header('location')
+      if (!location) return response
+      response.discard()
+      const next = URL.canParse(location, url.href) ? resolveUrl(location, url) : undefined
+      if (redirects === MOST_REDIRECTS || !next || !isUrl(next.href)) {
+        const message = `${url.origin} redirects in a loop, or to something that is not http.`
+        const isOutage = request.root && this.known.has(request.root.href)
+        throw isOutage ? new Setback(message) : new LonghaulError('bad_redirect', message)
+      }
+      if (response.status === 303 && method !== 'HEAD') [method, body] = ['GET', undefined]
+      url = next
+    }
+  }
+
+  close(): Promise<void> {
+    return this.#agents.close()
+  }
+
+  #credentialsFor(url: URL, home: string): Record<string, string> {
+    const { token, tokenOrigin = home, headers, serverHeaders } = this.#settings
+    const basic = Buffer.from(`${decodeLeniently(url.username)}:${decodeLeniently(url.password)}`).toString(
+      'base64',
+    )
+    return {
+      'user-agent': 'longhaul',
+      'accept-encoding': 'identity',
+      ...(token && url.origin === tokenOrigin && { authorization: `Bearer ${token}` }),
+      ...((url.username || url.password) && { authorization: `Basic ${basic}` }),
+      ...(url.origin === tokenOrigin && serverHeaders),
+      ...(url.origin === home && headers),
+    }
+  }
+
+  async #sendOnce({ method, url, headers, body, rate }: Request, signal: AbortSignal): Promise<Response> {
+    signal.throwIfAborted()
+    const length = Math.min(MOST_BUFFERED, Number(headers?.['content-length'] ?? 0))
+    let sharing = 1
+    const allowance = (): number => {
+      sharing = Math.max(sharing, this.#bodiesInFlight)
+      return answer.status > 0 ? 0 : length / (rate ? rate / 1.5 : SLOWEST_LINK / sharing)
+    }
+    const answer: Answer = new Answer(signal, this.#settings.stallTimeout, allowance)
+    // Kept apart, so that a failure to read our own file is not mistaken for the network's.
+    let bodyFailure: unknown
+    async function* watched(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+      const { watch } = answer
+      try {
+        watch.isHeldUp = true
+        for await (const chunk of chunks) {
+          watch.isHeldUp = false
+          watch.stir()
+          yield chunk
+          watch.isHeldUp = true
+        }
+      } catch (error) {
+        bodyFailure = error
+        throw error
+      } finally {
+        watch.isHeldUp = false
+      }
+    }
+    const content = body?.()
+    const isStream = typeof content === 'object' && Symbol.asyncIterator in content
+    const explain = (error: unknown): unknown =>
+      signal.aborted ? signal.reason : (bodyFailure ?? this.#explain(error, url))
+    const sent = isStream ? (watched(content) as unknown as Readable) : content
+    const path = url.pathname + url.search
+    this.#agents
+      .for(url)
+      .dispatch(
+        { origin: url.origin, path, method, headers, body: sent, headersTimeout: 0, bodyTimeout: 0 },
+        answer,
+      )
+    this.#bodiesInFlight += Math.sign(length)
+    try {
+      await answer.arrival()
+    } catch (error) {
+      throw explain(error)
+    } finally {
+      this.#bodiesInFlight -= Math.sign(length)
+    }
+    this.#answered.add(url.origin)
+    return wrap(answer, url, explain)
+  }
+
+  #explain(error: unknown, url: URL): unknown {
+    const code = codeOf(error) ?? codeOf((error as Error).cause) ?? ''
+    const detail = printable(messageOf(error))
+    const isNew = !this.#answered.has(url.origin)
+    if (/CERT|SELF_SIGNED|UNABLE_TO_(VERIFY|GET)/.test(code)) {
+      const advice = 'For a private CA, pass its certificate with --cacert.'
+      return new LonghaulError('untrusted_certificate', `Cannot trust ${url.origin}: ${detail}. ${advice}`, {
+        cause: error,
+      })
+    }
+    if (isNew && (code === 'ERR_SSL_WRONG_VERSION_NUMBER' || code === 'ERR_SSL_PACKET_LENGTH_TOO_LONG')) {
+      return new LonghaulError('not_tls', `${url.host} does not speak TLS. Try http:// instead.`, {
+        cause: error,
+      })
+    }
+    if (code === 'UND_ERR_INVALID_ARG' || /^Proxy response \(4/.test(detail)) {
+      return new LonghaulError('request_refused', `The request to ${url.origin} was not sent: ${detail}.`, {
+        cause: error,
+      })
+    }
+    const unreached =
+      UNREACHED[code] ?? (isNew && /^HPE_INVALID_CONSTANT/.test(code) ? 'it does not speak HTTP' : undefined)
+    if (unreached)
+      return new Setback(`Cannot reach ${url.origin}: ${unreached}.`, { isFirstContact: isNew, cause: error })
+    const what = error instanceof Silence ? 'went silent' : `broke (${detail})`
+    return new Setback(`The connection to ${url.origin} ${what}.`, { cause: error })
+  }
+}
+
+function wrap(answer: Answer, url: URL, explain: (error: unknown) => unknown): Response {
+  const { status, headers } = answer
+  const header = (name: string): string | undefined => headers[name]?.toString()
+  async function* chunks(): AsyncGenerator<Buffer> {
+    try {
+      yield* answer.body()
+    } catch (error) {
+      throw explain(error)
+    }
+  }
+  const bytes = async (): Promise<Buffer> => {
+    const pieces: Buffer[] = []
+    let length = 0
+    for await (const piece of chunks()) {
+      length += piece.length
+      if (length > (status < 400 ? LARGEST_ANSWER : MiB)) break
+      pieces.push(Buffer.from(piece))
+    }
+    const whole = Buffer.concat(pieces)
+    const digest = sha256OfDigestField(header('content-digest'))
+    if (!digest || digest === createHash('sha256').update(whole).digest('hex')) return whole
+    throw new Setback(`An answer from ${url.origin} was damaged on the way.`)
+  }
+  return { status, url, header, chunks, bytes, discard: () => answer.discard() }
+}

@@ -1,0 +1,115 @@
+import progressStream from 'progress-stream'
+import { MiB } from '../../protocol/wire.js'
+import type { Progress } from '../types.js'
+
+const INTERVAL = 200
+/** The rate is averaged over this many seconds. */
+const WINDOW = 5
+/** The speedometer needs only lengths, and real chunks would be freed or reused while it held them. */
+const STAND_IN = Buffer.allocUnsafeSlow(MiB)
+
+/** One file's share of a meter. */
+export interface Gauge {
+  /** What this file has put on the network. */
+  readonly bytes: number
+  /** This many bytes have crossed the network. */
+  count(bytes: number): void
+  /** The position has moved, forwards or back. */
+  advance(bytes: number): void
+  /** Sets the position, and the size where it was not known beforehand. */
+  reset(position: number, size?: number | null): void
+  verifying(): void
+}
+
+/** Measures a call, of one file or many, and reports its progress. */
+export class Meter {
+  readonly #report: ((progress: Progress) => void) | undefined
+  readonly #onFailure: (error: unknown) => void
+  readonly #speedometer = progressStream({ speed: WINDOW, time: 0, drain: true })
+  readonly #state: Pick<Progress, 'phase' | 'position' | 'size' | 'files'> = {
+    phase: 'transferring',
+    position: 0,
+    size: null,
+  }
+  #timer: NodeJS.Timeout | undefined
+  #startedAt = 0
+  #bytes = 0
+  #measured = 0
+
+  /** `report` runs on a timer, where nobody could catch what it throws, so that goes to `onFailure`. */
+  constructor(report: ((progress: Progress) => void) | undefined, onFailure: (error: unknown) => void) {
+    this.#report = report
+    this.#onFailure = onFailure
+  }
+
+  expectFiles(total: number, size: number): void {
+    Object.assign(this.#state, { size, files: { done: 0, total } })
+    this.#start()
+  }
+
+  fileDone(): void {
+    const { files } = this.#state
+    this.#state.files = files && { ...files, done: files.done + 1 }
+  }
+
+  gauge(): Gauge {
+    const state = this.#state
+    let own = 0
+    const gauge = {
+      bytes: 0,
+      count: (bytes: number): void => {
+        gauge.bytes += bytes
+        this.#bytes += bytes
+        this.#startedAt ||= Date.now()
+      },
+      advance: (bytes: number): void => {
+        own += bytes
+        state.position += bytes
+      },
+      reset: (position: number, size?: number | null): void => {
+        gauge.advance(position - own)
+        if (!state.files) Object.assign(state, { phase: 'transferring', size: size ?? state.size })
+        this.#start()
+      },
+      verifying: (): void => {
+        if (!state.files) state.phase = 'verifying'
+        this.#start()
+      },
+    }
+    return gauge
+  }
+
+  stop(): void {
+    if (this.#timer) this.#tick()
+    clearInterval(this.#timer)
+    this.#speedometer.destroy()
+  }
+
+  /** Not before the starting position is known, so that a resumed transfer never shows zero. */
+  #start(): void {
+    if (this.#timer || !this.#report) return
+    this.#timer = setInterval(() => this.#tick(), INTERVAL).unref()
+    this.#tick()
+  }
+
+  #tick(): void {
+    const { position, size } = this.#state
+    while (this.#measured < this.#bytes) {
+      const standIn = STAND_IN.subarray(0, this.#bytes - this.#measured)
+      this.#speedometer.write(standIn)
+      this.#measured += standIn.length
+    }
+    const seconds = Math.max(0.05, (Date.now() - this.#startedAt) / 1000)
+    // The moving average reads low until its window has filled.
+    const bytesPerSecond = Math.round(
+      seconds < WINDOW ? this.#bytes / seconds : this.#speedometer.progress().speed,
+    )
+    const secondsLeft =
+      size !== null && bytesPerSecond > 0 ? Math.ceil(Math.max(0, size - position) / bytesPerSecond) : null
+    try {
+      this.#report?.({ ...this.#state, bytesPerSecond, secondsLeft })
+    } catch (error) {
+      this.#onFailure(error)
+    }
+  }
+}

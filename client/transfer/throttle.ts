@@ -1,0 +1,33 @@
+import { pause } from '../../platform/concurrency.js'
+
+/** Time lost between requests is made up, but no more than this, so a long stall ends in no burst. */
+const CATCH_UP = 250
+
+/** Holds every connection of a call, together, to a rate. */
+export class Throttle {
+  /** In bytes a second. */
+  readonly rate: number
+  #freeAt: number | undefined
+
+  constructor(rate: number = Number.POSITIVE_INFINITY) {
+    this.rate = rate
+  }
+
+  /** Passes `chunks` on, cut small enough that the flow is even. */
+  pace(chunks: AsyncIterable<Buffer>, signal: AbortSignal): AsyncIterable<Buffer> {
+    return Number.isFinite(this.rate) ? this.#paced(chunks, signal) : chunks
+  }
+
+  async *#paced(chunks: AsyncIterable<Buffer>, signal: AbortSignal): AsyncGenerator<Buffer> {
+    const step = Math.ceil(this.rate / 50)
+    for await (const chunk of chunks) {
+      for (let start = 0; start < chunk.length; start += step) {
+        const slice = chunk.subarray(start, start + step)
+        const now = performance.now()
+        this.#freeAt = Math.max(this.#freeAt ?? now, now - CATCH_UP) + (slice.length / this.rate) * 1000
+        if (this.#freeAt - now >= 1) await pause(this.#freeAt - now, signal)
+        yield slice
+      }
+    }
+  }
+}

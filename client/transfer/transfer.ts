@@ -1,0 +1,39 @@
+import { createHash } from 'node:crypto'
+import { Follower } from '../../integrity/follower.js'
+import { withFile } from '../../platform/durable.js'
+import { quoted } from '../../protocol/text.js'
+import { LocalFileError } from '../errors.js'
+import type { Call } from '../http/call.js'
+import type { Gauge } from './progress.js'
+import type { Throttle } from './throttle.js'
+
+/** What moving one file needs. */
+export interface Transfer {
+  call: Call
+  gauge: Gauge
+  throttle: Throttle
+  connections: number
+}
+
+export function sha256Of(content: Buffer | string): string {
+  return createHash('sha256').update(content).digest('hex')
+}
+
+export async function hashFile(
+  path: string,
+  size: number,
+  signal: AbortSignal,
+  options: { sums?: boolean } = {},
+): Promise<{ sha256: string; sums: number[] }> {
+  const follower = new Follower(path, options)
+  try {
+    if (
+      size === 0 &&
+      (await withFile(path, 'r', (file) => file.read(Buffer.alloc(1), 0, 1, 0))).bytesRead > 0
+    )
+      throw new LocalFileError('unreadable', path, `${quoted(path)} has more content than its size says.`)
+    return { sha256: await follower.digest(size, signal), sums: follower.sums() }
+  } finally {
+    follower.close()
+  }
+}

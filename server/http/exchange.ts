@@ -1,0 +1,76 @@
+import type { Context } from 'koa'
+import { type Caller, NOBODY } from '../access/caller.js'
+import { describeRequest } from '../hooks/payload.js'
+import type { Settings } from '../options.js'
+import type { Body, Sender } from '../uploads/inputs.js'
+import { rootUrl } from './addresses.js'
+import { setForeignHeaders } from './errors.js'
+import { bodyLengthOf, isHttp2 } from './request.js'
+import { inviteBody } from './respond.js'
+
+interface Address {
+  requestId: string
+  /** The method, after `X-HTTP-Method-Override`. */
+  method: string
+  /** The path within our routes: without the prefix or a link's part. */
+  path: string
+  /** The `/s/…` or `/i/…` in front of the path, if the request came through a link. */
+  linkPath: string
+}
+
+/** One request, with what has been learned about it. It is kept off `ctx`, which may be a host app's. */
+export class Exchange implements Address {
+  readonly ctx: Context
+  readonly requestId: string
+  readonly method: string
+  readonly path: string
+  readonly linkPath: string
+  /** The decoded value of the route's parameter. */
+  parameter = ''
+  caller: Caller = NOBODY
+  /** For the log. */
+  fileId: string | undefined
+  readonly #settings: Settings
+
+  constructor(ctx: Context, settings: Settings, { requestId, method, path, linkPath }: Address) {
+    this.ctx = ctx
+    this.requestId = requestId
+    this.method = method
+    this.path = path
+    this.linkPath = linkPath
+    this.#settings = settings
+  }
+
+  /** The URL of our `/`, without the slash. */
+  get rootUrl(): string {
+    return rootUrl(this.ctx, this.#settings)
+  }
+
+  fileUrl(id: string): string {
+    return `${this.rootUrl}${this.linkPath}/files/${encodeURIComponent(id)}`
+  }
+
+  /** Relative, so that it holds behind any proxy. */
+  recordPath(id: string): string {
+    const depth = this.path.split('/').length - 2
+    const isBareLink = this.path === '/' && !this.ctx.path.endsWith('/')
+    const root = isBareLink ? `${this.linkPath.slice('/s/'.length)}/` : '../'.repeat(depth)
+    return `${root}api/files/${encodeURIComponent(id)}`
+  }
+
+  /** The caller, as the upload core takes it. */
+  sender(): Sender {
+    const { ctx, caller, method, path } = this
+    const { hooksHttp, prefix } = this.#settings
+    const request = hooksHttp ? describeRequest(ctx.req, method, prefix + path + ctx.search) : undefined
+    return { caller, request, onHookHeaders: (headers) => setForeignHeaders(ctx, headers) }
+  }
+
+  /** The request's body, as the upload core takes it. */
+  body(): Body {
+    const { req } = this.ctx
+    // A chunk can be freed only if it came from the HTTP/1.1 parser and nobody else listens for it.
+    const ownsChunks = !isHttp2(req) && req.listenerCount('data') === 0
+    return { stream: req, length: bodyLengthOf(req), ownsChunks, onWanted: () => inviteBody(this.ctx) }
+  }
+}

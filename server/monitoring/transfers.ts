@@ -1,0 +1,81 @@
+import { randomUUID } from 'node:crypto'
+import type { Store, Transfer } from '../../storage/store.js'
+
+export const TICK = 1000
+
+export interface Tracker {
+  /** `bytes` more have crossed the socket, which brings the transfer to `position`. */
+  moved(bytes: number, position: number): void
+  end(): void
+}
+
+interface Running extends Omit<Transfer, 'key' | 'bytesPerSecond'> {
+  key?: string
+  sinceTick: number
+}
+
+/** Counts the bytes that move, and keeps track of the transfers under way on every server. */
+export class TransferMonitor {
+  readonly totals = { upload: 0, download: 0 }
+  readonly rates = { upload: 0, download: 0 }
+  readonly #store: Store
+  readonly #running = new Set<Running>()
+  readonly #announced = new Map<string, { transfer: Transfer; at: number }>()
+  readonly #timer = setInterval(() => this.#tick(), TICK).unref()
+  #lastTick = { at: Date.now(), upload: 0, download: 0 }
+
+  constructor(store: Store) {
+    this.#store = store
+    store.watchTransfers((transfers) => {
+      for (const transfer of transfers) this.#announced.set(transfer.key, { transfer, at: Date.now() })
+    })
+  }
+
+  track(id: string, direction: Transfer['direction'], position: number): Tracker {
+    const running: Running = { id, direction, position, sinceTick: 0 }
+    this.#running.add(running)
+    return {
+      moved: (bytes, reached) => {
+        this.totals[direction] += bytes
+        running.sinceTick += bytes
+        running.position = reached
+      },
+      end: () => void this.#running.delete(running),
+    }
+  }
+
+  count(direction: Transfer['direction']): number {
+    return [...this.#running].filter((running) => running.direction === direction).length
+  }
+
+  everywhere(): Transfer[] {
+    this.#forgetEnded()
+    return Array.from(this.#announced.values(), ({ transfer }) => transfer)
+  }
+
+  close(): void {
+    clearInterval(this.#timer)
+  }
+
+  #tick(): void {
+    const now = Date.now()
+    const perSecond = (bytes: number): number =>
+      Math.round((bytes * 1000) / Math.max(1, now - this.#lastTick.at))
+    for (const direction of ['upload', 'download'] as const) {
+      this.rates[direction] = perSecond(this.totals[direction] - this.#lastTick[direction])
+    }
+    const transfers = Array.from(this.#running, (running): Transfer => {
+      running.key ??= randomUUID().slice(0, 13)
+      const { key, id, direction, position, sinceTick } = running
+      running.sinceTick = 0
+      return { key, id, direction, position, bytesPerSecond: perSecond(sinceTick) }
+    })
+    this.#lastTick = { at: now, ...this.totals }
+    this.#forgetEnded()
+    if (transfers.length > 0) this.#store.announce(transfers)
+  }
+
+  #forgetEnded(): void {
+    for (const [key, { at }] of this.#announced) if (Date.now() - at > 1.5 * TICK) this.#announced.delete(key)
+  }
+}

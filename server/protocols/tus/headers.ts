@@ -1,0 +1,78 @@
+/** The parts of a tus request that @tus/server does not read, or answers with the wrong status. */
+import type { Context } from 'koa'
+import { decodeMetadata, encodeMetadata } from '../../../protocol/metadata.js'
+import { Problem } from '../../../protocol/problems.js'
+import { decodeSums } from '../../../protocol/sums.js'
+import { blockCount, blockOf, HEADER, LIMITS, TUS_CONTENT_TYPE, TUS_VERSION } from '../../../protocol/wire.js'
+import { headerText } from '../../http/respond.js'
+import type { Body, Draft } from '../../uploads/inputs.js'
+import { BodyChecksum } from './checksum.js'
+
+/** @tus/server answers 400, where tus says 412. */
+export function checkVersion(ctx: Context): void {
+  if (ctx.get('tus-resumable') === TUS_VERSION) return
+  const headers = { 'tus-version': TUS_VERSION, 'tus-resumable': TUS_VERSION }
+  throw new Problem(
+    'unsupported_version',
+    `A tus request needs the header "Tus-Resumable: ${TUS_VERSION}".`,
+    { headers },
+  )
+}
+
+export function hasUploadBytes(ctx: Context): boolean {
+  return ctx.request.type.trim().toLowerCase() === TUS_CONTENT_TYPE
+}
+
+/** @tus/server answers 400, where tus says 415. */
+export function checkContentType(ctx: Context): void {
+  if (hasUploadBytes(ctx)) return
+  throw new Problem(
+    'unsupported_media_type',
+    `Upload bytes need the header "Content-Type: ${TUS_CONTENT_TYPE}".`,
+  )
+}
+
+/** @tus/server refuses forms that real clients send, and does not give the header back as it came. */
+export function metadataOf(ctx: Context): Pick<Draft, 'metadata' | 'metadataHeader'> {
+  const header = ctx.get('upload-metadata')
+  const metadata = decodeMetadata(header)
+  return { metadata, metadataHeader: header === encodeMetadata(metadata) ? undefined : header }
+}
+
+export function uploadKeyOf(ctx: Context): string | undefined {
+  const key = headerText(ctx, HEADER.uploadKey)
+  if (key === undefined || /^[\w-]{22,128}$/.test(key)) return key
+  throw new Problem(
+    'bad_request',
+    'Longhaul-Upload-Key must be 22 to 128 random letters, digits, "-" or "_".',
+  )
+}
+
+/** Takes `Upload-Concat: final;…`. */
+export function partIdsIn(header: string): string[] {
+  return header
+    .slice('final;'.length)
+    .trim()
+    .split(/\s+/)
+    .map((url) => {
+      const id = /(?:^|\/)([0-9a-f]{32})\/?(?:[?#].*)?$/.exec(url)?.[1]
+      if (id) return id
+      throw new Problem('bad_request', 'Upload-Concat must list the URLs of partial uploads after "final;".')
+    })
+}
+
+/** Adds what the request says its bytes, from `start` on, must match. */
+export function withChecksums(ctx: Context, body: Body, start: number): Body {
+  const checked = { ...body, check: new BodyChecksum(ctx.req) }
+  const header = headerText(ctx, HEADER.blockSums)
+  if (header === undefined) return checked
+  const blockSums = decodeSums(header)
+  const { length } = body
+  // A proxy may send the body on without its length.
+  const wanted =
+    length === undefined ? blockSums?.length : length && blockCount(start + length) - blockOf(start)
+  if (blockSums && blockSums.length === wanted && wanted <= LIMITS.blocksPerRequest)
+    return { ...checked, blockSums }
+  const rule = `one CRC-32 for each block that the body touches, ${LIMITS.blocksPerRequest} at most, in base64`
+  throw new Problem('bad_request', `Longhaul-Block-Checksums must hold ${rule}.`)
+}

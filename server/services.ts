@@ -1,0 +1,43 @@
+import type { Store } from '../storage/store.js'
+import type { Gate } from './access/gate.js'
+import type { Hooks } from './hooks/hooks.js'
+import { Health } from './monitoring/health.js'
+import type { Metrics } from './monitoring/metrics.js'
+import type { TransferMonitor } from './monitoring/transfers.js'
+import type { Settings } from './options.js'
+import { Admission } from './uploads/admission.js'
+import { Lifecycle } from './uploads/lifecycle.js'
+import { Receiver } from './uploads/receiver.js'
+import { Uploads } from './uploads/uploads.js'
+import { Verdicts } from './uploads/verdicts.js'
+import { UploadWatcher } from './uploads/watcher.js'
+
+interface Foundations {
+  settings: Settings
+  store: Store
+  gate: Gate
+  monitor: TransferMonitor
+  metrics: Metrics
+  /** Aborted when the server starts to shut down. */
+  closing: AbortSignal
+}
+
+/** The long-lived parts of one server. A route's handler picks what it needs, and passes on no more than that. */
+export interface Services extends Foundations {
+  uploads: Uploads
+  lifecycle: Lifecycle
+  verdicts: Verdicts
+  watcher: UploadWatcher
+  health: Health
+}
+
+export function createServices(foundations: Foundations, hooks: Hooks): Services {
+  const { settings, store, gate, monitor, metrics, closing } = foundations
+  const lifecycle = new Lifecycle(settings, store, hooks, metrics)
+  const watcher = new UploadWatcher(store, settings.idleTimeout, closing)
+  const verdicts = new Verdicts(watcher, lifecycle)
+  const admission = new Admission(settings, hooks, gate)
+  const receiver = new Receiver(admission, lifecycle, monitor)
+  const uploads = new Uploads({ store, admission, receiver, lifecycle, verdicts, closing })
+  return { ...foundations, uploads, lifecycle, verdicts, watcher, health: new Health(store) }
+}

@@ -1,0 +1,71 @@
+import { createHash, randomBytes } from 'node:crypto'
+import { checkMetadata, pathIn } from '../../protocol/metadata.js'
+import { Problem } from '../../protocol/problems.js'
+import { formatSize } from '../../protocol/text.js'
+import type { Quota } from '../../storage/quota.js'
+import { newUpload, type Upload } from '../../storage/upload.js'
+import type { Caller } from '../access/caller.js'
+import type { Links } from '../access/links.js'
+import type { Tokens } from '../access/tokens.js'
+import type { Hooks } from '../hooks/hooks.js'
+import type { Settings } from '../options.js'
+import type { Sender } from './inputs.js'
+
+type Limits = Pick<Settings, 'maxSize' | 'quota' | 'userQuota'>
+
+/** A random id; or, given `key`, one that this caller gets again for the same key. */
+export function newId(caller: Caller, key?: string): string {
+  if (key === undefined) return randomBytes(16).toString('hex')
+  const source = JSON.stringify([caller.user, caller.link?.id, key])
+  return createHash('sha256').update(source).digest('hex').slice(0, 32)
+}
+
+/** What every upload must pass, whichever way it comes in: limits, the `pre-create` hook, and quotas. */
+export class Admission {
+  readonly #limits: Limits
+  readonly #hooks: Hooks
+  readonly #accounts: { tokens: Tokens; links: Links }
+
+  constructor(limits: Limits, hooks: Hooks, accounts: { tokens: Tokens; links: Links }) {
+    this.#limits = limits
+    this.#hooks = hooks
+    this.#accounts = accounts
+  }
+
+  /** Returns the upload as it is to be created. The hook may have changed its metadata. */
+  async admit(sender: Sender, id: string, fields: Partial<Upload>): Promise<Upload> {
+    const draft = newUpload(id, { ...fields, owner: sender.caller.user, invitation: sender.caller.link?.id })
+    this.checkSize(draft.size ?? 0)
+    // Metadata that came as a header was measured as one.
+    if (draft.metadataHeader === undefined) checkMetadata(draft.metadata)
+    const { upload, headers } = await this.#hooks.preCreate(draft, sender.request)
+    sender.onHookHeaders?.(headers)
+    return { ...upload, name: pathIn(upload.metadata) }
+  }
+
+  checkSize(size: number): void {
+    const { maxSize } = this.#limits
+    if (size > maxSize)
+      throw new Problem('too_large', `The file is larger than this server's limit of ${formatSize(maxSize)}.`)
+  }
+
+  /** Every cap that an upload counts against. */
+  async quotasFor(
+    caller: Caller,
+    { owner, invitation }: Pick<Upload, 'owner' | 'invitation'>,
+  ): Promise<Quota[]> {
+    const { tokens, links } = this.#accounts
+    const quotas: Quota[] = []
+    if (invitation) {
+      const bytes = (caller.link ?? (await links.get(invitation)))?.maxSize
+      if (bytes) quotas.push({ bytes, invitation })
+    }
+    if (owner) {
+      const given = owner === caller.user ? caller.quota : undefined
+      const bytes = given ?? (await tokens.quotaOf(owner)) ?? this.#limits.userQuota
+      if (bytes) quotas.push({ bytes, owner })
+    }
+    if (this.#limits.quota) quotas.push({ bytes: this.#limits.quota })
+    return quotas
+  }
+}

@@ -1,0 +1,72 @@
+import type { Readable } from 'node:stream'
+import { onAbort, Wakeup } from '../../platform/concurrency.js'
+import { Problem } from '../../protocol/problems.js'
+import { KiB, MiB } from '../../protocol/wire.js'
+
+/** What all uploads together may hold between the socket and the store. */
+const BUDGET = 16 * MiB
+const LARGEST_BATCH = MiB
+/** A slow sender's bytes wait this long for company. */
+const LINGER = 50
+/** A sender of one-byte chunks must not fill memory with their wrappers. */
+const MOST_CHUNKS = 512
+
+let readers = 0
+
+/**
+ * Gathers a body's chunks so that each write is large. The next batch fills while the last is being
+ * written, and the socket is paused when it is full. After an interruption, what had arrived is still
+ * yielded before the error is thrown, and nothing later is. An empty batch is a quiet moment.
+ */
+export async function* coalesce(
+  body: Readable,
+  signal: AbortSignal,
+  quietAfter?: number,
+): AsyncGenerator<Buffer[]> {
+  const wakeup = new Wakeup()
+  let chunks: Buffer[] = []
+  let length = 0
+  let outcome: { error?: unknown } | undefined
+
+  const isFull = (): boolean =>
+    length >= Math.max(16 * KiB, Math.min(LARGEST_BATCH, BUDGET / (2 * readers))) ||
+    chunks.length >= MOST_CHUNKS
+  const take = (chunk: Buffer): void => {
+    chunks.push(chunk)
+    length += chunk.length
+    if (isFull()) body.pause()
+    if (chunks.length === 1 || isFull()) wakeup.wake()
+  }
+  const stop = (error?: unknown): void => {
+    outcome ??= { error }
+    body.off('data', take).pause()
+    wakeup.wake()
+  }
+  const ended = (): void => stop()
+  const cut = (): void =>
+    stop(new Problem('request_interrupted', 'The request ended before its body was complete.'))
+
+  if (body.readableEnded)
+    throw new Error('The request body was already read. Mount Longhaul before body parsers.')
+  readers++
+  body.on('data', take).once('end', ended).once('close', cut).on('error', cut).resume()
+  if (body.destroyed) cut()
+  const unlink = onAbort(signal, () => stop(signal.reason))
+  try {
+    while (!outcome || chunks.length > 0) {
+      if (!outcome && chunks.length === 0) await wakeup.wait(undefined, quietAfter)
+      if (!outcome && chunks.length > 0 && !isFull()) await wakeup.wait(undefined, LINGER)
+      const batch = chunks
+      chunks = []
+      length = 0
+      if (!outcome) body.resume()
+      yield batch
+    }
+    if (outcome.error) throw outcome.error
+  } finally {
+    readers--
+    unlink()
+    stop()
+    body.off('end', ended).off('close', cut)
+  }
+}

@@ -1,0 +1,15 @@
+import type { FileRecord } from '../../protocol/record.js'
+
+/** What a server tells its host program. Each event fires on the server that did the work, and is not stored. */
+export interface LonghaulEvents {
+  /** An upload exists. */
+  created: [file: FileRecord]
+  /** More of an upload is on disk. */
+  progress: [file: FileRecord]
+  /** A file is whole and its SHA-256 is known. */
+  finished: [file: FileRecord]
+  /** A file did not match its declared SHA-256, or lost bytes. */
+  failed: [file: FileRecord]
+  /** An upload or file was deleted, or expired. */
+  terminated: [file: FileRecord]
+}

@@ -1,0 +1,49 @@
+/** What a protocol's adapter hands to the upload core. */
+import type { Readable } from 'node:stream'
+import type { Upload } from '../../storage/upload.js'
+import type { Caller } from '../access/caller.js'
+import type { HookRequest } from '../hooks/payload.js'
+
+export interface Sender {
+  caller: Caller
+  /** The request as hooks describe it. */
+  request?: HookRequest
+  /** Takes the headers that the `pre-create` hook wants in the answer. */
+  onHookHeaders?(headers: Record<string, string>): void
+}
+
+/** An upload as its sender describes it. */
+export type Draft = Pick<Upload, 'size' | 'metadata' | 'metadataHeader' | 'concat'> & {
+  /** Makes the creation safe to repeat: this sender gets the same upload again for the same key. */
+  key?: string
+}
+
+export interface Body {
+  stream: Readable
+  /** Undefined if it shows only at the end. */
+  length?: number
+  /** The CRC-32 of each block that it touches, from the block's start to its end or the body's. */
+  blockSums?: number[]
+  check?: BodyCheck
+  /** Nobody else sees its chunks, so each can be freed after use. */
+  ownsChunks?: boolean
+  /** Called once nothing stands in its way. */
+  onWanted?(): void
+}
+
+/** A check over a whole body. */
+export interface BodyCheck {
+  /** If so, no byte of the body can be trusted before its end. */
+  readonly isExpected: boolean
+  add(chunk: Buffer): void
+  /** To be called when the body has ended. */
+  verify(): void
+}
+
+export interface Append {
+  /** Where the sender takes the upload to be. */
+  offset: number
+  /** The whole length, if the request says it. */
+  size?: number
+  body: Body
+}

@@ -1,0 +1,152 @@
+import { EventEmitter } from 'node:events'
+import { isDiskFull } from '../../platform/system-error.js'
+import { declaredSha256 } from '../../protocol/metadata.js'
+import { isProblem } from '../../protocol/problems.js'
+import type { Quota } from '../../storage/quota.js'
+import type { Lease, Store } from '../../storage/store.js'
+import { isPart, stateOf, type Upload } from '../../storage/upload.js'
+import type { Hooks } from '../hooks/hooks.js'
+import type { HookRequest } from '../hooks/payload.js'
+import type { Metrics } from '../monitoring/metrics.js'
+import type { Settings } from '../options.js'
+import type { LonghaulEvents } from './events.js'
+import { recordOf } from './record.js'
+
+const LONGEST_BACKOFF = 60_000
+
+type Verdict = Pick<Upload, 'sha256' | 'failure'>
+
+/** The stages of an upload's life, and who hears of each. */
+export class Lifecycle {
+  readonly events = new EventEmitter<LonghaulEvents>({ captureRejections: true })
+  readonly #settings: Settings
+  readonly #store: Store
+  readonly #hooks: Hooks
+  readonly #metrics: Metrics
+  readonly #failures = new Map<string, { count: number; retryAt: number; error?: unknown }>()
+
+  constructor(settings: Settings, store: Store, hooks: Hooks, metrics: Metrics) {
+    this.#settings = settings
+    this.#store = store
+    this.#hooks = hooks
+    this.#metrics = metrics
+    ;(this.events as EventEmitter).on('error', (error: unknown) => this.#listenerFailed(error))
+  }
+
+  /** False if the id is taken. */
+  async create(upload: Upload, quotas: Quota[]): Promise<boolean> {
+    const isNew = await this.#store.create(upload, quotas)
+    if (isNew) this.tell('created', upload)
+    return isNew
+  }
+
+  /** Creates and finishes a small file in one step. Undefined if the id is taken. */
+  async createWhole(
+    upload: Upload,
+    quotas: Quota[],
+    content: Buffer,
+    sha256: string,
+    request?: HookRequest,
+  ): Promise<Upload | undefined> {
+    const finished = { ...upload, ...judge(upload, sha256) }
+    let isNew = false
+    await this.#hooks.around('post-finish', finished, request, async () => {
+      isNew = await this.#store.create(finished, quotas, content)
+    })
+    if (!isNew) return undefined
+    this.tell('created', upload)
+    this.tell(finished.failure ? 'failed' : 'finished', finished)
+    return finished
+  }
+
+  /** Lets go of an upload. If it is whole, it is then verified in the background. */
+  async release(lease: Lease, request?: HookRequest): Promise<void> {
+    await lease.release()
+    if (stateOf(lease.upload) === 'verifying') void this.finish(lease.upload.id, request)
+  }
+
+  /**
+   * Takes a whole upload to `ready` or `failed`. It never throws and is safe to repeat: until its one
+   * stored change is made, the upload stays `verifying` and the sweep comes back to it.
+   */
+  async finish(id: string, request?: HookRequest): Promise<void> {
+    const failures = this.#failures.get(id) ?? { count: 0, retryAt: 0 }
+    if (Date.now() < failures.retryAt) return
+    let lease: Lease | undefined
+    try {
+      lease = await this.#store.acquireIfIdle(id)
+      if (!lease) return
+      this.#failures.delete(id)
+      if (stateOf(lease.upload) === 'verifying') await this.#verify(lease, request)
+    } catch (error) {
+      if (lease?.signal.aborted) return
+      // Whoever frees some space should not have to wait for long.
+      const wait = isOutOfRoom(error) ? 500 : Math.min(LONGEST_BACKOFF, 500 * 2 ** failures.count)
+      this.#failures.set(id, { count: failures.count + 1, retryAt: Date.now() + wait, error })
+      if (failures.count === 0 || !isOutOfRoom(error))
+        this.#settings.logger.error({ err: error, fileId: id }, 'could not finish an upload; will try again')
+    } finally {
+      await lease?.release()
+    }
+  }
+
+  /** Throws for an upload that stays `verifying` until somebody makes room. */
+  checkNotStuck(upload: Upload): void {
+    const { error } = this.#failures.get(upload.id) ?? {}
+    if (stateOf(upload) === 'verifying' && isOutOfRoom(error)) throw error
+  }
+
+  async terminate(lease: Lease, request?: HookRequest): Promise<void> {
+    const { upload } = lease
+    await this.#hooks.around('post-terminate', upload, request, () => lease.remove())
+    this.#failures.delete(upload.id)
+    this.tell('terminated', upload)
+  }
+
+  tell(event: keyof LonghaulEvents, upload: Upload): void {
+    if (isPart(upload)) return
+    if (event !== 'progress') {
+      this.#metrics.files.inc({ event })
+      const { id: fileId, size, owner, sha256, failure } = upload
+      const level = event === 'failed' ? 'warn' : 'info'
+      this.#settings.logger[level](
+        { fileId, size, owner, sha256, reason: failure?.detail },
+        `upload ${event}`,
+      )
+    }
+    try {
+      if (this.events.listenerCount(event) > 0) this.events.emit(event, recordOf(upload, this.#settings))
+    } catch (error) {
+      this.#listenerFailed(error)
+    }
+  }
+
+  async #verify(lease: Lease, request?: HookRequest): Promise<void> {
+    const verdict = await lease.digest().then(
+      (sha256) => judge(lease.upload, sha256),
+      (error: unknown): Verdict => {
+        if (!isProblem(error, 'upload_damaged')) throw error
+        return { sha256: null, failure: { code: 'upload_damaged', detail: error.message } }
+      },
+    )
+    await this.#hooks.around('post-finish', { ...lease.upload, ...verdict }, request, () =>
+      lease.update(verdict),
+    )
+    this.tell(verdict.failure ? 'failed' : 'finished', lease.upload)
+  }
+
+  #listenerFailed(error: unknown): void {
+    this.#settings.logger.error({ err: error }, 'an event listener failed')
+  }
+}
+
+function isOutOfRoom(error: unknown): boolean {
+  return isDiskFull(error) || isProblem(error, 'storage_full')
+}
+
+function judge(upload: Upload, sha256: string): Verdict {
+  const declared = declaredSha256(upload.metadata)
+  if (!declared || declared === sha256 || upload.inherited) return { sha256 }
+  const detail = `The file's SHA-256 is ${sha256}, but ${declared} was declared. Delete it and send it again.`
+  return { sha256: null, failure: { code: 'digest_mismatch', detail } }
+}

@@ -1,0 +1,137 @@
+/** The way of a byte from the socket to the store. */
+
+import { onAbort } from '../../platform/concurrency.js'
+import { freeChunks } from '../../platform/tuning/free-chunks.js'
+import { MiB } from '../../protocol/wire.js'
+import type { Lease, Writer } from '../../storage/store.js'
+import { reservedSizeOf } from '../../storage/upload.js'
+import type { Caller } from '../access/caller.js'
+import type { TransferMonitor } from '../monitoring/transfers.js'
+import type { Admission } from './admission.js'
+import { BodyValidator } from './body-validator.js'
+import { coalesce } from './coalesce.js'
+import type { Body } from './inputs.js'
+import type { Lifecycle } from './lifecycle.js'
+import { TooLong } from './refusals.js'
+
+const RESERVATION_STEP = 16 * MiB
+
+export class Receiver {
+  readonly #admission: Admission
+  readonly #lifecycle: Lifecycle
+  readonly #monitor: TransferMonitor
+
+  constructor(admission: Admission, lifecycle: Lifecycle, monitor: TransferMonitor) {
+    this.#admission = admission
+    this.#lifecycle = lifecycle
+    this.#monitor = monitor
+  }
+
+  /** Appends `body` to the upload. Whatever happens, what could be trusted is durable when it settles. */
+  async receive(caller: Caller, lease: Lease, body: Body): Promise<void> {
+    const { id, size, offset } = lease.upload
+    const validator = new BodyValidator(lease.upload, body)
+    const writer = await lease.openWriter()
+    const committer = new Committer(writer, validator, size, () =>
+      this.#lifecycle.tell('progress', lease.upload),
+    )
+    const tracker = this.#monitor.track(id, 'upload', offset)
+    const unlink = onAbort(lease.signal, () => committer.stop.abort(lease.signal.reason))
+    body.onWanted?.()
+    try {
+      for await (const chunks of coalesce(body.stream, committer.stop.signal, writer.cadence.interval)) {
+        const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0)
+        if (size === null) await this.#reserve(caller, lease, validator.received + length)
+        else if (validator.received + length > size) {
+          validator.distrust()
+          throw new TooLong(size)
+        }
+        await writer.write(chunks)
+        validator.add(chunks)
+        if (body.ownsChunks) freeChunks(chunks)
+        tracker.moved(length, validator.received)
+        committer.commitIfDue()
+      }
+      validator.end()
+    } finally {
+      unlink()
+      tracker.end()
+      await committer.commitRest().finally(() => writer.close())
+    }
+  }
+
+  /** A small file's whole body, checked, in memory. */
+  async gather(body: Body, signal: AbortSignal): Promise<Buffer> {
+    const validator = new BodyValidator({ offset: 0, tailSum: 0 }, body)
+    const pieces: Buffer[] = []
+    body.onWanted?.()
+    for await (const chunks of coalesce(body.stream, signal)) pieces.push(Buffer.concat(chunks))
+    validator.add(pieces)
+    validator.end()
+    this.#monitor.totals.upload += validator.received
+    return Buffer.concat(pieces)
+  }
+
+  /** An upload of unknown length reserves its room as it grows: in large steps while they fit. */
+  async #reserve(caller: Caller, lease: Lease, length: number): Promise<void> {
+    this.#admission.checkSize(length)
+    if (length <= reservedSizeOf(lease.upload)) return
+    const quotas = await this.#admission.quotasFor(caller, lease.upload)
+    const step = Math.min(RESERVATION_STEP, length)
+    await lease.reserve(length + step, quotas).catch(() => lease.reserve(length, quotas))
+  }
+}
+
+/** Commits in the background while bytes flow, so that the last flush is short and a crash costs little. */
+class Committer {
+  /** Aborted to stop receiving. A failed commit does so, because no later flush may vouch for its bytes. */
+  readonly stop = new AbortController()
+  readonly #writer: Writer
+  readonly #validator: BodyValidator
+  readonly #size: number | null
+  readonly #onCommit: () => void
+  #last: { offset: number; at: number }
+  #running: Promise<void> | undefined
+  #failure: { error: unknown } | undefined
+
+  constructor(writer: Writer, validator: BodyValidator, size: number | null, onCommit: () => void) {
+    this.#writer = writer
+    this.#validator = validator
+    this.#size = size
+    this.#onCommit = onCommit
+    this.#last = { offset: validator.trusted, at: Date.now() }
+  }
+
+  commitIfDue(): void {
+    const { trusted } = this.#validator
+    const gained = trusted - this.#last.offset
+    // The last byte waits for the end of the body, which may yet prove too long.
+    if (this.#running || this.#failure || gained <= 0 || trusted === this.#size) return
+    const { bytes, interval } = this.#writer.cadence
+    const boundary = trusted % bytes < gained ? trusted - (trusted % bytes) : undefined
+    if (boundary === undefined && Date.now() - this.#last.at < interval) return
+    this.#running = this.#commit(boundary).then(
+      () => {
+        this.#running = undefined
+      },
+      (error: unknown) => {
+        this.#failure = { error }
+        this.stop.abort(error)
+      },
+    )
+  }
+
+  async commitRest(): Promise<void> {
+    await this.#running
+    if (this.#failure) throw this.#failure.error
+    // Even with no new bytes: the commit records the activity that expiry counts from.
+    await this.#commit()
+  }
+
+  async #commit(boundary?: number): Promise<void> {
+    const progress = this.#validator.take(boundary)
+    this.#last = { offset: progress.offset, at: Date.now() }
+    await this.#writer.commit(progress)
+    this.#onCommit()
+  }
+}

@@ -1,0 +1,42 @@
+/** An upload as clients see it. */
+import { lookup } from 'mime-types'
+import type { FileRecord } from '../../protocol/record.js'
+import { expiryKind, isPart, nameOf, stateOf, type Upload } from '../../storage/upload.js'
+import type { Settings } from '../options.js'
+
+const MEDIA_TYPE = /^[\w.+-]{1,100}\/[\w.+-]{1,100}(; ?[\w-]{1,40}=[\w.,+-]{1,100}){0,4}$/
+
+export function mediaTypeOf(upload: Upload): string {
+  const { filetype, type } = upload.metadata
+  const given = [filetype, type].find(
+    (text) => text && MEDIA_TYPE.test(text) && text !== 'application/octet-stream',
+  )
+  const name = nameOf(upload)
+  return given ?? ((name.includes('.') && lookup(name)) || 'application/octet-stream')
+}
+
+export function expiryOf(upload: Upload, settings: Settings): Date | undefined {
+  const kind = expiryKind(upload)
+  const period = kind && (kind === 'finished' ? settings.expireFinished : settings.expireUnfinished)
+  const expiry = period ? new Date(upload.activeAt + period) : undefined
+  return expiry && !Number.isNaN(expiry.getTime()) ? expiry : undefined
+}
+
+export function recordOf(upload: Upload, settings: Settings): FileRecord {
+  return {
+    id: upload.id,
+    name: nameOf(upload),
+    size: upload.size,
+    offset: upload.offset,
+    state: stateOf(upload),
+    sha256: upload.sha256,
+    type: mediaTypeOf(upload),
+    owner: upload.owner,
+    createdAt: new Date(upload.createdAt).toISOString(),
+    expiresAt: expiryOf(upload, settings)?.toISOString() ?? null,
+    metadata: { ...upload.metadata },
+    ...(upload.invitation && { invitation: upload.invitation }),
+    ...(isPart(upload) && { partial: true }),
+    ...(upload.failure && { failure: upload.failure.detail }),
+  }
+}

@@ -1,0 +1,167 @@
+/**
+ * The upload core. It knows no protocol: the adapters in `protocols/` read requests and write answers, and
+ * everything between is here, so that limits, quotas, hooks and the promise hold for every way in.
+ */
+import { createHash } from 'node:crypto'
+import { crc32 } from 'node:zlib'
+import { noSuchFile, Problem } from '../../protocol/problems.js'
+import { LIMITS } from '../../protocol/wire.js'
+import type { Lease, Store } from '../../storage/store.js'
+import { isPart, stateOf, type Upload } from '../../storage/upload.js'
+import { type Admission, newId } from './admission.js'
+import type { Append, Body, Draft, Sender } from './inputs.js'
+import { join } from './join.js'
+import type { Lifecycle } from './lifecycle.js'
+import type { Receiver } from './receiver.js'
+import {
+  checkAppendable,
+  checkRemovable,
+  checkUsable,
+  offsetMismatch,
+  TooLong,
+  wrongLength,
+} from './refusals.js'
+import { type AddFile, allOrNothing } from './transaction.js'
+import type { Verdicts } from './verdicts.js'
+
+interface Parts {
+  store: Store
+  admission: Admission
+  receiver: Receiver
+  lifecycle: Lifecycle
+  verdicts: Verdicts
+  closing: AbortSignal
+}
+
+/** Each method takes the upload as its caller saw it. It checks that first, so that a refusal disturbs nobody, and again under the lease. */
+export class Uploads {
+  readonly #parts: Parts
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+  }
+
+  /** Creates an upload and appends `body`, if there is one. `onCreated` comes between, once it can be resumed. */
+  async create(
+    sender: Sender,
+    draft: Draft,
+    body?: Body,
+    onCreated?: (upload: Upload) => void,
+  ): Promise<Upload> {
+    const { store, admission, lifecycle, verdicts } = this.#parts
+    const { key, ...fields } = draft
+    const id = newId(sender.caller, key)
+    if (body) this.#checkFit({ offset: 0, size: draft.size }, body.length ?? 0)
+    if (key !== undefined && (await store.get(id))) return this.#createdBefore(id, draft)
+    const upload = await admission.admit(sender, id, fields)
+    const quotas = await admission.quotasFor(sender.caller, upload)
+    const length = body ? body.length : 0
+
+    // A small file that comes with its creation needs no checkpoints, and so a third of the flushes.
+    if (upload.size === length && length <= LIMITS.smallFile && !isPart(upload)) {
+      const content =
+        body && length > 0 ? await this.#parts.receiver.gather(body, this.#parts.closing) : Buffer.alloc(0)
+      const whole = { ...upload, offset: length, tailSum: crc32(content) }
+      const sha256 = createHash('sha256').update(content).digest('hex')
+      const finished = await lifecycle.createWhole(whole, quotas, content, sha256, sender.request)
+      return finished ? verdicts.confirmed(finished) : this.#createdBefore(id, draft)
+    }
+    if (!(await lifecycle.create(upload, quotas))) return this.#createdBefore(id, draft)
+    onCreated?.(upload)
+    if (!body || length === 0) return upload
+    const grown = await this.append(sender, upload, { offset: 0, body })
+    // The sender of a small file expects its SHA-256 at once, even if a proxy has dropped the body's length.
+    return grown.offset <= LIMITS.smallFile ? verdicts.await(grown) : grown
+  }
+
+  /** The upload with an offset that the next append will meet. It takes over from any request that is still open. */
+  async offsetOf(sender: Sender, seen: Upload): Promise<Upload> {
+    checkUsable(seen)
+    // A whole upload's bytes cannot change, and taking its lease would only interrupt its verification.
+    const upload = seen.offset === seen.size ? seen : await this.#underLease(sender, seen, async () => {})
+    return this.#parts.verdicts.confirmed(upload)
+  }
+
+  /** Returns the upload once the bytes are on disk. */
+  async append(sender: Sender, seen: Upload, append: Append): Promise<Upload> {
+    const { admission, receiver, verdicts } = this.#parts
+    const { size, body } = append
+    this.#checkAppend(seen, append)
+    if (seen.offset === seen.size) return verdicts.confirmed(seen)
+    const upload = await this.#underLease(sender, seen, async (lease) => {
+      this.#checkAppend(lease.upload, append)
+      if (size !== undefined && lease.upload.size === null) {
+        await lease.reserve(size, await admission.quotasFor(sender.caller, lease.upload))
+        await lease.update({ size })
+      }
+      if (stateOf(lease.upload) === 'receiving') await receiver.receive(sender.caller, lease, body)
+    })
+    return verdicts.confirmed(upload)
+  }
+
+  /** Makes one file out of whole parts, which it consumes. */
+  async join(
+    sender: Sender,
+    partIds: string[],
+    draft: Omit<Draft, 'size'> & { key: string },
+  ): Promise<Upload> {
+    return this.#parts.verdicts.confirmed(await join(this.#parts, sender, partIds, draft))
+  }
+
+  /** For files that cannot be resumed: all that `fill` adds are stored, or none. */
+  allOrNothing(
+    sender: Sender,
+    fill: (add: AddFile) => Promise<void>,
+    onWaiting: () => void,
+  ): Promise<Upload[]> {
+    return allOrNothing(this.#parts, sender, fill, onWaiting)
+  }
+
+  /** `check` may throw to keep the upload. */
+  async remove(sender: Sender, seen: Upload, check?: (upload: Upload) => void): Promise<void> {
+    const checkAll = (upload: Upload): void => {
+      checkRemovable(sender.caller, upload)
+      check?.(upload)
+    }
+    checkAll(seen)
+    await this.#underLease(sender, seen, (lease) => {
+      checkAll(lease.upload)
+      return this.#parts.lifecycle.terminate(lease, sender.request)
+    })
+  }
+
+  async #underLease(sender: Sender, seen: Upload, work: (lease: Lease) => Promise<void>): Promise<Upload> {
+    const lease = await this.#parts.store.acquire(seen.id)
+    try {
+      // An upload key can bring back the id of a deleted upload.
+      if (lease.upload.createdAt !== seen.createdAt) throw noSuchFile()
+      await work(lease)
+      return lease.upload
+    } finally {
+      await this.#parts.lifecycle.release(lease, sender.request)
+    }
+  }
+
+  #checkAppend(upload: Upload, { offset, size, body }: Append): void {
+    checkAppendable(upload)
+    if (offset !== upload.offset) throw offsetMismatch(upload, offset)
+    if (size !== undefined && (size < offset || size !== (upload.size ?? size))) throw wrongLength()
+    // A finished upload has room for nothing, and its request is not read to find that out.
+    this.#checkFit(
+      { offset, size: size ?? upload.size },
+      body.length ?? (stateOf(upload) === 'ready' ? 1 : 0),
+    )
+    this.#parts.admission.checkSize(size ?? 0)
+  }
+
+  #checkFit({ offset, size }: Pick<Upload, 'offset' | 'size'>, length: number): void {
+    if (size === null) this.#parts.admission.checkSize(offset + length)
+    else if (offset + length > size) throw new TooLong(size)
+  }
+
+  async #createdBefore(id: string, { size }: Draft): Promise<Upload> {
+    const upload = await this.#parts.store.get(id)
+    if (upload && upload.size === (size ?? upload.size)) return this.#parts.verdicts.confirmed(upload)
+    throw new Problem('bad_request', 'This upload key belongs to another upload. Use a new random key.')
+  }
+}
