@@ -53,6 +53,16 @@ export function wholeNumber(least: number, most: number): (text: string) => numb
   }
 }
 
+export function oneOf<const Choice extends string>(...choices: Choice[]): (text: string) => Choice {
+  return (text) => {
+    const choice = choices.find((known) => known === text.trim().toLowerCase())
+    if (choice) return choice
+    throw new Error(`must be one of ${choices.join(', ')}`)
+  }
+}
+
+export const autoOnOff: (text: string) => 'auto' | 'on' | 'off' = oneOf('auto', 'on', 'off')
+
 export function filled(text: string): string {
   if (text.trim() === '') throw new Error('must not be empty')
   return text

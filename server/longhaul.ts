@@ -5,7 +5,7 @@ import { Readable } from 'node:stream'
 import type { Middleware } from 'koa'
 import { onAbort } from '../platform/concurrency.js'
 import { noSuchFile } from '../protocol/problems.js'
-import { KiB } from '../protocol/wire.js'
+import { contentOf } from '../storage/content.js'
 import { shuttingDown } from '../storage/locks.js'
 import type { Store } from '../storage/store.js'
 import { Gate } from './access/gate.js'
@@ -70,7 +70,7 @@ export async function assemble(
     const longhaul: Longhaul = {
       middleware: createMiddleware(services, isAlone),
       events: services.lifecycle.events,
-      read: (id) => Readable.from(contentOf(store, id), { objectMode: false }),
+      read: (id) => Readable.from(finishedContent(store, id), { objectMode: false }),
       close: () => {
         closed ??= close()
         return closed
@@ -88,18 +88,9 @@ export async function assemble(
   }
 }
 
-async function* contentOf(store: Store, id: string): AsyncGenerator<Buffer> {
+async function* finishedContent(store: Store, id: string): AsyncGenerator<Buffer> {
   const upload = await store.get(id)
   if (!upload) throw noSuchFile()
   if (!upload.sha256) throw notFinished(upload)
-  const reader = await store.openReader(upload)
-  try {
-    for (let position = 0; position < upload.offset; position += 64 * KiB) {
-      const chunk = Buffer.allocUnsafeSlow(Math.min(64 * KiB, upload.offset - position))
-      await reader.read(chunk, position, upload.offset)
-      yield chunk
-    }
-  } finally {
-    reader.close()
-  }
+  yield* contentOf(store, upload)
 }

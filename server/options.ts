@@ -37,6 +37,8 @@ export interface LonghaulOptions {
   publicUrl?: string
   /** Trust the `X-Forwarded-*` headers. */
   behindProxy?: boolean
+  /** Whether the IETF draft's 104 is sent. Default `auto`: only where there is no sign of a proxy. */
+  interimResponses?: 'auto' | 'on' | 'off'
   /** Origins whose pages may call the server. */
   corsOrigins?: string[]
   /** An admin token. */
@@ -112,6 +114,8 @@ export function settle(options: LonghaulOptions): Settings {
   if (options.databaseUrl !== undefined && !isDatabaseUrl(options.databaseUrl)) {
     throw new TypeError('The option databaseUrl must be a postgres:// URL.')
   }
+  if (![undefined, 'auto', 'on', 'off'].includes(options.interimResponses))
+    throw new TypeError('The option interimResponses must be auto, on or off.')
   const silent = (): void => {}
   return {
     ...options,

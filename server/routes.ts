@@ -13,6 +13,7 @@ import { showAsset, showPage } from './api/page.js'
 import { showSession, signIn, signOut } from './api/session.js'
 import { download } from './download/download.js'
 import type { Exchange } from './http/exchange.js'
+import * as ietf from './protocols/ietf/handlers.js'
 import { postForm } from './protocols/one-shot/form.js'
 import { putFile } from './protocols/one-shot/put.js'
 import * as tus from './protocols/tus/handlers.js'
@@ -46,9 +47,20 @@ const wantsSharedFile = ({ ctx, linkPath }: Exchange): boolean =>
   linkPath.startsWith('/s/') && (!ctx.get('accept').includes('text/html') || ctx.get('range') !== '')
 
 export const ROUTES: readonly Route[] = [
-  { method: 'OPTIONS', path: '/files', access: 'public', handle: tus.describe },
-  { method: 'OPTIONS', path: '/files/:id', access: 'public', handle: tus.describe },
+  { method: 'OPTIONS', path: '/files', access: 'public', handle: describeProtocols },
+  { method: 'OPTIONS', path: '/files/:id', access: 'public', handle: describeProtocols },
   { method: 'POST', path: '/files', when: isForm, access: UPLOAD, handle: postForm },
+  { method: 'POST', path: '/files', when: ietf.isDraft, access: UPLOAD, handle: ietf.create },
+  { method: 'PUT', path: '/files/*name', when: ietf.isDraft, access: UPLOAD, handle: ietf.create },
+  {
+    method: 'HEAD',
+    path: '/files/:id',
+    when: ietf.isDraft,
+    access: UPLOAD,
+    handle: onFile(ietf.reportOffset),
+  },
+  { method: 'PATCH', path: '/files/:id', when: ietf.isDraft, access: UPLOAD, handle: onFile(ietf.append) },
+  { method: 'DELETE', path: '/files/:id', when: ietf.isDraft, access: UPLOAD, handle: onFile(ietf.cancel) },
   { method: 'POST', path: '/files', access: UPLOAD, handle: tus.create },
   { method: 'HEAD', path: '/files/:id', when: tus.isTus, access: UPLOAD, handle: onFile(tus.reportOffset) },
   { method: 'PATCH', path: '/files/:id', access: UPLOAD, handle: onFile(tus.append) },
@@ -73,6 +85,11 @@ export const ROUTES: readonly Route[] = [
   { method: 'GET', path: '/', when: wantsSharedFile, access: DOWNLOAD, handle: onFile(download, sharedFile) },
   { method: 'GET', path: '/', access: 'public', handle: showPage },
 ]
+
+function describeProtocols(exchange: Exchange, services: Services): Promise<void> {
+  ietf.describe(exchange, services)
+  return tus.describe(exchange, services)
+}
 
 /** Someone else's file is answered exactly like one that does not exist. */
 function onFile(

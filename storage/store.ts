@@ -54,7 +54,7 @@ export interface Lease {
   openWriter(): Promise<Writer>
   /** Sets aside room for the upload to grow to `length`, or throws a 507 problem. */
   reserve(length: number, quotas: Quota[]): Promise<void>
-  update(changes: Partial<Pick<Upload, 'size' | 'sha256' | 'failure'>>): Promise<void>
+  update(changes: Partial<Pick<Upload, 'size' | 'isOpen' | 'sha256' | 'failure'>>): Promise<void>
   /** The SHA-256 of a whole upload. Afterwards its block checksums are complete. It can be repeated. */
   digest(): Promise<string>
   remove(): Promise<void>

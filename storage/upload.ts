@@ -33,6 +33,10 @@ export interface Upload {
   readonly unsummed?: true
   /** It cannot be resumed, so it is removed if its request fails. */
   readonly oneShot?: true
+  /** Its protocol has a mark for the end, which has not come. The file is whole without it once it has its length. */
+  readonly isOpen?: true
+  /** What the whole file must hash to, in hex by `node:crypto`'s names, beside a SHA-256 in the metadata. */
+  readonly digests?: Record<string, string>
   /** Another program had finished it before we first saw it. */
   readonly inherited?: true
   readonly failure?: { code: 'upload_damaged' | 'digest_mismatch'; detail: string }
@@ -65,7 +69,7 @@ export function stateOf(upload: Upload): FileState {
 }
 
 export function hasDeclaredDigest(upload: Upload): boolean {
-  return declaredSha256(upload.metadata) !== undefined
+  return declaredSha256(upload.metadata) !== undefined || upload.digests !== undefined
 }
 
 /** Whole, with a declared digest that is still to be checked. */

@@ -104,6 +104,8 @@ test('it works in an app on node:http2', async (context) => {
   expect(patched.stdout).toContain(`upload-offset: ${file.size}`)
   expect((await curl([`http://${host}/files/absent`])).json.code).toBe('not_found')
   expect((await curl([`http://${host}/api/files`])).json.files).toHaveLength(3)
+  const draft = ['-i', '-H', 'Upload-Draft-Interop-Version: 6', '-H', 'Upload-Complete: ?1', '-d', 'x']
+  expect((await curl([...draft, `http://${host}/files`])).stdout).toMatch(/HTTP\/2 104.*HTTP\/2 201/s)
   expect(hooks[0].Event.HTTPRequest.Header.Host).toEqual([host])
 })
 

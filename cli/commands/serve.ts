@@ -10,10 +10,7 @@ import * as values from '../values.js'
 
 const LOG_LEVELS = ['info', 'warn', 'error', 'silent']
 
-function logLevel(text: string): string {
-  if (LOG_LEVELS.includes(text.trim())) return text.trim()
-  throw new Error(`must be one of ${LOG_LEVELS.join(', ')}`)
-}
+const logLevel = values.oneOf(...LOG_LEVELS)
 
 export const serveCommand = defineCommand({
   name: 'serve',
@@ -91,6 +88,12 @@ export const serveCommand = defineCommand({
       parse: values.fullUrl,
     },
     behindProxy: { about: 'Trust the X-Forwarded-* headers' },
+    interimResponses: {
+      about: "Whether to send the IETF draft's 104: on, off, or auto, which is only where no proxy shows",
+      value: 'when',
+      parse: values.autoOnOff,
+      standard: 'auto',
+    },
     corsOrigin: {
       about: 'An origin whose pages may call the server; may be repeated',
       value: 'origin',
@@ -109,7 +112,12 @@ export const serveCommand = defineCommand({
       standard: 'see "longhaul hooks-secret"',
       isSecret: true,
     },
-    logLevel: { about: `One of ${LOG_LEVELS.join(', ')}`, value: 'level', parse: logLevel, standard: 'info' },
+    logLevel: {
+      about: `One of ${LOG_LEVELS.join(', ')}`,
+      value: 'level',
+      parse: logLevel,
+      standard: 'info',
+    },
   },
   examples: [
     'longhaul serve',

@@ -1,6 +1,5 @@
 /** What is known of the file to be downloaded, on a Longhaul server or any other. */
-import { isUtf8 } from 'node:buffer'
-import { parse as parseDisposition } from 'content-disposition-2'
+import { filenameIn } from '../../protocol/disposition.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { HEADER, sha256OfDigestField } from '../../protocol/wire.js'
 import { type Found, lookUp } from '../api/lookup.js'
@@ -114,7 +113,7 @@ export function sizeOf(response: Response): number | null {
 function plainRemote(url: URL, response: Response): Remote {
   return {
     url,
-    name: suggestedName(response) || lastSegment(url) || 'download',
+    name: filenameIn(response.header('content-disposition')) || lastSegment(url) || 'download',
     size: sizeOf(response),
     version: validatorOf(response),
     sha256: sha256OfDigestField(response.header('repr-digest')),
@@ -122,15 +121,5 @@ function plainRemote(url: URL, response: Response): Remote {
     takesRanges: { bytes: true, none: false }[response.header('accept-ranges')?.toLowerCase() ?? ''],
     opening: response,
     pageOrigin: pageOriginOf(response),
-  }
-}
-
-function suggestedName(response: Response): string | undefined {
-  try {
-    // Headers are read as Latin-1, but many servers send a name in plain UTF-8, and browsers take it so.
-    const bytes = Buffer.from(response.header('content-disposition') ?? '', 'latin1')
-    return parseDisposition(bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1')).parameters.filename
-  } catch {
-    return undefined
   }
 }

@@ -11,6 +11,7 @@ const EXPOSED = [
   'location, retry-after, x-request-id, etag, accept-ranges, content-range, content-disposition, repr-digest',
   'tus-resumable, tus-version, tus-extension, tus-max-size, tus-checksum-algorithm',
   'upload-offset, upload-length, upload-defer-length, upload-metadata, upload-concat, upload-expires',
+  'upload-complete, upload-incomplete, upload-limit, upload-draft-interop-version, accept-patch',
   HEADER.server,
   HEADER.tailSum,
   HEADER.sha256,

@@ -13,7 +13,7 @@ export interface Sender {
 }
 
 /** An upload as its sender describes it. */
-export type Draft = Pick<Upload, 'size' | 'metadata' | 'metadataHeader' | 'concat'> & {
+export type Draft = Pick<Upload, 'size' | 'metadata' | 'metadataHeader' | 'concat' | 'isOpen' | 'digests'> & {
   /** Makes the creation safe to repeat: this sender gets the same upload again for the same key. */
   key?: string
 }
@@ -29,6 +29,8 @@ export interface Body {
   ownsChunks?: boolean
   /** Called once nothing stands in its way. */
   onWanted?(): void
+  /** Hears of each offset that is on disk. */
+  onCommit?(upload: Upload): void
 }
 
 /** A check over a whole body. */
@@ -46,4 +48,6 @@ export interface Append {
   /** The whole length, if the request says it. */
   size?: number
   body: Body
+  /** The body's end is the upload's. */
+  isLast?: boolean
 }

@@ -1,7 +1,9 @@
+import { createHash } from 'node:crypto'
 import { EventEmitter } from 'node:events'
 import { isDiskFull } from '../../platform/system-error.js'
 import { declaredSha256 } from '../../protocol/metadata.js'
 import { isProblem } from '../../protocol/problems.js'
+import { contentOf } from '../../storage/content.js'
 import type { Quota } from '../../storage/quota.js'
 import type { Lease, Store } from '../../storage/store.js'
 import { isPart, stateOf, type Upload } from '../../storage/upload.js'
@@ -48,7 +50,7 @@ export class Lifecycle {
     sha256: string,
     request?: HookRequest,
   ): Promise<Upload | undefined> {
-    const finished = { ...upload, ...judge(upload, sha256) }
+    const finished = { ...upload, ...(await judge(upload, sha256, () => [content])) }
     let isNew = false
     await this.#hooks.around('post-finish', finished, request, async () => {
       isNew = await this.#store.create(finished, quotas, content)
@@ -123,7 +125,7 @@ export class Lifecycle {
 
   async #verify(lease: Lease, request?: HookRequest): Promise<void> {
     const verdict = await lease.digest().then(
-      (sha256) => judge(lease.upload, sha256),
+      (sha256) => judge(lease.upload, sha256, () => contentOf(this.#store, lease.upload, lease.signal)),
       (error: unknown): Verdict => {
         if (!isProblem(error, 'upload_damaged')) throw error
         return { sha256: null, failure: { code: 'upload_damaged', detail: error.message } }
@@ -144,9 +146,23 @@ function isOutOfRoom(error: unknown): boolean {
   return isDiskFull(error) || isProblem(error, 'storage_full')
 }
 
-function judge(upload: Upload, sha256: string): Verdict {
+/** `content` is read only for a declared digest other than the SHA-256. */
+async function judge(
+  upload: Upload,
+  sha256: string,
+  content: () => Iterable<Buffer> | AsyncIterable<Buffer>,
+): Promise<Verdict> {
+  const mismatch = (name: string, actual: string, declared: string): Verdict => {
+    const detail = `The file's ${name} is ${actual}, but ${declared} was declared. Delete it and send it again.`
+    return { sha256: null, failure: { code: 'digest_mismatch', detail } }
+  }
   const declared = declaredSha256(upload.metadata)
-  if (!declared || declared === sha256 || upload.inherited) return { sha256 }
-  const detail = `The file's SHA-256 is ${sha256}, but ${declared} was declared. Delete it and send it again.`
-  return { sha256: null, failure: { code: 'digest_mismatch', detail } }
+  if (declared && declared !== sha256 && !upload.inherited) return mismatch('SHA-256', sha256, declared)
+  for (const [algorithm, expected] of Object.entries(upload.digests ?? {})) {
+    const hash = createHash(algorithm)
+    for await (const chunk of content()) hash.update(chunk)
+    const actual = hash.digest('hex')
+    if (actual !== expected) return mismatch(algorithm, actual, expected)
+  }
+  return { sha256 }
 }

@@ -32,9 +32,10 @@ export class Receiver {
     const { id, size, offset } = lease.upload
     const validator = new BodyValidator(lease.upload, body)
     const writer = await lease.openWriter()
-    const committer = new Committer(writer, validator, size, () =>
-      this.#lifecycle.tell('progress', lease.upload),
-    )
+    const committer = new Committer(writer, validator, size, () => {
+      this.#lifecycle.tell('progress', lease.upload)
+      body.onCommit?.(lease.upload)
+    })
     const tracker = this.#monitor.track(id, 'upload', offset)
     const unlink = onAbort(lease.signal, () => committer.stop.abort(lease.signal.reason))
     body.onWanted?.()

@@ -30,7 +30,7 @@ export function offsetMismatch({ offset }: Upload, given: number | string): Prob
 export function wrongLength(): Problem {
   return new Problem(
     'bad_request',
-    "An upload's length cannot be changed once set, nor be less than its offset.",
+    "An upload's length cannot be changed once set, and must fit the bytes that are sent.",
   )
 }
 

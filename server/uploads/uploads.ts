@@ -87,7 +87,7 @@ export class Uploads {
     const { admission, receiver, verdicts } = this.#parts
     const { size, body } = append
     this.#checkAppend(seen, append)
-    if (seen.offset === seen.size) return verdicts.confirmed(seen)
+    if (seen.offset === seen.size && !(seen.isOpen && append.isLast)) return verdicts.confirmed(seen)
     const upload = await this.#underLease(sender, seen, async (lease) => {
       this.#checkAppend(lease.upload, append)
       if (size !== undefined && lease.upload.size === null) {
@@ -95,6 +95,10 @@ export class Uploads {
         await lease.update({ size })
       }
       if (stateOf(lease.upload) === 'receiving') await receiver.receive(sender.caller, lease, body)
+      if (!append.isLast) return
+      const { offset, size: known } = lease.upload
+      if (offset !== (known ?? offset)) throw wrongLength()
+      await lease.update({ size: offset, isOpen: undefined })
     })
     return verdicts.confirmed(upload)
   }

@@ -47,6 +47,8 @@ beforeAll(async () => {
   }
 })
 
+const DRAFT = { 'upload-draft-interop-version': 5 }
+const LAST = { ...DRAFT, 'upload-complete': '?1' }
 const FORM = { 'content-type': 'multipart/form-data; boundary=b' }
 const form = '--b\r\nContent-Disposition: form-data; name="f"; filename="f"\r\n\r\nx\r\n--b--\r\n'
 
@@ -65,6 +67,16 @@ const CASES = [
   ['OPTIONS /files', 204, PUBLIC],
   ['OPTIONS /files/:id', 204, PUBLIC],
   ['POST /files', 201, CREATE, { headers: FORM, body: form }],
+  ['POST /files', 201, CREATE, { headers: LAST, body: 'x' }],
+  ['PUT /files/*name', 201, CREATE, { headers: LAST, body: 'x' }],
+  ['HEAD /files/:id', 204, CHANGE, { headers: DRAFT }],
+  [
+    'PATCH /files/:id',
+    201,
+    CHANGE,
+    { headers: { ...DRAFT, 'upload-complete': '?0', 'upload-offset': 0 }, body: 'x', isUnfinished: true },
+  ],
+  ['DELETE /files/:id', 204, CHANGE, { headers: DRAFT }],
   ['POST /files', 201, CREATE, { headers: { ...TUS, 'upload-length': 5 } }],
   ['HEAD /files/:id', 200, CHANGE, { headers: TUS }],
   [

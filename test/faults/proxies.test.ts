@@ -2,12 +2,13 @@ import { readFile } from 'node:fs/promises'
 import { request as httpRequest } from 'node:http'
 import { createServer as createTlsServer } from 'node:https'
 import { connect } from 'node:net'
-import { expect, test } from 'vitest'
-import { MiB, sha256, sourceFile } from '../support/files'
+import { describe, expect, test } from 'vitest'
+import { draft } from '../support/draft'
+import { MiB, noise, sha256, sourceFile } from '../support/files'
 import { bearer, create, listen, send } from '../support/http'
 import { httpProxy } from '../support/http-proxy'
-import { certificate, nginx } from '../support/peers'
-import { needs, ROOT } from '../support/processes'
+import { caddy, certificate, nginx } from '../support/peers'
+import { needs, ROOT, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 
 const TOKEN = 'a-token-for-the-tests'
@@ -125,4 +126,48 @@ test('redirects are followed, and a token or header never goes to another origin
   expect(other.seen.filter(({ headers }) => headers.authorization || headers['x-key'])).toEqual([])
   await run('download', `${other.url}/files/source.bin`)
   expect(other.seen.filter(({ headers }) => headers.authorization)).toEqual([])
+})
+
+describe("the IETF draft's 104", () => {
+  const client = draft(6)
+  const content = noise(4 * MiB)
+  const STREAMING = 'proxy_http_version 1.1; proxy_request_buffering off; proxy_buffering off;'
+
+  test.for([
+    ['its defaults', [], ''],
+    ['HTTP/1.1 and no forwarded headers', [], STREAMING],
+    ['kept connections', ['--behind-proxy'], `${STREAMING} proxy_set_header Connection "";`],
+  ])('is not sent to nginx with %s, and uploads work', async ([_name, args, directives], context) => {
+    needs(context, 'nginx')
+    const server = await startServer(['--open', ...args])
+    const location = `proxy_pass ${server.url}; client_max_body_size 0; proxy_set_header Host $http_host;`
+    const front = await nginx(`location / { ${location} ${directives} }`)
+    expect(await client.create(front, true, content)).toMatchObject({
+      interim: [],
+      json: { sha256: sha256(content) },
+    })
+    const { location: url } = (await client.create(front, false, content.subarray(0, MiB))).headers
+    expect((await client.resume(url, content)).json.sha256).toBe(sha256(content))
+  })
+
+  test('passes Caddy once it is switched on, and a cut creation resumes', async (context) => {
+    needs(context, 'caddy')
+    const server = await startServer(['--open', '--behind-proxy'])
+    const front = await caddy(server.port)
+    expect(await client.create(front, true, content)).toMatchObject({ status: 201, interim: [] })
+    await server.restart(['--open', '--behind-proxy', '--interim-responses', 'on'])
+    const { request, url } = await client.begin(front, content, MiB)
+    await until(async () => (await server.record(url)).offset > 0)
+    request.destroy()
+    expect((await client.resume(url, content)).json.sha256).toBe(sha256(content))
+    expect(await client.create(front, true, content)).toMatchObject({
+      status: 201,
+      interim: [{ status: 104 }],
+    })
+  })
+
+  test('can be switched off', async () => {
+    const server = await startServer(['--interim-responses', 'off'])
+    expect(await client.create(server, true, 'x')).toMatchObject({ status: 201, interim: [] })
+  })
 })

@@ -9,6 +9,8 @@ export const BYTES = { ...TUS, 'content-type': 'application/offset+octet-stream'
 /** A request exactly as given: unlike fetch, it adds nothing and lets any header be set. */
 export function begin(method, url, headers = {}) {
   const request = httpRequest(url, { method, headers, agent: false, maxHeaderSize: 1 << 18 })
+  const interim = []
+  request.on('information', ({ statusCode, headers }) => interim.push({ status: statusCode, headers }))
   const answer = new Promise((resolve, reject) => {
     request.on('error', reject).on('response', (response) => {
       const { statusCode: status, headers } = response
@@ -19,12 +21,12 @@ export function begin(method, url, headers = {}) {
       response.toArray().then((chunks) => {
         const body = Buffer.concat(chunks)
         const json = /json$/.test(headers['content-type']) && body.length > 0 ? JSON.parse(body) : undefined
-        resolve({ status, headers, body, text: String(body), json })
+        resolve({ status, headers, interim, body, text: String(body), json })
       }, reject)
     })
   })
   answer.catch(() => {})
-  return { request, answer }
+  return { request, answer, interim }
 }
 
 export function send(method, url, headers = {}, body = undefined) {

@@ -1,11 +1,11 @@
 /** Other people's servers, and a certificate to put in front of ours. */
-import { readFile } from 'node:fs/promises'
+import { readFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { FileStore } from '@tus/file-store'
 import { Server } from '@tus/server'
 import { onTestFinished } from 'vitest'
 import { startNginx } from '../../dist/devtools/nginx.js'
-import { Sandbox } from '../../dist/devtools/sandbox.js'
+import { accepts, Sandbox } from '../../dist/devtools/sandbox.js'
 import { tempDir } from './files'
 import { listen } from './http'
 import { freePort, run } from './processes'
@@ -33,6 +33,17 @@ export function sandbox() {
 export async function nginx(directives) {
   const port = await freePort()
   await startNginx(sandbox(), port, directives)
+  return { port, url: `http://127.0.0.1:${port}` }
+}
+
+export async function caddy(upstream) {
+  const [port, dir] = [await freePort(), await tempDir()]
+  const site = `http://127.0.0.1:${port} {\nbind 127.0.0.1\nreverse_proxy 127.0.0.1:${upstream}\n}`
+  await writeFile(join(dir, 'Caddyfile'), `{\nadmin off\nauto_https off\n}\n${site}\n`)
+  const env = { XDG_CONFIG_HOME: dir, XDG_DATA_HOME: dir }
+  await sandbox()
+    .daemon('caddy', ['run'], { cwd: dir, env })
+    .until(() => accepts(port))
   return { port, url: `http://127.0.0.1:${port}` }
 }
 
