@@ -42,8 +42,14 @@ export class ProcessLock {
   /** Throws unless the lock is still held. It touches the disk only after a pause. */
   async confirm(): Promise<void> {
     this.lost.throwIfAborted()
-    while (clocks().some((now, clock) => now - (this.#provenAt[clock] as number) > PROVEN_FOR))
+    for (
+      let beats = 0;
+      clocks().some((now, clock) => now - (this.#provenAt[clock] as number) > PROVEN_FOR);
+      beats++
+    ) {
+      if (beats === 5) throw new Error('The disk is too slow for the lock on it to be kept.')
       await this.#beat()
+    }
   }
 
   /** With `keepDirectory`, taking the lock again needs no room on the disk. */

@@ -52,8 +52,8 @@ async function* gathered(
 export function announce({ call }: Transfer, remote: Remote, expected: string | undefined): void {
   if (expected && remote.sha256 && expected !== remote.sha256) throw mismatch(remote, remote.sha256, expected)
   remote.sha256 ??= expected
-  const encoding = remote.opening?.header('content-encoding')
-  if (encoding && encoding !== 'identity')
+  const { encoding } = remote
+  if (encoding)
     call.warn(
       'limited',
       `The server sends ${quoted(remote.name)} compressed with ${quoted(encoding)}, unasked. It is kept that way.`,

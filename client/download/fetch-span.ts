@@ -7,7 +7,7 @@ import type { Call } from '../http/call.js'
 import { doubted, Setback } from '../http/retry.js'
 import type { Response } from '../http/transport.js'
 import type { Transfer } from '../transfer/transfer.js'
-import { type Remote, sizeOf, validatorOf } from './remote.js'
+import { encodingOf, type Remote, sizeOf, validatorOf } from './remote.js'
 import { isUnlike, standIn } from './stand-ins.js'
 
 const MOST_STRANGERS = 8
@@ -57,7 +57,10 @@ export async function* fetchSpan(
         // From a 206 nothing more is coming, and reading to its end keeps the connection.
         if (position === end && response.status === 200 && end !== remote.size) return
       }
-      if (end === null && unwanted === 0) return
+      if (end === null && unwanted === 0) {
+        const endsByClosing = !response.header('content-length') && !response.header('transfer-encoding')
+        if (!endsByClosing || !(await hasMore(call, remote, position))) return
+      }
       if (position !== end) throw new Setback(`${remote.url.origin} sent less than was asked for.`)
     } catch (error) {
       if (position === end && error instanceof Setback) return
@@ -99,6 +102,15 @@ async function open(call: Call, remote: Remote, position: number, end: number | 
   return response
 }
 
+/** A body that ends when its connection closes looks whole even if it was cut. A range can tell. */
+async function hasMore(call: Call, { url }: Remote, position: number): Promise<boolean> {
+  const response = await call
+    .attempt({ method: 'GET', url, headers: { range: 'bytes=0-0' } })
+    .catch(() => undefined)
+  response?.discard()
+  return response?.status === 206 && (sizeOf(response) ?? 0) > position
+}
+
 function isStandIn(response: Response, { pageOrigin, version }: Remote): boolean {
   return isUnlike(response, { pageOrigin, hasValidator: version !== undefined })
 }
@@ -110,7 +122,10 @@ function startOf(response: Response, remote: Remote, position: number): number {
   // On a Longhaul server the marks and the block checksums see to this.
   if (
     !remote.longhaul &&
-    (hasOtherSize || validatorOf(response) !== remote.version || isStandIn(response, remote))
+    (hasOtherSize ||
+      validatorOf(response) !== remote.version ||
+      encodingOf(response) !== remote.encoding ||
+      isStandIn(response, remote))
   ) {
     response.discard()
     throw isStandIn(response, remote) ? standIn(response) : new CannotContinue(undefined, !hasOtherSize)

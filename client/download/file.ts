@@ -13,11 +13,11 @@ import { hashFile, type Transfer } from '../transfer/transfer.js'
 import type { DownloadOptions, TransferResult } from '../types.js'
 import { announce, promisedSha256, resultOf } from './content.js'
 import { CannotContinue } from './fetch-span.js'
-import { fillPart, isStartOf } from './fill-part.js'
+import { fillPart, isStartOf, sourceOf } from './fill-part.js'
 import { SIDE_SUFFIXES, sideStem } from './local-names.js'
 import { PartFile } from './part-file.js'
 import { findRemote, type Remote } from './remote.js'
-import { printsOf } from './same-file.js'
+import { printsOf, samplesMatch } from './same-file.js'
 import { isUnlike, refuseRedirectedPage, standIn } from './stand-ins.js'
 import { TargetFolder } from './target-folder.js'
 
@@ -38,10 +38,12 @@ export async function downloadFile(
   const { call } = transfer
   const retrier = call.retrier()
   let destination: Destination | undefined
+  let previous: Remote | undefined
   for (let replacements = 0; ; ) {
     const remote = await findRemote(call, reference, (found, response) =>
-      checkIsFile(found, response, options),
+      checkIsFile(found, response, options, previous),
     )
+    previous = remote
     if (isUrl(reference)) remote.prints = printsOf(parseAddress(reference, 'download'))
     announce(transfer, remote, options.sha256)
     destination ??= await destinationOf(transfer, remote, reference, options)
@@ -73,7 +75,10 @@ async function checkIsFile(
   remote: Remote,
   response: Response,
   { output = '' }: DownloadOptions,
+  previous: Remote | undefined,
 ): Promise<void> {
+  if (previous && isUnlike(response, { ...previous, hasValidator: previous.version !== undefined }))
+    throw standIn(response)
   if (!isUnlike(response, { hasValidator: true })) return
   const isNamed = !(await isFolder(output))
   const folder = isNamed ? dirname(output) : output || '.'
@@ -83,8 +88,13 @@ async function checkIsFile(
       ? saved.url.unsigned === printsOf(remote.url).unsigned
       : saved.source.startsWith(`${origin}${pathname} `) ||
         (isNamed && remote.pageOrigin && stem === sideStem(join(output)))
-    if (isThisDownload && isUnlike(response, { pageOrigin: saved.pageOrigin, hasValidator: true }))
-      throw standIn(response, ` If that is the file now, delete ${quoted(stem + SIDE_SUFFIXES.part)}.`)
+    // Without a validator, a checkpoint knows its content by the SHA-256 alone.
+    const real = { pageOrigin: saved.pageOrigin, hasValidator: saved.source.includes(' ') }
+    if (isThisDownload && saved.source !== sourceOf(remote) && isUnlike(response, real))
+      throw standIn(
+        response,
+        ` If that is the file now, delete ${quoted(stem + SIDE_SUFFIXES.part)} and its checkpoint.`,
+      )
   }
   refuseRedirectedPage(remote.url, response, isNamed ? output : remote.name)
 }
@@ -123,7 +133,7 @@ export async function saveAs(
         `${quoted(path)} is not a regular file. Choose another name with -o, or use "-o -".`,
       )
     }
-    const likeness = existing && (await compare(transfer, remote, path, existing))
+    const likeness = existing && (await compare(transfer, remote, path, existing, force))
     if (typeof likeness === 'object') {
       await PartFile.tidy(stem).catch(() => {})
       return resultOf(transfer, remote, { ...likeness, resumedFrom: likeness.size, skipped: true, path })
@@ -154,12 +164,22 @@ async function compare(
   remote: Remote,
   path: string,
   { size, mtimeMs }: Stats,
+  force: boolean,
 ): Promise<{ size: number; sha256: string } | 'different' | 'unknown'> {
   if (remote.size !== null && remote.size !== size) return 'different'
   if (remote.longhaul?.record.state === 'receiving') return 'unknown'
   const promised = await promisedSha256(transfer, remote)
-  // With no checksum to go by, the time that we gave the file when we saved it is the evidence.
-  if (!promised && (remote.size === null || remote.modified !== Math.round(mtimeMs))) return 'unknown'
+  // With no checksum to go by, the time that we gave the file when we saved it is the evidence, with samples.
+  if (!promised) {
+    if (force || remote.size === null || remote.modified !== Math.round(mtimeMs)) return 'unknown'
+    const isAlike = await samplesMatch(
+      transfer,
+      remote,
+      path,
+      size > 0 ? [{ start: 0, end: size }] : [],
+    ).catch(() => undefined)
+    if (!isAlike) return isAlike === false ? 'different' : 'unknown'
+  }
   transfer.gauge.reset(size, size)
   transfer.gauge.verifying()
   const { sha256 } = await hashFile(path, size, transfer.call.signal)

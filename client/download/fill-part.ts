@@ -52,12 +52,12 @@ export async function fillPart(transfer: Transfer, remote: Remote, part: PartFil
 }
 
 /** What the checkpoint knows the content by. */
-function sourceOf(remote: Remote): string | undefined {
+export function sourceOf(remote: Remote): string | undefined {
   if (remote.longhaul) return remote.version
   if (remote.takesRanges === false) return undefined
   return remote.version === undefined
     ? remote.sha256
-    : `${remote.url.origin}${remote.url.pathname} ${remote.version} ${remote.size}`
+    : `${remote.url.origin}${remote.url.pathname} ${remote.version} ${remote.size}${remote.encoding ?? ''}`
 }
 
 async function usableSpans(
@@ -94,7 +94,7 @@ async function usableSpans(
   if (remote.longhaul || saved.url?.exact === remote.prints?.exact) return spans
   const isNamedAlike =
     !saved.url || saved.url.unsigned === remote.prints?.unsigned || remote.sha256 !== undefined
-  if (isNamedAlike && (await samplesMatch(transfer, remote, part, spans))) return spans
+  if (isNamedAlike && (await samplesMatch(transfer, remote, part.path, spans))) return spans
   call.notice('restarting', `${quoted(part.path)} is of another file; starting over.`)
   return []
 }
@@ -125,7 +125,8 @@ async function matchingSpans(call: Call, remote: Remote, path: string): Promise<
 
 async function canSplit(call: Call, remote: Remote): Promise<boolean> {
   if (sourceOf(remote) === undefined) return false
-  if (remote.takesRanges) return true
+  if (remote.longhaul) return true
+  // Whatever the server says of ranges, the link may have been good for one request only.
   const probe = await call
     .attempt({ method: 'GET', url: remote.url, headers: { range: 'bytes=0-0' } })
     .catch(() => undefined)

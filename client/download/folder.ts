@@ -1,5 +1,5 @@
-import { lstat, rmdir, unlink } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
+import { lstat, rmdir } from 'node:fs/promises'
+import { basename, dirname, join, posix } from 'node:path'
 import { renameFile } from '../../platform/durable.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { quoted } from '../../protocol/text.js'
@@ -32,12 +32,22 @@ export async function downloadFolder(
   }
   const folder = new TargetFolder(output)
   const alike = new Map<string, string[]>()
+  const fold = (name: string): string => name.normalize().toLowerCase()
+  // Folders keep their names, so a file that the disk would take for one gives way.
+  for (const { name } of records) {
+    for (
+      let path = posix.dirname(name.slice(prefix.length));
+      path !== posix.dirname(path);
+      path = posix.dirname(path)
+    )
+      alike.set(fold(path), [...new Set([...(alike.get(fold(path)) ?? []), path])])
+  }
   const files = []
   for (const record of records) {
     const rest = record.name.slice(prefix.length)
     const segments = await folder.segmentsOf(rest)
     const plain = segments.join('/')
-    const folded = plain.normalize().toLowerCase()
+    const folded = fold(plain)
     const others = alike.get(folded) ?? []
     alike.set(folded, [...others, plain])
     for (const other of others) {
@@ -52,6 +62,7 @@ export async function downloadFolder(
   const owners = new Map<string, string>()
   for (const { path, name, isRenamed } of files) if (!isRenamed || !owners.has(path)) owners.set(path, name)
 
+  const moves = new Map<string, Promise<void>>()
   return moveAll(job, files, async ({ name, record, segments, isRenamed, path }, transfer) => {
     if (!isWhole(record) && !record.failure) {
       throw new ServerError(
@@ -68,9 +79,11 @@ export async function downloadFolder(
       )
     }
     if (isRenamed) transfer.call.warn('renamed', `Saving ${quoted(name)} as ${quoted(path)}.`)
-    await clearTheWay(transfer.call, output, segments, options.force ?? false).catch((error: unknown) => {
-      throw explainLocal(error, 'write', path)
-    })
+    await clearTheWay(transfer.call, output, segments, options.force ?? false, moves).catch(
+      (error: unknown) => {
+        throw explainLocal(error, 'write', path)
+      },
+    )
     const isShadowed = Object.values(SIDE_SUFFIXES).some((suffix) => owners.has(path + suffix))
     const destination = { path, stem: sideStem(path, isShadowed), force: options.force ?? false }
     return saveAs(transfer, remoteOf({ root, id: record.id, record }), destination)
@@ -103,7 +116,13 @@ async function chooseFiles(call: Call, root: URL, prefix: string, allOwners = fa
 }
 
 /** A link among the folders would lead outside the target. With `force`, a file and a folder give way to each other. */
-async function clearTheWay(call: Call, output: string, segments: string[], force: boolean): Promise<void> {
+async function clearTheWay(
+  call: Call,
+  output: string,
+  segments: string[],
+  force: boolean,
+  moves: Map<string, Promise<void>>,
+): Promise<void> {
   let path = output
   for (const [index, segment] of segments.entries()) {
     path = join(path, segment)
@@ -124,13 +143,17 @@ async function clearTheWay(call: Call, output: string, segments: string[], force
         path,
         `${quoted(path)} is a ${is}, where a ${needed} is needed. Use --force to replace it.`,
       )
-    // Another file of the same folder may have been quicker, which makes this fail harmlessly.
-    if (isFolderWanted) return unlink(path).catch(() => {})
-    // What is inside may exist nowhere else, so it is moved aside.
-    await rmdir(path).catch(async () => {
-      const aside = join(dirname(path), marked(segment, undefined, String(Date.now())))
-      await renameFile(path, aside)
-      call.warn('renamed', `Moved the folder ${quoted(path)} to ${quoted(aside)}, to make way for a file.`)
-    })
+    // Several files may find the same thing in their way.
+    if (!moves.has(path)) moves.set(path, moveAside(call, path))
+    return moves.get(path)
   }
+}
+
+/** It may exist nowhere else, and what takes its place has not arrived yet. */
+async function moveAside(call: Call, path: string): Promise<void> {
+  await rmdir(path).catch(async () => {
+    const aside = join(dirname(path), marked(basename(path), undefined, String(Date.now())))
+    await renameFile(path, aside)
+    call.warn('renamed', `Moved ${quoted(path)} to ${quoted(aside)}, to make way.`)
+  })
 }

@@ -115,11 +115,6 @@ export class PartFile {
     return readSaved(this.#checkpointPath)
   }
 
-  async read(start: number, end: number): Promise<Buffer> {
-    const bytes = Buffer.alloc(end - start)
-    return bytes.subarray(0, await readFully(this.#handle, bytes, start))
-  }
-
   /**
    * For bytes that no checkpoint vouches for. After a failed flush the kernel keeps their pages, marked as
    * written, so they read back right; and on ext4 even writing them again leaves the disk without them.

@@ -31,6 +31,8 @@ export interface Remote {
   takesRanges: boolean | undefined
   /** From another server: the answer to the first request, until its body is taken. The link may work only once. */
   opening?: Response
+  /** Set if it comes compressed, unasked. */
+  encoding?: string
   /** Set if it is a web page: the origin that served it. */
   pageOrigin?: string
   /** Of the URL that was asked for, if one was. */
@@ -101,6 +103,10 @@ export function validatorOf(response: Response): string | undefined {
   return etag?.startsWith('"') ? etag : response.header('last-modified')
 }
 
+export function encodingOf(response: Response): string | undefined {
+  return response.header('content-encoding')?.replace(/^identity$/i, '') || undefined
+}
+
 /** The whole file's size, as a response gives it. */
 export function sizeOf(response: Response): number | null {
   const text =
@@ -120,6 +126,7 @@ function plainRemote(url: URL, response: Response): Remote {
     modified: Date.parse(response.header('last-modified') ?? '') || undefined,
     takesRanges: { bytes: true, none: false }[response.header('accept-ranges')?.toLowerCase() ?? ''],
     opening: response,
+    encoding: encodingOf(response),
     pageOrigin: pageOriginOf(response),
   }
 }

@@ -1,30 +1,31 @@
 /** Whether the file at a URL is the one that a `.part` file holds the start of. */
+import { readFully, withFile } from '../../platform/durable.js'
 import { KiB, type Span } from '../../protocol/wire.js'
 import { sha256Of, type Transfer } from '../transfer/transfer.js'
 import { fetchSpan } from './fetch-span.js'
-import type { PartFile } from './part-file.js'
 import type { Remote, UrlPrints } from './remote.js'
 
 const SIGNING_NAME =
   /^(x-amz-|x-goog-|x-oss-|q-)|sig|token|auth|expir|hash|hmac|nonce|policy|credential|accessid|accesskeyid|key-pair|^(s|e|t|ts|exp|md5|st|se|sp|sr|sv|sk\w+)$/i
 /** A signature, or a time in seconds. */
 const SIGNING_VALUE = /^((?=.*\d)(?=.*[a-z])[\w+/=~.-]{20,}|\d{10})$/i
+const NAMING_NAME = /id$|uuid|file|name|path|object|vol|part|version|rev/i
 const SAMPLE = 32 * KiB
 
 export function printsOf(url: URL): UrlPrints {
   const kept = [...url.searchParams].filter(
-    ([name, value]) => !SIGNING_NAME.test(name) && !SIGNING_VALUE.test(value),
+    ([name, value]) => !SIGNING_NAME.test(name) && (NAMING_NAME.test(name) || !SIGNING_VALUE.test(value)),
   )
   const print = (query: unknown): string =>
     sha256Of(JSON.stringify([url.origin, url.pathname, query])).slice(0, 32)
   return { exact: print(url.search), unsigned: print(kept.sort()) }
 }
 
-/** A signature may be all that names a file, so under a new one some of the bytes are compared as well. */
+/** Compares some of a local file's `spans` with the remote one, where a size and a date are all else that there is. */
 export async function samplesMatch(
   transfer: Transfer,
   remote: Remote,
-  part: PartFile,
+  path: string,
   spans: Span[],
 ): Promise<boolean> {
   const [first, last] = [spans[0], spans.at(-1)]
@@ -35,8 +36,9 @@ export async function samplesMatch(
     { start: Math.max(last.start, last.end - SAMPLE), end: last.end },
   ]
   const uncounted = { ...transfer, gauge: { ...transfer.gauge, count: (): void => {} } }
-  for (const { start, end } of samples) {
-    const ours = await part.read(start, Math.min(end, start + SAMPLE))
+  for (const { start, end } of samples.slice(0, remote.takesRanges === false ? 1 : undefined)) {
+    const ours = Buffer.alloc(Math.min(SAMPLE, end - start))
+    await withFile(path, 'r', (file) => readFully(file, ours, start))
     let done = 0
     for await (const chunk of fetchSpan(
       uncounted,

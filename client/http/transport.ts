@@ -62,6 +62,8 @@ export class Transport {
   readonly #agents: Agents
   readonly #answered = new Set<string>()
   #bodiesInFlight = 0
+  /** How many bodies in a row have met silence. Those that were sent together count once. */
+  #silences = 0
 
   constructor(settings: Settings) {
     this.#settings = settings
@@ -119,10 +121,14 @@ export class Transport {
   async #sendOnce({ method, url, headers, body, rate }: Request, signal: AbortSignal): Promise<Response> {
     signal.throwIfAborted()
     const length = Math.min(MOST_BUFFERED, Number(headers?.['content-length'] ?? 0))
+    const silences = this.#silences
     let sharing = 1
     const allowance = (): number => {
       sharing = Math.max(sharing, this.#bodiesInFlight)
-      return answer.status > 0 ? 0 : length / (rate ? rate / 1.5 : SLOWEST_LINK / sharing)
+      if (answer.status > 0) return 0
+      // A link that has not been measured may as well be dead, so patience with it grows only by silences.
+      const patience = this.#settings.stallTimeout * 2 ** (1 + silences)
+      return rate ? (1.5 * length) / rate : Math.min(patience, (length * sharing) / SLOWEST_LINK)
     }
     const answer: Answer = new Answer(signal, this.#settings.stallTimeout, allowance)
     // Kept apart, so that a failure to read our own file is not mistaken for the network's.
@@ -159,7 +165,9 @@ export class Transport {
     this.#bodiesInFlight += Math.sign(length)
     try {
       await answer.arrival()
+      if (length > 0) this.#silences = 0
     } catch (error) {
+      if (length > 0 && error instanceof Silence) this.#silences = silences + 1
       throw explain(error)
     } finally {
       this.#bodiesInFlight -= Math.sign(length)

@@ -19,7 +19,7 @@ const POLICY = [
 ].join('; ')
 
 function read(name: string): Promise<string> {
-  return readFile(new URL(`../web/${name}`, import.meta.url), 'utf8')
+  return readFile(new URL(`../../web/${name}`, import.meta.url), 'utf8')
 }
 
 export async function showPage({ ctx, linkPath }: Exchange): Promise<void> {

@@ -26,7 +26,9 @@ export function digestsIn(headers: IncomingHttpHeaders, names: string[]): Digest
       const [, key = '', text = ''] = /^\s*([\w-]+)=?([^;]*)/.exec(member) ?? []
       const algorithm = ALGORITHMS.get(key.toLowerCase())
       if (!algorithm) return []
-      const value = Buffer.from(text.replaceAll(':', ''), 'base64')
+      // Some clients write the older headers in hex.
+      const isHex = text.length === 2 * algorithm.length && /^[0-9a-f]+$/i.test(text)
+      const value = Buffer.from(text.replaceAll(':', ''), isHex ? 'hex' : 'base64')
       if (value.length === algorithm.length) return { algorithm: algorithm.name, value }
       throw new Problem(
         'bad_request',

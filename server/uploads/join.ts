@@ -58,7 +58,7 @@ function checkPart(caller: Caller, part: Upload | undefined, index: number): num
       `${name} does not exist. It may have expired, or been joined into another file.`,
     )
   }
-  if (!isPart(part)) throw new Problem('bad_request', `${name} was not created as a partial upload.`)
+  if (!isPart(part)) throw new Problem('bad_request', `${name} was not created with the mark "partial".`)
   if (part.joinedInto)
     throw new Problem('part_in_use', `${name} has been joined into another file. Send it again.`)
   if (part.failure) throw new Problem(part.failure.code, `${name}: ${part.failure.detail}`)

@@ -84,7 +84,7 @@ export class DiskStore implements Store {
     const joined: DiskUpload = { ...upload, joinedFrom: upload.offset || undefined }
     // Only a part that is listed twice needs more room than it has.
     const held = claimed.reduce((sum, part) => sum + part.offset, 0)
-    await reservations.reserve(joined, held, quotas)
+    await reservations.reserve(joined, held, quotas, claimed)
     try {
       await forEachLimited(claimed, 32, (part) => uploads.records.save(part))
       await uploads.records.add(joined)

@@ -75,8 +75,8 @@ export class Records extends FileStore {
     if (!data) return damaged(upload, 'its data file is missing')
     if (stateOf(upload) === 'receiving') {
       upload = { ...upload, ...(await this.#readProgress(upload)) }
-      // No quota counts what a killed server had written past the offset.
-      if (data.size > upload.offset) {
+      // Without a length, no quota counts what a killed server had written past the offset.
+      if (upload.size === null && data.size > upload.offset) {
         await this.#layout.confirm()
         await truncate(this.#layout.data(id), upload.offset)
       }

@@ -28,14 +28,16 @@ export class Reservations {
   }
 
   /** Reserves the room that `upload` needs beyond what it had `before`. */
-  async reserve(upload: Upload, before: number, quotas: Quota[]): Promise<void> {
+  async reserve(upload: Upload, before: number, quotas: Quota[], parts: Upload[] = []): Promise<void> {
     if (quotas.length > 0) await this.#indexed
     const free = await this.#free(reservedSizeOf(upload) - before)
     // From here on nothing is awaited, so two uploads cannot both be given the last of the room.
     const wanted = reservedSizeOf(upload) - before
     const entry = entryOf(upload)
     // A joined file's record takes the place of its parts'.
-    const records = this.#catalogue.has(upload.id) || upload.parts ? 0 : entry.recordSize
+    const records = this.#catalogue.has(upload.id)
+      ? 0
+      : parts.reduce((more, part) => more - entryOf(part).recordSize, entry.recordSize)
     for (const quota of quotas) checkQuota(quota, this.#catalogue.used(quota), { content: wanted, records })
     const left = Math.max(0, free - this.#floor - this.#catalogue.owed)
     if (wanted > left) {

@@ -113,7 +113,7 @@ export async function insertRecord(query: Query, upload: S3Upload): Promise<bool
  * Such transactions pass one at a time, so two uploads cannot both be given the last of the room.
  */
 export async function checkQuotas(query: Query, quotas: Quota[], wanted: Usage): Promise<void> {
-  if (quotas.length === 0 || wanted.content + wanted.records <= 0) return
+  if (quotas.length === 0 || (wanted.content <= 0 && wanted.records <= 0)) return
   await lockFor(query, 'quotas')
   for (const quota of quotas) {
     const values = new Values()

@@ -88,7 +88,8 @@ describe('a login page', () => {
 })
 
 test.each([
-  ['vol=1', 'vol=2', 'differs only near the end of what was fetched', false],
+  ['vol=1', 'vol=2', 'differs in one byte', false],
+  ['id=3f2a9c0d5e7b41a68c1d0e9f', 'id=9c41d07be2a3f5683f2a9c0d', 'differs in one byte', false],
   ['token=one', 'token=two', 'differs', false],
   ['id=7&X-Amz-Signature=aa&X-Amz-Date=1', 'id=7&X-Amz-Signature=bb&X-Amz-Date=2', 'is the same', true],
   ['k=3f2a9c0d5e7b41a68c1d0e9f', 'k=9c41d07be2a3f5683f2a9c0d', 'is the same', true],
@@ -174,4 +175,55 @@ test.each([
   expect(proxiesIn({ NO_PROXY, http_proxy: 'proxy.test:3128' })(new URL(url))).toBe(
     isDirect ? undefined : 'http://proxy.test:3128',
   )
+})
+
+test('a body that ends by closing, and was cut, is continued where a range shows that', async () => {
+  const ranges = await site()
+  const { url } = await listen((request, response) => {
+    if (request.headers.range) return response.writeHead(307, { location: `${ranges.url}/x` }).end()
+    request.socket.write(`HTTP/1.1 200 OK\r\nlast-modified: ${DATE}\r\n\r\n`)
+    request.socket.end(content.subarray(0, MiB))
+  })
+  expect(sha256(ok(await cli(['download', `${url}/x`, '-o', '-'])).bytes)).toBe(sha256(content))
+})
+
+test('without a validator, --sha256 resumes, and a login page after a cut is waited out', async () => {
+  const login = { status: 302, headers: { location: (await loginPage()).url } }
+  const bare = { headers: { 'last-modified': [] } }
+  const args = [`${(await site(() => bare)).url}/x`, '--sha256', sha256(content)]
+  const cwd = await tempDir()
+  await interrupted(args, cwd)
+  expect(ok(await cli(['download', ...args, '--json'], { cwd })).json.resumedFrom).toBeGreaterThan(0)
+  const { url } = await site((_request, count) =>
+    count === 0 ? { ...bare, cutAt: MiB } : count < 4 ? login : bare,
+  )
+  expect(ok(await cli(['download', `${url}/get.php`, '--json'], { cwd })).json.sha256).toBe(sha256(content))
+})
+
+test('compressed bytes are not continued with plain ones', async () => {
+  const packed = { body: noise(content.length, 2), headers: { 'content-encoding': 'gzip' }, cutAt: MiB }
+  const { url } = await site((_request, count) => (count === 0 ? packed : {}))
+  expect(ok(await cli(['download', `${url}/x`, '--json'], { cwd: await tempDir() })).json.sha256).toBe(
+    sha256(content),
+  )
+})
+
+test('a finished file of equal size and date is not taken for that of another URL', async () => {
+  const other = noise(content.length, 2)
+  const { url } = await site((request) => ({ body: request.url.endsWith('1') ? content : other }))
+  const cwd = await tempDir()
+  ok(await cli(['download', `${url}/get?vol=1`], { cwd }))
+  expect((await cli(['download', `${url}/get?vol=2`], { cwd })).code).toBe(1)
+  ok(await cli(['download', `${url}/get?vol=2`, '--force'], { cwd }))
+  expect(await sha256OfFile(join(cwd, 'get'))).toBe(sha256(other))
+})
+
+test('a link that works once is not spent by --connections', async () => {
+  const { url } = await site((_request, count) =>
+    count > 0 ? { status: 410 } : { headers: { 'accept-ranges': 'bytes' } },
+  )
+  const { json } = ok(
+    await cli(['download', `${url}/x`, '--connections', '4', '--json'], { cwd: await tempDir() }),
+  )
+  expect(json.sha256).toBe(sha256(content))
 })

@@ -94,5 +94,6 @@ test('a file that became a folder, and then a file again, is restored as it was 
   expect((await readdir(join(server.home, 'restored'))).sort()).toEqual([
     'build',
     expect.stringMatching(/^build~/),
+    expect.stringMatching(/^build~/),
   ])
 })

@@ -126,7 +126,7 @@ test('on exFAT, names that differ in case are both kept, and refused ones are ch
   needs(context, 'mount.exfat-fuse')
   const cwd = await mount('-t', 'exfat-fuse', '-o', 'loop', path)
   const server = await startServer()
-  const names = ['f/Makefile', 'f/makefile', 'f/shot 10:30.txt', 'f/day?/a']
+  const names = ['f/Makefile', 'f/makefile', 'f/shot 10:30.txt', 'f/day?/a', 'f/BUILD', 'f/build/out']
   for (const filename of names) await store(server, Buffer.from(filename), { filename })
   for (const skipped of [false, true]) {
     const { stdout, stderr } = ok(

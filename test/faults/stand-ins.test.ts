@@ -225,3 +225,11 @@ describe('a source that is touched all the time', () => {
     },
   )
 })
+
+test('a large first request that meets silence is given up after a few stall timeouts', async () => {
+  const server = await startServer()
+  const link = await tcpProxy(server.port, { up: { stallAfter: MiB } })
+  const file = await sourceFile(5 * MiB)
+  await server.client({ server: link.url, stallTimeout: 1000 }).upload(file.path, { chunkSize: 5 * MiB })
+  expect(link.counts.stalls).toBe(1)
+})

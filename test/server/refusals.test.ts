@@ -5,7 +5,18 @@ import { join } from 'node:path'
 import { Upload } from 'tus-js-client'
 import { describe, expect, test } from 'vitest'
 import { MiB, noise, sha256 } from '../support/files'
-import { bearer, create, encodeMetadata, head, openPatch, patch, send, store, TUS } from '../support/http'
+import {
+  BYTES,
+  bearer,
+  create,
+  encodeMetadata,
+  head,
+  openPatch,
+  patch,
+  send,
+  store,
+  TUS,
+} from '../support/http'
 import { until } from '../support/processes'
 import { startServer } from '../support/server'
 
@@ -68,7 +79,15 @@ test('every digest of a PUT is checked', async () => {
   ])
     expect(await put(headers), JSON.stringify(headers)).toBe(422)
   expect(await put({ 'repr-digest': 'sha-256=:AAAA:' })).toBe(400)
+  const wrong = { 'content-digest': field('sha-256', '') }
+  const form = '--B\r\nContent-Disposition: form-data; name="f"; filename="a"\r\n\r\nx\r\n--B--\r\n'
+  for (const headers of [
+    { 'content-type': 'multipart/form-data; boundary=B' },
+    { ...BYTES, 'upload-length': form.length },
+  ])
+    expect((await send('POST', `${server.url}/files`, { ...headers, ...wrong }, form)).status).toBe(422)
   expect(await server.files()).toEqual([])
+  expect(await put({ 'content-md5': createHash('md5').update(content).digest('hex') })).toBe(201)
   expect(await put({ 'repr-digest': `unknown=:AA:, ${field('sha-512', content)}` })).toBe(201)
 })
 
@@ -158,6 +177,17 @@ describe('a quota', () => {
     expect(await post(5, 99)).toMatchObject({ code: 'too_large', detail: expect.stringContaining('records') })
     expect(await post(0, 99)).toMatchObject({ code: 'too_large' })
     expect(await server.files(alice)).toEqual([])
+    const joined = []
+    for (let count = 0; count < 3; count++) {
+      const part = await create(invitation, 0, { 'upload-concat': 'partial' })
+      const headers = {
+        ...TUS,
+        'upload-concat': `final;${part}`,
+        'upload-metadata': encodeMetadata({ note: 'x'.repeat(15_000) }),
+      }
+      joined.push((await send('POST', `${invitation.url}/files`, headers)).status)
+    }
+    expect(joined).toEqual([201, 413, 413])
     await store(invitation, noise(1024))
   })
 })

@@ -4,6 +4,7 @@ import type { Metadata } from '../../../protocol/metadata.js'
 import { Problem } from '../../../protocol/problems.js'
 import { messageOf } from '../../../protocol/text.js'
 import { LIMITS } from '../../../protocol/wire.js'
+import { DigestCheck, digestsIn } from '../../http/digests.js'
 import type { Exchange } from '../../http/exchange.js'
 import { inviteBody, sendJson } from '../../http/respond.js'
 import type { Services } from '../../services.js'
@@ -33,6 +34,7 @@ async function readForm(ctx: Context, add: AddFile): Promise<void> {
   } catch (error) {
     throw malformed(error)
   }
+  const check = new DigestCheck(digestsIn(ctx.req.headers, ['content-digest', 'content-md5']))
   const fields = new Map<string, string>()
   let storing: Promise<void> = Promise.resolve()
   const parsed = new Promise<void>((resolve, reject) => {
@@ -59,9 +61,11 @@ async function readForm(ctx: Context, add: AddFile): Promise<void> {
   })
   inviteBody(ctx)
   ctx.req.pipe(form)
+  if (check.isExpected) ctx.req.on('data', (chunk: Buffer) => check.add(chunk))
   try {
     await parsed
     await storing
+    check.verify()
   } finally {
     ctx.req.unpipe(form)
     form.destroy()

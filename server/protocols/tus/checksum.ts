@@ -5,6 +5,7 @@ import type { IncomingMessage } from 'node:http'
 import { crc32 } from 'node:zlib'
 import { Problem } from '../../../protocol/problems.js'
 import { packSums } from '../../../protocol/sums.js'
+import { DigestCheck, digestsIn } from '../../http/digests.js'
 import type { BodyCheck } from '../../uploads/inputs.js'
 
 export const CHECKSUM_ALGORITHMS: readonly string[] = ['sha1', 'sha256', 'md5', 'crc32']
@@ -34,9 +35,11 @@ export class BodyChecksum implements BodyCheck {
   readonly #request: IncomingMessage
   readonly #header: string | undefined
   readonly #digesters: Map<string, Digester>
+  readonly #contentDigest: BodyCheck
 
   constructor(request: IncomingMessage) {
     this.#request = request
+    this.#contentDigest = new DigestCheck(digestsIn(request.headers, ['content-digest']))
     this.#header = request.headers['upload-checksum']?.toString()
     // A trailer names its algorithm only at the end, so all of them run.
     const inTrailer = /\bupload-checksum\b/i.test(request.headers.trailer ?? '') ? CHECKSUM_ALGORITHMS : []
@@ -45,16 +48,18 @@ export class BodyChecksum implements BodyCheck {
   }
 
   get isExpected(): boolean {
-    return this.#digesters.size > 0
+    return this.#digesters.size > 0 || this.#contentDigest.isExpected
   }
 
   add(chunk: Buffer): void {
+    this.#contentDigest.add(chunk)
     for (const digester of this.#digesters.values()) digester.update(chunk)
   }
 
   verify(): void {
+    this.#contentDigest.verify()
     const field = this.#header ?? this.#request.trailers['upload-checksum']
-    if (field === undefined && !this.isExpected) return
+    if (field === undefined && this.#digesters.size === 0) return
     if (field === undefined)
       throw new Problem('bad_request', 'The announced Upload-Checksum trailer did not come.')
     const { algorithm, expected } = parse(field)
