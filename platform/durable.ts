@@ -94,15 +94,19 @@ export async function replaceFile(
 
 /** On Windows a virus scanner or an indexer holds a new file for a moment, and a rename fails meanwhile. */
 export async function renameFile(from: string, to: string): Promise<void> {
-  const passing = process.platform === 'win32' ? ['EPERM', 'EBUSY', 'EACCES'] : ['EPERM', 'EBUSY']
   for (let wait = 10; ; wait *= 2) {
     try {
       return await rename(from, to)
     } catch (error) {
-      if (wait > LONGEST_RENAME_WAIT || !passing.includes(codeOf(error) ?? '')) throw error
+      if (!isWorthRetrying(error, wait)) throw error
       await pause(wait)
     }
   }
+}
+
+export function isWorthRetrying(renameError: unknown, wait: number): boolean {
+  const passing = process.platform === 'win32' ? ['EPERM', 'EBUSY', 'EACCES'] : ['EPERM', 'EBUSY']
+  return wait <= LONGEST_RENAME_WAIT && passing.includes(codeOf(renameError) ?? '')
 }
 
 /**

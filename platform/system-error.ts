@@ -28,3 +28,19 @@ export function unlessFull<T>(instead: () => T): (error: unknown) => T {
     return instead()
   }
 }
+
+/** An error in a form that keeps its code on the way between threads. */
+export interface PlainError {
+  message: string
+  code?: string
+  errno?: number
+}
+
+export function plainError(error: unknown): PlainError {
+  const { message, code, errno } = error as NodeJS.ErrnoException
+  return { message: message ?? String(error), code, errno }
+}
+
+export function revivedError({ message, ...facts }: PlainError): Error {
+  return Object.assign(new Error(message), facts)
+}

@@ -21,6 +21,8 @@ export interface FileRecord {
   metadata: Record<string, string>
   /** Set on a file that an outsider sent: the id of the invitation. */
   invitation?: string
+  /** Set on an empty folder or a symbolic link. Lists leave those out. */
+  kind?: 'folder' | 'link'
   /** Set on a part that waits to be joined into a file. */
   partial?: true
   /** Why the state is `failed`. */
@@ -42,6 +44,12 @@ export interface VerificationLine {
 
 export type Scope = 'read' | 'write' | 'admin'
 
+export interface SharedFolder {
+  name: string
+  files: number
+  size: number
+}
+
 export interface LinkRecord {
   id: string
   kind: 'share' | 'invite'
@@ -50,6 +58,10 @@ export interface LinkRecord {
   owner: string | null
   /** The file that a share link gives. */
   fileId: string | null
+  /** What a share link of a folder, or of several files, gives. */
+  folder?: SharedFolder
+  /** The folder that an invitation's files go into. */
+  into?: string
   /** How much may be sent through an invitation, in all. */
   maxSize: number | null
   createdAt: string
@@ -60,7 +72,7 @@ export interface LinkRecord {
 export interface SessionRecord {
   user: string | null
   scopes: Scope[]
-  link: Pick<LinkRecord, 'kind' | 'fileId' | 'maxSize' | 'expiresAt'> | null
+  link: Pick<LinkRecord, 'kind' | 'fileId' | 'folder' | 'maxSize' | 'expiresAt'> | null
 }
 
 /** The server-sent events of `/api/events`, by name. */

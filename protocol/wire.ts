@@ -57,6 +57,11 @@ export const LIMITS = {
   blocksPerRequest: 1024,
   /** A file up to this size, sent whole with its creation, is stored in a single step. */
   smallFile: 128 * KiB,
+  /** What one batch may hold: files, bytes in all, and bytes in a file. Such a file needs no block checksums. */
+  batchFiles: 1000,
+  batchBytes: 8 * MiB,
+  batchFileSize: MiB - 1,
+  treePageSize: 5000,
 } as const
 
 export function blockOf(offset: number): number {

@@ -1,23 +1,28 @@
 /** Every route, with who may use it. A route about a file gets it only after its ownership is checked. */
 
-import { noSuchFile } from '../protocol/problems.js'
+import { noSuchFile, Problem } from '../protocol/problems.js'
 import type { Store } from '../storage/store.js'
 import type { Upload } from '../storage/upload.js'
-import { type Access, maySee } from './access/caller.js'
+import type { Access } from './access/caller.js'
 import { showBlocks, verifyFile } from './api/blocks.js'
 import { streamEvents } from './api/events.js'
-import { listFiles, showFile } from './api/files.js'
-import { createInvitation, createShare, listLinks, revokeLink } from './api/links.js'
+import { changeFile, listFiles, removeFiles, showFile } from './api/files.js'
+import { createInvitation, createShare, createTreeShare, listLinks, revokeLink } from './api/links.js'
 import { showHealth, showMetrics } from './api/operations.js'
 import { showAsset, showPage } from './api/page.js'
 import { showSession, signIn, signOut } from './api/session.js'
+import { listTree } from './api/tree.js'
+import { downloadBatch } from './download/batch.js'
 import { download } from './download/download.js'
+import { downloadZip } from './download/zip.js'
 import type { Exchange } from './http/exchange.js'
+import * as batch from './protocols/batch/handlers.js'
 import * as ietf from './protocols/ietf/handlers.js'
 import { postForm } from './protocols/one-shot/form.js'
 import { putFile } from './protocols/one-shot/put.js'
 import * as tus from './protocols/tus/handlers.js'
 import type { Services } from './services.js'
+import { visibilityFor } from './shares/listing.js'
 import { findByName } from './uploads/names.js'
 import { checkUsable } from './uploads/refusals.js'
 
@@ -68,6 +73,13 @@ export const ROUTES: readonly Route[] = [
   { method: 'PUT', path: '/files/*name', access: UPLOAD, handle: putFile },
   { method: 'GET', path: '/files/*id', access: DOWNLOAD, handle: onFile(download, byIdOrName) },
   { method: 'GET', path: '/api/files', access: READ, handle: listFiles },
+  { method: 'GET', path: '/api/tree', access: DOWNLOAD, handle: listTree },
+  { method: 'POST', path: '/api/batches', access: UPLOAD, handle: batch.create },
+  { method: 'POST', path: '/api/batches/read', access: DOWNLOAD, handle: downloadBatch },
+  { method: 'POST', path: '/api/deletions', access: WRITE, handle: removeFiles },
+  { method: 'POST', path: '/api/shares', access: READ, handle: createTreeShare },
+  { method: 'GET', path: '/zip', access: DOWNLOAD, handle: sharedZip },
+  { method: 'PATCH', path: '/api/files/:id', access: WRITE, handle: onFile(changeFile) },
   { method: 'GET', path: '/api/files/:id', access: INSPECT, handle: onFile(showFile) },
   { method: 'GET', path: '/api/files/:id/blocks', access: INSPECT, handle: onFile(showBlocks) },
   { method: 'POST', path: '/api/files/:id/verify', access: READ, handle: onFile(verifyFile) },
@@ -82,9 +94,19 @@ export const ROUTES: readonly Route[] = [
   { method: 'GET', path: '/metrics', access: { scopes: ['admin'] }, handle: showMetrics },
   { method: 'GET', path: '/healthz', access: 'public', handle: showHealth },
   { method: 'GET', path: '/assets/:name', access: 'public', handle: showAsset },
-  { method: 'GET', path: '/', when: wantsSharedFile, access: DOWNLOAD, handle: onFile(download, sharedFile) },
+  { method: 'GET', path: '/', when: wantsSharedFile, access: DOWNLOAD, handle: sharedContent },
   { method: 'GET', path: '/', access: 'public', handle: showPage },
 ]
+
+function sharedContent(exchange: Exchange, services: Services): void | Promise<void> {
+  return (exchange.caller.link?.tree ? downloadZip : onFile(download, sharedFile))(exchange, services)
+}
+
+/** Where the page sends a browser, which asks for HTML at the link itself. */
+function sharedZip(exchange: Exchange, services: Services): Promise<void> {
+  if (!exchange.caller.link?.tree) throw new Problem('not_found', 'Only a link to a folder has a ZIP.')
+  return downloadZip(exchange, services)
+}
 
 function describeProtocols(exchange: Exchange, services: Services): Promise<void> {
   ietf.describe(exchange, services)
@@ -99,7 +121,7 @@ function onFile(
   return async (exchange, services) => {
     const upload = await find(exchange, services.store)
     if (!upload) throw noSuchFile()
-    if (!maySee(exchange.caller, upload)) {
+    if (!(await visibilityFor(services.store.registry, exchange.caller)(upload))) {
       // With its record unreadable the owner is unknown, and a 404 would make them start over unawares.
       if (upload.owner === null && upload.failure?.code === 'upload_damaged') checkUsable(upload)
       throw noSuchFile()

@@ -1,6 +1,6 @@
 /** The contract that every store keeps. `test/store-contract.test.ts` holds each of them to it. */
 import type { Quota } from './quota.js'
-import type { DueQuery, Upload } from './upload.js'
+import type { DueQuery, Summary, Upload } from './upload.js'
 
 export interface Store {
   /** Small documents that are not files: tokens, links, pending hooks. */
@@ -15,11 +15,21 @@ export interface Store {
    * already whole and appears with its bytes or not at all. Throws a 507 problem if there is no room.
    */
   create(upload: Upload, quotas: Quota[], content?: Buffer): Promise<boolean>
+  /**
+   * Stores finished files of under a block each, with shared flushes, and says of each whether its id was
+   * free. If they do not all fit, none is stored. After a crash, each is there whole or not at all.
+   */
+  createMany(files: WholeFile[], quotas: Quota[]): Promise<boolean[]>
   /** Makes `upload` out of whole parts, which it consumes. It takes no longer for large parts than small. */
   join(upload: Upload, parts: Lease[], quotas: Quota[]): Promise<void>
   /** The offset it reports is durable. An upload that cannot be read is `failed`, never undefined. */
   get(id: string): Promise<Upload | undefined>
+  /** Those of `ids` that are taken. */
+  existing(ids: string[]): Promise<string[]>
+  /** Leaves out empty folders and links. */
   list(query: ListQuery): Promise<Upload[]>
+  /** Far cheaper than `list`. It has empty folders and links, and no parts. */
+  summaries(query: ListQuery): Promise<Summary[]>
   /** The ids of uploads that need attention. */
   due(query: DueQuery): Promise<string[]>
 
@@ -29,6 +39,8 @@ export interface Store {
   acquireIfIdle(id: string): Promise<Lease | undefined>
 
   openReader(upload: Upload): Promise<Reader>
+  /** Finished files of under a block each, up to a batch's bytes in all. Undefined for every other. */
+  readMany(ids: string[]): Promise<(WholeFile | undefined)[]>
   /** The packed checksums of whole blocks `first` up to `end`. */
   readSums(upload: Upload, first: number, end: number): Promise<Buffer>
   /** Where other programs find a finished file; undefined until it is there in one piece. */
@@ -44,6 +56,11 @@ export interface Store {
   close(): Promise<void>
 }
 
+export interface WholeFile {
+  upload: Upload
+  content: Buffer
+}
+
 export interface Lease {
   /** The upload as it stands now. */
   readonly upload: Upload
@@ -54,7 +71,9 @@ export interface Lease {
   openWriter(): Promise<Writer>
   /** Sets aside room for the upload to grow to `length`, or throws a 507 problem. */
   reserve(length: number, quotas: Quota[]): Promise<void>
-  update(changes: Partial<Pick<Upload, 'size' | 'isOpen' | 'sha256' | 'failure'>>): Promise<void>
+  update(
+    changes: Partial<Pick<Upload, 'size' | 'isOpen' | 'metadata' | 'metadataHeader' | 'sha256' | 'failure'>>,
+  ): Promise<void>
   /** The SHA-256 of a whole upload. Afterwards its block checksums are complete. It can be repeated. */
   digest(): Promise<string>
   remove(): Promise<void>

@@ -1,6 +1,8 @@
 /** An upload as the stores keep it, and what follows from its fields. */
+
 import { declaredSha256, type Metadata, nameIn } from '../protocol/metadata.js'
 import type { FileState } from '../protocol/record.js'
+import { attributesIn, type EntryKind, type TreeEntry } from '../protocol/tree.js'
 
 export interface Upload {
   readonly id: string
@@ -13,6 +15,8 @@ export interface Upload {
   readonly metadata: Metadata
   /** Its name, where that is not simply the one in the metadata. */
   readonly name?: string
+  /** Set on an empty folder or a symbolic link. */
+  readonly kind?: EntryKind
   /** `Upload-Metadata` as it was sent, where encoding `metadata` would give something else. */
   readonly metadataHeader?: string
   readonly owner: string | null
@@ -79,6 +83,31 @@ export function isUnconfirmed(upload: Upload): boolean {
 
 export function nameOf(upload: Upload): string {
   return upload.name ?? nameIn(upload.metadata) ?? upload.id
+}
+
+/** What a store can tell of a file without reading its record. */
+export interface Summary extends TreeEntry {
+  tailSum: number
+}
+
+export function summaryOf(upload: Upload): Summary {
+  const { id, size, offset, createdAt, sha256, owner, invitation, kind, tailSum } = upload
+  const { modified, executable } = attributesIn(upload.metadata)
+  const [name, state] = [nameOf(upload), stateOf(upload)]
+  return {
+    id,
+    name,
+    size: size ?? offset,
+    createdAt,
+    state,
+    sha256,
+    owner,
+    invitation,
+    kind,
+    executable,
+    modified,
+    tailSum,
+  }
 }
 
 /** What counts against quotas: the whole length from the start, so that uploads in flight are included. */

@@ -1,5 +1,5 @@
 /** What someone without an account sees at a link. */
-import type { FileRecord, SessionRecord } from '../protocol/record.js'
+import type { FileRecord, SessionRecord, SharedFolder } from '../protocol/record.js'
 import { formatSize, printable } from '../protocol/text.js'
 import { filePath, ROOT, requestJson } from './api.js'
 import { element, notice } from './dom.js'
@@ -10,6 +10,7 @@ import { Uploader } from './upload/uploader.js'
 type Link = NonNullable<SessionRecord['link']>
 
 export async function sharePage(link: Link): Promise<HTMLElement[]> {
+  if (link.folder) return [folderCard(link.folder, link.expiresAt)]
   const file = await requestJson<FileRecord>(`api/${filePath(link.fileId ?? '')}`)
   if (file.failure) throw new Error(file.failure)
   const name = printable(file.name)
@@ -39,6 +40,20 @@ export async function sharePage(link: Link): Promise<HTMLElement[]> {
       file.sha256 && element('p', { class: 'faint' }, 'SHA-256 ', element('code', {}, file.sha256)),
     ),
   ]
+}
+
+function folderCard({ name, files, size }: SharedFolder, expiresAt: string): HTMLElement {
+  document.title = `${printable(name)} · Longhaul`
+  const count = `${files.toLocaleString()} ${files === 1 ? 'file' : 'files'}`
+  return notice(
+    printable(name),
+    element(
+      'p',
+      { class: 'faint' },
+      `${count} · ${formatSize(size)} · shared with you until ${formatDate(expiresAt)}`,
+    ),
+    element('a', { class: 'button primary', href: `${ROOT}zip`, download: true }, 'Download all'),
+  )
 }
 
 export function invitationPage(link: Link): HTMLElement[] {

@@ -32,7 +32,7 @@ export function isAdmin(caller: Caller): boolean {
 export function checkAccess(caller: Caller, access: Access): void {
   if (caller.link) {
     if (access.links?.includes(caller.link.kind)) return
-    const purpose = caller.link.kind === 'share' ? 'downloads one file' : 'sends files'
+    const purpose = caller.link.kind === 'share' ? 'downloads what was shared' : 'sends files'
     throw new Problem('forbidden', `This link only ${purpose}.`)
   }
   if (isAdmin(caller) || access.scopes.some((scope) => caller.scopes.includes(scope))) return

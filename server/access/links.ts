@@ -1,5 +1,7 @@
 import { randomBytes } from 'node:crypto'
+import { forEachLimited } from '../../platform/concurrency.js'
 import { Problem } from '../../protocol/problems.js'
+import type { SharedFolder } from '../../protocol/record.js'
 import type { Registry } from '../../storage/store.js'
 import type { Signer } from './signer.js'
 
@@ -9,9 +11,29 @@ export interface Link {
   /** Who made it. Files sent through an invitation belong to them. */
   owner: string | null
   file?: { id: string; createdAt: number }
+  /** On a share of a folder or of several files. */
+  tree?: SharedTree
   maxSize?: number
+  /** What an invitation puts before every name. */
+  into?: string
   createdAt: number
   expiresAt: number
+}
+
+/** The table of contents of a share's listing, which is stored in pages of its own. */
+export interface SharedTree extends SharedFolder {
+  /** What was shared, by its name here and its path in the share. A folder's end in a slash. */
+  roots: { name: string; path: string }[]
+  /** Each page's first path, and where its entries start in the ZIP and in the ZIP's directory. */
+  pages: { first: string; offset: number; directory: number }[]
+  /** The same, past the last page. */
+  end: { offset: number; directory: number; entries: number }
+}
+
+export const SHARE_PAGES = 'share-pages'
+
+export function newLinkId(): string {
+  return randomBytes(ID_LENGTH / 2).toString('hex')
 }
 
 const ID_LENGTH = 16
@@ -30,8 +52,8 @@ export class Links {
     this.#signer = signer
   }
 
-  async create(fields: Omit<Link, 'id' | 'createdAt'>): Promise<Link> {
-    const link = { ...fields, id: randomBytes(ID_LENGTH / 2).toString('hex'), createdAt: Date.now() }
+  async create(fields: Omit<Link, 'id' | 'createdAt'>, id: string = newLinkId()): Promise<Link> {
+    const link = { ...fields, id, createdAt: Date.now() }
     await this.#registry.put('links', link.id, link)
     return link
   }
@@ -65,7 +87,15 @@ export class Links {
     return links.sort((a, b) => a.createdAt - b.createdAt)
   }
 
-  revoke(id: string): Promise<void> {
-    return this.#registry.delete('links', id)
+  async revoke(id: string): Promise<void> {
+    const link = await this.get(id)
+    await this.#registry.delete('links', id)
+    await this.dropPages(id, link?.tree?.pages.length ?? 0)
+  }
+
+  dropPages(id: string, count: number): Promise<void> {
+    return forEachLimited(Array(count).keys(), 8, (page) =>
+      this.#registry.delete(SHARE_PAGES, `${id}-${page}`),
+    )
   }
 }

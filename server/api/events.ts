@@ -27,7 +27,7 @@ export async function streamEvents({ ctx, caller, method }: Exchange, services: 
   const stop = (): void => done.abort()
   const unlink = onAbort(closing, stop)
   const unwatch = store.watch(({ upload, removed }) => {
-    if (!maySee(caller, upload)) return
+    if (upload.kind || !maySee(caller, upload)) return
     if (removed || upload.joinedInto) send('removed', { id: upload.id })
     else send('file', recordOf(upload, settings))
   })

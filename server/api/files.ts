@@ -1,11 +1,12 @@
-import { Problem } from '../../protocol/problems.js'
+import { forEachLimited } from '../../platform/concurrency.js'
+import { isProblem, Problem } from '../../protocol/problems.js'
 import type { FilePage } from '../../protocol/record.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
 import type { ListPosition } from '../../storage/store.js'
 import { nameOf, stateOf, type Upload } from '../../storage/upload.js'
-import { visibleOwner } from '../access/caller.js'
+import { maySee, visibleOwner } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
-import { countIn, queryText, sendJson } from '../http/respond.js'
+import { countIn, queryText, readIds, readJson, sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { recordOf } from '../uploads/record.js'
 
@@ -37,14 +38,16 @@ export async function listFiles({ ctx, caller }: Exchange, { store, settings }: 
   const last = uploads.length > shown.length ? shown.at(-1) : undefined
   const page: FilePage = {
     files: shown.map((upload) => recordOf(upload, settings)),
-    cursor: last
-      ? Buffer.from(JSON.stringify([nameOf(last), last.createdAt, last.id])).toString('base64url')
-      : null,
+    cursor: last ? cursorAt({ ...last, name: nameOf(last) }) : null,
   }
   sendJson(ctx, page)
 }
 
-function positionIn(cursor: string | undefined): ListPosition | undefined {
+export function cursorAt({ name, createdAt, id }: ListPosition): string {
+  return Buffer.from(JSON.stringify([name, createdAt, id])).toString('base64url')
+}
+
+export function positionIn(cursor: string | undefined): ListPosition | undefined {
   if (cursor === undefined) return undefined
   try {
     const [name, createdAt, id] = JSON.parse(Buffer.from(cursor, 'base64url').toString())
@@ -70,4 +73,27 @@ export async function showFile(
   if (wait > 0) lifecycle.checkNotStuck(upload)
   const record = recordOf(upload, settings)
   sendJson(ctx, caller.link ? { ...record, owner: null } : record)
+}
+
+export async function changeFile(
+  exchange: Exchange,
+  { uploads, settings }: Services,
+  seen: Upload,
+): Promise<void> {
+  const { executable } = await readJson(exchange.ctx)
+  if (typeof executable !== 'boolean') throw new Problem('bad_request', 'executable must be true or false.')
+  sendJson(exchange.ctx, recordOf(await uploads.setExecutable(exchange.sender(), seen, executable), settings))
+}
+
+/** Deletes many at once. A file that is gone, or somebody else's, is passed over, so this is safe to repeat. */
+export async function removeFiles(exchange: Exchange, { store, uploads }: Services): Promise<void> {
+  const sender = exchange.sender()
+  await forEachLimited(await readIds(exchange.ctx), 32, async (id) => {
+    const upload = await store.get(id)
+    if (!upload || !maySee(exchange.caller, upload)) return
+    await uploads.remove(sender, upload).catch((error: unknown) => {
+      if (!isProblem(error, 'not_found')) throw error
+    })
+  })
+  exchange.ctx.status = 204
 }

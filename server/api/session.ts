@@ -5,6 +5,7 @@ import { SESSION_COOKIE, SESSION_LENGTH } from '../access/gate.js'
 import type { Exchange } from '../http/exchange.js'
 import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
+import { folderOf } from './links.js'
 
 export function showSession({ ctx, caller: { user, scopes, link } }: Exchange): void {
   const session: SessionRecord = link
@@ -14,6 +15,7 @@ export function showSession({ ctx, caller: { user, scopes, link } }: Exchange): 
         link: {
           kind: link.kind,
           fileId: link.file?.id ?? null,
+          folder: folderOf(link),
           maxSize: link.maxSize ?? null,
           expiresAt: new Date(link.expiresAt).toISOString(),
         },

@@ -6,7 +6,7 @@ import { isPart, type Upload } from '../../storage/upload.js'
 import type { Metrics } from '../monitoring/metrics.js'
 import type { Settings } from '../options.js'
 import { HookEndpoint } from './endpoint.js'
-import { Outbox } from './outbox.js'
+import { type Intent, Outbox } from './outbox.js'
 import {
   type HookReply,
   type HookRequest,
@@ -83,20 +83,28 @@ export class Hooks {
   /** Makes `change`, and sees to it that the hook follows, even across a crash. */
   async around(
     type: 'post-finish' | 'post-terminate',
-    upload: Upload,
+    uploads: Upload[],
     request: HookRequest | undefined,
     change: () => Promise<void>,
   ): Promise<void> {
-    const isNews = type === 'post-finish' ? upload.sha256 && !upload.inherited : !isPart(upload)
-    if (!this.#outbox || !isNews) return change()
-    const payload = payloadOf(type, upload, request && withoutCredentials(request))
-    const location = type === 'post-terminate' ? await this.#store.locate(upload) : undefined
-    if (location) payload.Event.Upload.Storage = storageOf(location)
-    const id = createHash('sha256')
-      .update(`${type} ${upload.id} ${upload.createdAt}`)
-      .digest('hex')
-      .slice(0, 32)
-    await this.#outbox.around(id, { payload, fileId: upload.id, fileCreatedAt: upload.createdAt }, change)
+    if (!this.#outbox) return change()
+    const stored = request && withoutCredentials(request)
+    const intents = new Map<string, Intent>()
+    for (const upload of uploads) {
+      // A receiver would take an empty folder or a link for a file.
+      const isNews =
+        !upload.kind && (type === 'post-finish' ? upload.sha256 && !upload.inherited : !isPart(upload))
+      if (!isNews) continue
+      const payload = payloadOf(type, upload, stored)
+      const location = type === 'post-terminate' ? await this.#store.locate(upload) : undefined
+      if (location) payload.Event.Upload.Storage = storageOf(location)
+      const id = createHash('sha256')
+        .update(`${type} ${upload.id} ${upload.createdAt}`)
+        .digest('hex')
+        .slice(0, 32)
+      intents.set(id, { payload, fileId: upload.id, fileCreatedAt: upload.createdAt })
+    }
+    await this.#outbox.around(intents, change)
   }
 
   async deliverUntil(closing: AbortSignal): Promise<void> {

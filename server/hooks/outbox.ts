@@ -26,6 +26,8 @@ interface Pending {
   isConfirmed?: true
 }
 
+export type Intent = Pick<Pending, 'payload' | 'fileId' | 'fileCreatedAt'>
+
 /**
  * Hooks that must be delivered at least once. Each is stored before the change that it reports, and sent
  * once that change can be seen, so a crash between the two neither loses one nor invents one.
@@ -48,29 +50,27 @@ export class Outbox {
     this.#metrics = metrics
   }
 
-  async around(
-    id: string,
-    intent: Pick<Pending, 'payload' | 'fileId' | 'fileCreatedAt'>,
-    change: () => Promise<void>,
-  ): Promise<void> {
+  /** `intents` are by their hooks' ids. */
+  async around(intents: Map<string, Intent>, change: () => Promise<void>): Promise<void> {
     const schedule = { attempts: 0, dueAt: Number.POSITIVE_INFINITY }
-    this.#own.set(id, schedule)
-    try {
+    const unstored = new Map<string, Pending>()
+    const store = async ([id, intent]: [string, Intent]): Promise<void> => {
       const pending: Pending = { ...intent, storedAt: Date.now(), touchedAt: Date.now() }
-      const isStored = await this.#store.registry.put(COLLECTION, id, pending).then(
-        () => true,
-        (error: unknown) => {
-          // Deleting is the way out of a full disk, so there the change goes first.
-          if (intent.payload.Type === 'post-terminate' && isDiskFull(error)) return false
-          throw error
-        },
-      )
+      this.#own.set(id, schedule)
+      await this.#store.registry.put(COLLECTION, id, pending).catch((error: unknown) => {
+        // Deleting is the way out of a full disk, so there the change goes first.
+        if (intent.payload.Type !== 'post-terminate' || !isDiskFull(error)) throw error
+        unstored.set(id, pending)
+      })
+    }
+    try {
+      await forEachLimited(intents, 16, store)
       await change()
-      if (!isStored) await this.#keep(id, { ...pending, isConfirmed: true })
+      for (const [id, pending] of unstored) await this.#keep(id, { ...pending, isConfirmed: true })
     } finally {
       schedule.dueAt = 0
-      this.#hasNews = true
-      this.#wakeup.wake()
+      this.#hasNews ||= intents.size > 0
+      if (this.#hasNews) this.#wakeup.wake()
     }
   }
 

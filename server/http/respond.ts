@@ -2,9 +2,9 @@
 import { createHash } from 'node:crypto'
 import type { Context } from 'koa'
 import { Problem } from '../../protocol/problems.js'
-import { digestField, KiB } from '../../protocol/wire.js'
+import { digestField, KiB, LIMITS } from '../../protocol/wire.js'
 
-const LONGEST_JSON_BODY = 16 * KiB
+const LONGEST_JSON_BODY = 256 * KiB
 
 /** Requests whose sender waits for `100 Continue`, which we hold back until we want the body. */
 export const awaitingContinue = new WeakSet<Context['req']>()
@@ -43,7 +43,7 @@ export async function readJson(ctx: Context): Promise<Record<string, unknown>> {
     let length = 0
     for await (const chunk of ctx.req.iterator({ destroyOnReturn: false })) {
       length += chunk.length
-      if (length > LONGEST_JSON_BODY) throw new Problem('too_large', 'The JSON body is larger than 16 KiB.')
+      if (length > LONGEST_JSON_BODY) throw new Problem('too_large', 'The JSON body is larger than 256 KiB.')
       chunks.push(chunk)
     }
     try {
@@ -55,6 +55,24 @@ export async function readJson(ctx: Context): Promise<Record<string, unknown>> {
   if (typeof value !== 'object' || value === null)
     throw new Problem('bad_request', 'The body must be a JSON object.')
   return value as Record<string, unknown>
+}
+
+/** A JSON array of strings, of at most a batch's length. */
+export function stringsIn(body: Record<string, unknown>, name: string): string[] {
+  const list = body[name] ?? []
+  if (
+    Array.isArray(list) &&
+    list.length <= LIMITS.batchFiles &&
+    list.every((item) => typeof item === 'string')
+  )
+    return list
+  throw new Problem('bad_request', `${name} must be a list of at most ${LIMITS.batchFiles} strings.`)
+}
+
+export async function readIds(ctx: Context): Promise<string[]> {
+  const ids = stringsIn(await readJson(ctx), 'ids')
+  if (new Set(ids).size === ids.length) return ids
+  throw new Problem('bad_request', 'ids must not name a file twice.')
 }
 
 export function queryText(ctx: Context, name: string): string | undefined {

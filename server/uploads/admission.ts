@@ -2,8 +2,10 @@ import { createHash, randomBytes } from 'node:crypto'
 import { checkMetadata, pathIn } from '../../protocol/metadata.js'
 import { Problem } from '../../protocol/problems.js'
 import { formatSize } from '../../protocol/text.js'
+import { insideOnly } from '../../protocol/tree.js'
+import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../../storage/quota.js'
-import { newUpload, type Upload } from '../../storage/upload.js'
+import { nameOf, newUpload, type Upload } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
 import type { Links } from '../access/links.js'
 import type { Tokens } from '../access/tokens.js'
@@ -40,7 +42,15 @@ export class Admission {
     if (draft.metadataHeader === undefined) checkMetadata(draft.metadata)
     const { upload, headers } = await this.#hooks.preCreate(draft, sender.request)
     sender.onHookHeaders?.(headers)
-    return { ...upload, name: pathIn(upload.metadata) }
+    const path = pathIn(upload.metadata)
+    const into = sender.caller.link?.into
+    if (into === undefined) return { ...upload, name: path }
+    const name = into + insideOnly(path ?? nameOf(upload))
+    if (Buffer.byteLength(name) <= LIMITS.nameBytes) return { ...upload, name }
+    throw new Problem(
+      'invalid_metadata',
+      `With the invitation's folder, the name is longer than ${LIMITS.nameBytes} bytes.`,
+    )
   }
 
   checkSize(size: number): void {

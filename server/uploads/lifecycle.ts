@@ -2,10 +2,10 @@ import { createHash } from 'node:crypto'
 import { EventEmitter } from 'node:events'
 import { isDiskFull } from '../../platform/system-error.js'
 import { declaredSha256 } from '../../protocol/metadata.js'
-import { isProblem } from '../../protocol/problems.js'
+import { isProblem, Problem } from '../../protocol/problems.js'
 import { contentOf } from '../../storage/content.js'
 import type { Quota } from '../../storage/quota.js'
-import type { Lease, Store } from '../../storage/store.js'
+import type { Lease, Store, WholeFile } from '../../storage/store.js'
 import { isPart, stateOf, type Upload } from '../../storage/upload.js'
 import type { Hooks } from '../hooks/hooks.js'
 import type { HookRequest } from '../hooks/payload.js'
@@ -52,13 +52,38 @@ export class Lifecycle {
   ): Promise<Upload | undefined> {
     const finished = { ...upload, ...(await judge(upload, sha256, () => [content])) }
     let isNew = false
-    await this.#hooks.around('post-finish', finished, request, async () => {
+    await this.#hooks.around('post-finish', [finished], request, async () => {
       isNew = await this.#store.create(finished, quotas, content)
     })
     if (!isNew) return undefined
     this.tell('created', upload)
     this.tell(finished.failure ? 'failed' : 'finished', finished)
     return finished
+  }
+
+  /** The same for a batch. A file that fails its declared digest is left out, and returned by its id. */
+  async createMany(
+    files: (WholeFile & { sha256: string })[],
+    quotas: Quota[],
+    request?: HookRequest,
+  ): Promise<Map<string, Problem>> {
+    const refused = new Map<string, Problem>()
+    const finished: WholeFile[] = []
+    for (const { upload, content, sha256 } of files) {
+      const { failure } = await judge(upload, sha256, () => [content])
+      if (failure) refused.set(upload.id, new Problem(failure.code, failure.detail))
+      else finished.push({ upload: { ...upload, sha256 }, content })
+    }
+    const uploads = finished.map(({ upload }) => upload)
+    let areNew: boolean[] = []
+    await this.#hooks.around('post-finish', uploads, request, async () => {
+      areNew = await this.#store.createMany(finished, quotas)
+    })
+    for (const upload of uploads.filter((_, index) => areNew[index])) {
+      this.tell('created', upload)
+      this.tell('finished', upload)
+    }
+    return refused
   }
 
   /** Lets go of an upload. If it is whole, it is then verified in the background. */
@@ -100,13 +125,13 @@ export class Lifecycle {
 
   async terminate(lease: Lease, request?: HookRequest): Promise<void> {
     const { upload } = lease
-    await this.#hooks.around('post-terminate', upload, request, () => lease.remove())
+    await this.#hooks.around('post-terminate', [upload], request, () => lease.remove())
     this.#failures.delete(upload.id)
     this.tell('terminated', upload)
   }
 
   tell(event: keyof LonghaulEvents, upload: Upload): void {
-    if (isPart(upload)) return
+    if (isPart(upload) || upload.kind) return
     if (event !== 'progress') {
       this.#metrics.files.inc({ event })
       const { id: fileId, size, owner, sha256, failure } = upload
@@ -131,7 +156,7 @@ export class Lifecycle {
         return { sha256: null, failure: { code: 'upload_damaged', detail: error.message } }
       },
     )
-    await this.#hooks.around('post-finish', { ...lease.upload, ...verdict }, request, () =>
+    await this.#hooks.around('post-finish', [{ ...lease.upload, ...verdict }], request, () =>
       lease.update(verdict),
     )
     this.tell(verdict.failure ? 'failed' : 'finished', lease.upload)

@@ -36,6 +36,7 @@ export function recordOf(upload: Upload, settings: Settings): FileRecord {
     expiresAt: expiryOf(upload, settings)?.toISOString() ?? null,
     metadata: { ...upload.metadata },
     ...(upload.invitation && { invitation: upload.invitation }),
+    ...(upload.kind && { kind: upload.kind }),
     ...(isPart(upload) && { partial: true }),
     ...(upload.failure && { failure: upload.failure.detail }),
   }

@@ -2,6 +2,7 @@
  * The upload core. It knows no protocol: the adapters in `protocols/` read requests and write answers, and
  * everything between is here, so that limits, quotas, hooks and the promise hold for every way in.
  */
+
 import { createHash } from 'node:crypto'
 import { crc32 } from 'node:zlib'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
@@ -9,6 +10,7 @@ import { LIMITS } from '../../protocol/wire.js'
 import type { Lease, Store } from '../../storage/store.js'
 import { isPart, stateOf, type Upload } from '../../storage/upload.js'
 import { type Admission, newId } from './admission.js'
+import { createBatch, type SmallFile } from './batch.js'
 import type { Append, Body, Draft, Sender } from './inputs.js'
 import { join } from './join.js'
 import type { Lifecycle } from './lifecycle.js'
@@ -17,6 +19,7 @@ import {
   checkAppendable,
   checkRemovable,
   checkUsable,
+  notFinished,
   offsetMismatch,
   TooLong,
   wrongLength,
@@ -119,6 +122,22 @@ export class Uploads {
     onWaiting: () => void,
   ): Promise<Upload[]> {
     return allOrNothing(this.#parts, sender, fill, onWaiting)
+  }
+
+  createBatch(sender: Sender, files: SmallFile[]): Promise<(string | Problem)[]> {
+    return createBatch(this.#parts, sender, files)
+  }
+
+  /** The one thing about a finished file that can change. */
+  setExecutable(sender: Sender, seen: Upload, isExecutable: boolean): Promise<Upload> {
+    if (stateOf(seen) !== 'ready') throw notFinished(seen)
+    return this.#underLease(sender, seen, (lease) => {
+      const { executable: _executable, ...rest } = lease.upload.metadata
+      return lease.update({
+        metadata: isExecutable ? { ...rest, executable: '1' } : rest,
+        metadataHeader: undefined,
+      })
+    })
   }
 
   /** `check` may throw to keep the upload. */

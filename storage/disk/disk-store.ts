@@ -1,5 +1,5 @@
 import { access, constants } from 'node:fs/promises'
-import { forEachLimited, markHandled } from '../../platform/concurrency.js'
+import { forEachLimited } from '../../platform/concurrency.js'
 import { syncDirectory } from '../../platform/durable.js'
 import { LockHeldError, type ProcessLock } from '../../platform/process-lock.js'
 import { unlessMissing } from '../../platform/system-error.js'
@@ -7,11 +7,22 @@ import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
 import type { Quota } from '../quota.js'
-import type { Change, Lease, ListQuery, Location, Reader, Registry, Store, Transfer } from '../store.js'
-import type { DueQuery, Upload } from '../upload.js'
+import type {
+  Change,
+  Lease,
+  ListQuery,
+  Location,
+  Reader,
+  Registry,
+  Store,
+  Transfer,
+  WholeFile,
+} from '../store.js'
+import type { DueQuery, Summary, Upload } from '../upload.js'
 import { Watchers } from '../watchers.js'
 import { CheckpointFile } from './checkpoint-file.js'
 import { lockDirectory } from './directory-lock.js'
+import { entryOf } from './index/entry.js'
 import { joiningReader } from './join.js'
 import { Layout } from './layout.js'
 import { type Disk, DiskLease } from './lease.js'
@@ -28,21 +39,18 @@ export class DiskStore implements Store {
   readonly lost: AbortSignal
   readonly #disk: Disk
   readonly #lock: ProcessLock
-  readonly #indexed: Promise<void>
   readonly #transfers = new Watchers<Transfer[]>()
-  readonly #closing = new AbortController()
 
-  private constructor(layout: Layout, lock: ProcessLock, minFree: number) {
-    const uploads = new Uploads(layout)
-    this.#indexed = markHandled(uploads.index(this.#closing.signal))
-    const reservations = new Reservations(layout.root, uploads.catalogue, this.#indexed, minFree)
+  private constructor(layout: Layout, lock: ProcessLock, uploads: Uploads, minFree: number) {
+    const reservations = new Reservations(layout.root, uploads.index, uploads.indexed, minFree)
     this.#disk = { layout, uploads, reservations, readers: new Readers(), followers: new Map() }
     this.#lock = lock
     this.lost = lock.lost
     this.registry = new DiskRegistry(layout)
   }
 
-  static async open(directory: string, minFree = 0): Promise<DiskStore> {
+  /** `indexStep` is for tests, which cannot wait for a directory to grow large. */
+  static async open(directory: string, minFree = 0, indexStep?: number): Promise<DiskStore> {
     const layout = new Layout(directory)
     let lock: ProcessLock | undefined
     try {
@@ -50,7 +58,7 @@ export class DiskStore implements Store {
       lock = await lockDirectory(layout)
       // A killed server may have left a record that is visible and not yet on disk.
       await syncDirectory(layout.root)
-      return new DiskStore(layout, lock, minFree)
+      return new DiskStore(layout, lock, await Uploads.open(layout, indexStep), minFree)
     } catch (error) {
       await lock?.release({ keepDirectory: true })
       const reason =
@@ -66,9 +74,9 @@ export class DiskStore implements Store {
     const lock = await uploads.locks.take(upload.id)
     try {
       if (await uploads.has(upload.id)) return false
-      await reservations.reserve(upload, 0, quotas)
+      await reservations.reserve([upload], quotas)
       await uploads.records.add(upload, content).catch((error: unknown) => {
-        uploads.catalogue.delete(upload.id)
+        uploads.index.delete(entryOf(upload))
         throw error
       })
       uploads.publish(upload)
@@ -78,18 +86,46 @@ export class DiskStore implements Store {
     }
   }
 
+  async createMany(files: WholeFile[], quotas: Quota[]): Promise<boolean[]> {
+    const { uploads, reservations } = this.#disk
+    // All are asked for in one step, so two batches with the same files cannot wait for each other.
+    const locks = await Promise.all(files.map(({ upload }) => uploads.locks.take(upload.id)))
+    try {
+      const taken = new Set(await this.existing(files.map(({ upload }) => upload.id)))
+      const fresh = files.filter(({ upload }) => !taken.has(upload.id))
+      await reservations.reserve(
+        fresh.map(({ upload }) => upload),
+        quotas,
+      )
+      await uploads.records.addMany(fresh).catch((error: unknown) => {
+        for (const { upload } of fresh) uploads.index.delete(entryOf(upload))
+        throw error
+      })
+      for (const { upload } of fresh) uploads.publish(upload)
+      return files.map(({ upload }) => !taken.has(upload.id))
+    } finally {
+      for (const lock of locks) lock.end()
+    }
+  }
+
+  async existing(ids: string[]): Promise<string[]> {
+    const taken: string[] = []
+    for (const id of ids) if (await this.#disk.uploads.has(id)) taken.push(id)
+    return taken
+  }
+
   async join(upload: Upload, parts: Lease[], quotas: Quota[]): Promise<void> {
     const { uploads, reservations } = this.#disk
     const claimed = parts.map((part) => ({ ...part.upload, joinedInto: upload.id }))
     const joined: DiskUpload = { ...upload, joinedFrom: upload.offset || undefined }
     // Only a part that is listed twice needs more room than it has.
     const held = claimed.reduce((sum, part) => sum + part.offset, 0)
-    await reservations.reserve(joined, held, quotas, claimed)
+    await reservations.reserve([joined], quotas, held, claimed)
     try {
       await forEachLimited(claimed, 32, (part) => uploads.records.save(part))
       await uploads.records.add(joined)
     } catch (error) {
-      uploads.catalogue.delete(upload.id)
+      uploads.index.delete(entryOf(joined))
       throw error
     }
     for (const changed of [...claimed, joined]) uploads.publish(changed)
@@ -101,12 +137,13 @@ export class DiskStore implements Store {
   }
 
   async list(query: ListQuery): Promise<Upload[]> {
-    await this.#indexed
+    const { index, indexed } = this.#disk.uploads
+    await indexed
     const found: Upload[] = []
     // Read a few at a time, going on past any that vanish meanwhile: a short page would look like the last.
     for (let { after } = query; found.length < query.limit; ) {
       const limit = Math.min(50, query.limit - found.length)
-      const entries = this.#disk.uploads.catalogue.list({ ...query, after, limit })
+      const entries = await index.list({ ...query, after, limit }, ({ kind }) => !kind)
       if (entries.length === 0) break
       const uploads = await Promise.all(entries.map(({ id }) => this.get(id)))
       found.push(...uploads.filter((upload) => upload !== undefined))
@@ -115,9 +152,15 @@ export class DiskStore implements Store {
     return found
   }
 
+  async summaries(query: ListQuery): Promise<Summary[]> {
+    await this.#disk.uploads.indexed
+    await this.#disk.layout.confirm()
+    return this.#disk.uploads.index.list(query, ({ isPart }) => !isPart)
+  }
+
   async due(query: DueQuery): Promise<string[]> {
-    await this.#indexed
-    return this.#disk.uploads.catalogue.due(query)
+    await this.#disk.uploads.indexed
+    return this.#disk.uploads.index.due(query)
   }
 
   async acquire(id: string): Promise<Lease> {
@@ -142,6 +185,11 @@ export class DiskStore implements Store {
     if (!reader)
       throw new Problem('upload_damaged', 'The stored file is missing. Delete it and send it again.')
     return upload.joinedFrom ? joiningReader(layout, upload, reader, () => uploads.get(upload.id)) : reader
+  }
+
+  async readMany(ids: string[]): Promise<(WholeFile | undefined)[]> {
+    await this.#disk.layout.confirm()
+    return this.#disk.uploads.records.readMany(ids)
   }
 
   async readSums(upload: Upload, first: number, end: number): Promise<Buffer> {
@@ -176,8 +224,7 @@ export class DiskStore implements Store {
   }
 
   async close(): Promise<void> {
-    this.#closing.abort()
-    await Promise.allSettled([this.#disk.uploads.locks.close(), this.#indexed, this.registry.close()])
+    await Promise.allSettled([this.#disk.uploads.close(), this.registry.close()])
     for (const follower of this.#disk.followers.values()) follower.close()
     await this.#lock.release({ keepDirectory: true })
   }

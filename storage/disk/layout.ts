@@ -45,7 +45,11 @@ export class Layout {
   async scratchFile(newId?: string): Promise<string> {
     if (!this.#hasScratch) await makeDirectory(this.scratch)
     this.#hasScratch = true
-    return this.scratch + sep + (newId ? `${newId}.json` : randomUUID())
+    return newId ? this.newRecord(newId) : this.scratch + sep + randomUUID()
+  }
+
+  newRecord(id: string): string {
+    return `${this.scratch}${sep}${id}.json`
   }
 
   /** Creates the directory, or makes sure that this release understands it. */

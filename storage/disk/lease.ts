@@ -48,9 +48,9 @@ export class DiskLease implements Lease {
 
   async reserve(length: number, quotas: Quota[]): Promise<void> {
     await this.#disk.reservations.reserve(
-      { ...this.upload, reserved: length },
-      reservedSizeOf(this.upload),
+      [{ ...this.upload, reserved: length }],
       quotas,
+      reservedSizeOf(this.upload),
     )
     this.#publish({ ...this.upload, reserved: length })
   }

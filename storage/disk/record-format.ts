@@ -2,6 +2,9 @@
 import { newUpload, type Upload } from '../upload.js'
 import { FORMAT_VERSION } from './layout.js'
 
+/** The first release would take an empty folder or a link for a file, so their records are newer than it reads. */
+const KINDS_VERSION = 2
+
 export interface DiskUpload extends Upload {
   /** While parts are being joined: bytes from here on have reached the file itself. */
   readonly joinedFrom?: number
@@ -25,7 +28,7 @@ export function toRecordFile(upload: DiskUpload): RecordFile {
     offset,
     metadata,
     creation_date,
-    longhaul: { ...own, version: FORMAT_VERSION },
+    longhaul: { ...own, version: upload.kind ? KINDS_VERSION : FORMAT_VERSION },
   }
 }
 
@@ -34,7 +37,7 @@ export function parseRecordFile(text: string): RecordFile | undefined {
   try {
     const record: RecordFile = JSON.parse(text)
     const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0
-    const isKnown = (record.longhaul?.version ?? FORMAT_VERSION) === FORMAT_VERSION
+    const isKnown = [FORMAT_VERSION, KINDS_VERSION].includes(record.longhaul?.version ?? FORMAT_VERSION)
     return typeof record.id === 'string' && isCount(record.offset) && isCount(record.size ?? 0) && isKnown
       ? record
       : undefined

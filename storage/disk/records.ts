@@ -1,13 +1,16 @@
 import { readFile } from 'node:fs'
-import { rm, stat, truncate } from 'node:fs/promises'
+import { stat, truncate, unlink } from 'node:fs/promises'
 import { promisify } from 'node:util'
 import { crc32 } from 'node:zlib'
 import { FileConfigstore, FileStore } from '@tus/file-store'
 import { readFully, replaceFile, syncDirectory, withFile, writeSynced } from '../../platform/durable.js'
 import { codeOf, unlessFull, unlessMissing } from '../../platform/system-error.js'
+import { Thread } from '../../platform/thread.js'
 import { unpackSums } from '../../protocol/sums.js'
 import { BLOCK_SIZE, blockOf } from '../../protocol/wire.js'
+import type { WholeFile } from '../store.js'
 import { damaged, newUpload, stateOf } from '../upload.js'
+import type { jobs } from './batch-worker.js'
 import { type Checkpoint, CheckpointFile } from './checkpoint-file.js'
 import type { Layout } from './layout.js'
 import { type DiskUpload, fromRecordFile, parseRecordFile, toRecordFile } from './record-format.js'
@@ -17,11 +20,16 @@ const readText = promisify(readFile)
 
 /** Reads and writes each upload's files: FileStore's layout, made durable and recoverable. */
 export class Records extends FileStore {
+  /** How many changes are under way. */
+  writing = 0
   readonly #layout: Layout
+  readonly #beforeSave: (id: string) => Promise<void>
+  readonly #thread = new Thread<typeof jobs>(new URL('./batch-worker.js', import.meta.url))
 
-  constructor(layout: Layout) {
+  constructor(layout: Layout, beforeSave: (id: string) => Promise<void>) {
     super({ directory: layout.root, configstore: new FileConfigstore(layout.root) })
     this.#layout = layout
+    this.#beforeSave = beforeSave
   }
 
   /** The record appears last, so a crash leaves no upload rather than one without its bytes. */
@@ -35,22 +43,71 @@ export class Records extends FileStore {
     }
   }
 
+  /** The same steps as `add`, each taken for all the files before the next. */
+  addMany(files: WholeFile[]): Promise<void> {
+    const layout = this.#layout
+    const ids = files.map(({ upload }) => upload.id)
+    return this.#change(async () => {
+      for (const id of ids) await this.#beforeSave(id)
+      await layout.scratchFile()
+      const records = files.map(({ upload }) => JSON.stringify(toRecordFile(upload)))
+      const sizes = files.map(({ content }) => content.length)
+      const bytes = Buffer.allocUnsafeSlow(sizes.reduce((sum, size) => sum + size, 0))
+      files.reduce((start, { content }) => start + content.copy(bytes, start), 0)
+      const { root } = layout
+      try {
+        await this.#thread.call('stage', { root, ids, records, sizes, bytes }, [bytes.buffer as ArrayBuffer])
+        await layout.confirm()
+        await this.#thread.call('commit', { root, ids })
+        await syncDirectory(root)
+        await layout.confirm()
+      } catch (error) {
+        await layout.confirm()
+        await this.#thread.call('undo', { root, ids })
+        throw error
+      }
+    })
+  }
+
+  async readMany(ids: string[]): Promise<(WholeFile | undefined)[]> {
+    const { records, sizes, bytes } = await this.#thread.call('read', { root: this.#layout.root, ids })
+    let end = 0
+    return ids.map((id, index) => {
+      const [text, size = 0] = [records[index], sizes[index]]
+      end += size
+      const record = text ? parseRecordFile(text) : undefined
+      return (
+        record && { upload: fromRecordFile(id, record), content: Buffer.from(bytes.buffer, end - size, size) }
+      )
+    })
+  }
+
   /** The record takes effect only once `alongside` has succeeded. */
-  async save(upload: DiskUpload, alongside?: () => Promise<void>): Promise<void> {
+  save(upload: DiskUpload, alongside?: () => Promise<void>): Promise<void> {
     const { confirm } = this.#layout
-    await confirm()
-    const scratch = await this.#layout.scratchFile(alongside && upload.id)
-    const text = JSON.stringify(toRecordFile(upload))
-    await replaceFile(this.#layout.record(upload.id), text, { scratch, alongside, confirm })
+    return this.#change(async () => {
+      await this.#beforeSave(upload.id)
+      const scratch = await this.#layout.scratchFile(alongside && upload.id)
+      const text = JSON.stringify(toRecordFile(upload))
+      await replaceFile(this.#layout.record(upload.id), text, { scratch, alongside, confirm })
+    })
   }
 
   /** The record goes last, so a crash leaves something that can be seen and deleted again. */
-  override async remove(id: string): Promise<void> {
-    for (const path of [this.#layout.data(id), this.#layout.checkpoint(id), this.#layout.record(id)]) {
-      await this.#layout.confirm()
-      await rm(path, { force: true })
-    }
-    await syncDirectory(this.#layout.root)
+  override remove(id: string): Promise<void> {
+    return this.#change(async () => {
+      for (const path of [this.#layout.data(id), this.#layout.checkpoint(id), this.#layout.record(id)]) {
+        await this.#layout.confirm()
+        await unlessMissing(unlink(path))
+      }
+      await syncDirectory(this.#layout.root)
+    })
+  }
+
+  async #change(work: () => Promise<void>): Promise<void> {
+    await this.#layout.confirm()
+    this.writing++
+    await work().finally(() => this.writing--)
   }
 
   /** It mends what a crash left, so nothing may be writing to the upload. */

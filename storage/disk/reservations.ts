@@ -4,9 +4,9 @@ import { formatSize } from '../../protocol/text.js'
 import { MiB } from '../../protocol/wire.js'
 import type { Quota } from '../quota.js'
 import { checkQuota } from '../quota.js'
-import { reservedSizeOf, type Upload } from '../upload.js'
-import type { Catalogue } from './catalogue.js'
-import { entryOf } from './catalogue-entry.js'
+import type { Upload } from '../upload.js'
+import { type Entry, entryOf } from './index/entry.js'
+import type { FileIndex } from './index/file-index.js'
 
 /** No disk fills this much in this time, so a run of small files can share one look at it. */
 const AMPLE = 2048 * MiB
@@ -15,31 +15,32 @@ const RECENT = 100
 /** Decides whether an upload fits, counting what has been promised to the others. */
 export class Reservations {
   readonly #directory: string
-  readonly #catalogue: Catalogue
+  readonly #index: FileIndex
   readonly #indexed: Promise<void>
   readonly #floor: number
   #lastLook = { bytes: 0, at: 0 }
 
-  constructor(directory: string, catalogue: Catalogue, indexed: Promise<void>, floor: number) {
+  constructor(directory: string, index: FileIndex, indexed: Promise<void>, floor: number) {
     this.#directory = directory
-    this.#catalogue = catalogue
+    this.#index = index
     this.#indexed = indexed
     this.#floor = floor
   }
 
-  /** Reserves the room that `upload` needs beyond what it had `before`. */
-  async reserve(upload: Upload, before: number, quotas: Quota[], parts: Upload[] = []): Promise<void> {
+  /** Reserves room for uploads that are new, or that had `before` already, perhaps in `parts`. */
+  async reserve(uploads: Upload[], quotas: Quota[], before = 0, parts: Upload[] = []): Promise<void> {
     if (quotas.length > 0) await this.#indexed
-    const free = await this.#free(reservedSizeOf(upload) - before)
+    const entries = uploads.map(entryOf)
+    const total = (of: Entry[], field: 'room' | 'recordSize'): number =>
+      of.reduce((sum, entry) => sum + entry[field], 0)
+    const wanted = total(entries, 'room') - before
+    const free = await this.#free(wanted)
     // From here on nothing is awaited, so two uploads cannot both be given the last of the room.
-    const wanted = reservedSizeOf(upload) - before
-    const entry = entryOf(upload)
+    const fresh = entries.filter(({ id }) => !this.#index.has(id))
     // A joined file's record takes the place of its parts'.
-    const records = this.#catalogue.has(upload.id)
-      ? 0
-      : parts.reduce((more, part) => more - entryOf(part).recordSize, entry.recordSize)
-    for (const quota of quotas) checkQuota(quota, this.#catalogue.used(quota), { content: wanted, records })
-    const left = Math.max(0, free - this.#floor - this.#catalogue.owed)
+    const records = total(fresh, 'recordSize') - total(parts.map(entryOf), 'recordSize')
+    for (const quota of quotas) checkQuota(quota, this.#index.used(quota), { content: wanted, records })
+    const left = Math.max(0, free - this.#floor - this.#index.owed)
     if (wanted > left) {
       const amounts = `${formatSize(wanted)} is needed, and ${formatSize(left)} is left after uploads in flight`
       throw new Problem(
@@ -47,7 +48,10 @@ export class Reservations {
         `The server's disk is full: ${amounts}. Free some space and try again.`,
       )
     }
-    this.#catalogue.set(entry)
+    // Until it is on disk, a new upload only counts.
+    for (const entry of fresh)
+      Object.assign(entry, { isListed: false, isUnsettled: false, expiry: undefined })
+    for (const entry of entries) this.#index.set(entry)
   }
 
   /** Other programs may have filled the disk since the room was booked. */
@@ -59,7 +63,7 @@ export class Reservations {
 
   async #free(wanted = 0): Promise<number> {
     const { bytes, at } = this.#lastLook
-    const isAmple = bytes - this.#floor - this.#catalogue.owed - wanted > AMPLE
+    const isAmple = bytes - this.#floor - this.#index.owed - wanted > AMPLE
     if (isAmple && performance.now() - at < RECENT) return bytes
     const free = await freeSpace(this.#directory)
     this.#lastLook = { bytes: free, at: performance.now() }

@@ -1,7 +1,7 @@
 /** Reads every record once at start-up. In a thread, synchronous reads are several times faster. */
 import { readFileSync } from 'node:fs'
 import { parentPort, workerData } from 'node:worker_threads'
-import { type Entry, entryOf } from './catalogue-entry.js'
+import { type Entry, entryOf } from './index/entry.js'
 import { isStorableId, Layout } from './layout.js'
 import { fromRecordFile, parseRecordFile } from './record-format.js'
 

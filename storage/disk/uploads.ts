@@ -1,65 +1,76 @@
-import { forEachLimited } from '../../platform/concurrency.js'
+import { forEachLimited, markHandled, Wakeup } from '../../platform/concurrency.js'
 import { UploadLocks } from '../locks.js'
 import type { Change } from '../store.js'
 import { Watchers } from '../watchers.js'
-import { Catalogue } from './catalogue.js'
-import { entryOf } from './catalogue-entry.js'
+import { type Entry, entryOf, isFinal } from './index/entry.js'
+import { FileIndex } from './index/file-index.js'
 import { isStorableId, type Layout } from './layout.js'
 import type { DiskUpload } from './record-format.js'
 import { Records } from './records.js'
-import { scan } from './scan.js'
+import { eachName, scan } from './scan.js'
 
 const CACHED_RECORDS = 2000
+/** The directory is at rest once it has not changed for this long, which is more than any clock's grain. */
+const REST = 2500
+/** While it reads a whole directory, the index makes snapshots this many times more rarely. */
+const SCAN_SLACK = 3
 
 /** What this process knows of the directory. Every change reaches the disk first and is published here after. */
 export class Uploads {
   readonly records: Records
-  readonly catalogue = new Catalogue()
+  readonly index: FileIndex
   readonly locks = new UploadLocks()
   readonly watchers = new Watchers<Change>()
+  /** Settles once the index has every upload. Single ones can be served and changed meanwhile. */
+  readonly indexed: Promise<void>
   readonly #layout: Layout
   readonly #cache = new Map<string, Promise<DiskUpload | undefined>>()
   readonly #loading = new Set<string>()
+  readonly #closing = new AbortController()
+  readonly #background: Promise<unknown>
   #isIndexed = false
+  #trimAt = CACHED_RECORDS
   #removedDuringScan: Set<string> | undefined = new Set()
 
-  constructor(layout: Layout) {
+  /** `unread` is given if the loaded index is current, and has the ids that it lacks. */
+  private constructor(layout: Layout, index: FileIndex, unread: string[] | undefined) {
     this.#layout = layout
-    this.records = new Records(layout)
+    this.index = index
+    this.records = new Records(layout, (id) => index.prepareChange(id))
+    this.indexed = markHandled(
+      (unread ? this.#readEach(unread) : this.#reconcile()).then(() => {
+        this.#isIndexed = !this.#closing.signal.aborted
+      }),
+    )
+    const keep = async (): Promise<void> => {
+      await this.indexed
+      // Even a current index misses what was put in or taken out by hand while it was in use.
+      await Promise.allSettled([this.#saveAtRest(), unread && this.#sleep().then(() => this.#reconcile())])
+    }
+    this.#background = keep().catch(() => {})
   }
 
-  /** Fills the catalogue. Single uploads can be served and changed meanwhile. */
-  async index(signal: AbortSignal): Promise<void> {
-    const others = await scan(
-      this.#layout.root,
-      (entry) => {
-        if (!this.catalogue.has(entry.id) && !this.#removedDuringScan?.has(entry.id))
-          this.catalogue.set(entry)
-      },
-      signal,
-    )
-    this.#removedDuringScan = undefined
-    // One that cannot be loaded now must not hide the rest. Asking for it by id reports why.
-    await forEachLimited(others, 8, async (id) => signal.aborted || this.get(id).catch(() => {}))
-    this.#isIndexed = !signal.aborted
-    for (const order of ['name', 'newest'] as const) this.catalogue.inOrder(order)
+  static async open(layout: Layout, indexStep?: number): Promise<Uploads> {
+    const index = new FileIndex(layout, indexStep)
+    return new Uploads(layout, index, await index.load())
   }
 
   /** Once every record has been read, this needs no look at the disk. */
-  async has(id: string): Promise<boolean> {
-    return this.#isIndexed ? this.catalogue.has(id) : (await this.get(id)) !== undefined
+  has(id: string): boolean | Promise<boolean> {
+    return this.#isIndexed ? this.index.has(id) : this.get(id).then(Boolean)
   }
 
   get(id: string): Promise<DiskUpload | undefined> {
     const cached = this.#cache.get(id)
     if (cached) return cached
     if (!isStorableId(id)) return Promise.resolve(undefined)
-    const loading = this.records.load(id)
+    const loading = this.#load(id)
     const settle = (upload?: DiskUpload): void => {
       this.#loading.delete(id)
       if (this.#cache.get(id) !== loading) return
       if (!upload) this.#cache.delete(id)
-      else this.catalogue.set(entryOf(upload))
+      else if (!upload.sha256 || upload.failure || !this.index.isInSnapshot(id))
+        this.index.set(entryOf(upload))
       this.#trim()
     }
     this.#cache.set(id, loading)
@@ -76,7 +87,8 @@ export class Uploads {
   publish(upload: DiskUpload): void {
     this.#cache.set(upload.id, Promise.resolve(upload))
     this.#trim()
-    this.catalogue.set(entryOf(upload))
+    this.index.set(entryOf(upload))
+    if (this.#isIndexed) void this.index.compactIfDue()
     this.watchers.tell({ upload })
   }
 
@@ -84,15 +96,99 @@ export class Uploads {
     await this.records.remove(upload.id)
     this.#cache.delete(upload.id)
     this.#removedDuringScan?.add(upload.id)
-    this.catalogue.delete(upload.id)
+    this.index.delete(entryOf(upload))
+    if (this.#isIndexed) void this.index.compactIfDue()
     this.watchers.tell({ upload, removed: true })
+  }
+
+  async close(): Promise<void> {
+    this.#closing.abort()
+    await Promise.allSettled([this.locks.close(), this.#background])
+    await this.index.compactIfDue(Number.POSITIVE_INFINITY)
+    if (this.#isIndexed)
+      await this.index.files
+        .stamp()
+        .then((stamp) => this.index.save(stamp))
+        .catch(() => {})
+    await this.index.close()
+  }
+
+  async #load(id: string): Promise<DiskUpload | undefined> {
+    const upload = await this.records.load(id)
+    // A record that is lost or unreadable no longer says where the snapshot has it.
+    const isLost = !upload || (upload.failure && Object.keys(upload.metadata).length === 0)
+    if (isLost && this.index.isInSnapshot(id) && !this.locks.isTaken(id))
+      await this.index.evict((other) => other === id)
+    return upload
+  }
+
+  /** Brings the index in line with the directory's listing, reading only the records that it lacks. */
+  async #reconcile(): Promise<void> {
+    const { index } = this
+    const { snapshot } = index
+    const { signal } = this.#closing
+    const filesSeen = new Uint8Array(snapshot.ids.size)
+    const unknown: string[] = []
+    const see = (name: string): void => {
+      const id = name.endsWith('.json') ? name.slice(0, -'.json'.length) : undefined
+      const place = snapshot.ids.indexOf(id ?? name)
+      if (place >= 0) filesSeen[place] = (filesSeen[place] as number) + 1
+      else if (id && !index.has(id)) unknown.push(id)
+    }
+    await eachName(this.#layout.root, see, signal)
+    // Only a start after a crash can have stale entries; a saved index has removed them.
+    const stale = new Set(this.#isIndexed ? [] : index.files.stale)
+    if (filesSeen.some((count) => count !== 2) || stale.size > 0) {
+      const isStale = (id: string): boolean => filesSeen[snapshot.ids.indexOf(id)] !== 2 || stale.has(id)
+      await index.evict((id) => isStale(id) && unknown.push(id) > 0, snapshot)
+    }
+    const found = async (entries: Entry[]): Promise<void> => {
+      for (const entry of entries)
+        if (isFinal(entry) && !index.has(entry.id) && !this.#removedDuringScan?.has(entry.id))
+          index.set(entry)
+      await index.compactIfDue(SCAN_SLACK)
+    }
+    // Those that the snapshot had may have lost their data, which only a closer look shows.
+    const suspect = unknown.filter((id) => snapshot.ids.indexOf(id) >= 0)
+    const fresh = suspect.length === 0 ? unknown : unknown.filter((id) => snapshot.ids.indexOf(id) < 0)
+    const others = await scan(this.#layout.root, fresh, found, signal)
+    this.#removedDuringScan = undefined
+    await this.#readEach(others.concat(suspect))
+    void index.compactIfDue()
+  }
+
+  /** One that cannot be loaded now must not hide the rest. Asking for it by id reports why. */
+  #readEach(ids: string[]): Promise<void> {
+    return forEachLimited(ids, 8, async (id) => {
+      if (this.#closing.signal.aborted) return
+      if (!this.index.has(id) && !this.locks.isTaken(id) && !this.#loading.has(id)) this.#cache.delete(id)
+      await this.get(id).catch(() => {})
+    })
+  }
+
+  /** Saves the index whenever the directory has come to rest, so that even a kill then costs no scan. */
+  async #saveAtRest(): Promise<void> {
+    for (let [last, saved] = ['', '']; !this.#closing.signal.aborted; await this.#sleep()) {
+      const stamp = await this.index.files.stamp()
+      if (stamp === last && stamp !== saved && this.records.writing === 0) {
+        await this.index.save(stamp).catch(() => {})
+        saved = stamp
+      }
+      last = stamp
+    }
+  }
+
+  #sleep(): Promise<void> {
+    return new Wakeup().wait(this.#closing.signal, REST)
   }
 
   /** An upload that is being loaded or changed stays, because its files may be ahead of what is durable. */
   #trim(): void {
+    if (this.#cache.size <= this.#trimAt) return
     for (const id of this.#cache.keys()) {
-      if (this.#cache.size <= CACHED_RECORDS) return
-      if (!this.locks.isTaken(id) && !this.#loading.has(id)) this.#cache.delete(id)
+      if (this.#cache.size <= CACHED_RECORDS / 2) break
+      if (!this.#loading.has(id) && !this.locks.isTaken(id)) this.#cache.delete(id)
     }
+    this.#trimAt = this.#cache.size + CACHED_RECORDS / 2
   }
 }

@@ -1,4 +1,5 @@
 /** Turns a finished file's segments into one plain object. Any node can go on where another stopped. */
+import { createHash } from 'node:crypto'
 import { Readable } from 'node:stream'
 import { forEachLimited } from '../../platform/concurrency.js'
 import { isProblem } from '../../protocol/problems.js'
@@ -38,6 +39,7 @@ export async function assemble(bucket: Bucket, lease: S3Lease): Promise<void> {
       throw error
     }
   }
+  if (upload.pack) return unpack(bucket, lease, key)
   // A node may have died after completing the object. A wrong one is overwritten, never deleted: S3
   // cannot refuse a delete from a node that has lost its lease.
   let isThere = false
@@ -51,12 +53,30 @@ export async function assemble(bucket: Bucket, lease: S3Lease): Promise<void> {
     }
   } catch (error) {
     if (signal.aborted || isProblem(error, 'storage_full') || (await isIntact())) throw error
-    return lease.update({
-      sha256: null,
-      failure: damaged(upload, 'a segment in the bucket is missing or altered').failure,
-    })
+    return markDamaged(lease)
   }
   await lease.markAssembled()
+}
+
+/** One PUT, which S3 takes only if the bytes have the file's SHA-256. */
+async function unpack(bucket: Bucket, lease: S3Lease, key: string): Promise<void> {
+  const { upload, signal } = lease
+  const content = Buffer.alloc(upload.offset)
+  const reader = lease.openReader()
+  await reader
+    .read(content, 0, content.length)
+    .catch((error: unknown) => {
+      if (!isProblem(error, 'upload_damaged')) throw error
+    })
+    .finally(() => reader.close())
+  if (createHash('sha256').update(content).digest('hex') !== upload.sha256) return markDamaged(lease)
+  await bucket.put(key, content.length > 0 ? [content] : [], upload.sha256, signal)
+  await lease.markAssembled()
+}
+
+function markDamaged(lease: S3Lease): Promise<void> {
+  const { failure } = damaged(lease.upload, 'a segment in the bucket is missing or altered')
+  return lease.update({ sha256: null, failure })
 }
 
 async function writeParts(bucket: Bucket, lease: S3Lease, key: string): Promise<void> {

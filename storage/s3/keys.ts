@@ -11,6 +11,8 @@ export interface S3Upload extends Upload {
   readonly stem: string
   /** On a joined file: the stems that hold its bytes, in order. */
   readonly sources?: readonly { stem: string; size: number }[]
+  /** On a file from a batch: the object that it shares with the others, and its place there. */
+  readonly pack?: { stem: string; start: number }
   /** Its bytes are in one object, and its segments are no longer needed. */
   readonly isAssembled?: true
 }
@@ -27,12 +29,17 @@ export function withStem(upload: Upload): S3Upload {
   return { ...upload, stem: `${upload.id}-${randomBytes(4).toString('hex')}` }
 }
 
-export function segmentStems({ stem, sources = [] }: S3Upload): string[] {
+export function segmentStems({ stem, sources = [], pack }: S3Upload): string[] {
+  if (pack) return [pack.stem]
   return [...new Set([stem, ...sources.map((source) => source.stem)])]
 }
 
 export function fileKey(stem: string): string {
   return FILES + stem
+}
+
+export function packKey(stem: string): string {
+  return `${segmentPrefix(stem)}pack`
 }
 
 export function segmentPrefix(stem: string): string {

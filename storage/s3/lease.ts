@@ -96,7 +96,7 @@ export class S3Lease implements Lease {
 
   async remove(): Promise<void> {
     await this.delete(this.#backend.database.query, (values) => [
-      discard(values, segmentStems(this.upload), true),
+      discard(values, [...new Set([this.upload.stem, ...segmentStems(this.upload)])], true),
     ])
     this.#backend.notifications.publish({ upload: this.upload, removed: true })
   }
@@ -153,5 +153,6 @@ function addSums(values: Values, stem: string, first: number, sums: number[]): s
 }
 
 function discard(values: Values, stems: string[], withFile: boolean): string {
-  return `INSERT INTO longhaul_trash SELECT unnest(${values.add(stems)}::text[]), ${withFile}, now() FROM own ON CONFLICT DO NOTHING`
+  return `INSERT INTO longhaul_trash SELECT unnest(${values.add(stems)}::text[]), ${withFile}, now() FROM own
+    ON CONFLICT (stem, with_file) DO UPDATE SET due = now()`
 }

@@ -43,6 +43,9 @@ const STEPS: readonly string[] = [
   CREATE TABLE longhaul_sums (stem text, first_block integer, sums bytea NOT NULL, PRIMARY KEY (stem, first_block));
   CREATE TABLE longhaul_trash (stem text, with_file boolean, due timestamptz NOT NULL, PRIMARY KEY (stem, with_file));
   CREATE TABLE longhaul_documents (collection text, key text, value json NOT NULL, PRIMARY KEY (collection, key))`,
+  // Empty folders and links, and files that share one object until they are assembled.
+  `ALTER TABLE longhaul_uploads ADD COLUMN kind text;
+  CREATE INDEX ON longhaul_uploads USING gin (needed_stems)`,
 ]
 
 const UNTRUSTED =

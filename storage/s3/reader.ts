@@ -4,13 +4,14 @@ import { noSuchFile, Problem } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../store.js'
 import { type Bucket, Missing } from './bucket.js'
-import { fileKey, type S3Upload } from './keys.js'
+import { fileKey, packKey, type S3Upload } from './keys.js'
 import type { Records } from './records.js'
 
-/** A span of a file that is the start of one object. */
+/** A span of a file that lies in one object, from the object's start unless `skip` says otherwise. */
 interface Extent extends Span {
   key: string
   isWholeObject: boolean
+  skip?: number
 }
 
 interface Flow extends Span {
@@ -57,8 +58,10 @@ export class S3Reader implements Reader {
   }
 
   async extentAt(position: number): Promise<Extent> {
-    const { stem, offset, isAssembled, sources = [{ stem, size: offset }] } = this.#upload
+    const { stem, offset, isAssembled, pack, sources = [{ stem, size: offset }] } = this.#upload
     if (isAssembled) return { key: fileKey(stem), start: 0, end: offset, isWholeObject: true }
+    if (pack)
+      return { key: packKey(pack.stem), start: 0, end: offset, isWholeObject: false, skip: pack.start }
     const find = (): Extent | undefined =>
       this.#extents.find(({ start, end }) => start <= position && position < end)
     let base = 0
@@ -116,11 +119,8 @@ export class S3Reader implements Reader {
     this.close()
     const extent = await this.extentAt(start)
     const end = Math.min(wantedEnd, extent.end)
-    const body = await this.#bucket.open(
-      extent.key,
-      { start: start - extent.start, end: end - extent.start },
-      this.#signal,
-    )
+    const shift = (extent.skip ?? 0) - extent.start
+    const body = await this.#bucket.open(extent.key, { start: start + shift, end: end + shift }, this.#signal)
     this.#flow = { start, end, body, chunks: body[Symbol.asyncIterator](), chunk: Buffer.alloc(0), used: 0 }
     return this.#flow
   }

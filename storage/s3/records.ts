@@ -32,13 +32,22 @@ export class Records {
     )[0]?.record
   }
 
-  async list({ owner, name, prefix, search, after, order, limit }: ListQuery): Promise<S3Upload[]> {
+  async getMany(ids: string[]): Promise<Map<string, S3Upload>> {
+    const text = 'SELECT record FROM longhaul_uploads WHERE id = ANY($1)'
+    const rows = await this.#query<{ record: S3Upload }>(text, [ids.filter(isOwnId)])
+    return new Map(rows.map(({ record }) => [record.id, record]))
+  }
+
+  async list(
+    { owner, name, prefix, search, after, order, limit }: ListQuery,
+    withKinds = false,
+  ): Promise<S3Upload[]> {
     const values = new Values()
     const bytes = (text: string): string => `${values.add(Buffer.from(text))}::bytea`
     const indexed = (text: string): string => `substring(${bytes(text)} FOR ${NAME_START})`
     const isOlder = after && `(created_at, id) < (${values.add(after.createdAt, String(after.id))})`
     const conditions = [
-      'true',
+      withKinds ? 'true' : 'kind IS NULL',
       owner === null ? 'owner IS NULL' : owner !== undefined && `owner = ${bytes(owner)}`,
       name !== undefined && `name_start = ${indexed(name)} AND name = ${bytes(name)}`,
       // No UTF-8 text holds the byte ff.
@@ -63,9 +72,11 @@ export class Records {
     return this.#idleIds(`chore = 'assemble'`, [])
   }
 
-  /** Those of `stems` whose segments some upload still needs. */
+  /** Those of `stems` whose segments some upload still needs, or a batch that is being stored. */
   async neededStems(stems: string[]): Promise<string[]> {
-    const text = 'SELECT unnest(needed_stems) AS stem FROM longhaul_uploads WHERE needed_stems && $1'
+    const text = `SELECT stem FROM unnest($1::text[]) AS asked (stem)
+      WHERE EXISTS (SELECT FROM longhaul_uploads WHERE needed_stems @> ARRAY[asked.stem])
+      OR EXISTS (SELECT FROM longhaul_trash WHERE stem = asked.stem AND due > now() + interval '1 minute')`
     return (await this.#query<{ stem: string }>(text, [stems])).map(({ stem }) => stem)
   }
 
@@ -99,13 +110,17 @@ export class Records {
   }
 }
 
-/** False if the id is taken. */
-export async function insertRecord(query: Query, upload: S3Upload): Promise<boolean> {
+/** Returns those whose ids were free. */
+export async function insertRecords(query: Query, uploads: S3Upload[]): Promise<S3Upload[]> {
   const values = new Values()
-  const text = `INSERT INTO longhaul_uploads (id, stem, reserved, ${COLUMNS})
-    VALUES (${values.add(upload.id, upload.stem, upload.reserved ?? 0, ...valuesOf(upload))})
+  // In one order, so that two batches with the same files cannot wait for each other.
+  const rows = uploads
+    .toSorted((a, b) => (a.id < b.id ? -1 : 1))
+    .map((upload) => `(${values.add(upload.id, upload.stem, upload.reserved ?? 0, ...valuesOf(upload))})`)
+  const text = `INSERT INTO longhaul_uploads (id, stem, reserved, ${COLUMNS}) VALUES ${rows.join()}
     ON CONFLICT DO NOTHING RETURNING id`
-  return (await query(text, values.list)).length > 0
+  const inserted = new Set((await query<{ id: string }>(text, values.list)).map(({ id }) => id))
+  return uploads.filter(({ id }) => inserted.has(id))
 }
 
 /**

@@ -3,7 +3,7 @@ import { expiryKind, isUnsettled, nameOf, reservedSizeOf, stateOf } from '../upl
 import { type S3Upload, segmentStems } from './keys.js'
 
 export const COLUMNS =
-  'record, name, folded_name, owner, invitation, room, created_at, active_at, expiry, chore, needed_stems'
+  'record, name, folded_name, owner, invitation, room, created_at, active_at, expiry, chore, needed_stems, kind'
 
 export function valuesOf(upload: S3Upload): unknown[] {
   // A reservation has a column of its own, since it changes while commits are under way.
@@ -21,6 +21,7 @@ export function valuesOf(upload: S3Upload): unknown[] {
     expiryKind(upload),
     isUnsettled(upload) ? 'settle' : isUnassembled ? 'assemble' : null,
     upload.isAssembled ? [] : segmentStems(upload),
+    upload.kind,
   ]
 }
 

@@ -1,13 +1,24 @@
-import { createHash } from 'node:crypto'
 import { setMaxListeners } from 'node:events'
 import { Problem } from '../../protocol/problems.js'
+import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../quota.js'
-import type { Change, Lease, ListQuery, Location, Reader, Registry, Store, Transfer } from '../store.js'
+import type {
+  Change,
+  Lease,
+  ListQuery,
+  Location,
+  Reader,
+  Registry,
+  Store,
+  Transfer,
+  WholeFile,
+} from '../store.js'
 import type { DueQuery } from '../upload.js'
-import { reservedSizeOf, type Upload } from '../upload.js'
+import { isPart, type Summary, summaryOf, type Upload } from '../upload.js'
 import { Bucket, type BucketOptions } from './bucket.js'
 import { Bus } from './bus.js'
-import type { Database, Query } from './database.js'
+import { create, createMany } from './creation.js'
+import type { Database } from './database.js'
 import { Hashes } from './hashes.js'
 import { fileKey, type S3Upload, withStem } from './keys.js'
 import { type Backend, S3Lease } from './lease.js'
@@ -15,8 +26,9 @@ import { Maintenance, type Report } from './maintenance.js'
 import { claimBucket } from './marker.js'
 import { openDatabase } from './migrations.js'
 import { Notifications } from './notifications.js'
+import { readMany } from './read-many.js'
 import { S3Reader } from './reader.js'
-import { checkQuotas, insertRecord, Records } from './records.js'
+import { checkQuotas, insertRecords, Records } from './records.js'
 import { DatabaseRegistry } from './registry.js'
 import { RowLocks } from './row-locks.js'
 import { recordSizeOf } from './rows.js'
@@ -71,37 +83,12 @@ export class S3Store implements Store {
     }
   }
 
-  async create(draft: Upload, quotas: Quota[], content?: Buffer): Promise<boolean> {
-    const { database, bucket, notifications } = this.#backend
-    const upload: S3Upload = { ...withStem(draft), isAssembled: content ? true : undefined }
-    if (content) {
-      // It counts as trash until its record exists.
-      await database.query(`INSERT INTO longhaul_trash VALUES ($1, true, now() + interval '10 minutes')`, [
-        upload.stem,
-      ])
-      await bucket.put(fileKey(upload.stem), [content], createHash('sha256').update(content).digest('hex'))
-    }
-    const insert = async (query: Query): Promise<boolean> => {
-      if (!(await insertRecord(query, upload))) return false
-      await checkQuotas(query, quotas, { content: reservedSizeOf(upload), records: recordSizeOf(upload) })
-      const rescue = `DELETE FROM longhaul_trash WHERE stem = $1 AND due > now() + interval '1 minute' RETURNING stem`
-      if (content && (await query(rescue, [upload.stem])).length === 0) {
-        throw new Problem('request_interrupted', 'Storing the file took too long. Send it again.')
-      }
-      return true
-    }
-    let isNew = false
-    try {
-      isNew = await database.transaction(insert)
-    } finally {
-      // A refused file goes at once. The row is gone if the record was committed after all.
-      if (content && !isNew)
-        await database
-          .query('UPDATE longhaul_trash SET due = now() WHERE stem = $1', [upload.stem])
-          .catch(() => {})
-    }
-    if (isNew) notifications.publish({ upload })
-    return isNew
+  create(draft: Upload, quotas: Quota[], content?: Buffer): Promise<boolean> {
+    return create(this.#backend, draft, quotas, content)
+  }
+
+  createMany(files: WholeFile[], quotas: Quota[]): Promise<boolean[]> {
+    return createMany(this.#backend, files, quotas)
   }
 
   /** No byte moves: the file reads from its parts' segments until it is assembled. */
@@ -112,7 +99,7 @@ export class S3Store implements Store {
     const upload = { ...withStem(draft), sources }
     await this.#backend.database.transaction(async (query) => {
       for (const lease of leases) await lease.delete(query)
-      if (!(await insertRecord(query, upload)))
+      if ((await insertRecords(query, [upload])).length === 0)
         throw new Problem('part_in_use', 'The parts have been joined already.')
       const held = leases.reduce((sum, part) => sum + part.upload.offset, 0)
       const records = leases.reduce((more, part) => more - recordSizeOf(part.upload), recordSizeOf(upload))
@@ -128,6 +115,26 @@ export class S3Store implements Store {
 
   list(query: ListQuery): Promise<Upload[]> {
     return this.#backend.records.list(query)
+  }
+
+  async existing(ids: string[]): Promise<string[]> {
+    return [...(await this.#backend.records.getMany(ids)).keys()]
+  }
+
+  async summaries(query: ListQuery): Promise<Summary[]> {
+    const found: Summary[] = []
+    for (let { after } = query; found.length < query.limit; ) {
+      const limit = Math.min(LIMITS.pageSize, query.limit - found.length)
+      const uploads = await this.#backend.records.list({ ...query, after, limit }, true)
+      found.push(...uploads.filter((upload) => !isPart(upload)).map(summaryOf))
+      if (uploads.length < limit) break
+      after = summaryOf(uploads.at(-1) as Upload)
+    }
+    return found
+  }
+
+  readMany(ids: string[]): Promise<(WholeFile | undefined)[]> {
+    return readMany(this.#backend, ids)
   }
 
   due(query: DueQuery): Promise<string[]> {

@@ -15,10 +15,17 @@ export async function emptyTrash(backend: Backend, signal: AbortSignal): Promise
       (SELECT stem, with_file FROM longhaul_trash WHERE due <= now() LIMIT ${BATCH} FOR UPDATE SKIP LOCKED)
       RETURNING stem, with_file`,
   )
+  const needed = new Set(
+    claimed.length > 0 ? await backend.records.neededStems(claimed.map(({ stem }) => stem)) : [],
+  )
   await forEachLimited(claimed, 4, async ({ stem, with_file: withFile }) => {
-    await dropLeftovers(backend, stem, signal)
+    // A pack goes with the last of its files, each of which puts it here again.
+    if (!needed.has(stem)) await dropLeftovers(backend, stem, signal)
     if (withFile) await bucket.purge(fileKey(stem), signal)
-    await database.query('DELETE FROM longhaul_trash WHERE stem = $1 AND with_file = $2', [stem, withFile])
+    await database.query('DELETE FROM longhaul_trash WHERE stem = $1 AND with_file = $2 AND due > now()', [
+      stem,
+      withFile,
+    ])
   })
   return claimed.length === BATCH
 }

@@ -1,0 +1,75 @@
+/** Calls into a worker thread, where many small synchronous file operations are several times faster. */
+import { parentPort, Worker } from 'node:worker_threads'
+import { type PlainError, plainError, revivedError } from './system-error.js'
+
+const IDLE = 5000
+
+type Jobs = Record<string, (input: never) => unknown>
+type Reply = { id: number; result?: unknown; error?: PlainError }
+
+/** It starts when it is first needed, and ends once it has been idle for a while. */
+export class Thread<Offered extends Jobs> {
+  readonly #script: URL | string
+  readonly #waiting = new Map<number, { resolve(result: never): void; reject(error: Error): void }>()
+  #worker: Worker | undefined
+  #idle: NodeJS.Timeout | undefined
+  #calls = 0
+
+  /** A file, or the source of a script. */
+  constructor(script: URL | string) {
+    this.#script = script
+  }
+
+  /** What is in `transfer` moves to the thread, and is of no more use here. */
+  call<Name extends keyof Offered>(
+    name: Name,
+    input: Parameters<Offered[Name]>[0],
+    transfer: ArrayBuffer[] = [],
+  ): Promise<Awaited<ReturnType<Offered[Name]>>> {
+    const id = ++this.#calls
+    this.#worker ??= this.#start()
+    clearTimeout(this.#idle)
+    this.#worker.ref()
+    this.#worker.postMessage({ id, name, input }, transfer)
+    return new Promise((resolve, reject) => this.#waiting.set(id, { resolve, reject }))
+  }
+
+  #start(): Worker {
+    const options = {
+      eval: typeof this.#script === 'string',
+      execArgv: [],
+      resourceLimits: { maxYoungGenerationSizeMb: 8 },
+    }
+    const worker = new Worker(this.#script, options)
+    const stop = (): void => {
+      this.#worker = undefined
+      void worker.terminate()
+    }
+    worker.on('message', ({ id, result, error }: Reply) => {
+      const caller = this.#waiting.get(id)
+      this.#waiting.delete(id)
+      if (error) caller?.reject(revivedError(error))
+      else caller?.resolve(result as never)
+      if (this.#waiting.size > 0) return
+      worker.unref()
+      this.#idle = setTimeout(stop, IDLE).unref()
+    })
+    return worker.on('error', (error: Error) => {
+      stop()
+      for (const { reject } of this.#waiting.values()) reject(error)
+      this.#waiting.clear()
+    })
+  }
+}
+
+/** The worker's side. The memory of a result's `bytes` moves to the caller. */
+export function offer(jobs: Jobs): void {
+  parentPort?.on('message', async ({ id, name, input }: { id: number; name: string; input: never }) => {
+    try {
+      const result = (await jobs[name]?.(input)) as { bytes?: Uint8Array<ArrayBuffer> } | undefined
+      parentPort?.postMessage({ id, result }, result?.bytes ? [result.bytes.buffer] : [])
+    } catch (error) {
+      parentPort?.postMessage({ id, error: plainError(error) })
+    }
+  })
+}

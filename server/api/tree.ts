@@ -1,0 +1,45 @@
+import { Problem } from '../../protocol/problems.js'
+import type { TreeEntry, TreePage } from '../../protocol/tree.js'
+import { LIMITS } from '../../protocol/wire.js'
+import { visibleOwner } from '../access/caller.js'
+import type { Exchange } from '../http/exchange.js'
+import { countIn, queryText, sendJson } from '../http/respond.js'
+import type { Services } from '../services.js'
+import { Listing } from '../shares/listing.js'
+import { hasFilesUnder, treeEntryOf } from '../uploads/tree.js'
+import { cursorAt, positionIn } from './files.js'
+
+/** Every version of everything under a prefix, or through a link what it shares. */
+export async function listTree({ ctx, caller }: Exchange, { store }: Services): Promise<void> {
+  const [prefix = '', cursor] = [queryText(ctx, 'prefix'), queryText(ctx, 'cursor')]
+  if (caller.link) {
+    if (!caller.link.tree) throw new Problem('forbidden', 'This link only downloads one file.')
+    return sendJson(
+      ctx,
+      await sharedPage(new Listing(store.registry, caller.link), countIn(cursor, 'cursor') ?? 0),
+    )
+  }
+  const limit = LIMITS.treePageSize
+  const owner = visibleOwner(caller)
+  const entries = await store.summaries({ owner, prefix, after: positionIn(cursor), order: 'name', limit })
+  const last = entries[limit - 1]
+  const page: TreePage = {
+    entries: entries.map(treeEntryOf),
+    cursor: last ? cursorAt(last) : null,
+    user: caller.user,
+  }
+  if (!cursor)
+    page.hasOwn =
+      entries.some((entry) => entry.owner === caller.user) ||
+      (last !== undefined && (await hasFilesUnder(store, caller.user, prefix)))
+  sendJson(ctx, page)
+}
+
+async function sharedPage(listing: Listing, index: number): Promise<TreePage> {
+  const { length } = listing.tree.pages
+  if (index >= length) throw new Problem('bad_request', 'cursor must be the one that the previous page gave.')
+  const entries = (await listing.page(index)).map(
+    (entry): TreeEntry => treeEntryOf({ ...entry, state: 'ready', owner: null }),
+  )
+  return { entries, cursor: index + 1 < length ? String(index + 1) : null, user: null, hasOwn: true }
+}

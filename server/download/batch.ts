@@ -1,0 +1,43 @@
+import { Semaphore } from '../../platform/concurrency.js'
+import { BATCH_CONTENT_TYPE, NOT_IN_BATCH } from '../../protocol/batch.js'
+import { unavailable } from '../../protocol/problems.js'
+import { LIMITS, MiB } from '../../protocol/wire.js'
+import type { Exchange } from '../http/exchange.js'
+import { channelOf } from '../http/request.js'
+import { readIds } from '../http/respond.js'
+import type { Services } from '../services.js'
+import { visibilityFor } from '../shares/listing.js'
+
+/** An answer is held in memory until its client has taken it. This is for all of them. */
+const BUDGET = 96 * MiB
+/** Each of these may turn out to hold a whole batch. */
+const READS_AT_ONCE = 4
+
+let held = 0
+const reads = new Semaphore(READS_AT_ONCE)
+
+/** Many small files in one answer. One that the caller may not see is left out exactly like one that is gone. */
+export async function downloadBatch({ ctx, caller }: Exchange, { store, monitor }: Services): Promise<void> {
+  const ids = await readIds(ctx)
+  const isVisible = visibilityFor(store.registry, caller)
+  const body = await reads.run(async () => {
+    if (held > BUDGET - LIMITS.batchBytes)
+      throw unavailable('The server has too many batches in hand. Try again shortly.')
+    const pieces: Buffer[] = []
+    for (const file of await store.readMany(ids)) {
+      const content = file && (await isVisible(file.upload)) ? file.content : undefined
+      const length = Buffer.allocUnsafe(4)
+      length.writeUInt32BE(content?.length ?? NOT_IN_BATCH)
+      pieces.push(length, ...(content ? [content] : []))
+      monitor.totals.download += content?.length ?? 0
+    }
+    return Buffer.concat(pieces)
+  })
+  if (channelOf(ctx.req).destroyed) return
+  held += body.length
+  ctx.res.once('close', () => {
+    held -= body.length
+  })
+  ctx.set({ 'content-type': BATCH_CONTENT_TYPE, 'cache-control': 'no-store, no-transform' })
+  ctx.body = body
+}

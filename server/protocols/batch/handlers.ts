@@ -1,0 +1,61 @@
+import { freeChunks } from '../../../platform/tuning/free-chunks.js'
+import { BATCH_CONTENT_TYPE, type BatchAnswer } from '../../../protocol/batch.js'
+import { Problem, unavailable } from '../../../protocol/problems.js'
+import { formatSize } from '../../../protocol/text.js'
+import { LIMITS, MiB } from '../../../protocol/wire.js'
+import { HookRejection } from '../../hooks/hooks.js'
+import type { Exchange } from '../../http/exchange.js'
+import { sendJson } from '../../http/respond.js'
+import type { Services } from '../../services.js'
+import { coalesce } from '../../uploads/coalesce.js'
+import { parseBatch } from './parse.js'
+
+/** A batch is held in memory until it is on disk. This is for all of them, counted as their bytes arrive. */
+const BUDGET = 64 * MiB
+let held = 0
+
+export async function create(exchange: Exchange, { uploads, monitor, closing }: Services): Promise<void> {
+  const { ctx } = exchange
+  if (ctx.request.type.trim().toLowerCase() !== BATCH_CONTENT_TYPE)
+    throw new Problem(
+      'unsupported_media_type',
+      `A batch needs the header "Content-Type: ${BATCH_CONTENT_TYPE}".`,
+    )
+  const body = exchange.body()
+  checkLength(body.length ?? 0)
+  const chunks: Buffer[] = []
+  let length = 0
+  try {
+    body.onWanted?.()
+    for await (const more of coalesce(body.stream, closing)) {
+      for (const chunk of more) {
+        chunks.push(chunk)
+        length += chunk.length
+        held += chunk.length
+      }
+      checkLength(length)
+      if (held > BUDGET) throw unavailable('The server has too many batches in hand. Try again shortly.')
+    }
+    const whole = Buffer.concat(chunks)
+    if (body.ownsChunks) freeChunks(chunks)
+    const files = parseBatch(whole)
+    for (const { content } of files) monitor.totals.upload += content.length
+    // No one file's hook speaks for the answer's headers.
+    const outcomes = await uploads.createBatch({ ...exchange.sender(), onHookHeaders: undefined }, files)
+    freeChunks([whole])
+    sendJson(ctx, { files: outcomes.map(describe) } satisfies BatchAnswer)
+  } finally {
+    held -= length
+  }
+}
+
+function checkLength(length: number): void {
+  if (length > LIMITS.batchBytes)
+    throw new Problem('too_large', `A batch can have ${formatSize(LIMITS.batchBytes)} in all.`)
+}
+
+function describe(outcome: string | Problem): BatchAnswer['files'][number] {
+  if (typeof outcome === 'string') return { id: outcome }
+  const detail = (outcome instanceof HookRejection && outcome.body?.slice(0, 200)) || outcome.message
+  return { status: outcome.status, code: outcome.code, detail }
+}

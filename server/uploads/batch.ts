@@ -1,0 +1,91 @@
+/** Many small files at once. Each is admitted, hooked and counted like any other, and they share their flushes. */
+import { crc32 } from 'node:zlib'
+import { forEachLimited } from '../../platform/concurrency.js'
+import type { Metadata } from '../../protocol/metadata.js'
+import { Problem } from '../../protocol/problems.js'
+import type { EntryKind } from '../../protocol/tree.js'
+import type { Store } from '../../storage/store.js'
+import { nameOf, stateOf, type Upload } from '../../storage/upload.js'
+import { type Admission, newId } from './admission.js'
+import type { Sender } from './inputs.js'
+import type { Lifecycle } from './lifecycle.js'
+
+const HOOKS_AT_ONCE = 8
+const VERSIONS_AT_ONCE = 100
+
+export interface SmallFile {
+  metadata: Metadata
+  content: Buffer
+  /** Of `content`, as the server has computed it. */
+  sha256: string
+  kind?: EntryKind
+  /** Sending the same file again names the same upload, unless this differs. */
+  salt?: string
+}
+
+interface Parts {
+  store: Store
+  admission: Admission
+  lifecycle: Lifecycle
+}
+
+/** Returns each file's id, or why that file alone was refused. What would befall them all is thrown. */
+export async function createBatch(
+  { store, admission, lifecycle }: Parts,
+  sender: Sender,
+  files: SmallFile[],
+): Promise<(string | Problem)[]> {
+  const { caller } = sender
+  const keys = files.map(({ metadata, sha256, kind, salt }) => JSON.stringify([metadata, sha256, kind, salt]))
+  const outcomes: (string | Problem)[] = keys.map((key) => newId(caller, key))
+  const repeated = new Set(await store.existing(outcomes as string[]))
+  const admitted = new Map<string, { upload: Upload; content: Buffer; sha256: string }>()
+  await forEachLimited(
+    files.entries(),
+    HOOKS_AT_ONCE,
+    async ([index, { metadata, content, sha256, kind }]) => {
+      try {
+        let id = outcomes[index] as string
+        for (let isTaken = repeated.has(id); isTaken; isTaken = (await store.existing([id])).length > 0) {
+          const stored = await store.get(id)
+          // Another request is storing it at this moment, which the store will wait for.
+          if (!stored) break
+          const newer = await replacementOf(store, stored)
+          if (newer === undefined) return
+          id = newId(caller, `${id} ${newer}`)
+          outcomes[index] = id
+        }
+        const size = content.length
+        const upload = await admission.admit(sender, id, { metadata, size, kind })
+        admitted.set(id, { upload: { ...upload, offset: size, tailSum: crc32(content) }, content, sha256 })
+      } catch (error) {
+        if (!(error instanceof Problem) || error.code === 'unavailable') throw error
+        outcomes[index] = error
+      }
+    },
+  )
+  const [first] = admitted.values()
+  const refused =
+    first &&
+    (await lifecycle.createMany(
+      [...admitted.values()],
+      await admission.quotasFor(caller, first.upload),
+      sender.request,
+    ))
+  return outcomes.map((outcome) => (typeof outcome === 'string' && refused?.get(outcome)) || outcome)
+}
+
+/** Undefined if the stored file is sound and still its sender's newest under its name, and so will do. */
+async function replacementOf(store: Store, upload: Upload): Promise<string | undefined> {
+  const { id } = upload
+  const versions = await store.summaries({
+    name: nameOf(upload),
+    owner: upload.owner,
+    order: 'name',
+    limit: VERSIONS_AT_ONCE,
+  })
+  const newest = versions.find(
+    ({ invitation, state }) => invitation === upload.invitation && state === 'ready',
+  )
+  return stateOf(upload) === 'ready' && (newest?.id ?? id) === id ? undefined : (newest?.id ?? 'failed')
+}

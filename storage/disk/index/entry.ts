@@ -1,0 +1,220 @@
+import { compareNames, type EntryKind } from '../../../protocol/tree.js'
+import { LIMITS } from '../../../protocol/wire.js'
+import type { Quota, Usage } from '../../quota.js'
+import type { ListPosition, ListQuery } from '../../store.js'
+import {
+  expiryKind,
+  isPart,
+  isUnsettled,
+  reservedSizeOf,
+  type Summary,
+  summaryOf,
+  type Upload,
+} from '../../upload.js'
+
+const BARE_RECORD = 256
+
+/** What the index knows of a stored file. */
+export interface Entry extends Summary {
+  room: number
+  /** About how many bytes its record takes. */
+  recordSize: number
+  /** Room that is promised to the upload and not yet written. */
+  owed: number
+  activeAt: number
+  expiry: ReturnType<typeof expiryKind>
+  isUnsettled: boolean
+  isListed: boolean
+  isPart: boolean
+}
+
+export function entryOf(upload: Upload): Entry {
+  const entry = summaryOf(upload) as Entry
+  entry.room = reservedSizeOf(upload)
+  entry.recordSize =
+    BARE_RECORD + Buffer.byteLength(JSON.stringify(upload.metadata) + (upload.metadataHeader ?? ''))
+  entry.owed = entry.state === 'receiving' ? Math.max(0, entry.room - upload.offset) : 0
+  entry.activeAt = upload.activeAt
+  entry.expiry = expiryKind(upload)
+  entry.isUnsettled = isUnsettled(upload)
+  entry.isListed = !upload.joinedInto
+  entry.isPart = isPart(upload)
+  return entry
+}
+
+/** Only these go into a snapshot: their records do not change. */
+export function isFinal(entry: Entry): boolean {
+  return entry.state === 'ready' && entry.isListed
+}
+
+/** A final entry as it is stored. */
+export type Row = [
+  name: string,
+  createdAt: number,
+  id: string,
+  size: number,
+  sha256: string,
+  tailSum: number,
+  activeAt: number,
+  recordSize: number,
+  owner: string | null,
+  invitation: string | 0,
+  kind: EntryKind | 0,
+  executable: 1 | 0,
+  modified: number | null,
+]
+
+export function rowOf(entry: Entry): Row {
+  const {
+    name,
+    createdAt,
+    id,
+    size,
+    sha256,
+    tailSum,
+    activeAt,
+    recordSize,
+    owner,
+    invitation,
+    kind,
+    executable,
+    modified,
+  } = entry
+  return [
+    name,
+    createdAt,
+    id,
+    size,
+    sha256 as string,
+    tailSum,
+    activeAt,
+    recordSize,
+    owner,
+    invitation ?? 0,
+    kind ?? 0,
+    executable ? 1 : 0,
+    modified ?? null,
+  ]
+}
+
+export function entryIn(row: Row): Entry {
+  const [
+    name,
+    createdAt,
+    id,
+    size,
+    sha256,
+    tailSum,
+    activeAt,
+    recordSize,
+    owner,
+    invitation,
+    kind,
+    executable,
+    modified,
+  ] = row
+  return {
+    id,
+    name,
+    size,
+    createdAt,
+    state: 'ready',
+    sha256,
+    owner,
+    invitation: invitation || undefined,
+    kind: kind || undefined,
+    executable: executable ? true : undefined,
+    modified: modified ?? undefined,
+    tailSum,
+    room: size,
+    recordSize,
+    owed: 0,
+    activeAt,
+    expiry: 'finished',
+    isUnsettled: false,
+    isListed: true,
+    isPart: false,
+  }
+}
+
+export type Order = ListQuery['order']
+export const ORDERS: readonly Order[] = ['name', 'newest']
+
+const newestFirst = (a: ListPosition, b: ListPosition): number =>
+  b.createdAt - a.createdAt || compareNames(b.id, a.id)
+export const COMPARE: Record<Order, (a: ListPosition, b: ListPosition) => number> = {
+  name: (a, b) => compareNames(a.name, b.name) || newestFirst(a, b),
+  newest: newestFirst,
+}
+
+/** The index of the first of `sorted` that comes after `position`. */
+export function firstAfter(sorted: readonly ListPosition[], position: ListPosition, order: Order): number {
+  let low = 0
+  for (let high = sorted.length; low < high; ) {
+    const middle = (low + high) >>> 1
+    if (COMPARE[order](sorted[middle] as ListPosition, position) <= 0) low = middle + 1
+    else high = middle
+  }
+  return low
+}
+
+/** A query as a walk along one order. */
+export class Selection {
+  readonly query: ListQuery
+  /** The walk starts after this. */
+  readonly start: ListPosition | undefined
+  readonly #search: RegExp | undefined
+  readonly #isWanted: (entry: Entry) => boolean
+
+  constructor(query: ListQuery, isWanted: (entry: Entry) => boolean) {
+    const { order, after, name, prefix = '', search } = query
+    const first = { name: name ?? prefix, createdAt: Number.MAX_VALUE, id: '' }
+    this.query = query
+    this.start = order === 'name' && !(after && COMPARE.name(after, first) > 0) ? first : after
+    const text = search?.slice(0, LIMITS.nameBytes + 1).replace(/[\\^$.*+?()[\]{}|]/g, '\\$&')
+    this.#search = text ? new RegExp(text, 'i') : undefined
+    this.#isWanted = isWanted
+  }
+
+  /** Adds what matches in `sorted` to `found`. Returns false once nothing later can. */
+  collect(sorted: readonly Entry[], found: Entry[]): boolean {
+    const { order, limit, name, prefix = '', owner } = this.query
+    for (let index = this.start ? firstAfter(sorted, this.start, order) : 0; index < sorted.length; index++) {
+      const entry = sorted[index] as Entry
+      const isNamed = name === undefined ? entry.name.startsWith(prefix) : entry.name === name
+      if (!isNamed && order === 'name') return false
+      const isVisible =
+        entry.isListed && (owner === undefined || entry.owner === owner) && this.#isWanted(entry)
+      if (isNamed && isVisible && (this.#search?.test(entry.name) ?? true) && found.push(entry) >= limit)
+        return false
+    }
+    return true
+  }
+}
+
+/** What each quota's account holds. */
+export class Totals {
+  readonly byAccount: Map<string, Usage>
+
+  constructor(pairs: Iterable<[string, Usage]> = []) {
+    this.byAccount = new Map(structuredClone([...pairs]))
+  }
+
+  of(quota: Omit<Quota, 'bytes'>): Usage {
+    return this.byAccount.get(accountOf(quota)) ?? { content: 0, records: 0 }
+  }
+
+  add({ owner, invitation, room, recordSize }: Entry, sign: 1 | -1): void {
+    for (const quota of [{}, owner && { owner }, invitation && { invitation }]) {
+      if (!quota) continue
+      const used = this.of(quota)
+      used.content += sign * room
+      used.records += sign * recordSize
+      this.byAccount.set(accountOf(quota), used)
+    }
+  }
+}
+
+function accountOf({ owner, invitation }: Omit<Quota, 'bytes'>): string {
+  return invitation ? `invitation ${invitation}` : owner ? `owner ${owner}` : 'all'
+}

@@ -1,0 +1,176 @@
+/**
+ * An index of the directory for lists, quotas and expiry. The records are the truth. A small directory's
+ * index is all in memory. In a large one, finished files move to a snapshot on disk, so memory stays flat.
+ */
+import type { Quota, Usage } from '../../quota.js'
+import type { ListQuery } from '../../store.js'
+import { type DueQuery, hasExpired } from '../../upload.js'
+import type { Layout } from '../layout.js'
+import { COMPARE, type Entry, entryIn, isFinal, rowOf, Selection } from './entry.js'
+import { IndexFiles } from './index-files.js'
+import { Recent } from './recent.js'
+import { Snapshot, SnapshotDamaged } from './snapshot.js'
+
+/** This many changes make a new snapshot. Reading as many records again after a crash takes about a second. */
+const MOST_RECENT = 30_000
+const DUE_AT_ONCE = 10_000
+/** Time for lists that began on the last snapshot to end. */
+const LINGER = 60_000
+
+export class FileIndex {
+  readonly files: IndexFiles
+  snapshot: Snapshot = Snapshot.EMPTY
+  #recent = new Recent()
+  #compacting: Promise<void> | undefined
+  readonly #step: number
+  #compactAt: number
+  #isDamaged = false
+  /** The entries on their way into the next snapshot, as they were when it was begun. */
+  readonly #frozen = new Map<string, Entry>()
+
+  constructor(layout: Layout, step: number = MOST_RECENT) {
+    this.#step = this.#compactAt = step
+    this.files = new IndexFiles(layout)
+  }
+
+  /** If what it loads is known to be current, returns the ids that must still be read. */
+  async load(): Promise<string[] | undefined> {
+    const { snapshot, saved } = await this.files.load()
+    this.snapshot = snapshot
+    for (const row of saved?.removed ?? []) this.#recent.removeFromSnapshot(entryIn(row))
+    for (const row of saved?.rows ?? []) this.#recent.set(entryIn(row))
+    return saved?.others
+  }
+
+  get owed(): number {
+    return this.#recent.owed
+  }
+
+  used(quota: Quota): Usage {
+    const [stored, recent] = [this.snapshot.totals.of(quota), this.#recent.totals.of(quota)]
+    return { content: stored.content + recent.content, records: stored.records + recent.records }
+  }
+
+  has(id: string): boolean {
+    return this.#recent.entries.has(id) || this.isInSnapshot(id)
+  }
+
+  isInSnapshot(id: string): boolean {
+    return this.snapshot.ids.indexOf(id) >= 0 && !this.#recent.removed.has(id)
+  }
+
+  /** If the snapshot has that id, it must be under the same name, time and size. */
+  set(entry: Entry): void {
+    if (this.isInSnapshot(entry.id)) this.#recent.removeFromSnapshot({ ...entry })
+    this.#recent.set(entry)
+  }
+
+  delete(entry: Entry): void {
+    if (this.isInSnapshot(entry.id)) this.#recent.removeFromSnapshot(entry)
+    this.#recent.delete(entry.id)
+  }
+
+  /** Takes out of `snapshot` the entries for which `isStale` holds. It reads all of it. */
+  async evict(isStale: (id: string) => boolean, snapshot: Snapshot = this.snapshot): Promise<void> {
+    for await (const entries of snapshot.entries())
+      for (const entry of entries)
+        if (isStale(entry.id) && this.isInSnapshot(entry.id)) this.#recent.removeFromSnapshot(entry)
+  }
+
+  /** Comes before each write of a record. */
+  async prepareChange(id: string): Promise<void> {
+    if (this.snapshot.ids.indexOf(id) >= 0 || this.#frozen.has(id)) await this.files.markStale(id)
+  }
+
+  async list(query: ListQuery, isWanted: (entry: Entry) => boolean): Promise<Entry[]> {
+    const recent = this.#recent
+    const found: Entry[] = []
+    new Selection(query, isWanted).collect(recent.inOrder(query.order), found)
+    const copies = found.map((entry) => ({ ...entry }))
+    const isCurrent = (entry: Entry): boolean => !recent.removed.has(entry.id) && isWanted(entry)
+    const stored = await this.snapshot.select(new Selection(query, isCurrent)).catch(this.#discardIfDamaged)
+    return stored.length === 0
+      ? copies
+      : stored.concat(copies).sort(COMPARE[query.order]).slice(0, query.limit)
+  }
+
+  async due(query: DueQuery): Promise<string[]> {
+    const { entries, removed } = this.#recent
+    const ids: string[] = []
+    const isDue = (entry: Entry): boolean =>
+      entry.isUnsettled || hasExpired(entry.expiry, entry.activeAt, query)
+    for (const entry of entries.values()) if (isDue(entry)) ids.push(entry.id)
+    for await (const block of this.snapshot.entries(query.finishedBefore)) {
+      for (const entry of block) if (isDue(entry) && !removed.has(entry.id)) ids.push(entry.id)
+      if (ids.length >= DUE_AT_ONCE) break
+    }
+    return ids
+  }
+
+  /** Moves finished files to a new snapshot if `slack` times the usual number have changed. It never throws. */
+  compactIfDue(slack = 1): Promise<void> | undefined {
+    const changes = (): number => this.#recent.entries.size + this.#recent.removed.size
+    if (this.#compacting || this.#isDamaged || changes() < this.#compactAt * slack) return this.#compacting
+    // On a full disk everything stays in memory for now.
+    this.#compacting = this.#compact()
+      .catch(this.#discardIfDamaged)
+      .catch(() => {})
+      .finally(() => {
+        this.#compactAt = changes() >= this.#step ? changes() + this.#step : this.#step
+        this.#frozen.clear()
+        this.#compacting = undefined
+      })
+    return this.#compacting
+  }
+
+  /** `stamp` must be the directory's at a moment when the index had every change. */
+  async save(stamp: string): Promise<void> {
+    if (this.snapshot === Snapshot.EMPTY || this.#compacting || this.#isDamaged) return
+    const entries = [...this.#recent.entries.values()]
+    const others = entries.filter((entry) => !isFinal(entry)).map(({ id }) => id)
+    const removed = [...this.#recent.removed.values()].map(rowOf)
+    await this.files.saveRecent({ stamp, rows: entries.filter(isFinal).map(rowOf), removed, others })
+  }
+
+  async close(): Promise<void> {
+    await this.#compacting
+    await this.snapshot.close()
+  }
+
+  async #compact(): Promise<void> {
+    const [recent, before] = [this.#recent, this.snapshot]
+    for (const entry of recent.entries.values()) if (isFinal(entry)) this.#frozen.set(entry.id, { ...entry })
+    const removed = new Map(recent.removed)
+    const stale = [...this.files.stale]
+    const next = await this.files.saveSnapshot(before, [...removed.values()], [...this.#frozen.values()])
+
+    // Only what changed meanwhile stays in memory.
+    const rest = new Recent()
+    const isUnchanged = (entry: Entry | undefined, frozen: Entry | undefined): boolean =>
+      Boolean(
+        entry &&
+          frozen &&
+          isFinal(entry) &&
+          entry.createdAt === frozen.createdAt &&
+          entry.executable === frozen.executable,
+      )
+    for (const entry of recent.removed.values()) if (!removed.has(entry.id)) rest.removeFromSnapshot(entry)
+    for (const frozen of this.#frozen.values())
+      if (!isUnchanged(recent.entries.get(frozen.id), frozen)) rest.removeFromSnapshot(frozen)
+    for (const entry of recent.entries.values())
+      if (!isUnchanged(entry, this.#frozen.get(entry.id))) rest.set(entry)
+    this.#recent = rest
+    this.snapshot = next
+    setTimeout(() => before.close().catch(() => {}), LINGER).unref()
+    for (const id of stale)
+      if (removed.has(id) && !this.#recent.removed.has(id)) await this.files.unmarkStale(id)
+  }
+
+  readonly #discardIfDamaged = async (error: unknown): Promise<never> => {
+    if (error instanceof SnapshotDamaged) {
+      this.#isDamaged = true
+      await this.files.discard()
+    }
+    throw error
+  }
+}

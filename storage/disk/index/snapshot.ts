@@ -1,0 +1,190 @@
+/**
+ * The finished files of a large directory, in one file that is never changed: blocks of rows in each order,
+ * then the packed ids, then a table of contents, and in the last 8 bytes that table's length and CRC-32.
+ */
+import { type FileHandle, open } from 'node:fs/promises'
+import { crc32 } from 'node:zlib'
+import { readFully, withFile, writeFully } from '../../../platform/durable.js'
+import type { Usage } from '../../quota.js'
+import type { ListPosition } from '../../store.js'
+import {
+  COMPARE,
+  type Entry,
+  entryIn,
+  firstAfter,
+  ORDERS,
+  type Order,
+  type Row,
+  rowOf,
+  type Selection,
+  Totals,
+} from './entry.js'
+import { IdSet } from './id-set.js'
+
+const VERSION = 1
+const BLOCK_ROWS = 256
+const MOST_OWNERS = 8
+
+interface Extent {
+  start: number
+  length: number
+  sum: number
+}
+
+/** Its position is its first row's. The rest lets a walk pass it by unread. */
+interface Block extends Extent, ListPosition {
+  oldest: number
+  owners?: (string | null)[]
+}
+
+interface Contents {
+  version: number
+  blocks: Record<Order, Block[]>
+  ids?: Extent
+  totals: [string, Usage][]
+}
+
+export class SnapshotDamaged extends Error {}
+
+export class Snapshot {
+  static readonly EMPTY: Snapshot = new Snapshot(
+    undefined,
+    { version: VERSION, blocks: { name: [], newest: [] }, totals: [] },
+    new IdSet(),
+  )
+  readonly ids: IdSet
+  readonly totals: Totals
+  readonly #file: FileHandle | undefined
+  readonly #blocks: Contents['blocks']
+
+  private constructor(file: FileHandle | undefined, contents: Contents, ids: IdSet) {
+    this.#file = file
+    this.#blocks = contents.blocks
+    this.ids = ids
+    this.totals = new Totals(contents.totals)
+  }
+
+  static async open(path: string): Promise<Snapshot> {
+    const file = await open(path, 'r')
+    try {
+      const [end, last] = [(await file.stat()).size - 8, Buffer.alloc(8)]
+      await readFully(file, last, end)
+      const length = Math.min(end, last.readUInt32BE(0))
+      const contents: Contents = JSON.parse(
+        String(await read(file, { start: end - length, length, sum: last.readUInt32BE(4) })),
+      )
+      if (contents.version !== VERSION) throw new SnapshotDamaged()
+      return new Snapshot(file, contents, new IdSet(await read(file, contents.ids as Extent)))
+    } catch (error) {
+      await file.close()
+      throw error
+    }
+  }
+
+  async select(selection: Selection): Promise<Entry[]> {
+    const { order, owner } = selection.query
+    const blocks = this.#blocks[order]
+    const found: Entry[] = []
+    for (const block of blocks.slice(
+      selection.start ? Math.max(0, firstAfter(blocks, selection.start, order) - 1) : 0,
+    )) {
+      if (owner !== undefined && block.owners && !block.owners.includes(owner)) continue
+      if (!selection.collect(await this.#entriesOf(block), found)) break
+    }
+    return found
+  }
+
+  /** Every entry, a block at a time; or with `before`, the blocks that have one that was last active before it. */
+  async *entries(before: number = Number.POSITIVE_INFINITY): AsyncGenerator<Entry[]> {
+    for (const block of this.#blocks.newest) if (block.oldest < before) yield await this.#entriesOf(block)
+  }
+
+  /** Writes the next snapshot. Blocks that no change falls into are copied unread. */
+  async writeChanged(path: string, removed: Entry[], added: Entry[]): Promise<Snapshot> {
+    const ids = this.ids.changed(
+      removed.map(({ id }) => id),
+      added.map(({ id }) => id),
+    )
+    const totals = new Totals(this.totals.byAccount)
+    for (const entry of removed) totals.add(entry, -1)
+    for (const entry of added) totals.add(entry, 1)
+    const contents: Contents = {
+      version: VERSION,
+      blocks: { name: [], newest: [] },
+      totals: [...totals.byAccount],
+    }
+    await withFile(
+      path,
+      'w',
+      async (file) => {
+        let position = 0
+        const append = async (bytes: Buffer, sum = crc32(bytes)): Promise<Extent> => {
+          await writeFully(file, [bytes], position)
+          position += bytes.length
+          return { start: position - bytes.length, length: bytes.length, sum }
+        }
+        for (const order of ORDERS)
+          for await (const [block, bytes] of this.#changedBlocks(order, removed, added))
+            contents.blocks[order].push({ ...block, ...(await append(bytes)) })
+        contents.ids = await append(ids.packed)
+        const { length, sum } = await append(Buffer.from(JSON.stringify(contents)))
+        const last = Buffer.alloc(8)
+        last.writeUInt32BE(sum, last.writeUInt32BE(length))
+        await append(last)
+        await file.datasync()
+      },
+      0o600,
+    )
+    return new Snapshot(await open(path, 'r'), contents, ids)
+  }
+
+  async close(): Promise<void> {
+    await this.#file?.close()
+  }
+
+  async *#changedBlocks(
+    order: Order,
+    removed: Entry[],
+    added: Entry[],
+  ): AsyncGenerator<[Omit<Block, keyof Extent>, Buffer]> {
+    const blocks = this.#blocks[order]
+    const placeOf = (entry: Entry): number => Math.max(0, firstAfter(blocks, entry, order) - 1)
+    const additions = new Map<number, Entry[]>(removed.map((entry) => [placeOf(entry), []]))
+    for (const entry of added) {
+      const place = placeOf(entry)
+      if (!additions.has(place)) additions.set(place, [])
+      additions.get(place)?.push(entry)
+    }
+    const gone = new Set(removed.map(({ id }) => id))
+    for (let index = 0; index < Math.max(1, blocks.length); index++) {
+      const [block, more] = [blocks[index], additions.get(index)]
+      if (block && !more) {
+        yield [block, await read(this.#file as FileHandle, block)]
+        continue
+      }
+      const kept = block ? (await this.#entriesOf(block)).filter(({ id }) => !gone.has(id)) : []
+      const entries = kept.concat(more ?? []).sort(COMPARE[order])
+      const rows = Math.ceil(entries.length / Math.ceil(entries.length / BLOCK_ROWS))
+      for (let start = 0; start < entries.length; start += rows)
+        yield blockOf(entries.slice(start, start + rows))
+    }
+  }
+
+  async #entriesOf(block: Block): Promise<Entry[]> {
+    return (JSON.parse(String(await read(this.#file as FileHandle, block))) as Row[]).map(entryIn)
+  }
+}
+
+function blockOf(entries: Entry[]): [Omit<Block, keyof Extent>, Buffer] {
+  const { name, createdAt, id } = entries[0] as Entry
+  const owners = [...new Set(entries.map(({ owner }) => owner))]
+  const oldest = Math.min(...entries.map(({ activeAt }) => activeAt))
+  const block = { name, createdAt, id, oldest, owners: owners.length <= MOST_OWNERS ? owners : undefined }
+  return [block, Buffer.from(JSON.stringify(entries.map(rowOf)))]
+}
+
+async function read(file: FileHandle, { start, length, sum }: Extent): Promise<Buffer> {
+  const bytes = Buffer.allocUnsafeSlow(length)
+  if ((await readFully(file, bytes, start)) === length && crc32(bytes) === sum) return bytes
+  throw new SnapshotDamaged('The index is damaged. It is built again when the server next starts.')
+}
