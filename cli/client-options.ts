@@ -1,11 +1,13 @@
 /** The options that client commands share, and the client that they add up to. */
+
 import { readFile } from 'node:fs/promises'
 import { explainLocal, UsageError } from '../client/errors.js'
 import { DEFAULT_SERVER } from '../client/http/urls.js'
-import type { Client, FolderOptions, FolderResult, TransferOptions, TransferResult } from '../client/index.js'
+import type { Client, FolderOptions, FolderReport, TransferOptions, TransferResult } from '../client/index.js'
 import { formatSize, messageOf } from '../protocol/text.js'
 import type { Invocation } from './command.js'
-import type { OptionTable } from './options.js'
+import type { Outcome } from './exit-codes.js'
+import type { OptionTable, OptionValues } from './options.js'
 import { Terminal } from './terminal.js'
 import * as values from './values.js'
 
@@ -59,7 +61,7 @@ export const TRANSFER_OPTIONS = {
     standard: '1',
   },
   concurrency: {
-    about: "How many of a folder's files move at once",
+    about: "How many of a folder's large files move at once",
     value: 'n',
     parse: values.wholeNumber(1, 256),
     standard: '8',
@@ -67,6 +69,55 @@ export const TRANSFER_OPTIONS = {
   limitRate: { about: 'At most this many bytes a second, in all', value: 'size', parse: values.rate },
   ...CLIENT_OPTIONS,
 } as const satisfies OptionTable
+
+export const SELECTION_OPTIONS = {
+  exclude: {
+    about: 'Leave out what matches this pattern, as in .gitignore; may be repeated',
+    value: 'pattern',
+    parse: values.filled,
+    separator: '\n',
+    isPerRun: true,
+  },
+  links: { about: 'Carry symbolic links as links', isPerRun: true },
+} as const satisfies OptionTable
+
+export const FOLDER_OPTIONS = {
+  ...SELECTION_OPTIONS,
+  delete: {
+    about: 'Afterwards, delete what the source folder lacks from the destination folder',
+    isPerRun: true,
+  },
+  dryRun: { about: 'Only print what would be done', isPerRun: true },
+} as const satisfies OptionTable
+
+export const ALL_OWNERS = {
+  about: "For an admin: other users' files in a folder too",
+  isPerRun: true,
+} as const
+
+/** Prints a folder's results as they come, and holds none. */
+export function folderOptions(
+  terminal: Terminal,
+  options: OptionValues<typeof FOLDER_OPTIONS>,
+  outcome: Outcome,
+): FolderOptions {
+  const { exclude, links, dryRun } = options
+  return {
+    exclude,
+    links,
+    dryRun,
+    delete: options.delete,
+    keepResults: false,
+    onFailure: (failure) => {
+      outcome.add(failure.error)
+      terminal.onFailure(failure)
+    },
+    onChange: (change) => {
+      if (dryRun) terminal.result(change, `${change.action} ${change.name}`)
+      else terminal.event(change, `Deleted ${change.name}`)
+    },
+  }
+}
 
 export interface Connected {
   client: Client
@@ -127,16 +178,17 @@ export function summariseFile(
   return `${skipped ? 'Already here:' : verb} ${name} (${formatSize(size)}, ${proof})`
 }
 
-export function summariseFolder(verb: string, { files, failures, ignored }: FolderResult): string {
-  const moved = files.filter((file) => !file.skipped)
-  const size = formatSize(moved.reduce((sum, file) => sum + file.size, 0))
+export function summariseFolder(verb: string, { totals }: FolderReport, dryRun = false): string {
   const others = [
-    [files.length - moved.length, 'already there'],
-    [ignored.length, 'left out'],
-    [failures.length, 'failed'],
+    [totals.skipped, 'already there'],
+    [totals.deleted, 'deleted'],
+    [totals.ignored, 'left out'],
+    [totals.failed, 'failed'],
   ].filter(([count]) => count)
-  return [
-    `${verb} ${moved.length} ${moved.length === 1 ? 'file' : 'files'} (${size})`,
-    ...others.map((pair) => pair.join(' ')),
-  ].join(', ')
+  const moved = `${dryRun ? `Would have ${verb.toLowerCase()}` : verb} ${countFiles(totals.files)} (${formatSize(totals.bytes)})`
+  return [moved, ...others.map((pair) => pair.join(' '))].join(', ')
+}
+
+export function countFiles(count: number): string {
+  return `${count} ${count === 1 ? 'file' : 'files'}`
 }

@@ -4,7 +4,7 @@ import { UsageError } from '../client/errors.js'
 import { quoted } from '../protocol/text.js'
 
 /** Throws if two of an upload's arguments would store different files under one name, where one hides the other. */
-export async function refuseCollisions(paths: string[]): Promise<void> {
+export async function refuseCollisions(paths: string[], deletes = false): Promise<void> {
   const byName = new Map<string, Map<string, string>>()
   for (const path of paths) {
     const name = basename(resolve(path))
@@ -13,6 +13,11 @@ export async function refuseCollisions(paths: string[]): Promise<void> {
     if (real) byName.set(name, (byName.get(name) ?? new Map()).set(real, path))
   }
   for (const [name, namesakes] of byName) {
+    // Each would delete what the other has sent.
+    if (deletes && namesakes.size > 1)
+      throw new UsageError(
+        `With --delete, no two arguments may be called ${quoted(name)}. Upload each by itself with --name.`,
+      )
     const seen = new Map<string, { path: string; isFolder: boolean }>()
     for (const path of namesakes.size > 1 ? namesakes.values() : []) {
       for (const [inner, isFolder] of await entriesOf(path)) {

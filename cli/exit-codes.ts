@@ -11,3 +11,16 @@ export function exitCodeOf(...errors: unknown[]): number {
   if (errors.some((error) => error instanceof UnavailableError)) return EXIT.tryAgain
   return errors.every((error) => error instanceof UsageError) ? EXIT.usage : EXIT.failed
 }
+
+/** The exit code of a run that goes on after failures, however many. */
+export class Outcome {
+  readonly #kinds = new Map<number, unknown>()
+
+  add(error: unknown): void {
+    this.#kinds.set(exitCodeOf(error), error)
+  }
+
+  get code(): number {
+    return exitCodeOf(...this.#kinds.values())
+  }
+}

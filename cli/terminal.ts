@@ -38,6 +38,12 @@ export class Terminal {
       process.stdout.write(`${printable(line)}\n`)
   }
 
+  /** A result with --json, and otherwise only a notice. */
+  event(value: unknown, message: string): void {
+    if (this.#isJson) this.result(value)
+    else this.say(message)
+  }
+
   /** A line of stdout that --json leaves out. */
   heading(line: string): void {
     if (!this.#isJson) this.result(undefined, line)

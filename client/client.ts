@@ -4,24 +4,24 @@ import { Readable } from 'node:stream'
 import { onAbort } from '../platform/concurrency.js'
 import type { FileRecord, LinkRecord } from '../protocol/record.js'
 import { MiB } from '../protocol/wire.js'
+import { asPrefix, folderNameOf, localNameOf, locateFolder } from './api/folders.js'
+import { invite, share } from './api/links.js'
 import { addressOf, lookUp, mayBeId, noSuchFile } from './api/lookup.js'
-import { askJson, contentUrl, fetchRecord, listFiles, recordUrl } from './api/requests.js'
+import { askJson, contentUrl, fetchRecord, listFiles } from './api/requests.js'
 import { verify } from './api/verify.js'
 import { downloadFile } from './download/file.js'
-import { downloadFolder } from './download/folder.js'
 import { streamFile } from './download/stream.js'
 import { hasStatus, UsageError } from './errors.js'
+import type { RemoteFolder } from './folder/remote-tree.js'
 import { Call } from './http/call.js'
 import { Transport } from './http/transport.js'
 import { isUrl, parseAddress, withSlashes } from './http/urls.js'
 import { amount, expectedSha256, type Settings, settle } from './settings.js'
-import type { FolderJob } from './transfer/folder.js'
 import { Meter } from './transfer/progress.js'
 import { Throttle } from './transfer/throttle.js'
 import type { Transfer } from './transfer/transfer.js'
 import type * as Types from './types.js'
 import { uploadFile } from './upload/file.js'
-import { uploadFolder } from './upload/folder.js'
 import { metadataFor } from './upload/job.js'
 import { uploadStream } from './upload/stream.js'
 import { Target } from './upload/target.js'
@@ -58,18 +58,22 @@ export class Client {
   }
 
   /** Uploads every file under `path`, named `<folder>/<relative path>`. Files that are there already are skipped. */
-  async uploadFolder(path: string, options: Types.UploadFolderOptions = {}): Promise<Types.FolderResult> {
+  async uploadFolder(path: string, options: Types.UploadFolderOptions = {}): Promise<Types.FolderReport> {
     const prefix = asPrefix(options.name ?? basename(resolve(path)))
     const endpoint = endpointOf(options)
-    return this.#transfer(options, endpoint?.href, async (started) =>
-      uploadFolder(
-        folderJob(started, options),
-        await Target.find(started.call, endpoint, chunkSizeOf(options)),
-        path,
+    const { filename: _filename, ...metadata } = metadataFor(prefix || path, options.metadata)
+    const { FolderJob, FolderUpload } = await folders()
+    return this.#transfer(options, endpoint?.href, async (started) => {
+      const job = new FolderJob(started, options)
+      const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
+      return new FolderUpload(job, {
+        target,
+        folder: path,
         prefix,
-        options.metadata,
-      ),
-    )
+        metadata,
+        rateLimit: started.throttle.rate,
+      }).run()
+    })
   }
 
   /** Downloads a file of this server's, or any URL. The same call resumes what an earlier one left. */
@@ -80,14 +84,57 @@ export class Client {
     )
   }
 
-  /** Downloads every file whose name starts with `folder/`. */
+  /** Downloads every file whose name starts with `folder/`, or what a link to a folder shares. */
   async downloadFolder(
     folder: string,
     options: Types.DownloadFolderOptions = {},
-  ): Promise<Types.FolderResult> {
-    return this.#transfer(options, undefined, (started) =>
-      downloadFolder(folderJob(started, options), asPrefix(withSlashes(folder)), options),
-    )
+  ): Promise<Types.FolderReport> {
+    const { FolderJob, FolderDownload } = await folders()
+    return this.#transfer(options, folder, async (started) => {
+      const job = new FolderJob(started, options)
+      const from = await locateFolder(started.call, folder)
+      if (options.delete && options.output === undefined && localNameOf(from) === '.')
+        throw new UsageError('--delete needs a folder with a name. Give it one with -o.')
+      return new FolderDownload(job, from, options.output ?? localNameOf(from), options).run()
+    })
+  }
+
+  /** The name of the local folder for `reference`, if that means a folder rather than a file. */
+  async folderName(reference: string, options: Types.CallOptions = {}): Promise<string | undefined> {
+    return this.#transfer(options, reference, ({ call }) => folderNameOf(call, reference))
+  }
+
+  /** Has the server read a folder's files again, and compares `localFolder` with them. Differences are returned, not thrown. */
+  async verifyFolder(
+    folder: string,
+    options: Types.VerifyFolderOptions = {},
+  ): Promise<Types.FolderVerification> {
+    const { FolderJob, verifyFolder } = await folders()
+    const started = this.#start(options, undefined, QUERY_PATIENCE)
+    const run = async (): Promise<Types.FolderVerification> =>
+      verifyFolder(new FolderJob(started, options), this.#folder(folder), options)
+    return run().finally(started.end)
+  }
+
+  /** Deletes every version of everything under `folder/`. */
+  async removeFolder(
+    folder: string,
+    options: Types.RemoveFolderOptions = {},
+  ): Promise<{ files: number; size: number }> {
+    if (this.#folder(folder).prefix === '') throw new UsageError('Name the folder to delete.')
+    const { removeFolder } = await folders()
+    return this.#query(options, undefined, (call) => removeFolder(call, this.#folder(folder), options))
+  }
+
+  /** What is directly in `folder/`, with the count and size of each folder in it. */
+  async *listFolder(folder = '', options: Types.CallOptions = {}): AsyncGenerator<Types.LevelEntry> {
+    const { listLevel } = await folders()
+    const { call, end } = this.#start(options, undefined, QUERY_PATIENCE)
+    try {
+      yield* listLevel(call, this.#folder(folder))
+    } finally {
+      end()
+    }
   }
 
   /** A file's content as a stream that resumes by itself. From a Longhaul server it holds only checked blocks. */
@@ -151,20 +198,15 @@ export class Client {
     return verify(call, meter.gauge(), file, options.localFile).finally(end)
   }
 
-  /** Makes a link that downloads one file without an account. */
-  share(file: string, options: Types.ShareOptions = {}): Promise<LinkRecord> {
-    return this.#query(options, file, async (call) => {
-      const terms = termsOf(options)
-      const found = await lookUp(call, file)
-      return askJson(call, found.root, recordUrl(found, '/shares'), 'POST', terms)
-    })
+  /** Makes a link that needs no account: to one file, or to folders and several files as they are now. */
+  share(what: string | string[], options: Types.ShareOptions = {}): Promise<LinkRecord> {
+    const references = [what].flat()
+    return this.#query(options, references[0], (call) => share(call, references, termsOf(options)))
   }
 
   /** Makes a link through which an outsider can send files to the caller, and see nothing. */
   invite(options: Types.InviteOptions = {}): Promise<LinkRecord> {
-    return this.#query(options, undefined, (call) =>
-      askJson(call, this.#settings.server, 'api/invites', 'POST', termsOf(options)),
-    )
+    return this.#query(options, undefined, (call) => invite(call, termsOf(options), options.into))
   }
 
   links(options: Types.CallOptions = {}): Promise<LinkRecord[]> {
@@ -188,6 +230,10 @@ export class Client {
   async close(): Promise<void> {
     for (const running of this.#running) running.abort()
     await this.#transport.close()
+  }
+
+  #folder(name: string): RemoteFolder {
+    return { root: this.#settings.server, prefix: asPrefix(withSlashes(name)) }
   }
 
   async #query<T>(
@@ -248,12 +294,9 @@ function chunkSizeOf({ chunkSize }: { chunkSize?: number }): number | undefined 
   return amount(chunkSize, 'chunkSize', 1, 512 * MiB) && Math.floor(chunkSize as number)
 }
 
-function asPrefix(folder: string): string {
-  return folder.replace(/\/*$/, '/').replace(/^\/$/, '')
-}
-
-function folderJob(started: Started, options: Types.FolderOptions): FolderJob {
-  return { ...started, options, result: { files: [], failures: [], ignored: [] } }
+/** Loaded when it is first needed, so that moving one file starts sooner. */
+function folders(): Promise<typeof import('./folder/index.js')> {
+  return import('./folder/index.js')
 }
 
 function termsOf({ expiresIn, maxSize }: Types.InviteOptions): object {

@@ -1,4 +1,4 @@
-export type { FileRecord, FileState, LinkRecord } from '../protocol/record.js'
+export type { FileRecord, FileState, LinkRecord, SharedFolder } from '../protocol/record.js'
 export { Client } from './client.js'
 export {
   IntegrityError,

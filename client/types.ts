@@ -99,8 +99,19 @@ export interface DownloadOptions extends TransferOptions {
 }
 
 export interface FolderOptions {
-  /** How many files move at once. Default 8. */
+  /** How many large files move at once. Default 8. Small ones travel in batches, up to 6 of them at once. */
   concurrency?: number
+  /** Patterns as in `.gitignore`. What they match is neither moved nor deleted. */
+  exclude?: string[]
+  /** Carry symbolic links as links, instead of leaving them out. */
+  links?: boolean
+  /** Afterwards, remove from the destination what the source lacks. For a download it implies `force`. */
+  delete?: boolean
+  /** Change nothing, and report through `changes` what would be done. */
+  dryRun?: boolean
+  /** False leaves the result's lists empty, so that memory does not follow the number of files. The callbacks and `totals` remain. */
+  keepResults?: boolean
+  onChange?: (change: FolderChange) => void
   onFile?: (result: TransferResult) => void
   onFailure?: (failure: FolderFailure) => void
 }
@@ -145,6 +156,62 @@ export interface FolderResult {
   ignored: string[]
 }
 
+/** A deletion, or in a dry run anything that would be done. */
+export interface FolderChange {
+  action: 'upload' | 'download' | 'delete'
+  /** On the server; or the path of a local file that is deleted. */
+  name: string
+  size: number
+}
+
+export interface FolderReport extends FolderResult {
+  changes: FolderChange[]
+  /** `files` and `bytes` count what was moved, and `skipped` what was there already. */
+  totals: { files: number; bytes: number; skipped: number; ignored: number; failed: number; deleted: number }
+}
+
+export interface VerifyFolderOptions
+  extends ProgressOptions,
+    Pick<FolderOptions, 'concurrency' | 'exclude' | 'links' | 'keepResults' | 'onFailure'> {
+  /** Also compare this local folder. */
+  localFolder?: string
+  allOwners?: boolean
+  onDifference?: (difference: Difference) => void
+}
+
+export interface Difference {
+  /** `missing` from the local folder, `extra` in it, `different` there, or `damaged` on the server. */
+  kind: 'missing' | 'extra' | 'different' | 'damaged'
+  /** Within the folder. */
+  path: string
+}
+
+export interface FolderVerification {
+  /** There was no difference, and no failure. */
+  verified: boolean
+  files: number
+  size: number
+  differences: Difference[]
+  /** The files that could not be checked. */
+  failures: FolderFailure[]
+}
+
+export interface RemoveFolderOptions extends CallOptions {
+  /** For an admin: delete other users' files too. */
+  allOwners?: boolean
+  onRemove?: (file: { id: string; name: string }) => void
+}
+
+/** Something directly in a folder. A folder's `files` and `size` count everything below it. */
+export interface LevelEntry {
+  kind: 'file' | 'folder' | 'link'
+  name: string
+  /** Null for a folder. */
+  id: string | null
+  files: number
+  size: number
+}
+
 export interface ListOptions extends CallOptions {
   prefix?: string
 }
@@ -162,4 +229,6 @@ export interface ShareOptions extends CallOptions {
 export interface InviteOptions extends ShareOptions {
   /** How much may be sent through the link in all. Default 10 GiB. */
   maxSize?: number
+  /** The folder that the files go into, such as `incoming/`. */
+  into?: string
 }

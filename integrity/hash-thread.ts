@@ -3,7 +3,7 @@
 import { Worker } from 'node:worker_threads'
 import { markHandled } from '../platform/concurrency.js'
 import type { HashReply, HashRequest } from './hash-worker.js'
-import { HASH_WORKER_SOURCE } from './hash-worker-source.js'
+import { SOURCE } from './hash-worker-source.js'
 
 type Step = HashRequest extends infer R ? (R extends unknown ? Omit<R, 'session'> : never) : never
 
@@ -11,7 +11,7 @@ class HashThread {
   /** Once the thread has died its hashes are lost, so its sessions fail and new ones get a new thread. */
   failure: Error | undefined
   readonly #waiting: { resolve(reply: HashReply): void; reject(error: Error): void }[] = []
-  readonly #worker = new Worker(HASH_WORKER_SOURCE, {
+  readonly #worker = new Worker(SOURCE, {
     eval: true,
     execArgv: [],
     resourceLimits: { maxYoungGenerationSizeMb: 1 },

@@ -1,2 +1,2 @@
 /** `hash-worker.ts` as one script, written by the build. An app that bundles us would lose a separate file. */
-export declare const HASH_WORKER_SOURCE: string
+export declare const SOURCE: string

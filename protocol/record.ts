@@ -46,6 +46,8 @@ export type Scope = 'read' | 'write' | 'admin'
 
 export interface SharedFolder {
   name: string
+  /** What every path in it starts with, if it is one folder. Otherwise empty. */
+  prefix: string
   files: number
   size: number
 }

@@ -9,10 +9,14 @@ const compiler = 'node_modules/typescript/bin/tsc'
 rmSync('dist', { recursive: true, force: true })
 execFileSync(process.execPath, [compiler], { stdio: 'inherit' })
 await buildPage()
-const worker = { entryPoints: ['integrity/hash-worker.ts'], bundle: true, platform: 'node', write: false }
-writeFileSync(
-  'dist/integrity/hash-worker-source.js',
-  `export const HASH_WORKER_SOURCE = ${JSON.stringify(buildSync(worker).outputFiles[0].text)}\n`,
-)
+for (const worker of ['integrity/hash-worker', 'client/folder/file-worker']) {
+  const [script] = buildSync({
+    entryPoints: [`${worker}.ts`],
+    bundle: true,
+    platform: 'node',
+    write: false,
+  }).outputFiles
+  writeFileSync(`dist/${worker}-source.js`, `export const SOURCE = ${JSON.stringify(script.text)}\n`)
+}
 chmodSync('dist/cli/bin.cjs', 0o755)
 writeFileSync('dist/.built', '')

@@ -4,7 +4,7 @@ import { noSuchFile, Problem } from '../protocol/problems.js'
 import type { Store } from '../storage/store.js'
 import type { Upload } from '../storage/upload.js'
 import type { Access } from './access/caller.js'
-import { showBlocks, verifyFile } from './api/blocks.js'
+import { showBlocks, verifyBatch, verifyFile } from './api/blocks.js'
 import { streamEvents } from './api/events.js'
 import { changeFile, listFiles, removeFiles, showFile } from './api/files.js'
 import { createInvitation, createShare, createTreeShare, listLinks, revokeLink } from './api/links.js'
@@ -54,6 +54,7 @@ const wantsSharedFile = ({ ctx, linkPath }: Exchange): boolean =>
 export const ROUTES: readonly Route[] = [
   { method: 'OPTIONS', path: '/files', access: 'public', handle: describeProtocols },
   { method: 'OPTIONS', path: '/files/:id', access: 'public', handle: describeProtocols },
+  { method: 'OPTIONS', path: '/files/*name', access: 'public', handle: describeProtocols },
   { method: 'POST', path: '/files', when: isForm, access: UPLOAD, handle: postForm },
   { method: 'POST', path: '/files', when: ietf.isDraft, access: UPLOAD, handle: ietf.create },
   { method: 'PUT', path: '/files/*name', when: ietf.isDraft, access: UPLOAD, handle: ietf.create },
@@ -76,6 +77,7 @@ export const ROUTES: readonly Route[] = [
   { method: 'GET', path: '/api/tree', access: DOWNLOAD, handle: listTree },
   { method: 'POST', path: '/api/batches', access: UPLOAD, handle: batch.create },
   { method: 'POST', path: '/api/batches/read', access: DOWNLOAD, handle: downloadBatch },
+  { method: 'POST', path: '/api/batches/verify', access: READ, handle: verifyBatch },
   { method: 'POST', path: '/api/deletions', access: WRITE, handle: removeFiles },
   { method: 'POST', path: '/api/shares', access: READ, handle: createTreeShare },
   { method: 'GET', path: '/zip', access: DOWNLOAD, handle: sharedZip },

@@ -1,16 +1,27 @@
+import { basename, join, sep } from 'node:path'
 import { pipeline } from 'node:stream/promises'
-import { explainLocal, UsageError } from '../../client/errors.js'
+import { explainLocal, LonghaulError, UnavailableError, UsageError } from '../../client/errors.js'
 import { isUrl, withSlashes } from '../../client/http/urls.js'
 import type { TransferResult } from '../../client/index.js'
-import { summariseFile, summariseFolder, TRANSFER_OPTIONS, withClient } from '../client-options.js'
+import { quoted } from '../../protocol/text.js'
+import {
+  ALL_OWNERS,
+  type Connected,
+  FOLDER_OPTIONS,
+  folderOptions,
+  summariseFile,
+  summariseFolder,
+  TRANSFER_OPTIONS,
+  withClient,
+} from '../client-options.js'
 import { defineCommand } from '../command.js'
-import { EXIT, exitCodeOf } from '../exit-codes.js'
+import { Outcome } from '../exit-codes.js'
 import * as values from '../values.js'
 
 export const downloadCommand = defineCommand({
   name: 'download',
-  operands: '<file>',
-  about: 'Download a URL, an id, a name or a folder/. Run it again to resume',
+  operands: '<files...>',
+  about: 'Download URLs, ids, names, folders or links. Run it again to resume',
   options: {
     output: {
       about: 'Where to save it; - is standard output',
@@ -21,13 +32,14 @@ export const downloadCommand = defineCommand({
       isPerRun: true,
     },
     force: { about: 'Replace a different file that is in the way', isPerRun: true },
-    allOwners: { about: "For an admin: take other users' files in a folder too", isPerRun: true },
+    allOwners: ALL_OWNERS,
     sha256: {
       about: 'Fail unless the file has this SHA-256',
       value: 'hex',
       parse: values.sha256,
       isPerRun: true,
     },
+    ...FOLDER_OPTIONS,
     ...TRANSFER_OPTIONS,
   },
   examples: [
@@ -37,44 +49,88 @@ export const downloadCommand = defineCommand({
     'longhaul download https://example.com/big.iso --connections 4',
   ],
   async run(invocation): Promise<number> {
-    const [file = ''] = invocation.operands
-    const { output, force, allOwners, sha256, connections = 1 } = invocation.options
-    const isFolder = withSlashes(file).endsWith('/') && !isUrl(file)
-    if (isFolder && (output === '-' || sha256))
-      throw new UsageError('"-o -" and --sha256 fit one file, not a folder.')
+    const { operands, options } = invocation
+    const { output, force, allOwners, sha256 } = options
+    const isSeveral = operands.length > 1
+    if ((isSeveral || operands.some(endsInSlash)) && (output === '-' || sha256))
+      throw new UsageError('"-o -" and --sha256 fit one file, not a folder or several.')
     if (output === '-' && invocation.typed.has('json'))
       throw new UsageError('--json and "-o -" both need standard output.')
-    return withClient(invocation, async ({ client, terminal, common }) => {
-      if (isFolder) {
-        const result = await client.downloadFolder(file, {
-          ...common,
-          output,
-          force,
-          allOwners,
-          onFile: (saved) => terminal.result(saved, saved.path ?? ''),
-          onFailure: terminal.onFailure,
-        })
-        terminal.say(summariseFolder('Downloaded', result))
-        return exitCodeOf(...result.failures.map(({ error }) => error))
+    return withClient(invocation, async (connected) => {
+      const { client, terminal, common } = connected
+      const outcome = new Outcome()
+      const forFolders = { ...common, ...folderOptions(terminal, options, outcome), force, allOwners }
+      const onFile = options.dryRun
+        ? undefined
+        : (saved: TransferResult): void => terminal.result(saved, saved.path ?? '')
+      const places = new Set<string>()
+      const claim = (place: string): void => {
+        if (places.has(place))
+          throw new UsageError(
+            `Two of these would be saved as ${quoted(place)}. Download them one by one, with -o.`,
+          )
+        places.add(place)
       }
-      if (output === '-') {
-        if (connections > 1) terminal.say('Standard output is written in order, over one connection.')
-        let summary = ''
-        const onResult = (result: TransferResult): void => {
-          summary = summariseFile('Downloaded', result)
+      const fetchOne = async (file: string): Promise<void> => {
+        // A link to a folder is also a ZIP, for whoever asks for one file.
+        const isOneFile =
+          output === '-' ||
+          sha256 !== undefined ||
+          (isUrl(file) && !isSeveral && /\.zip$/i.test(output ?? ''))
+        const folder = isOneFile ? undefined : await client.folderName(file, common)
+        if (folder !== undefined) {
+          const target = isSeveral ? join(output ?? '', folder) : output
+          claim(folder)
+          const report = await client.downloadFolder(file, { ...forFolders, output: target, onFile })
+          return terminal.say(summariseFolder('Downloaded', report, options.dryRun))
         }
-        await pipeline(client.createReadStream(file, { ...common, sha256, onResult }), process.stdout, {
-          end: false,
-        }).catch((error: unknown) => {
-          throw explainLocal(error, 'write', 'standard output')
+        if (options.dryRun) {
+          const { name, size } = isUrl(file) ? { name: file, size: 0 } : await client.info(file, common)
+          return forFolders.onChange?.({ action: 'download', name, size: size ?? 0 })
+        }
+        if (output === '-') return toStandardOutput(connected, file, sha256)
+        // With --force, the second of two files with one name would replace the first.
+        if (isSeveral && force) claim(basename(isUrl(file) ? file : (await client.info(file, common)).name))
+        const result = await client.download(file, {
+          ...common,
+          output: isSeveral && output ? join(output, sep) : output,
+          force,
+          sha256,
         })
-        terminal.say(summary)
-        return EXIT.done
+        terminal.say(summariseFile('Downloaded', result))
+        terminal.result(result, result.path ?? '')
       }
-      const result = await client.download(file, { ...common, output, force, sha256 })
-      terminal.say(summariseFile('Downloaded', result))
-      terminal.result(result, result.path ?? '')
-      return EXIT.done
+      for (const file of new Set(operands)) {
+        await fetchOne(file).catch((error: unknown) => {
+          if (!isSeveral || !(error instanceof LonghaulError) || error instanceof UnavailableError)
+            throw error
+          terminal.error(error)
+          outcome.add(error)
+        })
+      }
+      return outcome.code
     })
   },
 })
+
+function endsInSlash(file: string): boolean {
+  return withSlashes(file).endsWith('/') && !isUrl(file)
+}
+
+async function toStandardOutput(
+  { client, terminal, common }: Connected,
+  file: string,
+  sha256: string | undefined,
+): Promise<void> {
+  if ((common.connections ?? 1) > 1) terminal.say('Standard output is written in order, over one connection.')
+  let summary = ''
+  const onResult = (result: TransferResult): void => {
+    summary = summariseFile('Downloaded', result)
+  }
+  await pipeline(client.createReadStream(file, { ...common, sha256, onResult }), process.stdout, {
+    end: false,
+  }).catch((error: unknown) => {
+    throw explainLocal(error, 'write', 'standard output')
+  })
+  terminal.say(summary)
+}

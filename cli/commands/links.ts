@@ -14,13 +14,13 @@ const expires = {
 export const linkCommands: CommandSpec[] = [
   defineCommand({
     name: 'share',
-    operands: '<file>',
-    about: 'Print a link that downloads one file without an account',
+    operands: '<files...>',
+    about: 'Print a link that downloads files or folders without an account',
     options: { expires, ...CLIENT_OPTIONS },
-    examples: ['longhaul share film.mov --expires 48h'],
+    examples: ['longhaul share film.mov --expires 48h', 'longhaul share photos/ notes.txt'],
     run: (invocation) =>
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
-        const link = await client.share(invocation.operands[0] ?? '', {
+        const link = await client.share(invocation.operands, {
           ...common,
           expiresIn: invocation.options.expires,
         })
@@ -33,6 +33,12 @@ export const linkCommands: CommandSpec[] = [
     about: 'Print a link through which an outsider can send you files, and see nothing',
     options: {
       expires,
+      into: {
+        about: 'The folder that the files go into',
+        value: 'folder',
+        parse: values.filled,
+        isPerRun: true,
+      },
       maxSize: {
         about: 'How much may be sent through it in all',
         value: 'size',
@@ -42,11 +48,14 @@ export const linkCommands: CommandSpec[] = [
       },
       ...CLIENT_OPTIONS,
     },
-    examples: ['longhaul invite --max-size 200G', 'longhaul upload footage.mov --server <the link>'],
+    examples: [
+      'longhaul invite --max-size 200G --into incoming/',
+      'longhaul upload footage.mov --server <the link>',
+    ],
     run: (invocation) =>
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
-        const { expires: expiresIn, maxSize } = invocation.options
-        const link = await client.invite({ ...common, expiresIn, maxSize })
+        const { expires: expiresIn, maxSize, into } = invocation.options
+        const link = await client.invite({ ...common, expiresIn, maxSize, into })
         terminal.say(
           `Takes ${formatSize(link.maxSize ?? 0)} until ${link.expiresAt}, in a browser or as --server.`,
         )

@@ -1,17 +1,28 @@
 import { once } from 'node:events'
+import type { LevelEntry } from '../../client/index.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { formatSize } from '../../protocol/text.js'
-import { CLIENT_OPTIONS, withClient } from '../client-options.js'
+import { CLIENT_OPTIONS, countFiles, withClient } from '../client-options.js'
 import { defineCommand } from '../command.js'
+import type { Terminal } from '../terminal.js'
 
 export const lsCommand = defineCommand({
   name: 'ls',
   operands: '[prefix]',
   about: 'List files, or those whose names start with a prefix',
-  options: CLIENT_OPTIONS,
-  examples: ['longhaul ls', 'longhaul ls photos/ --json'],
+  options: {
+    level: {
+      about: "Show one level of a folder, with each folder's count and size",
+      short: '-1',
+      isPerRun: true,
+    },
+    ...CLIENT_OPTIONS,
+  },
+  examples: ['longhaul ls', 'longhaul ls photos/ --json', 'longhaul ls --level photos/'],
   run: (invocation) =>
     withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
+      if (invocation.options.level)
+        return showLevel(client.listFolder(invocation.operands[0], common), terminal)
       let count = 0
       for await (const file of client.list({ ...common, prefix: invocation.operands[0] })) {
         if (count++ === 0 && process.stdout.isTTY)
@@ -27,6 +38,18 @@ export const lsCommand = defineCommand({
       if (count === 0) terminal.say('No files.')
     }),
 })
+
+async function showLevel(entries: AsyncIterable<LevelEntry>, terminal: Terminal): Promise<void> {
+  let isEmpty = true
+  for await (const entry of entries) {
+    const { kind, name, files, size } = entry
+    const what = kind === 'folder' ? countFiles(files) : kind === 'link' ? 'link' : ''
+    terminal.result(entry, [formatSize(size).padStart(10), what.padStart(13), name].join('  '))
+    if (process.stdout.writableNeedDrain) await once(process.stdout, 'drain')
+    isEmpty = false
+  }
+  if (isEmpty) terminal.say('No files.')
+}
 
 function stateOf({ state, offset, size }: FileRecord): string {
   return state === 'receiving' && size ? `${state} ${Math.floor((100 * offset) / size)}%` : state

@@ -1,19 +1,39 @@
-import { ServerError } from '../../client/errors.js'
-import { CLIENT_OPTIONS, withClient } from '../client-options.js'
+import { ServerError, UsageError } from '../../client/errors.js'
+import { isUrl, withSlashes } from '../../client/http/urls.js'
+import { formatSize, quoted } from '../../protocol/text.js'
+import { ALL_OWNERS, CLIENT_OPTIONS, countFiles, withClient } from '../client-options.js'
 import { defineCommand } from '../command.js'
 import { exitCodeOf } from '../exit-codes.js'
 
 export const rmCommand = defineCommand({
   name: 'rm',
   operands: '<ids...>',
-  about: 'Delete files, finished or not, by their ids or URLs',
-  options: CLIENT_OPTIONS,
-  examples: ['longhaul rm 3f2a9c0d5e7b41a68c1d0e9f7a6b5c4d'],
+  about: 'Delete files, finished or not, by their ids or URLs; with -r, folders',
+  options: {
+    recursive: {
+      about: 'Delete folders, with every version of all that is in them',
+      short: '-r',
+      isPerRun: true,
+    },
+    allOwners: ALL_OWNERS,
+    ...CLIENT_OPTIONS,
+  },
+  examples: ['longhaul rm 3f2a9c0d5e7b41a68c1d0e9f7a6b5c4d', 'longhaul rm -r photos/'],
   run: (invocation) =>
     withClient(invocation, async ({ client, terminal, common }): Promise<number> => {
+      const { recursive, allOwners } = invocation.options
       const errors: unknown[] = []
+      const folder = invocation.operands.find((id) => !isUrl(id) && withSlashes(id).endsWith('/'))
+      if (folder !== undefined && !recursive)
+        throw new UsageError(`${quoted(folder)} is a folder. Delete it with -r.`)
       for (const id of invocation.operands) {
         try {
+          if (recursive && !isUrl(id) && (await client.folderName(id, common)) !== undefined) {
+            const onRemove = (file: object): void => terminal.result({ ...file, removed: true })
+            const { files, size } = await client.removeFolder(id, { ...common, allOwners, onRemove })
+            terminal.say(`Deleted ${countFiles(files)} (${formatSize(size)}) of ${id}`)
+            continue
+          }
           await client.remove(id, common)
           terminal.result({ id, removed: true })
         } catch (error) {

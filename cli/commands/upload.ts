@@ -2,10 +2,12 @@ import { createReadStream } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { basename } from 'node:path'
 import { explainLocal, LocalFileError, UsageError } from '../../client/errors.js'
-import type { UploadOptions, UploadSource } from '../../client/index.js'
+import type { TransferResult, UploadFolderOptions, UploadSource } from '../../client/index.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import {
   type Connected,
+  FOLDER_OPTIONS,
+  folderOptions,
   summariseFile,
   summariseFolder,
   TRANSFER_OPTIONS,
@@ -13,7 +15,7 @@ import {
 } from '../client-options.js'
 import { refuseCollisions } from '../collisions.js'
 import { defineCommand } from '../command.js'
-import { exitCodeOf } from '../exit-codes.js'
+import { Outcome } from '../exit-codes.js'
 import * as values from '../values.js'
 
 export const uploadCommand = defineCommand({
@@ -45,11 +47,13 @@ export const uploadCommand = defineCommand({
       parse: values.filled,
       standard: '~/.local/state/longhaul',
     },
+    ...FOLDER_OPTIONS,
     ...TRANSFER_OPTIONS,
   },
   examples: [
     'longhaul upload film.mov',
     'longhaul upload photos/ --server https://files.example.com',
+    "longhaul upload project/ --exclude node_modules --exclude '*.log' --delete",
     'tar c project | longhaul upload - --name project.tar',
     'longhaul upload disk.img --connections 4 --limit-rate 50M',
   ],
@@ -59,44 +63,50 @@ export const uploadCommand = defineCommand({
       throw new UsageError('--name fits one file or folder, not several.')
     if (paths.includes('-') && options.name === undefined)
       throw new UsageError('Standard input needs a name: add --name NAME.')
-    await refuseCollisions(paths)
-    const { name, endpoint, chunkSize } = options
+    await refuseCollisions(paths, options.delete)
     return withClient(invocation, async (connected) => {
-      const errors: unknown[] = []
+      const outcome = new Outcome()
+      const { name, endpoint, chunkSize } = options
+      const chosen = { name, endpoint, chunkSize, ...folderOptions(connected.terminal, options, outcome) }
       for (const path of paths) {
-        try {
-          errors.push(...(await uploadOne(connected, path, { name, endpoint, chunkSize })))
-        } catch (error) {
+        await uploadOne(connected, path, chosen).catch((error: unknown) => {
           if (!(error instanceof LocalFileError)) throw error
           connected.terminal.error(error)
-          errors.push(error)
-        }
+          outcome.add(error)
+        })
       }
-      return exitCodeOf(...errors)
+      return outcome.code
     })
   },
 })
 
-/** Returns the errors of a folder's files, which have been printed. */
 async function uploadOne(
   { client, terminal, common }: Connected,
   path: string,
-  options: UploadOptions,
-): Promise<unknown[]> {
+  options: UploadFolderOptions,
+): Promise<void> {
   const stats =
     path === '-'
       ? undefined
       : await stat(path).catch((error: unknown) => Promise.reject(explainLocal(error, 'read', path)))
   if (stats?.isDirectory()) {
-    const result = await client.uploadFolder(path, {
-      ...common,
-      ...options,
-      onFile: (file) => terminal.result(file, file.url),
-      onFailure: terminal.onFailure,
-    })
-    terminal.say(summariseFolder('Uploaded', result))
-    return result.failures.map(({ error }) => error)
+    const onFile = options.dryRun
+      ? undefined
+      : (file: TransferResult): void => terminal.result(file, file.url)
+    return terminal.say(
+      summariseFolder(
+        'Uploaded',
+        await client.uploadFolder(path, { ...common, ...options, onFile }),
+        options.dryRun,
+      ),
+    )
   }
+  if (options.dryRun)
+    return options.onChange?.({
+      action: 'upload',
+      name: options.name ?? basename(path),
+      size: stats?.size ?? 0,
+    })
   // A named pipe or a device has no length to go by, so it is sent like standard input.
   const source: UploadSource = stats?.isFile()
     ? path
@@ -109,7 +119,6 @@ async function uploadOne(
   })
   terminal.say(summariseFile('Uploaded', result))
   terminal.result(result, result.url)
-  return []
 }
 
 /** The client has copied each chunk by the time it asks for the next. */

@@ -1,20 +1,73 @@
-import { CLIENT_OPTIONS, withClient } from '../client-options.js'
+import type { VerifyFolderOptions } from '../../client/index.js'
+import { formatSize, quoted } from '../../protocol/text.js'
+import {
+  ALL_OWNERS,
+  CLIENT_OPTIONS,
+  type Connected,
+  countFiles,
+  SELECTION_OPTIONS,
+  withClient,
+} from '../client-options.js'
 import { defineCommand } from '../command.js'
+import { EXIT, Outcome } from '../exit-codes.js'
 
 export const verifyCommand = defineCommand({
   name: 'verify',
-  operands: '<file> [local-file]',
-  about: 'Have the server read a stored file again and check it, and compare a local copy',
-  options: CLIENT_OPTIONS,
-  examples: ['longhaul verify film.mov', 'longhaul verify film.mov ./film.mov'],
+  operands: '<file-or-folder> [local]',
+  about: 'Have the server read a stored file or folder again and check it, and compare a local copy',
+  options: { ...SELECTION_OPTIONS, allOwners: ALL_OWNERS, ...CLIENT_OPTIONS },
+  examples: [
+    'longhaul verify film.mov',
+    'longhaul verify film.mov ./film.mov',
+    'longhaul verify photos/ ~/photos',
+  ],
   run: (invocation) =>
-    withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
+    withClient(invocation, async (connected): Promise<number> => {
+      const { client, terminal, common } = connected
       const [file = '', localFile] = invocation.operands
+      if ((await client.folderName(file, common)) !== undefined) {
+        const { exclude, links, allOwners } = invocation.options
+        return verifyFolder(connected, file, { localFolder: localFile, exclude, links, allOwners })
+      }
       const { id, name, size, sha256 } = await client.verify(file, { ...common, localFile })
       const local = localFile === undefined ? '' : `, and ${localFile} is identical`
       terminal.result(
         { id, name, size, sha256, verified: true },
         `${name} is intact${local}: SHA-256 ${sha256}`,
       )
+      return EXIT.done
     }),
 })
+
+async function verifyFolder(
+  { client, terminal, common }: Connected,
+  folder: string,
+  options: VerifyFolderOptions,
+): Promise<number> {
+  const outcome = new Outcome()
+  let differences = 0
+  const { verified, files, size } = await client.verifyFolder(folder, {
+    ...common,
+    ...options,
+    keepResults: false,
+    onDifference: (difference) => {
+      differences++
+      terminal.result(difference, `${difference.kind} ${difference.path}`)
+    },
+    onFailure: (failure) => {
+      outcome.add(failure.error)
+      terminal.onFailure(failure)
+    },
+  })
+  const local = options.localFolder === undefined ? '' : `, and ${options.localFolder} is identical`
+  if (verified)
+    terminal.result(
+      { name: folder, files, size, verified },
+      `${folder} is intact${local}: ${countFiles(files)} (${formatSize(size)})`,
+    )
+  if (differences === 0) return outcome.code
+  terminal.error(
+    `${quoted(folder)} did not verify: ${differences} ${differences === 1 ? 'difference' : 'differences'}.`,
+  )
+  return EXIT.integrity
+}

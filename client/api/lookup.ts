@@ -2,11 +2,12 @@
 
 import type { FileRecord } from '../../protocol/record.js'
 import { quoted } from '../../protocol/text.js'
+import { isOwn, isWhole, rankOf } from '../../protocol/tree.js'
 import { hasStatus, ServerError, UsageError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { decodeLeniently, isUrl, parseAddress } from '../http/urls.js'
-import { type FileAddress, fetchRecord, isWhole, listFiles, whoAmI } from './requests.js'
-import { isOwn, isPreferred, senderOf } from './versions.js'
+import { type FileAddress, fetchRecord, listFiles, whoAmI } from './requests.js'
+import { senderOf } from './versions.js'
 
 export interface Found extends FileAddress {
   record: FileRecord
@@ -48,7 +49,7 @@ export async function lookUp(call: Call, reference: string): Promise<Found> {
   let user: string | null | undefined
   for await (const record of listFiles(call, root, { name: id })) {
     if (user === undefined) user = await whoAmI(call, root)
-    if (isPreferred(record, best, user)) best = record
+    if (!record.partial && (!best || rankOf(record, user) < rankOf(best, user))) best = record
     if (best && isOwn(best, user) && isWhole(best)) break
   }
   if (!best || user === undefined) throw noSuchFile('id or name', id)

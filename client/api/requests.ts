@@ -116,14 +116,14 @@ export async function fetchSums(
 export async function* listFiles(
   call: Call,
   root: URL,
-  filter: { prefix?: string; name?: string },
+  filter: { prefix?: string; name?: string; limit?: number },
 ): AsyncGenerator<FileRecord> {
   let cursor: string | null = ''
   while (cursor !== null) {
     const query = new URLSearchParams({
       prefix: filter.prefix ?? '',
       name: filter.name ?? '',
-      limit: '1000',
+      limit: String(filter.limit ?? 1000),
       cursor,
     })
     const page: FilePage = await askJson(call, root, `api/files?${query}`)
@@ -131,8 +131,4 @@ export async function* listFiles(
     yield* page.files
     cursor = page.cursor
   }
-}
-
-export function isWhole(record: FileRecord): boolean {
-  return record.state === 'ready' || record.state === 'verifying'
 }

@@ -144,6 +144,8 @@ export async function saveAs(
     part = await PartFile.open(
       await PartFile.freeStem(stem, (other) => isStartOf(transfer.call, remote, other)),
     )
+    // From the start, so that a private file's new content is never open to others.
+    await part.setMode(remote.executable ?? false, existing?.mode)
     const filled = await fillPart(transfer, remote, part)
     const now = force ? undefined : await unlessMissing(stat(path))
     if (!now) await part.moveTo(path, remote.modified)
@@ -186,7 +188,7 @@ async function compare(
   return sha256 === (promised ?? sha256) ? { size, sha256 } : 'different'
 }
 
-function inTheWay(path: string): LocalFileError {
+export function inTheWay(path: string): LocalFileError {
   return new LocalFileError(
     'in_the_way',
     path,

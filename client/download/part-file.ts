@@ -10,6 +10,7 @@ import { isDiskFull, unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { MiB, type Span } from '../../protocol/wire.js'
 import { LocalFileError } from '../errors.js'
+import { modeFor } from '../folder/facts.js'
 import { SIDE_SUFFIXES, sideStem } from './local-names.js'
 import type { UrlPrints } from './remote.js'
 import { withSpan } from './spans.js'
@@ -40,6 +41,7 @@ export class PartFile {
   #unsaved = { bytes: 0, since: Date.now() }
   #saving: Promise<void> | undefined
   #failure: unknown
+  #mode: number | undefined
   #isGone = false
 
   private constructor(stem: string, handle: FileHandle, lock: ProcessLock) {
@@ -110,6 +112,14 @@ export class PartFile {
     return (await this.#handle.stat()).size
   }
 
+  /** `replaced` is the mode of the file whose place it will take. Some disks have no modes. */
+  async setMode(isExecutable: boolean, replaced: number | undefined): Promise<void> {
+    if (!isExecutable && replaced === undefined) return
+    this.#mode = modeFor(isExecutable, replaced ?? (await this.#handle.stat()).mode)
+    // A later run must be able to open it.
+    await this.#handle.chmod(this.#mode | 0o600).catch(() => {})
+  }
+
   /** What an earlier run left; undefined if there is no checkpoint that can be read. */
   readCheckpoint(): Promise<Saved | undefined> {
     return readSaved(this.#checkpointPath)
@@ -122,7 +132,7 @@ export class PartFile {
    */
   async renew(spans: Span[]): Promise<boolean> {
     await rm(this.#scratchPath, { force: true })
-    const fresh = await open(this.#scratchPath, 'wx+')
+    const fresh = await open(this.#scratchPath, 'wx+', (await this.#handle.stat()).mode)
     const buffer = Buffer.allocUnsafeSlow(MiB)
     try {
       for (const { start, end } of spans) {
@@ -225,6 +235,7 @@ export class PartFile {
 
   /** To be called after `flush`. */
   async moveTo(path: string, modified: number | undefined): Promise<void> {
+    if (this.#mode !== undefined) await this.#handle.chmod(this.#mode).catch(() => {})
     if (modified !== undefined) await this.#handle.utimes(new Date(), new Date(modified)).catch(() => {})
     await this.#confirm()
     await renameFile(this.path, path)

@@ -1,6 +1,8 @@
 /** What is known of the file to be downloaded, on a Longhaul server or any other. */
+
 import { filenameIn } from '../../protocol/disposition.js'
 import type { FileRecord } from '../../protocol/record.js'
+import { attributesIn } from '../../protocol/tree.js'
 import { HEADER, sha256OfDigestField } from '../../protocol/wire.js'
 import { type Found, lookUp } from '../api/lookup.js'
 import { checkNotFailed, contentUrl, type FileAddress, fetchRecord } from '../api/requests.js'
@@ -27,6 +29,7 @@ export interface Remote {
   version: string | undefined
   sha256: string | undefined
   modified: number | undefined
+  executable?: boolean
   /** Undefined until the server has said so, or been asked for one. */
   takesRanges: boolean | undefined
   /** From another server: the answer to the first request, until its body is taken. The link may work only once. */
@@ -81,9 +84,7 @@ export async function findRemote(
 
 export function remoteOf(found: Found): Remote {
   const { name, size, sha256, id, createdAt, metadata } = checkNotFailed(found.record)
-  const modified = /^-?\d{1,15}$/.test(metadata.lastModified ?? '')
-    ? Number(metadata.lastModified)
-    : undefined
+  const { modified, executable } = attributesIn(metadata)
   const version = `${id} ${createdAt}`
   return {
     url: contentUrl(found),
@@ -92,6 +93,7 @@ export function remoteOf(found: Found): Remote {
     version,
     sha256: sha256 ?? undefined,
     modified,
+    executable,
     takesRanges: true,
     longhaul: found,
   }

@@ -47,6 +47,13 @@ export class Call {
     this.#context.policy.notice({ code, message, isWarning: true })
   }
 
+  /** The same call, for a look that will be taken again and need not be told of twice. */
+  quietly(): Call {
+    const { policy } = this.#context
+    const notice = (news: Notice): void => void (news.isWarning || policy.notice(news))
+    return new Call({ ...this.#context, policy: { ...policy, notice } }, this.signal)
+  }
+
   /** One attempt, with whatever status it gets. */
   attempt(request: Request): Promise<Response> {
     return this.#context.transport.send(request, this.#context.home, this.signal)

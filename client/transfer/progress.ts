@@ -42,13 +42,17 @@ export class Meter {
     this.#onFailure = onFailure
   }
 
-  expectFiles(total: number, size: number): void {
-    Object.assign(this.#state, { size, files: { done: 0, total } })
+  /** A folder's totals grow as it is walked. */
+  expectFiles(count: number, size: number): void {
+    const { files = { done: 0, total: 0 } } = this.#state
+    this.#state.files = { ...files, total: files.total + count }
+    this.#state.size = (this.#state.size ?? 0) + size
     this.#start()
   }
 
-  fileDone(): void {
+  fileDone(size: number): void {
     const { files } = this.#state
+    this.#state.position += size
     this.#state.files = files && { ...files, done: files.done + 1 }
   }
 

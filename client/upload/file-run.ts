@@ -215,6 +215,6 @@ export class FileRun {
   }
 
   #metadata(): UploadJob['metadata'] {
-    return { lastModified: String(this.#plan.modified), ...this.#job.metadata }
+    return { ...this.#file.attributes, lastModified: String(this.#plan.modified), ...this.#job.metadata }
   }
 }

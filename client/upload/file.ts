@@ -127,7 +127,7 @@ async function sendInOne(job: UploadJob, file: SourceFile): Promise<TransferResu
     gauge.count(size)
     return content
   }
-  const metadata = { lastModified: String(file.modified), ...job.metadata }
+  const metadata = { ...file.attributes, ...job.metadata }
   const piece =
     size > 0 ? { length: size, sums: [crc32(content)], body, rate: call.transport.uploadRate } : undefined
   const created = await target

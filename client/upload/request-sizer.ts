@@ -20,8 +20,8 @@ export class RequestSizer {
   #probation = -PROBATION
 
   /** `rateLimit` is in bytes a second. `rate` is what an earlier upload measured. */
-  constructor(rateLimit: number, rate?: number) {
-    const first = rate ? Math.min(MEDIUM, rate * 1000 * TARGET_SECONDS) : FIRST
+  constructor(rateLimit: number, rate?: number, unmeasured: number = FIRST) {
+    const first = rate ? Math.min(MEDIUM, rate * 1000 * TARGET_SECONDS) : unmeasured
     this.size = this.#bounded(Math.min(first, rateLimit * TARGET_SECONDS))
     this.rate = rate
   }

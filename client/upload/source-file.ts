@@ -4,9 +4,11 @@ import { crc32 } from 'node:zlib'
 import { markHandled } from '../../platform/concurrency.js'
 import { readFully } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
+import type { Metadata } from '../../protocol/metadata.js'
 import { quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, blockCount, blockOf, MiB, type Span } from '../../protocol/wire.js'
 import { LocalFileError } from '../errors.js'
+import { attributesOf, factsOf, identityOf } from '../folder/facts.js'
 import { Setback } from '../http/retry.js'
 import type { Slice, Source } from './send.js'
 
@@ -24,6 +26,8 @@ export class SourceFile {
   readonly path: string
   readonly size: number
   readonly modified: number
+  /** What the server keeps of it beside its content. */
+  readonly attributes: Metadata
   /** Changes with every write, even one that restores the size and the modification time. */
   readonly identity: string
   /** Unset once a new modification time has proved to mean nothing. */
@@ -37,6 +41,7 @@ export class SourceFile {
     this.size = Number(stats.size)
     this.modified = Number(stats.mtimeMs)
     this.identity = identityOf(stats)
+    this.attributes = attributesOf(factsOf(stats))
     this.#handle = handle
   }
 
@@ -82,10 +87,6 @@ export class SourceFile {
   close(): Promise<void> {
     return this.#handle.close()
   }
-}
-
-function identityOf({ size, ino, mtimeNs, ctimeNs }: BigIntStats): string {
-  return [size, ino, mtimeNs, ctimeNs].join('-')
 }
 
 interface SpanOptions {

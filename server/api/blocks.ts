@@ -7,13 +7,15 @@ import { isProblem } from '../../protocol/problems.js'
 import type { VerificationLine } from '../../protocol/record.js'
 import { packSums, unpackSums } from '../../protocol/sums.js'
 import { BLOCK_SIZE, blockCount, blockOf, KiB, SUM_SIZE } from '../../protocol/wire.js'
-import type { Reader, Store } from '../../storage/store.js'
+import type { Reader, Store, WholeFile } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
+import { maySee } from '../access/caller.js'
+import { batchReads } from '../download/batch.js'
 import { spansOf } from '../download/ranges.js'
 import { planBody, sendBody } from '../download/send.js'
 import type { Exchange } from '../http/exchange.js'
 import { channelOf } from '../http/request.js'
-import { setContentDigest, startStream } from '../http/respond.js'
+import { readIds, sendJson, setContentDigest, startStream } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { checkUsable, notFinished } from '../uploads/refusals.js'
 
@@ -97,6 +99,17 @@ export async function verifyFile(
   } finally {
     reader.close()
   }
+}
+
+/** Reads small files again, and names those that are intact. Any other is to be verified by itself. */
+export async function verifyBatch({ ctx, caller }: Exchange, { store }: Services): Promise<void> {
+  const ids = await readIds(ctx)
+  const isIntact = ({ upload, content }: WholeFile): boolean =>
+    maySee(caller, upload) && createHash('sha256').update(content).digest('hex') === upload.sha256
+  const intact = await batchReads.run(async () =>
+    (await store.readMany(ids)).flatMap((file) => (file && isIntact(file) ? file.upload.id : [])),
+  )
+  sendJson(ctx, { intact })
 }
 
 function falseIfDamaged(error: unknown): false {

@@ -105,7 +105,7 @@ function folderIn({ into }: Record<string, unknown>): string | undefined {
 }
 
 export function folderOf({ tree }: Link): SharedFolder | undefined {
-  return tree && { name: tree.name, files: tree.files, size: tree.size }
+  return tree && { name: tree.name, prefix: tree.prefix, files: tree.files, size: tree.size }
 }
 
 function amountIn(

@@ -14,13 +14,13 @@ const BUDGET = 96 * MiB
 const READS_AT_ONCE = 4
 
 let held = 0
-const reads = new Semaphore(READS_AT_ONCE)
+export const batchReads: Semaphore = new Semaphore(READS_AT_ONCE)
 
 /** Many small files in one answer. One that the caller may not see is left out exactly like one that is gone. */
 export async function downloadBatch({ ctx, caller }: Exchange, { store, monitor }: Services): Promise<void> {
   const ids = await readIds(ctx)
   const isVisible = visibilityFor(store.registry, caller)
-  const body = await reads.run(async () => {
+  const body = await batchReads.run(async () => {
     if (held > BUDGET - LIMITS.batchBytes)
       throw unavailable('The server has too many batches in hand. Try again shortly.')
     const pieces: Buffer[] = []

@@ -33,6 +33,7 @@ export async function shareTree(
   const [only] = roots.length === 1 ? roots : []
   const tree: SharedTree = {
     name: only?.path.replace(/\/$/, '') || 'files',
+    prefix: only && !only.file ? only.path : '',
     files: 0,
     size: 0,
     roots: roots.map(({ name, path }) => ({ name, path })),

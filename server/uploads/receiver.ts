@@ -73,6 +73,12 @@ export class Receiver {
     return Buffer.concat(pieces)
   }
 
+  /** For a body of unknown length to an upload that has all of its `size`. */
+  async expectNothing(body: Body, size: number, signal: AbortSignal): Promise<void> {
+    body.onWanted?.()
+    for await (const chunks of coalesce(body.stream, signal)) if (chunks.length > 0) throw new TooLong(size)
+  }
+
   /** An upload of unknown length reserves its room as it grows: in large steps while they fit. */
   async #reserve(caller: Caller, lease: Lease, length: number): Promise<void> {
     this.#admission.checkSize(length)

@@ -87,9 +87,11 @@ export class Uploads {
 
   /** Returns the upload once the bytes are on disk. */
   async append(sender: Sender, seen: Upload, append: Append): Promise<Upload> {
-    const { admission, receiver, verdicts } = this.#parts
+    const { admission, receiver, verdicts, closing } = this.#parts
     const { size, body } = append
     this.#checkAppend(seen, append)
+    if (seen.offset === (size ?? seen.size) && body.length === undefined)
+      await receiver.expectNothing(body, seen.offset, closing)
     if (seen.offset === seen.size && !(seen.isOpen && append.isLast)) return verdicts.confirmed(seen)
     const upload = await this.#underLease(sender, seen, async (lease) => {
       this.#checkAppend(lease.upload, append)
@@ -97,7 +99,7 @@ export class Uploads {
         await lease.reserve(size, await admission.quotasFor(sender.caller, lease.upload))
         await lease.update({ size })
       }
-      if (stateOf(lease.upload) === 'receiving') await receiver.receive(sender.caller, lease, body)
+      if (lease.upload.offset !== lease.upload.size) await receiver.receive(sender.caller, lease, body)
       if (!append.isLast) return
       const { offset, size: known } = lease.upload
       if (offset !== (known ?? offset)) throw wrongLength()
@@ -169,11 +171,7 @@ export class Uploads {
     checkAppendable(upload)
     if (offset !== upload.offset) throw offsetMismatch(upload, offset)
     if (size !== undefined && (size < offset || size !== (upload.size ?? size))) throw wrongLength()
-    // A finished upload has room for nothing, and its request is not read to find that out.
-    this.#checkFit(
-      { offset, size: size ?? upload.size },
-      body.length ?? (stateOf(upload) === 'ready' ? 1 : 0),
-    )
+    this.#checkFit({ offset, size: size ?? upload.size }, body.length ?? 0)
     this.#parts.admission.checkSize(size ?? 0)
   }
 

@@ -136,6 +136,7 @@ describe("the IETF draft's 104", () => {
   test.for([
     ['its defaults', [], ''],
     ['HTTP/1.1 and no forwarded headers', [], STREAMING],
+    ['a setting for WebSockets', [], `${STREAMING} proxy_set_header Connection upgrade;`],
     ['kept connections', ['--behind-proxy'], `${STREAMING} proxy_set_header Connection "";`],
   ])('is not sent to nginx with %s, and uploads work', async ([_name, args, directives], context) => {
     needs(context, 'nginx')

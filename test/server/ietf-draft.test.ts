@@ -256,3 +256,49 @@ describe.each(['ietf-draft-03', 'ietf-draft-05'])('tus-js-client in %s', (protoc
     expect(await server.ready(url)).toMatchObject({ name: 'é', sha256: sha256(bytes) })
   })
 })
+
+test('a cut creation that got no 104 holds no room', async () => {
+  const own = await startServer(['--interim-responses', 'off', '--quota', '4M'])
+  const { base, mark, create } = draft(6)
+  const { request } = begin('PUT', `${own.url}/files/a`, {
+    ...base,
+    ...mark(true),
+    'content-length': content.length,
+  })
+  request.write(content.subarray(0, MiB))
+  await own.reached(MiB)
+  request.destroy()
+  await until(async () => (await own.files()).length === 0)
+  expect((await create(own, true, content)).status).toBe(201)
+})
+
+test("the draft's headers switch off none of a PUT's guards", async () => {
+  const { base, mark } = draft(6)
+  const put = async (headers) =>
+    (await send('PUT', `${server.url}/files/guarded`, { ...base, ...headers }, 'abc')).status
+  const md5 = createHash('md5').digest('base64')
+  for (const [headers, status] of [
+    [{ 'content-range': 'bytes 5-7/14' }, 400],
+    [{ 'upload-concat': 'partial' }, 400],
+    [{ 'content-md5': md5 }, 422],
+    [{ digest: `md5=${md5}` }, 422],
+  ])
+    expect(await put({ ...mark(true), ...headers })).toBe(status)
+  expect(await put({})).toBe(201)
+})
+
+test('a chunked body at the end of an upload may be empty, and nothing else', async () => {
+  const { create, append } = draft(6)
+  const chunked = (method, url, headers) => {
+    const { request, answer } = begin(method, url, { ...headers, ...CHUNKED })
+    request.end()
+    return answer
+  }
+  const empty = { ...draft(6).base, ...draft(6).mark(true), 'upload-length': 0 }
+  expect((await chunked('POST', `${server.url}/files`, empty)).status).toBe(201)
+  const { location } = (await create(server, false, 'abc')).headers
+  expect((await append(location, 3, true, 'defgh', { ...CHUNKED, 'upload-length': 3 })).status).toBe(400)
+  await append(location, 3, false, '', { 'upload-length': 3 })
+  await server.ready(location)
+  expect((await chunked('PATCH', location, draft(6).appending(3, true))).status).toBe(201)
+})

@@ -14,7 +14,7 @@ export function describedFile({ ctx, parameter }: Exchange): Pick<Draft, 'metada
   const isTyped = ![PARTIAL_UPLOAD, 'application/x-www-form-urlencoded', ''].includes(ctx.request.type.trim())
   const contentEncoding = ctx.get('content-encoding')
   const declared: Record<string, string> = given.sha256 ? { sha256: declaredSha256(given) as string } : {}
-  for (const { algorithm, value } of digestsIn(ctx.req.headers, ['repr-digest'])) {
+  for (const { algorithm, value } of digestsIn(ctx.req.headers, ['repr-digest', 'digest'])) {
     declared[algorithm] ??= value.toString('hex')
     if (declared[algorithm] !== value.toString('hex'))
       throw new Problem('bad_request', `The request declares two different ${algorithm} digests.`)

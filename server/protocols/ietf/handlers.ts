@@ -1,7 +1,7 @@
 /** The IETF draft "Resumable Uploads for HTTP", which Apple's systems speak by themselves. */
 import { isProblem, Problem } from '../../../protocol/problems.js'
 import { digestField } from '../../../protocol/wire.js'
-import type { Upload } from '../../../storage/upload.js'
+import { hasDeclaredDigest, type Upload } from '../../../storage/upload.js'
 import { checkDeleteConditions, checkPreconditions, hasPreconditions } from '../../http/conditions.js'
 import { DigestCheck, digestsIn } from '../../http/digests.js'
 import type { Exchange } from '../../http/exchange.js'
@@ -30,13 +30,10 @@ const PROGRESS_INTERVAL = 1000
 /** Apple's client adds the draft's headers to any upload, so a tus request with them is still one. */
 export function isDraft({ ctx, method }: Exchange): boolean {
   if (!ctx.get(VERSION_HEADER) || ctx.get('tus-resumable')) return false
-  // In a version that we do not speak, a PUT of a whole file is a plain PUT.
-  return (
-    method !== 'PUT' ||
-    isSupported(ctx) ||
-    ctx.get('upload-complete') === '?0' ||
-    ctx.get('upload-incomplete') === '?1'
-  )
+  // Without a mark, or in a version that we do not speak, a PUT of a whole file is a plain PUT.
+  const isPart = ctx.get('upload-complete') === '?0' || ctx.get('upload-incomplete') === '?1'
+  const isMarked = Boolean(ctx.get('upload-complete') || ctx.get('upload-incomplete'))
+  return method !== 'PUT' || isPart || (isMarked && isSupported(ctx))
 }
 
 export function describe({ ctx }: Exchange, { settings }: Services): void {
@@ -52,6 +49,12 @@ export async function create(exchange: Exchange, services: Services): Promise<vo
     throw new Problem('bad_request', `A creation needs the header ${markName(version)}.`)
   if (fields.offset !== undefined && version < 8)
     throw new Problem('bad_request', 'A creation has no Upload-Offset.')
+  for (const name of ['Content-Range', 'Upload-Concat'])
+    if (ctx.get(name))
+      throw new Problem(
+        'bad_request',
+        `The draft has no ${name}: its uploads are whole files, sent in order.`,
+      )
   if (parameter && !caller.link && hasPreconditions(ctx.req.headers))
     checkPreconditions(ctx.req.headers, await findByName(store, caller, parameter))
   const body = bodyOf(exchange, settings, version)
@@ -63,9 +66,19 @@ export async function create(exchange: Exchange, services: Services): Promise<vo
   }
   exchange.fileId = upload.id
   ctx.set(location)
-  if (interimPolicy(ctx, settings).location)
-    sendInterim(ctx, { [VERSION_HEADER]: String(version), ...location })
-  await receive(exchange, services, upload, { ...fields, offset: 0 }, body)
+  const isAnnounced = interimPolicy(ctx, settings).location
+  if (isAnnounced) sendInterim(ctx, { [VERSION_HEADER]: String(version), ...location })
+  try {
+    await receive(exchange, services, upload, { ...fields, offset: 0 }, body)
+  } catch (error) {
+    // Its client has not learned where it is and will start over, so it must not hold room meanwhile.
+    const now = isAnnounced ? undefined : await store.get(upload.id).catch(() => undefined)
+    if (now && now.offset !== now.size) {
+      await uploads.remove(exchange.sender(), now).catch(() => {})
+      for (const name of ['location', 'upload-offset']) ctx.remove(name)
+    }
+    throw error
+  }
 }
 
 export async function reportOffset(
@@ -86,7 +99,7 @@ export async function append(exchange: Exchange, services: Services, seen: Uploa
   const { ctx } = exchange
   const fields = fieldsOf(ctx)
   const { version, offset } = fields
-  setState(exchange, version, seen)
+  setState(exchange, version, await services.verdicts.confirmed(seen))
   if (version >= 6 && ctx.request.type.trim().toLowerCase() !== PARTIAL_UPLOAD)
     throw new Problem(
       'unsupported_media_type',
@@ -145,12 +158,14 @@ async function receive(
 
 function bodyOf(exchange: Exchange, settings: Settings, version: number): Body {
   const { ctx } = exchange
-  const check = new DigestCheck(digestsIn(ctx.req.headers, ['content-digest']))
+  const check = new DigestCheck(digestsIn(ctx.req.headers, ['content-digest', 'content-md5']))
   const isTold = version >= 5 && interimPolicy(ctx, settings).progress
   let toldAt = performance.now()
-  const onCommit = ({ offset, size }: Upload): void => {
+  const onCommit = (upload: Upload): void => {
+    const { offset, size } = upload
+    const mayBeLast = size === null ? hasDeclaredDigest(upload) : offset === size
     // The last offset is left to the final answer, which waits for a declared digest.
-    if (!isTold || offset === size || performance.now() - toldAt < PROGRESS_INTERVAL) return
+    if (!isTold || mayBeLast || performance.now() - toldAt < PROGRESS_INTERVAL) return
     toldAt = performance.now()
     sendInterim(ctx, { [VERSION_HEADER]: String(version), 'upload-offset': String(offset) })
   }

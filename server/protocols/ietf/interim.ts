@@ -21,7 +21,9 @@ function showsProxy({ headers }: IncomingMessage): boolean {
   // Told to add nothing, nginx still puts its own `Connection: close` before the client's headers.
   const isClosedFirst =
     headers.connection === 'close' && names.indexOf('connection') < names.indexOf(VERSION_HEADER)
-  return isClosedFirst || names.some((name) => PROXY_HEADER.test(name))
+  // A setting for WebSockets makes it ask for an upgrade to nothing.
+  const isBareUpgrade = headers.connection?.toLowerCase() === 'upgrade' && !headers.upgrade
+  return isClosedFirst || isBareUpgrade || names.some((name) => PROXY_HEADER.test(name))
 }
 
 /** Node has no call for it. The values are our own, never a client's text. */

@@ -1,0 +1,59 @@
+/** Finds the folder that a person means by a name or a link. */
+import type { SessionRecord, SharedFolder } from '../../protocol/record.js'
+import { safeSegments } from '../download/local-names.js'
+import { hasStatus, UsageError } from '../errors.js'
+import type { RemoteFolder } from '../folder/remote-tree.js'
+import type { Call } from '../http/call.js'
+import { isUrl, parseAddress, withSlashes } from '../http/urls.js'
+import { lookUp } from './lookup.js'
+import { askJson, listFiles } from './requests.js'
+
+/** `name` is set for a link, whose maker chose it. */
+type Located = RemoteFolder & { name?: string }
+
+export function asPrefix(folder: string): string {
+  return folder.replace(/\/*$/, '/').replace(/^\/$/, '')
+}
+
+export async function locateFolder(call: Call, reference: string): Promise<Located> {
+  if (!isUrl(reference)) return { root: call.settings.server, prefix: asPrefix(withSlashes(reference)) }
+  const shared = await sharedFolder(call, reference)
+  if (!shared) throw new UsageError('That URL is not a link to a folder.')
+  return shared
+}
+
+/** A stranger's link does not get to name a hidden folder. */
+export function localNameOf({ prefix, name }: Located): string {
+  if (name !== undefined) return (safeSegments(name).at(-1) as string).replace(/^\./, '_')
+  return prefix ? (safeSegments(prefix).at(-1) as string) : '.'
+}
+
+/** A name without its slash means a folder only if no file has it. */
+export async function folderNameOf(call: Call, reference: string): Promise<string | undefined> {
+  if (isUrl(reference)) {
+    const shared = await sharedFolder(call, reference)
+    return shared && localNameOf(shared)
+  }
+  const folder = await locateFolder(call, reference)
+  if (withSlashes(reference).endsWith('/')) return localNameOf(folder)
+  try {
+    await lookUp(call.quietly(), reference)
+    return undefined
+  } catch (error) {
+    if (!hasStatus(error, 404) || error.code !== 'not_found') throw error
+  }
+  const { done } = await listFiles(call, folder.root, { prefix: folder.prefix, limit: 1 }).next()
+  return done ? undefined : localNameOf(folder)
+}
+
+/** The folder that a link shares, if `reference` is such a link. */
+async function sharedFolder(
+  call: Call,
+  reference: string,
+): Promise<(SharedFolder & { root: URL }) | undefined> {
+  const root = isUrl(reference) ? parseAddress(reference, 'link') : undefined
+  if (!root || !/\/s\/[0-9a-f]{48}\/?$/.test(root.pathname)) return undefined
+  Object.assign(root, { pathname: root.pathname.replace(/\/?$/, '/'), search: '', hash: '' })
+  const folder = (await askJson<SessionRecord>(call, root, 'api/session')).link?.folder
+  return folder && { ...folder, root }
+}

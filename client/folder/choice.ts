@@ -1,0 +1,49 @@
+/** Which of a folder's files are the caller's to take. What others have put there comes only with a word about it. */
+import { quoted } from '../../protocol/text.js'
+import { isOwn, type Named, namesIn, type TreeEntry } from '../../protocol/tree.js'
+import { senderOf } from '../api/versions.js'
+import type { Call } from '../http/call.js'
+import { only, type RemoteTree } from './remote-tree.js'
+
+/** The warnings come once the listing has ended. */
+export async function* chosenNames(
+  call: Pick<Call, 'warn'>,
+  { user, hasOwn, entries }: RemoteTree,
+  isWanted: (entry: TreeEntry) => boolean,
+  allOwners = false,
+): AsyncGenerator<Named> {
+  const remarks = new Map<string, { first: string; last: string; count: number }>()
+  const remark = (sentence: string, name: string): void => {
+    const known = remarks.get(sentence) ?? { first: name, last: '', count: 0 }
+    remarks.set(sentence, { ...known, last: name, count: known.count + Number(name !== known.last) })
+  }
+  const isTaken = ({ owner }: TreeEntry): boolean => allOwners || !hasOwn || owner === user
+  const othersNames = "Left out other users' files: NAMES. --all-owners takes them too."
+  let leftOut: string | undefined
+  let taken: string | undefined
+  const isChosen = (entry: TreeEntry): boolean => {
+    if (leftOut !== undefined && leftOut !== entry.name && leftOut !== taken) remark(othersNames, leftOut)
+    if (leftOut !== entry.name) leftOut = undefined
+    if (!isWanted(entry)) return false
+    if (isTaken(entry)) taken = entry.name
+    else leftOut = entry.name
+    return isTaken(entry)
+  }
+  for await (const named of namesIn(only(entries, isChosen), user)) {
+    if (named.supersededBy) remark('Left out NAMES: a newer file or folder has taken that place.', named.name)
+    else {
+      if (!isOwn(named.entry, user))
+        remark(`Taking files from ${senderOf(named.entry, user)}: NAMES.`, named.name)
+      yield named
+    }
+  }
+  if (leftOut !== undefined && leftOut !== taken) remark(othersNames, leftOut)
+  for (const [sentence, { first, count }] of [...remarks].sort()) {
+    const at = sentence.lastIndexOf('NAMES')
+    const names = quoted(first) + (count > 1 ? ` and ${count - 1} more` : '')
+    call.warn(
+      sentence.startsWith('Left') ? 'ignored' : 'limited',
+      sentence.slice(0, at) + names + sentence.slice(at + 'NAMES'.length),
+    )
+  }
+}

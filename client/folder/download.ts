@@ -1,0 +1,355 @@
+/** Brings a local folder in line with one on the server. */
+import { randomBytes } from 'node:crypto'
+import { chmod, lstat, readlink, rm, stat, symlink } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import { makeDirectory, renameFile, syncDirectory } from '../../platform/durable.js'
+import { unlessMissing } from '../../platform/system-error.js'
+import { quoted } from '../../protocol/text.js'
+import { isWhole, type Named, type TreeEntry } from '../../protocol/tree.js'
+import { MiB } from '../../protocol/wire.js'
+import { contentUrl, fetchRecord } from '../api/requests.js'
+import { inTheWay, saveAs } from '../download/file.js'
+import { SIDE_SUFFIXES, sideStem } from '../download/local-names.js'
+import { remoteOf } from '../download/remote.js'
+import { explainLocal, IntegrityError, LocalFileError, ServerError } from '../errors.js'
+import type { Call } from '../http/call.js'
+import { withoutPassword } from '../http/urls.js'
+import { sha256Of, type Transfer } from '../transfer/transfer.js'
+import type { DownloadFolderOptions, FolderReport } from '../types.js'
+import { fetchBatch } from './batch-fetcher.js'
+import { chosenNames } from './choice.js'
+import { DigestCache } from './digest-cache.js'
+import { modeFor, savedIdentity } from './facts.js'
+import { fileThread } from './file-thread.js'
+import { type FolderJob, type Item, readLarge, readSmall } from './job.js'
+import { deleteSurplus, type Surplus } from './local-surplus.js'
+import { localTree } from './local-tree.js'
+import { march, nothing, type Pair } from './march.js'
+import { fold, Placement } from './placement.js'
+import { existingTree, type RemoteFolder, type RemoteTree } from './remote-tree.js'
+import { Spool } from './spool.js'
+
+const CAPACITY = { files: 400, bytes: 3 * MiB }
+/** What a killed run's batch leaves. */
+const SCRATCH = /(^|\/)\.longhaul-[0-9a-f]{12}-\d+\.tmp$/
+
+const entryOf = ({ remote }: Item): TreeEntry => (remote as Named).entry
+
+export class FolderDownload {
+  readonly #job: FolderJob
+  readonly #from: RemoteFolder
+  readonly #output: string
+  readonly #options: DownloadFolderOptions
+  readonly #placement: Placement
+  readonly #surplus = new Spool<Surplus>()
+  /** What waits until the walk is over and the rest is in place, with the path that it goes to. Links are among it. */
+  readonly #postponed: { item: Item; path: string }[] = []
+  #targets = new Map<Item, Buffer>()
+  #hasBatches = false
+  #sourceFiles = 0
+
+  constructor(job: FolderJob, from: RemoteFolder, output: string, options: DownloadFolderOptions) {
+    this.#job = job
+    this.#from = from
+    this.#output = output
+    this.#options = { ...options, force: options.force || options.delete }
+    this.#placement = new Placement(output)
+  }
+
+  async run(): Promise<FolderReport> {
+    const [job, output] = [this.#job, this.#output]
+    const { dryRun = false, links = false } = this.#options
+    const tree = await existingTree(job.call, this.#from)
+    this.#hasBatches = tree.hasBatches
+    const isThere = await stat(output).then(
+      () => true,
+      () => false,
+    )
+    if (!dryRun)
+      await makeDirectory(output).catch((error: unknown) =>
+        Promise.reject(explainLocal(error, 'write', output)),
+      )
+    job.cache = await DigestCache.open(job.call.settings.stateDir, output, dryRun)
+    const mustList = this.#options.delete
+    // A write-only folder can still be saved into.
+    async function* local(): ReturnType<typeof localTree> {
+      try {
+        yield* isThere ? localTree(output, job.isExcluded, links) : nothing()
+      } catch (error) {
+        if (mustList) throw error
+      }
+    }
+    try {
+      await job.run(
+        march(local(), this.#names(job.call, tree), this.#from.prefix),
+        (pair) => this.#choose(pair),
+        {
+          capacity: () => CAPACITY,
+          batch: (items, transfer) => this.#fetchBatch(items, transfer),
+          single: (item, transfer) => this.#fetchOrPostpone(item, transfer),
+        },
+      )
+      await this.#finishPostponed()
+      await this.#deleteSurplus()
+    } finally {
+      await this.#surplus.close()
+    }
+    return job.report
+  }
+
+  #names(call: Pick<Call, 'warn'>, tree: RemoteTree): AsyncIterable<Named> {
+    const isWanted = ({ name }: TreeEntry): boolean =>
+      !this.#job.isExcluded(name.slice(this.#from.prefix.length))
+    return chosenNames(call, tree, isWanted, this.#options.allOwners)
+  }
+
+  /** A second look at the listing, for the rare questions that one walk cannot answer. */
+  async *#pathsAgain(): AsyncGenerator<string> {
+    const tree = await existingTree(this.#job.call, this.#from)
+    for await (const { name } of this.#names({ warn: () => {} }, tree))
+      yield name.slice(this.#from.prefix.length)
+  }
+
+  async #choose(pair: Pair): Promise<Item | undefined> {
+    const job = this.#job
+    const { local, remote } = pair
+    if (!remote) return void (await this.#noteSurplus(pair))
+    const { name, entry } = remote
+    if (entry.kind === 'link' && !this.#options.links)
+      return void job.ignore(name, 'a symbolic link. --links restores it')
+    if (entry.kind !== 'folder') this.#sourceFiles++
+    // A file that is named like a folder is saved inside it.
+    const path = await this.#placement.place(
+      entry.kind !== 'folder' && /(^|\/)$/.test(pair.path) ? `${pair.path}_` : pair.path,
+    )
+    if (entry.kind === 'folder' && (path === '' || (local?.kind === 'folder' && path === pair.path)))
+      return undefined
+    const item = await job.itemOf(pair, name, join(this.#output, path), entry.size, !entry.kind)
+    // A file that is named like another's `.part` waits until that one is done.
+    if (
+      path !== pair.path ||
+      entry.kind === 'link' ||
+      Object.values(SIDE_SUFFIXES).some((suffix) => path.endsWith(suffix))
+    ) {
+      this.#postponed.push({ item, path })
+      return undefined
+    }
+    if (this.#isHere(item)) await this.#skip(item)
+    return item
+  }
+
+  async #noteSurplus({ path, local, hasRemoteContent }: Pair): Promise<void> {
+    const { delete: deletes, dryRun, links } = this.#options
+    if (!local || path === '' || hasRemoteContent) return
+    if (SCRATCH.test(path) && local.kind === 'file' && !deletes && !dryRun)
+      await rm(join(this.#output, path), { force: true }).catch(() => {})
+    if (!deletes || local.kind === 'other' || (local.kind === 'link' && !links)) return
+    if (local.kind === 'unreadable') this.#job.fail(path, local.error)
+    else await this.#surplus.add({ path, size: local.size })
+  }
+
+  #mayBeHere({ local, remote }: Item): boolean {
+    return local?.kind === 'file' && !remote?.entry.kind && local.size === remote?.entry.size
+  }
+
+  #isHere(item: Item): boolean {
+    return this.#mayBeHere(item) && item.sha256 === entryOf(item).sha256
+  }
+
+  async #skip(item: Item): Promise<void> {
+    const { force, dryRun } = this.#options
+    if (force && !dryRun && entryOf(item).executable && item.local?.executable === false)
+      await stat(item.file)
+        .then(({ mode }) => chmod(item.file, modeFor(true, mode)))
+        .catch(() => {})
+    this.#report(item, true)
+  }
+
+  #report(item: Item, skipped: boolean): void {
+    const { id, name, size, sha256 } = entryOf(item)
+    const url = withoutPassword(contentUrl({ root: this.#from.root, id }))
+    const [resumedFrom, bytesTransferred] = skipped ? [size, 0] : [0, size]
+    this.#job.done(item, {
+      id,
+      url,
+      name,
+      size,
+      sha256: sha256 as string,
+      verified: true,
+      resumedFrom,
+      bytesTransferred,
+      skipped,
+      path: item.file,
+    })
+  }
+
+  async #fetchBatch(items: Item[], transfer: Transfer): Promise<Item[]> {
+    const { force = false, dryRun } = this.#options
+    await readSmall(items.filter((item) => this.#mayBeHere(item) && !item.sha256))
+    const [left, wanted]: [Item[], Item[]] = [[], []]
+    for (const item of items) {
+      const { kind, state } = entryOf(item)
+      const isFree = !item.local || (force && item.local.kind === 'file')
+      if (this.#isHere(item)) await this.#skip(item)
+      else (this.#hasBatches && !dryRun && !kind && state === 'ready' && isFree ? wanted : left).push(item)
+    }
+    if (wanted.length === 0) return left
+    const { bytes, starts } = await fetchBatch(transfer, this.#from.root, wanted.map(entryOf))
+    const arrived = wanted.flatMap((item, index) =>
+      starts[index] === undefined ? [] : { item, start: starts[index] },
+    )
+    const files = arrived.map(({ item, start }) => {
+      const { size, modified, executable = false } = entryOf(item)
+      return { path: item.path, start, size, modified, executable, mayReplace: item.local !== undefined }
+    })
+    const saved = await fileThread
+      .call('save', { root: this.#output, files, bytes }, [bytes.buffer as ArrayBuffer])
+      .catch((error: unknown) => {
+        throw explainLocal(error, 'write', this.#output)
+      })
+    transfer.gauge.reset(0)
+    for (const [index, { item }] of arrived.entries()) {
+      if (!saved[index]) continue
+      Object.assign(item, { sha256: entryOf(item).sha256, identity: saved[index].identity })
+      this.#report(item, false)
+    }
+    return [...left, ...wanted.filter(({ isDone }) => !isDone)]
+  }
+
+  async #fetchOrPostpone(item: Item, transfer: Transfer): Promise<void> {
+    if (this.#mayBeHere(item)) await readLarge(item, transfer.call)
+    if (this.#isHere(item)) return this.#skip(item)
+    // Moving something aside now would confuse the walk.
+    if (await this.#placement.obstacleTo(item.path, entryOf(item).kind ?? 'file'))
+      this.#postponed.push({ item, path: item.path })
+    else await this.#fetchOne(item, transfer)
+  }
+
+  async #finishPostponed(): Promise<void> {
+    const job = this.#job
+    const renamed = new Set(
+      this.#postponed.filter(({ item, path }) => path !== item.path).map(({ path }) => path),
+    )
+    // Where making names safe makes two alike, the one that was not changed has the path.
+    const owned = new Set<string>()
+    if (renamed.size > 0) for await (const path of this.#pathsAgain()) if (renamed.has(path)) owned.add(path)
+    // Links come last, so that nothing is ever written through one.
+    this.#postponed.sort(
+      (a, b) => Number(entryOf(a.item).kind === 'link') - Number(entryOf(b.item).kind === 'link'),
+    )
+    for (const { item, path } of this.#postponed) {
+      await job.attempt(item, job.call, async (_item, transfer) => {
+        const { id, name, kind = 'file' } = entryOf(item)
+        if (path !== item.path && kind !== 'folder') {
+          if (owned.has(path))
+            throw new LocalFileError(
+              'in_the_way',
+              item.file,
+              `${quoted(name)} would replace another file of the folder. Download it by its id, ${id}.`,
+            )
+          owned.add(path)
+          job.call.warn('renamed', `Saving ${quoted(name)} as ${quoted(item.file)}.`)
+        }
+        try {
+          if (!this.#options.dryRun) await this.#placement.clearTheWay(job.call, path, kind, this.#options)
+        } catch (error) {
+          throw explainLocal(error, 'write', item.file)
+        }
+        await this.#fetchOne(item, transfer)
+      })
+    }
+  }
+
+  async #fetchOne(item: Item, transfer: Transfer): Promise<void> {
+    const { call } = transfer
+    const { root } = this.#from
+    const { force = false, dryRun } = this.#options
+    const entry = entryOf(item)
+    const { id, name, size, kind, modified } = entry
+    const path = item.file
+    if (!isWhole(entry) && entry.state !== 'failed')
+      throw new ServerError(
+        409,
+        'not_finished',
+        `${quoted(name)} is not finished. Run this again later, or download it by name to follow it.`,
+      )
+    try {
+      if (kind === 'link') return await this.#restoreLink(item, transfer)
+      if (dryRun) {
+        if (item.local && !force && !kind) throw inTheWay(path)
+        return this.#job.change({ action: 'download', name, size })
+      }
+      if (kind === 'folder') return await makeDirectory(path)
+    } catch (error) {
+      throw explainLocal(error, 'write', path)
+    }
+    const remote = remoteOf({ root, id, record: { ...(await fetchRecord(call, { root, id })), name } })
+    const result = await saveAs(transfer, remote, { path, stem: sideStem(path), force })
+    const stats = await lstat(path, { bigint: true }).catch(() => undefined)
+    Object.assign(item, { sha256: result.sha256, identity: stats && savedIdentity(stats, size, modified) })
+    transfer.gauge.reset(0)
+    this.#job.done(item, result)
+  }
+
+  async #restoreLink(item: Item, transfer: Transfer): Promise<void> {
+    const { name, size, sha256 } = entryOf(item)
+    const present = await readlink(item.file, 'buffer').catch(() => undefined)
+    if (present && sha256Of(present) === sha256) return
+    if (present && !this.#options.force) throw inTheWay(item.file)
+    if (this.#options.dryRun) return this.#job.change({ action: 'download', name, size })
+    const folder = dirname(item.file)
+    const scratch = join(folder, `.longhaul-${randomBytes(6).toString('hex')}-0.tmp`)
+    const target = await this.#targetOf(item, transfer)
+    await makeDirectory(folder)
+    await symlink(target, scratch)
+    await renameFile(scratch, item.file)
+    await syncDirectory(folder)
+  }
+
+  /** Fetched together with those of the links that follow it. */
+  async #targetOf(item: Item, transfer: Transfer): Promise<Buffer> {
+    if (!this.#targets.has(item)) {
+      const from = this.#postponed.findIndex((postponed) => postponed.item === item)
+      const links = this.#postponed.slice(from, from + CAPACITY.files).map((postponed) => postponed.item)
+      const { bytes, starts } = await fetchBatch(transfer, this.#from.root, links.map(entryOf))
+      this.#targets = new Map(
+        links.flatMap((link, index) =>
+          starts[index] === undefined
+            ? []
+            : [[link, bytes.subarray(starts[index], starts[index] + link.size)]],
+        ),
+      )
+    }
+    const target = this.#targets.get(item)
+    if (target && !target.includes(0)) return target
+    throw new IntegrityError(
+      'block_damaged',
+      `The link ${quoted(item.name)} is damaged on the server, or has just been deleted.`,
+    )
+  }
+
+  async #deleteSurplus(): Promise<void> {
+    const job = this.#job
+    const count = this.#options.delete ? this.#surplus.length + this.#placement.movedAside.size : 0
+    if (!job.mayDelete(count, this.#sourceFiles, this.#from.prefix || this.#output)) return
+    // A file may have been saved under a changed name, or under another spelling on a disk that confuses them.
+    const key = !this.#options.dryRun && (await this.#placement.confusesNames()) ? fold : undefined
+    const kept = new Set(
+      this.#postponed.filter(({ item, path }) => path !== item.path).map(({ path }) => key?.(path) ?? path),
+    )
+    if (key) {
+      const doomed = new Set<string>()
+      for await (const run of this.#surplus.runs()) for (const { path } of run) doomed.add(key(path))
+      for await (const path of this.#pathsAgain()) if (doomed.has(key(path))) kept.add(key(path))
+    }
+    const moved = [...this.#placement.movedAside]
+    await deleteSurplus(job, this.#output, this.#surplus, (path) => {
+      const [from, to] = moved.find(([from]) => path === from || path.startsWith(`${from}/`)) ?? []
+      if (from !== undefined && to !== undefined) return to + path.slice(from.length)
+      return kept.has(key?.(path) ?? path) ? undefined : join(this.#output, path)
+    })
+    // What a link or a file of the same path has replaced was never in the list.
+    for (const [, aside] of moved)
+      if ((await unlessMissing(lstat(aside)))?.isDirectory() === false) await rm(aside)
+  }
+}

@@ -1,0 +1,6 @@
+export { FolderDownload } from './download.js'
+export { FolderJob } from './job.js'
+export { listLevel } from './level.js'
+export { removeFolder } from './remove.js'
+export { FolderUpload } from './upload.js'
+export { verifyFolder } from './verify.js'

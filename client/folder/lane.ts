@@ -1,0 +1,73 @@
+import { Wakeup } from '../../platform/concurrency.js'
+
+/** How long a batch waits to fill. */
+const LINGER = 100
+/** About what a file's name and checksum add to a batch. */
+const OVERHEAD = 200
+
+export interface Capacity {
+  files: number
+  bytes: number
+}
+
+/** Files that wait for one of several workers. */
+export class Lane<T extends { size: number; name: string }> {
+  readonly #capacity: () => Capacity
+  readonly #changed = new Wakeup()
+  readonly #items: T[] = []
+  #bytes = 0
+  #isClosed = false
+
+  constructor(capacity: () => Capacity) {
+    this.#capacity = capacity
+  }
+
+  add(item: T): void {
+    this.#items.push(item)
+    this.#bytes += weightOf(item)
+    if (this.#items.length === 1 || this.#isFull()) this.#changed.wake()
+  }
+
+  /** Nothing more will be added. */
+  close(): void {
+    this.#isClosed = true
+    this.#changed.wake()
+  }
+
+  /** As many as fit, and at least one; none once the lane is closed and empty. */
+  async take(signal: AbortSignal): Promise<T[]> {
+    for (let deadline: number | undefined; !this.#isClosed && !this.#isFull(); ) {
+      deadline = this.#items.length > 0 ? (deadline ?? performance.now() + LINGER) : undefined
+      if (deadline !== undefined && performance.now() >= deadline) break
+      await this.#changed.wait(signal, deadline && deadline - performance.now())
+      signal.throwIfAborted()
+    }
+    signal.throwIfAborted()
+    const taken = this.#items.splice(0, countThatFits(this.#items, this.#capacity()))
+    for (const item of taken) this.#bytes -= weightOf(item)
+    return taken
+  }
+
+  #isFull(): boolean {
+    const { files, bytes } = this.#capacity()
+    return this.#items.length >= files || this.#bytes >= bytes
+  }
+}
+
+function weightOf({ size, name }: { size: number; name: string }): number {
+  return size + OVERHEAD + 3 * name.length
+}
+
+/** At least one, if there is one. */
+export function countThatFits(
+  items: readonly { size: number; name: string }[],
+  { files, bytes }: Capacity,
+): number {
+  let [count, weight] = [0, 0]
+  for (const item of items) {
+    weight += weightOf(item)
+    if (count > 0 && (count === files || weight > bytes)) break
+    count++
+  }
+  return count
+}

@@ -1,0 +1,106 @@
+/** Where a folder's files go on this disk, and what stands in their way. */
+import { lstat, rmdir } from 'node:fs/promises'
+import { basename, dirname, join } from 'node:path'
+import { renameFile } from '../../platform/durable.js'
+import { quoted } from '../../protocol/text.js'
+import { marked } from '../download/local-names.js'
+import { TargetFolder } from '../download/target-folder.js'
+import { LocalFileError } from '../errors.js'
+import type { Call } from '../http/call.js'
+
+/** Most paths have nothing that any disk objects to. */
+const AWKWARD = /[\p{Cc}<>:"\\|?*]|(^|[. /])\/|[. ]$|[^/]{64}|(^|\/)(con|prn|aux|nul|com|lpt)/iu
+/** With this many names in one folder, asking the disk once is cheaper than remembering them. */
+const MOST_REMEMBERED = 10_000
+
+export const fold = (name: string): string => name.normalize().toLowerCase()
+
+export class Placement {
+  /** What was moved to make way, by its path. */
+  readonly movedAside = new Map<string, string>()
+  readonly #root: string
+  readonly #disk: TargetFolder
+  /** The folders of the last path. `alike` has the names in each that do not fold to themselves. */
+  readonly #levels: { name: string; placed: string; alike: Map<string, string> }[] = []
+  #mayConfuse = true
+
+  constructor(root: string) {
+    this.#root = root
+    this.#disk = new TargetFolder(root)
+  }
+
+  /** The path within the root, changed as far as the disk needs. Paths must come in order. */
+  async place(path: string): Promise<string> {
+    if (path === '') return path
+    const segments = AWKWARD.test(path) ? await this.#disk.segmentsOf(path) : path.split('/').filter(Boolean)
+    const levels = this.#levels
+    for (const [depth, name] of this.#mayConfuse ? segments.entries() : []) {
+      const level = levels[depth]
+      if (level?.name !== name) {
+        const alike = level?.alike ?? new Map<string, string>()
+        const folded = fold(name)
+        const other = alike.get(folded)
+        // In byte order, the ASCII name that folds to itself comes after all its likes.
+        if (other === undefined && (folded !== name || /[^ -~]/.test(name))) alike.set(folded, name)
+        const isConfused = other !== undefined && other !== name && (await this.#disk.confuses(other, name))
+        levels.splice(depth, levels.length, { name, placed: isConfused ? marked(name) : name, alike })
+        if (alike.size === MOST_REMEMBERED) this.#mayConfuse = await this.confusesNames()
+      }
+      segments[depth] = levels[depth]?.placed as string
+    }
+    return segments.join('/') + (path.endsWith('/') ? '/' : '')
+  }
+
+  async confusesNames(): Promise<boolean> {
+    return (await this.#disk.confuses('a', 'A')) || this.#disk.confuses('\u00e9', 'e\u0301')
+  }
+
+  /** The first thing along `path` that is of the wrong kind. A link among the folders would lead outside the root. */
+  async obstacleTo(
+    path: string,
+    kind: 'file' | 'folder' | 'link',
+  ): Promise<{ path: string; is: string; needed: string } | undefined> {
+    const segments = path.split('/').filter(Boolean)
+    for (let depth = 1; depth <= segments.length; depth++) {
+      const partial = segments.slice(0, depth).join('/')
+      const stats = await lstat(join(this.#root, partial)).catch(() => undefined)
+      if (!stats) return undefined
+      const is = stats.isDirectory() ? 'folder' : stats.isSymbolicLink() ? 'link' : 'file'
+      const needed = depth < segments.length ? 'folder' : kind
+      if (is !== needed) return { path: partial, is, needed }
+    }
+    return undefined
+  }
+
+  /** With `force`, things give way to each other; a link gives way to a folder only where links are carried. */
+  async clearTheWay(
+    call: Call,
+    path: string,
+    kind: 'file' | 'folder' | 'link',
+    { force = false, links = false },
+  ): Promise<void> {
+    const obstacle = await this.obstacleTo(path, kind)
+    if (!obstacle) return
+    const { is, needed } = obstacle
+    const full = join(this.#root, obstacle.path)
+    if (is === 'link' && needed === 'folder' && !(force && links))
+      throw new LocalFileError(
+        'in_the_way',
+        full,
+        `${quoted(full)} is a symbolic link, which is not followed.`,
+      )
+    if (!force)
+      throw new LocalFileError(
+        'in_the_way',
+        full,
+        `${quoted(full)} is a ${is}, where a ${needed} is needed. Use --force to replace it.`,
+      )
+    // It may exist nowhere else, and what takes its place has not arrived yet.
+    await rmdir(full).catch(async () => {
+      const aside = join(dirname(full), marked(basename(full), undefined, String(Date.now())))
+      await renameFile(full, aside)
+      this.movedAside.set(obstacle.path, aside)
+      call.warn('renamed', `Moved ${quoted(full)} to ${quoted(aside)}, to make way.`)
+    })
+  }
+}

@@ -1,0 +1,109 @@
+/** A folder on the server as a sorted listing. */
+import { markHandled } from '../../platform/concurrency.js'
+import type { FileRecord } from '../../protocol/record.js'
+import { quoted } from '../../protocol/text.js'
+import { attributesIn, compareNames, type TreeEntry, type TreePage } from '../../protocol/tree.js'
+import { askJson, listFiles, whoAmI } from '../api/requests.js'
+import { hasStatus, ServerError } from '../errors.js'
+import type { Call } from '../http/call.js'
+
+export interface RemoteFolder {
+  /** The server, or a link to it. */
+  root: URL
+  prefix: string
+}
+
+export interface RemoteTree {
+  user: string | null
+  /** Whether any file in it is the caller's. */
+  hasOwn: boolean
+  isEmpty: boolean
+  /** False for a server from before batches, empty folders and links. */
+  hasBatches: boolean
+  /** Every version of every name. It can be gone through once. */
+  entries: AsyncIterable<TreeEntry>
+}
+
+export async function remoteTree(call: Call, { root, prefix }: RemoteFolder): Promise<RemoteTree> {
+  const ask = (cursor: string): Promise<TreePage> =>
+    askJson(call, root, `api/tree?${new URLSearchParams({ prefix, cursor })}`)
+  const first = await ask('').catch((error: unknown) => {
+    if (!hasStatus(error, 404)) throw error
+  })
+  if (!first) return olderTree(call, { root, prefix })
+  async function* entries(start: TreePage): AsyncGenerator<TreeEntry> {
+    for (let page: TreePage | undefined = start; page; ) {
+      const next: Promise<TreePage> | undefined =
+        page.cursor === null ? undefined : markHandled(ask(page.cursor))
+      for (const entry of page.entries.splice(0)) yield entry
+      page = await next
+    }
+  }
+  return {
+    user: first.user,
+    hasOwn: first.hasOwn === true,
+    isEmpty: first.entries.length === 0,
+    hasBatches: true,
+    entries: entries(first),
+  }
+}
+
+/** An older server lists whole records, and not quite in this order. */
+async function olderTree(call: Call, { root, prefix }: RemoteFolder): Promise<RemoteTree> {
+  const user = await whoAmI(call, root)
+  const all: TreeEntry[] = []
+  for await (const record of listFiles(call, root, { prefix })) if (!record.partial) all.push(entryOf(record))
+  all.sort((a, b) => compareNames(a.name, b.name))
+  async function* entries(): AsyncGenerator<TreeEntry> {
+    yield* all
+  }
+  return {
+    user,
+    hasOwn: all.some(({ owner }) => owner === user),
+    isEmpty: all.length === 0,
+    hasBatches: false,
+    entries: entries(),
+  }
+}
+
+function entryOf({
+  id,
+  name,
+  size,
+  offset,
+  createdAt,
+  state,
+  sha256,
+  owner,
+  invitation,
+  metadata,
+}: FileRecord): TreeEntry {
+  return {
+    id,
+    name,
+    size: size ?? offset,
+    createdAt: Date.parse(createdAt),
+    state,
+    sha256,
+    owner,
+    invitation,
+    ...attributesIn(metadata),
+  }
+}
+
+export async function existingTree(call: Call, folder: RemoteFolder): Promise<RemoteTree> {
+  const tree = await remoteTree(call, folder)
+  if (!tree.isEmpty) return tree
+  throw new ServerError(
+    404,
+    'not_found',
+    `No file's name starts with ${quoted(folder.prefix)}. "longhaul ls" lists them.`,
+  )
+}
+
+export async function* only(
+  entries: AsyncIterable<TreeEntry>,
+  isWanted: (entry: TreeEntry) => boolean,
+): AsyncGenerator<TreeEntry> {
+  for await (const entry of entries) if (isWanted(entry)) yield entry
+}

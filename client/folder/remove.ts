@@ -1,0 +1,57 @@
+import { forEachLimited } from '../../platform/concurrency.js'
+import { quoted } from '../../protocol/text.js'
+import type { TreeEntry } from '../../protocol/tree.js'
+import { askJson, contentUrl } from '../api/requests.js'
+import { hasStatus, ServerError } from '../errors.js'
+import type { Call } from '../http/call.js'
+import type { RemoveFolderOptions } from '../types.js'
+import { existingTree, type RemoteFolder } from './remote-tree.js'
+
+const AT_ONCE = 500
+
+export async function removeFiles(call: Call, root: URL, ids: string[], hasBatches: boolean): Promise<void> {
+  if (ids.length === 0) return
+  if (hasBatches) return askJson(call, root, 'api/deletions', 'POST', { ids })
+  await forEachLimited(ids, 8, (id) =>
+    askJson(call, root, contentUrl({ root, id }), 'DELETE').catch((error: unknown) => {
+      if (!hasStatus(error, 404)) throw error
+    }),
+  )
+}
+
+/** Every version of everything under the folder. Other users' files go only if that is asked for. */
+export async function removeFolder(
+  call: Call,
+  folder: RemoteFolder,
+  { allOwners, onRemove }: RemoveFolderOptions,
+): Promise<{ files: number; size: number }> {
+  const { user, hasOwn, hasBatches, entries } = await existingTree(call, folder)
+  const others = `${quoted(folder.prefix)} holds other users' files. --all-owners deletes those too.`
+  if (!hasOwn && !allOwners) throw new ServerError(403, 'forbidden', others)
+  const totals = { files: 0, size: 0 }
+  const run: TreeEntry[] = []
+  let isTold = false
+  const flush = async (): Promise<void> => {
+    await removeFiles(
+      call,
+      folder.root,
+      run.map(({ id }) => id),
+      hasBatches,
+    )
+    for (const { id, name, size } of run.splice(0)) {
+      totals.files++
+      totals.size += size
+      onRemove?.({ id, name })
+    }
+  }
+  for await (const entry of entries) {
+    if (allOwners || entry.owner === user) run.push(entry)
+    else if (!isTold) {
+      isTold = true
+      call.warn('ignored', others)
+    }
+    if (run.length === AT_ONCE) await flush()
+  }
+  await flush()
+  return totals
+}

@@ -1,0 +1,245 @@
+/** Brings a folder on the server in line with a local one. */
+
+import { join } from 'node:path'
+import type { Metadata } from '../../protocol/metadata.js'
+import { printable, quoted } from '../../protocol/text.js'
+import { isOwn, namesIn, type TreeEntry } from '../../protocol/tree.js'
+import { MiB } from '../../protocol/wire.js'
+import { askJson, contentUrl, recordUrl } from '../api/requests.js'
+import { hasStatus, LocalFileError, ServerError, UsageError } from '../errors.js'
+import { withoutPassword } from '../http/urls.js'
+import type { Transfer } from '../transfer/transfer.js'
+import type { FolderReport, TransferResult } from '../types.js'
+import { uploadFile } from '../upload/file.js'
+import { metadataFor } from '../upload/job.js'
+import type { Target } from '../upload/target.js'
+import { BatchSender, type Outgoing } from './batch-sender.js'
+import { DigestCache } from './digest-cache.js'
+import { attributesOf } from './facts.js'
+import { type FolderJob, type Item, readLarge, readSmall } from './job.js'
+import { localTree } from './local-tree.js'
+import { march, nothing, type Pair } from './march.js'
+import { only, type RemoteTree, remoteTree } from './remote-tree.js'
+import { removeFiles } from './remove.js'
+import { Spool } from './spool.js'
+
+const EMPTY_SHA256 = 'e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855'
+
+interface Upload {
+  target: Target
+  folder: string
+  /** Goes before each file's relative path to make its name. */
+  prefix: string
+  metadata: Metadata
+  rateLimit: number
+}
+
+export class FolderUpload {
+  readonly #job: FolderJob
+  readonly #upload: Upload
+  readonly #sender: BatchSender | undefined
+  /** What `delete` removes, once the rest is safe. */
+  readonly #surplus = new Spool<Pick<TreeEntry, 'id' | 'name' | 'size'>>()
+  #tree: RemoteTree | undefined
+  #sourceFiles = 0
+
+  constructor(job: FolderJob, upload: Upload) {
+    const { root, chunkSize } = upload.target
+    this.#job = job
+    this.#upload = upload
+    this.#sender = root && !chunkSize ? new BatchSender(root, upload.metadata, upload.rateLimit) : undefined
+  }
+
+  async run(): Promise<FolderReport> {
+    const job = this.#job
+    const { folder, prefix } = this.#upload
+    const { links = false, dryRun = false } = job.options
+    const runs = localTree(folder, job.isExcluded, links)
+    const [first, tree] = await Promise.all([runs.next(), this.#listRemote()])
+    this.#tree = tree
+    if (this.#sender && tree) this.#sender.isAvailable = tree.hasBatches
+    job.cache = await DigestCache.open(job.call.settings.stateDir, folder, dryRun)
+    async function* local(): ReturnType<typeof localTree> {
+      yield first.value ?? []
+      yield* runs
+    }
+    // The caller's own files only: an admin sees other people's too.
+    const isOurs = ({ owner, name }: TreeEntry): boolean =>
+      owner === tree?.user && !job.isExcluded(name.slice(prefix.length))
+    const names = tree ? namesIn(only(tree.entries, isOurs), tree.user) : nothing()
+    try {
+      await job.run(march(local(), names, prefix), (pair) => this.#choose(pair), {
+        capacity: () => this.#sender?.capacity() ?? { files: 100, bytes: MiB },
+        batch: (items, transfer) => this.#sendBatch(items, transfer),
+        single: (item, transfer) => this.#sendOne(item, transfer),
+      })
+      await this.#deleteSurplus()
+    } finally {
+      await this.#surplus.close()
+    }
+    return job.report
+  }
+
+  async #listRemote(): Promise<RemoteTree | undefined> {
+    const { call, options } = this.#job
+    const { target, prefix } = this.#upload
+    if (options.delete && (!target.root || prefix === ''))
+      throw new UsageError(
+        target.root
+          ? '--delete needs a folder with a name. Give it one with --name.'
+          : '--delete needs a Longhaul server: tus cannot list files.',
+      )
+    if (!target.root) return undefined
+    return remoteTree(call, { root: target.root, prefix }).catch((error: unknown) => {
+      if (!hasStatus(error, 403) || options.delete) throw error
+      call.notice('limited', 'This token or link cannot list files, so none is skipped as already there.')
+      return undefined
+    })
+  }
+
+  async #choose(pair: Pair): Promise<Item | undefined> {
+    const job = this.#job
+    const { path, local, remote } = pair
+    const [name, file] = [this.#upload.prefix + path, join(this.#upload.folder, path)]
+    if (local?.kind === 'unreadable') return void job.fail(name, local.error)
+    if (local?.kind === 'other') return void job.ignore(file, 'neither a file nor a folder')
+    if (local?.kind === 'link' && !job.options.links)
+      return void job.ignore(file, 'a symbolic link, which is not followed. --links carries it')
+    if (!local || (local.kind === 'folder' && !(local.isEmpty && name))) {
+      for (const version of remote && job.options.delete ? [remote.entry, ...remote.others] : [])
+        await this.#discard(version)
+      return undefined
+    }
+    if (local.kind !== 'folder') this.#sourceFiles++
+    const item = await job.itemOf(pair, name, file, local.size, local.kind === 'file')
+    if (local.kind === 'folder') item.sha256 = EMPTY_SHA256
+    const twin = this.#twinOf(item)
+    if (twin && twin.sha256 === item.sha256 && !this.#needsMode(item, twin))
+      await this.#finish(item, twin.id, true)
+    return item
+  }
+
+  /** The stored version that may be this very file. */
+  #twinOf({ local, remote, size }: Item): TreeEntry | undefined {
+    if (!remote || remote.supersededBy || !this.#tree) return undefined
+    const { entry } = remote
+    const isAlike = entry.state === 'ready' && entry.size === size && (entry.kind ?? 'file') === local?.kind
+    return isAlike && isOwn(entry, this.#tree.user) ? entry : undefined
+  }
+
+  #needsMode({ local }: Item, twin: TreeEntry): boolean {
+    const isKnown = local?.kind === 'file' && local.executable !== undefined && this.#tree?.hasBatches
+    return Boolean(isKnown && local.executable !== Boolean(twin.executable))
+  }
+
+  async #sendBatch(items: Item[], transfer: Transfer): Promise<Item[]> {
+    const job = this.#job
+    const sender = this.#sender?.isAvailable && !job.options.dryRun ? this.#sender : undefined
+    const wanted = items.filter(
+      (item) => item.local?.kind !== 'folder' && (sender || (this.#twinOf(item) && !item.sha256)),
+    )
+    const read = await readSmall(wanted, sender !== undefined)
+    const contents = new Map(wanted.map((item, index) => [item, read[index]]))
+    const [left, sent, outgoing]: [Item[], Item[], Outgoing[]] = [[], [], []]
+    for (const item of items) {
+      const { name, size, local, remote, sha256 } = item
+      const content = local?.kind === 'folder' ? Buffer.alloc(0) : contents.get(item)
+      const twin = this.#twinOf(item)
+      if (twin && twin.sha256 === sha256 && !this.#needsMode(item, twin))
+        await this.#finish(item, twin.id, true)
+      else if (!sender || !content || !sha256 || twin?.sha256 === sha256) left.push(item)
+      else {
+        const kind = local?.kind === 'folder' || local?.kind === 'link' ? local.kind : undefined
+        const metadata = kind || !local ? undefined : attributesOf(local)
+        outgoing.push({ name, size, sha256, metadata, kind, after: remote?.supersededBy, content })
+        sent.push(item)
+      }
+    }
+    const outcomes = (await sender?.send(transfer, outgoing)) ?? []
+    transfer.gauge.reset(0)
+    for (const [index, item] of sent.entries()) {
+      const outcome = outcomes[index]
+      if (!outcome) left.push(item)
+      else if ('id' in outcome) await this.#finish(item, outcome.id, false)
+      else {
+        job.fail(item.name, new ServerError(outcome.status, outcome.code, printable(outcome.detail)))
+        job.done(item)
+      }
+    }
+    return left
+  }
+
+  async #sendOne(item: Item, transfer: Transfer): Promise<void> {
+    const job = this.#job
+    const { call } = transfer
+    const { target } = this.#upload
+    const { name, file, size, local } = item
+    const twin = this.#twinOf(item)
+    if (twin && local?.kind === 'file') await readLarge(item, call)
+    const isSame = twin !== undefined && twin.sha256 === item.sha256
+    if (isSame && this.#needsMode(item, twin) && !job.options.dryRun) {
+      const root = target.root as URL
+      await askJson(call, root, recordUrl({ root, id: twin.id }), 'PATCH', { executable: local?.executable })
+    }
+    if (isSame) return this.#finish(item, twin.id, true)
+    if (local?.kind !== 'file' && !this.#sender?.isAvailable)
+      return job.ignore(
+        file,
+        `${local?.kind === 'link' ? 'a symbolic link' : 'an empty folder'}, which this server cannot keep`,
+      )
+    if (job.options.dryRun) {
+      job.change({ action: 'upload', name, size })
+      return this.#keepOnly(item, undefined)
+    }
+    if (local?.kind !== 'file')
+      throw new LocalFileError('unreadable', file, `${quoted(file)} could not be sent. Run this again.`)
+    const result = await uploadFile(
+      { ...transfer, target, name, metadata: metadataFor(name, this.#upload.metadata) },
+      file,
+    )
+    item.sha256 = result.sha256
+    await this.#keepOnly(item, result.id as string)
+    transfer.gauge.reset(0)
+    job.done(item, result)
+  }
+
+  async #finish(item: Item, id: string, skipped: boolean): Promise<void> {
+    const { name, size, local } = item
+    await this.#keepOnly(item, id)
+    const url = withoutPassword(contentUrl({ root: this.#upload.target.root as URL, id }))
+    const [resumedFrom, bytesTransferred] = skipped ? [size, 0] : [0, size]
+    const result: TransferResult = {
+      id,
+      url,
+      name,
+      size,
+      sha256: item.sha256 as string,
+      verified: true,
+      resumedFrom,
+      bytesTransferred,
+      skipped,
+    }
+    this.#job.done(item, local?.kind === 'file' ? result : undefined)
+  }
+
+  async #keepOnly({ remote }: Item, id: string | undefined): Promise<void> {
+    if (!remote || !this.#job.options.delete) return
+    for (const version of [remote.entry, ...remote.others])
+      if (version.id !== id) await this.#discard(version)
+  }
+
+  #discard({ id, name, size }: TreeEntry): Promise<void> {
+    return this.#surplus.add({ id, name, size })
+  }
+
+  async #deleteSurplus(): Promise<void> {
+    const job = this.#job
+    if (!job.mayDelete(this.#surplus.length, this.#sourceFiles, this.#upload.folder)) return
+    for await (const run of this.#surplus.runs()) {
+      const ids = run.map(({ id }) => id)
+      if (!job.options.dryRun)
+        await removeFiles(job.call, this.#upload.target.root as URL, ids, this.#tree?.hasBatches ?? false)
+      for (const { name, size } of run) job.change({ action: 'delete', name, size })
+    }
+  }
+}
