@@ -1,4 +1,5 @@
 /** `npm run bench -- [--runs N] [--dir PATH] [suite...]`. It needs Linux, and 35 GiB of free disk for every suite. */
+
 import { mkdir } from 'node:fs/promises'
 import { availableParallelism, cpus, totalmem } from 'node:os'
 import { join, resolve } from 'node:path'
@@ -13,6 +14,8 @@ import { resume, scale } from './suites/large.js'
 import { handovers, manyFiles } from './suites/latency.js'
 import { longLink, slowLinks } from './suites/links.js'
 import { ranges, serverDownload, serverUpload } from './suites/server.js'
+import { clusterTree, farTree, millionFiles, realTree } from './suites/trees.js'
+import { tuning } from './suites/tuning.js'
 
 /** Each suite, and the commands that it needs. */
 const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
@@ -22,6 +25,9 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   upload: [commandUpload],
   download: [commandDownload, 'curl', 'openssl'],
   folder: [folder],
+  'real-tree': [realTree, 'rsync', 'rclone'],
+  'far-tree': [farTree, 'rsync', 'rclone'],
+  'million-files': [millionFiles],
   'long-link': [longLink],
   'slow-links': [slowLinks],
   crowd: [crowd, 'curl'],
@@ -29,7 +35,9 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   handovers: [handovers, 'curl'],
   resume: [resume],
   scale: [scale],
+  tuning: [tuning],
   cluster: [cluster, 'curl', 'psql', 'ceph-mon', 'ceph-osd', 'radosgw'],
+  'cluster-tree': [clusterTree, 'rsync', 'psql', 'ceph-mon', 'ceph-osd', 'radosgw'],
 }
 
 const { values, positionals } = parseArgs({

@@ -11,9 +11,14 @@ export interface Started extends Daemon {
   url: string
 }
 
-export async function startLonghaul(sandbox: Sandbox, args: string[], givenPort?: number): Promise<Started> {
+export async function startLonghaul(
+  sandbox: Sandbox,
+  args: string[],
+  givenPort?: number,
+  bin: string = BIN,
+): Promise<Started> {
   const port = givenPort ?? (await unusedPort())
-  const daemon = sandbox.daemon(process.execPath, [BIN, 'serve', '--port', String(port), ...args], {
+  const daemon = sandbox.daemon(process.execPath, [bin, 'serve', '--port', String(port), ...args], {
     env: S3_ENVIRONMENT,
   })
   await daemon.until(() => accepts(port))

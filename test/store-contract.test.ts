@@ -257,3 +257,45 @@ test('the registry keeps documents under any key, and the first of two to arrive
   await registry.delete('things', 'one')
   expect([await registry.keys('things'), await registry.keys('others')]).toEqual([['../é'], []])
 })
+
+describe('many at once', () => {
+  const whole = (filename, content, fields = {}) => ({
+    content,
+    upload: draft({
+      size: content.length,
+      offset: content.length,
+      tailSum: crc32(content),
+      sha256: sha256(content),
+      metadata: { filename },
+      ...fields,
+    }),
+  })
+
+  test('they come back singly and together, and one can go without the others', async () => {
+    const opened = await open()
+    const files = [
+      whole('a', noise(5)),
+      whole('b', noise(MiB - 1)),
+      whole('c', Buffer.alloc(0)),
+      whole('d/', Buffer.alloc(0), { kind: 'folder' }),
+    ]
+    const ids = files.map(({ upload }) => upload.id)
+    expect(await opened.store.createMany(files.slice(0, 1), [])).toEqual([true])
+    expect(await opened.store.createMany(files, [])).toEqual([false, true, true, true])
+    await holding(opened.store, ids[2], (lease) => lease.remove())
+    const store = await opened.reopen()
+    expect((await store.existing(ids)).sort()).toEqual([ids[0], ids[1], ids[3]].sort())
+    expect((await store.readMany(ids.slice(0, 3))).map((file) => file && sha256(file.content))).toEqual([
+      sha256(noise(5)),
+      sha256(noise(MiB - 1)),
+      undefined,
+    ])
+    expect(await read(store, ids[1], 7, 99)).toBe(sha256(noise(99).subarray(7)))
+    const query = { order: 'name', limit: 9 }
+    expect([
+      (await store.summaries(query)).map(({ name }) => name),
+      (await store.list(query)).length,
+    ]).toEqual([['a', 'b', 'd/'], 2])
+    await until(async () => store.locate(await store.get(ids[1])))
+  })
+})

@@ -116,6 +116,8 @@ export class FolderJob {
         ...Array(batchWorkers).fill(workOnBatches),
         ...Array(this.#concurrency).fill(workOnSingles),
       ])
+      const missed = this.#window[this.#oldest]
+      if (missed) throw new Error(`${quoted(missed.name)} was neither transferred nor reported.`)
     } finally {
       for (const item of this.#window.slice(this.#oldest)) this.#remember(item)
       ;[this.#window, this.#oldest] = [[], 0]

@@ -50,7 +50,7 @@ export class Lane<T extends { size: number; name: string }> {
 
   #isFull(): boolean {
     const { files, bytes } = this.#capacity()
-    return this.#items.length >= files || this.#bytes >= bytes
+    return this.#items.length > 0 && (this.#items.length >= files || this.#bytes >= bytes)
   }
 }
 

@@ -1,8 +1,10 @@
 /** Every route against every kind of caller. The cases are matched to the server's own table of routes. */
+
 import { beforeAll, expect, test } from 'vitest'
 import { ROUTES } from '../../dist/server/routes.js'
 import { BYTES, bearer, create, idOf, send, store, TUS } from '../support/http'
 import { sharedServer } from '../support/server'
+import { BATCH, batchOf } from '../support/trees'
 
 const users = { alice: [], bob: [], revoked: [], root: ['--scope', 'admin'] }
 const server = sharedServer(['--behind-proxy', '--token', 'the-admin-token'], { users })
@@ -38,6 +40,14 @@ beforeAll(async () => {
   callers.otherShare = async () => ({
     link: pathOf(await share(idOf(await store(server, Buffer.from('x'), {}, headers.owner)))),
   })
+  const shareAsFolder = async (id) => ({
+    link: pathOf(await asAlice('POST', '/api/shares', JSON.stringify({ files: [id] }))),
+  })
+  callers.folderShare = shareAsFolder
+  callers.otherFolderShare = async () =>
+    shareAsFolder(
+      (await server.ready(await store(server, Buffer.from('x'), {}, headers.owner), server.tokens.alice)).id,
+    )
   callers.invite = async () => ({ link: pathOf(await asAlice('POST', '/api/invites')) })
   callers.forgedLink = async (file) => ({ link: `${pathOf(await share(file)).slice(0, -8)}00000000` })
   callers.expiredLink = async (file) => {
@@ -46,6 +56,12 @@ beforeAll(async () => {
     return { link: pathOf(link) }
   }
 })
+
+/** Where a route does not say otherwise, a link to a folder is answered like one to a file. */
+const LIKE = { folderShare: 'share', otherFolderShare: 'otherShare' }
+/** Routes that take many ids answer these with a success, but as if the file did not exist. */
+const UNRELATED = ['other', 'otherShare', 'otherFolderShare']
+const ids = (file) => JSON.stringify({ ids: [file] })
 
 const DRAFT = { 'upload-draft-interop-version': 5 }
 const LAST = { ...DRAFT, 'upload-complete': '?1' }
@@ -60,12 +76,14 @@ const DOWNLOAD = { reader: 0, writer: 403, other: 404, share: 0, otherShare: 404
 const INSPECT = { reader: 0, writer: 0, other: 404, share: 0, otherShare: 404, invite: 404 }
 const NO_LINKS = { share: 403, otherShare: 403, invite: 403 }
 const BROWSE = { reader: 0, writer: 403, other: 0, ...NO_LINKS }
+const FOLDER_LINKS = { folderShare: 200, otherFolderShare: 200 }
 const ANY_USER = { reader: 0, writer: 0, other: 0, ...NO_LINKS }
 
 /** In the order of ROUTES: the route, its status when allowed, who is refused, and the request. */
 const CASES = [
   ['OPTIONS /files', 204, PUBLIC],
   ['OPTIONS /files/:id', 204, PUBLIC],
+  ['OPTIONS /files/*name', 204, PUBLIC],
   ['POST /files', 201, CREATE, { headers: FORM, body: form }],
   ['POST /files', 201, CREATE, { headers: LAST, body: 'x' }],
   ['PUT /files/*name', 201, CREATE, { headers: LAST, body: 'x' }],
@@ -89,6 +107,24 @@ const CASES = [
   ['PUT /files/*name', 201, CREATE, { body: 'x' }],
   ['GET /files/*id', 200, DOWNLOAD],
   ['GET /api/files', 200, BROWSE],
+  ['GET /api/tree', 200, { ...BROWSE, ...FOLDER_LINKS }, { shows: true }],
+  ['POST /api/batches', 200, CREATE, { headers: BATCH, body: batchOf([['batched', 'x']]) }],
+  [
+    'POST /api/batches/read',
+    200,
+    { ...BROWSE, ...FOLDER_LINKS, share: 0, otherShare: 0 },
+    { body: ids, shows: true },
+  ],
+  ['POST /api/batches/verify', 200, BROWSE, { body: ids, shows: true }],
+  ['POST /api/deletions', 204, { ...CREATE, invite: 403 }, { body: ids }],
+  ['POST /api/shares', 201, { ...BROWSE, other: 404 }, { body: (file) => JSON.stringify({ files: [file] }) }],
+  [
+    'GET /zip',
+    404,
+    { ...BROWSE, share: 0, otherShare: 0, folderShare: 200, otherFolderShare: 200 },
+    { shows: true },
+  ],
+  ['PATCH /api/files/:id', 200, { ...CHANGE, invite: 403 }, { body: '{"executable":true}' }],
   ['GET /api/files/:id', 200, INSPECT],
   ['GET /api/files/:id/blocks', 200, INSPECT],
   ['POST /api/files/:id/verify', 200, { ...BROWSE, other: 404 }],
@@ -142,6 +178,8 @@ test.each(CASES.map((parts) => [parts[0], parts]))(
       if (!request.isUnfinished) await server.ready(file, server.tokens.alice)
       const before = await server.record(file, server.tokens.alice)
       const id = request.isAboutLink ? (await asAlice('POST', `/api/files/${file}/shares`)).json.id : file
+      // A link to a folder holds only finished files.
+      if (request.isUnfinished && name === 'folderShare') continue
       const { link = '', headers } = await credentials(file)
       const url = server.url + link + pattern.replace(/[:*]id/, id).replace(/[:*]name/, 'app.js')
       // From many addresses, or the failed logins would soon be rate-limited.
@@ -150,11 +188,21 @@ test.each(CASES.map((parts) => [parts[0], parts]))(
         ...headers,
         'x-forwarded-for': `10.0.${addresses >> 8}.${addresses++ & 255}`,
       }
-      answers[name] = (await send(method, url, all, request.body)).status
-      expected[name] = (refused === PUBLIC ? 0 : { ...STRANGERS, ...refused }[name]) || allowed
+      const { status, text = '' } = await send(
+        method,
+        url,
+        all,
+        typeof request.body === 'function' ? request.body(file) : request.body,
+      )
+      const refusals = refused === PUBLIC ? {} : { ...STRANGERS, ...refused }
+      answers[name] = status
+      expected[name] = (refusals[name] ?? refusals[LIKE[name]]) || allowed
+      if (request.shows && status === 200)
+        expect(text.includes(file) || text.includes('secret'), name).toBe(!UNRELATED.includes(name))
       if (method === 'GET' && !['/', '/files/*id'].includes(pattern))
         expect((await send('HEAD', url, all)).status).toBe(answers[name])
-      if (answers[name] >= 400) expect(await server.record(file, server.tokens.alice)).toEqual(before)
+      if (status >= 400 || UNRELATED.includes(name))
+        expect(await server.record(file, server.tokens.alice)).toEqual(before)
     }
     expect(answers).toEqual(expected)
   },

@@ -2,6 +2,7 @@
  * A file system on a loop device, copied while it is still mounted, is what a power cut leaves: the copy
  * has what reached the device, and nothing that was only in the page cache.
  */
+
 import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
@@ -10,6 +11,7 @@ import { BYTES, create, idOf, openPatch, patch, send } from '../support/http'
 import { mount, needsRoot } from '../support/mounts'
 import { needs, ROOT, run, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
+import { describeTree, makeTree, manyFiles } from '../support/trees'
 
 const WITHOUT_FLUSH = { FLUSH: 'skip', NODE_OPTIONS: `--require ${ROOT}test/support/faulty-flush.cjs` }
 
@@ -109,4 +111,16 @@ test('after a power cut on the downloader, only real bytes count as progress, an
   const { json } = ok(await server.cli(['download', id, '-o', 'out', '--json'], { cwd }))
   expect(json.resumedFrom).toBeGreaterThanOrEqual(first)
   expect(json).toMatchObject({ sha256: file.sha256, bytesTransferred: file.size - json.resumedFrom })
+})
+
+test('a folder that was reported done survives a power cut, on either end', async (context) => {
+  const [far, near] = [await diskThatCanLosePower(context), await diskThatCanLosePower(context)]
+  const server = await startServer([], { dir: join(far.dir, 'data') })
+  const dir = await makeTree({ ...manyFiles(500), 'void/inner/': '', 'run.sh': 'x', link: { link: 'd0' } })
+  ok(await server.cli(['upload', dir, '--links']))
+  await server.kill()
+  server.dir = join(await far.cutPower(), 'data')
+  await server.start()
+  ok(await server.cli(['download', 'tree/', '--links'], { cwd: near.dir }))
+  expect(await describeTree(join(await near.cutPower(), 'tree'))).toEqual(await describeTree(dir))
 })

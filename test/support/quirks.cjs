@@ -1,5 +1,7 @@
 // Preloaded to imitate other systems. QUIRK=bsize: statfs as on Docker Desktop's shares. QUIRK=rename: every
-// rename fails at first, as while a virus scanner on Windows holds the file.
+// rename fails at first, as while a virus scanner on Windows holds the file. QUIRK=opens: the path of each
+// file that is opened is added to OPENS_LOG.
+const fs = require('node:fs')
 const promises = require('node:fs/promises')
 const { syncBuiltinESMExports } = require('node:module')
 
@@ -14,6 +16,21 @@ if (process.env.QUIRK === 'rename') {
     if (refused.delete(from)) return rename(from, to)
     refused.add(from)
     throw Object.assign(new Error('EPERM: operation not permitted, rename'), { code: 'EPERM' })
+  }
+}
+if (process.env.QUIRK === 'opens') {
+  const log = fs.openSync(process.env.OPENS_LOG, 'a')
+  for (const [module, name] of [
+    [fs, 'open'],
+    [fs, 'openSync'],
+    [promises, 'open'],
+    [promises, 'readFile'],
+  ]) {
+    const original = module[name]
+    module[name] = (path, ...rest) => {
+      fs.writeSync(log, `${path}\n`)
+      return original(path, ...rest)
+    }
   }
 }
 syncBuiltinESMExports()

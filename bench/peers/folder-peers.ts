@@ -1,0 +1,61 @@
+/** rsync as a daemon, and rclone with its own WebDAV server. Neither flushes, so `sync` follows each copy. */
+import { writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { accepts, output, unusedPort } from '../../devtools/sandbox.js'
+import type { Bench } from '../context.js'
+
+/** Moves a local folder to a name on its server and back, through whatever listens on `port`. */
+export interface Mover {
+  port: number
+  up(port: number, folder: string, name: string): Promise<unknown>
+  down(port: number, name: string, folder: string): Promise<unknown>
+}
+
+export async function startRsync(bench: Bench): Promise<Mover> {
+  const [dir, port] = [await bench.sandbox.folder(bench.folder), await unusedPort()]
+  const config = join(bench.folder, `rsyncd-${port}.conf`)
+  const identity = process.getuid?.() === 0 ? ['uid = 0', 'gid = 0'] : []
+  const settings = [
+    'use chroot = no',
+    'munge symlinks = no',
+    'reverse lookup = no',
+    'log file = /dev/null',
+    ...identity,
+  ]
+  await writeFile(config, [...settings, '[files]', `path = ${dir}`, 'read only = no', ''].join('\n'))
+  await bench.sandbox
+    .daemon('rsync', [
+      '--daemon',
+      '--no-detach',
+      '--address=127.0.0.1',
+      `--port=${port}`,
+      `--config=${config}`,
+    ])
+    .until(() => accepts(port))
+  const remote = (through: number, name: string): string => `rsync://127.0.0.1:${through}/files/${name}`
+  const copy = (from: string, to: string): Promise<void> =>
+    output('rsync', ['-a', `${from}/`, to]).then(() => bench.flush())
+  return {
+    port,
+    up: (through, folder, name) => copy(folder, remote(through, name)),
+    down: (through, name, folder) => copy(remote(through, name), folder),
+  }
+}
+
+export async function startRclone(bench: Bench): Promise<Mover> {
+  const [dir, port] = [await bench.sandbox.folder(bench.folder), await unusedPort()]
+  const quiet = ['--config', '/dev/null', '--quiet']
+  await bench.sandbox
+    .daemon('rclone', ['serve', 'webdav', dir, '--addr', `127.0.0.1:${port}`, ...quiet])
+    .until(() => accepts(port))
+  const tuned = ['--transfers', '32', '--checkers', '32', '--skip-links', ...quiet]
+  const copy = (through: number, from: string, to: string): Promise<void> =>
+    output('rclone', ['copy', from, to, '--webdav-url', `http://127.0.0.1:${through}`, ...tuned]).then(() =>
+      bench.flush(),
+    )
+  return {
+    port,
+    up: (through, folder, name) => copy(through, folder, `:webdav:${name}`),
+    down: (through, name, folder) => copy(through, `:webdav:${name}`, folder),
+  }
+}

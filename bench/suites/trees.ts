@@ -1,0 +1,195 @@
+/** Whole folders, up and down, against rsync and rclone. */
+import { access, mkdir, writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { BIN, startLonghaul, startSharedStorage } from '../../devtools/longhaul.js'
+import { output } from '../../devtools/sandbox.js'
+import { forEachLimited } from '../../platform/concurrency.js'
+import type { FilePage } from '../../protocol/record.js'
+import { KiB, MiB } from '../../protocol/wire.js'
+import type { Bench } from '../context.js'
+import { shapedLink } from '../link.js'
+import { beside, insist, peakMemory, runNode, secondsOf } from '../measure.js'
+import { type Mover, startRclone, startRsync } from '../peers/folder-peers.js'
+import { atLeast, atMost, table } from '../report.js'
+
+const LONG_LINK = { rate: 125 * MiB, delay: 50 }
+/** The last release that sent each file by itself. `npm test` builds it. */
+const ONE_BY_ONE = beside('../../.cache/releases/bb792f4/dist/cli/bin.cjs')
+/** A file that changed more recently than this is read again, as it should be. */
+const CLOCK_GRAIN = 2100
+const SILENTLY = 'exec "$@" >/dev/null'
+
+type Times = Record<'up' | 'down' | 'upAgain' | 'downAgain', number>
+
+function longhaulAt({ port }: { port: number }, bin: string = BIN, flags: string[] = []): Mover {
+  const run = (through: number, ...args: string[]): Promise<unknown> =>
+    runNode(bin, [...args, ...flags, '--server', `http://127.0.0.1:${through}`], SILENTLY)
+  return {
+    port,
+    up: (through, folder, name) => run(through, 'upload', folder, '--name', name),
+    down: (through, name, folder) => run(through, 'download', `${name}/`, '-o', folder),
+  }
+}
+
+/** Each run goes to a new name and a new folder, and must come back identical. */
+async function roundTrips(
+  bench: Bench,
+  source: string,
+  mover: Mover,
+  { isFar = false, repeats = false },
+): Promise<() => Promise<Times>> {
+  const port = isFar ? Number(new URL((await shapedLink(mover.port, LONG_LINK)).url).port) : mover.port
+  let runs = 0
+  return async () => {
+    const [name, copy] = [`run${runs++}`, await bench.sandbox.folder(bench.folder)]
+    const up = (): Promise<number> => secondsOf(() => mover.up(port, source, name))
+    const down = (): Promise<number> => secondsOf(() => mover.down(port, name, copy))
+    // No digest is remembered from the run before.
+    await output('rm', ['-rf', process.env.LONGHAUL_STATE_DIR as string])
+    const times = { up: await up(), down: await down(), upAgain: 0, downAgain: 0 }
+    if (repeats) Object.assign(times, { upAgain: await up(), downAgain: await down() })
+    insist(
+      await output('rsync', ['-rcn', '--info=name,nonreg0', '--prune-empty-dirs', `${source}/`, copy]),
+      '',
+      'The list of differences',
+    )
+    return times
+  }
+}
+
+async function smallFiles(bench: Bench, count: number, size: number): Promise<string> {
+  const root = await bench.sandbox.folder(bench.folder)
+  await forEachLimited(Array(count / 100).keys(), 8, async (index) => {
+    const folder = join(root, String(Math.floor(index / 100)), String(index % 100))
+    await mkdir(folder, { recursive: true })
+    for (let file = 0; file < 100; file++)
+      await writeFile(join(folder, `${file}.bin`), Buffer.alloc(size, `${index} ${file} `))
+  })
+  await bench.flush()
+  return root
+}
+
+async function againstPeers(
+  bench: Bench,
+  source: string,
+  options: { isFar?: boolean; repeats?: boolean },
+): Promise<Record<'ours' | 'rsync' | 'rclone', Times>> {
+  return bench.contest({
+    ours: await roundTrips(bench, source, longhaulAt(await bench.longhaul(), BIN, ['--links']), options),
+    rsync: await roundTrips(bench, source, await startRsync(bench), options),
+    rclone: await roundTrips(bench, source, await startRclone(bench), options),
+  })
+}
+
+const LABELS = {
+  ours: 'Longhaul, verified and flushed',
+  rsync: '`rsync -a`, then `sync`',
+  rclone: 'rclone, then `sync`',
+}
+const rowsOf = (times: Record<keyof typeof LABELS, Times>, columns: number): (string | number)[][] =>
+  Object.entries(times).map(([name, row]) => [
+    LABELS[name as keyof typeof LABELS],
+    ...Object.values(row).slice(0, columns),
+  ])
+
+export async function realTree(bench: Bench): Promise<void> {
+  const source = join(bench.folder, 'tree')
+  await output('cp', ['-r', beside('../../node_modules'), source])
+  await sleep(CLOCK_GRAIN)
+  const times = await againstPeers(bench, source, { repeats: true })
+  const { ours, rsync } = times
+  table(
+    "A real tree: this project's `node_modules`",
+    ['', 'Up, s', 'Down, s', 'Up again, s', 'Down again, s'],
+    rowsOf(times, 4),
+  )
+  atMost('A real tree against rsync, up', ours.up / rsync.up, 3)
+  atMost('A real tree against rsync, down', ours.down / rsync.down, 3)
+  atMost('The same unchanged, up', ours.upAgain / rsync.upAgain, 4)
+  atMost('The same unchanged, down', ours.downAgain / rsync.downAgain, 4)
+}
+
+export async function farTree(bench: Bench): Promise<void> {
+  const times = await againstPeers(bench, await smallFiles(bench, 1600, 4 * KiB), { isFar: true })
+  table('1,600 files of 4 KiB at 100 ms round trip', ['', 'Up, s', 'Down, s'], rowsOf(times, 2))
+  atMost('1,600 files at 100 ms against rsync, up', times.ours.up / times.rsync.up, 2)
+  atMost('1,600 files at 100 ms against rsync, down', times.ours.down / times.rsync.down, 2)
+}
+
+export async function clusterTree(bench: Bench): Promise<void> {
+  await access(ONE_BY_ONE).catch(() =>
+    Promise.reject(new Error('This suite needs the release that `npm test` builds.')),
+  )
+  const source = await smallFiles(bench, 1600, 4 * KiB)
+  const contender = async (bin: string): Promise<() => Promise<Times>> => {
+    const node = await startLonghaul(
+      bench.sandbox,
+      (await startSharedStorage(bench.sandbox)).args,
+      undefined,
+      bin,
+    )
+    return roundTrips(bench, source, longhaulAt(node, bin), { isFar: true })
+  }
+  const { ours, before } = await bench.contest({
+    ours: await contender(BIN),
+    before: await contender(ONE_BY_ONE),
+  })
+  table(
+    'The same 1,600 files through S3 and PostgreSQL',
+    ['', 'Up, s', 'Down, s'],
+    [
+      ['In batches', ours.up, ours.down],
+      ['One by one, as release bb792f4 sends them', before.up, before.down],
+    ],
+  )
+  atLeast('Batches on S3 against one by one, up', before.up / ours.up, 5)
+  atLeast('Batches on S3 against one by one, down', before.down / ours.down, 5)
+}
+
+/** One run of each size: it takes minutes. */
+export async function millionFiles(bench: Bench): Promise<void> {
+  const measure = async (
+    count: number,
+  ): Promise<Record<'up' | 'down' | 'command' | 'list' | 'server', number>> => {
+    const [source, server] = [await smallFiles(bench, count, 100), await bench.longhaul()]
+    let command = 0
+    const timed = (...args: string[]): Promise<number> =>
+      secondsOf(async () => {
+        const { stdout, memory } = await runNode(BIN, [...args, '--server', server.url], '"$@" | wc -l')
+        insist(Number(stdout), count, 'The number of files')
+        command = Math.max(command, memory)
+      })
+    const up = await timed('upload', source, '--name', 'tree')
+    const down = await timed('download', 'tree/', '-o', await bench.sandbox.folder(bench.folder))
+    await server.stop('SIGTERM')
+    const startedAt = performance.now()
+    const again = await bench.longhaul(server.dir)
+    insist(
+      ((await (await fetch(`${again.url}/api/files`)).json()) as FilePage).files.length,
+      100,
+      'The length of a page',
+    )
+    return {
+      up,
+      down,
+      command,
+      list: (performance.now() - startedAt) / 1000,
+      server: await peakMemory(again),
+    }
+  }
+  const [tenth, all] = [await measure(100_000), await measure(1_000_000)]
+  table(
+    'Files of 100 bytes, by their number',
+    ['', 'Up, s', 'Down, s', 'Command, MiB', 'Restart to first list, s', 'Restarted server, MiB'],
+    [
+      ['100,000', ...Object.values(tenth)],
+      ['1,000,000', ...Object.values(all)],
+    ],
+  )
+  atMost('1,000,000 files against 100,000, up', all.up / tenth.up, 12)
+  atMost('1,000,000 files against 100,000, down', all.down / tenth.down, 12)
+  atMost('Memory of the command for 1,000,000 files', all.command, 256, ' MiB')
+  atMost('1,000,000 stored files, restart to first list', all.list, 2, ' s')
+  atMost('Memory of that server', all.server, 256, ' MiB')
+}

@@ -1,0 +1,311 @@
+/** A folder as one thing: what is kept of it, and what --exclude, --dry-run and --delete do to it. */
+import { chmod, readdir, readFile, rm, stat, utimes, writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { describe, expect, test } from 'vitest'
+import { flipByte, KiB, MiB, tempDir } from '../support/files'
+import { send, store } from '../support/http'
+import { ROOT, until } from '../support/processes'
+import { ok, startServer } from '../support/server'
+import { isOnS3 } from '../support/shared-storage'
+import { tcpProxy } from '../support/tcp-proxy'
+import { BATCH, batchOf, describeTree, jsonLines, makeTree, manyFiles, storedUnder } from '../support/trees'
+
+const PLAIN = {
+  'a.txt': 'a',
+  empty: 0,
+  'bin/run.sh': 'echo',
+  'bin/big.sh': MiB + 1,
+  'void/inner/': '',
+  'é/写真': 2 * MiB,
+}
+const LINKS = { 'bin/here': { link: 'run.sh' }, out: { link: '/nowhere/at/all' } }
+const namesOn = async (server) => (await storedUnder(server)).map(({ name }) => name)
+const changesIn = (result) =>
+  jsonLines(ok(result))
+    .map(({ action, name }) => `${action} ${name}`)
+    .sort()
+
+describe('what is kept', () => {
+  test('executable bits and empty folders, and links only with --links', async () => {
+    const server = await startServer()
+    const dir = await makeTree({ ...PLAIN, ...LINKS })
+    const withoutLinks = await describeTree(await makeTree(PLAIN))
+    ok(await server.cli(['upload', dir, '--links']))
+    expect(ok(await server.cli(['download', 'tree', '-o', 'plain'])).stderr).toContain('--links')
+    expect(await describeTree(join(server.home, 'plain'))).toEqual(withoutLinks)
+    for (const _run of [1, 2]) ok(await server.cli(['download', 'tree/', '--links']))
+    expect(await describeTree(join(server.home, 'tree'))).toEqual(await describeTree(dir))
+    expect((await server.files()).length).toBe(5)
+  })
+
+  test('a changed bit goes without the file, and a replaced file keeps its permissions', async () => {
+    const server = await startServer()
+    const dir = await makeTree({ small: 'one', large: 2 * MiB, private: 'old', 'private-large': 2 * MiB })
+    ok(await server.cli(['upload', dir]))
+    ok(await server.cli(['download', 'tree/']))
+    const copy = join(server.home, 'tree')
+    for (const name of ['small', 'large']) await chmod(join(dir, name), 0o755)
+    for (const name of ['private', 'private-large']) await chmod(join(copy, name), 0o600)
+    await makeTree({ private: 'new', 'private-large': 2 * MiB + 1 }, dir)
+    expect(ok(await server.cli(['upload', dir])).stderr).toContain('Uploaded 2 files')
+    ok(await server.cli(['download', 'tree/', '--force']))
+    expect(await describeTree(copy)).toEqual(await describeTree(dir))
+    for (const name of ['private', 'private-large'])
+      expect((await stat(join(copy, name))).mode & 0o777).toBe(0o600)
+  })
+
+  test('nothing is written through a link, be it stored or already there', async () => {
+    const server = await startServer()
+    const outside = await tempDir()
+    const files = [
+      ['evil/door/small', 'x'],
+      ['evil/door', outside, { kind: 'link' }],
+      ['evil/local/small', 'x'],
+      ['evil/../../up', 'x'],
+      ['evil/last', 'x'],
+    ]
+    for (const file of files) await send('POST', `${server.url}/api/batches`, BATCH, batchOf([file]))
+    await store(server, Buffer.alloc(2 * MiB), { filename: 'evil/local/large' })
+    const output = await makeTree({ local: { link: outside }, last: { link: join(outside, 'victim') } })
+    for (const flags of [[], ['--force'], ['--links'], ['--links', '--force'], ['--links', '--delete']]) {
+      await server.cli(['download', 'evil/', '-o', output, ...flags])
+      expect(await readdir(outside), String(flags)).toEqual([])
+    }
+    expect(await readdir(join(output, '..'))).toEqual(['tree'])
+    expect(await readFile(join(output, 'local/small'), 'utf8')).toBe('x')
+  })
+})
+
+describe('--exclude, --dry-run and --delete', () => {
+  test('an upload leaves one version a name and nothing else, but for what is excluded', async () => {
+    const server = await startServer()
+    const dir = await makeTree({
+      keep: 'k',
+      changed: '1',
+      gone: 'g',
+      'was/folder': 'x',
+      'old.log': 'l',
+      'hollow/': '',
+    })
+    ok(await server.cli(['upload', dir]))
+    await store(server, Buffer.from('x'), { filename: 'tree-2/other' })
+    for (const name of ['gone', 'was', 'old.log', 'hollow']) await rm(join(dir, name), { recursive: true })
+    await makeTree(
+      { changed: '2', was: 'file', 'new.log': 'l', 'keep.log': 'l', 'cache/x': 'x', 'deep/cache/y': 'y' },
+      dir,
+    )
+    const command = [
+      'upload',
+      dir,
+      '--delete',
+      '--exclude',
+      '*.log',
+      '--exclude',
+      '!keep.log',
+      '--exclude',
+      '/cache/',
+    ]
+    const before = await storedUnder(server)
+    expect(changesIn(await server.cli([...command, '--dry-run', '--json']))).toEqual([
+      ...['changed', 'gone', 'hollow/', 'was/folder'].map((name) => `delete tree/${name}`),
+      ...['changed', 'deep/cache/y', 'keep.log', 'was'].map((name) => `upload tree/${name}`),
+    ])
+    expect(await storedUnder(server)).toEqual(before)
+    ok(await server.cli(command))
+    expect(await namesOn(server)).toEqual([
+      'tree-2/other',
+      ...['changed', 'deep/cache/y', 'keep', 'keep.log', 'old.log', 'was'].map((name) => `tree/${name}`),
+    ])
+  })
+
+  test('a download does the same to the local folder', async () => {
+    const server = await startServer()
+    const wanted = { same: 's', changed: 'new', 'now/folder': 'x', file: 'f', 'hollow/': '' }
+    ok(await server.cli(['upload', await makeTree({ ...wanted, 'theirs.log': 'l' })]))
+    const spared = { 'mine.log': 'l', 'logs/only.log': 'l' }
+    const output = await makeTree({
+      ...spared,
+      same: 's',
+      changed: 'old',
+      now: 'file',
+      'file/x': 'x',
+      'extra/deep/x': 'x',
+      'logs/x': 'x',
+    })
+    const command = ['download', 'tree/', '-o', output, '--delete', '--exclude', '*.log']
+    const before = await describeTree(output)
+    expect(changesIn(await server.cli([...command, '--dry-run', '--json']))).toEqual(
+      expect.arrayContaining(['download tree/changed', expect.stringMatching(/^delete .*extra\/deep\/x$/)]),
+    )
+    expect(await describeTree(output)).toEqual(before)
+    ok(await server.cli(command))
+    expect(await describeTree(output)).toEqual(await describeTree(await makeTree({ ...wanted, ...spared })))
+  })
+
+  test('nothing is deleted for an empty source, or after a failure', async () => {
+    const server = await startServer(['--max-size', '1M'])
+    ok(await server.cli(['upload', await makeTree({ precious: 'p' })]))
+    for (const entries of [{}, { 'hollow/': '' }, { fine: 'f', 'too large': 2 * MiB }]) {
+      const result = await server.cli(['upload', await makeTree(entries), '--delete'])
+      expect(result.code, result.stderr).not.toBe(0)
+      expect(await namesOn(server)).toContain('tree/precious')
+    }
+    const output = await makeTree({ precious: 'p' })
+    await send('POST', `${server.url}/api/batches`, BATCH, batchOf([['void/', '', { kind: 'folder' }]]))
+    for (const folder of ['void/', 'absent/'])
+      expect((await server.cli(['download', folder, '-o', output, '--delete'])).code).not.toBe(0)
+    expect(await readdir(output)).toEqual(['precious'])
+  })
+
+  test('nor when a part of the source cannot be read', async () => {
+    const server = await startServer()
+    const dir = await makeTree({ 'locked/file': 'l', gone: 'g', fine: 'f' })
+    ok(await server.cli(['upload', dir]))
+    await rm(join(dir, 'gone'))
+    await chmod(join(dir, 'locked'), 0)
+    const under = process.getuid() === 0 ? ['setpriv', '--bounding-set=-dac_override,-dac_read_search'] : []
+    const result = await server.cli(['upload', dir, '--delete'], { under })
+    await chmod(join(dir, 'locked'), 0o755)
+    expect([result.code === 0, result.stderr]).toEqual([
+      false,
+      expect.stringContaining('Nothing was deleted'),
+    ])
+    expect(await namesOn(server)).toEqual(['tree/fine', 'tree/gone', 'tree/locked/file'])
+  })
+})
+
+test('an unchanged tree is not read again, and a change that hides its time is still seen', async () => {
+  const server = await startServer()
+  const dir = await makeTree({ ...manyFiles(30), large: 2 * MiB })
+  const log = join(server.home, 'opened')
+  const env = { QUIRK: 'opens', OPENS_LOG: log, NODE_OPTIONS: `--require ${ROOT}test/support/quirks.cjs` }
+  const opened = async (root, ...args) => {
+    await writeFile(log, '')
+    ok(await server.cli(args, { env }))
+    return new Set(
+      (await readFile(log, 'utf8'))
+        .split('\n')
+        .filter((path) => path.startsWith(`${root}/`) && /(f\d+|large)$/.test(path)),
+    ).size
+  }
+  await utimes(join(dir, 'd0/f0'), 1e9, 1e9)
+  // A file that was changed within the clock's grain is not trusted.
+  await sleep(2100)
+  const copy = join(server.home, 'copy')
+  const [up, down] = [
+    ['upload', dir],
+    ['download', 'tree/', '-o', copy],
+  ]
+  expect([await opened(dir, ...up), await opened(dir, ...up)]).toEqual([31, 0])
+  ok(await server.cli(down))
+  expect([await opened(copy, ...down), await opened(copy, 'verify', 'tree/', copy)]).toEqual([0, 31])
+  await flipByte(join(dir, 'd0/f0'), 5)
+  await utimes(join(dir, 'd0/f0'), 1e9, 1e9)
+  expect(ok(await server.cli(up)).stderr).toContain('Uploaded 1 file ')
+})
+
+test('verify names what is missing, extra, different or damaged', async () => {
+  const server = await startServer()
+  const dir = await makeTree({ ...PLAIN, rots: 'r' })
+  ok(await server.cli(['upload', dir]))
+  ok(await server.cli(['verify', 'tree/', dir]))
+  await rm(join(dir, 'a.txt'))
+  await makeTree({ 'new/one': 'n', 'ignored.log': 'l' }, dir)
+  for (const name of ['bin/run.sh', 'é/写真']) await flipByte(join(dir, name), 1)
+  if (!isOnS3) await flipByte(join(server.dir, (await storedUnder(server, 'tree/rots'))[0].id), 0)
+  const { code, stdout } = await server.cli(['verify', 'tree', dir, '--exclude', '*.log'])
+  expect([code, stdout.trim().split('\n').sort()]).toEqual([
+    3,
+    [
+      ...(isOnS3 ? [] : ['damaged rots']),
+      'different bin/run.sh',
+      'different é/写真',
+      'extra new/one',
+      'missing a.txt',
+    ],
+  ])
+})
+
+test('ls shows one level, download takes several things, and rm -r takes one folder only', async () => {
+  const server = await startServer()
+  ok(
+    await server.cli(['upload', await makeTree({ 'a/1': 10, 'a/b/2': 20, 'a-b/3': 5, top: 7, 'void/': '' })]),
+  )
+  await store(server, Buffer.alloc(11), { filename: 'tree/a/1' })
+  expect(
+    jsonLines(ok(await server.cli(['ls', '--level', 'tree', '--json']))).map(({ name, files, size }) => [
+      name,
+      files,
+      size,
+    ]),
+  ).toEqual([
+    ['tree/a-b/', 1, 5],
+    ['tree/a/', 2, 31],
+    ['tree/top', 1, 7],
+    ['tree/void/', 0, 0],
+  ])
+  ok(await server.cli(['download', 'tree/a', 'tree/top', '-o', 'both']))
+  expect(Object.keys(await describeTree(join(server.home, 'both'))).sort()).toEqual([
+    'a/',
+    'a/1',
+    'a/b/',
+    'a/b/2',
+    'top',
+  ])
+  expect(await server.cli(['rm', 'tree/a/'])).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('-r'),
+  })
+  ok(await server.cli(['rm', '-r', 'tree/a']))
+  expect(await namesOn(server)).toEqual(['tree/a-b/3', 'tree/top', 'tree/void/'])
+})
+
+test('the library can hold no results, and still tells each one', async () => {
+  const server = await startServer()
+  const seen = []
+  const options = { keepResults: false, onFile: ({ name }) => seen.push(name) }
+  const client = server.client()
+  const up = await client.uploadFolder(await makeTree(manyFiles(40)), options)
+  const down = await client.downloadFolder('tree/', { ...options, output: await tempDir() })
+  for (const report of [up, down])
+    expect(report).toMatchObject({ files: [], totals: { files: 40, failed: 0 } })
+  expect([seen.length, new Set(seen).size]).toEqual([80, 40])
+})
+
+describe('many small files', () => {
+  test('arrive once each over a link that drops and flips', async () => {
+    const server = await startServer()
+    const rule = () => ({ cutEvery: 700 * KiB, flipAt: [300 * KiB, 2 * MiB] })
+    const proxy = await tcpProxy(server.port, { up: rule(), down: rule() })
+    const dir = await makeTree({ ...manyFiles(600, 8 * KiB), stubborn: 900 * KiB })
+    ok(await server.cli(['upload', dir, '--server', proxy.url]))
+    ok(await server.cli(['download', 'tree/', '--server', proxy.url]))
+    expect(await describeTree(join(server.home, 'tree'))).toEqual(await describeTree(dir))
+    expect([(await namesOn(server)).length, proxy.counts.cuts > 3, proxy.counts.flips > 1]).toEqual([
+      601,
+      true,
+      true,
+    ])
+  })
+
+  test('and when both ends are killed half way', async () => {
+    const server = await startServer()
+    const dir = await makeTree(manyFiles(1200, 2 * KiB))
+    const upload = server.startCli(['upload', dir, '--limit-rate', '1M', '--json'])
+    await until(() => upload.stdout.split('\n').length > 300)
+    await Promise.all([upload.kill(), server.restart()])
+    const told = upload.stdout
+      .split('\n')
+      .slice(0, -1)
+      .map((line) => JSON.parse(line).name)
+    expect(await namesOn(server)).toEqual(expect.arrayContaining(told))
+    ok(await server.cli(['upload', dir]))
+    expect((await namesOn(server)).length).toBe(1200)
+    const download = server.startCli(['download', 'tree/', '--limit-rate', '1M'])
+    await until(() => download.stdout)
+    await download.kill()
+    ok(await server.cli(['download', 'tree/']))
+    expect(await describeTree(join(server.home, 'tree'))).toEqual(await describeTree(dir))
+  })
+})
