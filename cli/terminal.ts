@@ -24,6 +24,7 @@ export class Terminal {
   readonly #isQuiet: boolean
   readonly #isLive = process.stderr.isTTY && process.env.TERM !== 'dumb'
   #hasBar = false
+  #unwritten = ''
   #nextPlainLine = Date.now() + 1000
 
   constructor({ json, quiet }: { json?: boolean; quiet?: boolean }) {
@@ -36,6 +37,12 @@ export class Terminal {
     this.clear()
     for (const line of this.#isJson ? [JSON.stringify(value)] : lines)
       process.stdout.write(`${printable(line)}\n`)
+  }
+
+  /** The same, for results that come by the thousand: those of one moment share a write. */
+  oneOfMany(value: unknown, line: string): void {
+    if (this.#unwritten === '') process.nextTick(() => this.clear())
+    this.#unwritten += `${printable(this.#isJson ? JSON.stringify(value) : line)}\n`
   }
 
   /** A result with --json, and otherwise only a notice. */
@@ -87,6 +94,8 @@ export class Terminal {
   clear(): void {
     if (this.#hasBar) process.stderr.write(CLEAR_LINE)
     this.#hasBar = false
+    if (this.#unwritten) process.stdout.write(this.#unwritten)
+    this.#unwritten = ''
   }
 }
 

@@ -27,8 +27,10 @@ export function checkQuota(quota: Quota, used: Usage, wanted: Usage): void {
     ? [wanted.content, forContent]
     : [wanted.content + wanted.records, forBoth]
   if (needed <= Math.max(0, left)) return
-  const counting = isContentTooLarge ? '' : ", counting the files' records"
-  const amounts = `${formatSize(needed)} is needed, and ${formatSize(Math.max(0, left))} of ${formatSize(quota.bytes)} is left${counting}`
+  const rest = isContentTooLarge
+    ? `of ${formatSize(quota.bytes)} is left`
+    : "is left, counting the files' records"
+  const amounts = `${formatSize(needed)} is needed, and ${formatSize(Math.max(0, left))} ${rest}`
   if (quota.invitation) {
     throw new Problem('too_large', `This invitation is too small: ${amounts}. Ask for a larger one.`)
   }

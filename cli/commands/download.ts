@@ -62,7 +62,7 @@ export const downloadCommand = defineCommand({
       const forFolders = { ...common, ...folderOptions(terminal, options, outcome), force, allOwners }
       const onFile = options.dryRun
         ? undefined
-        : (saved: TransferResult): void => terminal.result(saved, saved.path ?? '')
+        : (saved: TransferResult): void => terminal.oneOfMany(saved, saved.path ?? '')
       const places = new Set<string>()
       const claim = (place: string): void => {
         if (places.has(place))
@@ -79,6 +79,8 @@ export const downloadCommand = defineCommand({
           (isUrl(file) && !isSeveral && /\.zip$/i.test(output ?? ''))
         const folder = isOneFile ? undefined : await client.folderName(file, common)
         if (folder !== undefined) {
+          if (isSeveral && options.delete && folder === '.')
+            throw new UsageError('--delete needs a folder with a name. Download "/" by itself, with -o.')
           const target = isSeveral ? join(output ?? '', folder) : output
           claim(folder)
           const report = await client.downloadFolder(file, { ...forFolders, output: target, onFile })

@@ -38,7 +38,11 @@ export const rmCommand = defineCommand({
           terminal.result({ id, removed: true })
         } catch (error) {
           if (!(error instanceof ServerError) || error.code !== 'not_found') throw error
-          terminal.error(error)
+          terminal.error(
+            recursive && !isUrl(id)
+              ? new ServerError(404, error.code, `No folder has the name ${quoted(id)}, and no file that id.`)
+              : error,
+          )
           errors.push(error)
         }
       }

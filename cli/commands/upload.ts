@@ -92,7 +92,7 @@ async function uploadOne(
   if (stats?.isDirectory()) {
     const onFile = options.dryRun
       ? undefined
-      : (file: TransferResult): void => terminal.result(file, file.url)
+      : (file: TransferResult): void => terminal.oneOfMany(file, file.url)
     return terminal.say(
       summariseFolder(
         'Uploaded',

@@ -46,12 +46,14 @@ async function verifyFolder(
 ): Promise<number> {
   const outcome = new Outcome()
   let differences = 0
+  let isDamaged = false
   const { verified, files, size } = await client.verifyFolder(folder, {
     ...common,
     ...options,
     keepResults: false,
     onDifference: (difference) => {
       differences++
+      isDamaged ||= difference.kind === 'damaged'
       terminal.result(difference, `${difference.kind} ${difference.path}`)
     },
     onFailure: (failure) => {
@@ -65,6 +67,7 @@ async function verifyFolder(
       { name: folder, files, size, verified },
       `${folder} is intact${local}: ${countFiles(files)} (${formatSize(size)})`,
     )
+  if (isDamaged) terminal.say('To mend a damaged file, upload it by itself, with its whole name as --name.')
   if (differences === 0) return outcome.code
   terminal.error(
     `${quoted(folder)} did not verify: ${differences} ${differences === 1 ? 'difference' : 'differences'}.`,

@@ -24,6 +24,11 @@ export function contentUrl({ root, id }: FileAddress): URL {
   return new URL(`files/${encodeURIComponent(id)}`, root)
 }
 
+/** The same as text, without a password. Parsing a URL for each of a folder's files would be felt. */
+export function shownUrl(root: URL, id: string): string {
+  return `${root.origin}${root.pathname}files/${encodeURIComponent(id)}`
+}
+
 export function recordUrl({ root, id }: FileAddress, rest = ''): URL {
   return new URL(`api/files/${encodeURIComponent(id)}${rest}`, root)
 }

@@ -56,11 +56,12 @@ export class PartFile {
   static async freeStem(stem: string, isOursAnyway: (path: string) => Promise<boolean>): Promise<string> {
     const other = sideStem(stem, true)
     const has = async (path: string): Promise<boolean> => (await unlessMissing(lstat(path))) !== undefined
-    const isMarked = async (used: string): Promise<boolean> =>
-      (await has(used + SIDE_SUFFIXES.checkpoint)) || (await has(used + SIDE_SUFFIXES.lock))
-    const { part } = SIDE_SUFFIXES
-    if (await isMarked(other)) return other
-    if (!(await has(stem + part)) || (await isMarked(stem))) return stem
+    const { part, checkpoint, lock } = SIDE_SUFFIXES
+    if ((await has(other + checkpoint)) || (await has(other + lock))) return other
+    const mark = await unlessMissing(lstat(stem + checkpoint))
+    if (mark?.size === 0 || (await has(stem + lock)) || (mark && (await readSaved(stem + checkpoint))))
+      return stem
+    if (!(await has(stem + part))) return mark ? other : stem
     return (await isOursAnyway(stem + part)) ? stem : other
   }
 

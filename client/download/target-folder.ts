@@ -7,10 +7,13 @@ import { safeSegments } from './local-names.js'
 /** What the disk under a folder makes of names. It is asked, by a trial file, only when a name gives cause. */
 export class TargetFolder {
   readonly #path: string
+  readonly #isReadOnly: boolean
   readonly #trials = new Map<string, Promise<boolean>>()
 
-  constructor(path: string) {
+  /** A folder that `isReadOnly` gets no trial, and is taken to keep every name as it is. */
+  constructor(path: string, isReadOnly = false) {
     this.#path = path
+    this.#isReadOnly = isReadOnly
   }
 
   /** Like `safeSegments`, but by Windows' rules where the disk has them, as exFAT and SMB do. */
@@ -33,6 +36,7 @@ export class TargetFolder {
   /** Whether a file whose name ends in `written` can be made, and then found by `sought`. */
   #finds(written: string, sought: string): Promise<boolean> {
     const run = async (): Promise<boolean> => {
+      if (this.#isReadOnly) return written === sought
       const stem = join(this.#path, `.longhaul-${randomBytes(6).toString('hex')}`)
       await makeDirectory(this.#path)
       await writeFile(stem + written, '', { flag: 'wx' })

@@ -11,6 +11,7 @@ export async function* chosenNames(
   { user, hasOwn, entries }: RemoteTree,
   isWanted: (entry: TreeEntry) => boolean,
   allOwners = false,
+  onLeftOut: (name: string) => void = () => {},
 ): AsyncGenerator<Named> {
   const remarks = new Map<string, { first: string; last: string; count: number }>()
   const remark = (sentence: string, name: string): void => {
@@ -27,6 +28,7 @@ export async function* chosenNames(
     if (!isWanted(entry)) return false
     if (isTaken(entry)) taken = entry.name
     else leftOut = entry.name
+    if (!isTaken(entry)) onLeftOut(entry.name)
     return isTaken(entry)
   }
   for await (const named of namesIn(only(entries, isChosen), user)) {

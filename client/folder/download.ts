@@ -7,13 +7,12 @@ import { unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { isWhole, type Named, type TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
-import { contentUrl, fetchRecord } from '../api/requests.js'
+import { fetchRecord, shownUrl } from '../api/requests.js'
 import { inTheWay, saveAs } from '../download/file.js'
 import { SIDE_SUFFIXES, sideStem } from '../download/local-names.js'
 import { remoteOf } from '../download/remote.js'
 import { explainLocal, IntegrityError, LocalFileError, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { withoutPassword } from '../http/urls.js'
 import { sha256Of, type Transfer } from '../transfer/transfer.js'
 import type { DownloadFolderOptions, FolderReport } from '../types.js'
 import { fetchBatch } from './batch-fetcher.js'
@@ -53,7 +52,7 @@ export class FolderDownload {
     this.#from = from
     this.#output = output
     this.#options = { ...options, force: options.force || options.delete }
-    this.#placement = new Placement(output)
+    this.#placement = new Placement(output, job.isExcluded, this.#options)
   }
 
   async run(): Promise<FolderReport> {
@@ -100,7 +99,8 @@ export class FolderDownload {
   #names(call: Pick<Call, 'warn'>, tree: RemoteTree): AsyncIterable<Named> {
     const isWanted = ({ name }: TreeEntry): boolean =>
       !this.#job.isExcluded(name.slice(this.#from.prefix.length))
-    return chosenNames(call, tree, isWanted, this.#options.allOwners)
+    const onLeftOut = (name: string): void => this.#job.spare(name.slice(this.#from.prefix.length))
+    return chosenNames(call, tree, isWanted, this.#options.allOwners, onLeftOut)
   }
 
   /** A second look at the listing, for the rare questions that one walk cannot answer. */
@@ -115,8 +115,10 @@ export class FolderDownload {
     const { local, remote } = pair
     if (!remote) return void (await this.#noteSurplus(pair))
     const { name, entry } = remote
-    if (entry.kind === 'link' && !this.#options.links)
+    if (entry.kind === 'link' && !this.#options.links) {
+      job.spare(pair.path)
       return void job.ignore(name, 'a symbolic link. --links restores it')
+    }
     if (entry.kind !== 'folder') this.#sourceFiles++
     // A file that is named like a folder is saved inside it.
     const path = await this.#placement.place(
@@ -143,7 +145,8 @@ export class FolderDownload {
     if (!local || path === '' || hasRemoteContent) return
     if (SCRATCH.test(path) && local.kind === 'file' && !deletes && !dryRun)
       await rm(join(this.#output, path), { force: true }).catch(() => {})
-    if (!deletes || local.kind === 'other' || (local.kind === 'link' && !links)) return
+    if (!deletes || this.#job.isSpared(path) || local.kind === 'other' || (local.kind === 'link' && !links))
+      return
     if (local.kind === 'unreadable') this.#job.fail(path, local.error)
     else await this.#surplus.add({ path, size: local.size })
   }
@@ -157,8 +160,7 @@ export class FolderDownload {
   }
 
   async #skip(item: Item): Promise<void> {
-    const { force, dryRun } = this.#options
-    if (force && !dryRun && entryOf(item).executable && item.local?.executable === false)
+    if (!this.#options.dryRun && entryOf(item).executable && item.local?.executable === false)
       await stat(item.file)
         .then(({ mode }) => chmod(item.file, modeFor(true, mode)))
         .catch(() => {})
@@ -167,7 +169,7 @@ export class FolderDownload {
 
   #report(item: Item, skipped: boolean): void {
     const { id, name, size, sha256 } = entryOf(item)
-    const url = withoutPassword(contentUrl({ root: this.#from.root, id }))
+    const url = shownUrl(this.#from.root, id)
     const [resumedFrom, bytesTransferred] = skipped ? [size, 0] : [0, size]
     this.#job.done(item, {
       id,
@@ -251,7 +253,7 @@ export class FolderDownload {
           job.call.warn('renamed', `Saving ${quoted(name)} as ${quoted(item.file)}.`)
         }
         try {
-          if (!this.#options.dryRun) await this.#placement.clearTheWay(job.call, path, kind, this.#options)
+          await this.#placement.clearTheWay(job.call, path, kind)
         } catch (error) {
           throw explainLocal(error, 'write', item.file)
         }
@@ -349,7 +351,11 @@ export class FolderDownload {
       return kept.has(key?.(path) ?? path) ? undefined : join(this.#output, path)
     })
     // What a link or a file of the same path has replaced was never in the list.
-    for (const [, aside] of moved)
-      if ((await unlessMissing(lstat(aside)))?.isDirectory() === false) await rm(aside)
+    for (const [, aside] of moved) {
+      const stats = await unlessMissing(lstat(aside))
+      if (!stats || stats.isDirectory() || (stats.isSymbolicLink() && !this.#options.links)) continue
+      await rm(aside)
+      job.change({ action: 'delete', name: aside, size: stats.size })
+    }
   }
 }

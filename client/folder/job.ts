@@ -56,6 +56,7 @@ export class FolderJob {
   readonly #concurrency: number
   /** The items that progress is told in. */
   readonly #counted = new Set<Item>()
+  readonly #spared = new Set<string>()
   readonly #retired = new Wakeup()
   /** In the walk's order, from `#oldest` on. */
   #window: Item[] = []
@@ -191,6 +192,17 @@ export class FolderJob {
     this.report.totals.ignored++
     if (this.options.keepResults !== false) this.report.ignored.push(path)
     this.call.warn('ignored', `Left out ${quoted(path)}: it is ${what}.`)
+  }
+
+  /** The source has something here that is left out, so `delete` must keep what stands for it. */
+  spare(path: string): void {
+    if (this.options.delete) this.#spared.add(path)
+  }
+
+  isSpared(path: string): boolean {
+    for (let end = path.length; end > 0 && this.#spared.size > 0; end = path.lastIndexOf('/', end - 1))
+      if (this.#spared.has(path.slice(0, end))) return true
+    return false
   }
 
   /** A deletion, or in a dry run anything that would be done. */

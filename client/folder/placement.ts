@@ -1,4 +1,5 @@
 /** Where a folder's files go on this disk, and what stands in their way. */
+
 import { lstat, rmdir } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
 import { renameFile } from '../../platform/durable.js'
@@ -7,6 +8,9 @@ import { marked } from '../download/local-names.js'
 import { TargetFolder } from '../download/target-folder.js'
 import { LocalFileError } from '../errors.js'
 import type { Call } from '../http/call.js'
+import type { DownloadFolderOptions } from '../types.js'
+import type { IsExcluded } from './exclusions.js'
+import { localTree } from './local-tree.js'
 
 /** Most paths have nothing that any disk objects to. */
 const AWKWARD = /[\p{Cc}<>:"\\|?*]|(^|[. /])\/|[. ]$|[^/]{64}|(^|\/)(con|prn|aux|nul|com|lpt)/iu
@@ -19,14 +23,18 @@ export class Placement {
   /** What was moved to make way, by its path. */
   readonly movedAside = new Map<string, string>()
   readonly #root: string
+  readonly #isExcluded: IsExcluded
+  readonly #options: DownloadFolderOptions
   readonly #disk: TargetFolder
   /** The folders of the last path. `alike` has the names in each that do not fold to themselves. */
   readonly #levels: { name: string; placed: string; alike: Map<string, string> }[] = []
   #mayConfuse = true
 
-  constructor(root: string) {
+  constructor(root: string, isExcluded: IsExcluded, options: DownloadFolderOptions) {
     this.#root = root
-    this.#disk = new TargetFolder(root)
+    this.#isExcluded = isExcluded
+    this.#options = options
+    this.#disk = new TargetFolder(root, options.dryRun)
   }
 
   /** The path within the root, changed as far as the disk needs. Paths must come in order. */
@@ -73,12 +81,8 @@ export class Placement {
   }
 
   /** With `force`, things give way to each other; a link gives way to a folder only where links are carried. */
-  async clearTheWay(
-    call: Call,
-    path: string,
-    kind: 'file' | 'folder' | 'link',
-    { force = false, links = false },
-  ): Promise<void> {
+  async clearTheWay(call: Call, path: string, kind: 'file' | 'folder' | 'link'): Promise<void> {
+    const { force, links, dryRun } = this.#options
     const obstacle = await this.obstacleTo(path, kind)
     if (!obstacle) return
     const { is, needed } = obstacle
@@ -95,6 +99,13 @@ export class Placement {
         full,
         `${quoted(full)} is a ${is}, where a ${needed} is needed. Use --force to replace it.`,
       )
+    if (await this.#holdsExcluded(is === 'folder' ? `${obstacle.path}/` : obstacle.path))
+      throw new LocalFileError(
+        'in_the_way',
+        full,
+        `${quoted(full)} is a ${is}, where a ${needed} is needed, and --exclude protects it. Move it away yourself.`,
+      )
+    if (dryRun) return
     // It may exist nowhere else, and what takes its place has not arrived yet.
     await rmdir(full).catch(async () => {
       const aside = join(dirname(full), marked(basename(full), undefined, String(Date.now())))
@@ -102,5 +113,13 @@ export class Placement {
       this.movedAside.set(obstacle.path, aside)
       call.warn('renamed', `Moved ${quoted(full)} to ${quoted(aside)}, to make way.`)
     })
+  }
+
+  async #holdsExcluded(path: string): Promise<boolean> {
+    if (this.#isExcluded(path)) return true
+    if (!path.endsWith('/') || !this.#options.exclude?.length) return false
+    for await (const run of localTree(join(this.#root, path), () => false, false))
+      if (run.some((entry) => this.#isExcluded(path + entry.path))) return true
+    return false
   }
 }

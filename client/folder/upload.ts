@@ -3,11 +3,10 @@
 import { join } from 'node:path'
 import type { Metadata } from '../../protocol/metadata.js'
 import { printable, quoted } from '../../protocol/text.js'
-import { isOwn, namesIn, type TreeEntry } from '../../protocol/tree.js'
+import { namesIn, type TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
-import { askJson, contentUrl, recordUrl } from '../api/requests.js'
+import { askJson, recordUrl, shownUrl } from '../api/requests.js'
 import { hasStatus, LocalFileError, ServerError, UsageError } from '../errors.js'
-import { withoutPassword } from '../http/urls.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { FolderReport, TransferResult } from '../types.js'
 import { uploadFile } from '../upload/file.js'
@@ -44,10 +43,10 @@ export class FolderUpload {
   #sourceFiles = 0
 
   constructor(job: FolderJob, upload: Upload) {
-    const { root, chunkSize } = upload.target
+    const { root } = upload.target
     this.#job = job
     this.#upload = upload
-    this.#sender = root && !chunkSize ? new BatchSender(root, upload.metadata, upload.rateLimit) : undefined
+    this.#sender = root && new BatchSender(root, upload.metadata, upload.rateLimit)
   }
 
   async run(): Promise<FolderReport> {
@@ -63,9 +62,13 @@ export class FolderUpload {
       yield first.value ?? []
       yield* runs
     }
-    // The caller's own files only: an admin sees other people's too.
-    const isOurs = ({ owner, name }: TreeEntry): boolean =>
-      owner === tree?.user && !job.isExcluded(name.slice(prefix.length))
+    // An admin sees other people's files too, and what a guest has sent may be the only copy.
+    let guests = 0
+    const isOurs = (entry: TreeEntry): boolean => {
+      if (!tree || entry.owner !== tree.user || job.isExcluded(entry.name.slice(prefix.length))) return false
+      if (entry.invitation) guests++
+      return !entry.invitation
+    }
     const names = tree ? namesIn(only(tree.entries, isOurs), tree.user) : nothing()
     try {
       await job.run(march(local(), names, prefix), (pair) => this.#choose(pair), {
@@ -74,6 +77,11 @@ export class FolderUpload {
         single: (item, transfer) => this.#sendOne(item, transfer),
       })
       await this.#deleteSurplus()
+      if (guests > 0 && job.options.delete)
+        job.call.warn(
+          'ignored',
+          `Kept what came into ${quoted(prefix)} through an invitation. "longhaul rm" deletes it.`,
+        )
     } finally {
       await this.#surplus.close()
     }
@@ -102,11 +110,19 @@ export class FolderUpload {
     const { path, local, remote } = pair
     const [name, file] = [this.#upload.prefix + path, join(this.#upload.folder, path)]
     if (local?.kind === 'unreadable') return void job.fail(name, local.error)
-    if (local?.kind === 'other') return void job.ignore(file, 'neither a file nor a folder')
-    if (local?.kind === 'link' && !job.options.links)
-      return void job.ignore(file, 'a symbolic link, which is not followed. --links carries it')
+    if (local?.kind === 'other' || (local?.kind === 'link' && !job.options.links)) {
+      job.spare(path)
+      return void job.ignore(
+        file,
+        local.kind === 'link'
+          ? 'a symbolic link, which is not followed. --links carries it'
+          : 'neither a file nor a folder',
+      )
+    }
     if (!local || (local.kind === 'folder' && !(local.isEmpty && name))) {
-      for (const version of remote && job.options.delete ? [remote.entry, ...remote.others] : [])
+      for (const version of remote && job.options.delete && !job.isSpared(path)
+        ? [remote.entry, ...remote.others]
+        : [])
         await this.#discard(version)
       return undefined
     }
@@ -124,7 +140,7 @@ export class FolderUpload {
     if (!remote || remote.supersededBy || !this.#tree) return undefined
     const { entry } = remote
     const isAlike = entry.state === 'ready' && entry.size === size && (entry.kind ?? 'file') === local?.kind
-    return isAlike && isOwn(entry, this.#tree.user) ? entry : undefined
+    return isAlike ? entry : undefined
   }
 
   #needsMode({ local }: Item, twin: TreeEntry): boolean {
@@ -135,8 +151,11 @@ export class FolderUpload {
   async #sendBatch(items: Item[], transfer: Transfer): Promise<Item[]> {
     const job = this.#job
     const sender = this.#sender?.isAvailable && !job.options.dryRun ? this.#sender : undefined
+    // Requests of a fixed size leave batches only what cannot go by tus.
+    const fits = ({ local }: Item): boolean =>
+      Boolean(sender) && !(local?.kind === 'file' && this.#upload.target.chunkSize)
     const wanted = items.filter(
-      (item) => item.local?.kind !== 'folder' && (sender || (this.#twinOf(item) && !item.sha256)),
+      (item) => item.local?.kind !== 'folder' && (fits(item) || (this.#twinOf(item) && !item.sha256)),
     )
     const read = await readSmall(wanted, sender !== undefined)
     const contents = new Map(wanted.map((item, index) => [item, read[index]]))
@@ -147,7 +166,7 @@ export class FolderUpload {
       const twin = this.#twinOf(item)
       if (twin && twin.sha256 === sha256 && !this.#needsMode(item, twin))
         await this.#finish(item, twin.id, true)
-      else if (!sender || !content || !sha256 || twin?.sha256 === sha256) left.push(item)
+      else if (!fits(item) || !content || !sha256 || twin?.sha256 === sha256) left.push(item)
       else {
         const kind = local?.kind === 'folder' || local?.kind === 'link' ? local.kind : undefined
         const metadata = kind || !local ? undefined : attributesOf(local)
@@ -206,7 +225,7 @@ export class FolderUpload {
   async #finish(item: Item, id: string, skipped: boolean): Promise<void> {
     const { name, size, local } = item
     await this.#keepOnly(item, id)
-    const url = withoutPassword(contentUrl({ root: this.#upload.target.root as URL, id }))
+    const url = shownUrl(this.#upload.target.root as URL, id)
     const [resumedFrom, bytesTransferred] = skipped ? [size, 0] : [0, size]
     const result: TransferResult = {
       id,

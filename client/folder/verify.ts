@@ -1,10 +1,12 @@
 /** Has the server read a folder's files again, and compares a local folder with them. Every file is read. */
+
 import { join } from 'node:path'
 import { quoted } from '../../protocol/text.js'
 import type { Named, TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
 import { askJson, contentUrl } from '../api/requests.js'
 import { verify } from '../api/verify.js'
+import { safeSegments } from '../download/local-names.js'
 import { IntegrityError, LocalFileError } from '../errors.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { Difference, FolderVerification, VerifyFolderOptions } from '../types.js'
@@ -104,10 +106,29 @@ export async function verifyFolder(
     options.allOwners,
   )
   const local = localFolder === undefined ? nothing() : localTree(localFolder, job.isExcluded, links)
-  await job.run(march(local, names, prefix), choose, {
+  await job.run(reunited(march(local, names, prefix)), choose, {
     capacity: () => ({ files: 400, bytes: 4 * MiB }),
     batch,
     single,
   })
   return { ...outcome, verified: outcome.verified && job.report.totals.failed === 0 }
+}
+
+/** Pairs a name that a download had to change with the local file that it became. */
+async function* reunited(pairs: AsyncIterable<Pair>): AsyncGenerator<Pair> {
+  const renamed: [saved: string, pair: Pair][] = []
+  const strays = new Map<string, Pair>()
+  for await (const pair of pairs) {
+    const { path, local, remote } = pair
+    const saved = local || remote?.entry.kind ? path : safeSegments(path).join('/')
+    if (saved !== path) renamed.push([saved, pair])
+    else if (!remote && local?.kind === 'file' && path.includes('_')) strays.set(path, pair)
+    else yield pair
+  }
+  for (const [saved, pair] of renamed) {
+    const stray = strays.get(saved)
+    strays.delete(saved)
+    yield { ...pair, ...stray }
+  }
+  yield* strays.values()
 }

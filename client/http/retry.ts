@@ -9,6 +9,8 @@ const FIRST_DELAY = 100
 const LONGEST_DELAY = 4000
 /** An address that has never answered is more likely wrong than away. */
 const FIRST_CONTACT = 2000
+/** Two answers from a gateway, far apart, can be chance. */
+const FEWEST_WAITS = 4
 const NOTICE_INTERVAL = 30_000
 
 /** A failure that may pass. It never leaves the library except as the cause of an UnavailableError. */
@@ -50,7 +52,8 @@ export class Retrier {
   readonly #signal: AbortSignal
   #failures = 0
   #failingSince = 0
-  #doubtedSince: number | undefined
+  /** Only the waits between attempts count: a process that was stopped meanwhile has learnt nothing. */
+  #doubtedFor = 0
   #noticedAt = Number.NEGATIVE_INFINITY
 
   constructor(policy: RetryPolicy, signal: AbortSignal) {
@@ -60,7 +63,7 @@ export class Retrier {
 
   progressed(): void {
     this.#failures = 0
-    this.#doubtedSince = undefined
+    this.#doubtedFor = 0
   }
 
   /** Waits before the next attempt, or throws: `error` itself if it will not pass. */
@@ -73,9 +76,8 @@ export class Retrier {
     const isDoubtful = error.isFirstContact && !isChosen
     const elapsed = now - this.#failingSince
     const { verdict } = error
-    this.#doubtedSince = verdict && (this.#doubtedSince ?? now)
     const leftToDoubt = verdict
-      ? verdict.after - (now - (this.#doubtedSince ?? now))
+      ? Math.min(verdict.after - this.#doubtedFor, verdict.after / FEWEST_WAITS)
       : Number.POSITIVE_INFINITY
     const left = Math.min(leftToDoubt, (isDoubtful ? FIRST_CONTACT : retryFor) - elapsed)
     if (verdict && left <= 0) throw verdict.error
@@ -93,7 +95,9 @@ export class Retrier {
     // The first retry is immediate: after a cut, the next connection usually just works.
     const backoff =
       this.#failures === 1 ? 0 : Math.min(LONGEST_DELAY, FIRST_DELAY * 2 ** (this.#failures - 2))
-    await pause(Math.min(left, error.retryAfter + backoff * (0.5 + Math.random() / 2)), this.#signal)
+    const wait = Math.min(left, error.retryAfter + backoff * (0.5 + Math.random() / 2))
+    this.#doubtedFor = verdict ? this.#doubtedFor + Math.ceil(wait) : 0
+    await pause(wait, this.#signal)
   }
 
   async run<T>(attempt: () => Promise<T>): Promise<T> {

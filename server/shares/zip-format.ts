@@ -1,4 +1,5 @@
 /** The records of a ZIP file (PKWARE's APPNOTE 6.3), for stored entries whose checksums are known beforehand. */
+import { createHash } from 'node:crypto'
 import { insideOnly, type TreeEntry } from '../../protocol/tree.js'
 
 /** One line of a share's listing. Its name is its path in the share. */
@@ -29,9 +30,13 @@ function pack(...fields: Field[]): Buffer {
 
 /** Some programs take a backslash for a slash, and a drive letter for the way out. */
 export function zipName(path: string): string {
-  return insideOnly(path)
+  const safe = insideOnly(path)
     .replace(/[\p{Cc}\\]/gu, '_')
     .replace(/^(\w):/, '$1_')
+  if (safe === path || safe.endsWith('/')) return safe
+  // Another entry may have the changed name as its own.
+  const mark = createHash('sha256').update(path).digest('hex').slice(0, 8)
+  return safe.replace(/(\.[a-z\d]+)?$/, `~${mark}$1`)
 }
 
 /** What both of an entry's records say, from the version that is needed to the length of the extra fields. */

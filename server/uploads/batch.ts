@@ -50,7 +50,7 @@ export async function createBatch(
           const stored = await store.get(id)
           // Another request is storing it at this moment, which the store will wait for.
           if (!stored) break
-          const newer = await replacementOf(store, stored)
+          const newer = await replacementOf(store, stored, content)
           if (newer === undefined) return
           id = newId(caller, `${id} ${newer}`)
           outcomes[index] = id
@@ -75,17 +75,26 @@ export async function createBatch(
   return outcomes.map((outcome) => (typeof outcome === 'string' && refused?.get(outcome)) || outcome)
 }
 
-/** Undefined if the stored file is sound and still its sender's newest under its name, and so will do. */
-async function replacementOf(store: Store, upload: Upload): Promise<string | undefined> {
-  const { id } = upload
-  const versions = await store.summaries({
-    name: nameOf(upload),
-    owner: upload.owner,
-    order: 'name',
-    limit: VERSIONS_AT_ONCE,
-  })
-  const newest = versions.find(
-    ({ invitation, state }) => invitation === upload.invitation && state === 'ready',
-  )
-  return stateOf(upload) === 'ready' && (newest?.id ?? id) === id ? undefined : (newest?.id ?? 'failed')
+/** Undefined if the stored file is sound and nothing newer of its sender's has its place, so that it will do. */
+async function replacementOf(store: Store, upload: Upload, content: Buffer): Promise<string | undefined> {
+  const [stored] = await store.readMany([upload.id])
+  if (stateOf(upload) !== 'ready' || !stored?.content.equals(content)) return 'failed'
+  const name = nameOf(upload)
+  // A file where one of its folders was has taken its place too, and so has a folder of its name.
+  const folders = [...name.matchAll(/\//g)].map(({ index }) => ({ name: name.slice(0, index) }))
+  for (const place of [{ name }, { prefix: `${name}/` }, ...folders.filter((folder) => folder.name)]) {
+    const rivals = await store.summaries({
+      ...place,
+      owner: upload.owner,
+      order: 'name',
+      limit: VERSIONS_AT_ONCE,
+    })
+    // The oldest of them, so that a repeat finds the version that the first try made.
+    const newer = rivals.findLast(
+      ({ invitation, state, createdAt }) =>
+        invitation === upload.invitation && state === 'ready' && createdAt > upload.createdAt,
+    )
+    if (newer) return newer.id
+  }
+  return undefined
 }

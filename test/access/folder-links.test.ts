@@ -111,9 +111,9 @@ test('a link that has lost a file says so, and a revoked one gives nothing', asy
   for (const path of ['', '/zip', '/api/tree']) expect((await send('GET', url + path)).status).toBe(410)
 })
 
-test('no name in a ZIP leads out of its folder', async (context) => {
+test('no name in a ZIP leads out of its folder, or is there twice', async (context) => {
   needs(context, 'python3')
-  for (const filename of ['odd/../../up', 'odd/..\\..\\back', 'odd//double', 'odd/new\nline'])
+  for (const filename of ['odd/../../up', 'odd/..\\..\\back', 'odd//double', 'odd/new\nline', 'odd/double'])
     await server.ready(
       await store(server, Buffer.from('x'), { filename }, bearer(server.tokens.alice)),
       server.tokens.alice,
@@ -121,10 +121,15 @@ test('no name in a ZIP leads out of its folder', async (context) => {
   const path = join(await tempDir(), 'odd.zip')
   await writeFile(path, (await send('GET', await asAlice('share', 'odd/'))).body)
   const list = 'import sys, zipfile; print(*zipfile.ZipFile(sys.argv[1]).namelist())'
-  expect(
-    ok(await run('python3', ['-c', list, path]))
-      .stdout.trim()
-      .split(' ')
-      .sort(),
-  ).toEqual(['odd/.._.._back', 'odd/__/__/up', 'odd/double', 'odd/new_line'])
+  const names = ok(await run('python3', ['-c', list, path]))
+    .stdout.replace(/~\w{8}/g, '~')
+    .trim()
+    .split(' ')
+  expect(names.sort()).toEqual([
+    'odd/.._.._back~',
+    'odd/__/__/up~',
+    'odd/double',
+    'odd/double~',
+    'odd/new_line~',
+  ])
 })

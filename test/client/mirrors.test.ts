@@ -89,7 +89,7 @@ describe('--exclude, --dry-run and --delete', () => {
       'hollow/': '',
     })
     ok(await server.cli(['upload', dir]))
-    await store(server, Buffer.from('x'), { filename: 'tree-2/other' })
+    await server.ready(await store(server, Buffer.from('x'), { filename: 'tree-2/other' }))
     for (const name of ['gone', 'was', 'old.log', 'hollow']) await rm(join(dir, name), { recursive: true })
     await makeTree(
       { changed: '2', was: 'file', 'new.log': 'l', 'keep.log': 'l', 'cache/x': 'x', 'deep/cache/y': 'y' },
@@ -141,6 +141,58 @@ describe('--exclude, --dry-run and --delete', () => {
     expect(await describeTree(output)).toEqual(before)
     ok(await server.cli(command))
     expect(await describeTree(output)).toEqual(await describeTree(await makeTree({ ...wanted, ...spared })))
+  })
+
+  test('an upload keeps what a guest has sent, and what stands for a link that is left out', async () => {
+    const server = await startServer([], { users: { alice: [] } })
+    const client = server.client({ token: server.tokens.alice })
+    await client.uploadFolder(await makeTree({ 'moved/x': 'x', 'moved-2': 'x', mine: 'm' }))
+    await send('PUT', `${(await client.invite({ into: 'tree' })).url}/files/guest`, {}, 'g')
+    await client.uploadFolder(await makeTree({ moved: { link: '/elsewhere' }, mine: 'm' }), { delete: true })
+    expect((await storedUnder(server, '', server.tokens.alice)).map(({ name }) => name)).toEqual([
+      'tree/guest',
+      'tree/mine',
+      'tree/moved/x',
+    ])
+  })
+
+  test("a download keeps the copies of other users' files that it leaves out", async () => {
+    const server = await startServer([], { users: { alice: [], root: ['--scope', 'admin'] } })
+    const [alice, root] = Object.values(server.tokens).map((token) => server.client({ token }))
+    const output = await makeTree({ 'hers/x': 'x' })
+    await alice.uploadFolder(output)
+    await root.uploadFolder(await makeTree({ his: 'h' }))
+    await root.downloadFolder('tree/', { output, delete: true })
+    expect(Object.keys(await describeTree(output))).toEqual(['hers/', 'hers/x', 'his'])
+  })
+
+  test.each([
+    [{ build: 'f' }, { 'build/keep': 'k' }, ['build/']],
+    [{ build: 'f' }, { 'build/deep/keep': 'k' }, ['/build/deep/keep']],
+    [{ 'x.log/a': 'a' }, { 'x.log': 'k' }, ['*.log', '!*/']],
+    [{ big: 2 * MiB }, { 'big.part': 'k', 'big.part.checkpoint': 'k' }, ['*.part*']],
+  ])('%j never takes the place of %j, which is excluded', async (stored, local, exclude) => {
+    const client = (await startServer()).client()
+    await client.uploadFolder(await makeTree(stored))
+    const output = await makeTree(local)
+    const before = await describeTree(output)
+    const failed = []
+    for (const dryRun of [true, false, false])
+      failed.push(
+        (await client.downloadFolder('tree/', { output, exclude, delete: true, dryRun })).totals.failed,
+      )
+    expect(await describeTree(output)).toMatchObject(before)
+    expect(failed).toEqual(Array(3).fill(stored.big ? 0 : 1))
+  })
+
+  test('the working directory is never the target of --delete unasked, and a dry run makes no folder', async () => {
+    const server = await startServer()
+    ok(await server.cli(['upload', await makeTree({ 'a:b': 'x' })]))
+    const cwd = await makeTree({ precious: 'p' })
+    for (const folders of [['/'], ['/', 'absent/']])
+      expect((await server.cli(['download', ...folders, '--delete'], { cwd })).code).not.toBe(0)
+    ok(await server.cli(['download', 'tree/', '-o', 'new/deep', '--dry-run'], { cwd }))
+    expect(await readdir(cwd)).toEqual(['precious'])
   })
 
   test('nothing is deleted for an empty source, or after a failure', async () => {
@@ -225,6 +277,19 @@ test('verify names what is missing, extra, different or damaged', async () => {
       'missing a.txt',
     ],
   ])
+})
+
+test('verify accepts a name as a download had to change it', async () => {
+  const server = await startServer()
+  ok(await server.cli(['upload', await makeTree({ 'Icon\r': 'i', 'void/': '' }), '--chunk-size', '5M']))
+  ok(await server.cli(['download', 'tree/']))
+  expect(await readdir(join(server.home, 'tree'))).toEqual(['Icon_', 'void'])
+  ok(await server.cli(['verify', 'tree/', 'tree']))
+  await flipByte(join(server.home, 'tree/Icon_'), 0)
+  expect(await server.cli(['verify', 'tree/', 'tree'])).toMatchObject({
+    code: 3,
+    stdout: 'different Icon_\n',
+  })
 })
 
 test('ls shows one level, download takes several things, and rm -r takes one folder only', async () => {

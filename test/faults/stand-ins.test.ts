@@ -40,6 +40,19 @@ async function gatewayTo(port) {
   return { ...link, gateway, standIn, standInBriefly }
 }
 
+test('a command that is stopped between a few of its first answers does not take the gateway for the server', async () => {
+  const server = await startServer()
+  const gateway = await httpProxy(server.port, {
+    inject: () => (gateway.seen.length <= 4 ? [404] : undefined),
+  })
+  const upload = server.startCli(['upload', (await sourceFile(5)).path, '--server', gateway.url])
+  await until(() => gateway.seen.length >= 2)
+  upload.child.kill('SIGSTOP')
+  await sleep(2500)
+  upload.child.kill('SIGCONT')
+  ok(await upload.done)
+})
+
 test.each(Object.keys(STAND_INS))('a gateway that answers with %s is an outage, both ways', async (kind) => {
   const server = await startServer()
   const { url, gateway, bytes, standInBriefly } = await gatewayTo(server.port)

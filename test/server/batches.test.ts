@@ -1,11 +1,13 @@
+import { join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { parseBatch } from '../../dist/server/protocols/batch/parse.js'
-import { KiB, MiB, noise, sha256 } from '../support/files'
+import { flipByte, KiB, MiB, noise, sha256 } from '../support/files'
 import { bearer, listen, send } from '../support/http'
 import { until } from '../support/processes'
 import { ok, sharedServer, startServer } from '../support/server'
+import { isOnS3 } from '../support/shared-storage'
 import { BATCH, batchOf, makeTree, storedUnder } from '../support/trees'
 
 const shared = sharedServer()
@@ -40,10 +42,24 @@ test('its files are ordinary files, and a batch that is repeated stores nothing 
 })
 
 test('going back to an earlier content makes it the newest version', async () => {
-  for (const content of ['1', '2', '1']) await post(shared, batchOf([['back/f', content]]))
+  for (const content of ['1', '2', '1', '1']) await post(shared, batchOf([['back/f', content]]))
   expect((await storedUnder(shared, 'back/')).map((entry) => entry.sha256)).toEqual(
     ['1', '2', '1'].map(sha256),
   )
+})
+
+test('so does going back from a folder to the file that it replaced, and the reverse', async () => {
+  const names = ['swap/x', 'swap/x/in', 'swap/x', 'swap/x/in']
+  for (const name of names) await post(shared, batchOf([[name, 'same']]))
+  expect(
+    (await storedUnder(shared, 'swap/')).sort((a, b) => a.createdAt - b.createdAt).map(({ name }) => name),
+  ).toEqual(names)
+})
+
+test.skipIf(isOnS3)('a repeat of a file that has rotted is stored anew', async () => {
+  const store = async () => (await post(shared, batchOf([['rots', 'sound']]))).json.files[0].id
+  await flipByte(join(shared.dir, await store()), 0)
+  expect((await send('GET', `${shared.url}/files/${await store()}`)).text).toBe('sound')
 })
 
 test('files are read and deleted many at a time', async () => {

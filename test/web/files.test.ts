@@ -5,6 +5,7 @@ import { bearer, create, openPatch, send, store } from '../support/http'
 import { until } from '../support/processes'
 import { startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
+import { makeTree } from '../support/trees'
 
 /** Ten minutes of silence. */
 function recording() {
@@ -118,6 +119,23 @@ test('sign in, share, invite and sign out, with outsiders at the links', async (
   await server.admin(['token', 'revoke', 'alice'])
   await page.goto(share)
   await see(page, 'expired or was revoked')
+})
+
+test('a link to a folder shows what it holds, and saves its ZIP', async (context) => {
+  const server = await startServer()
+  const client = server.client()
+  await client.uploadFolder(await makeTree({ a: MiB, 'sub/b': MiB }), { name: '<b>shoot' })
+  const { url } = await client.share('<b>shoot/')
+  const page = await openPage(context, url)
+  await see(page, '<b>shoot')
+  await see(page, '2 files · 2.0 MiB')
+  const [download] = await Promise.all([
+    page.waitForEvent('download'),
+    page.getByRole('link', { name: 'Download all' }).click(),
+  ])
+  expect(await sha256OfFile(await download.path())).toBe(
+    sha256(Buffer.from(await (await fetch(url)).arrayBuffer())),
+  )
 })
 
 test("other clients' transfers and the server's figures are live, at a phone's width too", async (context) => {
