@@ -68,7 +68,6 @@ export class FolderJob {
     this.isExcluded = exclusionsOf(options.exclude)
     this.#started = started
     this.#concurrency = Math.floor(amount(options.concurrency, 'concurrency', 1, 256) ?? 8)
-    started.meter.expectFiles(0, 0)
   }
 
   /** Works on each item that `choose` makes of a pair, while the walk goes on. */

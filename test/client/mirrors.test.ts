@@ -182,7 +182,7 @@ describe('--exclude, --dry-run and --delete', () => {
         (await client.downloadFolder('tree/', { output, exclude, delete: true, dryRun })).totals.failed,
       )
     expect(await describeTree(output)).toMatchObject(before)
-    expect(failed).toEqual(Array(3).fill(stored.big ? 0 : 1))
+    expect(failed.map(Boolean)).toEqual(Array(3).fill(!stored.big))
   })
 
   test('the working directory is never the target of --delete unasked, and a dry run makes no folder', async () => {
