@@ -54,7 +54,12 @@ export function decodeMetadata(header: string): Metadata {
 
 /** Holds metadata from anywhere else to the rules of the header. */
 export function checkMetadata(metadata: Metadata): Metadata {
-  if (encodeMetadata(checkPairs(metadata)).length <= LIMITS.metadataBytes) return metadata
+  // A character takes four of base64 at most, so nearly all metadata passes without being encoded.
+  const most = Object.entries(checkPairs(metadata)).reduce(
+    (sum, [key, value]) => sum + key.length + 4 * value.length + 2,
+    0,
+  )
+  if (most <= LIMITS.metadataBytes || encodeMetadata(metadata).length <= LIMITS.metadataBytes) return metadata
   throw new Problem(
     'invalid_metadata',
     `The metadata is longer than ${LIMITS.metadataBytes} bytes once encoded.`,

@@ -1,4 +1,4 @@
-/** rsync as a daemon, and rclone with its own WebDAV server. Neither flushes, so `sync` follows each copy. */
+/** rsync as a daemon, and rclone with its own SFTP server (its WebDAV client waits 10 ms between requests). `sync` follows each copy. */
 import { writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { accepts, output, unusedPort } from '../../devtools/sandbox.js'
@@ -44,18 +44,25 @@ export async function startRsync(bench: Bench): Promise<Mover> {
 
 export async function startRclone(bench: Bench): Promise<Mover> {
   const [dir, port] = [await bench.sandbox.folder(bench.folder), await unusedPort()]
-  const quiet = ['--config', '/dev/null', '--quiet']
-  await bench.sandbox
-    .daemon('rclone', ['serve', 'webdav', dir, '--addr', `127.0.0.1:${port}`, ...quiet])
-    .until(() => accepts(port))
-  const tuned = ['--transfers', '32', '--checkers', '32', '--skip-links', ...quiet]
+  const common = ['--config', '/dev/null', '--cache-dir', await bench.sandbox.folder(bench.folder), '--quiet']
+  const serve = ['serve', 'sftp', dir, '--addr', `127.0.0.1:${port}`, '--user', 'bench', '--pass', 'bench']
+  await bench.sandbox.daemon('rclone', [...serve, ...common]).until(() => accepts(port))
+  const password = (await output('rclone', ['obscure', 'bench'])).trim()
+  const remote = [
+    '--sftp-host',
+    '127.0.0.1',
+    '--sftp-user',
+    'bench',
+    '--sftp-pass',
+    password,
+    '--sftp-disable-hashcheck',
+  ]
+  const tuned = ['--transfers', '32', '--checkers', '32', '--skip-links', ...remote, ...common]
   const copy = (through: number, from: string, to: string): Promise<void> =>
-    output('rclone', ['copy', from, to, '--webdav-url', `http://127.0.0.1:${through}`, ...tuned]).then(() =>
-      bench.flush(),
-    )
+    output('rclone', ['copy', from, to, '--sftp-port', String(through), ...tuned]).then(() => bench.flush())
   return {
     port,
-    up: (through, folder, name) => copy(through, folder, `:webdav:${name}`),
-    down: (through, name, folder) => copy(through, `:webdav:${name}`, folder),
+    up: (through, folder, name) => copy(through, folder, `:sftp:${name}`),
+    down: (through, name, folder) => copy(through, `:sftp:${name}`, folder),
   }
 }

@@ -49,11 +49,9 @@ async function roundTrips(
     await output('rm', ['-rf', process.env.LONGHAUL_STATE_DIR as string])
     const times = { up: await up(), down: await down(), upAgain: 0, downAgain: 0 }
     if (repeats) Object.assign(times, { upAgain: await up(), downAgain: await down() })
-    insist(
-      await output('rsync', ['-rcn', '--info=name,nonreg0', '--prune-empty-dirs', `${source}/`, copy]),
-      '',
-      'The list of differences',
-    )
+    const differences = await output('rsync', ['-rcn', '--info=name,nonreg0', `${source}/`, copy])
+    // rclone keeps no empty folders.
+    insist(differences.replace(/^.*\/\n/gm, ''), '', 'The list of differences')
     return times
   }
 }
@@ -75,11 +73,12 @@ async function againstPeers(
   source: string,
   options: { isFar?: boolean; repeats?: boolean },
 ): Promise<Record<'ours' | 'rsync' | 'rclone', Times>> {
-  return bench.contest({
+  const close = await bench.contest({
     ours: await roundTrips(bench, source, longhaulAt(await bench.longhaul(), BIN, ['--links']), options),
     rsync: await roundTrips(bench, source, await startRsync(bench), options),
-    rclone: await roundTrips(bench, source, await startRclone(bench), options),
   })
+  // It is far behind, so once will do.
+  return { ...close, rclone: await (await roundTrips(bench, source, await startRclone(bench), options))() }
 }
 
 const LABELS = {
