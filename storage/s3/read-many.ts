@@ -9,11 +9,17 @@ import type { Backend } from './lease.js'
 
 const GETS_AT_ONCE = 16
 
+/** A pack goes once its files are assembled, which may be between the look at their rows and the GET. */
+export async function readMany(backend: Backend, ids: string[]): Promise<(WholeFile | undefined)[]> {
+  const { files, hasLostObject } = await readOnce(backend, ids)
+  return hasLostObject ? (await readOnce(backend, ids)).files : files
+}
+
 /** Files that still share a pack share a GET. */
-export async function readMany(
+async function readOnce(
   { bucket, records }: Backend,
   ids: string[],
-): Promise<(WholeFile | undefined)[]> {
+): Promise<{ files: (WholeFile | undefined)[]; hasLostObject: boolean }> {
   const byKey = new Map<string, { upload: S3Upload; start: number }[]>()
   const uploads = await records.getMany(ids)
   let room = LIMITS.batchBytes
@@ -31,18 +37,19 @@ export async function readMany(
     byKey.get(key)?.push({ upload, start })
   }
   const found = new Map<string, WholeFile>()
+  let hasLostObject = false
   await forEachLimited(byKey, GETS_AT_ONCE, async ([key, files]) => {
     const first = Math.min(...files.map(({ start }) => start))
     const end = Math.max(...files.map(({ start, upload }) => start + upload.offset))
     const get = async (): Promise<Buffer> =>
       end > first ? buffer(await bucket.open(key, { start: first, end })) : Buffer.alloc(0)
-    // A pack goes once its files are assembled. Asked for by themselves, they are then found.
     const bytes = await bucket.attempt(get).catch(unlessGone)
+    hasLostObject ||= !bytes
     for (const { upload, start } of bytes?.length === end - first ? files : [])
       found.set(upload.id, {
         upload,
         content: Buffer.from((bytes as Buffer).subarray(start - first, start - first + upload.offset)),
       })
   })
-  return ids.map((id) => found.get(id))
+  return { files: ids.map((id) => found.get(id)), hasLostObject }
 }

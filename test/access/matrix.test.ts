@@ -3,6 +3,7 @@
 import { beforeAll, expect, test } from 'vitest'
 import { ROUTES } from '../../dist/server/routes.js'
 import { BYTES, bearer, create, idOf, send, store, TUS } from '../support/http'
+import { until } from '../support/processes'
 import { sharedServer } from '../support/server'
 import { BATCH, batchOf } from '../support/trees'
 
@@ -176,6 +177,11 @@ test.each(CASES.map((parts) => [parts[0], parts]))(
           : store(server, Buffer.from('secret'), {}, owner)),
       )
       if (!request.isUnfinished) await server.ready(file, server.tokens.alice)
+      // On S3 a file can be read in a batch only once it is one object.
+      if (request.shows)
+        await until(async () =>
+          (await asAlice('POST', '/api/batches/read', ids(file))).text.includes('secret'),
+        )
       const before = await server.record(file, server.tokens.alice)
       const id = request.isAboutLink ? (await asAlice('POST', `/api/files/${file}/shares`)).json.id : file
       // A link to a folder holds only finished files.
