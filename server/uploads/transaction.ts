@@ -12,7 +12,7 @@ import type { Verdicts } from './verdicts.js'
 /** One call at a time. */
 export type AddFile = (metadata: Metadata, body: Body) => Promise<void>
 
-interface Parts {
+export interface Parts {
   store: Store
   admission: Admission
   receiver: Receiver

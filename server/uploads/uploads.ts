@@ -7,14 +7,12 @@ import { createHash } from 'node:crypto'
 import { crc32 } from 'node:zlib'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { LIMITS } from '../../protocol/wire.js'
-import type { Lease, Store } from '../../storage/store.js'
+import type { Lease } from '../../storage/store.js'
 import { isPart, stateOf, type Upload } from '../../storage/upload.js'
-import { type Admission, newId } from './admission.js'
+import { newId } from './admission.js'
 import { createBatch, type SmallFile } from './batch.js'
 import type { Append, Body, Draft, Sender } from './inputs.js'
 import { join } from './join.js'
-import type { Lifecycle } from './lifecycle.js'
-import type { Receiver } from './receiver.js'
 import {
   checkAppendable,
   checkRemovable,
@@ -24,17 +22,7 @@ import {
   TooLong,
   wrongLength,
 } from './refusals.js'
-import { type AddFile, allOrNothing } from './transaction.js'
-import type { Verdicts } from './verdicts.js'
-
-interface Parts {
-  store: Store
-  admission: Admission
-  receiver: Receiver
-  lifecycle: Lifecycle
-  verdicts: Verdicts
-  closing: AbortSignal
-}
+import { type AddFile, allOrNothing, type Parts } from './transaction.js'
 
 /** Each method takes the upload as its caller saw it. It checks that first, so that a refusal disturbs nobody, and again under the lease. */
 export class Uploads {
