@@ -5,6 +5,7 @@ import { Setback } from '../http/retry.js'
 import { Silence } from '../http/stall-watch.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { RequestSizer } from './request-sizer.js'
+import { Resends } from './resends.js'
 import type { Piece, Standing, Target } from './target.js'
 
 /** Where an upload's bytes come from. Offsets count from the upload's own start. */
@@ -37,6 +38,7 @@ export async function send(
   }
   /** The request whose outcome is not known. */
   let lost: { length: number; isSuspect: boolean } | undefined
+  const resends = new Resends()
 
   while (lost || standing.offset !== standing.size) {
     const before = standing.offset
@@ -66,6 +68,7 @@ export async function send(
           throw new Setback(`${standing.url.origin} kept none of a request.`)
         sizer.succeeded(slice.length, performance.now() - startedAt)
         call.transport.uploadRate = sizer.rate
+        resends.answered()
       }
       if (standing.offset > (standing.size ?? standing.offset)) {
         throw new ServerError(
@@ -74,12 +77,21 @@ export async function send(
           `${standing.url.origin} reports more bytes than the upload has.`,
         )
       }
-      if (standing.offset > before) retrier.progressed()
+      if (standing.offset > before) {
+        retrier.progressed()
+        resends.progressed()
+      }
       show(standing.offset)
     } catch (error) {
       isCurrent = false
       if (!slice) {
         await retrier.after(error)
+        continue
+      }
+      const isSilent = error instanceof Setback && error.cause instanceof Silence
+      if (isSilent && resends.isWorthTrying()) {
+        await retrier.after(error)
+        show(before)
         continue
       }
       const status = error instanceof Setback ? error.status : undefined
@@ -88,7 +100,7 @@ export async function send(
         length: slice.length,
         isSuspect: error instanceof Setback && ![423, 429, 503].includes(status ?? 0),
       }
-      if (error instanceof Setback && error.cause instanceof Silence) {
+      if (isSilent) {
         sizer.wentSilent()
         call.transport.uploadRate = undefined
       }

@@ -1,4 +1,5 @@
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { startBalancer } from '../../dist/devtools/nginx.js'
 import { startPostgres } from '../../dist/devtools/postgres.js'
@@ -28,7 +29,7 @@ test('behind round-robin, transfers finish identical while nodes die and freeze 
   await startBalancer(sandbox(), port, [a.port, b.port])
   const flags = ['--server', `127.0.0.1:${port}`, '--stall-timeout', '1s', '--limit-rate', '6M', '--json']
   const [up, split, down] = await Promise.all(
-    [1, 2, 3].map((seed) => sourceFile(96 * MiB + seed, { seed, name: `${seed}.bin` })),
+    [1, 2, 3].map((seed) => sourceFile((seed === 1 ? 160 : 96) * MiB + seed, { seed, name: `${seed}.bin` })),
   )
   const stored = await a.client().upload(down.path)
   const transfers = [
@@ -43,6 +44,12 @@ test('behind round-robin, transfers finish identical while nodes die and freeze 
     expect(before).toBeGreaterThanOrEqual(reached)
     reached = await until(async () => (await offset()) > before + MiB && offset())
   }
+  /** Or a slow machine would finish the transfers while a node is starting. */
+  const heldBack = async (work) => {
+    for (const { child } of transfers) child.kill('SIGSTOP')
+    await work()
+    for (const { child } of transfers) child.kill('SIGCONT')
+  }
   await movesOn(a)
   for (const [node, other] of [
     [a, b],
@@ -50,10 +57,12 @@ test('behind round-robin, transfers finish identical while nodes die and freeze 
   ]) {
     await node.kill()
     await movesOn(other)
-    await node.start()
+    await heldBack(() => node.start())
+    // For longer than the stall timeout. Which requests meet the frozen node is chance, so the tests below settle that.
     node.process.child.kill('SIGSTOP')
-    await movesOn(other)
+    await sleep(2000)
     node.process.child.kill('SIGCONT')
+    await movesOn(other)
   }
   expect(transfers[0].code).toBeUndefined()
   await postgres.crash()
@@ -153,4 +162,16 @@ test('a hundred open uploads share a few database connections', async () => {
   expect(Number(count)).toBeLessThanOrEqual(11)
   for (const { request } of open) request.end(noise(1000))
   for (const { answer } of open) expect((await answer).status).toBe(204)
+})
+
+test('a lone upload gets past a frozen node that round-robin gives every second request to', async (context) => {
+  needs(context, 'nginx')
+  const [a, b] = await twoNodes()
+  const port = await freePort()
+  await startBalancer(sandbox(), port, [a.port, b.port])
+  const file = await sourceFile(4 * MiB)
+  const client = a.client({ server: `http://127.0.0.1:${port}`, stallTimeout: 500, retryFor: 30_000 })
+  b.process.child.kill('SIGSTOP')
+  const result = await client.upload(file.path).finally(() => b.process.child.kill('SIGCONT'))
+  expect(result).toMatchObject({ sha256: file.sha256, verified: true })
 })
