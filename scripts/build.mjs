@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process'
 import { chmodSync, rmSync, writeFileSync } from 'node:fs'
 import { buildSync } from 'esbuild'
 import { buildPage } from './build-page.mjs'
+import { bundleCommand } from './bundle-command.mjs'
 
 const compiler = 'node_modules/typescript/bin/tsc'
 
@@ -18,5 +19,6 @@ for (const worker of ['integrity/hash-worker', 'client/folder/file-worker']) {
   }).outputFiles
   writeFileSync(`dist/${worker}-source.js`, `export const SOURCE = ${JSON.stringify(script.text)}\n`)
 }
+await bundleCommand()
 chmodSync('dist/cli/bin.cjs', 0o755)
 writeFileSync('dist/.built', '')

@@ -9,9 +9,9 @@ import { table } from '../report.js'
 /** The built file, the text to take out, and what to put there. */
 const WITHOUT: Record<string, [file: string, text: string | RegExp, instead: string] | undefined> = {
   'Nothing left out': undefined,
-  'Direct writes': ['direct-io.js', /process\.platform !== .linux./, 'true'],
+  'Direct writes': ['direct-io.js', /process\.platform !== .linux.(?=.*inUse)/, 'true'],
   'Freeing chunks': ['free-chunks.js', /WORTH_FREEING = /, 'WORTH_FREEING = Infinity * '],
-  "Raising glibc's threshold": ['free-chunks.js', /^freeChunks\(.*/m, ''],
+  "Raising glibc's threshold": ['free-chunks.js', /^\s*freeChunks\(\[Buffer.*/m, ''],
   'A heap that grows only when busy': ['v8-flags.cjs', /^\s+growOnlyWhenBusy\(\);/m, ''],
   'No optimising of WebAssembly': ['v8-flags.cjs', /.*--liftoff-only.*/, ''],
   "Loading only undici's agent": ['undici.cjs', /require\(.undici\/lib.*?\)/, "require('undici').Agent"],
@@ -24,10 +24,13 @@ async function commandWithout(bench: Bench, change: (typeof WITHOUT)[string]): P
   await symlink(beside('../../node_modules'), join(root, 'node_modules'))
   if (change) {
     const [file, text, instead] = change
-    const path = join(root, 'dist/platform/tuning', file)
-    const code = await readFile(path, 'utf8')
-    insist(code.search(text) >= 0, true, `The presence of ${text} in ${file}`)
-    await writeFile(path, code.replace(text, instead))
+    // The command has a copy of its own of all but V8's flags.
+    for (const name of [`platform/tuning/${file}`, ...(file.startsWith('v8') ? [] : ['cli/bundle.cjs'])]) {
+      const path = join(root, 'dist', name)
+      const code = await readFile(path, 'utf8')
+      insist(code.search(text) >= 0, true, `The presence of ${text} in ${name}`)
+      await writeFile(path, code.replace(text, instead))
+    }
   }
   return join(root, 'dist/cli/bin.cjs')
 }

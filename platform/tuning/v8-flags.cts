@@ -34,4 +34,6 @@ if (Number.parseInt(process.versions.v8, 10) <= LAST_KNOWN_V8) {
   growOnlyWhenBusy()
   // Optimising undici's WebAssembly parser would take 30 MiB, and bodies pass through it untouched.
   v8.setFlagsFromString('--liftoff-only')
+  // On a folder that takes a second, the compiler would otherwise use nearly a third of the CPU time.
+  v8.setFlagsFromString('--max-inlined-bytecode-size-cumulative=200')
 }

@@ -11,7 +11,8 @@ export const BIN = `${ROOT}dist/cli/bin.cjs`
 /** Nothing of the developer's own settings reaches a process under test. */
 const cleanEnv = Object.fromEntries(
   Object.entries(process.env).filter(
-    ([name]) => !/^(LONGHAUL_|(https?|all|no)_proxy$|CURL_CA|SSL_CERT_FILE|NODE_OPTIONS)/i.test(name),
+    ([name]) =>
+      !/^(LONGHAUL_|(https?|all|no)_proxy$|CURL_CA|SSL_CERT_FILE|NODE_OPTIONS|NODE_EXTRA_CA)/i.test(name),
   ),
 )
 cleanEnv.PATH += ':/usr/sbin:/sbin'
