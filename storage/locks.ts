@@ -7,6 +7,22 @@ export interface UploadLock {
   end(): void
 }
 
+/** Its signal is made when it is first wanted: that is costly, and the files of a batch need none. */
+class Held implements UploadLock {
+  readonly end: () => void
+  readonly #stop: AbortController
+
+  constructor(stop: AbortController, end: () => void) {
+    this.#stop = stop
+    this.end = end
+  }
+
+  get signal(): AbortSignal {
+    setMaxListeners(0, this.#stop.signal)
+    return this.#stop.signal
+  }
+}
+
 /** One holder at a time for each upload, within this process. A newcomer asks those before it to stop. */
 export class UploadLocks {
   readonly #last = new Map<string, { stop: AbortController; ended: Promise<void> }>()
@@ -24,7 +40,6 @@ export class UploadLocks {
       resolve = done
     })
     const own = { stop: new AbortController(), ended }
-    setMaxListeners(0, own.stop.signal)
     this.#last.set(id, own)
     if (previous) {
       previous.stop.abort(takenOver())
@@ -34,7 +49,7 @@ export class UploadLocks {
       if (this.#last.get(id) === own) this.#last.delete(id)
       resolve()
     }
-    return { signal: own.stop.signal, end }
+    return new Held(own.stop, end)
   }
 
   /** Asks the holder to stop, on behalf of someone outside this process. */

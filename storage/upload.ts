@@ -62,6 +62,11 @@ export function newUpload(id: string, fields: Partial<Upload> = {}): Upload {
   return Object.assign(blank, fields)
 }
 
+/** A changed copy. Where spreading adds a key, V8 gives each result a shape of its own, which a batch would feel. */
+export function withChanges<Kind extends Upload>(upload: Kind, changes: Partial<Kind>): Kind {
+  return Object.assign(newUpload(upload.id), upload, changes)
+}
+
 export function isPart(upload: Upload): boolean {
   return upload.concat === 'partial'
 }

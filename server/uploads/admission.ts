@@ -5,7 +5,7 @@ import { formatSize } from '../../protocol/text.js'
 import { insideOnly } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../../storage/quota.js'
-import { nameOf, newUpload, type Upload } from '../../storage/upload.js'
+import { nameOf, newUpload, type Upload, withChanges } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
 import type { Links } from '../access/links.js'
 import type { Tokens } from '../access/tokens.js'
@@ -36,7 +36,10 @@ export class Admission {
 
   /** Returns the upload as it is to be created. The hook may have changed its metadata. */
   async admit(sender: Sender, id: string, fields: Partial<Upload>): Promise<Upload> {
-    const draft = newUpload(id, { ...fields, owner: sender.caller.user, invitation: sender.caller.link?.id })
+    const draft = Object.assign(newUpload(id, fields), {
+      owner: sender.caller.user,
+      invitation: sender.caller.link?.id,
+    })
     this.checkSize(draft.size ?? 0)
     // Metadata that came as a header was measured as one.
     if (draft.metadataHeader === undefined) checkMetadata(draft.metadata)
@@ -44,9 +47,9 @@ export class Admission {
     sender.onHookHeaders?.(headers)
     const path = pathIn(upload.metadata)
     const into = sender.caller.link?.into
-    if (into === undefined) return { ...upload, name: path }
+    if (into === undefined) return withChanges(upload, { name: path })
     const name = into + insideOnly(path ?? nameOf(upload))
-    if (Buffer.byteLength(name) <= LIMITS.nameBytes) return { ...upload, name }
+    if (Buffer.byteLength(name) <= LIMITS.nameBytes) return withChanges(upload, { name })
     throw new Problem(
       'invalid_metadata',
       `With the invitation's folder, the name is longer than ${LIMITS.nameBytes} bytes.`,

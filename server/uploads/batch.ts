@@ -5,7 +5,7 @@ import type { Metadata } from '../../protocol/metadata.js'
 import { Problem } from '../../protocol/problems.js'
 import type { EntryKind } from '../../protocol/tree.js'
 import type { Store } from '../../storage/store.js'
-import { nameOf, stateOf, type Upload } from '../../storage/upload.js'
+import { nameOf, stateOf, type Upload, withChanges } from '../../storage/upload.js'
 import { type Admission, newId } from './admission.js'
 import type { Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
@@ -57,7 +57,11 @@ export async function createBatch(
         }
         const size = content.length
         const upload = await admission.admit(sender, id, { metadata, size, kind })
-        admitted.set(id, { upload: { ...upload, offset: size, tailSum: crc32(content) }, content, sha256 })
+        admitted.set(id, {
+          upload: withChanges(upload, { offset: size, tailSum: crc32(content) }),
+          content,
+          sha256,
+        })
       } catch (error) {
         if (!(error instanceof Problem) || error.code === 'unavailable') throw error
         outcomes[index] = error

@@ -6,7 +6,7 @@ import { isProblem, Problem } from '../../protocol/problems.js'
 import { contentOf } from '../../storage/content.js'
 import type { Quota } from '../../storage/quota.js'
 import type { Lease, Store, WholeFile } from '../../storage/store.js'
-import { isPart, stateOf, type Upload } from '../../storage/upload.js'
+import { isPart, stateOf, type Upload, withChanges } from '../../storage/upload.js'
 import type { Hooks } from '../hooks/hooks.js'
 import type { HookRequest } from '../hooks/payload.js'
 import type { Metrics } from '../monitoring/metrics.js'
@@ -72,7 +72,7 @@ export class Lifecycle {
     for (const { upload, content, sha256 } of files) {
       const { failure } = await judge(upload, sha256, () => [content])
       if (failure) refused.set(upload.id, new Problem(failure.code, failure.detail))
-      else finished.push({ upload: { ...upload, sha256 }, content })
+      else finished.push({ upload: withChanges(upload, { sha256 }), content })
     }
     const uploads = finished.map(({ upload }) => upload)
     let areNew: boolean[] = []

@@ -28,7 +28,7 @@ export function toRecordFile(upload: DiskUpload): RecordFile {
     offset,
     metadata,
     creation_date,
-    longhaul: { ...own, version: upload.kind ? KINDS_VERSION : FORMAT_VERSION },
+    longhaul: Object.assign(own, { version: upload.kind ? KINDS_VERSION : FORMAT_VERSION }),
   }
 }
 

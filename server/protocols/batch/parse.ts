@@ -21,13 +21,14 @@ export function parseBatch(body: Buffer): SmallFile[] {
   const manifest = manifestIn(text)
   if (manifest.files.reduce((sum, { size }) => sum + size, end) !== body.length)
     throw malformed('its length is not that of its files')
+  const shared = Object.entries(manifest.metadata ?? {})
   return manifest.files.map(({ name, size, sha256, metadata, kind, after }) => {
     end += size
     const content = body.subarray(end - size, end)
     if (createHash('sha256').update(content).digest('hex') !== sha256)
       throw damaged(quoted(name.slice(0, 200)))
     return {
-      metadata: { ...metadata, ...manifest.metadata, filename: name },
+      metadata: Object.fromEntries([...Object.entries(metadata ?? {}), ...shared, ['filename', name]]),
       content,
       sha256,
       kind,
