@@ -99,21 +99,22 @@ export class Terminal {
   }
 }
 
-function fractionOf({ position, size }: Progress): number | undefined {
-  return size === null ? undefined : size === 0 ? 1 : Math.min(1, position / size)
+function fractionOf({ position, size, files }: Progress): number | undefined {
+  return size === null || files?.isCounting ? undefined : size === 0 ? 1 : Math.min(1, position / size)
 }
 
 function describe(progress: Progress): string {
   const { phase, position, size, bytesPerSecond, secondsLeft, files } = progress
   const fraction = fractionOf(progress)
+  const more = files?.isCounting ? '+' : ''
   const pace = [
     `${formatSize(bytesPerSecond)}/s`,
     secondsLeft !== null && `${formatDuration(secondsLeft * 1000)} left`,
   ]
   return [
     fraction !== undefined && `${Math.floor(fraction * 100)}%`,
-    formatSize(position) + (size === null ? '' : ` of ${formatSize(size)}`),
-    files && `${files.done}/${files.total} files`,
+    formatSize(position) + (size === null ? '' : ` of ${formatSize(size)}${more}`),
+    files && `${files.done}/${files.total}${more} files`,
     ...(phase === 'verifying' ? ['verifying'] : pace),
   ]
     .filter(Boolean)

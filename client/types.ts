@@ -55,8 +55,8 @@ export interface Progress {
   size: number | null
   bytesPerSecond: number
   secondsLeft: number | null
-  /** For a folder. */
-  files?: { done: number; total: number }
+  /** For a folder. While it `isCounting`, `total` and `size` are only what has been found so far. */
+  files?: { done: number; total: number; isCounting?: true }
 }
 
 export interface TransferOptions extends ProgressOptions {

@@ -20,6 +20,13 @@ export class Thread<Offered extends Jobs> {
     this.#script = script
   }
 
+  /** Starts it ahead of the first call. */
+  warmUp(): void {
+    if (this.#worker) return
+    this.#worker = this.#start()
+    this.#rest(this.#worker)
+  }
+
   /** What is in `transfer` moves to the thread, and is of no more use here. */
   call<Name extends keyof Offered>(
     name: Name,
@@ -41,24 +48,28 @@ export class Thread<Offered extends Jobs> {
       resourceLimits: { maxYoungGenerationSizeMb: 8 },
     }
     const worker = new Worker(this.#script, options)
-    const stop = (): void => {
-      this.#worker = undefined
-      void worker.terminate()
-    }
     worker.on('message', ({ id, result, error }: Reply) => {
       const caller = this.#waiting.get(id)
       this.#waiting.delete(id)
       if (error) caller?.reject(revivedError(error))
       else caller?.resolve(result as never)
-      if (this.#waiting.size > 0) return
-      worker.unref()
-      this.#idle = setTimeout(stop, IDLE).unref()
+      if (this.#waiting.size === 0) this.#rest(worker)
     })
     return worker.on('error', (error: Error) => {
-      stop()
+      this.#stop(worker)
       for (const { reject } of this.#waiting.values()) reject(error)
       this.#waiting.clear()
     })
+  }
+
+  #rest(worker: Worker): void {
+    worker.unref()
+    this.#idle = setTimeout(() => this.#stop(worker), IDLE).unref()
+  }
+
+  #stop(worker: Worker): void {
+    this.#worker = undefined
+    void worker.terminate()
   }
 }
 

@@ -76,11 +76,12 @@ export function rankOf(file: Ranked, user: string | null): number {
   return (isOwn(file, user) ? 0 : file.owner === user ? 2 : 4) + (isWhole(file) ? 0 : 1)
 }
 
+/** A listing in pieces. Awaiting each entry by itself would cost more than the work on it. */
+export type Runs<Entry> = AsyncIterable<Entry[]>
+
 /** Groups a listing by name. It holds back only what may yet turn out to be in a file's way. */
-export async function* namesIn(
-  entries: AsyncIterable<TreeEntry>,
-  user: string | null,
-): AsyncGenerator<Named> {
+export async function* namesIn(runs: Runs<TreeEntry>, user: string | null): AsyncGenerator<Named[]> {
+  const settled: Named[] = []
   let held: Named[] = []
   /** Files that later names may still lie under. */
   let open: Named[] = []
@@ -94,26 +95,30 @@ export async function* namesIn(
     }
     if (!named.name.endsWith('/')) open.push(named)
   }
-  for await (const entry of entries) {
+  const take = (entry: TreeEntry): void => {
     const last = held.at(-1)
     if (last?.name === entry.name) {
       const isBetter = rankOf(entry, user) < rankOf(last.entry, user)
       last.others.push(isBetter ? last.entry : entry)
       if (isBetter) last.entry = entry
-      continue
+      return
     }
     if (last) settle(last)
     open = open.filter(
       ({ name }) => entry.name.startsWith(name) && (entry.name[name.length] as string) <= '/',
     )
     if (open.length === 0) {
-      yield* held
+      for (const named of held) settled.push(named)
       held = []
     }
     held.push({ name: entry.name, entry, others: [] })
   }
+  for await (const run of runs) {
+    run.forEach(take)
+    yield settled.splice(0)
+  }
   if (held.length > 0) settle(held.at(-1) as Named)
-  yield* held
+  yield held
 }
 
 /** A name as a relative path that leads nowhere but down. A folder keeps its final slash. */
@@ -121,4 +126,9 @@ export function insideOnly(name: string): string {
   const segments = name.split('/').filter((segment) => segment !== '' && segment !== '.')
   const path = segments.map((segment) => (segment === '..' ? '__' : segment)).join('/')
   return name.endsWith('/') ? path && `${path}/` : path || '_'
+}
+
+/** A folder's name as what its files' names start with. */
+export function asPrefix(folder: string): string {
+  return folder.replace(/\/*$/, '/').replace(/^\/$/, '')
 }

@@ -1,5 +1,6 @@
 /** Finds the folder that a person means by a name or a link. */
 import type { SessionRecord, SharedFolder } from '../../protocol/record.js'
+import { asPrefix } from '../../protocol/tree.js'
 import { safeSegments } from '../download/local-names.js'
 import { hasStatus, UsageError } from '../errors.js'
 import type { RemoteFolder } from '../folder/remote-tree.js'
@@ -10,10 +11,6 @@ import { askJson, listFiles } from './requests.js'
 
 /** `name` is set for a link, whose maker chose it. */
 type Located = RemoteFolder & { name?: string }
-
-export function asPrefix(folder: string): string {
-  return folder.replace(/\/*$/, '/').replace(/^\/$/, '')
-}
 
 export async function locateFolder(call: Call, reference: string): Promise<Located> {
   if (!isUrl(reference)) return { root: call.settings.server, prefix: asPrefix(withSlashes(reference)) }

@@ -1,8 +1,9 @@
 import type { LinkRecord } from '../../protocol/record.js'
+import { asPrefix } from '../../protocol/tree.js'
 import { hasStatus, ServerError, UsageError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { isUrl, withSlashes } from '../http/urls.js'
-import { asPrefix, folderNameOf } from './folders.js'
+import { folderNameOf } from './folders.js'
 import { lookUp } from './lookup.js'
 import { askJson, recordUrl } from './requests.js'
 

@@ -127,7 +127,7 @@ export class BatchSender {
 
 export function encode(shared: Omit<BatchManifest, 'files'>, batch: Outgoing[]): Buffer {
   const manifest = Buffer.from(
-    JSON.stringify({ ...shared, files: batch.map(({ content: _content, ...file }) => file) }),
+    JSON.stringify({ ...shared, files: batch.map((file) => ({ ...file, content: undefined })) }),
   )
   const prefix = Buffer.alloc(BATCH_PREFIX)
   createHash('sha256').update(manifest).digest().copy(prefix, prefix.writeUInt32BE(manifest.length))

@@ -12,7 +12,7 @@ export async function* chosenNames(
   isWanted: (entry: TreeEntry) => boolean,
   allOwners = false,
   onLeftOut: (name: string) => void = () => {},
-): AsyncGenerator<Named> {
+): AsyncGenerator<Named[]> {
   const remarks = new Map<string, { first: string; last: string; count: number }>()
   const remark = (sentence: string, name: string): void => {
     const known = remarks.get(sentence) ?? { first: name, last: '', count: 0 }
@@ -31,14 +31,12 @@ export async function* chosenNames(
     if (!isTaken(entry)) onLeftOut(entry.name)
     return isTaken(entry)
   }
-  for await (const named of namesIn(only(entries, isChosen), user)) {
-    if (named.supersededBy) remark('Left out NAMES: a newer file or folder has taken that place.', named.name)
-    else {
-      if (!isOwn(named.entry, user))
-        remark(`Taking files from ${senderOf(named.entry, user)}: NAMES.`, named.name)
-      yield named
-    }
+  const stands = ({ name, entry, supersededBy }: Named): boolean => {
+    if (supersededBy) remark('Left out NAMES: a newer file or folder has taken that place.', name)
+    else if (!isOwn(entry, user)) remark(`Taking files from ${senderOf(entry, user)}: NAMES.`, name)
+    return !supersededBy
   }
+  for await (const run of namesIn(only(entries, isChosen), user)) yield run.filter(stands)
   if (leftOut !== undefined && leftOut !== taken) remark(othersNames, leftOut)
   for (const [sentence, { first, count }] of [...remarks].sort()) {
     const at = sentence.lastIndexOf('NAMES')

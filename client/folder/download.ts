@@ -1,30 +1,28 @@
-/** Brings a local folder in line with one on the server. */
-import { randomBytes } from 'node:crypto'
-import { chmod, lstat, readlink, rm, stat, symlink } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
-import { makeDirectory, renameFile, syncDirectory } from '../../platform/durable.js'
-import { unlessMissing } from '../../platform/system-error.js'
+import { chmod, lstat, rm, stat } from 'node:fs/promises'
+import { join } from 'node:path'
+import { makeDirectory } from '../../platform/durable.js'
 import { quoted } from '../../protocol/text.js'
-import { isWhole, type Named, type TreeEntry } from '../../protocol/tree.js'
+import { isWhole, type Named, type Runs, type TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
 import { fetchRecord, shownUrl } from '../api/requests.js'
 import { inTheWay, saveAs } from '../download/file.js'
 import { SIDE_SUFFIXES, sideStem } from '../download/local-names.js'
 import { remoteOf } from '../download/remote.js'
-import { explainLocal, IntegrityError, LocalFileError, ServerError } from '../errors.js'
+import { explainLocal, LocalFileError, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { sha256Of, type Transfer } from '../transfer/transfer.js'
+import type { Transfer } from '../transfer/transfer.js'
 import type { DownloadFolderOptions, FolderReport } from '../types.js'
 import { fetchBatch } from './batch-fetcher.js'
 import { chosenNames } from './choice.js'
 import { DigestCache } from './digest-cache.js'
 import { modeFor, savedIdentity } from './facts.js'
 import { fileThread } from './file-thread.js'
-import { type FolderJob, type Item, readLarge, readSmall } from './job.js'
+import { entryOf, type FolderJob, type Item, readLarge, readSmall } from './job.js'
+import { LinkRestorer } from './link-restorer.js'
 import { deleteSurplus, type Surplus } from './local-surplus.js'
-import { localTree } from './local-tree.js'
+import { joinerTo, localTree } from './local-tree.js'
 import { march, nothing, type Pair } from './march.js'
-import { fold, Placement } from './placement.js'
+import { Placement } from './placement.js'
 import { existingTree, type RemoteFolder, type RemoteTree } from './remote-tree.js'
 import { Spool } from './spool.js'
 
@@ -32,18 +30,19 @@ const CAPACITY = { files: 400, bytes: 3 * MiB }
 /** What a killed run's batch leaves. */
 const SCRATCH = /(^|\/)\.longhaul-[0-9a-f]{12}-\d+\.tmp$/
 
-const entryOf = ({ remote }: Item): TreeEntry => (remote as Named).entry
+const SUFFIXES = Object.values(SIDE_SUFFIXES)
 
 export class FolderDownload {
   readonly #job: FolderJob
   readonly #from: RemoteFolder
   readonly #output: string
+  readonly #fileAt: (path: string) => string
   readonly #options: DownloadFolderOptions
   readonly #placement: Placement
   readonly #surplus = new Spool<Surplus>()
   /** What waits until the walk is over and the rest is in place, with the path that it goes to. Links are among it. */
   readonly #postponed: { item: Item; path: string }[] = []
-  #targets = new Map<Item, Buffer>()
+  readonly #links: LinkRestorer
   #hasBatches = false
   #sourceFiles = 0
 
@@ -51,13 +50,16 @@ export class FolderDownload {
     this.#job = job
     this.#from = from
     this.#output = output
+    this.#fileAt = joinerTo(output)
     this.#options = { ...options, force: options.force || options.delete }
+    this.#links = new LinkRestorer(job, from.root, this.#options.force)
     this.#placement = new Placement(output, job.isExcluded, this.#options)
   }
 
   async run(): Promise<FolderReport> {
     const [job, output] = [this.#job, this.#output]
     const { dryRun = false, links = false } = this.#options
+    fileThread.warmUp()
     const tree = await existingTree(job.call, this.#from)
     this.#hasBatches = tree.hasBatches
     const isThere = await stat(output).then(
@@ -96,7 +98,7 @@ export class FolderDownload {
     return job.report
   }
 
-  #names(call: Pick<Call, 'warn'>, tree: RemoteTree): AsyncIterable<Named> {
+  #names(call: Pick<Call, 'warn'>, tree: RemoteTree): Runs<Named> {
     const isWanted = ({ name }: TreeEntry): boolean =>
       !this.#job.isExcluded(name.slice(this.#from.prefix.length))
     const onLeftOut = (name: string): void => this.#job.spare(name.slice(this.#from.prefix.length))
@@ -106,8 +108,8 @@ export class FolderDownload {
   /** A second look at the listing, for the rare questions that one walk cannot answer. */
   async *#pathsAgain(): AsyncGenerator<string> {
     const tree = await existingTree(this.#job.call, this.#from)
-    for await (const { name } of this.#names({ warn: () => {} }, tree))
-      yield name.slice(this.#from.prefix.length)
+    for await (const run of this.#names({ warn: () => {} }, tree))
+      for (const { name } of run) yield name.slice(this.#from.prefix.length)
   }
 
   async #choose(pair: Pair): Promise<Item | undefined> {
@@ -126,13 +128,9 @@ export class FolderDownload {
     )
     if (entry.kind === 'folder' && (path === '' || (local?.kind === 'folder' && path === pair.path)))
       return undefined
-    const item = await job.itemOf(pair, name, join(this.#output, path), entry.size, !entry.kind)
+    const item = await job.itemOf(pair, name, this.#fileAt(path), entry.size, !entry.kind)
     // A file that is named like another's `.part` waits until that one is done.
-    if (
-      path !== pair.path ||
-      entry.kind === 'link' ||
-      Object.values(SIDE_SUFFIXES).some((suffix) => path.endsWith(suffix))
-    ) {
+    if (path !== pair.path || entry.kind === 'link' || SUFFIXES.some((suffix) => path.endsWith(suffix))) {
       this.#postponed.push({ item, path })
       return undefined
     }
@@ -229,9 +227,7 @@ export class FolderDownload {
 
   async #finishPostponed(): Promise<void> {
     const job = this.#job
-    const renamed = new Set(
-      this.#postponed.filter(({ item, path }) => path !== item.path).map(({ path }) => path),
-    )
+    const renamed = this.#renamedPaths()
     // Where making names safe makes two alike, the one that was not changed has the path.
     const owned = new Set<string>()
     if (renamed.size > 0) for await (const path of this.#pathsAgain()) if (renamed.has(path)) owned.add(path)
@@ -239,6 +235,7 @@ export class FolderDownload {
     this.#postponed.sort(
       (a, b) => Number(entryOf(a.item).kind === 'link') - Number(entryOf(b.item).kind === 'link'),
     )
+    for (const { item } of this.#postponed) if (entryOf(item).kind === 'link') this.#links.expect(item)
     for (const { item, path } of this.#postponed) {
       await job.attempt(item, job.call, async (_item, transfer) => {
         const { id, name, kind = 'file' } = entryOf(item)
@@ -276,7 +273,7 @@ export class FolderDownload {
         `${quoted(name)} is not finished. Run this again later, or download it by name to follow it.`,
       )
     try {
-      if (kind === 'link') return await this.#restoreLink(item, transfer)
+      if (kind === 'link') return await this.#links.restore(item, transfer)
       if (dryRun) {
         if (item.local && !force && !kind) throw inTheWay(path)
         return this.#job.change({ action: 'download', name, size })
@@ -293,69 +290,17 @@ export class FolderDownload {
     this.#job.done(item, result)
   }
 
-  async #restoreLink(item: Item, transfer: Transfer): Promise<void> {
-    const { name, size, sha256 } = entryOf(item)
-    const present = await readlink(item.file, 'buffer').catch(() => undefined)
-    if (present && sha256Of(present) === sha256) return
-    if (present && !this.#options.force) throw inTheWay(item.file)
-    if (this.#options.dryRun) return this.#job.change({ action: 'download', name, size })
-    const folder = dirname(item.file)
-    const scratch = join(folder, `.longhaul-${randomBytes(6).toString('hex')}-0.tmp`)
-    const target = await this.#targetOf(item, transfer)
-    await makeDirectory(folder)
-    await symlink(target, scratch)
-    await renameFile(scratch, item.file)
-    await syncDirectory(folder)
-  }
-
-  /** Fetched together with those of the links that follow it. */
-  async #targetOf(item: Item, transfer: Transfer): Promise<Buffer> {
-    if (!this.#targets.has(item)) {
-      const from = this.#postponed.findIndex((postponed) => postponed.item === item)
-      const links = this.#postponed.slice(from, from + CAPACITY.files).map((postponed) => postponed.item)
-      const { bytes, starts } = await fetchBatch(transfer, this.#from.root, links.map(entryOf))
-      this.#targets = new Map(
-        links.flatMap((link, index) =>
-          starts[index] === undefined
-            ? []
-            : [[link, bytes.subarray(starts[index], starts[index] + link.size)]],
-        ),
-      )
-    }
-    const target = this.#targets.get(item)
-    if (target && !target.includes(0)) return target
-    throw new IntegrityError(
-      'block_damaged',
-      `The link ${quoted(item.name)} is damaged on the server, or has just been deleted.`,
-    )
-  }
-
   async #deleteSurplus(): Promise<void> {
-    const job = this.#job
     const count = this.#options.delete ? this.#surplus.length + this.#placement.movedAside.size : 0
-    if (!job.mayDelete(count, this.#sourceFiles, this.#from.prefix || this.#output)) return
-    // A file may have been saved under a changed name, or under another spelling on a disk that confuses them.
-    const key = !this.#options.dryRun && (await this.#placement.confusesNames()) ? fold : undefined
-    const kept = new Set(
-      this.#postponed.filter(({ item, path }) => path !== item.path).map(({ path }) => key?.(path) ?? path),
-    )
-    if (key) {
-      const doomed = new Set<string>()
-      for await (const run of this.#surplus.runs()) for (const { path } of run) doomed.add(key(path))
-      for await (const path of this.#pathsAgain()) if (doomed.has(key(path))) kept.add(key(path))
-    }
-    const moved = [...this.#placement.movedAside]
-    await deleteSurplus(job, this.#output, this.#surplus, (path) => {
-      const [from, to] = moved.find(([from]) => path === from || path.startsWith(`${from}/`)) ?? []
-      if (from !== undefined && to !== undefined) return to + path.slice(from.length)
-      return kept.has(key?.(path) ?? path) ? undefined : join(this.#output, path)
+    if (!this.#job.mayDelete(count, this.#sourceFiles, this.#from.prefix || this.#output)) return
+    await deleteSurplus(this.#job, this.#output, this.#surplus, {
+      placement: this.#placement,
+      renamed: this.#renamedPaths(),
+      sourcePaths: () => this.#pathsAgain(),
     })
-    // What a link or a file of the same path has replaced was never in the list.
-    for (const [, aside] of moved) {
-      const stats = await unlessMissing(lstat(aside))
-      if (!stats || stats.isDirectory() || (stats.isSymbolicLink() && !this.#options.links)) continue
-      await rm(aside)
-      job.change({ action: 'delete', name: aside, size: stats.size })
-    }
+  }
+
+  #renamedPaths(): Set<string> {
+    return new Set(this.#postponed.filter(({ item, path }) => path !== item.path).map(({ path }) => path))
   }
 }

@@ -7,11 +7,13 @@ const MOST_REMEMBERED = 10_000
 /** Takes a path within the folder. A folder's ends in a slash. */
 export type IsExcluded = (path: string) => boolean
 
+export const NOTHING: IsExcluded = () => false
+
 /** Patterns are as in `.gitignore`. */
 export function exclusionsOf(patterns: string[] = []): IsExcluded {
   if (!Array.isArray(patterns) || patterns.some((pattern) => typeof pattern !== 'string'))
     throw new UsageError('The option exclude must be a list of patterns.')
-  if (patterns.length === 0) return () => false
+  if (patterns.length === 0) return NOTHING
   const create = (): ignore.Ignore =>
     ignore({ ignorecase: false, allowRelativePaths: true }).add(patterns.join('\n'))
   let [matcher, asked] = [create(), 0]

@@ -1,6 +1,7 @@
 /** What every job on a folder has: its files in order, two lanes of workers, and the account of what happened. */
 import { Wakeup } from '../../platform/concurrency.js'
 import { quoted } from '../../protocol/text.js'
+import type { Named, Runs, TreeEntry } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import { hasStatus, LonghaulError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
@@ -28,7 +29,9 @@ export interface Item extends Pair {
   /** Of the local file, once known, with the identity under which that may be remembered. */
   sha256?: string
   identity?: string
-  isDone?: true
+  isDone: boolean
+  /** Progress is told in it. */
+  isCounted: boolean
 }
 
 export interface Workers {
@@ -54,8 +57,6 @@ export class FolderJob {
   cache: DigestCache | undefined
   readonly #started: Started
   readonly #concurrency: number
-  /** The items that progress is told in. */
-  readonly #counted = new Set<Item>()
   readonly #spared = new Set<string>()
   readonly #retired = new Wakeup()
   /** In the walk's order, from `#oldest` on. */
@@ -72,7 +73,7 @@ export class FolderJob {
 
   /** Works on each item that `choose` makes of a pair, while the walk goes on. */
   async run(
-    pairs: AsyncIterable<Pair>,
+    runs: Runs<Pair>,
     choose: (pair: Pair) => Item | undefined | Promise<Item | undefined>,
     workers: Workers,
   ): Promise<void> {
@@ -80,16 +81,19 @@ export class FolderJob {
     const singles = new Lane<Item>(() => ({ files: 1, bytes: 0 }))
     let isWalked = false
     const walk = async ({ signal }: Call): Promise<void> => {
-      for await (const pair of pairs) {
-        while (this.#window.length >= WINDOW && !signal.aborted) await this.#retired.wait(signal)
-        signal.throwIfAborted()
-        const item = await choose(pair)
-        if (!item) continue
-        this.#window.push(item)
-        if (item.isDone) this.#retire()
-        else (isSmall(item) ? batches : singles).add(item)
+      for await (const pairs of runs) {
+        for (const pair of pairs) {
+          while (this.#window.length >= WINDOW && !signal.aborted) await this.#retired.wait(signal)
+          signal.throwIfAborted()
+          const item = await choose(pair)
+          if (!item) continue
+          this.#window.push(item)
+          if (item.isDone) this.#retire()
+          else (isSmall(item) ? batches : singles).add(item)
+        }
       }
       isWalked = true
+      this.#started.meter.counted()
       batches.close()
     }
     let batchWorkers = Math.min(BATCHES_AT_ONCE, this.#concurrency)
@@ -139,11 +143,10 @@ export class FolderJob {
       size,
       sha256,
       identity: isFile && !local.isYoung ? local.identity : undefined,
+      isDone: false,
+      isCounted,
     }
-    if (isCounted) {
-      this.#started.meter.expectFiles(1, size)
-      this.#counted.add(item)
-    }
+    if (isCounted) this.#started.meter.expectFile(size)
     return item
   }
 
@@ -168,7 +171,7 @@ export class FolderJob {
       if (this.options.keepResults !== false) files.push(result)
       this.options.onFile?.(result)
     }
-    if (this.#counted.delete(item)) this.#started.meter.fileDone(item.size)
+    if (item.isCounted && !item.isDone) this.#started.meter.fileDone(item.size)
     item.isDone = true
     this.#retire()
   }
@@ -246,6 +249,11 @@ export class FolderJob {
   #remember({ path, identity, sha256 }: Item): void {
     if (identity && sha256) this.cache?.keep(path, identity, sha256)
   }
+}
+
+/** For an item that is on the server. */
+export function entryOf({ remote }: Item): TreeEntry {
+  return (remote as Named).entry
 }
 
 function isSmall({ size }: Item): boolean {

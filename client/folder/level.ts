@@ -6,24 +6,21 @@ import { type RemoteFolder, remoteTree } from './remote-tree.js'
 /** What is directly in a folder. Each name counts once, as the version that a download would take. */
 export async function* listLevel(call: Call, folder: RemoteFolder): AsyncGenerator<LevelEntry> {
   let open: LevelEntry | undefined
-  for await (const { name, entry } of chosenNames(
-    { warn: () => {} },
-    await remoteTree(call, folder),
-    () => true,
-    true,
-  )) {
-    if (name === folder.prefix) continue
-    const end = name.indexOf('/', folder.prefix.length) + 1
-    if (open && open.name !== name.slice(0, end)) yield open
-    const { id, size, kind = 'file' } = entry
-    if (end === 0) {
-      open = undefined
-      yield { kind, name, id, files: 1, size }
-      continue
+  for await (const run of chosenNames({ warn: () => {} }, await remoteTree(call, folder), () => true, true)) {
+    for (const { name, entry } of run) {
+      if (name === folder.prefix) continue
+      const end = name.indexOf('/', folder.prefix.length) + 1
+      if (open && open.name !== name.slice(0, end)) yield open
+      const { id, size, kind = 'file' } = entry
+      if (end === 0) {
+        open = undefined
+        yield { kind, name, id, files: 1, size }
+        continue
+      }
+      if (open?.name !== name.slice(0, end))
+        open = { kind: 'folder', name: name.slice(0, end), id: null, files: 0, size: 0 }
+      if (kind === 'file') Object.assign(open, { files: open.files + 1, size: open.size + size })
     }
-    if (open?.name !== name.slice(0, end))
-      open = { kind: 'folder', name: name.slice(0, end), id: null, files: 0, size: 0 }
-    if (kind === 'file') Object.assign(open, { files: open.files + 1, size: open.size + size })
   }
   if (open) yield open
 }

@@ -1,15 +1,17 @@
 /** A local folder as a sorted listing. Links are never followed. */
-import { join } from 'node:path'
+import { join, sep } from 'node:path'
 import { markHandled } from '../../platform/concurrency.js'
 import { revivedError } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { explainLocal, LocalFileError } from '../errors.js'
-import type { IsExcluded } from './exclusions.js'
+import { type IsExcluded, NOTHING } from './exclusions.js'
 import type { Facts } from './facts.js'
 import { fileThread } from './file-thread.js'
-import type { Found } from './worker/reading.js'
+import type { Found, Listing } from './worker/reading.js'
 
 const FOLDERS_AHEAD = 16
+/** With each of those folders. */
+const ENTRIES_AHEAD = 200
 const FACTS_AT_ONCE = 2000
 
 export interface LocalEntry extends Omit<Facts, 'kind'> {
@@ -21,8 +23,6 @@ export interface LocalEntry extends Omit<Facts, 'kind'> {
   error?: unknown
 }
 
-type Listing = Promise<{ names: string[]; found: Found[] }>
-
 const NO_FACTS = { size: 0, modified: 0, identity: '', executable: undefined, isYoung: false }
 
 /** Throws if the root itself cannot be read. Entries come in runs, which is several times cheaper than one by one. */
@@ -31,7 +31,10 @@ export async function* localTree(
   isExcluded: IsExcluded,
   withLinks: boolean,
 ): AsyncGenerator<LocalEntry[]> {
-  const list = (path: string): Listing => markHandled(fileThread.call('list', join(root, path)))
+  // The thread does not know the patterns, and must not enter what they exclude.
+  const ahead = isExcluded === NOTHING ? ENTRIES_AHEAD : 0
+  const list = (path: string): Promise<Listing> =>
+    markHandled(fileThread.call('list', { folder: join(root, path), ahead }))
   const unreadable = (path: string, error: unknown): LocalEntry => {
     const full = join(root, path)
     const misnamed =
@@ -40,16 +43,21 @@ export async function* localTree(
     return { ...NO_FACTS, path, kind: 'unreadable', error: misnamed || explainLocal(error, 'read', full) }
   }
   // Each level is a folder that is being gone through, with its next subfolders already being listed.
-  const enter = async (path: string, listing: Listing): Promise<void> => {
-    const { names, found } = await listing
+  const enter = (path: string, { names, found, inner }: Listing): void => {
     const folders = names.filter((name) => name.endsWith('/') && !isExcluded(path + name))
     const isCarried = (name: string, index: number): boolean =>
       !isExcluded(path + name) &&
       found[index]?.kind !== 'other' &&
       (withLinks || found[index]?.kind !== 'link')
-    run.push({ ...NO_FACTS, path, kind: 'folder', isEmpty: !names.some(isCarried) })
-    const ahead = folders.splice(0, FOLDERS_AHEAD).map((name) => list(path + name))
-    levels.push({ path, names, found, first: 0, next: 0, folders: folders.reverse(), ahead })
+    run.push({ path, kind: 'folder', isEmpty: !names.some(isCarried), ...NO_FACTS })
+    const listings = [
+      ...inner,
+      ...folders
+        .splice(0, inner.length + FOLDERS_AHEAD)
+        .slice(inner.length)
+        .map((name) => list(path + name)),
+    ]
+    levels.push({ path, names, found, first: 0, next: 0, folders: folders.reverse(), listings })
   }
   const levels: {
     path: string
@@ -58,11 +66,11 @@ export async function* localTree(
     first: number
     next: number
     folders: string[]
-    ahead: Listing[]
+    listings: (Listing | Promise<Listing>)[]
   }[] = []
   let run: LocalEntry[] = []
 
-  await enter('', list('')).catch((error: unknown) => Promise.reject(explainLocal(error, 'read', root)))
+  enter('', await list('').catch((error: unknown) => Promise.reject(explainLocal(error, 'read', root))))
   for (let level = levels.at(-1); level; level = levels.at(-1)) {
     const name = level.names[level.next]
     if (name === undefined) {
@@ -80,10 +88,12 @@ export async function* localTree(
     if (isExcluded(path)) continue
     if (name.endsWith('/')) {
       const later = level.folders.pop()
-      if (later) level.ahead.push(list(level.path + later))
-      await enter(path, level.ahead.shift() as Listing).catch((error: unknown) =>
-        run.push(unreadable(path, error)),
-      )
+      if (later) level.listings.push(list(level.path + later))
+      try {
+        enter(path, (await level.listings.shift()) as Listing)
+      } catch (error) {
+        run.push(unreadable(path, error))
+      }
     } else if (found.kind === 'unreadable') run.push(unreadable(path, revivedError(found.error)))
     else run.push(Object.assign(found, { path }))
     if (run.length < 256) continue
@@ -91,4 +101,10 @@ export async function* localTree(
     run = []
   }
   yield run
+}
+
+/** Like `join`, for the many paths under one root, which are normal already. */
+export function joinerTo(root: string): (path: string) => string {
+  const start = join(root, '_').slice(0, -1)
+  return (path) => (sep === '/' && path !== '' ? start + path : join(root, path))
 }

@@ -1,5 +1,5 @@
 /** One walk over two sorted listings. Upload, download, verify, `dryRun` and `delete` all follow from it. */
-import { compareNames, type Named } from '../../protocol/tree.js'
+import { compareNames, type Named, type Runs } from '../../protocol/tree.js'
 import type { LocalEntry } from './local-tree.js'
 
 /** What is at one path: only here, only there, or both. */
@@ -13,31 +13,57 @@ export interface Pair {
 
 /** Remote names start with `prefix`, which local paths lack. */
 export async function* march(
-  runs: AsyncIterable<LocalEntry[]>,
-  names: AsyncIterable<Named>,
+  localRuns: Runs<LocalEntry>,
+  remoteRuns: Runs<Named>,
   prefix: string,
-): AsyncGenerator<Pair> {
-  const iterator = names[Symbol.asyncIterator]()
-  const pathOf = ({ name }: Named): string => name.slice(prefix.length)
-  let remote: Named | undefined = (await iterator.next()).value
-  for await (const run of runs) {
-    for (const local of run) {
-      const { path } = local
-      for (; remote && compareNames(pathOf(remote), path) < 0; remote = (await iterator.next()).value)
-        yield { path: pathOf(remote), remote }
-      if (remote && pathOf(remote) === path) {
-        yield { path, local, remote }
-        remote = (await iterator.next()).value
-      } else
-        yield {
-          path,
-          local,
-          hasRemoteContent:
-            local.kind === 'folder' && remote !== undefined && pathOf(remote).startsWith(path),
-        }
+): AsyncGenerator<Pair[]> {
+  const [here, there] = [new Cursor(localRuns), new Cursor(remoteRuns)]
+  for (;;) {
+    await Promise.all([here.fill(), there.fill()])
+    if (!here.current && !there.current) return
+    const pairs: Pair[] = []
+    while (here.isKnown && there.isKnown && (here.current || there.current)) {
+      const [local, remote] = [here.current, there.current]
+      const theirs = remote?.name.slice(prefix.length)
+      const order = !local ? 1 : theirs === undefined ? -1 : compareNames(local.path, theirs)
+      const path = (order > 0 ? theirs : local?.path) as string
+      pairs.push({
+        path,
+        local: order <= 0 ? here.take() : undefined,
+        remote: order >= 0 ? there.take() : undefined,
+        hasRemoteContent: order < 0 && local?.kind === 'folder' && theirs?.startsWith(path),
+      })
     }
+    yield pairs
   }
-  for (; remote; remote = (await iterator.next()).value) yield { path: pathOf(remote), remote }
+}
+
+/** A place in a listing, which needs a wait only between its runs. */
+class Cursor<Entry> {
+  readonly #runs: AsyncIterator<Entry[]>
+  /** Undefined once the listing has ended. */
+  #run: Entry[] | undefined = []
+  #next = 0
+
+  constructor(runs: Runs<Entry>) {
+    this.#runs = runs[Symbol.asyncIterator]()
+  }
+
+  get isKnown(): boolean {
+    return this.#next !== this.#run?.length
+  }
+
+  get current(): Entry | undefined {
+    return this.#run?.[this.#next]
+  }
+
+  take(): Entry | undefined {
+    return this.#run?.[this.#next++]
+  }
+
+  async fill(): Promise<void> {
+    while (!this.isKnown) [this.#run, this.#next] = [(await this.#runs.next()).value, 0]
+  }
 }
 
 export async function* nothing(): AsyncGenerator<never> {}

@@ -13,7 +13,7 @@ import type { IsExcluded } from './exclusions.js'
 import { localTree } from './local-tree.js'
 
 /** Most paths have nothing that any disk objects to. */
-const AWKWARD = /[\p{Cc}<>:"\\|?*]|(^|[. /])\/|[. ]$|[^/]{64}|(^|\/)(con|prn|aux|nul|com|lpt)/iu
+const AWKWARD = /[\p{Cc}<>:"\\|?*]|[. ]$|^(con|prn|aux|nul|com|lpt)|^.{64}/isu
 /** With this many names in one folder, asking the disk once is cheaper than remembering them. */
 const MOST_REMEMBERED = 10_000
 
@@ -28,6 +28,8 @@ export class Placement {
   readonly #disk: TargetFolder
   /** The folders of the last path. `alike` has the names in each that do not fold to themselves. */
   readonly #levels: { name: string; placed: string; alike: Map<string, string> }[] = []
+  /** The segments of the last path that had nothing awkward. */
+  #plain: string[] = []
   #mayConfuse = true
 
   constructor(root: string, isExcluded: IsExcluded, options: DownloadFolderOptions) {
@@ -40,8 +42,12 @@ export class Placement {
   /** The path within the root, changed as far as the disk needs. Paths must come in order. */
   async place(path: string): Promise<string> {
     if (path === '') return path
-    const segments = AWKWARD.test(path) ? await this.#disk.segmentsOf(path) : path.split('/').filter(Boolean)
     const levels = this.#levels
+    let segments = path.split('/').filter(Boolean)
+    const isAwkward = (name: string, depth: number): boolean =>
+      this.#plain[depth] !== name && AWKWARD.test(name)
+    if (segments.length === 0 || segments.some(isAwkward)) segments = await this.#disk.segmentsOf(path)
+    else this.#plain = [...segments]
     for (const [depth, name] of this.#mayConfuse ? segments.entries() : []) {
       const level = levels[depth]
       if (level?.name !== name) {

@@ -2,7 +2,7 @@
 import { markHandled } from '../../platform/concurrency.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { quoted } from '../../protocol/text.js'
-import { attributesIn, compareNames, type TreeEntry, type TreePage } from '../../protocol/tree.js'
+import { attributesIn, compareNames, type Runs, type TreeEntry, type TreePage } from '../../protocol/tree.js'
 import { askJson, listFiles, whoAmI } from '../api/requests.js'
 import { hasStatus, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
@@ -21,7 +21,7 @@ export interface RemoteTree {
   /** False for a server from before batches, empty folders and links. */
   hasBatches: boolean
   /** Every version of every name. It can be gone through once. */
-  entries: AsyncIterable<TreeEntry>
+  entries: Runs<TreeEntry>
 }
 
 export async function remoteTree(call: Call, { root, prefix }: RemoteFolder): Promise<RemoteTree> {
@@ -31,11 +31,11 @@ export async function remoteTree(call: Call, { root, prefix }: RemoteFolder): Pr
     if (!hasStatus(error, 404)) throw error
   })
   if (!first) return olderTree(call, { root, prefix })
-  async function* entries(start: TreePage): AsyncGenerator<TreeEntry> {
+  async function* entries(start: TreePage): AsyncGenerator<TreeEntry[]> {
     for (let page: TreePage | undefined = start; page; ) {
       const next: Promise<TreePage> | undefined =
         page.cursor === null ? undefined : markHandled(ask(page.cursor))
-      for (const entry of page.entries.splice(0)) yield entry
+      yield page.entries.splice(0)
       page = await next
     }
   }
@@ -54,8 +54,8 @@ async function olderTree(call: Call, { root, prefix }: RemoteFolder): Promise<Re
   const all: TreeEntry[] = []
   for await (const record of listFiles(call, root, { prefix })) if (!record.partial) all.push(entryOf(record))
   all.sort((a, b) => compareNames(a.name, b.name))
-  async function* entries(): AsyncGenerator<TreeEntry> {
-    yield* all
+  async function* entries(): AsyncGenerator<TreeEntry[]> {
+    yield all
   }
   return {
     user,
@@ -102,8 +102,8 @@ export async function existingTree(call: Call, folder: RemoteFolder): Promise<Re
 }
 
 export async function* only(
-  entries: AsyncIterable<TreeEntry>,
+  runs: Runs<TreeEntry>,
   isWanted: (entry: TreeEntry) => boolean,
-): AsyncGenerator<TreeEntry> {
-  for await (const entry of entries) if (isWanted(entry)) yield entry
+): AsyncGenerator<TreeEntry[]> {
+  for await (const run of runs) yield run.filter(isWanted)
 }

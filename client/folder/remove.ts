@@ -44,13 +44,15 @@ export async function removeFolder(
       onRemove?.({ id, name })
     }
   }
-  for await (const entry of entries) {
-    if (allOwners || entry.owner === user) run.push(entry)
-    else if (!isTold) {
-      isTold = true
-      call.warn('ignored', others)
+  for await (const listed of entries) {
+    for (const entry of listed) {
+      if (allOwners || entry.owner === user) run.push(entry)
+      else if (!isTold) {
+        isTold = true
+        call.warn('ignored', others)
+      }
+      if (run.length === AT_ONCE) await flush()
     }
-    if (run.length === AT_ONCE) await flush()
   }
   await flush()
   return totals

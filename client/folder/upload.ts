@@ -1,6 +1,5 @@
 /** Brings a folder on the server in line with a local one. */
 
-import { join } from 'node:path'
 import type { Metadata } from '../../protocol/metadata.js'
 import { printable, quoted } from '../../protocol/text.js'
 import { namesIn, type TreeEntry } from '../../protocol/tree.js'
@@ -16,7 +15,7 @@ import { BatchSender, type Outgoing } from './batch-sender.js'
 import { DigestCache } from './digest-cache.js'
 import { attributesOf } from './facts.js'
 import { type FolderJob, type Item, readLarge, readSmall } from './job.js'
-import { localTree } from './local-tree.js'
+import { joinerTo, localTree } from './local-tree.js'
 import { march, nothing, type Pair } from './march.js'
 import { only, type RemoteTree, remoteTree } from './remote-tree.js'
 import { removeFiles } from './remove.js'
@@ -36,6 +35,7 @@ interface Upload {
 export class FolderUpload {
   readonly #job: FolderJob
   readonly #upload: Upload
+  readonly #fileAt: (path: string) => string
   readonly #sender: BatchSender | undefined
   /** What `delete` removes, once the rest is safe. */
   readonly #surplus = new Spool<Pick<TreeEntry, 'id' | 'name' | 'size'>>()
@@ -46,6 +46,7 @@ export class FolderUpload {
     const { root } = upload.target
     this.#job = job
     this.#upload = upload
+    this.#fileAt = joinerTo(upload.folder)
     this.#sender = root && new BatchSender(root, upload.metadata, upload.rateLimit)
   }
 
@@ -108,7 +109,7 @@ export class FolderUpload {
   async #choose(pair: Pair): Promise<Item | undefined> {
     const job = this.#job
     const { path, local, remote } = pair
-    const [name, file] = [this.#upload.prefix + path, join(this.#upload.folder, path)]
+    const [name, file] = [this.#upload.prefix + path, this.#fileAt(path)]
     if (local?.kind === 'unreadable') return void job.fail(name, local.error)
     if (local?.kind === 'other' || (local?.kind === 'link' && !job.options.links)) {
       job.spare(path)

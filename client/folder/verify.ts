@@ -2,7 +2,7 @@
 
 import { join } from 'node:path'
 import { quoted } from '../../protocol/text.js'
-import type { Named, TreeEntry } from '../../protocol/tree.js'
+import type { Runs } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
 import { askJson, contentUrl } from '../api/requests.js'
 import { verify } from '../api/verify.js'
@@ -11,7 +11,7 @@ import { IntegrityError, LocalFileError } from '../errors.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { Difference, FolderVerification, VerifyFolderOptions } from '../types.js'
 import { chosenNames } from './choice.js'
-import { type FolderJob, type Item, readLarge, readSmall } from './job.js'
+import { entryOf, type FolderJob, type Item, readLarge, readSmall } from './job.js'
 import { localTree } from './local-tree.js'
 import { march, nothing, type Pair } from './march.js'
 import { existingTree, type RemoteFolder } from './remote-tree.js'
@@ -37,7 +37,6 @@ export async function verifyFolder(
     options.onDifference?.(difference)
     return undefined
   }
-  const entryOf = ({ remote }: Item): TreeEntry => (remote as Named).entry
 
   const choose = async (pair: Pair): Promise<Item | undefined> => {
     const { path, remote } = pair
@@ -115,20 +114,22 @@ export async function verifyFolder(
 }
 
 /** Pairs a name that a download had to change with the local file that it became. */
-async function* reunited(pairs: AsyncIterable<Pair>): AsyncGenerator<Pair> {
+async function* reunited(runs: Runs<Pair>): AsyncGenerator<Pair[]> {
   const renamed: [saved: string, pair: Pair][] = []
   const strays = new Map<string, Pair>()
-  for await (const pair of pairs) {
+  const isPlain = (pair: Pair): boolean => {
     const { path, local, remote } = pair
     const saved = local || remote?.entry.kind ? path : safeSegments(path).join('/')
     if (saved !== path) renamed.push([saved, pair])
     else if (!remote && local?.kind === 'file' && path.includes('_')) strays.set(path, pair)
-    else yield pair
+    else return true
+    return false
   }
-  for (const [saved, pair] of renamed) {
+  for await (const pairs of runs) yield pairs.filter(isPlain)
+  yield renamed.map(([saved, pair]) => {
     const stray = strays.get(saved)
     strays.delete(saved)
-    yield { ...pair, ...stray }
-  }
-  yield* strays.values()
+    return { ...pair, ...stray, remote: pair.remote }
+  })
+  yield [...strays.values()]
 }

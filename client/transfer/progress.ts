@@ -43,17 +43,21 @@ export class Meter {
   }
 
   /** A folder's totals grow as it is walked. */
-  expectFiles(count: number, size: number): void {
-    const { files = { done: 0, total: 0 } } = this.#state
-    this.#state.files = { ...files, total: files.total + count }
+  expectFile(size: number): void {
+    this.#state.files ??= { done: 0, total: 0, isCounting: true }
+    this.#state.files.total++
     this.#state.size = (this.#state.size ?? 0) + size
     this.#start()
   }
 
+  /** The totals will grow no more. */
+  counted(): void {
+    delete this.#state.files?.isCounting
+  }
+
   fileDone(size: number): void {
-    const { files } = this.#state
     this.#state.position += size
-    this.#state.files = files && { ...files, done: files.done + 1 }
+    if (this.#state.files) this.#state.files.done++
   }
 
   gauge(): Gauge {
@@ -97,7 +101,7 @@ export class Meter {
   }
 
   #tick(): void {
-    const { position, size } = this.#state
+    const { position, size, files } = this.#state
     while (this.#measured < this.#bytes) {
       const standIn = STAND_IN.subarray(0, this.#bytes - this.#measured)
       this.#speedometer.write(standIn)
@@ -109,9 +113,11 @@ export class Meter {
       seconds < WINDOW ? this.#bytes / seconds : this.#speedometer.progress().speed,
     )
     const secondsLeft =
-      size !== null && bytesPerSecond > 0 ? Math.ceil(Math.max(0, size - position) / bytesPerSecond) : null
+      size !== null && bytesPerSecond > 0 && !files?.isCounting
+        ? Math.ceil(Math.max(0, size - position) / bytesPerSecond)
+        : null
     try {
-      this.#report?.({ ...this.#state, bytesPerSecond, secondsLeft })
+      this.#report?.({ ...this.#state, ...(files && { files: { ...files } }), bytesPerSecond, secondsLeft })
     } catch (error) {
       this.#onFailure(error)
     }

@@ -1,6 +1,6 @@
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import type { LinkRecord, SharedFolder } from '../../protocol/record.js'
-import { insideOnly } from '../../protocol/tree.js'
+import { asPrefix, insideOnly } from '../../protocol/tree.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
 import { isPart, type Upload } from '../../storage/upload.js'
 import { type Caller, isAdmin, maySee } from '../access/caller.js'
@@ -32,9 +32,7 @@ export async function createTreeShare(
   { gate, store }: Services,
 ): Promise<void> {
   const body = await readJson(ctx)
-  const items: Shared[] = stringsIn(body, 'folders').map((folder) =>
-    folder.replace(/\/*$/, '/').replace(/^\/$/, ''),
-  )
+  const items: Shared[] = stringsIn(body, 'folders').map((folder) => asPrefix(folder))
   for (const id of stringsIn(body, 'files')) {
     const upload = await store.get(id)
     if (!upload || upload.kind || !maySee(caller, upload)) throw noSuchFile()

@@ -105,12 +105,11 @@ async function* entriesOf(
   // As in a download, a folder is the caller's own if they have any file in it.
   const owner = (await hasFilesUnder(store, caller.user, prefix)) ? caller.user : visibleOwner(caller)
   let isEmpty = true
-  for await (const { name, entry, supersededBy } of namesIn(
-    summariesUnder(store, owner, prefix),
-    caller.user,
-  )) {
-    isEmpty = false
-    if (!supersededBy) yield await entryOf(store, entry as Summary, path + name.slice(prefix.length))
+  for await (const run of namesIn(summariesUnder(store, owner, prefix), caller.user)) {
+    for (const { name, entry, supersededBy } of run) {
+      isEmpty = false
+      if (!supersededBy) yield await entryOf(store, entry as Summary, path + name.slice(prefix.length))
+    }
   }
   if (isEmpty) throw new Problem('not_found', `No file's name starts with ${quoted(prefix)}.`)
 }

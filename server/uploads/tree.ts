@@ -11,10 +11,10 @@ export async function* summariesUnder(
   store: Store,
   owner: string | null | undefined,
   prefix: string,
-): AsyncGenerator<Summary> {
+): AsyncGenerator<Summary[]> {
   for (let after: ListPosition | undefined, isMore = true; isMore; ) {
     const page = await store.summaries({ owner, prefix, order: 'name', limit: LIMITS.pageSize, after })
-    yield* page
+    yield page
     after = page.at(-1)
     isMore = page.length === LIMITS.pageSize
   }

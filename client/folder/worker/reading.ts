@@ -20,13 +20,37 @@ const FIRST_FACTS = 2000
 
 export type Found = Facts | { kind: 'unreadable'; error: PlainError }
 
-/** Names are sorted as paths are, so a folder's ends in a slash. */
-export function list(folder: string): { names: string[]; found: Found[] } {
-  const names = readdirSync(folder, { withFileTypes: true }).map((entry) =>
-    entry.isDirectory() ? `${entry.name}/` : entry.name,
-  )
-  names.sort(compareNames)
-  return { names, found: stat({ folder, names: names.slice(0, FIRST_FACTS) }) }
+export interface Listing {
+  /** Sorted as paths are, so a folder's ends in a slash. */
+  names: string[]
+  found: Found[]
+  /** Those of its first subfolders, in order. */
+  inner: Listing[]
+}
+
+/** Subfolders are listed along with it until `ahead` entries have been, since a call costs more than a small folder. */
+export function list({ folder, ahead }: { folder: string; ahead: number }): Listing {
+  let left = ahead
+  const enter = (path: string): Listing => {
+    const names = readdirSync(path, { withFileTypes: true }).map((entry) =>
+      entry.isDirectory() ? `${entry.name}/` : entry.name,
+    )
+    names.sort(compareNames)
+    left -= 1 + names.length
+    const listing: Listing = {
+      names,
+      found: stat({ folder: path, names: names.slice(0, FIRST_FACTS) }),
+      inner: [],
+    }
+    try {
+      for (const name of names)
+        if (left > 0 && name.endsWith('/')) listing.inner.push(enter(path + sep + name.slice(0, -1)))
+    } catch {
+      // Listing that one by itself shows why.
+    }
+    return listing
+  }
+  return enter(folder)
 }
 
 export function stat({ folder, names }: { folder: string; names: string[] }): Found[] {
