@@ -3,24 +3,23 @@ import { chmod, readdir, readFile, rm, stat, utimes, writeFile } from 'node:fs/p
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
-import { flipByte, KiB, MiB, tempDir } from '../support/files'
+import { flipByte, MiB, tempDir } from '../support/files'
 import { send, store } from '../support/http'
-import { ROOT, until } from '../support/processes'
+import { ROOT } from '../support/processes'
 import { ok, startServer } from '../support/server'
-import { isOnS3 } from '../support/shared-storage'
-import { tcpProxy } from '../support/tcp-proxy'
-import { BATCH, batchOf, describeTree, jsonLines, makeTree, manyFiles, storedUnder } from '../support/trees'
+import {
+  BATCH,
+  batchOf,
+  describeTree,
+  jsonLines,
+  LINKS,
+  makeTree,
+  manyFiles,
+  namesOn,
+  PLAIN,
+  storedUnder,
+} from '../support/trees'
 
-const PLAIN = {
-  'a.txt': 'a',
-  empty: 0,
-  'bin/run.sh': 'echo',
-  'bin/big.sh': MiB + 1,
-  'void/inner/': '',
-  'é/写真': 2 * MiB,
-}
-const LINKS = { 'bin/here': { link: 'run.sh' }, out: { link: '/nowhere/at/all' } }
-const namesOn = async (server) => (await storedUnder(server)).map(({ name }) => name)
 const changesIn = (result) =>
   jsonLines(ok(result))
     .map(({ action, name }) => `${action} ${name}`)
@@ -255,122 +254,4 @@ test('an unchanged tree is not read again, and a change that hides its time is s
   await flipByte(join(dir, 'd0/f0'), 5)
   await utimes(join(dir, 'd0/f0'), 1e9, 1e9)
   expect(ok(await server.cli(up)).stderr).toContain('Uploaded 1 file ')
-})
-
-test('verify names what is missing, extra, different or damaged', async () => {
-  const server = await startServer()
-  const dir = await makeTree({ ...PLAIN, rots: 'r' })
-  ok(await server.cli(['upload', dir]))
-  ok(await server.cli(['verify', 'tree/', dir]))
-  await rm(join(dir, 'a.txt'))
-  await makeTree({ 'new/one': 'n', 'ignored.log': 'l' }, dir)
-  for (const name of ['bin/run.sh', 'é/写真']) await flipByte(join(dir, name), 1)
-  if (!isOnS3) await flipByte(join(server.dir, (await storedUnder(server, 'tree/rots'))[0].id), 0)
-  const { code, stdout } = await server.cli(['verify', 'tree', dir, '--exclude', '*.log'])
-  expect([code, stdout.trim().split('\n').sort()]).toEqual([
-    3,
-    [
-      ...(isOnS3 ? [] : ['damaged rots']),
-      'different bin/run.sh',
-      'different é/写真',
-      'extra new/one',
-      'missing a.txt',
-    ],
-  ])
-})
-
-test('verify accepts a name as a download had to change it', async () => {
-  const server = await startServer()
-  ok(await server.cli(['upload', await makeTree({ 'Icon\r': 'i', 'void/': '' }), '--chunk-size', '5M']))
-  ok(await server.cli(['download', 'tree/']))
-  expect(await readdir(join(server.home, 'tree'))).toEqual(['Icon_', 'void'])
-  ok(await server.cli(['verify', 'tree/', 'tree']))
-  await flipByte(join(server.home, 'tree/Icon_'), 0)
-  expect(await server.cli(['verify', 'tree/', 'tree'])).toMatchObject({
-    code: 3,
-    stdout: 'different Icon_\n',
-  })
-})
-
-test('ls shows one level, download takes several things, and rm -r takes one folder only', async () => {
-  const server = await startServer()
-  ok(
-    await server.cli(['upload', await makeTree({ 'a/1': 10, 'a/b/2': 20, 'a-b/3': 5, top: 7, 'void/': '' })]),
-  )
-  await store(server, Buffer.alloc(11), { filename: 'tree/a/1' })
-  expect(
-    jsonLines(ok(await server.cli(['ls', '--level', 'tree', '--json']))).map(({ name, files, size }) => [
-      name,
-      files,
-      size,
-    ]),
-  ).toEqual([
-    ['tree/a-b/', 1, 5],
-    ['tree/a/', 2, 31],
-    ['tree/top', 1, 7],
-    ['tree/void/', 0, 0],
-  ])
-  ok(await server.cli(['download', 'tree/a', 'tree/top', '-o', 'both']))
-  expect(Object.keys(await describeTree(join(server.home, 'both'))).sort()).toEqual([
-    'a/',
-    'a/1',
-    'a/b/',
-    'a/b/2',
-    'top',
-  ])
-  expect(await server.cli(['rm', 'tree/a/'])).toMatchObject({
-    code: 2,
-    stderr: expect.stringContaining('-r'),
-  })
-  ok(await server.cli(['rm', '-r', 'tree/a']))
-  expect(await namesOn(server)).toEqual(['tree/a-b/3', 'tree/top', 'tree/void/'])
-})
-
-test('the library can hold no results, and still tells each one', async () => {
-  const server = await startServer()
-  const seen = []
-  const options = { keepResults: false, onFile: ({ name }) => seen.push(name) }
-  const client = server.client()
-  const up = await client.uploadFolder(await makeTree(manyFiles(40)), options)
-  const down = await client.downloadFolder('tree/', { ...options, output: await tempDir() })
-  for (const report of [up, down])
-    expect(report).toMatchObject({ files: [], totals: { files: 40, failed: 0 } })
-  expect([seen.length, new Set(seen).size]).toEqual([80, 40])
-})
-
-describe('many small files', () => {
-  test('arrive once each over a link that drops and flips', async () => {
-    const server = await startServer()
-    const rule = () => ({ cutEvery: 700 * KiB, flipAt: [300 * KiB, 2 * MiB] })
-    const proxy = await tcpProxy(server.port, { up: rule(), down: rule() })
-    const dir = await makeTree({ ...manyFiles(600, 8 * KiB), stubborn: 900 * KiB })
-    ok(await server.cli(['upload', dir, '--server', proxy.url]))
-    ok(await server.cli(['download', 'tree/', '--server', proxy.url]))
-    expect(await describeTree(join(server.home, 'tree'))).toEqual(await describeTree(dir))
-    expect([(await namesOn(server)).length, proxy.counts.cuts > 3, proxy.counts.flips > 1]).toEqual([
-      601,
-      true,
-      true,
-    ])
-  })
-
-  test('and when both ends are killed half way', async () => {
-    const server = await startServer()
-    const dir = await makeTree(manyFiles(1200, 2 * KiB))
-    const upload = server.startCli(['upload', dir, '--limit-rate', '1M', '--json'])
-    await until(() => upload.stdout.split('\n').length > 300)
-    await Promise.all([upload.kill(), server.restart()])
-    const told = upload.stdout
-      .split('\n')
-      .slice(0, -1)
-      .map((line) => JSON.parse(line).name)
-    expect(await namesOn(server)).toEqual(expect.arrayContaining(told))
-    ok(await server.cli(['upload', dir]))
-    expect((await namesOn(server)).length).toBe(1200)
-    const download = server.startCli(['download', 'tree/', '--limit-rate', '1M'])
-    await until(() => download.stdout)
-    await download.kill()
-    ok(await server.cli(['download', 'tree/']))
-    expect(await describeTree(join(server.home, 'tree'))).toEqual(await describeTree(dir))
-  })
 })

@@ -62,17 +62,3 @@ test('a silent request is dropped after --idle-timeout, and a slow one is not', 
   slow.request.end(Buffer.alloc(950))
   expect((await slow.answer).status).toBe(204)
 })
-
-test.runIf(process.env.SLOW_TESTS)(
-  'one PATCH may trickle for longer than five minutes',
-  { timeout: 420_000 },
-  async () => {
-    const server = await startServer()
-    const slow = openPatch(await create(server, 350), 0, 350, '')
-    for (let sent = 0; sent < 350; sent++) {
-      slow.request.write('x')
-      await sleep(1000)
-    }
-    expect((await slow.answer).headers['upload-offset']).toBe('350')
-  },
-)

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import { chmod, lstat, mkdir, readdir, readFile, readlink, symlink, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { noise, sha256, tempDir } from './files'
+import { MiB, noise, sha256, tempDir } from './files'
 
 /** A number is a file's size, a string its text. `{ link }` is a symbolic link, and a final slash makes a folder. */
 export async function makeTree(entries, dir = '') {
@@ -76,3 +76,14 @@ export function batchOf(files, shared = {}) {
     ...files.map(([, content]) => Buffer.from(content)),
   ])
 }
+
+export const PLAIN = {
+  'a.txt': 'a',
+  empty: 0,
+  'bin/run.sh': 'echo',
+  'bin/big.sh': MiB + 1,
+  'void/inner/': '',
+  'é/写真': 2 * MiB,
+}
+export const LINKS = { 'bin/here': { link: 'run.sh' }, out: { link: '/nowhere/at/all' } }
+export const namesOn = async (server) => (await storedUnder(server)).map(({ name }) => name)
