@@ -1,6 +1,7 @@
 import type { FileHandle } from 'node:fs/promises'
 import { markHandled } from '../platform/concurrency.js'
 import { writeFully } from '../platform/durable.js'
+import { runsIn, writeSparse } from '../platform/sparse.js'
 import { type DirectFile, openDirect } from '../platform/tuning/direct-io.js'
 import { MiB, type Span } from '../protocol/wire.js'
 import type { Follower } from './follower.js'
@@ -18,6 +19,8 @@ interface Target {
   follower?: Follower
   /** Throws if the file is no longer ours to write. */
   confirm?(): Promise<void>
+  /** Makes the file at least this long, after a hole. Without it, zeros are written like any other bytes. */
+  grow?(length: number): Promise<void>
   /** Hears of each span once it is in the file. */
   onWritten?(span: Span): void
 }
@@ -56,7 +59,7 @@ export class Appender {
     const end = this.#accepted
     this.#dispatched = end
     await this.#target.confirm?.()
-    await writeFully(this.#target.file, chunks, start)
+    await this.#writeOrSkip(chunks, start, end)
     if (end > start) this.#target.onWritten?.({ start, end })
   }
 
@@ -76,6 +79,12 @@ export class Appender {
       await direct.close()
     }
     await this.#writing
+  }
+
+  async #writeOrSkip(chunks: readonly Buffer[], start: number, end: number): Promise<void> {
+    const { file, grow } = this.#target
+    if (!grow) await writeFully(file, chunks, start)
+    else if (await writeSparse(file, chunks, start)) await grow(end)
   }
 
   async #chooseWay(): Promise<void> {
@@ -109,14 +118,15 @@ export class Appender {
   #dispatch(): void {
     const [start, end] = [this.#dispatched, this.#accepted]
     if (!this.#direct || start === end) return
-    const { file, follower, confirm, onWritten } = this.#target
+    const { follower, confirm, onWritten } = this.#target
     const { handle, memory } = this.#direct
     const bytes = memory.subarray(start % memory.length).subarray(0, end - start)
-    const isAligned = start % MiB === 0 && end % MiB === 0
+    const isDirect =
+      start % MiB === 0 && end % MiB === 0 && !runsIn(bytes, start).some(({ isHole }) => isHole)
     this.#dispatched = end
     this.#writing = this.#writing.then(async () => {
       await confirm?.()
-      await writeFully(isAligned ? handle : file, [bytes], start)
+      await (isDirect ? writeFully(handle, [bytes], start) : this.#writeOrSkip([bytes], start, end))
       onWritten?.({ start, end })
     })
     this.#busy.push({ start, hashed: follower?.runAhead(bytes, start), written: markHandled(this.#writing) })

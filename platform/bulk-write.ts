@@ -2,6 +2,7 @@
 
 import fs from 'node:fs'
 import { isWorthRetrying } from './durable.js'
+import { runsIn } from './sparse.js'
 
 /** Files that are written before the first of them is flushed share the journal's commit. */
 const GROUP = 512
@@ -26,7 +27,7 @@ export async function writeAndFlush(files: NewFile[]): Promise<unknown[]> {
       try {
         const descriptor = fs.openSync(path, 'wx', mode)
         open.push([first + offset, descriptor])
-        for (let done = 0; done < content.length; ) done += fs.writeSync(descriptor, content, done)
+        writeAround(descriptor, content)
         finish?.(descriptor)
       } catch (error) {
         errors[first + offset] = error
@@ -47,6 +48,15 @@ export async function writeAndFlush(files: NewFile[]): Promise<unknown[]> {
     await Promise.all(Array.from({ length: FLUSHES_AT_ONCE }, flushSome))
   }
   return errors
+}
+
+/** Leaves long runs of zeros as holes. */
+function writeAround(descriptor: number, content: Uint8Array): void {
+  for (const { start, end, isHole } of runsIn(content, 0)) {
+    if (!isHole)
+      for (let done = start; done < end; ) done += fs.writeSync(descriptor, content, done, end - done, done)
+    else if (end === content.length) fs.ftruncateSync(descriptor, end)
+  }
 }
 
 /** Like `renameFile`, which says why it may have to wait. */

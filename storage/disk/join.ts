@@ -8,6 +8,7 @@
 import { type FileHandle, truncate } from 'node:fs/promises'
 import { readFully, withFile, writeFully } from '../../platform/durable.js'
 import { freeSpace } from '../../platform/free-space.js'
+import { runsIn, writeSparse } from '../../platform/sparse.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { openDirect } from '../../platform/tuning/direct-io.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
@@ -52,6 +53,11 @@ async function readPart(
 const partLost = (): Problem =>
   new Problem('upload_damaged', 'A part of this file was lost before it was joined.')
 
+/** Only blocks that are all zeros stay holes, since a direct write cannot be cut at any page. */
+async function writeDirect(file: FileHandle, bytes: Buffer, position: number): Promise<void> {
+  if (!runsIn(bytes, position).every(({ isHole }) => isHole)) await writeFully(file, [bytes], position)
+}
+
 export async function moveParts(
   layout: Layout,
   upload: DiskUpload,
@@ -69,7 +75,11 @@ export async function moveParts(
   const buffer = direct?.memory.subarray(0, MiB) ?? Buffer.allocUnsafeSlow(MiB)
   const move = async (file: FileHandle): Promise<void> => {
     await layout.confirm()
-    if (upload.joinedFrom === upload.offset) await file.truncate(0)
+    if (upload.joinedFrom === upload.offset) {
+      await file.truncate(0)
+      // It may end in a hole, which no write reaches.
+      await file.truncate(upload.offset)
+    }
     for (let end = upload.joinedFrom ?? 0; end > 0; ) {
       // A step is on the disk twice, so it is no longer than the room allows.
       const room = (await freeSpace(layout.root)) / 2
@@ -84,7 +94,8 @@ export async function moveParts(
           filled += length
         }
         await layout.confirm()
-        await writeFully(direct && bytes.length % GRAIN === 0 ? direct.handle : file, [bytes], position)
+        if (direct) await writeDirect(bytes.length % GRAIN === 0 ? direct.handle : file, bytes, position)
+        else await writeSparse(file, [bytes], position)
       }
       await file.datasync()
       await record(start)

@@ -33,8 +33,12 @@ export class DiskWriter implements Writer {
     observers: Observers,
   ) {
     this.#data = data
+    const grow = async (length: number): Promise<void> => {
+      await layout.confirm()
+      await data.truncate(length)
+    }
     this.#appender = new Appender(
-      { path: layout.data(id), file: data, follower: observers.follower, confirm: layout.confirm },
+      { path: layout.data(id), file: data, follower: observers.follower, confirm: layout.confirm, grow },
       offset,
     )
     this.#confirm = layout.confirm

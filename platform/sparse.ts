@@ -1,0 +1,64 @@
+/** Finding long runs of zeros, and leaving them out of a file as holes. */
+import type { FileHandle } from 'node:fs/promises'
+import { KiB, MiB, type Span } from '../protocol/wire.js'
+import { writeFully } from './durable.js'
+
+const PAGE = 4 * KiB
+/** Shorter runs are not worth a write of their own. */
+const SHORTEST_HOLE = 16 * KiB
+
+/** Never written to, so it takes no memory. */
+export const ZEROS: Buffer = Buffer.alloc(MiB)
+
+export interface Run extends Span {
+  isHole: boolean
+}
+
+/** Divides `bytes`, which lie at `position` in their file, into data and holes. Holes end where the file's pages do. */
+export function runsIn(bytes: Uint8Array, position: number): Run[] {
+  const { length } = bytes
+  const isZero = (start: number, end: number): boolean =>
+    bytes[start] === 0 && bytes[end - 1] === 0 && ZEROS.compare(bytes, start, end, 0, end - start) === 0
+  if (length <= ZEROS.length && isZero(0, length)) return [{ start: 0, end: length, isHole: true }]
+  const runs: Run[] = []
+  let [dataFrom, zerosFrom] = [0, 0]
+  const endZeros = (end: number): void => {
+    if (end - zerosFrom < SHORTEST_HOLE) return
+    if (zerosFrom > dataFrom) runs.push({ start: dataFrom, end: zerosFrom, isHole: false })
+    runs.push({ start: zerosFrom, end, isHole: true })
+    dataFrom = end
+  }
+  for (let start = 0, end = PAGE - (position % PAGE); start < length; start = end, end += PAGE) {
+    if (isZero(start, Math.min(end, length))) continue
+    endZeros(start)
+    zerosFrom = end
+  }
+  endZeros(length)
+  if (dataFrom < length) runs.push({ start: dataFrom, end: length, isHole: false })
+  return runs
+}
+
+/**
+ * Writes all but the holes, so the file must hold nothing else there. Returns true if the last bytes were one:
+ * the file may then be too short.
+ */
+export async function writeSparse(
+  file: FileHandle,
+  chunks: readonly Uint8Array[],
+  position: number,
+): Promise<boolean> {
+  let data: Uint8Array[] = []
+  let [dataFrom, next] = [position, position]
+  for (const chunk of chunks) {
+    for (const { start, end, isHole } of runsIn(chunk, next)) {
+      if (!isHole) data.push(end - start === chunk.length ? chunk : chunk.subarray(start, end))
+      else {
+        await writeFully(file, data, dataFrom)
+        ;[data, dataFrom] = [[], next + end]
+      }
+    }
+    next += chunk.length
+  }
+  await writeFully(file, data, dataFrom)
+  return data.length === 0 && next > position
+}
