@@ -25,8 +25,12 @@ export interface BatchFile {
   kind?: EntryKind
   /** The id of a file that has taken this name's place. It makes this a new version, even of the same content. */
   after?: string
+  /** Its content is left out, to be taken from a file of the sender's that has this SHA-256. */
+  held?: true
 }
 
 export interface BatchAnswer {
   files: ({ id: string } | { status: number; code: string; detail: string })[]
+  /** How many of the batch's bytes the sender had on the server already. */
+  known?: number
 }

@@ -12,6 +12,8 @@ const STATUS = {
   offset_mismatch: 409,
   not_finished: 409,
   part_in_use: 409,
+  base_lost: 409,
+  content_unknown: 409,
   link_expired: 410,
   precondition_failed: 412,
   unsupported_version: 412,

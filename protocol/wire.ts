@@ -5,6 +5,8 @@ export const MiB: number = 1024 * KiB
 
 export const TUS_VERSION = '1.0.0'
 export const TUS_CONTENT_TYPE = 'application/offset+octet-stream'
+/** The type of a PATCH whose body is packed. A server that does not know it refuses it. */
+export const PACKED_CONTENT_TYPE = 'application/vnd.longhaul.packed'
 
 /** A caching proxy may turn HEAD into GET. With this, the server still takes it for HEAD. */
 export const STAY_HEAD: Record<string, string> = { 'x-http-method-override': 'HEAD' }
@@ -36,6 +38,12 @@ export const HEADER = {
   describe: 'longhaul-describe',
   /** Download and creation response: where the file's record is, relative to the request. */
   record: 'longhaul-record',
+  /** Request or response: the body is packed, and stands for this many bytes. */
+  packed: 'longhaul-packed',
+  /** Packed PATCH: the id of the file that it copies from. */
+  base: 'longhaul-base',
+  /** Download request: asks for a packed answer, and says whether to compress. */
+  pack: 'longhaul-pack',
   /** Error response: the problem's code. */
   problem: 'longhaul-problem',
   /** Error response to HEAD, which has no body: the problem's detail, percent-encoded. */
@@ -62,6 +70,8 @@ export const LIMITS = {
   batchBytes: 8 * MiB,
   batchFileSize: MiB - 1,
   treePageSize: 5000,
+  /** A shorter file costs less to send than to look for. */
+  shortestTwin: 256,
 } as const
 
 export function blockOf(offset: number): number {
