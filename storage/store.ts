@@ -30,6 +30,11 @@ export interface Store {
   list(query: ListQuery): Promise<Upload[]>
   /** Far cheaper than `list`. It has empty folders and links, and no parts. */
   summaries(query: ListQuery): Promise<Summary[]>
+  /**
+   * For each mark, up to `limit` ids of the owner's finished files that may bear it. A mark is a SHA-256, or a size. Only
+   * files worth finding that way are: see `LIMITS.shortestTwin` and `LIMITS.smallFile`.
+   */
+  findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]>
   /** The ids of uploads that need attention. */
   due(query: DueQuery): Promise<string[]>
 
@@ -76,6 +81,11 @@ export interface Lease {
   ): Promise<void>
   /** The SHA-256 of a whole upload. Afterwards its block checksums are complete. It can be repeated. */
   digest(): Promise<string>
+  /**
+   * Lets a finished file take no room beside one with the same bytes, if the store can. Either can still be removed alone.
+   * Unless `mayLink`, that must also hold if another program writes to one of them.
+   */
+  shareWith?(twin: Lease, mayLink: boolean): Promise<void>
   remove(): Promise<void>
   release(): Promise<void>
 }

@@ -3,6 +3,7 @@
 import { declaredSha256, type Metadata, nameIn } from '../protocol/metadata.js'
 import type { FileState } from '../protocol/record.js'
 import { attributesIn, type EntryKind, type TreeEntry } from '../protocol/tree.js'
+import { LIMITS } from '../protocol/wire.js'
 
 export interface Upload {
   readonly id: string
@@ -113,6 +114,12 @@ export function summaryOf(upload: Upload): Summary {
     modified,
     tailSum,
   }
+}
+
+/** What `Store.findAlike` finds a file by. */
+export function marksOf({ state, sha256, size, kind }: Summary): (string | number)[] {
+  if (state !== 'ready' || !sha256 || kind || size < LIMITS.shortestTwin) return []
+  return size > LIMITS.smallFile ? [sha256, size] : [sha256]
 }
 
 /** What counts against quotas: the whole length from the start, so that uploads in flight are included. */

@@ -10,13 +10,13 @@ import { flipByte, sha256, tempDir } from './support/files'
 import { until } from './support/processes'
 
 const STEP = 8
-const content = Buffer.from('x')
+const content = Buffer.alloc(300, 'x')
 const idOf = (number) => number.toString(16).padStart(32, '0')
 const fileOf = (number, name = `f${number}`) => ({
   content,
   upload: newUpload(idOf(number), {
-    size: 1,
-    offset: 1,
+    size: content.length,
+    offset: content.length,
     tailSum: crc32(content),
     sha256: sha256(content),
     createdAt: 1e12 + number,
@@ -76,6 +76,9 @@ test('it agrees with a plain list through additions, changes, removals, restarts
         const seen = async (query) =>
           (await listed(store, query)).map(({ id, name, executable }) => ({ id, name, executable }))
         const byName = model.toSorted((a, b) => Buffer.compare(Buffer.from(a.name), Buffer.from(b.name)))
+        await listed(store, { order: 'name' })
+        const [alike] = await store.findAlike(null, [sha256(content)], 999)
+        expect(alike.sort()).toEqual(model.map(({ id }) => id).sort())
         expect(await seen({ order: 'newest' })).toEqual(model)
         expect(await seen({ order: 'name' })).toEqual(byName)
         expect(await seen({ order: 'name', prefix: 'a/' })).toEqual(

@@ -299,3 +299,20 @@ describe('many at once', () => {
     await until(async () => store.locate(await store.get(ids[1])))
   })
 })
+
+test("finds an owner's finished files by their SHA-256 and their size, and nobody else's", async () => {
+  const opened = await open()
+  const content = noise(MiB + 1)
+  const ids = {}
+  for (const owner of ['alice', 'bob', null]) {
+    ids[owner] = await create(opened.store, { size: content.length, owner, metadata: { filename: 'a\0b' } })
+    await append(opened.store, ids[owner], content)
+    if (owner !== 'bob') await finish(opened.store, ids[owner])
+  }
+  const store = await opened.reopen()
+  await store.summaries({ order: 'name', limit: 1 })
+  const find = (owner) => store.findAlike(owner, [sha256(content), sha256('other'), content.length, MiB], 9)
+  for (const owner of ['alice', null]) expect(await find(owner)).toEqual([[ids[owner]], [], [ids[owner]], []])
+  await holding(store, ids.alice, (lease) => lease.remove())
+  for (const owner of ['alice', 'bob']) expect(await find(owner)).toEqual([[], [], [], []])
+})

@@ -158,6 +158,11 @@ export class DiskStore implements Store {
     return this.#disk.uploads.index.list(query, ({ isPart }) => !isPart)
   }
 
+  /** It does not wait for the index: an upload that finds nothing only goes without the saving. */
+  async findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]> {
+    return marks.map((mark) => this.#disk.uploads.index.findAlike(owner, mark, limit))
+  }
+
   async due(query: DueQuery): Promise<string[]> {
     await this.#disk.uploads.indexed
     return this.#disk.uploads.index.due(query)

@@ -12,6 +12,7 @@ import type { Layout } from './layout.js'
 import type { Readers } from './readers.js'
 import type { DiskUpload } from './record-format.js'
 import type { Reservations } from './reservations.js'
+import { shareStorage } from './sharing.js'
 import type { Uploads } from './uploads.js'
 import { DiskWriter } from './writer.js'
 
@@ -77,6 +78,11 @@ export class DiskLease implements Lease {
         cause: error,
       })
     }
+  }
+
+  async shareWith(twin: Lease, mayLink: boolean): Promise<void> {
+    const signal = AbortSignal.any([this.signal, twin.signal])
+    await shareStorage(this.#disk.layout, this.upload.id, twin.upload.id, mayLink, signal)
   }
 
   async remove(): Promise<void> {

@@ -46,6 +46,11 @@ const STEPS: readonly string[] = [
   // Empty folders and links, and files that share one object until they are assembled.
   `ALTER TABLE longhaul_uploads ADD COLUMN kind text;
   CREATE INDEX ON longhaul_uploads USING gin (needed_stems)`,
+  // Finding files by their content. PostgreSQL's own reading of JSON fails on a name with NUL in it.
+  `ALTER TABLE longhaul_uploads ADD COLUMN sha256 text COLLATE "C";
+  UPDATE longhaul_uploads SET sha256 = substring(record::text FROM '"sha256":"([0-9a-f]{64})"') WHERE expiry = 'finished';
+  CREATE INDEX ON longhaul_uploads (sha256, owner) WHERE sha256 IS NOT NULL;
+  CREATE INDEX ON longhaul_uploads (room, owner) WHERE sha256 IS NOT NULL AND room > 131072`,
 ]
 
 const UNTRUSTED =

@@ -1,6 +1,6 @@
 /** Reads uploads from the database, and adds new ones. Changing one takes a lease. */
 import { Problem } from '../../protocol/problems.js'
-import { SUM_SIZE } from '../../protocol/wire.js'
+import { LIMITS, SUM_SIZE } from '../../protocol/wire.js'
 import type { Quota } from '../quota.js'
 import { checkQuota, type Usage } from '../quota.js'
 import type { ListQuery } from '../store.js'
@@ -61,6 +61,20 @@ export class Records {
     const text = `SELECT record FROM longhaul_uploads WHERE ${conditions.filter(Boolean).join(' AND ')}
       ORDER BY ${order === 'name' ? 'name_start, name,' : ''} created_at DESC, id DESC LIMIT ${values.add(limit)}`
     return (await this.#query<{ record: S3Upload }>(text, values.list)).map(({ record }) => record)
+  }
+
+  async findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]> {
+    const values = new Values()
+    const isOwn = owner === null ? 'owner IS NULL' : `owner = ${values.add(Buffer.from(owner))}`
+    const idsWhere = (condition: string): string =>
+      `ARRAY(SELECT id FROM longhaul_uploads WHERE ${condition} AND ${isOwn} LIMIT ${values.add(limit)})`
+    const ofType = (type: string): string =>
+      values.add(marks.map((mark) => (typeof mark === type ? mark : null)))
+    const text = `SELECT CASE WHEN digest IS NOT NULL THEN ${idsWhere('sha256 = digest')}
+      ELSE ${idsWhere(`room = size AND sha256 IS NOT NULL AND room > ${LIMITS.smallFile}`)} END AS ids
+      FROM unnest(${ofType('string')}::text[], ${ofType('number')}::bigint[]) WITH ORDINALITY AS asked (digest, size, place)
+      ORDER BY place`
+    return (await this.#query<{ ids: string[] }>(text, values.list)).map(({ ids }) => ids)
   }
 
   due({ unfinishedBefore, finishedBefore }: DueQuery): Promise<string[]> {

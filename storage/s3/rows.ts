@@ -1,9 +1,9 @@
 /** An upload as a row of `longhaul_uploads`. */
-import { expiryKind, isUnsettled, nameOf, reservedSizeOf, stateOf } from '../upload.js'
+import { expiryKind, isUnsettled, marksOf, nameOf, reservedSizeOf, stateOf, summaryOf } from '../upload.js'
 import { type S3Upload, segmentStems } from './keys.js'
 
 export const COLUMNS =
-  'record, name, folded_name, owner, invitation, room, created_at, active_at, expiry, chore, needed_stems, kind'
+  'record, name, folded_name, owner, invitation, room, created_at, active_at, expiry, chore, needed_stems, kind, sha256'
 
 export function valuesOf(upload: S3Upload): unknown[] {
   // A reservation has a column of its own, since it changes while commits are under way.
@@ -22,6 +22,7 @@ export function valuesOf(upload: S3Upload): unknown[] {
     isUnsettled(upload) ? 'settle' : isUnassembled ? 'assemble' : null,
     upload.isAssembled ? [] : segmentStems(upload),
     upload.kind,
+    marksOf(summaryOf(upload))[0],
   ]
 }
 

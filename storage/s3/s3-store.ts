@@ -137,6 +137,10 @@ export class S3Store implements Store {
     return readMany(this.#backend, ids)
   }
 
+  findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]> {
+    return this.#backend.records.findAlike(owner, marks, limit)
+  }
+
   due(query: DueQuery): Promise<string[]> {
     return this.#backend.records.due(query)
   }

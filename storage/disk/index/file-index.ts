@@ -8,6 +8,7 @@ import { type DueQuery, hasExpired } from '../../upload.js'
 import type { Layout } from '../layout.js'
 import { COMPARE, type Entry, entryIn, isFinal, rowOf, Selection } from './entry.js'
 import { IndexFiles } from './index-files.js'
+import { keyOf } from './mark-set.js'
 import { Recent } from './recent.js'
 import { Snapshot, SnapshotDamaged } from './snapshot.js'
 
@@ -92,6 +93,15 @@ export class FileIndex {
     return stored.length === 0
       ? copies
       : stored.concat(copies).sort(COMPARE[query.order]).slice(0, query.limit)
+  }
+
+  findAlike(owner: string | null, mark: string | number, limit: number): string[] {
+    const key = keyOf(owner, mark)
+    const { marked, removed } = this.#recent
+    const found: string[] = []
+    for (const id of marked.get(key) ?? []) if (found.push(id) === limit) return found
+    for (const id of this.snapshot.marks.idsAt(key)) if (!removed.has(id) && found.push(id) === limit) break
+    return found
   }
 
   async due(query: DueQuery): Promise<string[]> {

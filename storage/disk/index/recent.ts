@@ -1,4 +1,6 @@
+import { marksOf } from '../../upload.js'
 import { COMPARE, type Entry, firstAfter, type Order, Totals } from './entry.js'
+import { keyOf } from './mark-set.js'
 
 const MOST_UNASKED = 2000
 
@@ -11,6 +13,8 @@ export class Recent {
   readonly removed = new Map<string, Entry>()
   /** What `entries` add to the snapshot's totals, less what `removed` takes away. */
   readonly totals = new Totals()
+  /** The ids of `entries`, by the keys of their marks. */
+  readonly marked = new Map<string, Set<string>>()
   /** Each order is sorted when it is asked for, and kept so unless many entries change before it is again. */
   readonly #sorted = new Map<Order, Entry[]>()
   #unasked = 0
@@ -60,5 +64,11 @@ export class Recent {
   #count(entry: Entry, sign: 1 | -1): void {
     this.owed += sign * entry.owed
     this.totals.add(entry, sign)
+    for (const mark of entry.isListed ? marksOf(entry) : []) {
+      const key = keyOf(entry.owner, mark)
+      const ids = this.marked.get(key) ?? new Set<string>()
+      if (sign > 0) this.marked.set(key, ids.add(entry.id))
+      else if (ids.delete(entry.id) && ids.size === 0) this.marked.delete(key)
+    }
   }
 }

@@ -1,6 +1,6 @@
 /**
  * The finished files of a large directory, in one file that is never changed: blocks of rows in each order,
- * then the packed ids, then a table of contents, and in the last 8 bytes that table's length and CRC-32.
+ * then the packed ids and marks, then a table of contents, and in the last 8 bytes that table's length and CRC-32.
  */
 import { type FileHandle, open } from 'node:fs/promises'
 import { crc32 } from 'node:zlib'
@@ -20,8 +20,9 @@ import {
   Totals,
 } from './entry.js'
 import { IdSet } from './id-set.js'
+import { MarkSet } from './mark-set.js'
 
-const VERSION = 1
+const VERSION = 2
 const BLOCK_ROWS = 256
 const MOST_OWNERS = 8
 
@@ -41,6 +42,7 @@ interface Contents {
   version: number
   blocks: Record<Order, Block[]>
   ids?: Extent
+  marks?: Extent
   totals: [string, Usage][]
 }
 
@@ -51,16 +53,19 @@ export class Snapshot {
     undefined,
     { version: VERSION, blocks: { name: [], newest: [] }, totals: [] },
     new IdSet(),
+    new MarkSet(),
   )
   readonly ids: IdSet
+  readonly marks: MarkSet
   readonly totals: Totals
   readonly #file: FileHandle | undefined
   readonly #blocks: Contents['blocks']
 
-  private constructor(file: FileHandle | undefined, contents: Contents, ids: IdSet) {
+  private constructor(file: FileHandle | undefined, contents: Contents, ids: IdSet, marks: MarkSet) {
     this.#file = file
     this.#blocks = contents.blocks
     this.ids = ids
+    this.marks = marks
     this.totals = new Totals(contents.totals)
   }
 
@@ -74,7 +79,10 @@ export class Snapshot {
         String(await read(file, { start: end - length, length, sum: last.readUInt32BE(4) })),
       )
       if (contents.version !== VERSION) throw new SnapshotDamaged()
-      return new Snapshot(file, contents, new IdSet(await read(file, contents.ids as Extent)))
+      const [ids, marks] = await Promise.all(
+        [contents.ids, contents.marks].map((extent) => read(file, extent as Extent)),
+      )
+      return new Snapshot(file, contents, new IdSet(ids), new MarkSet(marks))
     } catch (error) {
       await file.close()
       throw error
@@ -105,6 +113,7 @@ export class Snapshot {
       removed.map(({ id }) => id),
       added.map(({ id }) => id),
     )
+    const marks = this.marks.changed(removed, added)
     const totals = new Totals(this.totals.byAccount)
     for (const entry of removed) totals.add(entry, -1)
     for (const entry of added) totals.add(entry, 1)
@@ -127,6 +136,7 @@ export class Snapshot {
           for await (const [block, bytes] of this.#changedBlocks(order, removed, added))
             contents.blocks[order].push({ ...block, ...(await append(bytes)) })
         contents.ids = await append(ids.packed)
+        contents.marks = await append(marks.packed)
         const { length, sum } = await append(Buffer.from(JSON.stringify(contents)))
         const last = Buffer.alloc(8)
         last.writeUInt32BE(sum, last.writeUInt32BE(length))
@@ -135,7 +145,7 @@ export class Snapshot {
       },
       0o600,
     )
-    return new Snapshot(await open(path, 'r'), contents, ids)
+    return new Snapshot(await open(path, 'r'), contents, ids, marks)
   }
 
   async close(): Promise<void> {

@@ -1,0 +1,84 @@
+import { crc32 } from 'node:zlib'
+import { marksOf } from '../../upload.js'
+import type { Entry } from './entry.js'
+
+const KEY = 8
+const ROW = KEY + 16
+
+/** In hex: the owner's checksum, and 4 bytes of the mark. Files that share a key by chance are told apart by their records. */
+export function keyOf(owner: string | null, mark: string | number): string {
+  const hex = (value: number): string => value.toString(16).padStart(8, '0')
+  return (
+    hex(crc32(JSON.stringify(owner))) + (typeof mark === 'string' ? mark.slice(0, 8) : hex(mark % 2 ** 32))
+  )
+}
+
+/** Finds a snapshot's files by their content: a key and an id for each mark, sorted and packed. */
+export class MarkSet {
+  readonly packed: Buffer
+
+  constructor(packed: Buffer = Buffer.alloc(0)) {
+    this.packed = packed
+  }
+
+  *idsAt(key: string): Generator<string> {
+    const { packed } = this
+    for (
+      let at = this.#placeOf(Buffer.from(key, 'hex'));
+      packed.toString('hex', at, at + KEY) === key;
+      at += ROW
+    )
+      yield packed.toString('hex', at + KEY, at + ROW)
+  }
+
+  /** A file whose id is not one of ours is left out. */
+  changed(removed: Entry[], added: Entry[]): MarkSet {
+    const rows = added
+      .filter(({ id }) => /^[0-9a-f]{32}$/.test(id))
+      .flatMap((entry) => marksOf(entry).map((mark) => keyOf(entry.owner, mark) + entry.id))
+      .sort()
+    const kept = this.#without(removed)
+    const packed = Buffer.allocUnsafeSlow(kept.packed.length + rows.length * ROW)
+    let [from, to] = [0, 0]
+    for (const row of rows.map((text) => Buffer.from(text, 'hex'))) {
+      const at = kept.#placeOf(row)
+      to += kept.packed.copy(packed, to, from, at)
+      to += row.copy(packed, to)
+      from = at
+    }
+    kept.packed.copy(packed, to, from)
+    return new MarkSet(packed)
+  }
+
+  /** By id, since the entry of a damaged file no longer has its marks. */
+  #without(removed: Entry[]): MarkSet {
+    if (removed.length === 0) return this
+    const ids = new Set(removed.map(({ id }) => id))
+    const starts = new Set(removed.map(({ id }) => Number.parseInt(id.slice(0, 6), 16)))
+    const { packed } = this
+    const pieces: Buffer[] = []
+    let from = 0
+    for (let at = 0; at < packed.length; at += ROW) {
+      if (!starts.has(packed.readUIntBE(at + KEY, 3)) || !ids.has(packed.toString('hex', at + KEY, at + ROW)))
+        continue
+      pieces.push(packed.subarray(from, at))
+      from = at + ROW
+    }
+    return new MarkSet(Buffer.concat([...pieces, packed.subarray(from)]))
+  }
+
+  /** Where the first row is that does not come before `start`. */
+  #placeOf(start: Buffer): number {
+    let low = 0
+    for (let high = this.packed.length / ROW; low < high; ) {
+      const middle = (low + high) >>> 1
+      const at = middle * ROW
+      const order =
+        this.packed.readUIntBE(at, 6) - start.readUIntBE(0, 6) ||
+        this.packed.compare(start, 0, start.length, at, at + start.length)
+      if (order < 0) low = middle + 1
+      else high = middle
+    }
+    return low * ROW
+  }
+}
