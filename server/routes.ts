@@ -4,6 +4,7 @@ import { noSuchFile, Problem } from '../protocol/problems.js'
 import type { Store } from '../storage/store.js'
 import type { Upload } from '../storage/upload.js'
 import type { Access } from './access/caller.js'
+import { findBases, showChunks } from './api/bases.js'
 import { showBlocks, verifyBatch, verifyFile } from './api/blocks.js'
 import { streamEvents } from './api/events.js'
 import { changeFile, listFiles, removeFiles, showFile } from './api/files.js'
@@ -84,6 +85,8 @@ export const ROUTES: readonly Route[] = [
   { method: 'PATCH', path: '/api/files/:id', access: WRITE, handle: onFile(changeFile) },
   { method: 'GET', path: '/api/files/:id', access: INSPECT, handle: onFile(showFile) },
   { method: 'GET', path: '/api/files/:id/blocks', access: INSPECT, handle: onFile(showBlocks) },
+  { method: 'GET', path: '/api/files/:id/chunks', access: DOWNLOAD, handle: onFile(showChunks) },
+  { method: 'POST', path: '/api/bases', access: READ, handle: findBases },
   { method: 'POST', path: '/api/files/:id/verify', access: READ, handle: onFile(verifyFile) },
   { method: 'POST', path: '/api/files/:id/shares', access: READ, handle: onFile(createShare) },
   { method: 'POST', path: '/api/invites', access: WRITE, handle: createInvitation },

@@ -46,6 +46,11 @@ export function maySee(caller: Caller, upload: Upload): boolean {
   return isAdmin(caller) || upload.owner === caller.user
 }
 
+/** Whether an upload of this caller's may take bytes from stored files. An invitee may not read even what they sent. */
+export function mayCopy(caller: Caller): boolean {
+  return !caller.link && (isAdmin(caller) || caller.scopes.includes('read'))
+}
+
 /** The `owner` of a list query: undefined, which means everyone, for an admin. */
 export function visibleOwner(caller: Caller): string | null | undefined {
   return isAdmin(caller) ? undefined : caller.user

@@ -1,10 +1,12 @@
+import { packWhole } from '../../packing/pack.js'
 import { Semaphore } from '../../platform/concurrency.js'
 import { BATCH_CONTENT_TYPE, NOT_IN_BATCH } from '../../protocol/batch.js'
 import { unavailable } from '../../protocol/problems.js'
-import { LIMITS, MiB } from '../../protocol/wire.js'
+import { HEADER, LIMITS, MiB } from '../../protocol/wire.js'
 import type { Exchange } from '../http/exchange.js'
+import { packWishOf } from '../http/packed.js'
 import { channelOf } from '../http/request.js'
-import { readIds } from '../http/respond.js'
+import { readIds, setWorkTime } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { visibilityFor } from '../shares/listing.js'
 
@@ -19,6 +21,7 @@ export const batchReads: Semaphore = new Semaphore(READS_AT_ONCE)
 /** Many small files in one answer. One that the caller may not see is left out exactly like one that is gone. */
 export async function downloadBatch({ ctx, caller }: Exchange, { store, monitor }: Services): Promise<void> {
   const ids = await readIds(ctx)
+  const startedAt = performance.now()
   const isVisible = visibilityFor(store.registry, caller)
   const body = await batchReads.run(async () => {
     if (held > BUDGET - LIMITS.batchBytes)
@@ -31,7 +34,11 @@ export async function downloadBatch({ ctx, caller }: Exchange, { store, monitor 
       pieces.push(length, ...(content ? [content] : []))
       monitor.totals.download += content?.length ?? 0
     }
-    return Buffer.concat(pieces)
+    const whole = Buffer.concat(pieces)
+    const wish = packWishOf(ctx)
+    if (!wish) return whole
+    ctx.set(HEADER.packed, String(whole.length))
+    return packWhole(whole, wish.compress)
   })
   if (channelOf(ctx.req).destroyed) return
   held += body.length
@@ -39,5 +46,6 @@ export async function downloadBatch({ ctx, caller }: Exchange, { store, monitor 
     held -= body.length
   })
   ctx.set({ 'content-type': BATCH_CONTENT_TYPE, 'cache-control': 'no-store, no-transform' })
+  setWorkTime(ctx, startedAt)
   ctx.body = body
 }

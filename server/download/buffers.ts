@@ -8,9 +8,16 @@ const MOST_IDLE = 8 * MiB
 
 const idle = new Map<number, Buffer[]>()
 let idleBytes = 0
+let downloads = 0
 
-/** A buffer for one of `downloads` running downloads, each of which holds two. It may be smaller than `wanted`. */
-export function borrow(wanted: number, downloads: number): Buffer {
+/** Counts a download, which holds two buffers, until the function returned is called. */
+export function countDownload(): () => void {
+  downloads++
+  return () => void downloads--
+}
+
+/** It may be smaller than `wanted`. */
+export function borrow(wanted: number): Buffer {
   const share = 2 ** Math.floor(Math.log2(BUDGET / (2 * downloads)))
   const size = Math.max(SMALLEST, Math.min(LARGEST, share, 2 ** Math.ceil(Math.log2(wanted))))
   const buffer = idle.get(size)?.pop()

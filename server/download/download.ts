@@ -13,11 +13,13 @@ import {
   validatorsOf,
 } from '../http/conditions.js'
 import type { Exchange } from '../http/exchange.js'
+import { packWishOf } from '../http/packed.js'
 import type { Services } from '../services.js'
 import { mediaTypeOf } from '../uploads/record.js'
 import { checkUsable, notFinished } from '../uploads/refusals.js'
 import { spansOf } from './ranges.js'
 import { planBody, sendBody } from './send.js'
+import { sendPacked } from './send-packed.js'
 
 interface Representation extends Validators {
   type: string
@@ -52,20 +54,24 @@ export async function download(
 
   const outcome = evaluateConditions(headers, validators)
   if (outcome === 412) throw otherVersion()
-  ctx.set(representation.headers)
   if (outcome === 304) {
+    ctx.set(representation.headers)
     ctx.status = 304
     return
   }
   const spans = range === undefined ? undefined : spansOf(range, upload.offset)
   if (!spans && !isWhole) throw notFinished(upload)
-  const pieces = planBody(ctx, { type: representation.type, length: upload.offset, size: upload.size }, spans)
+  const wish = spans && packWishOf(ctx)
+  if (!wish) ctx.set(representation.headers)
+  const pieces = wish
+    ? []
+    : planBody(ctx, { type: representation.type, length: upload.offset, size: upload.size }, spans)
   if (method === 'HEAD') return
 
   const reader = await store.openReader(upload)
   const tracker = monitor.track(upload.id, 'download', spans?.[0]?.start ?? 0)
   try {
-    await sendBody(ctx, pieces, reader, tracker)
+    await (wish ? sendPacked(ctx, spans, reader, tracker, wish) : sendBody(ctx, pieces, reader, tracker))
   } finally {
     tracker.end()
     reader.close()

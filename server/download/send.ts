@@ -7,7 +7,7 @@ import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
 import { channelOf } from '../http/request.js'
 import type { Tracker } from '../monitoring/transfers.js'
-import { borrow, giveBack } from './buffers.js'
+import { borrow, countDownload, giveBack } from './buffers.js'
 
 export interface Content {
   type: string
@@ -16,8 +16,6 @@ export interface Content {
   /** The whole size, for `Content-Range`; null while it is unknown. */
   size: number | null
 }
-
-let downloads = 0
 
 /** Sets the status and the headers that describe the body, and returns the body as text and spans. */
 export function planBody(ctx: Context, content: Content, spans: Span[] | undefined): (string | Span)[] {
@@ -57,7 +55,7 @@ export async function sendBody(
   // A write to a closed socket never calls back.
   const onClose = (): void => sent()
   socket.once('close', onClose)
-  downloads++
+  const uncount = countDownload()
   try {
     for (const piece of pieces) {
       if (typeof piece === 'string') {
@@ -65,7 +63,7 @@ export async function sendBody(
         continue
       }
       for (let position = piece.start; position < piece.end; ) {
-        const buffer = borrow(piece.end - position, downloads)
+        const buffer = borrow(piece.end - position)
         const chunk = buffer.subarray(0, piece.end - position)
         await reader.read(chunk, position, piece.end)
         await sending
@@ -84,7 +82,7 @@ export async function sendBody(
     res.end()
     await sending
   } finally {
-    downloads--
+    uncount()
     socket.off('close', onClose)
   }
 }

@@ -16,6 +16,7 @@ const CONTENT_HEADERS = [
   'repr-digest',
   'etag',
   'last-modified',
+  HEADER.packed,
 ]
 const FRAMING_HEADERS = ['content-length', 'transfer-encoding', 'connection']
 /** How long we go on reading a body that we have refused. */

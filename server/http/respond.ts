@@ -17,6 +17,11 @@ export function setContentDigest(ctx: Context, body: Buffer): void {
   ctx.set('content-digest', digestField(createHash('sha256').update(body).digest('hex')))
 }
 
+/** Lets a client tell the link's time from ours. */
+export function setWorkTime(ctx: Context, startedAt: number): void {
+  ctx.set('server-timing', `work;dur=${Math.round(performance.now() - startedAt)}`)
+}
+
 export function sendJson(ctx: Context, value: unknown, status = 200): void {
   const body = Buffer.from(`${JSON.stringify(value)}\n`)
   ctx.status = status

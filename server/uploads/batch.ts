@@ -4,18 +4,23 @@ import { forEachLimited } from '../../platform/concurrency.js'
 import type { Metadata } from '../../protocol/metadata.js'
 import { Problem } from '../../protocol/problems.js'
 import type { EntryKind } from '../../protocol/tree.js'
+import { LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, stateOf, type Upload, withChanges } from '../../storage/upload.js'
+import { mayCopy } from '../access/caller.js'
 import { type Admission, newId } from './admission.js'
 import type { Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
+import { contentsOf, smallTwins } from './twins.js'
 
 const HOOKS_AT_ONCE = 8
 const VERSIONS_AT_ONCE = 100
 
 export interface SmallFile {
   metadata: Metadata
-  content: Buffer
+  /** Undefined if it is to be taken from a twin. */
+  content: Buffer | undefined
+  size: number
   /** Of `content`, as the server has computed it. */
   sha256: string
   kind?: EntryKind
@@ -29,12 +34,42 @@ interface Parts {
   lifecycle: Lifecycle
 }
 
-/** Returns each file's id, or why that file alone was refused. What would befall them all is thrown. */
-export async function createBatch(
+export interface BatchOutcome {
+  /** Each file's id, or why that file alone was refused. */
+  outcomes: (string | Problem)[]
+  /** How many of the bytes the sender had here already. */
+  known: number
+}
+
+/** What would befall all the files is thrown. */
+export async function createBatch(parts: Parts, sender: Sender, files: SmallFile[]): Promise<BatchOutcome> {
+  const { store } = parts
+  const { user } = sender.caller
+  const sought = mayCopy(sender.caller) ? files.filter(({ size }) => size >= LIMITS.shortestTwin) : []
+  const twins = await smallTwins(
+    store,
+    user,
+    sought.map(({ sha256 }) => sha256),
+  )
+  const needed = sought.flatMap(({ content, sha256 }) => (!content && twins.get(sha256)) || [])
+  const contents = await contentsOf(store, user, needed)
+  for (const file of sought) {
+    const content = contents.get(file.sha256)
+    if (content?.length === file.size) file.content ??= content
+  }
+  const known = sought.reduce(
+    (sum, { sha256, size, content }) => sum + (content && twins.has(sha256) ? size : 0),
+    0,
+  )
+  return { outcomes: await storeAll(parts, sender, files), known }
+}
+
+async function storeAll(
   { store, admission, lifecycle }: Parts,
   sender: Sender,
   files: SmallFile[],
 ): Promise<(string | Problem)[]> {
+  const unknown = new Problem('content_unknown', 'No file of yours has this content. Send it.')
   const { caller } = sender
   const keys = files.map(({ metadata, sha256, kind, salt }) => JSON.stringify([metadata, sha256, kind, salt]))
   const outcomes: (string | Problem)[] = keys.map((key) => newId(caller, key))
@@ -44,6 +79,10 @@ export async function createBatch(
     files.entries(),
     HOOKS_AT_ONCE,
     async ([index, { metadata, content, sha256, kind }]) => {
+      if (!content) {
+        outcomes[index] = unknown
+        return
+      }
       try {
         let id = outcomes[index] as string
         for (let isTaken = repeated.has(id); isTaken; isTaken = (await store.existing([id])).length > 0) {

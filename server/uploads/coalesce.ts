@@ -43,8 +43,12 @@ export async function* coalesce(
     wakeup.wake()
   }
   const ended = (): void => stop()
-  const cut = (): void =>
-    stop(new Problem('request_interrupted', 'The request ended before its body was complete.'))
+  const cut = (error?: unknown): void =>
+    stop(
+      error instanceof Problem
+        ? error
+        : new Problem('request_interrupted', 'The request ended before its body was complete.'),
+    )
 
   if (body.readableEnded)
     throw new Error('The request body was already read. Mount Longhaul before body parsers.')

@@ -3,6 +3,7 @@ import { EventEmitter } from 'node:events'
 import { isDiskFull } from '../../platform/system-error.js'
 import { declaredSha256 } from '../../protocol/metadata.js'
 import { isProblem, Problem } from '../../protocol/problems.js'
+import { BLOCK_SIZE } from '../../protocol/wire.js'
 import { contentOf } from '../../storage/content.js'
 import type { Quota } from '../../storage/quota.js'
 import type { Lease, Store, WholeFile } from '../../storage/store.js'
@@ -13,6 +14,7 @@ import type { Metrics } from '../monitoring/metrics.js'
 import type { Settings } from '../options.js'
 import type { LonghaulEvents } from './events.js'
 import { recordOf } from './record.js'
+import { findTwin } from './twins.js'
 
 const LONGEST_BACKOFF = 60_000
 
@@ -160,6 +162,21 @@ export class Lifecycle {
       lease.update(verdict),
     )
     this.tell(verdict.failure ? 'failed' : 'finished', lease.upload)
+    // Only room is lost if this fails.
+    await this.#shareStorage(lease).catch(() => {})
+  }
+
+  async #shareStorage(lease: Lease): Promise<void> {
+    const { id, owner, sha256, offset } = lease.upload
+    if (!lease.shareWith || !sha256 || offset < BLOCK_SIZE) return
+    const found = await findTwin(this.#store, owner, sha256, id)
+    const twin = found && (await this.#store.acquireIfIdle(found.id))
+    try {
+      // A hook's receiver is told each file's path, and may well change the file there.
+      if (twin?.upload.sha256 === sha256) await lease.shareWith(twin, !this.#settings.hooksHttp)
+    } finally {
+      await twin?.release()
+    }
   }
 
   #listenerFailed(error: unknown): void {

@@ -10,7 +10,7 @@ import { LIMITS } from '../../protocol/wire.js'
 import type { Lease } from '../../storage/store.js'
 import { isPart, stateOf, type Upload } from '../../storage/upload.js'
 import { newId } from './admission.js'
-import { createBatch, type SmallFile } from './batch.js'
+import { type BatchOutcome, createBatch, type SmallFile } from './batch.js'
 import type { Append, Body, Draft, Sender } from './inputs.js'
 import { join } from './join.js'
 import {
@@ -114,7 +114,7 @@ export class Uploads {
     return allOrNothing(this.#parts, sender, fill, onWaiting)
   }
 
-  createBatch(sender: Sender, files: SmallFile[]): Promise<(string | Problem)[]> {
+  createBatch(sender: Sender, files: SmallFile[]): Promise<BatchOutcome> {
     return createBatch(this.#parts, sender, files)
   }
 

@@ -128,6 +128,8 @@ const CASES = [
   ['PATCH /api/files/:id', 200, { ...CHANGE, invite: 403 }, { body: '{"executable":true}' }],
   ['GET /api/files/:id', 200, INSPECT],
   ['GET /api/files/:id/blocks', 200, INSPECT],
+  ['GET /api/files/:id/chunks', 200, DOWNLOAD, { query: '?grain=1024' }],
+  ['POST /api/bases', 200, BROWSE, { body: '{"name":"x"}' }],
   ['POST /api/files/:id/verify', 200, { ...BROWSE, other: 404 }],
   ['POST /api/files/:id/shares', 201, { ...BROWSE, other: 404 }],
   ['POST /api/invites', 201, { ...CREATE, invite: 403 }],
@@ -187,7 +189,11 @@ test.each(CASES.map((parts) => [parts[0], parts]))(
       // A link to a folder holds only finished files.
       if (request.isUnfinished && name === 'folderShare') continue
       const { link = '', headers } = await credentials(file)
-      const url = server.url + link + pattern.replace(/[:*]id/, id).replace(/[:*]name/, 'app.js')
+      const url =
+        server.url +
+        link +
+        pattern.replace(/[:*]id/, id).replace(/[:*]name/, 'app.js') +
+        (request.query ?? '')
       // From many addresses, or the failed logins would soon be rate-limited.
       const all = {
         ...request.headers,

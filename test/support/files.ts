@@ -1,6 +1,6 @@
 import { createCipheriv, createHash } from 'node:crypto'
 import { createReadStream } from 'node:fs'
-import { mkdir, mkdtemp, open, rm, writeFile } from 'node:fs/promises'
+import { mkdir, mkdtemp, open, rm, stat, writeFile } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
 import { onTestFinished } from 'vitest'
@@ -42,3 +42,38 @@ export async function flipByte(path, position) {
   await file.write(Buffer.from([buffer[0] ^ 0x10]), 0, 1, position)
   await file.close()
 }
+
+/** Text that compresses about as well as source code, and repeats nowhere. */
+export function prose(size, seed = 1) {
+  const words = [
+    'const',
+    'return',
+    'upload',
+    'offset',
+    'await',
+    'function',
+    '=>',
+    '{\n',
+    '}\n',
+    'length',
+    'if',
+    'the',
+    'block',
+    'null',
+    'size',
+    'file',
+  ]
+  const picks = noise(Math.ceil(size / 3), seed)
+  const text = Buffer.alloc(size)
+  for (let index = 0, at = 0; at < size; index++)
+    at += text.write(`${words[picks[index] % 16]} `, at, 'latin1')
+  return text
+}
+
+export const inserted = (bytes, at, more) =>
+  Buffer.concat([bytes.subarray(0, at), Buffer.from(more), bytes.subarray(at)])
+export const cutOut = (bytes, at, length) =>
+  Buffer.concat([bytes.subarray(0, at), bytes.subarray(at + length)])
+
+/** How much of the disk a file takes. */
+export const roomOf = async (path) => (await stat(path)).blocks * 512

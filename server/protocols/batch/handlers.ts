@@ -5,23 +5,28 @@ import { formatSize } from '../../../protocol/text.js'
 import { LIMITS, MiB } from '../../../protocol/wire.js'
 import { HookRejection } from '../../hooks/hooks.js'
 import type { Exchange } from '../../http/exchange.js'
-import { sendJson } from '../../http/respond.js'
+import { withUnpacked } from '../../http/packed.js'
+import { sendJson, setWorkTime } from '../../http/respond.js'
 import type { Services } from '../../services.js'
 import { coalesce } from '../../uploads/coalesce.js'
+import type { Body } from '../../uploads/inputs.js'
 import { parseBatch } from './parse.js'
 
 /** A batch is held in memory until it is on disk. This is for all of them, counted as their bytes arrive. */
 const BUDGET = 64 * MiB
 let held = 0
 
-export async function create(exchange: Exchange, { uploads, monitor, closing }: Services): Promise<void> {
+export async function create(exchange: Exchange, services: Services): Promise<void> {
   const { ctx } = exchange
   if (ctx.request.type.trim().toLowerCase() !== BATCH_CONTENT_TYPE)
     throw new Problem(
       'unsupported_media_type',
       `A batch needs the header "Content-Type: ${BATCH_CONTENT_TYPE}".`,
     )
-  const body = exchange.body()
+  await withUnpacked(exchange, undefined, (body) => store(exchange, services, body))
+}
+
+async function store(exchange: Exchange, { uploads, monitor, closing }: Services, body: Body): Promise<void> {
   checkLength(body.length ?? 0)
   const chunks: Buffer[] = []
   let length = 0
@@ -34,19 +39,33 @@ export async function create(exchange: Exchange, { uploads, monitor, closing }: 
         held += chunk.length
       }
       checkLength(length)
-      if (held > BUDGET) throw unavailable('The server has too many batches in hand. Try again shortly.')
+      checkBudget()
     }
+    const receivedAt = performance.now()
     const whole = Buffer.concat(chunks)
     if (body.ownsChunks) freeChunks(chunks)
     const files = parseBatch(whole)
-    for (const { content } of files) monitor.totals.upload += content.length
+    // What is taken from stored files will be in memory too.
+    const copied = files.reduce((sum, { content, size }) => sum + (content ? 0 : size), 0)
+    ;[length, held] = [length + copied, held + copied]
+    checkLength(length)
+    checkBudget()
+    for (const { content } of files) monitor.totals.upload += content?.length ?? 0
     // No one file's hook speaks for the answer's headers.
-    const outcomes = await uploads.createBatch({ ...exchange.sender(), onHookHeaders: undefined }, files)
+    const { outcomes, known } = await uploads.createBatch(
+      { ...exchange.sender(), onHookHeaders: undefined },
+      files,
+    )
     freeChunks([whole])
-    sendJson(ctx, { files: outcomes.map(describe) } satisfies BatchAnswer)
+    setWorkTime(exchange.ctx, receivedAt)
+    sendJson(exchange.ctx, { files: outcomes.map(describe), known: known || undefined } satisfies BatchAnswer)
   } finally {
     held -= length
   }
+}
+
+function checkBudget(): void {
+  if (held > BUDGET) throw unavailable('The server has too many batches in hand. Try again shortly.')
 }
 
 function checkLength(length: number): void {

@@ -19,17 +19,18 @@ export function parseBatch(body: Buffer): SmallFile[] {
   if (!createHash('sha256').update(text).digest().equals(body.subarray(4, BATCH_PREFIX)))
     throw damaged('The manifest')
   const manifest = manifestIn(text)
-  if (manifest.files.reduce((sum, { size }) => sum + size, end) !== body.length)
+  if (manifest.files.reduce((sum, { size, held }) => sum + (held ? 0 : size), end) !== body.length)
     throw malformed('its length is not that of its files')
   const shared = Object.entries(manifest.metadata ?? {})
-  return manifest.files.map(({ name, size, sha256, metadata, kind, after }) => {
-    end += size
-    const content = body.subarray(end - size, end)
-    if (createHash('sha256').update(content).digest('hex') !== sha256)
+  return manifest.files.map(({ name, size, sha256, metadata, kind, after, held }) => {
+    end += held ? 0 : size
+    const content = held ? undefined : body.subarray(end - size, end)
+    if (content && createHash('sha256').update(content).digest('hex') !== sha256)
       throw damaged(quoted(name.slice(0, 200)))
     return {
       metadata: Object.fromEntries([...Object.entries(metadata ?? {}), ...shared, ['filename', name]]),
       content,
+      size,
       sha256,
       kind,
       salt: after,
@@ -59,13 +60,23 @@ function manifestIn(text: Buffer): BatchManifest {
   return { files, metadata }
 }
 
-function faultOf({ name, size, sha256, metadata, kind, after }: Partial<BatchFile>): string | undefined {
+function faultOf({
+  name,
+  size,
+  sha256,
+  metadata,
+  kind,
+  after,
+  held,
+}: Partial<BatchFile>): string | undefined {
   if (typeof name !== 'string' || name === '' || /\p{Surrogate}/u.test(name)) return 'needs a name in Unicode'
   if (typeof size !== 'number' || !Number.isInteger(size) || size < 0 || size > LIMITS.batchFileSize)
     return `needs a size from 0 to ${LIMITS.batchFileSize}`
   if (typeof sha256 !== 'string' || !/^[0-9a-f]{64}$/.test(sha256)) return 'needs a sha256 in lower-case hex'
   if (!isMetadata(metadata) || !['undefined', 'string'].includes(typeof after))
     return 'has a value that is not a string'
+  if (held !== undefined && (held !== true || kind !== undefined))
+    return 'can be "held" only as a regular file, with true'
   if (kind === 'folder')
     return size === 0 && name.endsWith('/') ? undefined : 'is a folder, so needs size 0 and a final slash'
   if (kind === 'link')

@@ -6,9 +6,12 @@ import { BLOCK_SIZE, HEADER, TUS_CONTENT_TYPE } from '../../../protocol/wire.js'
 import type { Upload } from '../../../storage/upload.js'
 import { checkDeleteConditions } from '../../http/conditions.js'
 import type { Exchange } from '../../http/exchange.js'
+import { withUnpacked } from '../../http/packed.js'
 import { headerText } from '../../http/respond.js'
 import type { Settings } from '../../options.js'
 import type { Services } from '../../services.js'
+import { copierFrom } from '../../uploads/base.js'
+import type { Body } from '../../uploads/inputs.js'
 import { expiryOf } from '../../uploads/record.js'
 import { checkAppendable, offsetMismatch } from '../../uploads/refusals.js'
 import type { Uploads } from '../../uploads/uploads.js'
@@ -18,6 +21,7 @@ import {
   checkContentType,
   checkVersion,
   hasUploadBytes,
+  isPacked,
   metadataOf,
   partIdsIn,
   uploadKeyOf,
@@ -88,13 +92,14 @@ export async function reportOffset(
 
 export async function append(
   exchange: Exchange,
-  { uploads, verdicts, settings }: Services,
+  { uploads, verdicts, settings, store }: Services,
   seen: Upload,
 ): Promise<void> {
   const { ctx } = exchange
   checkVersion(ctx)
   checkAppendable(seen)
-  checkContentType(ctx)
+  const packed = isPacked(ctx)
+  if (!packed) checkContentType(ctx)
   const given = {
     'content-type': TUS_CONTENT_TYPE,
     'upload-offset': headerText(ctx, 'upload-offset'),
@@ -106,8 +111,11 @@ export async function append(
     find: async () => ({ offset: seen.offset, size: null }),
     mismatch: async () => offsetMismatch(await verdicts.confirmed(seen), ctx.get('upload-offset')),
     async write(offset, size) {
-      const body = withChecksums(ctx, exchange.body(), offset)
-      upload = await uploads.append(exchange.sender(), seen, { offset, size, body })
+      const take = (body: Body): Promise<Upload> =>
+        uploads.append(exchange.sender(), seen, { offset, size, body: withChecksums(ctx, body, offset) })
+      const base = packed ? headerText(ctx, HEADER.base) : undefined
+      const copy = base === undefined ? undefined : await copierFrom(store, exchange.caller, base)
+      upload = await (packed ? withUnpacked(exchange, copy, take) : take(exchange.body()))
       return upload.offset
     },
   })

@@ -3,7 +3,15 @@ import type { Context } from 'koa'
 import { decodeMetadata, encodeMetadata } from '../../../protocol/metadata.js'
 import { Problem } from '../../../protocol/problems.js'
 import { decodeSums } from '../../../protocol/sums.js'
-import { blockCount, blockOf, HEADER, LIMITS, TUS_CONTENT_TYPE, TUS_VERSION } from '../../../protocol/wire.js'
+import {
+  blockCount,
+  blockOf,
+  HEADER,
+  LIMITS,
+  PACKED_CONTENT_TYPE,
+  TUS_CONTENT_TYPE,
+  TUS_VERSION,
+} from '../../../protocol/wire.js'
 import { headerText } from '../../http/respond.js'
 import type { Body, Draft } from '../../uploads/inputs.js'
 import { BodyChecksum } from './checksum.js'
@@ -21,6 +29,13 @@ export function checkVersion(ctx: Context): void {
 
 export function hasUploadBytes(ctx: Context): boolean {
   return ctx.request.type.trim().toLowerCase() === TUS_CONTENT_TYPE
+}
+
+/** The block checksums are what proves a copy right, and their number bounds what one request expands to. */
+export function isPacked(ctx: Context): boolean {
+  if (ctx.request.type.trim().toLowerCase() !== PACKED_CONTENT_TYPE) return false
+  if (ctx.get(HEADER.packed) && ctx.get(HEADER.blockSums)) return true
+  throw new Problem('bad_request', 'A packed body needs Longhaul-Packed and Longhaul-Block-Checksums.')
 }
 
 /** @tus/server answers 400, where tus says 415. */
