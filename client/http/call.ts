@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events'
-import { together } from '../../platform/concurrency.js'
+import { onAbort, together } from '../../platform/concurrency.js'
+import { HEADER } from '../../protocol/wire.js'
 import type { Settings } from '../settings.js'
 import type { Notice } from '../types.js'
 import { foreignAnswer, isAbout, isLonghauls } from './marks.js'
@@ -54,6 +55,22 @@ export class Call {
     return new Call({ ...this.#context, policy: { ...policy, notice } }, this.signal)
   }
 
+  /** The same call, for work in the background. It stops with this one, or at `end`. */
+  aside(): { call: Call; end(): void } {
+    const stop = new AbortController()
+    setMaxListeners(0, stop.signal)
+    const unlink = onAbort(this.signal, () => stop.abort(this.signal.reason))
+    const end = (): void => {
+      unlink()
+      stop.abort()
+    }
+    return { call: new Call(this.#context, stop.signal), end }
+  }
+
+  takesPacks(root: URL | undefined): root is URL {
+    return root !== undefined && this.transport.packing.has(root.href)
+  }
+
   /** One attempt, with whatever status it gets. */
   attempt(request: Request): Promise<Response> {
     return this.#context.transport.send(request, this.#context.home, this.signal)
@@ -66,6 +83,7 @@ export class Call {
     if (root && !(isLonghauls(response) && isAbout(response, request.url, root)))
       throw await foreignAnswer(response, root, this.transport.known.has(root.href))
     if (root) this.transport.known.add(root.href)
+    if (root) this.transport.packing[response.header(HEADER.server) ? 'add' : 'delete'](root.href)
     if (response.status >= 200 && response.status < 300) return response
     throw await refusalOf(response)
   }

@@ -36,6 +36,8 @@ export interface Request {
   headers?: Record<string, string>
   /** A function, because a redirect needs the body again. */
   body?: () => AsyncIterable<Buffer> | Buffer | string
+  /** About how long a body is that has no `Content-Length`. */
+  length?: number
   /** How fast the last body went, in bytes a millisecond. Without it, the slowest link is assumed. */
   rate?: number
   /** The root of the Longhaul server that must be the one to answer. */
@@ -56,6 +58,8 @@ export interface Response {
 export class Transport {
   /** The roots of the servers that are known to be Longhaul. */
   readonly known = new Set<string>()
+  /** Those among them whose last answer showed that they take packed bodies, as all but the first release do. */
+  readonly packing = new Set<string>()
   /** How fast the last upload went, in bytes a millisecond. */
   uploadRate: number | undefined
   readonly #settings: Settings
@@ -118,9 +122,10 @@ export class Transport {
     }
   }
 
-  async #sendOnce({ method, url, headers, body, rate }: Request, signal: AbortSignal): Promise<Response> {
+  async #sendOnce(request: Request, signal: AbortSignal): Promise<Response> {
+    const { method, url, headers, body, rate } = request
     signal.throwIfAborted()
-    const length = Math.min(MOST_BUFFERED, Number(headers?.['content-length'] ?? 0))
+    const length = request.length ?? Math.min(MOST_BUFFERED, Number(headers?.['content-length'] ?? 0))
     const silences = this.#silences
     let sharing = 1
     const allowance = (): number => {

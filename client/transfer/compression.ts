@@ -1,0 +1,105 @@
+/** Decides when to compress: while the link is the limit, and for as long as that is seen to pay. */
+import type { Compress } from '../../protocol/delta.js'
+import { KiB, MiB } from '../../protocol/wire.js'
+import { UsageError } from '../errors.js'
+import type { Response } from '../http/transport.js'
+
+/** In bytes a millisecond. On a faster link, one core's Brotli would gain little or lose. */
+const FAST = (40 * MiB) / 1000
+/** A shorter request may have passed in a burst. */
+const LONG_ENOUGH = 8 * MiB
+/** How long a request takes that measures the link. */
+const MEASURE = 200
+/** A first verdict may rest on a hiccup, so the link is soon measured again, and then ever more rarely. */
+const PERIODS = { first: 1000, growth: 4, longest: 16_000 }
+const LEAST_GAIN = 1.1
+const SHORTEST = 64 * KiB
+
+export interface Advice {
+  /** `auto` is whatever a sample finds promising. */
+  compress: Compress
+  /** How many compressible bytes a request should carry at most, so that the next advice comes in time. */
+  limit: number
+}
+
+/** One for a whole call, since its files share the link. Rates are of the files' own bytes. */
+export class Compression {
+  readonly #mode: Compress
+  readonly #most: number
+  /** Undefined while the link is being measured. */
+  #verdict: { isOn: boolean; until: number } | undefined
+  /** Plain and compressed: the best seen since measuring began. */
+  #rates = { plain: 0, compressed: 0 }
+  /** Of the last plain request. */
+  #latest = 0
+  #period: number = PERIODS.first
+  #running = 0
+
+  /** `rateLimit` is in bytes a second. */
+  constructor(mode: Compress = 'auto', rateLimit: number = Number.POSITIVE_INFINITY) {
+    if (!['auto', 'on', 'off'].includes(mode))
+      throw new UsageError('The option compress must be "auto", "on" or "off".')
+    this.#mode = mode
+    // A limit lets a burst through after a pause, which would pass for the link's speed.
+    this.#most = rateLimit / 1000
+  }
+
+  advise(): Advice {
+    if (this.#mode !== 'auto') return { compress: this.#mode, limit: Number.POSITIVE_INFINITY }
+    const left = (this.#verdict?.until ?? 0) - performance.now()
+    if (this.#verdict && left <= 0) [this.#verdict, this.#rates] = [undefined, { plain: 0, compressed: 0 }]
+    const { plain, compressed } = this.#rates
+    const isOn = this.#verdict?.isOn
+    const rate = (isOn && compressed) || this.#latest
+    // Until it has been seen to pay, compressing is only tried.
+    const isSettled = this.#verdict && (!isOn || compressed >= LEAST_GAIN * plain)
+    const time = isSettled ? Math.max(left, 2 * MEASURE) : (isOn ? 2 : 1) * MEASURE
+    return {
+      compress: isOn ? 'auto' : 'off',
+      limit: Math.max(SHORTEST, Math.round((rate * time) / (this.#running + 1))),
+    }
+  }
+
+  /** Times a request. The function returned must be called, with the bytes that it moved; `answer` may tell the server's own time. */
+  watch({ compress }: Advice): (bytes: number, answer?: Response) => void {
+    const [startedAt, sharing] = [performance.now(), ++this.#running]
+    return (bytes, answer) => {
+      const work = Number(/work;dur=(\d+)/.exec(answer?.header('server-timing') ?? '')?.[1] ?? 0)
+      const time = Math.max(1, performance.now() - startedAt - work)
+      const inAll = bytes * Math.max(sharing, this.#running--)
+      if (bytes > 0 && compress === 'off') this.#learnPlain(inAll, time)
+      else if (bytes > 0) this.#learnCompressed(inAll / time, time)
+    }
+  }
+
+  #learnPlain(bytes: number, time: number): void {
+    const rate = Math.min(bytes / time, this.#most)
+    // Requests that get faster as they grow have not met the link's limit yet.
+    const isSteady =
+      rate === this.#most || (time >= MEASURE / 2 && (rate < 1.5 * this.#latest || time >= 3 * MEASURE))
+    this.#latest = rate
+    if (isSteady || bytes >= LONG_ENOUGH) this.#rates.plain = Math.max(this.#rates.plain, rate)
+    if (rate >= FAST) {
+      if (bytes >= LONG_ENOUGH && this.#verdict?.isOn !== false) this.#settle(false, PERIODS.longest)
+    } else if (isSteady && !this.#verdict) {
+      this.#settle(true, this.#period)
+      this.#period = Math.min(PERIODS.longest, this.#period * PERIODS.growth)
+    }
+  }
+
+  #learnCompressed(rate: number, time: number): void {
+    const rates = this.#rates
+    rates.compressed = Math.max(rates.compressed, rate)
+    if (this.#verdict && time >= 1.5 * MEASURE && rates.compressed < LEAST_GAIN * rates.plain)
+      this.#verdict.isOn = false
+  }
+
+  #settle(isOn: boolean, period: number): void {
+    this.#verdict = { isOn, until: performance.now() + period }
+  }
+}
+
+/** The value of `Longhaul-Pack`. */
+export function packHeaderOf({ compress, limit }: Advice): string {
+  return Number.isFinite(limit) ? `${compress}; limit=${limit}` : compress
+}
