@@ -67,6 +67,12 @@ export const TRANSFER_OPTIONS = {
     standard: '8',
   },
   limitRate: { about: 'At most this many bytes a second, in all', value: 'size', parse: values.rate },
+  compress: {
+    about: 'Compress on the way: auto, on or off. auto does so while it makes the transfer faster',
+    value: 'mode',
+    parse: values.autoOnOff,
+    standard: 'auto',
+  },
   ...CLIENT_OPTIONS,
 } as const satisfies OptionTable
 
@@ -135,7 +141,7 @@ export async function withClient<T>(
   work: (connected: Connected) => Promise<T>,
 ): Promise<T> {
   const { Client } = await import('../client/index.js')
-  const { token, retryFor, stallTimeout, stateDir, connections, concurrency, limitRate } = options
+  const { token, retryFor, stallTimeout, stateDir, connections, concurrency, limitRate, compress } = options
   const caFile = options.cacert ?? (process.env.CURL_CA_BUNDLE || process.env.SSL_CERT_FILE || undefined)
   const ca =
     caFile &&
@@ -159,6 +165,7 @@ export async function withClient<T>(
     connections,
     concurrency,
     limitRate,
+    compress,
     onNotice: terminal.onNotice,
     onProgress: terminal.progress(),
   }
@@ -172,10 +179,10 @@ export async function withClient<T>(
 
 export function summariseFile(
   verb: string,
-  { name, size, verified, skipped, sha256 }: TransferResult,
+  { name, size, verified, skipped, sha256, bytesSaved }: TransferResult,
 ): string {
   const proof = `${verified ? 'verified' : 'not verified'}, SHA-256 ${sha256}`
-  return `${skipped ? 'Already here:' : verb} ${name} (${formatSize(size)}, ${proof})`
+  return `${skipped ? 'Already here:' : verb} ${name} (${formatSize(size)}, ${bytesSaved ? `${formatSize(bytesSaved)} saved, ` : ''}${proof})`
 }
 
 export function summariseFolder(verb: string, { totals }: FolderReport, dryRun = false): string {
@@ -185,7 +192,8 @@ export function summariseFolder(verb: string, { totals }: FolderReport, dryRun =
     [totals.ignored, 'left out'],
     [totals.failed, 'failed'],
   ].filter(([count]) => count)
-  const moved = `${dryRun ? `Would have ${verb.toLowerCase()}` : verb} ${countFiles(totals.files)} (${formatSize(totals.bytes)})`
+  const saved = totals.bytesSaved ? `, ${formatSize(totals.bytesSaved)} saved` : ''
+  const moved = `${dryRun ? `Would have ${verb.toLowerCase()}` : verb} ${countFiles(totals.files)} (${formatSize(totals.bytes)}${saved})`
   return [moved, ...others.map((pair) => pair.join(' '))].join(', ')
 }
 

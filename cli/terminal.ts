@@ -104,7 +104,7 @@ function fractionOf({ position, size, files }: Progress): number | undefined {
 }
 
 function describe(progress: Progress): string {
-  const { phase, position, size, bytesPerSecond, secondsLeft, files } = progress
+  const { phase, position, size, bytesPerSecond, secondsLeft, files, bytesSaved } = progress
   const fraction = fractionOf(progress)
   const more = files?.isCounting ? '+' : ''
   const pace = [
@@ -116,6 +116,7 @@ function describe(progress: Progress): string {
     formatSize(position) + (size === null ? '' : ` of ${formatSize(size)}${more}`),
     files && `${files.done}/${files.total}${more} files`,
     ...(phase === 'verifying' ? ['verifying'] : pace),
+    bytesSaved && `${formatSize(bytesSaved)} saved`,
   ]
     .filter(Boolean)
     .join('  ')
@@ -124,8 +125,8 @@ function describe(progress: Progress): string {
 function withBar(progress: Progress, columns: number): string {
   const text = describe(progress)
   const fraction = fractionOf(progress)
-  // The width depends on the terminal alone, so the bar keeps still while the figures change.
-  const width = Math.min(40, columns - (progress.files ? 72 : 56))
+  // The width depends on the terminal and not on the text, so the bar keeps still while the figures change.
+  const width = Math.min(40, columns - (progress.files ? 72 : 56) - (progress.bytesSaved ? 17 : 0))
   if (fraction === undefined || width < 5) return text.slice(0, columns)
   const done = Math.round(fraction * width)
   return `${'█'.repeat(done)}${'░'.repeat(width - done)} ${text}`.slice(0, columns)

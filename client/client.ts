@@ -18,6 +18,7 @@ import { Call } from './http/call.js'
 import { Transport } from './http/transport.js'
 import { isUrl, parseAddress, withSlashes } from './http/urls.js'
 import { amount, expectedSha256, type Settings, settle } from './settings.js'
+import { Compression } from './transfer/compression.js'
 import { Meter } from './transfer/progress.js'
 import { Throttle } from './transfer/throttle.js'
 import type { Transfer } from './transfer/transfer.js'
@@ -259,6 +260,7 @@ export class Client {
     const settings = this.#settings
     const connections = Math.floor(amount(options.connections, 'connections', 1, MOST_CONNECTIONS) ?? 1)
     const throttle = new Throttle(amount(options.limitRate, 'limitRate', 1))
+    const compression = new Compression(options.compress, throttle.rate)
     const home = (about && isUrl(about) ? parseAddress(about, 'file') : settings.server).origin
     const stop = new AbortController()
     setMaxListeners(0, stop.signal)
@@ -281,6 +283,7 @@ export class Client {
       call: new Call({ settings, transport: this.#transport, policy, home }, stop.signal),
       meter,
       throttle,
+      compression,
       connections,
       end,
     }

@@ -53,8 +53,11 @@ export interface Progress {
   position: number
   /** Null while unknown. */
   size: number | null
+  /** How fast `position` moves, which is faster than the network where bytes are saved. */
   bytesPerSecond: number
   secondsLeft: number | null
+  /** Once there are any: the bytes of this run that did not have to cross the network. */
+  bytesSaved?: number
   /** For a folder. While it `isCounting`, `total` and `size` are only what has been found so far. */
   files?: { done: number; total: number; isCounting?: true }
 }
@@ -64,6 +67,8 @@ export interface TransferOptions extends ProgressOptions {
   connections?: number
   /** In bytes a second, for the whole call. */
   limitRate?: number
+  /** With a Longhaul server. The default, `auto`, compresses what shrinks, while the link is what limits the speed. */
+  compress?: 'auto' | 'on' | 'off'
 }
 
 /** A path, or a stream of any length. */
@@ -83,6 +88,7 @@ export interface UploadOptions extends TransferOptions {
 
 export interface StreamOptions extends ProgressOptions {
   limitRate?: number
+  compress?: TransferOptions['compress']
   /** Fail unless the file has this SHA-256. */
   sha256?: string
   /** Called before the stream ends. */
@@ -137,6 +143,8 @@ export interface TransferResult {
   resumedFrom: number
   /** What this run put on the network, with anything sent twice. */
   bytesTransferred: number
+  /** Set if that is less than this run had to deliver: by how much, through deltas, twins, holes and compression. */
+  bytesSaved?: number
   /** The same file was there already. */
   skipped: boolean
   /** Where a download was saved. */
@@ -167,7 +175,15 @@ export interface FolderChange {
 export interface FolderReport extends FolderResult {
   changes: FolderChange[]
   /** `files` and `bytes` count what was moved, and `skipped` what was there already. */
-  totals: { files: number; bytes: number; skipped: number; ignored: number; failed: number; deleted: number }
+  totals: {
+    files: number
+    bytes: number
+    skipped: number
+    ignored: number
+    failed: number
+    deleted: number
+    bytesSaved?: number
+  }
 }
 
 export interface VerifyFolderOptions

@@ -10,6 +10,7 @@ import { hasStatus, IntegrityError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
 import type { Transfer } from '../transfer/transfer.js'
+import { fetchSpans } from './fetch-packed.js'
 import { fetchSpan } from './fetch-span.js'
 import type { Remote } from './remote.js'
 
@@ -40,7 +41,9 @@ export async function* checkedBlocks(
     const sums = await sumsOf(call, file, blockOf(position), blockCount(limit))
     let index = 0
     let filled = 0
-    for await (const chunk of fetchSpan(transfer, remote, position, limit)) {
+    const span = { start: position, end: limit }
+    for await (const chunk of remote.base?.patch(transfer, remote, span) ??
+      fetchSpans(transfer, remote, [span])) {
       gauge.advance(chunk.length)
       for (let done = 0; done < chunk.length; ) {
         const turn = blockOf(position) % 2
@@ -104,6 +107,7 @@ async function fetchAgain(
 ): Promise<void> {
   const retrier = transfer.call.retrier()
   const index = blockOf(position)
+  remote.base?.doubt()
   let repeats = 1
   for (let last = crc32(block); repeats < REPEATS_MEAN_ROT; ) {
     await retrier.after(new Setback(`Block ${index} of ${quoted(remote.name)} arrived damaged.`))

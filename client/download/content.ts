@@ -4,7 +4,7 @@ import { BLOCK_SIZE } from '../../protocol/wire.js'
 import { awaitSha256 } from '../api/requests.js'
 import { IntegrityError } from '../errors.js'
 import { withoutPassword } from '../http/urls.js'
-import type { Transfer } from '../transfer/transfer.js'
+import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
 import { checkedBlocks } from './checked-blocks.js'
 import { fetchSpan } from './fetch-span.js'
@@ -103,7 +103,7 @@ export function resultOf(
     sha256,
     verified,
     resumedFrom,
-    bytesTransferred: gauge.bytes,
+    ...costOf(size - resumedFrom, gauge.bytes),
     ...rest,
   }
 }

@@ -14,6 +14,7 @@ import type { DownloadOptions, TransferResult } from '../types.js'
 import { announce, promisedSha256, resultOf } from './content.js'
 import { CannotContinue } from './fetch-span.js'
 import { fillPart, isStartOf, sourceOf } from './fill-part.js'
+import { LocalBase } from './local-base.js'
 import { SIDE_SUFFIXES, sideStem } from './local-names.js'
 import { PartFile } from './part-file.js'
 import { findRemote, type Remote } from './remote.js'
@@ -124,6 +125,7 @@ export async function saveAs(
 ): Promise<TransferResult> {
   const { signal } = transfer.call
   let part: PartFile | undefined
+  let base: LocalBase | undefined
   try {
     const existing = await unlessMissing(stat(path))
     if (existing && !existing.isFile()) {
@@ -146,7 +148,11 @@ export async function saveAs(
     )
     // From the start, so that a private file's new content is never open to others.
     await part.setMode(remote.executable ?? false, existing?.mode)
+    base = existing && force ? await LocalBase.open(transfer, remote, path, existing.size) : undefined
+    remote.base = base
     const filled = await fillPart(transfer, remote, part)
+    // Windows does not replace a file that is open.
+    await base?.close()
     const now = force ? undefined : await unlessMissing(stat(path))
     if (!now) await part.moveTo(path, remote.modified)
     else if (now.size === filled.size && (await hashFile(path, now.size, signal)).sha256 === filled.sha256)
@@ -156,6 +162,7 @@ export async function saveAs(
   } catch (error) {
     throw explainLocal(error, 'write', path)
   } finally {
+    await base?.close()
     await part?.close()
   }
 }

@@ -31,13 +31,16 @@ export async function fillPart(transfer: Transfer, remote: Remote, part: PartFil
   gauge.reset(resumedFrom, remote.size)
 
   for (let isMended = false; ; isMended = true) {
-    const sha256 = await fetchMissing(transfer, remote, part)
+    const sha256 = await fetchMissing(transfer, remote, part, isMended)
     const size = lengthOf(part.spans)
     const promised = await promisedSha256(transfer, remote)
     if (promised === undefined || promised === sha256) return { size, sha256, resumedFrom }
 
     // The bytes were right when they came, so the .part file was damaged here.
-    const sound = remote.longhaul ? await matchingSpans(call, remote, part.path) : []
+    let sound = remote.longhaul ? await matchingSpans(call, remote, part.path) : []
+    // Or else the base has bytes that differ and have the same checksums.
+    if (remote.base && lengthOf(sound) === size) sound = []
+    remote.base = undefined
     if (isMended || lengthOf(sound) === size || (!remote.longhaul && resumedFrom === 0)) {
       await part.remove()
       throw mismatch(remote, sha256, promised)
@@ -135,7 +138,12 @@ async function canSplit(call: Call, remote: Remote): Promise<boolean> {
 }
 
 /** Returns the SHA-256 of the whole part, which is computed behind the writes as they go. */
-async function fetchMissing(transfer: Transfer, remote: Remote, part: PartFile): Promise<string> {
+async function fetchMissing(
+  transfer: Transfer,
+  remote: Remote,
+  part: PartFile,
+  isMending: boolean,
+): Promise<string> {
   const { call, gauge } = transfer
   const follower = new Follower(part.path)
   const connections = transfer.connections > 1 && (await canSplit(call, remote)) ? transfer.connections : 1
@@ -152,12 +160,11 @@ async function fetchMissing(transfer: Transfer, remote: Remote, part: PartFile):
 
   const work = async (own: Call): Promise<void> => {
     for (const { start, end } of queue) {
-      await part.fill(
-        contentOf({ ...transfer, call: own }, remote, start, end),
-        start,
-        follower,
-        connections === 1,
-      )
+      await part.fill(contentOf({ ...transfer, call: own }, remote, start, end), start, follower, {
+        isOnlyFlow: connections === 1,
+        isMending: isMending && reached > 0,
+        size: remote.size,
+      })
     }
   }
   try {

@@ -4,8 +4,9 @@ import { dirname, join } from 'node:path'
 import { Appender } from '../../integrity/appender.js'
 import type { Follower } from '../../integrity/follower.js'
 import { markHandled } from '../../platform/concurrency.js'
-import { readFully, renameFile, replaceFile, syncDirectory, writeFully } from '../../platform/durable.js'
+import { readFully, renameFile, replaceFile, syncDirectory } from '../../platform/durable.js'
 import { LockHeldError, LockLostError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
+import { writeSparse } from '../../platform/sparse.js'
 import { isDiskFull, unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { MiB, type Span } from '../../protocol/wire.js'
@@ -27,6 +28,14 @@ interface Origin {
 }
 
 type Saved = Origin & { spans: Span[] }
+
+interface Filling {
+  /** The follower may be fed from memory. */
+  isOnlyFlow: boolean
+  /** Damaged bytes are being replaced, so zeros cannot be left as holes. */
+  isMending: boolean
+  size: number | null
+}
 
 /** `NAME.part`, and the checkpoint that says which of its bytes have reached the disk. */
 export class PartFile {
@@ -140,9 +149,10 @@ export class PartFile {
         for (let position = start; position < end; position += MiB) {
           const bytes = buffer.subarray(0, end - position)
           await readFully(this.#handle, bytes, position)
-          await writeFully(fresh, [bytes], position)
+          await writeSparse(fresh, [bytes], position)
         }
       }
+      await fresh.truncate(spans.at(-1)?.end)
       await this.#confirm()
     } catch (error) {
       await fresh.close()
@@ -171,16 +181,22 @@ export class PartFile {
     if (length > end) await this.#handle.truncate(end)
   }
 
-  /** Writes `flow` from `start` on. With `isOnlyFlow`, the follower may be fed from memory. */
+  /** Writes `flow` from `start` on. */
   async fill(
     flow: AsyncIterable<Buffer>,
     start: number,
     follower: Follower,
-    isOnlyFlow: boolean,
+    { isOnlyFlow, isMending, size }: Filling,
   ): Promise<void> {
     const onWritten = (span: Span): void => {
       this.#add(span)
       follower.follow(this.prefixLength)
+    }
+    // To the whole size where that is known: another flow may be writing further on, and must not be cut off.
+    const grow = async (length: number): Promise<void> => {
+      if ((await this.length()) >= length) return
+      await this.#confirm()
+      await this.#handle.truncate(size ?? length)
     }
     const target = {
       path: this.path,
@@ -188,6 +204,7 @@ export class PartFile {
       follower: isOnlyFlow ? follower : undefined,
       confirm: () => this.#confirm(),
       onWritten,
+      grow: isMending ? undefined : grow,
     }
     const appender = new Appender(target, start)
     let writing: Promise<void> | undefined

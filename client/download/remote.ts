@@ -3,7 +3,7 @@
 import { filenameIn } from '../../protocol/disposition.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { attributesIn } from '../../protocol/tree.js'
-import { HEADER, sha256OfDigestField } from '../../protocol/wire.js'
+import { HEADER, type Span, sha256OfDigestField } from '../../protocol/wire.js'
 import { type Found, lookUp } from '../api/lookup.js'
 import { checkNotFailed, contentUrl, type FileAddress, fetchRecord } from '../api/requests.js'
 import type { Call } from '../http/call.js'
@@ -12,6 +12,7 @@ import { refusalOf } from '../http/refusal.js'
 import { doubted, Setback } from '../http/retry.js'
 import type { Response } from '../http/transport.js'
 import { isUrl, lastSegment, parseAddress, resolveUrl } from '../http/urls.js'
+import type { Transfer } from '../transfer/transfer.js'
 import { pageOriginOf, standIn } from './stand-ins.js'
 
 /** Hashes, since a URL may be a secret. */
@@ -40,6 +41,10 @@ export interface Remote {
   pageOrigin?: string
   /** Of the URL that was asked for, if one was. */
   prints?: UrlPrints
+  /** Something on the way does not pass on a packed answer, or the request for one. */
+  refusesPacks?: true
+  /** What the file is being made from, where that has its bytes. */
+  base?: { patch(transfer: Transfer, remote: Remote, span: Span): AsyncIterable<Buffer>; doubt(): void }
   /** Set on a Longhaul server. The record is refreshed while an unfinished file is followed. */
   longhaul?: FileAddress & { record: FileRecord }
 }

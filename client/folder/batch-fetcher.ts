@@ -1,25 +1,45 @@
+import { BadFrame } from '../../packing/frames.js'
+import { unpack } from '../../packing/unpack.js'
 import { NOT_IN_BATCH } from '../../protocol/batch.js'
 import type { TreeEntry } from '../../protocol/tree.js'
+import { HEADER } from '../../protocol/wire.js'
 import { hasStatus } from '../errors.js'
 import { Setback } from '../http/retry.js'
+import type { Response } from '../http/transport.js'
 import { sha256Of, type Transfer } from '../transfer/transfer.js'
 
 const LENGTH = 4
 /** After this many cuts within one file, it is fetched by itself, which resumes. */
 const MOST_CUTS = 2
 
-/** Fetches small files many to a request. For each, where it is in `bytes`; undefined unless it matched its SHA-256. */
+interface Fetched {
+  bytes: Buffer
+  /** Where each file is in `bytes`; undefined unless it matched its SHA-256. */
+  starts: (number | undefined)[]
+  /** How much of them came on the wire, as a fraction. */
+  share: number
+}
+
+/** Fetches small files many to a request. */
 export async function fetchBatch(
-  { call, gauge, throttle }: Transfer,
+  { call, gauge, throttle, compression }: Transfer,
   root: URL,
   entries: TreeEntry[],
-): Promise<{ bytes: Buffer; starts: (number | undefined)[] }> {
+): Promise<Fetched> {
   const bytes = Buffer.allocUnsafeSlow(entries.reduce((sum, { size }) => sum + LENGTH + size, 0))
   const starts: (number | undefined)[] = []
   const retrier = call.retrier()
   /** Where the next file's length is. */
   let next = 0
   let cuts = 0
+  let saved = 0
+  const onUnpacked = (length: number, kept: number): void => {
+    gauge.count(kept)
+    gauge.save(length - kept)
+    saved += length - kept
+  }
+  const outcome = (): Fetched => ({ bytes, starts, share: Math.max(0, 1 - saved / bytes.length) })
+  const damaged = (): Setback => new Setback(`A batch from ${root.origin} was damaged on the way.`)
   const takeWhole = (filled: number): void => {
     for (
       let entry = entries[starts.length];
@@ -27,8 +47,7 @@ export async function fetchBatch(
       entry = entries[starts.length]
     ) {
       const length = bytes.readUInt32BE(next)
-      if (length !== NOT_IN_BATCH && length !== entry.size)
-        throw new Setback(`A batch from ${root.origin} was damaged on the way.`)
+      if (length !== NOT_IN_BATCH && length !== entry.size) throw damaged()
       const [start, end] = [next + LENGTH, next + LENGTH + (length === NOT_IN_BATCH ? 0 : length)]
       if (end > filled) return
       starts.push(
@@ -38,11 +57,16 @@ export async function fetchBatch(
       retrier.progressed()
     }
   }
-  while (starts.length < entries.length) {
+  for (let hasFailed = false; starts.length < entries.length; hasFailed = true) {
     let filled = next
+    const from = next
+    // A compressed frame counts only when it is whole, which a bad link may not allow.
+    const advice = { ...compression.advise(), ...(hasFailed && { compress: 'off' as const }) }
+    const tell = compression.watch(advice)
+    let answer: Response | undefined
     try {
       const ids = JSON.stringify({ ids: entries.slice(starts.length).map(({ id }) => id) })
-      const headers = { 'content-type': 'application/json' }
+      const headers = { 'content-type': 'application/json', [HEADER.pack]: advice.compress }
       const response = await call.send({
         method: 'POST',
         url: new URL('api/batches/read', root),
@@ -50,21 +74,28 @@ export async function fetchBatch(
         headers,
         body: () => ids,
       })
-      for await (const chunk of throttle.pace(response.chunks(), call.signal)) {
+      const chunks = throttle.pace(response.chunks(), call.signal)
+      const isPacked = response.header(HEADER.packed) !== undefined
+      for await (const chunk of isPacked
+        ? unpack(chunks, { most: bytes.length - filled, isFleeting: true, onUnpacked })
+        : chunks) {
         filled += chunk.copy(bytes, filled)
-        gauge.count(chunk.length)
+        if (!isPacked) gauge.count(chunk.length)
         gauge.reset(Math.max(0, filled - LENGTH * entries.length))
         takeWhole(filled)
       }
       if (starts.length < entries.length) throw new Setback(`${root.origin} sent less than was asked for.`)
+      answer = response
     } catch (error) {
       // The ids were damaged on the way, or a proxy caps bodies.
-      if (hasStatus(error, 400, 413)) return { bytes, starts }
-      await retrier.after(error)
+      if (hasStatus(error, 400, 413)) return outcome()
+      await retrier.after(error instanceof BadFrame ? damaged() : error)
       if (filled === next || ++cuts < MOST_CUTS) continue
       starts.push(undefined)
       cuts = 0
+    } finally {
+      tell(answer ? filled - from : 0, answer)
     }
   }
-  return { bytes, starts }
+  return outcome()
 }

@@ -10,7 +10,7 @@ import { SIDE_SUFFIXES, sideStem } from '../download/local-names.js'
 import { remoteOf } from '../download/remote.js'
 import { explainLocal, LocalFileError, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import type { Transfer } from '../transfer/transfer.js'
+import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { DownloadFolderOptions, FolderReport } from '../types.js'
 import { fetchBatch } from './batch-fetcher.js'
 import { chosenNames } from './choice.js'
@@ -85,7 +85,10 @@ export class FolderDownload {
         march(local(), this.#names(job.call, tree), this.#from.prefix),
         (pair) => this.#choose(pair),
         {
-          capacity: () => CAPACITY,
+          capacity: () => ({
+            ...CAPACITY,
+            bytes: Math.min(CAPACITY.bytes, 4 * job.compression.advise().limit),
+          }),
           batch: (items, transfer) => this.#fetchBatch(items, transfer),
           single: (item, transfer) => this.#fetchOrPostpone(item, transfer),
         },
@@ -162,13 +165,14 @@ export class FolderDownload {
       await stat(item.file)
         .then(({ mode }) => chmod(item.file, modeFor(true, mode)))
         .catch(() => {})
-    this.#report(item, true)
+    this.#report(item)
   }
 
-  #report(item: Item, skipped: boolean): void {
+  /** `share` is how much of it came on the wire, and undefined if it was here already. */
+  #report(item: Item, share?: number): void {
     const { id, name, size, sha256 } = entryOf(item)
     const url = shownUrl(this.#from.root, id)
-    const [resumedFrom, bytesTransferred] = skipped ? [size, 0] : [0, size]
+    const skipped = share === undefined
     this.#job.done(item, {
       id,
       url,
@@ -176,10 +180,10 @@ export class FolderDownload {
       size,
       sha256: sha256 as string,
       verified: true,
-      resumedFrom,
-      bytesTransferred,
+      resumedFrom: skipped ? size : 0,
       skipped,
       path: item.file,
+      ...costOf(skipped ? 0 : size, Math.ceil(size * (share ?? 0))),
     })
   }
 
@@ -194,7 +198,7 @@ export class FolderDownload {
       else (this.#hasBatches && !dryRun && !kind && state === 'ready' && isFree ? wanted : left).push(item)
     }
     if (wanted.length === 0) return left
-    const { bytes, starts } = await fetchBatch(transfer, this.#from.root, wanted.map(entryOf))
+    const { bytes, starts, share } = await fetchBatch(transfer, this.#from.root, wanted.map(entryOf))
     const arrived = wanted.flatMap((item, index) =>
       starts[index] === undefined ? [] : { item, start: starts[index] },
     )
@@ -211,7 +215,7 @@ export class FolderDownload {
     for (const [index, { item }] of arrived.entries()) {
       if (!saved[index]) continue
       Object.assign(item, { sha256: entryOf(item).sha256, identity: saved[index].identity })
-      this.#report(item, false)
+      this.#report(item, share)
     }
     return [...left, ...wanted.filter(({ isDone }) => !isDone)]
   }

@@ -6,6 +6,7 @@ import { LIMITS } from '../../protocol/wire.js'
 import { hasStatus, LonghaulError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { amount } from '../settings.js'
+import type { Compression } from '../transfer/compression.js'
 import type { Meter } from '../transfer/progress.js'
 import { hashFile, type Transfer } from '../transfer/transfer.js'
 import type { FolderChange, FolderOptions, FolderReport, TransferResult } from '../types.js'
@@ -47,6 +48,7 @@ export class FolderJob {
   readonly call: Call
   readonly options: FolderOptions
   readonly isExcluded: IsExcluded
+  readonly compression: Compression
   readonly report: FolderReport = {
     files: [],
     failures: [],
@@ -68,6 +70,7 @@ export class FolderJob {
     this.options = options
     this.isExcluded = exclusionsOf(options.exclude)
     this.#started = started
+    this.compression = started.compression
     this.#concurrency = Math.floor(amount(options.concurrency, 'concurrency', 1, 256) ?? 8)
   }
 
@@ -168,6 +171,7 @@ export class FolderJob {
       const { totals, files } = this.report
       totals[result.skipped ? 'skipped' : 'files']++
       totals.bytes += result.skipped ? 0 : result.size
+      if (result.bytesSaved) totals.bytesSaved = (totals.bytesSaved ?? 0) + result.bytesSaved
       if (this.options.keepResults !== false) files.push(result)
       this.options.onFile?.(result)
     }
@@ -233,8 +237,8 @@ export class FolderJob {
   }
 
   transferFor(call: Call): Transfer {
-    const { meter, throttle, connections } = this.#started
-    return { call, gauge: meter.gauge(), throttle, connections }
+    const { meter, throttle, compression, connections } = this.#started
+    return { call, gauge: meter.gauge(), throttle, compression, connections }
   }
 
   #retire(): void {

@@ -6,7 +6,7 @@ import { namesIn, type TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
 import { askJson, recordUrl, shownUrl } from '../api/requests.js'
 import { hasStatus, LocalFileError, ServerError, UsageError } from '../errors.js'
-import type { Transfer } from '../transfer/transfer.js'
+import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { FolderReport, TransferResult } from '../types.js'
 import { uploadFile } from '../upload/file.js'
 import { metadataFor } from '../upload/job.js'
@@ -131,8 +131,7 @@ export class FolderUpload {
     const item = await job.itemOf(pair, name, file, local.size, local.kind === 'file')
     if (local.kind === 'folder') item.sha256 = EMPTY_SHA256
     const twin = this.#twinOf(item)
-    if (twin && twin.sha256 === item.sha256 && !this.#needsMode(item, twin))
-      await this.#finish(item, twin.id, true)
+    if (twin && twin.sha256 === item.sha256 && !this.#needsMode(item, twin)) await this.#finish(item, twin.id)
     return item
   }
 
@@ -165,13 +164,22 @@ export class FolderUpload {
       const { name, size, local, remote, sha256 } = item
       const content = local?.kind === 'folder' ? Buffer.alloc(0) : contents.get(item)
       const twin = this.#twinOf(item)
-      if (twin && twin.sha256 === sha256 && !this.#needsMode(item, twin))
-        await this.#finish(item, twin.id, true)
+      if (twin && twin.sha256 === sha256 && !this.#needsMode(item, twin)) await this.#finish(item, twin.id)
       else if (!fits(item) || !content || !sha256 || twin?.sha256 === sha256) left.push(item)
       else {
         const kind = local?.kind === 'folder' || local?.kind === 'link' ? local.kind : undefined
         const metadata = kind || !local ? undefined : attributesOf(local)
-        outgoing.push({ name, size, sha256, metadata, kind, after: remote?.supersededBy, content })
+        outgoing.push({
+          name,
+          size,
+          sha256,
+          metadata,
+          kind,
+          after: remote?.supersededBy,
+          content,
+          held: undefined,
+          sent: undefined,
+        })
         sent.push(item)
       }
     }
@@ -180,7 +188,7 @@ export class FolderUpload {
     for (const [index, item] of sent.entries()) {
       const outcome = outcomes[index]
       if (!outcome) left.push(item)
-      else if ('id' in outcome) await this.#finish(item, outcome.id, false)
+      else if ('id' in outcome) await this.#finish(item, outcome.id, outgoing[index]?.sent ?? item.size)
       else {
         job.fail(item.name, new ServerError(outcome.status, outcome.code, printable(outcome.detail)))
         job.done(item)
@@ -201,7 +209,7 @@ export class FolderUpload {
       const root = target.root as URL
       await askJson(call, root, recordUrl({ root, id: twin.id }), 'PATCH', { executable: local?.executable })
     }
-    if (isSame) return this.#finish(item, twin.id, true)
+    if (isSame) return this.#finish(item, twin.id)
     if (local?.kind !== 'file' && !this.#sender?.isAvailable)
       return job.ignore(
         file,
@@ -214,7 +222,13 @@ export class FolderUpload {
     if (local?.kind !== 'file')
       throw new LocalFileError('unreadable', file, `${quoted(file)} could not be sent. Run this again.`)
     const result = await uploadFile(
-      { ...transfer, target, name, metadata: metadataFor(name, this.#upload.metadata) },
+      {
+        ...transfer,
+        target,
+        name,
+        metadata: metadataFor(name, this.#upload.metadata),
+        likelySha256: item.sha256,
+      },
       file,
     )
     item.sha256 = result.sha256
@@ -223,11 +237,12 @@ export class FolderUpload {
     job.done(item, result)
   }
 
-  async #finish(item: Item, id: string, skipped: boolean): Promise<void> {
+  /** `sent` is undefined for a file that was there already. */
+  async #finish(item: Item, id: string, sent?: number): Promise<void> {
     const { name, size, local } = item
     await this.#keepOnly(item, id)
     const url = shownUrl(this.#upload.target.root as URL, id)
-    const [resumedFrom, bytesTransferred] = skipped ? [size, 0] : [0, size]
+    const skipped = sent === undefined
     const result: TransferResult = {
       id,
       url,
@@ -235,9 +250,9 @@ export class FolderUpload {
       size,
       sha256: item.sha256 as string,
       verified: true,
-      resumedFrom,
-      bytesTransferred,
+      resumedFrom: skipped ? size : 0,
       skipped,
+      ...costOf(skipped ? 0 : size, sent ?? 0),
     }
     this.#job.done(item, local?.kind === 'file' ? result : undefined)
   }

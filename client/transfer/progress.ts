@@ -14,6 +14,8 @@ export interface Gauge {
   readonly bytes: number
   /** This many bytes have crossed the network. */
   count(bytes: number): void
+  /** This many have been delivered without crossing it. */
+  save(bytes: number): void
   /** The position has moved, forwards or back. */
   advance(bytes: number): void
   /** Sets the position, and the size where it was not known beforehand. */
@@ -26,7 +28,7 @@ export class Meter {
   readonly #report: ((progress: Progress) => void) | undefined
   readonly #onFailure: (error: unknown) => void
   readonly #speedometer = progressStream({ speed: WINDOW, time: 0, drain: true })
-  readonly #state: Pick<Progress, 'phase' | 'position' | 'size' | 'files'> = {
+  readonly #state: Pick<Progress, 'phase' | 'position' | 'size' | 'files' | 'bytesSaved'> = {
     phase: 'transferring',
     position: 0,
     size: null,
@@ -69,6 +71,11 @@ export class Meter {
         gauge.bytes += bytes
         this.#bytes += bytes
         this.#startedAt ||= Date.now()
+      },
+      save: (bytes: number): void => {
+        this.#bytes += bytes
+        this.#startedAt ||= Date.now()
+        if (bytes > 0) state.bytesSaved = (state.bytesSaved ?? 0) + bytes
       },
       advance: (bytes: number): void => {
         own += bytes

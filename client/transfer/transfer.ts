@@ -4,6 +4,8 @@ import { withFile } from '../../platform/durable.js'
 import { quoted } from '../../protocol/text.js'
 import { LocalFileError } from '../errors.js'
 import type { Call } from '../http/call.js'
+import type { TransferResult } from '../types.js'
+import type { Compression } from './compression.js'
 import type { Gauge } from './progress.js'
 import type { Throttle } from './throttle.js'
 
@@ -12,7 +14,18 @@ export interface Transfer {
   call: Call
   gauge: Gauge
   throttle: Throttle
+  compression: Compression
   connections: number
+}
+
+/** What a result says of the network. `due` is what this run had to deliver. */
+export function costOf(
+  due: number,
+  bytesTransferred: number,
+): Pick<TransferResult, 'bytesTransferred' | 'bytesSaved'> {
+  return due > bytesTransferred
+    ? { bytesTransferred, bytesSaved: due - bytesTransferred }
+    : { bytesTransferred }
 }
 
 export function sha256Of(content: Buffer | string): string {

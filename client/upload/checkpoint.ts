@@ -22,6 +22,8 @@ export interface Plan {
   parts: (Span & { url?: string })[]
   /** The parts were whole, and may have been consumed by the join. */
   isJoining?: boolean
+  /** The file's, if it was hashed beforehand to look for a twin. */
+  sha256?: string
   /** The server was Longhaul, whatever answers at its address now. */
   isLonghaul?: boolean
 }

@@ -7,13 +7,15 @@ import { Wakeup } from '../../platform/concurrency.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, blockCount, blockOf } from '../../protocol/wire.js'
 import { fetchSums } from '../api/requests.js'
-import { hasStatus } from '../errors.js'
+import { hasStatus, IntegrityError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { resolveUrl, withoutPassword } from '../http/urls.js'
 import { hashFile } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
+import { basesFor } from './bases.js'
 import { newKey, type Plan, type UploadCheckpoint } from './checkpoint.js'
 import { rejectCopy, remoteSha256, resultOf, type UploadJob } from './job.js'
+import type { Base } from './packer.js'
 import { send } from './send.js'
 import { FileSpan, type SourceFile } from './source-file.js'
 import type { Standing } from './target.js'
@@ -23,6 +25,9 @@ const CHECK_STEP = 1024
 
 /** What the server has is of another version of the file. */
 export class SentDiffers extends Error {}
+
+/** The copies matched their block checksums, and were wrong all the same. The server's file has been withdrawn. */
+export class BadBase extends Error {}
 
 type Part = Plan['parts'][number] & { standing: Standing }
 
@@ -49,6 +54,8 @@ export class FileRun {
   readonly #checkpoint: UploadCheckpoint
   readonly #plan: Plan
   #follower!: Follower
+  /** What `#follower` has found, once it has been asked. */
+  #sha256: Promise<string> | undefined
 
   constructor(job: UploadJob, file: SourceFile, checkpoint: UploadCheckpoint, plan: Plan) {
     this.#job = job
@@ -74,23 +81,52 @@ export class FileRun {
     gauge.reset(resumedFrom, size)
 
     this.#follower = new Follower(path, { sums: resumedFrom > 0 && target.root !== undefined })
+    const aside = call.aside()
     try {
       if (!single) this.#follower.follow(size)
-      await this.#sendParts(parts)
+      const bases = await this.#findBases(aside.call, parts, resumedFrom)
+      await this.#sendParts(parts, bases)
+      aside.end()
       if (parts.length > 1 && (await this.#file.wasTouched())) await this.#checkAgain(parts)
       const url = single ?? (await this.#join())
       this.#follower.follow(size)
       const theirs = await remoteSha256(this.#job, url)
-      const sha256 = await this.#follower.digest(size, call.signal)
+      const sha256 = await this.#digest()
       if (theirs === sha256) return resultOf(this.#job, url, { size, sha256, resumedFrom })
       const wasTouched = await this.#file.wasTouched()
       if (theirs === undefined) return resultOf(this.#job, url, { size, sha256, resumedFrom })
       if (wasTouched || (this.#plan.identity !== this.#file.identity && resumedFrom === size))
         throw new SentDiffers()
-      return await rejectCopy(this.#job, url, sha256, theirs)
+      return await rejectCopy(this.#job, url, sha256, theirs).catch((error: unknown) => {
+        throw bases.length > 0 && error instanceof IntegrityError ? new BadBase() : error
+      })
     } finally {
+      aside.end()
       this.#follower.close()
     }
+  }
+
+  #digest(): Promise<string> {
+    this.#sha256 ??= this.#follower.digest(this.#file.size, this.#job.call.signal)
+    return this.#sha256
+  }
+
+  async #findBases(call: Call, parts: Part[], resumedFrom: number): Promise<Base[]> {
+    const [job, file, plan] = [this.#job, this.#file, this.#plan]
+    if (job.isWithoutBase) return []
+    const compute = async (): Promise<string> => {
+      job.gauge.verifying()
+      plan.sha256 = await this.#digest()
+      await this.#checkpoint.save(call, plan)
+      job.gauge.reset(resumedFrom, file.size)
+      return plan.sha256
+    }
+    return basesFor(
+      { ...job, call },
+      file,
+      parts.map(({ start, end, standing }) => ({ start: start + standing.offset, end })),
+      { likely: job.likelySha256 ?? plan.sha256, compute: resumedFrom < file.size / 2 ? compute : undefined },
+    )
   }
 
   async #openParts(): Promise<Part[]> {
@@ -120,7 +156,7 @@ export class FileRun {
   }
 
   /** What was sent before is checked alongside, and holds back only the end: a mix of versions is never whole. */
-  async #sendParts(parts: Part[]): Promise<void> {
+  async #sendParts(parts: Part[], bases: Base[]): Promise<void> {
     const { call, target } = this.#job
     const checked = new Wakeup()
     let isChecked = parts.every(({ standing }) => standing.offset === 0)
@@ -147,7 +183,7 @@ export class FileRun {
           if (isWholeFile && (await this.#file.wasTouched())) await this.#checkAgain(parts)
         },
       })
-      return send({ ...this.#job, call: own }, target, source, part.standing)
+      return send({ ...this.#job, call: own }, target, source, part.standing, bases[parts.indexOf(part)])
     }
     await call.together([check, ...parts.map((part) => (own: Call) => sendPart(part, own))])
   }
@@ -158,6 +194,7 @@ export class FileRun {
     const { path, size } = this.#file
     const before = this.#follower
     this.#follower = new Follower(path, { sums: target.root !== undefined })
+    this.#sha256 = undefined
     try {
       if (!target.root) {
         const [first, second] = [

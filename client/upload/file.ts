@@ -9,7 +9,7 @@ import { resolveUrl, withoutPassword } from '../http/urls.js'
 import { sha256Of } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
 import { newKey, UploadCheckpoint } from './checkpoint.js'
-import { FileRun, planFor, SentDiffers } from './file-run.js'
+import { BadBase, FileRun, planFor, SentDiffers } from './file-run.js'
 import { rejectCopy, remoteSha256, resultOf, type UploadJob } from './job.js'
 import { SourceChanged, SourceFile } from './source-file.js'
 import { uploadStream } from './stream.js'
@@ -39,8 +39,9 @@ export async function uploadFile(given: UploadJob, path: string): Promise<Transf
         await checkpoint.clear()
         return result
       } catch (error) {
+        if (error instanceof BadBase) job = { ...job, isWithoutBase: true }
         hasDiffered ||= error instanceof SentDiffers
-        await recover(job, file, checkpoint, error, pass === MOST_PASSES)
+        await recover(job, file, checkpoint, error, pass >= MOST_PASSES)
       } finally {
         await file.close()
       }
@@ -77,6 +78,10 @@ async function recover(
   const { call } = job
   const name = quoted(file.path)
   const hasChanged = error instanceof SourceChanged || codeOf(error) === 'EOF'
+  if (error instanceof BadBase) {
+    call.notice('restarting', `The server's older copy of ${name} is damaged; sending all of it.`)
+    return checkpoint?.clear()
+  }
   if (isLast && (hasChanged || error instanceof SentDiffers)) {
     if (!hasChanged) await discard(job, checkpoint)
     throw new LocalFileError(

@@ -4,7 +4,7 @@ import { messageOf, quoted } from '../../protocol/text.js'
 import { awaitSha256 } from '../api/requests.js'
 import { IntegrityError, UsageError } from '../errors.js'
 import { lastSegment, withoutPassword } from '../http/urls.js'
-import type { Transfer } from '../transfer/transfer.js'
+import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
 import type { Target } from './target.js'
 
@@ -12,6 +12,10 @@ export interface UploadJob extends Transfer {
   target: Target
   name: string
   metadata: Metadata
+  /** What the file is thought to hash to. It only helps to find a twin. */
+  likelySha256?: string
+  /** Copying has once given a wrong file. */
+  isWithoutBase?: boolean
   onUrl?: (url: string) => void
 }
 
@@ -60,7 +64,7 @@ export function resultOf(
     sha256,
     verified,
     resumedFrom,
-    bytesTransferred: gauge.bytes,
+    ...costOf(size - resumedFrom, gauge.bytes),
     skipped: false,
   }
 }

@@ -6,10 +6,16 @@ const FIRST = 32 * KiB
 /** Up to here requests grow gently, because a short one may have passed in a burst. */
 const MEDIUM = 4 * MiB
 /** The checksums are read ahead of the bytes, and this much is still in the page cache when its turn comes. */
-const LARGEST = 256 * MiB
+export const LARGEST: number = 256 * MiB
 const TARGET_SECONDS = 3
 /** After a failure, this many requests must succeed before a larger one is tried. */
 const PROBATION = 8
+
+/** Where a request of at most `size` from `offset` ends: at a block's end, or at an S3 segment's, if it is long enough. */
+export function endOf(offset: number, size: number): number {
+  const unit = [8 * MiB, BLOCK_SIZE].find((length) => size >= length) ?? 1
+  return offset + size - ((offset + size) % unit)
+}
 
 /** Finds the request size that the path allows: long enough to hide the round trip, short enough to get through. */
 export class RequestSizer {
@@ -24,12 +30,6 @@ export class RequestSizer {
     const first = rate ? Math.min(MEDIUM, rate * 1000 * TARGET_SECONDS) : unmeasured
     this.size = this.#bounded(Math.min(first, rateLimit * TARGET_SECONDS))
     this.rate = rate
-  }
-
-  /** Where a request from `offset` ends: at a block's end, or at an S3 segment's, if it is long enough. */
-  endOf(offset: number): number {
-    const unit = [8 * MiB, BLOCK_SIZE].find((length) => this.size >= length) ?? 1
-    return offset + this.size - ((offset + this.size) % unit)
   }
 
   succeeded(length: number, milliseconds: number): void {

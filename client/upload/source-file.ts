@@ -10,7 +10,8 @@ import { BLOCK_SIZE, blockCount, blockOf, MiB, type Span } from '../../protocol/
 import { LocalFileError } from '../errors.js'
 import { attributesOf, factsOf, identityOf } from '../folder/facts.js'
 import { Setback } from '../http/retry.js'
-import type { Slice, Source } from './send.js'
+import type { Slice, Source } from './source.js'
+import { type Survey, sumOfSurveys, surveyOf } from './survey.js'
 
 const READ_SIZE = MiB
 const MOST_READ_AHEAD = 256 * MiB
@@ -89,6 +90,8 @@ export class SourceFile {
   }
 }
 
+type Look = Survey & { sum: number }
+
 interface SpanOptions {
   withSums: boolean
   /** Requests have one size, so the last one cannot be split. */
@@ -106,7 +109,7 @@ export class FileSpan implements Source {
   readonly #file: SourceFile
   readonly #span: Span
   readonly #options: SpanOptions
-  readonly #sums = new Map<number, Promise<number>>()
+  readonly #sums = new Map<number, Promise<Look>>()
   #summing: Promise<unknown> = Promise.resolve()
   #sumBuffer: Buffer | undefined
   #wasTouched = false
@@ -120,12 +123,16 @@ export class FileSpan implements Source {
     this.#options = options
   }
 
+  get origin(): number {
+    return this.#span.start
+  }
+
   async next(offset: number, limit: number, signal: AbortSignal): Promise<Slice> {
     const { withSums, isExact, isChecked, check, onReach } = this.#options
     const start = this.#span.start + offset
     const end = Math.min(this.#span.start + limit, this.#span.end)
     await onReach(end)
-    const sums = withSums ? await this.#sumsOf(start, end) : undefined
+    const looks = withSums ? await this.#sumsOf(start, end) : undefined
     // Looked at after the sums are taken, so whatever the server accepts is from the file as it was then.
     this.#wasTouched = await this.#file.wasTouched()
     // The server's part of an unfinished block may be from before the touch, and then no checksum would fit.
@@ -137,7 +144,8 @@ export class FileSpan implements Source {
     }
     signal.throwIfAborted()
     if (withSums) this.#readAhead(end, Math.min(MOST_READ_AHEAD, 8 * (end - start)))
-    return { length: end - start, sums, chunks: () => this.#chunks(start, end) }
+    const [sums, survey] = [looks?.map(({ sum }) => sum), looks && sumOfSurveys(looks)]
+    return { length: end - start, sums, survey, chunks: () => this.#chunks(start, end) }
   }
 
   doubt(): void {
@@ -145,14 +153,20 @@ export class FileSpan implements Source {
     this.#isDoubted = true
   }
 
-  #sumsOf(start: number, end: number): Promise<number[]> {
+  #sumsOf(start: number, end: number): Promise<Look[]> {
     for (const block of this.#sums.keys()) if (block < blockOf(start)) this.#sums.delete(block)
     const blocks = Array.from(
       { length: blockCount(end) - blockOf(start) },
       (_, index) => blockOf(start) + index,
     )
     return Promise.all(
-      blocks.map((block) => this.#sum(block, Math.min(BLOCK_SIZE, end - block * BLOCK_SIZE))),
+      blocks.map((block) =>
+        this.#sum(
+          block,
+          Math.min(BLOCK_SIZE, end - block * BLOCK_SIZE),
+          Math.max(0, start - block * BLOCK_SIZE),
+        ),
+      ),
     )
   }
 
@@ -162,15 +176,18 @@ export class FileSpan implements Source {
     for (let block = blockOf(from); block < end; block++) void this.#sum(block, BLOCK_SIZE)
   }
 
-  #sum(block: number, length: number): Promise<number> {
-    const known = length === BLOCK_SIZE && this.#sums.get(block)
+  /** The checksum is from the block's start, and the survey from `from`. */
+  #sum(block: number, length: number, from = 0): Promise<Look> {
+    const isWhole = length === BLOCK_SIZE && from === 0
+    const known = isWhole && this.#sums.get(block)
     if (known) return known
     const sum = this.#summing.then(async () => {
       this.#sumBuffer ??= Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, this.#file.size))
-      return crc32(await this.#file.read(this.#sumBuffer.subarray(0, length), block * BLOCK_SIZE))
+      const bytes = await this.#file.read(this.#sumBuffer.subarray(0, length), block * BLOCK_SIZE)
+      return { sum: crc32(bytes), ...surveyOf(bytes.subarray(from), from) }
     })
     this.#summing = markHandled(sum)
-    if (length === BLOCK_SIZE) this.#sums.set(block, sum)
+    if (isWhole) this.#sums.set(block, sum)
     return sum
   }
 

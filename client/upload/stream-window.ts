@@ -1,11 +1,13 @@
 import { createHash } from 'node:crypto'
 import { crc32 } from 'node:zlib'
 import { BlockSummer } from '../../integrity/block-summer.js'
+import { type Chunk, Chunker } from '../../packing/chunker.js'
 import { Wakeup } from '../../platform/concurrency.js'
 import { BLOCK_SIZE, blockCount, blockOf } from '../../protocol/wire.js'
 import { LonghaulError, UsageError } from '../errors.js'
 import type { UploadSource } from '../types.js'
-import type { Slice, Source } from './send.js'
+import type { Slice, Source } from './source.js'
+import { sumOfSurveys, surveyOf } from './survey.js'
 
 /** Half is on the wire while the other half fills. */
 const WINDOW_BLOCKS = 24
@@ -14,6 +16,7 @@ const LINGER = 500
 
 /** Holds the part of a stream that the server has not acknowledged, and no more, so that it can be sent again. */
 export class StreamWindow implements Source {
+  readonly origin = 0
   readonly #withSums: boolean
   readonly #isExact: boolean
   readonly #capacity: number
@@ -21,6 +24,7 @@ export class StreamWindow implements Source {
   readonly #summer = new BlockSummer()
   readonly #blocks: Buffer[] = []
   readonly #changed = new Wakeup()
+  #chunker: Chunker | undefined
   #firstBlock = 0
   #outcome: { error?: unknown } | undefined
 
@@ -90,14 +94,38 @@ export class StreamWindow implements Source {
     })
     const sumOf = ({ block, bytes }: (typeof views)[number]): number =>
       bytes.length === BLOCK_SIZE ? (this.#summer.sums[block] as number) : crc32(bytes)
+    const pieces = views.map(({ block, bytes }) => bytes.subarray(Math.max(0, offset - block * BLOCK_SIZE)))
     return {
       length: end - offset,
+      survey: sumOfSurveys(pieces.map((bytes, index) => surveyOf(bytes, index === 0 ? offset : 0))),
       sums: this.#withSums ? views.map(sumOf) : undefined,
       total: this.#outcome ? this.size : undefined,
       async *chunks(): AsyncGenerator<Buffer> {
-        for (const { block, bytes } of views) yield bytes.subarray(Math.max(0, offset - block * BLOCK_SIZE))
+        yield* pieces
       },
     }
+  }
+
+  /** Before the first slice: cuts the stream into chunks, and returns the way to get those that have ended since. */
+  cutInto(grain: number): () => Promise<Chunk[]> {
+    const chunker = new Chunker(grain, 0)
+    for (let block = 0; block < blockCount(this.size); block++)
+      chunker.add(this.#bufferOf(block).subarray(0, this.size - block * BLOCK_SIZE))
+    this.#chunker = chunker
+    return async () => {
+      const isFull = (): boolean => blockOf(this.size) - this.#firstBlock === this.#capacity
+      for (
+        const giveUpAt = Date.now() + LINGER;
+        chunker.chunks.length === 0 && !this.#outcome && !isFull() && Date.now() < giveUpAt;
+      )
+        await this.#changed.wait(undefined, LINGER)
+      if (this.#outcome) chunker.cut()
+      return chunker.chunks.splice(0)
+    }
+  }
+
+  stopCutting(): void {
+    this.#chunker = undefined
   }
 
   /** The window is in memory, so there is nothing to read again. */
@@ -107,6 +135,7 @@ export class StreamWindow implements Source {
     this.#bufferOf(blockOf(this.size)).set(bytes, this.size % BLOCK_SIZE)
     this.#hash.update(bytes)
     this.#summer.add(bytes)
+    this.#chunker?.add(bytes)
     this.#changed.wake()
     return bytes.length
   }

@@ -2,6 +2,7 @@ import { Readable } from 'node:stream'
 import { UnavailableError } from '../errors.js'
 import { withoutPassword } from '../http/urls.js'
 import type { TransferResult, UploadSource } from '../types.js'
+import { baseForStream } from './bases.js'
 import { newKey } from './checkpoint.js'
 import { rejectCopy, remoteSha256, resultOf, type UploadJob } from './job.js'
 import { send } from './send.js'
@@ -17,12 +18,13 @@ export async function uploadStream(
   const window = new StreamWindow(target.root !== undefined, target.chunkSize)
   void window.fill(stream)
   let url: URL | undefined
+  const aside = call.aside()
   try {
     const standing = await target.create(call, { key: newKey(), metadata, size: null })
     url = standing.url
     job.onUrl?.(withoutPassword(url))
     gauge.reset(0)
-    await send(job, target, window, standing)
+    await send(job, target, window, standing, await baseForStream({ ...job, call: aside.call }, window))
   } catch (error) {
     window.stop(error)
     if (stream instanceof Readable) stream.destroy()
@@ -33,6 +35,8 @@ export async function uploadStream(
       error.message.replace(' to resume.', '; a stream starts from its beginning.'),
       { cause: error.cause },
     )
+  } finally {
+    aside.end()
   }
   const { size } = window
   gauge.reset(size, size)

@@ -2,7 +2,14 @@
 
 import { encodeMetadata, type Metadata } from '../../protocol/metadata.js'
 import { decodeSums, encodeSums } from '../../protocol/sums.js'
-import { EXTENSION, HEADER, STAY_HEAD, TUS_CONTENT_TYPE, TUS_VERSION } from '../../protocol/wire.js'
+import {
+  EXTENSION,
+  HEADER,
+  PACKED_CONTENT_TYPE,
+  STAY_HEAD,
+  TUS_CONTENT_TYPE,
+  TUS_VERSION,
+} from '../../protocol/wire.js'
 import { contentUrl, type FileAddress } from '../api/requests.js'
 import { hasStatus, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
@@ -45,6 +52,8 @@ export interface Piece {
   /** The whole length, when this is the piece that reveals it. */
   total?: number
   rate?: Request['rate']
+  /** Set if the body is frames that stand for `length` bytes: the file that they copy from, and about how long they are. */
+  packed?: { base: string | undefined; cost: number }
 }
 
 export class Target {
@@ -161,6 +170,7 @@ export class Target {
       url,
       root: this.root,
       rate: piece.rate,
+      length: piece.packed?.cost,
       headers,
       body: piece.length > 0 ? piece.body : undefined,
     })
@@ -199,10 +209,11 @@ export class Target {
   }
 }
 
-function headersFor({ length, sums }: Piece): Record<string, string> {
+function headersFor({ length, sums, packed }: Piece): Record<string, string> {
   return {
-    'content-type': TUS_CONTENT_TYPE,
-    'content-length': String(length),
+    'content-type': packed ? PACKED_CONTENT_TYPE : TUS_CONTENT_TYPE,
+    [packed ? HEADER.packed : 'content-length']: String(length),
+    ...(packed?.base && { [HEADER.base]: packed.base }),
     ...(sums?.length && { [HEADER.blockSums]: encodeSums(sums) }),
   }
 }

@@ -1,0 +1,151 @@
+/** Chooses what each request of an upload carries: plain bytes, or frames that leave some of them out. */
+import type { Packing } from '../../packing/pack.js'
+import { BLOCK_SIZE, blockStart, MiB } from '../../protocol/wire.js'
+import { type Matcher, MOST_WRONG_BLOCKS } from '../delta/delta.js'
+import { ServerError } from '../errors.js'
+import { Setback } from '../http/retry.js'
+import type { Advice } from '../transfer/compression.js'
+import type { Transfer } from '../transfer/transfer.js'
+import { endOf, LARGEST } from './request-sizer.js'
+import type { Slice, Source } from './source.js'
+import type { Target } from './target.js'
+
+const FIRST_REACH = 4 * MiB
+const LONGEST_WORK = 3000
+/** How proxies refuse a body without a length, or of a type that they do not know. */
+const REFUSALS = [400, 403, 411, 415, 501]
+
+/** A file on the server to copy from. */
+export interface Base {
+  id: string
+  matcher: Matcher
+  onDropped?(): void
+}
+
+export interface Parcel {
+  slice: Slice
+  /** About how many of its bytes have to be sent, before any compression. */
+  cost: number
+  /** Undefined for a plain request. */
+  packing?: Packing & { base?: string }
+  /** Set if its speed says something about compressing. */
+  advice?: Advice
+}
+
+export class Packer {
+  readonly #transfer: Transfer
+  readonly #target: Target
+  readonly #source: Source
+  #base: Base | undefined
+  /** How much one request may stand for. The server says nothing while it copies, so that must not take long. */
+  #reach: number = FIRST_REACH
+  #hasMismatched = false
+  #wrongBlocks = 0
+  /** Bytes before this are not copied. */
+  #distrustedTo = 0
+  #refusals = 0
+
+  constructor(transfer: Transfer, target: Target, source: Source, base: Base | undefined) {
+    this.#transfer = transfer
+    this.#target = target
+    this.#source = source
+    this.#base = base
+  }
+
+  /** `room` is how much the link takes in one request. */
+  async next(offset: number, room: number): Promise<Parcel> {
+    const { call, compression } = this.#transfer
+    const { chunkSize, root } = this.#target
+    if (chunkSize || !call.takesPacks(root) || this.#refusals > 1) {
+      const slice = await this.#source.next(
+        offset,
+        chunkSize ? offset + chunkSize : endOf(offset, room),
+        call.signal,
+      )
+      return { slice, cost: slice.length }
+    }
+    // The server has kept every block before the one that was wrong.
+    if (this.#hasMismatched) this.#distrustedTo = blockStart(offset) + BLOCK_SIZE
+    this.#hasMismatched = false
+    const advice = compression.advise()
+    let parcel = await this.#fill(offset, room)
+    const compressible = parcel.slice.survey?.compressible ?? 0
+    const isJudged = compressible > 0 && compressible >= parcel.cost / 2
+    if (isJudged && parcel.cost > advice.limit) parcel = await this.#fill(offset, advice.limit)
+    const { slice, cost, packing } = parcel
+    const compress = compressible > 0 || advice.compress === 'on' ? advice.compress : 'off'
+    const isPacked = slice.length > 0 && (cost < slice.length || compress !== 'off')
+    return {
+      slice,
+      cost,
+      packing: isPacked ? { ...packing, compress } : undefined,
+      advice: isJudged && cost > slice.length / 2 ? advice : undefined,
+    }
+  }
+
+  /** `spared` of the request's bytes were copies or holes. */
+  succeeded({ slice, packing }: Parcel, spared: number, milliseconds: number): void {
+    if (packing) this.#refusals = 0
+    const longest = Math.min(LONGEST_WORK, this.#transfer.call.settings.stallTimeout / 3)
+    if (spared === 0 || (slice.length < this.#reach / 2 && milliseconds < longest)) return
+    const fitting = Math.floor((slice.length * longest) / milliseconds)
+    this.#reach = Math.max(BLOCK_SIZE, Math.min(fitting, this.#reach * 8, LARGEST))
+  }
+
+  /** Returns true if the failure is the packing's, so that the upload can go on another way. */
+  failed({ packing }: Parcel, error: unknown): boolean {
+    if (!packing) return false
+    const refusal = error instanceof Setback ? (error.verdict?.error ?? error) : error
+    const status = refusal instanceof ServerError || refusal instanceof Setback ? refusal.status : undefined
+    if (refusal instanceof ServerError && refusal.code === 'base_lost') this.#dropBase()
+    else if (status === 460 && packing.base) {
+      this.#hasMismatched = true
+      if (++this.#wrongBlocks === MOST_WRONG_BLOCKS) this.#dropBase()
+    } else if (REFUSALS.includes(status ?? 0)) this.#refusals++
+    else {
+      if (status === undefined || status === 504)
+        this.#reach = Math.max(BLOCK_SIZE, Math.floor(this.#reach / 2))
+      return false
+    }
+    return true
+  }
+
+  #dropBase(): void {
+    this.#base?.onDropped?.()
+    this.#base = undefined
+  }
+
+  /** Holes show only once they have been read, so a slice that has some is tried longer and longer. */
+  async #fill(offset: number, room: number): Promise<Parcel> {
+    let parcel = await this.#take(offset, room, room)
+    for (
+      let more = 4 * room;
+      parcel.slice.survey?.zeros && parcel.cost < room / 2 && more < 4 * this.#reach;
+      more *= 4
+    ) {
+      if (more <= parcel.slice.length) continue
+      const longer = await this.#take(offset, Math.min(more, this.#reach), room)
+      if (longer.cost > room || longer.slice.length <= parcel.slice.length) break
+      parcel = longer
+    }
+    return parcel
+  }
+
+  /** A slice with at most `lacking` bytes that the base lacks. */
+  async #take(offset: number, lacking: number, room: number): Promise<Parcel> {
+    const source = this.#source
+    const base = offset < this.#distrustedTo ? undefined : this.#base
+    const start = source.origin + offset
+    const match = await base?.matcher.match(start, start + Math.max(this.#reach, room), lacking)
+    const length = match
+      ? match.end - start
+      : offset < this.#distrustedTo
+        ? Math.min(lacking, this.#distrustedTo - offset)
+        : lacking
+    const slice = await source.next(offset, endOf(offset, length), this.#transfer.call.signal)
+    const { copies = [] } = (await base?.matcher.match(start, start + slice.length)) ?? {}
+    const copied = copies.reduce((sum, copy) => sum + copy.end - copy.start, 0)
+    const cost = slice.length - Math.max(copied, slice.survey?.zeros ?? 0)
+    return { slice, cost, packing: { compress: 'off', copies, base: copied > 0 ? base?.id : undefined } }
+  }
+}

@@ -1,0 +1,18 @@
+import type { Survey } from './survey.js'
+import type { Piece } from './target.js'
+
+/** Where an upload's bytes come from. Offsets count from the upload's own start. */
+export interface Source {
+  /** Where in the file that start is. */
+  readonly origin: number
+  /** The bytes from `offset`, up to `end` at most. The server has everything before `offset`. */
+  next(offset: number, end: number, signal: AbortSignal): Promise<Slice>
+  /** The server says that the last slice did not match its checksums. */
+  doubt(): void
+}
+
+export interface Slice extends Pick<Piece, 'length' | 'sums' | 'total'> {
+  /** It comes with the checksums. */
+  survey?: Survey
+  chunks(): AsyncIterable<Buffer>
+}
