@@ -2,12 +2,12 @@
  * Concurrent uploads and downloads under random faults. The seed fixes the files and the order of the
  * faults; where each one lands is left to the scheduler. `npm run chaos` runs 1,000 of them.
  */
-import { readdir, rm } from 'node:fs/promises'
+import { readdir, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { checkCounted, faultsFor, WEIGHTS } from './support/chaos-faults'
-import { MiB, noise, sha256OfFile, sourceFile } from './support/files'
+import { inserted, MiB, noise, prose, sha256, sha256OfFile } from './support/files'
 import { needsRoot, smallDisk } from './support/mounts'
 import { needs, ROOT, until } from './support/processes'
 import { ok, startServer } from './support/server'
@@ -75,7 +75,7 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
   })
   const running = new Set()
   const tally = {}
-  const moved = { files: 0, bytes: 0 }
+  const moved = { files: 0, bytes: 0, saved: 0 }
   const janitor = server.client({ retryFor: 60_000 })
   let isOver = false
 
@@ -95,20 +95,34 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
     }
   }
 
-  async function roundTrip(name, size, connections) {
-    const file = await sourceFile(size, { name, seed: `${SEED} ${name}`, dir: server.home })
-    const copy = join(disk, `${name}.copy`)
-    const sent = await persist(['upload', file.path, '--connections', connections])
-    const fetched = await persist(['download', sent.id, '-o', copy, '--connections', connections])
-    for (const result of [sent, fetched])
-      expect(result).toMatchObject({ verified: true, sha256: file.sha256 })
-    expect([await sha256OfFile(copy), await sha256OfFile(join(server.dir, sent.id))]).toEqual([
-      file.sha256,
-      file.sha256,
-    ])
-    await Promise.all([rm(file.path), rm(copy), janitor.remove(sent.id)])
-    moved.files++
-    moved.bytes += size
+  /** `again` says whether a second version follows the first: the same, or with text, zeros and noise put in. */
+  async function roundTrip(name, size, connections, again) {
+    const [path, copy] = [join(server.home, name), join(disk, `${name}.copy`)]
+    const first = noise(size, `${SEED} ${name}`)
+    const flags = ['--connections', connections, '--compress', again === 'edited' ? 'on' : 'auto']
+    const added = Buffer.concat([prose(3 * MiB, name), Buffer.alloc(2 * MiB), noise(2 * MiB, name)])
+    const versions = {
+      once: [first],
+      same: [first, first],
+      edited: [first, inserted(first, size >> 1, added)],
+    }
+    const ids = []
+    for (const content of versions[again]) {
+      await writeFile(path, content)
+      const expected = sha256(content)
+      const sent = await persist(['upload', path, ...flags])
+      const fetched = await persist(['download', sent.id, '-o', copy, '--force', ...flags])
+      for (const result of [sent, fetched]) expect(result).toMatchObject({ verified: true, sha256: expected })
+      expect([await sha256OfFile(copy), await sha256OfFile(join(server.dir, sent.id))]).toEqual([
+        expected,
+        expected,
+      ])
+      ids.push(sent.id)
+      moved.files++
+      moved.bytes += content.length
+      moved.saved += (sent.bytesSaved ?? 0) + (fetched.bytesSaved ?? 0)
+    }
+    await Promise.all([rm(path), rm(copy), ...ids.map((id) => janitor.remove(id))])
   }
 
   async function keepMoving(client) {
@@ -118,6 +132,7 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
         `${client}-${round}`,
         roll([0, 1, 4096, MiB - 1, MiB + 1, 9 * MiB, 20 * MiB + 3, 33 * MiB + 5, 48 * MiB]),
         roll([1, 1, 3]),
+        roll(['once', 'same', 'edited', 'edited']),
       )
     }
   }
@@ -145,7 +160,7 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
     }
   }
 
-  await roundTrip('warm-up', 20 * MiB, 1)
+  await roundTrip('warm-up', 20 * MiB, 1, 'edited')
   await sleep(4000)
   const baseline = await footprint(server)
   const injecting = inject().finally(() => {
