@@ -13,6 +13,8 @@ export interface Source {
   path: string
   size: number
   sha256: string
+  /** Sending less than all of it is what is being measured. */
+  maySave?: true
 }
 
 export interface Server extends Started {
@@ -109,10 +111,18 @@ export class Bench {
     shell?: string,
   ): Promise<{ id: string; memory: number; resumedFrom: number }> {
     const { stdout, memory } = await runNode(BIN, [...args, '--server', server.url, '--json'], shell)
-    const { id, sha256, verified, resumedFrom } = JSON.parse(stdout)
+    const { id, sha256, verified, resumedFrom, bytesSaved = 0 } = JSON.parse(stdout)
     insist(verified && sha256, source.sha256, 'The SHA-256')
+    insist(bytesSaved > MiB && !source.maySave, false, 'That a copy left by an earlier run was used')
     return { id, memory, resumedFrom }
   }
+}
+
+/** The same bytes for the same seed, which no layer can compress or find elsewhere. */
+export function noise(size: number, seed: string): Buffer {
+  return createCipheriv('aes-128-ctr', createHash('md5').update(seed).digest(), Buffer.alloc(16)).update(
+    Buffer.alloc(size),
+  )
 }
 
 export async function empty(dir: string): Promise<void> {

@@ -11,17 +11,31 @@ interface Shape {
   delay?: number
 }
 
+export interface Link {
+  url: string
+  port: number
+  /** What has passed so far, both ways. */
+  bytes: number
+}
+
 /** A proxy on loopback that behaves like a slow, long wire. It lives as long as the process. */
-export async function shapedLink(port: number, shape: Shape): Promise<{ url: string }> {
+export async function shapedLink(port: number, shape: Shape): Promise<Link> {
+  const link = { url: '', port: 0, bytes: 0 }
   const options = { allowHalfOpen: true, noDelay: true }
   const server = createServer(options, (client) => {
     const upstream = connect({ ...options, port, host: '127.0.0.1' })
     // A new connection costs a round trip before its first byte.
     carry(client, upstream, shape, 2 * (shape.delay ?? 0))
     carry(upstream, client, shape, 0)
+    for (const socket of [client, upstream])
+      socket.on('data', ({ length }: Buffer) => {
+        link.bytes += length
+      })
   })
   await once(server.listen(0, '127.0.0.1').unref(), 'listening')
-  return { url: `http://127.0.0.1:${(server.address() as AddressInfo).port}` }
+  link.port = (server.address() as AddressInfo).port
+  link.url = `http://127.0.0.1:${link.port}`
+  return link
 }
 
 function carry(from: Socket, to: Socket, { rate, delay = 0 }: Shape, handshake: number): void {

@@ -10,6 +10,7 @@ import { printTargets } from './report.js'
 import { cluster } from './suites/cluster.js'
 import { commandDownload, commandUpload, folder } from './suites/commands.js'
 import { crowd } from './suites/crowd.js'
+import { compression, deltaScale, deltas } from './suites/deltas.js'
 import { resume, scale } from './suites/large.js'
 import { handovers, manyFiles } from './suites/latency.js'
 import { longLink, slowLinks } from './suites/links.js'
@@ -28,6 +29,9 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   'real-tree': [realTree, 'rsync', 'rclone'],
   'far-tree': [farTree, 'rsync', 'rclone'],
   'million-files': [millionFiles],
+  deltas: [deltas, 'rsync', 'openssl', 'pg_dump'],
+  compression: [compression, 'rsync', 'openssl'],
+  'delta-scale': [deltaScale, 'openssl'],
   'long-link': [longLink],
   'slow-links': [slowLinks],
   crowd: [crowd, 'curl'],

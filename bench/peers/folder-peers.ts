@@ -7,11 +7,13 @@ import type { Bench } from '../context.js'
 /** Moves a local folder to a name on its server and back, through whatever listens on `port`. */
 export interface Mover {
   port: number
+  /** Comes before each run, and is not timed. */
+  prepare?(name: string): Promise<void>
   up(port: number, folder: string, name: string): Promise<unknown>
   down(port: number, name: string, folder: string): Promise<unknown>
 }
 
-export async function startRsync(bench: Bench): Promise<Mover> {
+export async function startRsync(bench: Bench): Promise<Mover & { dir: string }> {
   const [dir, port] = [await bench.sandbox.folder(bench.folder), await unusedPort()]
   const config = join(bench.folder, `rsyncd-${port}.conf`)
   const identity = process.getuid?.() === 0 ? ['uid = 0', 'gid = 0'] : []
@@ -36,6 +38,7 @@ export async function startRsync(bench: Bench): Promise<Mover> {
   const copy = (from: string, to: string): Promise<void> =>
     output('rsync', ['-a', `${from}/`, to]).then(() => bench.flush())
   return {
+    dir,
     port,
     up: (through, folder, name) => copy(folder, remote(through, name)),
     down: (through, name, folder) => copy(remote(through, name), folder),

@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { BIN } from '../../devtools/longhaul.js'
 import { output } from '../../devtools/sandbox.js'
 import { KiB } from '../../protocol/wire.js'
-import { type Bench, empty, GiB, remove, type Server } from '../context.js'
+import { type Bench, empty, GiB, noise, remove, type Server } from '../context.js'
 import { curl } from '../curl.js'
 import { beside, insist, runNode, stopwatch } from '../measure.js'
 import { atLeast, atMost, type Cost, rates, table } from '../report.js'
@@ -99,12 +99,14 @@ export async function commandDownload(bench: Bench): Promise<void> {
 export async function folder(bench: Bench): Promise<void> {
   const path = join(bench.folder, 'small')
   await mkdir(path)
-  for (let index = 0; index < FOLDER_FILES; index++)
-    await writeFile(join(path, `${index}.bin`), Buffer.alloc(4 * KiB, String(index)))
   const server = await bench.longhaul()
   let run = 0
   const { ours, stock } = await bench.contest({
     ours: async () => {
+      // New content each time, or the server would have it.
+      for (let index = 0; index < FOLDER_FILES; index++)
+        await writeFile(join(path, `${index}.bin`), noise(4 * KiB, `${run} ${index}`))
+      await bench.flush()
       const read = await stopwatch(server)
       const { stdout } = await runNode(BIN, [
         'upload',
@@ -131,7 +133,7 @@ export async function folder(bench: Bench): Promise<void> {
     clientCpu,
   ]
   table(
-    'A folder of 2,000 files of 4 KiB, 8 at a time',
+    'A folder of 2,000 files of 4 KiB',
     ['', 'Files/s', 'Server CPU, s', 'Client CPU, s'],
     [
       row('`longhaul upload`, verified', ours),

@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { MiB } from '../../protocol/wire.js'
 import { type Bench, remove } from '../context.js'
 import { shapedLink } from '../link.js'
-import { secondsOf } from '../measure.js'
+import { secondsOf, stopwatch } from '../measure.js'
 import { atLeast, atMost } from '../report.js'
 
 export async function longLink(bench: Bench): Promise<void> {
@@ -12,9 +12,13 @@ export async function longLink(bench: Bench): Promise<void> {
   const [source, server] = [await bench.source(256 * MiB), await bench.longhaul()]
   const link = await shapedLink(server.port, { rate, delay: 50 })
   const { ours } = await bench.contest({
-    ours: async () => ({
-      seconds: await secondsOf(() => bench.transfer(source, link, ['upload', source.path])),
-    }),
+    ours: async () => {
+      const read = await stopwatch()
+      const { id } = await bench.transfer(source, link, ['upload', source.path])
+      const { seconds } = await read()
+      await remove(server, id)
+      return { seconds }
+    },
   })
   atLeast(
     'Upload of 256 MiB at 100 ms and 100 Mbit/s against the link',
@@ -29,13 +33,13 @@ export async function slowLinks(bench: Bench): Promise<void> {
   const link = await shapedLink(server.port, { rate })
   const copy = join(bench.folder, 'copy')
   const both = (via: { url: string }, flags: string[]) => async () => {
-    const up = await secondsOf(() =>
-      bench.transfer(source, via, ['upload', source.path, '--name', 'file', ...flags]),
-    )
+    const read = await stopwatch()
+    const { id } = await bench.transfer(source, via, ['upload', source.path, '--name', 'file', ...flags])
+    const { seconds: up } = await read()
     const down = await secondsOf(() =>
       bench.transfer(source, via, ['download', 'file', '-o', copy, ...flags]),
     )
-    await rm(copy)
+    await Promise.all([rm(copy), remove(server, id)])
     return { up, down }
   }
   const following = async (): Promise<{ ratio: number }> => {

@@ -7,7 +7,7 @@ import { output } from '../../devtools/sandbox.js'
 import { forEachLimited } from '../../platform/concurrency.js'
 import type { FilePage } from '../../protocol/record.js'
 import { KiB, MiB } from '../../protocol/wire.js'
-import type { Bench } from '../context.js'
+import { type Bench, noise } from '../context.js'
 import { shapedLink } from '../link.js'
 import { beside, insist, peakMemory, runNode, secondsOf } from '../measure.js'
 import { type Mover, startRclone, startRsync } from '../peers/folder-peers.js'
@@ -22,11 +22,21 @@ const SILENTLY = 'exec "$@" >/dev/null'
 
 type Times = Record<'up' | 'down' | 'upAgain' | 'downAgain', number>
 
-function longhaulAt({ port }: { port: number }, bin: string = BIN, flags: string[] = []): Mover {
+/** Each run is another user's, or the server would have its content. `storage` tells `token create` where that is. */
+function longhaulAt(
+  { port }: { port: number },
+  storage: string[],
+  bin: string = BIN,
+  flags: string[] = [],
+): Mover {
+  let token = ''
   const run = (through: number, ...args: string[]): Promise<unknown> =>
-    runNode(bin, [...args, ...flags, '--server', `http://127.0.0.1:${through}`], SILENTLY)
+    runNode(bin, [...args, ...flags, '--server', `http://127.0.0.1:${through}`, '--token', token], SILENTLY)
   return {
     port,
+    async prepare(name) {
+      token = (await runNode(bin, ['token', 'create', name, ...storage])).stdout.trim()
+    },
     up: (through, folder, name) => run(through, 'upload', folder, '--name', name),
     down: (through, name, folder) => run(through, 'download', `${name}/`, '-o', folder),
   }
@@ -39,12 +49,13 @@ async function roundTrips(
   mover: Mover,
   { isFar = false, repeats = false },
 ): Promise<() => Promise<Times>> {
-  const port = isFar ? Number(new URL((await shapedLink(mover.port, LONG_LINK)).url).port) : mover.port
+  const port = isFar ? (await shapedLink(mover.port, LONG_LINK)).port : mover.port
   let runs = 0
   return async () => {
     const [name, copy] = [`run${runs++}`, await bench.sandbox.folder(bench.folder)]
     const up = (): Promise<number> => secondsOf(() => mover.up(port, source, name))
     const down = (): Promise<number> => secondsOf(() => mover.down(port, name, copy))
+    await mover.prepare?.(name)
     // No digest is remembered from the run before.
     await output('rm', ['-rf', process.env.LONGHAUL_STATE_DIR as string])
     const times = { up: await up(), down: await down(), upAgain: 0, downAgain: 0 }
@@ -62,7 +73,7 @@ async function smallFiles(bench: Bench, count: number, size: number): Promise<st
     const folder = join(root, String(Math.floor(index / 100)), String(index % 100))
     await mkdir(folder, { recursive: true })
     for (let file = 0; file < 100; file++)
-      await writeFile(join(folder, `${file}.bin`), Buffer.alloc(size, `${index} ${file} `))
+      await writeFile(join(folder, `${file}.bin`), noise(size, `${index} ${file}`))
   })
   await bench.flush()
   return root
@@ -73,8 +84,14 @@ async function againstPeers(
   source: string,
   options: { isFar?: boolean; repeats?: boolean },
 ): Promise<Record<'ours' | 'rsync' | 'rclone', Times>> {
+  const server = await bench.longhaul()
   const close = await bench.contest({
-    ours: await roundTrips(bench, source, longhaulAt(await bench.longhaul(), BIN, ['--links']), options),
+    ours: await roundTrips(
+      bench,
+      source,
+      longhaulAt(server, ['--dir', server.dir], BIN, ['--links']),
+      options,
+    ),
     rsync: await roundTrips(bench, source, await startRsync(bench), options),
   })
   // It is far behind, so once will do.
@@ -122,13 +139,10 @@ export async function clusterTree(bench: Bench): Promise<void> {
   )
   const source = await smallFiles(bench, 1600, 4 * KiB)
   const contender = async (bin: string): Promise<() => Promise<Times>> => {
-    const node = await startLonghaul(
-      bench.sandbox,
-      (await startSharedStorage(bench.sandbox)).args,
-      undefined,
-      bin,
-    )
-    return roundTrips(bench, source, longhaulAt(node, bin), { isFar: true })
+    const { args } = await startSharedStorage(bench.sandbox)
+    const node = await startLonghaul(bench.sandbox, args, undefined, bin)
+    const database = args.slice(args.indexOf('--database-url')).slice(0, 2)
+    return roundTrips(bench, source, longhaulAt(node, database, bin), { isFar: true })
   }
   const { ours, before } = await bench.contest({
     ours: await contender(BIN),
