@@ -1,5 +1,5 @@
 /** Turns a flow of bytes into frames, leaving out what the other end has and what is zeros. */
-import { runsIn } from '../platform/sparse.js'
+import { isAllZeros, runsIn } from '../platform/sparse.js'
 import type { Compress, Copy } from '../protocol/delta.js'
 import { KiB, MiB } from '../protocol/wire.js'
 import { compressed, isPromising } from './compression.js'
@@ -61,7 +61,11 @@ function* stretchesOf(chunk: Buffer, position: number, ahead: Copy[]): Generator
     if (copy && copy.end <= at) ahead.pop()
     else if (copy && copy.start <= at) {
       const length = Math.min(copy.end, end) - at
-      yield { kind: 'copy', length, value: copy.from + at - copy.start }
+      // The chunks of a hole all match one place in the base, and would be as many reads of it.
+      const isHole = isAllZeros(chunk.subarray(at - position, at - position + length))
+      yield isHole
+        ? { kind: 'zeros', length, value: 0 }
+        : { kind: 'copy', length, value: copy.from + at - copy.start }
       at += length
     } else {
       const until = Math.min(copy?.start ?? end, end, at + LONGEST_COMPRESSED)

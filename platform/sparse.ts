@@ -14,6 +14,10 @@ export interface Run extends Span {
   isHole: boolean
 }
 
+export function isAllZeros(bytes: Uint8Array): boolean {
+  return bytes[0] === 0 && runsIn(bytes, 0).every(({ isHole }) => isHole)
+}
+
 /** Divides `bytes`, which lie at `position` in their file, into data and holes. Holes end where the file's pages do. */
 export function runsIn(bytes: Uint8Array, position: number): Run[] {
   const { length } = bytes

@@ -68,7 +68,10 @@ test('frames give back the file, however it is divided into requests and chunks'
     fc.integer({ min: 7, max: 9999 }),
   )
   const property = async ([base, file], [room, read, arrival], compress) => {
-    const delta = new Delta(new BaseIndex(pagesOf(base), 0), inOrder(pagesOf(file), 0, file.length))
+    const delta = new Delta(
+      new BaseIndex(pagesOf(base), 0, file.length),
+      inOrder(pagesOf(file), 0, file.length),
+    )
     const copy = async function* (from, length) {
       yield base.subarray(from, from + length)
     }
@@ -118,17 +121,18 @@ test('through a real server, up and down', async () => {
 
 test.each([
   ['a slow link', { link: 12, cpu: 200 }, 0.9, 1],
+  ['a slow and long link', { link: 12, cpu: 200, roundTrip: 600 }, 0.75, 1],
   ['a fast link', { link: 500, cpu: 200 }, 0, 0],
   ['a fast link after a hiccup', { link: 500, cpu: 200, hiccup: 300 }, 0, 0.02],
   ['a processor slower than the link', { link: 30, cpu: 20 }, 0, 0.1],
-])('auto on %s', (_, { link, cpu, hiccup = 0 }, least, most) => {
+])('auto on %s', (_, { link, cpu, hiccup = 0, roundTrip = 5 }, least, most) => {
   let [now, compressed, total] = [0, 0, 0]
   const clock = vi.spyOn(performance, 'now').mockImplementation(() => now)
   for (const compression = new Compression(); now < 60_000; ) {
     const advice = compression.advise()
     const [tell, isOn] = [compression.watch(advice), advice.compress !== 'off']
     const bytes = Math.min(advice.limit, 256 * MiB)
-    now += 5 + (total === 0 ? hiccup : 0) + bytes / 1000 / (isOn ? Math.min(cpu, 4 * link) : link)
+    now += roundTrip + (total === 0 ? hiccup : 0) + bytes / 1000 / (isOn ? Math.min(cpu, 4 * link) : link)
     tell(bytes)
     total += bytes
     compressed += isOn ? bytes : 0

@@ -12,10 +12,13 @@ const MOST_CHUNKS = 400_000
 export class BaseIndex {
   readonly #places = new Map<string, number>()
   readonly #grown = new Wakeup()
+  /** Whatever has been deleted lies this much further on in the base. */
+  readonly #shrunkBy: number
   #listedTo = 0
 
-  /** `near` is where the transfer begins, so that one which is resumed need not wait for all before it. */
-  constructor(pages: Pages, near: number) {
+  /** For a file of `size`. `near` is where its transfer begins, so that one which is resumed need not wait for all before it. */
+  constructor(pages: Pages, near: number, size: number) {
+    this.#shrunkBy = Math.max(0, pages.size - size)
     const start = Math.min(pages.size, Math.max(0, near - NEARBY))
     const listAll = async (): Promise<void> => {
       await this.#list(pages, start, pages.size).catch(() => {})
@@ -26,7 +29,8 @@ export class BaseIndex {
   }
 
   async find({ hash, start }: Chunk): Promise<number | undefined> {
-    while (!this.#places.has(hash) && this.#listedTo < start + NEARBY) await this.#grown.wait()
+    while (!this.#places.has(hash) && this.#listedTo < start + this.#shrunkBy + NEARBY)
+      await this.#grown.wait()
     return this.#places.get(hash)
   }
 

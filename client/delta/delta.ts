@@ -6,6 +6,11 @@ import type { BaseIndex } from './base-index.js'
 /** After this many blocks have come out wrong, the base has changed too much to be of use. */
 export const MOST_WRONG_BLOCKS = 16
 
+/** Cutting a file costs more than a base can save that is a hundredth of it. */
+export function isWorthMatching(baseSize: number, size: number): boolean {
+  return baseSize >= size / 100
+}
+
 export interface Match {
   end: number
   copies: Copy[]

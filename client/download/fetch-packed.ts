@@ -59,8 +59,7 @@ export async function* fetchSpans(
         isDamaged ? new Setback(`An answer from ${root.origin} was damaged on the way.`) : error,
       )
     } finally {
-      // Time spent on holes says nothing about the link.
-      tell(sent > received / 2 ? sent : 0)
+      tell(sent)
     }
     spans = without(spans, received)
   }

@@ -5,7 +5,7 @@ import { readFully } from '../../platform/durable.js'
 import type { Copy } from '../../protocol/delta.js'
 import { KiB, LIMITS, MiB, type Span } from '../../protocol/wire.js'
 import { BaseIndex } from '../delta/base-index.js'
-import { Delta, MOST_WRONG_BLOCKS } from '../delta/delta.js'
+import { Delta, isWorthMatching, MOST_WRONG_BLOCKS } from '../delta/delta.js'
 import { inOrder, localPages, type Pages, remotePages } from '../delta/pages.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { fetchSpans } from './fetch-packed.js'
@@ -23,6 +23,7 @@ export class LocalBase {
   readonly #end: () => void
   #index: BaseIndex | undefined
   #wrongBlocks = 0
+  #taken = 0
 
   private constructor(file: FileHandle, pages: { local: Pages; remote: Pages }, end: () => void) {
     this.#file = file
@@ -39,7 +40,7 @@ export class LocalBase {
   ): Promise<LocalBase | undefined> {
     if (!longhaul || !call.takesPacks(longhaul.root) || longhaul.record.state !== 'ready') return undefined
     const theirs = { root: longhaul.root, id: longhaul.id, size: longhaul.record.offset }
-    if (size === 0 || theirs.size <= LIMITS.smallFile) return undefined
+    if (!isWorthMatching(size, theirs.size) || theirs.size <= LIMITS.smallFile) return undefined
     const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK).catch(() => undefined)
     if (!file) return undefined
     const [aside, grain] = [call.aside(), grainOf(theirs.size)]
@@ -53,7 +54,7 @@ export class LocalBase {
 
   /** Like `fetchSpans`, with what the base has taken from there. */
   async *patch(transfer: Transfer, remote: Remote, span: Span): AsyncGenerator<Buffer> {
-    this.#index ??= new BaseIndex(this.#pages.local, span.start)
+    this.#index ??= new BaseIndex(this.#pages.local, span.start, this.#pages.remote.size)
     const delta = new Delta(this.#index, inOrder(this.#pages.remote, span.start, span.end))
     const buffer = Buffer.allocUnsafeSlow(READ_SIZE)
     let position = span.start
@@ -86,7 +87,8 @@ export class LocalBase {
 
   /** A block has come out wrong. */
   doubt(): void {
-    if (++this.#wrongBlocks === MOST_WRONG_BLOCKS) this.#end()
+    this.#wrongBlocks++
+    if (!this.#isOfUse) this.#end()
   }
 
   async close(): Promise<void> {
@@ -95,12 +97,14 @@ export class LocalBase {
   }
 
   get #isOfUse(): boolean {
-    return this.#wrongBlocks < MOST_WRONG_BLOCKS
+    // Bits that flip on the way must not add up to a verdict on the base.
+    return this.#wrongBlocks < MOST_WRONG_BLOCKS + this.#taken / (4 * MiB)
   }
 
   /** What cannot be read fails its block's checksum, and is fetched then. */
   async #read({ gauge }: Transfer, bytes: Buffer, position: number): Promise<void> {
     await readFully(this.#file, bytes, position).catch(() => {})
+    this.#taken += bytes.length
     gauge.save(bytes.length)
   }
 }

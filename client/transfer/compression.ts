@@ -8,8 +8,9 @@ import type { Response } from '../http/transport.js'
 const FAST = (40 * MiB) / 1000
 /** A shorter request may have passed in a burst. */
 const LONG_ENOUGH = 8 * MiB
-/** How long a request takes that measures the link. */
+/** How long a request takes that measures the link: at least, and at most. */
 const MEASURE = 200
+const LONGEST_MEASURE = 1500
 /** A first verdict may rest on a hiccup, so the link is soon measured again, and then ever more rarely. */
 const PERIODS = { first: 1000, growth: 4, longest: 16_000 }
 const LEAST_GAIN = 1.1
@@ -32,6 +33,8 @@ export class Compression {
   #rates = { plain: 0, compressed: 0 }
   /** Of the last plain request. */
   #latest = 0
+  /** How much plain requests must carry together for the round trip not to hide the link's rate. */
+  #measuring: number = SHORTEST
   #period: number = PERIODS.first
   #running = 0
 
@@ -50,13 +53,15 @@ export class Compression {
     if (this.#verdict && left <= 0) [this.#verdict, this.#rates] = [undefined, { plain: 0, compressed: 0 }]
     const { plain, compressed } = this.#rates
     const isOn = this.#verdict?.isOn
-    const rate = (isOn && compressed) || this.#latest
     // Until it has been seen to pay, compressing is only tried.
     const isSettled = this.#verdict && (!isOn || compressed >= LEAST_GAIN * plain)
-    const time = isSettled ? Math.max(left, 2 * MEASURE) : (isOn ? 2 : 1) * MEASURE
+    const inAll = Math.max(
+      (isOn ? 2 : 1) * this.#measuring,
+      isSettled ? (isOn ? compressed : this.#latest) * left : 0,
+    )
     return {
       compress: isOn ? 'auto' : 'off',
-      limit: Math.max(SHORTEST, Math.round((rate * time) / (this.#running + 1))),
+      limit: Math.max(SHORTEST, Math.round(inAll / (this.#running + 1))),
     }
   }
 
@@ -76,8 +81,13 @@ export class Compression {
     const rate = Math.min(bytes / time, this.#most)
     // Requests that get faster as they grow have not met the link's limit yet.
     const isSteady =
-      rate === this.#most || (time >= MEASURE / 2 && (rate < 1.5 * this.#latest || time >= 3 * MEASURE))
+      rate === this.#most || (time >= MEASURE / 2 && (rate < 1.5 * this.#latest || time >= LONGEST_MEASURE))
     this.#latest = rate
+    if (!this.#verdict)
+      this.#measuring = Math.max(
+        rate * MEASURE,
+        isSteady ? Math.min(bytes, rate * LONGEST_MEASURE) : 3 * bytes,
+      )
     if (isSteady || bytes >= LONG_ENOUGH) this.#rates.plain = Math.max(this.#rates.plain, rate)
     if (rate >= FAST) {
       if (bytes >= LONG_ENOUGH && this.#verdict?.isOn !== false) this.#settle(false, PERIODS.longest)

@@ -5,7 +5,7 @@ import { type BaseAnswer, type BaseQuery, sampledBlocks } from '../../protocol/d
 import { BLOCK_SIZE, LIMITS, type Span } from '../../protocol/wire.js'
 import { askJson } from '../api/requests.js'
 import { BaseIndex } from '../delta/base-index.js'
-import { Delta, TWIN } from '../delta/delta.js'
+import { Delta, isWorthMatching, TWIN } from '../delta/delta.js'
 import { inOrder, localPages, remotePages } from '../delta/pages.js'
 import { ServerError } from '../errors.js'
 import type { UploadJob } from './job.js'
@@ -33,9 +33,9 @@ export async function basesFor(
   if (answer?.mayHaveTwin && compute) answer = await ask(job, { size, sha256: await compute() })
   const { twin, version } = answer ?? {}
   if (twin) return unsent.map(() => ({ id: twin, matcher: TWIN }))
-  if (!version) return []
+  if (!version || !isWorthMatching(version.size, size)) return []
   const grain = grainOf(version.size)
-  const index = indexOf(job, version, unsent.find(({ start, end }) => start < end)?.start ?? 0)
+  const index = indexOf(job, version, unsent.find(({ start, end }) => start < end)?.start ?? 0, size)
   const pages = localPages(job.call, { size, read: (buffer, position) => file.read(buffer, position) }, grain)
   return unsent.map(({ start, end }) => ({
     id: version.id,
@@ -45,8 +45,11 @@ export async function basesFor(
 
 export async function baseForStream(job: UploadJob, window: StreamWindow): Promise<Base | undefined> {
   const version = mayCopy(job) ? (await ask(job, {}))?.version : undefined
-  if (!version) return undefined
-  const matcher = new Delta(indexOf(job, version, 0), window.cutInto(grainOf(version.size)))
+  if (!version || version.size <= LIMITS.smallFile) return undefined
+  const matcher = new Delta(
+    indexOf(job, version, 0, version.size),
+    window.cutInto(grainOf(version.size), job.call.signal),
+  )
   return { id: version.id, matcher, onDropped: () => window.stopCutting() }
 }
 
@@ -71,10 +74,12 @@ function indexOf(
   { call, gauge, target }: UploadJob,
   version: { id: string; size: number },
   near: number,
+  size: number,
 ): BaseIndex {
   return new BaseIndex(
     remotePages(call, gauge, { root: target.root as URL, ...version }, grainOf(version.size)),
     near,
+    size,
   )
 }
 

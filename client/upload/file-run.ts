@@ -125,7 +125,10 @@ export class FileRun {
       { ...job, call },
       file,
       parts.map(({ start, end, standing }) => ({ start: start + standing.offset, end })),
-      { likely: job.likelySha256 ?? plan.sha256, compute: resumedFrom < file.size / 2 ? compute : undefined },
+      {
+        likely: job.likelySha256 ?? (plan.identity === file.identity ? plan.sha256 : undefined),
+        compute: resumedFrom < file.size / 2 ? compute : undefined,
+      },
     )
   }
 

@@ -1,7 +1,7 @@
 /** Chooses what each request of an upload carries: plain bytes, or frames that leave some of them out. */
 import type { Packing } from '../../packing/pack.js'
 import { BLOCK_SIZE, blockStart, MiB } from '../../protocol/wire.js'
-import { type Matcher, MOST_WRONG_BLOCKS } from '../delta/delta.js'
+import { type Match, type Matcher, MOST_WRONG_BLOCKS } from '../delta/delta.js'
 import { ServerError } from '../errors.js'
 import { Setback } from '../http/retry.js'
 import type { Advice } from '../transfer/compression.js'
@@ -57,6 +57,7 @@ export class Packer {
     const { call, compression } = this.#transfer
     const { chunkSize, root } = this.#target
     if (chunkSize || !call.takesPacks(root) || this.#refusals > 1) {
+      this.#dropBase()
       const slice = await this.#source.next(
         offset,
         chunkSize ? offset + chunkSize : endOf(offset, room),
@@ -79,13 +80,15 @@ export class Packer {
       slice,
       cost,
       packing: isPacked ? { ...packing, compress } : undefined,
-      advice: isJudged && cost > slice.length / 2 ? advice : undefined,
+      advice: isJudged ? advice : undefined,
     }
   }
 
   /** `spared` of the request's bytes were copies or holes. */
   succeeded({ slice, packing }: Parcel, spared: number, milliseconds: number): void {
     if (packing) this.#refusals = 0
+    // Bits that flip on the way must not add up to a verdict on the base.
+    if (packing?.base) this.#wrongBlocks = Math.max(0, this.#wrongBlocks - 1)
     const longest = Math.min(LONGEST_WORK, this.#transfer.call.settings.stallTimeout / 3)
     if (spared === 0 || (slice.length < this.#reach / 2 && milliseconds < longest)) return
     const fitting = Math.floor((slice.length * longest) / milliseconds)
@@ -117,14 +120,14 @@ export class Packer {
 
   /** Holes show only once they have been read, so a slice that has some is tried longer and longer. */
   async #fill(offset: number, room: number): Promise<Parcel> {
-    let parcel = await this.#take(offset, room, room)
+    let parcel = await this.#take(offset, room)
     for (
       let more = 4 * room;
       parcel.slice.survey?.zeros && parcel.cost < room / 2 && more < 4 * this.#reach;
       more *= 4
     ) {
       if (more <= parcel.slice.length) continue
-      const longer = await this.#take(offset, Math.min(more, this.#reach), room)
+      const longer = await this.#take(offset, Math.min(more, this.#reach))
       if (longer.cost > room || longer.slice.length <= parcel.slice.length) break
       parcel = longer
     }
@@ -132,20 +135,27 @@ export class Packer {
   }
 
   /** A slice with at most `lacking` bytes that the base lacks. */
-  async #take(offset: number, lacking: number, room: number): Promise<Parcel> {
+  async #take(offset: number, lacking: number): Promise<Parcel> {
     const source = this.#source
     const base = offset < this.#distrustedTo ? undefined : this.#base
     const start = source.origin + offset
-    const match = await base?.matcher.match(start, start + Math.max(this.#reach, room), lacking)
-    const length = match
-      ? match.end - start
-      : offset < this.#distrustedTo
-        ? Math.min(lacking, this.#distrustedTo - offset)
-        : lacking
+    const match = await base?.matcher.match(start, start + Math.max(this.#reach, lacking), lacking)
+    const plain = offset < this.#distrustedTo ? Math.min(lacking, this.#distrustedTo - offset) : lacking
+    const length = match ? endWithin(match, this.#reach) - start : plain
     const slice = await source.next(offset, endOf(offset, length), this.#transfer.call.signal)
     const { copies = [] } = (await base?.matcher.match(start, start + slice.length)) ?? {}
     const copied = copies.reduce((sum, copy) => sum + copy.end - copy.start, 0)
     const cost = slice.length - Math.max(copied, slice.survey?.zeros ?? 0)
     return { slice, cost, packing: { compress: 'off', copies, base: copied > 0 ? base?.id : undefined } }
   }
+}
+
+/** Where a match must end for at most `most` of it to be copies. */
+function endWithin({ end, copies }: Match, most: number): number {
+  let left = most
+  for (const copy of copies) {
+    if (copy.end - copy.start >= left) return copy.start + left
+    left -= copy.end - copy.start
+  }
+  return end
 }

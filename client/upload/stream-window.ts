@@ -25,6 +25,8 @@ export class StreamWindow implements Source {
   readonly #blocks: Buffer[] = []
   readonly #changed = new Wakeup()
   #chunker: Chunker | undefined
+  /** A slice waits no longer for more chunks. */
+  #cutBy: number | undefined
   #firstBlock = 0
   #outcome: { error?: unknown } | undefined
 
@@ -86,6 +88,7 @@ export class StreamWindow implements Source {
       signal.throwIfAborted()
     }
     if (this.#outcome?.error) throw this.#outcome.error
+    this.#cutBy = undefined
     const end = Math.min(wanted, this.size)
     const blocks = end > offset ? blockCount(end) - blockOf(offset) : 0
     const views = Array.from({ length: blocks }, (_, index) => {
@@ -107,18 +110,17 @@ export class StreamWindow implements Source {
   }
 
   /** Before the first slice: cuts the stream into chunks, and returns the way to get those that have ended since. */
-  cutInto(grain: number): () => Promise<Chunk[]> {
+  cutInto(grain: number, signal: AbortSignal): () => Promise<Chunk[]> {
     const chunker = new Chunker(grain, 0)
     for (let block = 0; block < blockCount(this.size); block++)
       chunker.add(this.#bufferOf(block).subarray(0, this.size - block * BLOCK_SIZE))
     this.#chunker = chunker
     return async () => {
-      const isFull = (): boolean => blockOf(this.size) - this.#firstBlock === this.#capacity
-      for (
-        const giveUpAt = Date.now() + LINGER;
-        chunker.chunks.length === 0 && !this.#outcome && !isFull() && Date.now() < giveUpAt;
-      )
-        await this.#changed.wait(undefined, LINGER)
+      this.#cutBy ??= Date.now() + LINGER
+      const mayCome = (): boolean =>
+        !this.#outcome && blockOf(this.size) - this.#firstBlock < this.#capacity && !signal.aborted
+      while (chunker.chunks.length === 0 && mayCome() && Date.now() < this.#cutBy)
+        await this.#changed.wait(signal, this.#cutBy - Date.now())
       if (this.#outcome) chunker.cut()
       return chunker.chunks.splice(0)
     }

@@ -26,7 +26,11 @@ export async function findBases({ ctx, caller }: Exchange, { store }: Services):
     isSampled && mayHaveTwin(store, caller.user, size, samples),
   ])
   const version = named && stateOf(named) === 'ready' ? { id: named.id, size: named.offset } : undefined
-  sendJson(ctx, { version, twin: twin?.id, mayHaveTwin: isLikely } satisfies BaseAnswer)
+  sendJson(ctx, {
+    version,
+    twin: (version && named?.sha256 === sha256 ? version : twin)?.id,
+    mayHaveTwin: isLikely,
+  } satisfies BaseAnswer)
 }
 
 /** A page is cut from the bytes as they are now, so no list is kept that could outlive them. */

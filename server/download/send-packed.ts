@@ -4,7 +4,7 @@ import type { Context } from 'koa'
 import { isPromising } from '../../packing/compression.js'
 import { pack } from '../../packing/pack.js'
 import { markHandled } from '../../platform/concurrency.js'
-import { runsIn } from '../../platform/sparse.js'
+import { isAllZeros } from '../../platform/sparse.js'
 import { Problem } from '../../protocol/problems.js'
 import { HEADER, PACKED_CONTENT_TYPE, type Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
@@ -30,7 +30,7 @@ export async function sendPacked(
     let left = wish.limit
     for await (const { bytes, end } of readAhead(reader, spans)) {
       checkWanted()
-      const counts = Number.isFinite(left) && isPromising(bytes) && !isHole(bytes)
+      const counts = Number.isFinite(left) && isPromising(bytes) && !isAllZeros(bytes)
       const taken = counts ? bytes.subarray(0, left) : bytes
       tracker.moved(taken.length, end)
       yield taken
@@ -65,10 +65,6 @@ export async function sendPacked(
     uncount()
     socket.off('close', onClose)
   }
-}
-
-function isHole(bytes: Buffer): boolean {
-  return runsIn(bytes, 0).every(({ isHole }) => isHole)
 }
 
 /** Reads the next buffer while the last is in use. Each is used again once the next has been asked for. */

@@ -5,7 +5,7 @@ import { blockOf } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { stateOf, type Upload } from '../../storage/upload.js'
 
-const MOST_TWINS = 4
+const MOST_TWINS = 32
 /** With more files of one size than this, as with the volumes of an archive, a twin is taken to be likely. */
 const MOST_SAMPLED = 32
 
@@ -15,6 +15,7 @@ function isSound(upload: Upload | undefined, owner: Owner): upload is Upload {
   return upload?.owner === owner && stateOf(upload) === 'ready' && !upload.kind
 }
 
+/** The newest, since a file that has rotted is mended by sending it again. */
 export async function findTwin(
   store: Store,
   owner: Owner,
@@ -22,11 +23,9 @@ export async function findTwin(
   except?: string,
 ): Promise<Upload | undefined> {
   const [ids = []] = await store.findAlike(owner, [sha256], MOST_TWINS)
-  for (const id of ids) {
-    const upload = id === except ? undefined : await store.get(id)
-    if (isSound(upload, owner) && upload.sha256 === sha256) return upload
-  }
-  return undefined
+  const uploads = await Promise.all(ids.filter((id) => id !== except).map((id) => store.get(id)))
+  const twins = uploads.filter((upload) => isSound(upload, owner)).filter((twin) => twin.sha256 === sha256)
+  return twins.sort((a, b) => b.createdAt - a.createdAt)[0]
 }
 
 /** Whether a file of this size and these samples is worth hashing before it is sent. */

@@ -8,7 +8,7 @@
 import { type FileHandle, truncate } from 'node:fs/promises'
 import { readFully, withFile, writeFully } from '../../platform/durable.js'
 import { freeSpace } from '../../platform/free-space.js'
-import { runsIn, writeSparse } from '../../platform/sparse.js'
+import { isAllZeros, writeSparse } from '../../platform/sparse.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { openDirect } from '../../platform/tuning/direct-io.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
@@ -55,7 +55,7 @@ const partLost = (): Problem =>
 
 /** Only blocks that are all zeros stay holes, since a direct write cannot be cut at any page. */
 async function writeDirect(file: FileHandle, bytes: Buffer, position: number): Promise<void> {
-  if (!runsIn(bytes, position).every(({ isHole }) => isHole)) await writeFully(file, [bytes], position)
+  if (!isAllZeros(bytes)) await writeFully(file, [bytes], position)
 }
 
 export async function moveParts(

@@ -1,6 +1,7 @@
 /** Only what the other end lacks crosses the wire, and whatever happens to the base costs only that saving. */
 import { readFile, rename, stat, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { cutOut, flipByte, inserted, KiB, MiB, noise, sha256, tempDir } from '../support/files'
 import { send } from '../support/http'
@@ -53,6 +54,26 @@ test('a pipe uses the older version too, and the command shows the saving', asyn
   expect(ok(await server.cli(['download', 'file', '-o', copy, '--force'])).stderr).toMatch(
     /12.0 MiB, 1[12].\d MiB saved, verified/,
   )
+})
+
+test('a slow pipe with a base sends as it goes, and can be aborted', async () => {
+  const server = await startServer()
+  const { up, client } = await metered(server)
+  await up(OLDER)
+  async function* slowly() {
+    for (let start = 0; start < 3 * MiB; start += 16 * KiB)
+      yield await sleep(200, OLDER.subarray(start, start + 16 * KiB))
+  }
+  const stop = new AbortController()
+  const ended = expect(client.upload(slowly(), { name: 'file', signal: stop.signal })).rejects.toThrow(
+    'aborted',
+  )
+  const { offset } = await until(async () =>
+    (await server.files()).find(({ size, offset }) => size === null && offset),
+  )
+  expect(offset).toBeLessThan(MiB)
+  stop.abort()
+  await ended
 })
 
 test('the same content under any name is not sent again, and makes a file of its own', async () => {
@@ -162,6 +183,7 @@ describe('a base that', () => {
         await flipByte(join(server.dir, damaged), at)
       const mended = await up(OLDER)
       expect(mended.wire).toBeLessThan(MiB + LITTLE)
+      expect((await up(OLDER, { name: 'later' })).wire).toBeLessThan(LITTLE)
       await client.uploadFolder(small, { name: 'again' })
       await server.restart()
       for (const name of [mended.id, 'again/small']) await client.verify(name)

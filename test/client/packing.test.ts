@@ -5,6 +5,7 @@ import { buffer } from 'node:stream/consumers'
 import { expect, test } from 'vitest'
 import { KiB, MiB, noise, prose, roomOf, sha256, sha256OfFile, tempDir } from '../support/files'
 import { idOf, store } from '../support/http'
+import { httpProxy } from '../support/http-proxy'
 import { metered } from '../support/metered'
 import { sharedServer } from '../support/server'
 import { isOnS3 } from '../support/shared-storage'
@@ -55,6 +56,18 @@ test('auto compresses on a slow link: a file, and the batches of a folder', asyn
     expect(wire).toBeLessThan(0.7 * size)
     expect(Math.abs(size - bytesSaved - wire)).toBeLessThan(0.05 * size)
   }
+})
+
+test('auto compresses what lies between holes, in few requests', async () => {
+  const gateway = await httpProxy(server.port)
+  const { up, down } = await metered(server, { port: gateway.port })
+  const image = Buffer.concat(
+    Array.from({ length: 96 }, () => [text(64 * KiB), Buffer.alloc(192 * KiB)]).flat(),
+  )
+  const sent = await up(image, named({ limitRate: MiB }))
+  for (const { wire } of [sent, await down(sent, undefined, { limitRate: MiB })])
+    expect(wire).toBeLessThan(4 * MiB)
+  expect(gateway.seen.length).toBeLessThan(60)
 })
 
 test('compressed bytes get through a link that breaks before a frame is whole, and one that flips bits', async () => {
