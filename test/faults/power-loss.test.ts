@@ -3,7 +3,7 @@
  * has what reached the device, and nothing that was only in the page cache.
  */
 
-import { readFile } from 'node:fs/promises'
+import { readFile, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
@@ -87,6 +87,24 @@ test('so does every byte of a flow that is fast enough to bypass the page cache'
   await server.start()
   expect((await patch(url, acknowledged, content.subarray(acknowledged))).status).toBe(204)
   expect((await server.client().verify(url)).sha256).toBe(sha256(content))
+})
+
+test('so does a hole at the end of what was acknowledged, and a twin that shares its storage', async (context) => {
+  const disk = await diskThatCanLosePower(context)
+  const server = await startServer([], { dir: join(disk.dir, 'data') })
+  const content = Buffer.concat([noise(MiB), Buffer.alloc(9 * MiB), noise(9)])
+  const [url, file] = [await create(server, content.length), await sourceFile(3 * MiB)]
+  const client = server.client()
+  const [original, twin] = [await client.upload(file.path), await client.upload(file.path)]
+  await until(async () => (await stat(join(server.dir, twin.id))).nlink === 2)
+  await client.remove(original.id)
+  expect((await patch(url, 0, content.subarray(0, 7 * MiB))).status).toBe(204)
+  await server.kill()
+  server.dir = join(await disk.cutPower(), 'data')
+  await server.start()
+  expect((await patch(url, 7 * MiB, content.subarray(7 * MiB))).status).toBe(204)
+  expect((await client.verify(url)).sha256).toBe(sha256(content))
+  expect((await client.verify(twin.id)).sha256).toBe(file.sha256)
 })
 
 test('with the flush taken out, the same power cut loses acknowledged bytes', async (context) => {

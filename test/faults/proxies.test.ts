@@ -4,9 +4,10 @@ import { createServer as createTlsServer } from 'node:https'
 import { connect } from 'node:net'
 import { describe, expect, test } from 'vitest'
 import { draft } from '../support/draft'
-import { MiB, noise, sha256, sourceFile } from '../support/files'
+import { inserted, MiB, noise, prose, sha256, sourceFile } from '../support/files'
 import { bearer, create, listen, send } from '../support/http'
 import { httpProxy } from '../support/http-proxy'
+import { metered } from '../support/metered'
 import { caddy, certificate, nginx } from '../support/peers'
 import { needs, ROOT, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
@@ -28,6 +29,17 @@ test('nginx with its default settings, 1 MB bodies and buffering, is no obstacle
   needs(context, 'nginx')
   const server = await startServer(['--token', TOKEN])
   await useThrough(server, (await nginx(`location / { proxy_pass ${server.url}; }`)).url, { size: 20 * MiB })
+})
+
+test('nor is it to deltas and compression, whose bodies have no length', async (context) => {
+  needs(context, 'nginx')
+  const server = await startServer()
+  const gateway = await nginx(`location / { proxy_pass ${server.url}; }`)
+  const { up, down } = await metered(server, { port: new URL(gateway.url).port })
+  const [older, options] = [prose(24 * MiB), { compress: 'on' }]
+  await up(older, options)
+  const sent = await up(inserted(older, 9 * MiB, prose(2 * MiB, 2)), options)
+  for (const { wire } of [sent, await down(sent, older, options)]) expect(wire).toBeLessThan(1.5 * MiB)
 })
 
 test('nginx with the configuration in the docs serves uploads, links and the page under a prefix', async (context) => {

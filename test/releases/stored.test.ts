@@ -70,6 +70,9 @@ describe.each(RELEASES)('stored by %s', (commit) => {
       await client.verify(file.id, { localFile: file.path })
       expect((await client.download(file.name, { output: await tempDir() })).sha256).toBe(file.sha256)
     }
+    const twin = await client.upload(files[2].path, { name: 'twin' })
+    expect(twin.bytesSaved).toBeGreaterThan(3 * MiB - 1000)
+    await client.remove(twin.id)
     for (const url of unfinished) {
       expect(await offsetOf(url, bearer(alice))).toBe(MiB + 7)
       await patch(url, MiB + 7, content.subarray(MiB + 7), {

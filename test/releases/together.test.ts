@@ -25,7 +25,7 @@ describe.each(RELEASES)('with %s', (commit) => {
       const file = await sourceFile(6 * MiB + 1)
       for (const connections of [1, 3]) {
         const { json } = await run('upload', file.path, '--connections', connections)
-        expect(json).toMatchObject({ verified: true, sha256: file.sha256 })
+        expect(json).toMatchObject({ verified: true, sha256: file.sha256, bytesTransferred: file.size })
         await run('download', json.url, '-o', `copy${connections}`, '--connections', connections)
         await run('verify', file.name, `copy${connections}`)
       }
