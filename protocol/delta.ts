@@ -11,7 +11,7 @@ export interface Copy extends Span {
 
 /** A file that is about to be sent. */
 export interface BaseQuery {
-  name: string
+  name?: string
   /** With the checksums of its `sampledBlocks`. */
   size?: number
   samples?: number[]

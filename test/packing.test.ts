@@ -124,20 +124,25 @@ test.each([
   ['a slow and long link', { link: 12, cpu: 200, roundTrip: 600 }, 0.75, 1],
   ['a fast link', { link: 500, cpu: 200 }, 0, 0],
   ['a fast link after a hiccup', { link: 500, cpu: 200, hiccup: 300 }, 0, 0.02],
+  ['a server that is slower than the link', { link: 20, cpu: 200, busy: 0.8 }, 0, 0],
+  ['a busy server behind a very slow link', { link: 1, cpu: 200, busy: 0.8 }, 0.9, 1],
   ['a processor slower than the link', { link: 30, cpu: 20 }, 0, 0.1],
-])('auto on %s', (_, { link, cpu, hiccup = 0, roundTrip = 5 }, least, most) => {
+])('auto on %s', (_, { link, cpu, hiccup = 0, roundTrip = 5, busy = 0 }, least, most) => {
   let [now, compressed, total] = [0, 0, 0]
   const clock = vi.spyOn(performance, 'now').mockImplementation(() => now)
+  const idle = vi.spyOn(performance, 'eventLoopUtilization').mockReturnValue({ active: 0 })
   for (const compression = new Compression(); now < 60_000; ) {
     const advice = compression.advise()
     const [tell, isOn] = [compression.watch(advice), advice.compress !== 'off']
     const bytes = Math.min(advice.limit, 256 * MiB)
-    now += roundTrip + (total === 0 ? hiccup : 0) + bytes / 1000 / (isOn ? Math.min(cpu, 4 * link) : link)
-    tell(bytes)
+    const time =
+      roundTrip + (total === 0 ? hiccup : 0) + bytes / 1000 / (isOn ? Math.min(cpu, 4 * link) : link)
+    now += time
+    tell(bytes, { header: () => `busy;dur=${Math.round(busy * time)}` })
     total += bytes
     compressed += isOn ? bytes : 0
   }
-  clock.mockRestore()
+  for (const spy of [clock, idle]) spy.mockRestore()
   expect(compressed / total).toBeGreaterThanOrEqual(least)
   expect(compressed / total).toBeLessThanOrEqual(most)
 })

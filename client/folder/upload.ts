@@ -228,6 +228,7 @@ export class FolderUpload {
         name,
         metadata: metadataFor(name, this.#upload.metadata),
         likelySha256: item.sha256,
+        isNewName: !item.remote,
       },
       file,
     )

@@ -13,6 +13,8 @@ const MEASURE = 200
 const LONGEST_MEASURE = 1500
 /** A first verdict may rest on a hiccup, so the link is soon measured again, and then ever more rarely. */
 const PERIODS = { first: 1000, growth: 4, longest: 16_000 }
+/** The share of a request's time that either end's event loop may be at work. */
+const BUSY = 0.4
 const LEAST_GAIN = 1.1
 const SHORTEST = 64 * KiB
 
@@ -67,21 +69,30 @@ export class Compression {
 
   /** Times a request. The function returned must be called, with the bytes that it moved; `answer` may tell the server's own time. */
   watch({ compress }: Advice): (bytes: number, answer?: Response) => void {
-    const [startedAt, sharing] = [performance.now(), ++this.#running]
+    const [startedAt, sharing, loop] = [
+      performance.now(),
+      ++this.#running,
+      performance.eventLoopUtilization(),
+    ]
     return (bytes, answer) => {
-      const work = Number(/work;dur=(\d+)/.exec(answer?.header('server-timing') ?? '')?.[1] ?? 0)
-      const time = Math.max(1, performance.now() - startedAt - work)
+      const told = (name: string): number =>
+        Number(new RegExp(`${name};dur=(\\d+)`).exec(answer?.header('server-timing') ?? '')?.[1] ?? 0)
+      const elapsed = performance.now() - startedAt
+      const time = Math.max(1, elapsed - told('work'))
+      const isBusy = Math.max(performance.eventLoopUtilization(loop).active, told('busy')) > BUSY * elapsed
       const inAll = bytes * Math.max(sharing, this.#running--)
-      if (bytes > 0 && compress === 'off') this.#learnPlain(inAll, time)
+      if (bytes > 0 && compress === 'off') this.#learnPlain(inAll, time, isBusy)
       else if (bytes > 0) this.#learnCompressed(inAll / time, time)
     }
   }
 
-  #learnPlain(bytes: number, time: number): void {
+  #learnPlain(bytes: number, time: number, isBusy: boolean): void {
     const rate = Math.min(bytes / time, this.#most)
     // Requests that get faster as they grow have not met the link's limit yet.
-    const isSteady =
-      rate === this.#most || (time >= MEASURE / 2 && (rate < 1.5 * this.#latest || time >= LONGEST_MEASURE))
+    const hasLevelled = time >= MEASURE / 2 && (rate < 1.5 * this.#latest || time >= LONGEST_MEASURE)
+    // Among many small files it is the ends that are slow, not the link.
+    const isLinks = !isBusy || (time >= LONGEST_MEASURE && rate < FAST / 8)
+    const isSteady = rate === this.#most || (hasLevelled && isLinks)
     this.#latest = rate
     if (!this.#verdict)
       this.#measuring = Math.max(

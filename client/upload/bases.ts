@@ -59,15 +59,16 @@ function mayCopy({ call, target }: UploadJob): boolean {
 
 /** Undefined for a caller who may not read. */
 function ask(
-  { call, target, name }: UploadJob,
+  { call, target, name, isNewName }: UploadJob,
   query: Omit<BaseQuery, 'name'>,
 ): Promise<BaseAnswer | undefined> {
-  return askJson<BaseAnswer>(call, target.root as URL, 'api/bases', 'POST', { name, ...query }).catch(
-    (error: unknown) => {
-      if (error instanceof ServerError) return undefined
-      throw error
-    },
-  )
+  return askJson<BaseAnswer>(call, target.root as URL, 'api/bases', 'POST', {
+    name: isNewName ? undefined : name,
+    ...query,
+  }).catch((error: unknown) => {
+    if (error instanceof ServerError) return undefined
+    throw error
+  })
 }
 
 function indexOf(

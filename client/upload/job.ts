@@ -14,6 +14,8 @@ export interface UploadJob extends Transfer {
   metadata: Metadata
   /** What the file is thought to hash to. It only helps to find a twin. */
   likelySha256?: string
+  /** The server is known to have no file of that name, and is spared looking. */
+  isNewName?: boolean
   /** Copying has once given a wrong file. */
   isWithoutBase?: boolean
   onUrl?: (url: string) => void

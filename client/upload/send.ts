@@ -5,6 +5,7 @@ import { messageOf } from '../../protocol/text.js'
 import { hasStatus, ServerError } from '../errors.js'
 import { Setback } from '../http/retry.js'
 import { Silence } from '../http/stall-watch.js'
+import type { Response } from '../http/transport.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { type Base, Packer, type Parcel } from './packer.js'
 import { RequestSizer } from './request-sizer.js'
@@ -119,7 +120,8 @@ async function append(
   { parcel: { slice, cost, packing, advice }, origin, rate, show }: Appending,
 ): Promise<{ after: Standing; spared: number }> {
   const end = standing.offset + slice.length
-  let [isCurrent, spared, moved] = [true, 0, 0]
+  let [isCurrent, spared] = [true, 0]
+  let answer: Response | undefined
   async function* body(): AsyncGenerator<Buffer> {
     let position = standing.offset
     spared = 0
@@ -147,10 +149,10 @@ async function append(
       rate,
       packed: packing && { base: packing.base, cost },
     })
-    moved = slice.length - spared
+    answer = after.answer
     return { after, spared }
   } finally {
     isCurrent = false
-    tell?.(moved)
+    tell?.(answer ? slice.length - spared : 0, answer)
   }
 }

@@ -156,7 +156,7 @@ export class Target {
   }
 
   /** One attempt. */
-  async append(call: Call, standing: Standing, piece: Piece): Promise<Standing> {
+  async append(call: Call, standing: Standing, piece: Piece): Promise<Standing & { answer: Response }> {
     const declared = standing.size === null ? piece.total : undefined
     const headers = {
       ...TUS,
@@ -179,6 +179,7 @@ export class Target {
       url: standing.url,
       offset: offsetIn(response),
       size: declared ?? standing.size,
+      answer: response,
       redirectedTo: response.url,
     }
   }

@@ -12,8 +12,8 @@ import { findTwin, mayHaveTwin } from '../uploads/twins.js'
 
 export async function findBases({ ctx, caller }: Exchange, { store }: Services): Promise<void> {
   const { name, size, samples, sha256 } = await readJson(ctx)
-  if (typeof name !== 'string')
-    throw new Problem('bad_request', 'Give the "name" of the file that is to be sent.')
+  if (name !== undefined && typeof name !== 'string')
+    throw new Problem('bad_request', 'name must be a string.')
   const isSampled =
     Array.isArray(samples) && typeof size === 'number' && Number.isSafeInteger(size) && size > 0
   if (samples !== undefined && !isSampled)
@@ -21,7 +21,7 @@ export async function findBases({ ctx, caller }: Exchange, { store }: Services):
   if (sha256 !== undefined && (typeof sha256 !== 'string' || !/^[0-9a-f]{64}$/.test(sha256)))
     throw new Problem('bad_request', 'sha256 must be in lower-case hex.')
   const [named, twin, isLikely] = await Promise.all([
-    findByName(store, caller, name),
+    name === undefined ? undefined : findByName(store, caller, name),
     sha256 === undefined ? undefined : findTwin(store, caller.user, sha256),
     isSampled && mayHaveTwin(store, caller.user, size, samples),
   ])

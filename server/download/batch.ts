@@ -1,12 +1,13 @@
 import { packWhole } from '../../packing/pack.js'
 import { Semaphore } from '../../platform/concurrency.js'
+import { runsIn } from '../../platform/sparse.js'
 import { BATCH_CONTENT_TYPE, NOT_IN_BATCH } from '../../protocol/batch.js'
 import { unavailable } from '../../protocol/problems.js'
 import { HEADER, LIMITS, MiB } from '../../protocol/wire.js'
 import type { Exchange } from '../http/exchange.js'
 import { packWishOf } from '../http/packed.js'
 import { channelOf } from '../http/request.js'
-import { readIds, setWorkTime } from '../http/respond.js'
+import { readIds, startTiming } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { visibilityFor } from '../shares/listing.js'
 
@@ -21,7 +22,7 @@ export const batchReads: Semaphore = new Semaphore(READS_AT_ONCE)
 /** Many small files in one answer. One that the caller may not see is left out exactly like one that is gone. */
 export async function downloadBatch({ ctx, caller }: Exchange, { store, monitor }: Services): Promise<void> {
   const ids = await readIds(ctx)
-  const startedAt = performance.now()
+  const [startedAt, tellTiming] = [performance.now(), startTiming(ctx)]
   const isVisible = visibilityFor(store.registry, caller)
   const body = await batchReads.run(async () => {
     if (held > BUDGET - LIMITS.batchBytes)
@@ -36,7 +37,7 @@ export async function downloadBatch({ ctx, caller }: Exchange, { store, monitor 
     }
     const whole = Buffer.concat(pieces)
     const wish = packWishOf(ctx)
-    if (!wish) return whole
+    if (!wish || (wish.compress === 'off' && runsIn(whole, 0).length === 1)) return whole
     ctx.set(HEADER.packed, String(whole.length))
     return packWhole(whole, wish.compress)
   })
@@ -46,6 +47,6 @@ export async function downloadBatch({ ctx, caller }: Exchange, { store, monitor 
     held -= body.length
   })
   ctx.set({ 'content-type': BATCH_CONTENT_TYPE, 'cache-control': 'no-store, no-transform' })
-  setWorkTime(ctx, startedAt)
+  tellTiming(startedAt)
   ctx.body = body
 }

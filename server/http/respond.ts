@@ -17,9 +17,16 @@ export function setContentDigest(ctx: Context, body: Buffer): void {
   ctx.set('content-digest', digestField(createHash('sha256').update(body).digest('hex')))
 }
 
-/** Lets a client tell the link's time from ours. */
-export function setWorkTime(ctx: Context, startedAt: number): void {
-  ctx.set('server-timing', `work;dur=${Math.round(performance.now() - startedAt)}`)
+/**
+ * Lets a client tell the link's time from ours. Returns the way to tell it how long the event loop has been busy since
+ * now, and how long we have worked on its request alone since `workingSince`.
+ */
+export function startTiming(ctx: Context): (workingSince?: number) => void {
+  const loop = performance.eventLoopUtilization()
+  return (workingSince = performance.now()) => {
+    const [work, busy] = [performance.now() - workingSince, performance.eventLoopUtilization(loop).active]
+    ctx.set('server-timing', `work;dur=${Math.round(work)}, busy;dur=${Math.round(busy)}`)
+  }
 }
 
 export function sendJson(ctx: Context, value: unknown, status = 200): void {

@@ -20,6 +20,7 @@ test.each([0, 1, 64 * KiB, 64 * KiB + 1, MiB - 1, MiB, MiB + 1, 5 * MiB + 7])(
       expect(await client.download(up.url, { output, connections })).toMatchObject({ ...proven, id: up.id })
       expect(await readdir(output)).toEqual([file.name])
       expect(await sha256OfFile(join(output, file.name))).toBe(file.sha256)
+      await client.remove(up.id)
     }
   },
 )

@@ -6,7 +6,7 @@ import { LIMITS, MiB } from '../../../protocol/wire.js'
 import { HookRejection } from '../../hooks/hooks.js'
 import type { Exchange } from '../../http/exchange.js'
 import { withUnpacked } from '../../http/packed.js'
-import { sendJson, setWorkTime } from '../../http/respond.js'
+import { sendJson, startTiming } from '../../http/respond.js'
 import type { Services } from '../../services.js'
 import { coalesce } from '../../uploads/coalesce.js'
 import type { Body } from '../../uploads/inputs.js'
@@ -27,6 +27,7 @@ export async function create(exchange: Exchange, services: Services): Promise<vo
 }
 
 async function store(exchange: Exchange, { uploads, monitor, closing }: Services, body: Body): Promise<void> {
+  const tellTiming = startTiming(exchange.ctx)
   checkLength(body.length ?? 0)
   const chunks: Buffer[] = []
   let length = 0
@@ -57,7 +58,7 @@ async function store(exchange: Exchange, { uploads, monitor, closing }: Services
       files,
     )
     freeChunks([whole])
-    setWorkTime(exchange.ctx, receivedAt)
+    tellTiming(receivedAt)
     sendJson(exchange.ctx, { files: outcomes.map(describe), known: known || undefined } satisfies BatchAnswer)
   } finally {
     held -= length

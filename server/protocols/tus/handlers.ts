@@ -7,7 +7,7 @@ import type { Upload } from '../../../storage/upload.js'
 import { checkDeleteConditions } from '../../http/conditions.js'
 import type { Exchange } from '../../http/exchange.js'
 import { withUnpacked } from '../../http/packed.js'
-import { headerText } from '../../http/respond.js'
+import { headerText, startTiming } from '../../http/respond.js'
 import type { Settings } from '../../options.js'
 import type { Services } from '../../services.js'
 import { copierFrom } from '../../uploads/base.js'
@@ -98,6 +98,7 @@ export async function append(
   const { ctx } = exchange
   checkVersion(ctx)
   checkAppendable(seen)
+  const tellTiming = startTiming(ctx)
   const packed = isPacked(ctx)
   if (!packed) checkContentType(ctx)
   const given = {
@@ -116,6 +117,7 @@ export async function append(
       const base = packed ? headerText(ctx, HEADER.base) : undefined
       const copy = base === undefined ? undefined : await copierFrom(store, exchange.caller, base)
       upload = await (packed ? withUnpacked(exchange, copy, take) : take(exchange.body()))
+      tellTiming()
       return upload.offset
     },
   })
