@@ -51,6 +51,8 @@ export class Compression {
 
   advise(): Advice {
     if (this.#mode !== 'auto') return { compress: this.#mode, limit: Number.POSITIVE_INFINITY }
+    // A low limit is the link's rate, and needs no measuring.
+    if (this.#most < FAST / 2) return { compress: 'auto', limit: Number.POSITIVE_INFINITY }
     const left = (this.#verdict?.until ?? 0) - performance.now()
     if (this.#verdict && left <= 0) [this.#verdict, this.#rates] = [undefined, { plain: 0, compressed: 0 }]
     const { plain, compressed } = this.#rates

@@ -35,39 +35,32 @@ test.each([
   }
 })
 
-test('auto compresses on a slow link: a file, and the batches of a folder', async () => {
-  const slow = { rate: 600 * KiB }
-  const { up, down, counted } = await metered(server, { rules: { up: slow, down: slow } })
-  const sent = await up(text(6 * MiB), named())
-  const dir = await makeTree(
-    Object.fromEntries(Array.from({ length: 200 }, (_, index) => [index, String(text(40 * KiB))])),
+test('auto finds out that a link is slow, and compresses what lies between holes in few requests', async () => {
+  const [gateway, slow] = [await httpProxy(server.port), { rate: MiB }]
+  const { up, down } = await metered(server, { port: gateway.port, rules: { up: slow, down: slow } })
+  const image = Buffer.concat(
+    Array.from({ length: 128 }, () => [text(96 * KiB), Buffer.alloc(128 * KiB)]).flat(),
   )
-  const output = await tempDir()
-  const files = [sent, await down(sent)]
-  const folders = [
-    await counted((client) => client.uploadFolder(dir, { name: 'slow' })),
-    await counted((client) => client.downloadFolder('slow/', { output })),
-  ]
-  expect(await describeTree(output)).toEqual(await describeTree(dir))
-  for (const { wire, size, bytesSaved } of [
-    ...files,
-    ...folders.map(({ wire, totals }) => ({ ...totals, wire, size: totals.bytes })),
-  ]) {
-    expect(wire).toBeLessThan(0.7 * size)
-    expect(Math.abs(size - bytesSaved - wire)).toBeLessThan(0.05 * size)
-  }
+  const sent = await up(image, named())
+  for (const { wire } of [sent, await down(sent)]) expect(wire).toBeLessThan(10 * MiB)
+  expect(gateway.seen.length).toBeLessThan(100)
 })
 
-test('auto compresses what lies between holes, in few requests', async () => {
-  const gateway = await httpProxy(server.port)
-  const { up, down } = await metered(server, { port: gateway.port })
-  const image = Buffer.concat(
-    Array.from({ length: 96 }, () => [text(64 * KiB), Buffer.alloc(192 * KiB)]).flat(),
+test('under a low rate limit auto compresses the batches of a folder, and tells the saving', async () => {
+  const { counted } = await metered(server)
+  const dir = await makeTree(
+    Object.fromEntries(Array.from({ length: 100 }, (_, index) => [index, String(text(40 * KiB))])),
   )
-  const sent = await up(image, named({ limitRate: MiB }))
-  for (const { wire } of [sent, await down(sent, undefined, { limitRate: MiB })])
-    expect(wire).toBeLessThan(4 * MiB)
-  expect(gateway.seen.length).toBeLessThan(60)
+  const [output, limitRate] = [await tempDir(), 5 * MiB]
+  const results = [
+    await counted((client) => client.uploadFolder(dir, { name: 'slow', limitRate })),
+    await counted((client) => client.downloadFolder('slow/', { output, limitRate })),
+  ]
+  expect(await describeTree(output)).toEqual(await describeTree(dir))
+  for (const { wire, totals } of results) {
+    expect(wire).toBeLessThan(0.5 * totals.bytes)
+    expect(Math.abs(totals.bytes - totals.bytesSaved - wire)).toBeLessThan(0.05 * totals.bytes)
+  }
 })
 
 test('compressed bytes get through a link that breaks before a frame is whole, and one that flips bits', async () => {
