@@ -93,7 +93,7 @@ test('a stream is read no faster than the server takes it', async () => {
   const proxy = await tcpProxy(server.port, { up: { stallAfter: 2 * MiB } })
   let produced = 0
   function* endless() {
-    for (; ; produced += MiB) yield Buffer.alloc(MiB)
+    for (; ; produced += MiB) yield noise(MiB, produced)
   }
   const client = server.client({ server: proxy.url, stallTimeout: 500, retryFor: 0 })
   await expect(client.upload(endless(), { name: 'endless' })).rejects.toThrow(library.UnavailableError)
