@@ -1,7 +1,6 @@
-import { setMaxListeners } from 'node:events'
 import { basename, resolve } from 'node:path'
 import { Readable } from 'node:stream'
-import { onAbort } from '../platform/concurrency.js'
+import { allowManyListeners, onAbort } from '../platform/concurrency.js'
 import type { FileRecord, LinkRecord } from '../protocol/record.js'
 import { asPrefix } from '../protocol/tree.js'
 import { MiB } from '../protocol/wire.js'
@@ -15,7 +14,7 @@ import { streamFile } from './download/stream.js'
 import { hasStatus, UsageError } from './errors.js'
 import type { RemoteFolder } from './folder/remote-tree.js'
 import { Call } from './http/call.js'
-import { Transport } from './http/transport.js'
+import { NodeTransport } from './http/transport.js'
 import { isUrl, parseAddress, withSlashes } from './http/urls.js'
 import { amount, expectedSha256, type Settings, settle } from './settings.js'
 import { Compression } from './transfer/compression.js'
@@ -37,12 +36,12 @@ type Started = Omit<Transfer, 'gauge'> & { meter: Meter; end(): void }
 /** Talks to one Longhaul server, and to whatever other URLs its calls are given. A `file` is an id, a name or a URL. */
 export class Client {
   readonly #settings: Settings
-  readonly #transport: Transport
+  readonly #transport: NodeTransport
   readonly #running = new Set<AbortController>()
 
   constructor(options: Types.ClientOptions = {}) {
     this.#settings = settle(options)
-    this.#transport = new Transport(this.#settings)
+    this.#transport = new NodeTransport(this.#settings)
   }
 
   /** Uploads a file or a stream. For a file, the same call resumes what an earlier one left. */
@@ -263,7 +262,7 @@ export class Client {
     const compression = new Compression(options.compress, throttle.rate)
     const home = (about && isUrl(about) ? parseAddress(about, 'file') : settings.server).origin
     const stop = new AbortController()
-    setMaxListeners(0, stop.signal)
+    allowManyListeners(stop.signal)
     const unlink = onAbort(options.signal, () => stop.abort(options.signal?.reason))
     const notice = (news: Types.Notice): void => options.onNotice?.(news)
     const policy = {

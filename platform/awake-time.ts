@@ -8,7 +8,7 @@ let lastRead: number | undefined
 /** A clock for patience, in milliseconds. It stands still while this process does. */
 export function awakeTime(): number {
   const now = performance.now()
-  if (lastRead === undefined) setInterval(awakeTime, TICK).unref()
+  if (lastRead === undefined) setInterval(awakeTime, TICK).unref?.()
   total += Math.min(LONGEST_GAP, now - (lastRead ?? now))
   lastRead = now
   return total

@@ -35,6 +35,11 @@ export function onAbort(signal: AbortSignal | undefined, listener: () => void): 
   return () => signal?.removeEventListener('abort', listener)
 }
 
+/** Node warns of a leak past ten listeners. A browser does not, and this module serves the page too. */
+export function allowManyListeners(signal: AbortSignal): void {
+  globalThis.process?.getBuiltinModule('node:events').setMaxListeners(0, signal)
+}
+
 /** Lets any number of waiters sleep until something may have changed. */
 export class Wakeup {
   readonly #waiters = new Set<() => void>()

@@ -66,3 +66,7 @@ export async function writeSparse(
   await writeFully(file, data, dataFrom)
   return data.length === 0 && next > position
 }
+
+export function hasHoles(bytes: Buffer): boolean {
+  return runsIn(bytes, 0).length > 1
+}

@@ -7,8 +7,8 @@ import { SUM_SIZE } from '../../protocol/wire.js'
 import { IntegrityError, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { notLonghaul } from '../http/marks.js'
+import type { Request } from '../http/messages.js'
 import { doubted, Setback } from '../http/retry.js'
-import type { Request } from '../http/transport.js'
 
 /** What the server still sends with a digest of its own. */
 const SUMS_AT_ONCE = 16 * 1024
@@ -47,7 +47,7 @@ export function askJson<T>(
   }
   return call.persist(async () => {
     const response = await call.send({ method, url: new URL(path, root), root, ...content })
-    const text = String(await response.bytes())
+    const text = await response.text()
     try {
       return response.status === 204 ? (undefined as T) : JSON.parse(text)
     } catch {

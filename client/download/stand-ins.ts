@@ -1,8 +1,8 @@
 /** Telling a file on another server from what answers in its place, such as a network's login page. */
 import { extname } from 'node:path'
 import { ServerError } from '../errors.js'
+import type { Response } from '../http/messages.js'
 import { doubted, Setback } from '../http/retry.js'
-import type { Response } from '../http/transport.js'
 import { lastSegment } from '../http/urls.js'
 
 const PAGE_EXTENSION = /^(|\.\d*|\.([sx]?html?|php\d?|as[hp]x?|jsp|cgi|cfm|pl|do|action))$/i

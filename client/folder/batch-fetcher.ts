@@ -4,8 +4,8 @@ import { NOT_IN_BATCH } from '../../protocol/batch.js'
 import type { TreeEntry } from '../../protocol/tree.js'
 import { HEADER } from '../../protocol/wire.js'
 import { hasStatus } from '../errors.js'
+import type { Response } from '../http/messages.js'
 import { Setback } from '../http/retry.js'
-import type { Response } from '../http/transport.js'
 import { sha256Of, type Transfer } from '../transfer/transfer.js'
 
 const LENGTH = 4

@@ -1,32 +1,37 @@
-/** Sends small files many to a request, in batches that fit the link. */
-import { createHash } from 'node:crypto'
-import { packWhole } from '../../packing/pack.js'
-import { runsIn } from '../../platform/sparse.js'
+/** Sends small files many to a request, in batches that fit the link. The page uses it too. */
+
 import {
   BATCH_CONTENT_TYPE,
-  BATCH_PREFIX,
   type BatchAnswer,
   type BatchFile,
   type BatchManifest,
 } from '../../protocol/batch.js'
 import type { Metadata } from '../../protocol/metadata.js'
-import { HEADER, KiB, LIMITS, MiB } from '../../protocol/wire.js'
+import { KiB, LIMITS, MiB } from '../../protocol/wire.js'
 import { hasStatus } from '../errors.js'
+import type { Call } from '../http/call.js'
+import type { Request, Response } from '../http/messages.js'
 import { Setback } from '../http/retry.js'
 import { Silence } from '../http/stall-watch.js'
-import type { Transfer } from '../transfer/transfer.js'
 import { RequestSizer } from '../upload/request-sizer.js'
 import { type Capacity, countThatFits } from './lane.js'
 
 const FIRST = 128 * KiB
 /** Smaller than the server allows, so that reading, sending and flushing overlap. */
 const LARGEST = { files: 400, bytes: 3 * MiB }
-const PIECE = 64 * KiB
 /** About what naming a file twice costs. */
 const ENTRY_SIZE = 200
 
-/** `sent` is its share of what went on the wire, once it has. */
-export type Outgoing = BatchFile & { content: Buffer; sent?: number }
+export interface BatchBody {
+  /** Before any packing. */
+  length: number
+  request: Pick<Request, 'body' | 'headers' | 'onSent'>
+  onEnd?(response: Response | undefined): void
+  onAnswer?(answers: BatchAnswer['files']): void
+}
+
+export type MakeBody<File> = (manifest: string, batch: File[]) => Promise<BatchBody>
+
 /** Undefined for a file that must be sent by itself. */
 export type Outcome = BatchAnswer['files'][number] | undefined
 
@@ -53,37 +58,45 @@ export class BatchSender {
     }
   }
 
-  async send(transfer: Transfer, files: Outgoing[]): Promise<Outcome[]> {
+  async send<File extends BatchFile>(
+    call: Call,
+    files: File[],
+    makeBody: MakeBody<File>,
+  ): Promise<Outcome[]> {
     const offered =
       this.#offers === 'no' ? [] : files.filter(({ size, kind }) => !kind && size >= LIMITS.shortestTwin)
-    if (offered.length === 0) return this.#sendAll(transfer, files)
+    if (offered.length === 0) return this.#sendAll(call, files, makeBody)
     for (const file of offered) file.held = true
-    const outcomes = await this.#sendAll(transfer, files)
+    const outcomes = await this.#sendAll(call, files, makeBody)
     const isUnknown = (outcome: Outcome): boolean =>
       outcome !== undefined && 'code' in outcome && outcome.code === 'content_unknown'
     const unknown = files.filter((_, index) => isUnknown(outcomes[index]))
     for (const file of unknown) file.held = undefined
-    const rest = (await this.#sendAll(transfer, unknown)).values()
+    const rest = (await this.#sendAll(call, unknown, makeBody)).values()
     return outcomes.map((outcome) => (isUnknown(outcome) ? rest.next().value : outcome))
   }
 
-  async #sendAll(transfer: Transfer, files: Outgoing[]): Promise<Outcome[]> {
-    const retrier = transfer.call.retrier()
+  async #sendAll<File extends BatchFile>(
+    call: Call,
+    files: File[],
+    makeBody: MakeBody<File>,
+  ): Promise<Outcome[]> {
+    const retrier = call.retrier()
     const sizer = this.#sizer
     const outcomes: Outcome[] = []
     for (let hasFailed = false; outcomes.length < files.length; ) {
       const rest = files.slice(outcomes.length)
       const isOffer = !hasFailed && rest.some(({ held }) => held)
       const batch = isOffer ? rest : rest.slice(0, countThatFits(rest, this.capacity(false)))
-      const [first] = batch as [Outgoing]
+      const [first] = batch as [File]
       // By itself a file can be resumed, and so gets through where a batch of it does not.
       if (!this.isAvailable || (hasFailed && !first.kind && !first.held && first.size > sizer.size)) {
         outcomes.push(undefined)
         continue
       }
-      const body = encode({ metadata: this.#metadata }, batch)
+      const body = await makeBody(this.#manifestOf(batch), batch)
       try {
-        outcomes.push(...(await this.#post(transfer, body, batch)))
+        outcomes.push(...(await this.#post(call, body, batch)))
         retrier.progressed()
       } catch (error) {
         hasFailed = true
@@ -107,79 +120,52 @@ export class BatchSender {
     return outcomes
   }
 
-  async #post(
-    { call, gauge, throttle, compression }: Transfer,
-    whole: Buffer,
-    batch: Outgoing[],
-  ): Promise<BatchAnswer['files']> {
-    const size = batch.reduce((sum, file) => sum + (file.held ? 0 : file.size), 0)
-    const advice = compression.advise()
-    const isPacked = advice.compress !== 'off' || runsIn(whole, 0).length > 1
-    const bytes = isPacked ? await packWhole(whole, advice.compress) : whole
-    const share = Math.min(1, bytes.length / whole.length)
-    async function* pieces(): AsyncGenerator<Buffer> {
-      for (let start = 0; start < bytes.length; start += PIECE) yield bytes.subarray(start, start + PIECE)
-    }
-    async function* body(): AsyncGenerator<Buffer> {
-      let sent = 0
-      for await (const piece of throttle.pace(pieces(), call.signal)) {
-        sent += piece.length
-        gauge.count(piece.length)
-        gauge.reset(Math.floor((size * sent) / bytes.length))
-        yield piece
-      }
-    }
+  async #post(call: Call, body: BatchBody, batch: BatchFile[]): Promise<BatchAnswer['files']> {
     const root = this.#root
-    const headers = {
-      'content-type': BATCH_CONTENT_TYPE,
-      'content-length': String(bytes.length),
-      ...(isPacked && { [HEADER.packed]: String(whole.length) }),
-    }
     const startedAt = performance.now()
-    const tell = compression.watch(advice)
     const response = await call
       .send({
+        ...body.request,
         method: 'POST',
         url: new URL('api/batches', root),
         root,
-        headers,
-        body,
+        headers: { 'content-type': BATCH_CONTENT_TYPE, ...body.request.headers },
         rate: this.#sizer.rate,
       })
       .catch((error: unknown) => {
-        tell(0)
+        body.onEnd?.(undefined)
         throw error
       })
-    tell(batch.some(({ held }) => held) ? 0 : whole.length, response)
-    const answer = await response.bytes().then((text): BatchAnswer | undefined => {
-      try {
-        return JSON.parse(String(text))
-      } catch {
-        return undefined
-      }
-    })
+    body.onEnd?.(response)
+    const answer = answerIn(await response.text())
     if (answer?.files?.length !== batch.length)
       throw new Setback(`${root.origin} did not answer for every file of a batch.`)
-    if (!batch.some(({ held }) => held)) this.#sizer.succeeded(whole.length, performance.now() - startedAt)
-    for (const [index, file] of batch.entries()) {
-      file.sent = file.held ? 0 : Math.ceil(file.size * share)
-      if ('id' in (answer.files[index] ?? {})) gauge.save(file.size - file.sent)
-    }
+    if (!batch.some(({ held }) => held)) this.#sizer.succeeded(body.length, performance.now() - startedAt)
+    body.onAnswer?.(answer.files)
     const total = batch.reduce((sum, file) => sum + file.size, 0)
     if (batch.some((file) => file.size >= LIMITS.shortestTwin))
       this.#offers = (answer.known ?? 0) > Math.max(total / 8, batch.length * ENTRY_SIZE) ? 'yes' : 'no'
     return answer.files
   }
+
+  #manifestOf(batch: BatchFile[]): string {
+    const files = batch.map(({ name, size, sha256, metadata, kind, after, held }) => ({
+      name,
+      size,
+      sha256,
+      metadata,
+      kind,
+      after,
+      held,
+    }))
+    return JSON.stringify({ metadata: this.#metadata, files } satisfies BatchManifest)
+  }
 }
 
-export function encode(shared: Omit<BatchManifest, 'files'>, batch: Outgoing[]): Buffer {
-  const manifest = Buffer.from(
-    JSON.stringify({
-      ...shared,
-      files: batch.map((file) => ({ ...file, content: undefined, sent: undefined })),
-    }),
-  )
-  const prefix = Buffer.alloc(BATCH_PREFIX)
-  createHash('sha256').update(manifest).digest().copy(prefix, prefix.writeUInt32BE(manifest.length))
-  return Buffer.concat([prefix, manifest, ...batch.flatMap(({ content, held }) => (held ? [] : [content]))])
+function answerIn(text: string): BatchAnswer | undefined {
+  try {
+    return JSON.parse(text)
+  } catch {
+    return undefined
+  }
 }

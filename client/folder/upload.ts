@@ -11,7 +11,8 @@ import type { FolderReport, TransferResult } from '../types.js'
 import { uploadFile } from '../upload/file.js'
 import { metadataFor } from '../upload/job.js'
 import type { Target } from '../upload/target.js'
-import { BatchSender, type Outgoing } from './batch-sender.js'
+import { batchBody, type Outgoing } from './batch-body.js'
+import { BatchSender } from './batch-sender.js'
 import { DigestCache } from './digest-cache.js'
 import { attributesOf } from './facts.js'
 import { type FolderJob, type Item, readLarge, readSmall } from './job.js'
@@ -183,7 +184,8 @@ export class FolderUpload {
         sent.push(item)
       }
     }
-    const outcomes = (await sender?.send(transfer, outgoing)) ?? []
+    const makeBody = batchBody.bind(undefined, transfer)
+    const outcomes = (await sender?.send(transfer.call, outgoing, makeBody)) ?? []
     transfer.gauge.reset(0)
     for (const [index, item] of sent.entries()) {
       const outcome = outcomes[index]

@@ -1,12 +1,11 @@
-import { setMaxListeners } from 'node:events'
-import { onAbort, together } from '../../platform/concurrency.js'
+import { allowManyListeners, onAbort, together } from '../../platform/concurrency.js'
 import { HEADER } from '../../protocol/wire.js'
 import type { Settings } from '../settings.js'
 import type { Notice } from '../types.js'
 import { foreignAnswer, isAbout, isLonghauls } from './marks.js'
+import type { Request, Response, Transport } from './messages.js'
 import { refusalOf } from './refusal.js'
 import { Retrier, type RetryPolicy } from './retry.js'
-import type { Request, Response, Transport } from './transport.js'
 
 /** How long tidying up after a failure may take. */
 const CLEAN_UP = 2000
@@ -58,7 +57,7 @@ export class Call {
   /** The same call, for work in the background. It stops with this one, or at `end`. */
   aside(): { call: Call; end(): void } {
     const stop = new AbortController()
-    setMaxListeners(0, stop.signal)
+    allowManyListeners(stop.signal)
     const unlink = onAbort(this.signal, () => stop.abort(this.signal.reason))
     const end = (): void => {
       unlink()
@@ -99,7 +98,7 @@ export class Call {
   /** Runs tasks side by side. The first failure stops the rest. */
   together(tasks: ((call: Call) => Promise<unknown>)[]): Promise<void> {
     const start = (task: (call: Call) => Promise<unknown>, signal: AbortSignal): Promise<unknown> => {
-      setMaxListeners(0, signal)
+      allowManyListeners(signal)
       return task(new Call(this.#context, signal))
     }
     return together(

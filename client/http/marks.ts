@@ -1,9 +1,9 @@
 /** Only the server speaks for the server: a gateway's 404 or a login page is not its answer. */
 import { HEADER, SANDBOX_POLICY } from '../../protocol/wire.js'
 import { ServerError } from '../errors.js'
+import type { Response } from './messages.js'
 import { refusalOf } from './refusal.js'
 import { doubted, Setback } from './retry.js'
-import type { Response } from './transport.js'
 
 /** A proxy says these of a request that it will never pass on. */
 const ABOUT_THE_REQUEST = [400, 414, 431]

@@ -1,11 +1,10 @@
 /** Turns an error response into the error to throw. */
 
-import { http } from '../../platform/tuning/node-http.js'
 import { printable } from '../../protocol/text.js'
 import { HEADER } from '../../protocol/wire.js'
 import { IntegrityError, ServerError } from '../errors.js'
+import type { Response } from './messages.js'
 import { Setback } from './retry.js'
-import type { Response } from './transport.js'
 
 const PASSING = [408, 423, 425, 429, 460]
 const LASTING = [501, 505, 507]
@@ -14,7 +13,7 @@ const DAMAGE = ['upload_damaged', 'digest_mismatch']
 export async function refusalOf(response: Response): Promise<Error> {
   const { status, url } = response
   const code = response.header(HEADER.problem)
-  const message = describe(response, code, await response.bytes().then(String, () => ''))
+  const message = describe(response, code, await response.text().catch(() => ''))
   const isPassing = status >= 500 ? !LASTING.includes(status) : PASSING.includes(status)
   // Waiting will not make a wrong token right.
   if ((isPassing && code !== 'too_many_attempts') || code === 'request_interrupted') {
@@ -26,7 +25,11 @@ export async function refusalOf(response: Response): Promise<Error> {
   return new ServerError(status, code ?? `http_${status}`, message + advice)
 }
 
-function describe({ status, url, header }: Response, code: string | undefined, body: string): string {
+function describe(
+  { status, statusText, url, header }: Response,
+  code: string | undefined,
+  body: string,
+): string {
   try {
     const detail = decodeURI(header(HEADER.detail) ?? '') || JSON.parse(body).detail
     if (code && typeof detail === 'string') return printable(detail.slice(0, 1000))
@@ -34,10 +37,7 @@ function describe({ status, url, header }: Response, code: string | undefined, b
     // Not one of our problems, so described by its status.
   }
   const excerpt = /^\s*(<|$)/.test(body) ? '' : `: ${printable(body.trim().slice(0, 200))}`
-  return (
-    `${url.origin} answered ${status} ${http.STATUS_CODES[status] ?? ''}`.trim() +
-    `${excerpt}.`.replace(/\.\.$/, '.')
-  )
+  return `${url.origin} answered ${status} ${statusText}`.trim() + `${excerpt}.`.replace(/\.\.$/, '.')
 }
 
 function delayIn(retryAfter = ''): number {

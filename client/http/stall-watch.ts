@@ -1,4 +1,11 @@
 import { awakeTime } from '../../platform/awake-time.js'
+import { MiB } from '../../protocol/wire.js'
+import type { Request } from './messages.js'
+
+/** In bytes a millisecond: 64 kbit/s, less the packets' own headers. */
+const SLOWEST_LINK = 7
+/** How much of a body can lie in buffers along the way, where its progress cannot be seen. */
+const MOST_BUFFERED = 8 * MiB
 
 /** The connection has gone silent. */
 export class Silence extends Error {}
@@ -25,7 +32,8 @@ export class StallWatch {
       this.stop()
       onSilence(new Silence())
     }
-    this.#timer = setInterval(look, Math.min(1000, timeout / 8)).unref()
+    this.#timer = setInterval(look, Math.min(1000, timeout / 8))
+    this.#timer.unref?.()
   }
 
   stir(): void {
@@ -34,5 +42,51 @@ export class StallWatch {
 
   stop(): void {
     clearInterval(this.#timer)
+  }
+}
+
+interface Wait {
+  /** For a `StallWatch`. */
+  allowance(): number
+  /** Takes the arrival of the answer's headers. */
+  until(arrival: Promise<void>): Promise<void>
+}
+
+/** How long the bodies on one link may take to arrive. */
+export class Patience {
+  readonly #stallTimeout: number
+  #bodiesInFlight = 0
+  /** How many bodies in a row have met silence. Those that were sent together count once. */
+  #silences = 0
+
+  constructor(stallTimeout: number) {
+    this.#stallTimeout = stallTimeout
+  }
+
+  begin({ length: given, headers, rate }: Request, isAnswered: () => boolean): Wait {
+    const length = given ?? Math.min(MOST_BUFFERED, Number(headers?.['content-length'] ?? 0))
+    const silences = this.#silences
+    let sharing = 1
+    return {
+      allowance: () => {
+        sharing = Math.max(sharing, this.#bodiesInFlight)
+        if (isAnswered()) return 0
+        // A link that has not been measured may as well be dead, so patience with it grows only by silences.
+        const patience = this.#stallTimeout * 2 ** (1 + silences)
+        return rate ? (1.5 * length) / rate : Math.min(patience, (length * sharing) / SLOWEST_LINK)
+      },
+      until: async (arrival) => {
+        this.#bodiesInFlight += Math.sign(length)
+        try {
+          await arrival
+          if (length > 0) this.#silences = 0
+        } catch (error) {
+          if (length > 0 && error instanceof Silence) this.#silences = silences + 1
+          throw error
+        } finally {
+          this.#bodiesInFlight -= Math.sign(length)
+        }
+      },
+    }
   }
 }

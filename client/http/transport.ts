@@ -2,16 +2,17 @@
 
 import { createHash } from 'node:crypto'
 import type { Readable } from 'node:stream'
-import type { Dispatcher } from 'undici'
 import { codeOf } from '../../platform/system-error.js'
+import { http } from '../../platform/tuning/node-http.js'
 import { messageOf, printable } from '../../protocol/text.js'
 import { MiB, sha256OfDigestField } from '../../protocol/wire.js'
 import { LonghaulError } from '../errors.js'
 import type { Settings } from '../settings.js'
 import { Agents } from './agent.js'
 import { Answer } from './answer.js'
+import type { Request, Response, Transport } from './messages.js'
 import { Setback } from './retry.js'
-import { Silence } from './stall-watch.js'
+import { Patience, Silence } from './stall-watch.js'
 import { decodeLeniently, isUrl, resolveUrl } from './urls.js'
 
 const MOST_REDIRECTS = 10
@@ -25,56 +26,22 @@ const UNREACHED: Record<string, string> = {
   ENETUNREACH: 'the network is unreachable',
   UND_ERR_CONNECT_TIMEOUT: 'it did not accept the connection in time',
 }
-/** In bytes a millisecond: 64 kbit/s, less the packets' own headers. */
-const SLOWEST_LINK = 7
-/** How much of a body can lie in buffers along the way, where its progress cannot be seen. */
-const MOST_BUFFERED = 8 * MiB
 
-export interface Request {
-  method: Dispatcher.HttpMethod
-  url: URL
-  headers?: Record<string, string>
-  /** A function, because a redirect needs the body again. */
-  body?: () => AsyncIterable<Buffer> | Buffer | string
-  /** About how long a body is that has no `Content-Length`. */
-  length?: number
-  /** How fast the last body went, in bytes a millisecond. Without it, the slowest link is assumed. */
-  rate?: number
-  /** The root of the Longhaul server that must be the one to answer. */
-  root?: URL
-}
-
-export interface Response {
-  status: number
-  /** Where the answer came from, after redirects. */
-  url: URL
-  header(name: string): string | undefined
-  /** Use exactly one of these three. A chunk is valid only until the next is asked for. */
-  chunks(): AsyncIterable<Buffer>
-  bytes(): Promise<Buffer>
-  discard(): void
-}
-
-export class Transport {
-  /** The roots of the servers that are known to be Longhaul. */
+export class NodeTransport implements Transport {
   readonly known = new Set<string>()
-  /** Those among them whose last answer showed that they take packed bodies, as all but the first release do. */
   readonly packing = new Set<string>()
-  /** How fast the last upload went, in bytes a millisecond. */
   uploadRate: number | undefined
   readonly #settings: Settings
   readonly #agents: Agents
   readonly #answered = new Set<string>()
-  #bodiesInFlight = 0
-  /** How many bodies in a row have met silence. Those that were sent together count once. */
-  #silences = 0
+  readonly #patience: Patience
 
   constructor(settings: Settings) {
     this.#settings = settings
     this.#agents = new Agents(settings)
+    this.#patience = new Patience(settings.stallTimeout)
   }
 
-  /** `home` is the origin that the caller named. Network failures become setbacks; any status is returned. */
   async send(request: Request, home: string, signal: AbortSignal): Promise<Response> {
     let { url, method, body } = request
     for (let redirects = 0; ; redirects++) {
@@ -123,19 +90,10 @@ export class Transport {
   }
 
   async #sendOnce(request: Request, signal: AbortSignal): Promise<Response> {
-    const { method, url, headers, body, rate } = request
+    const { method, url, headers, body } = request
     signal.throwIfAborted()
-    const length = request.length ?? Math.min(MOST_BUFFERED, Number(headers?.['content-length'] ?? 0))
-    const silences = this.#silences
-    let sharing = 1
-    const allowance = (): number => {
-      sharing = Math.max(sharing, this.#bodiesInFlight)
-      if (answer.status > 0) return 0
-      // A link that has not been measured may as well be dead, so patience with it grows only by silences.
-      const patience = this.#settings.stallTimeout * 2 ** (1 + silences)
-      return rate ? (1.5 * length) / rate : Math.min(patience, (length * sharing) / SLOWEST_LINK)
-    }
-    const answer: Answer = new Answer(signal, this.#settings.stallTimeout, allowance)
+    const wait = this.#patience.begin(request, () => answer.status > 0)
+    const answer: Answer = new Answer(signal, this.#settings.stallTimeout, wait.allowance)
     // Kept apart, so that a failure to read our own file is not mistaken for the network's.
     let bodyFailure: unknown
     async function* watched(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
@@ -159,7 +117,7 @@ export class Transport {
     const isStream = typeof content === 'object' && Symbol.asyncIterator in content
     const explain = (error: unknown): unknown =>
       signal.aborted ? signal.reason : (bodyFailure ?? this.#explain(error, url))
-    const sent = isStream ? (watched(content) as unknown as Readable) : content
+    const sent = (isStream ? watched(content) : content) as Readable | Buffer | string | undefined
     const path = url.pathname + url.search
     this.#agents
       .for(url)
@@ -167,16 +125,9 @@ export class Transport {
         { origin: url.origin, path, method, headers, body: sent, headersTimeout: 0, bodyTimeout: 0 },
         answer,
       )
-    this.#bodiesInFlight += Math.sign(length)
-    try {
-      await answer.arrival()
-      if (length > 0) this.#silences = 0
-    } catch (error) {
-      if (length > 0 && error instanceof Silence) this.#silences = silences + 1
+    await wait.until(answer.arrival()).catch((error: unknown) => {
       throw explain(error)
-    } finally {
-      this.#bodiesInFlight -= Math.sign(length)
-    }
+    })
     this.#answered.add(url.origin)
     return wrap(answer, url, explain)
   }
@@ -233,5 +184,7 @@ function wrap(answer: Answer, url: URL, explain: (error: unknown) => unknown): R
     if (!digest || digest === createHash('sha256').update(whole).digest('hex')) return whole
     throw new Setback(`An answer from ${url.origin} was damaged on the way.`)
   }
-  return { status, url, header, chunks, bytes, discard: () => answer.discard() }
+  const statusText = http.STATUS_CODES[status] ?? ''
+  const text = (): Promise<string> => bytes().then(String)
+  return { status, statusText, url, header, chunks, bytes, text, discard: () => answer.discard() }
 }

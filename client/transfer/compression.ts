@@ -2,7 +2,7 @@
 import type { Compress } from '../../protocol/delta.js'
 import { KiB, MiB } from '../../protocol/wire.js'
 import { UsageError } from '../errors.js'
-import type { Response } from '../http/transport.js'
+import type { Response } from '../http/messages.js'
 
 /** In bytes a millisecond. On a faster link, one core's Brotli would gain little or lose. */
 const FAST = (40 * MiB) / 1000

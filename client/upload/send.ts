@@ -1,108 +1,42 @@
-/** Sends one tus upload to its end, through whatever the network does. */
+/** Feeds an upload's requests from a file or a stream, packed where that saves. */
 
 import { pack } from '../../packing/pack.js'
-import { messageOf } from '../../protocol/text.js'
-import { hasStatus, ServerError } from '../errors.js'
+import type { Response } from '../http/messages.js'
 import { Setback } from '../http/retry.js'
-import { Silence } from '../http/stall-watch.js'
-import type { Response } from '../http/transport.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { type Base, Packer, type Parcel } from './packer.js'
-import { RequestSizer } from './request-sizer.js'
-import { Resends } from './resends.js'
+import { type Attempt, sendAll } from './send-loop.js'
 import type { Source } from './source.js'
 import type { Standing, Target } from './target.js'
 
-export async function send(
+export function send(
   transfer: Transfer,
   target: Target,
   source: Source,
   start: Standing,
   base?: Base,
 ): Promise<void> {
-  const { call, gauge, throttle } = transfer
-  const retrier = call.retrier()
-  const sizer = new RequestSizer(throttle.rate, call.transport.uploadRate)
   const packer = new Packer(transfer, target, source, base)
-  let standing = start
   let shown = start.offset
   const show = (position: number): void => {
-    gauge.advance(position - shown)
+    transfer.gauge.advance(position - shown)
     shown = position
   }
-  /** The request whose outcome is not known. */
-  let lost: { length: number; isSuspect: boolean } | undefined
-  const resends = new Resends()
-
-  while (lost || standing.offset !== standing.size) {
-    const before = standing.offset
-    let parcel: Parcel | undefined
-    try {
-      if (lost) {
-        standing = await target.inspect(call, standing.url)
-        if (standing.offset <= before && lost.isSuspect) sizer.failed(lost.length)
-        lost = undefined
-      } else {
-        parcel = await packer.next(before, sizer.size)
-        const { length } = parcel.slice
-        const startedAt = performance.now()
-        const { after, spared } = await append(transfer, target, standing, {
-          parcel,
-          origin: source.origin,
-          rate: sizer.rate,
-          show,
-        })
-        standing = after
-        if (standing.offset <= before && length > 0)
-          throw new Setback(`${standing.url.origin} kept none of a request.`)
-        const elapsed = performance.now() - startedAt
-        packer.succeeded(parcel, spared, elapsed)
-        // Time spent on copying says nothing about the link.
-        if (spared === 0 || length - spared >= sizer.size / 2) sizer.succeeded(length - spared, elapsed)
-        call.transport.uploadRate = sizer.rate
-        resends.answered()
-      }
-      if (standing.offset > (standing.size ?? standing.offset)) {
-        throw new ServerError(
-          200,
-          'not_tus',
-          `${standing.url.origin} reports more bytes than the upload has.`,
-        )
-      }
-      if (standing.offset > before) {
-        retrier.progressed()
-        resends.progressed()
-      }
-      show(standing.offset)
-    } catch (error) {
-      if (!parcel) {
-        await retrier.after(error)
-        continue
-      }
-      const isPackings = packer.failed(parcel, error)
-      const isSilent = error instanceof Setback && error.cause instanceof Silence
-      if (isSilent && resends.isWorthTrying()) {
-        await retrier.after(error)
-        show(before)
-        continue
-      }
-      const status = error instanceof Setback ? error.status : undefined
-      // Being told to wait says nothing about the request's size.
-      const isSuspect = error instanceof Setback && ![423, 429, 503].includes(status ?? 0) && !isPackings
-      lost = { length: parcel.cost || sizer.size, isSuspect }
-      if (isSilent) {
-        sizer.wentSilent()
-        call.transport.uploadRate = undefined
-      }
-      if (status === 460) source.doubt()
-      const isProxyCap = hasStatus(error, 413) && error.code === 'http_413'
-      if (isProxyCap && !target.chunkSize && sizer.refused(lost.length)) continue
-      // HEAD settles a disagreement about the offset, and has the last word on whether the upload is gone.
-      await retrier.after(
-        isPackings || hasStatus(error, 404, 409, 410) ? new Setback(messageOf(error)) : error,
-      )
+  const next = async (offset: number, size: number): Promise<Attempt> => {
+    const parcel = await packer.next(offset, size)
+    return {
+      length: parcel.slice.length,
+      cost: parcel.cost,
+      send: (standing, rate) =>
+        append(transfer, target, standing, { parcel, origin: source.origin, rate, show }),
+      succeeded: (spared, elapsed) => packer.succeeded(parcel, spared, elapsed),
+      failed: (error) => {
+        if (error instanceof Setback && error.status === 460) source.doubt()
+        return packer.failed(parcel, error)
+      },
     }
   }
+  return sendAll(transfer.call, target, start, { rateLimit: transfer.throttle.rate, next, show })
 }
 
 interface Appending {
@@ -112,7 +46,6 @@ interface Appending {
   show(position: number): void
 }
 
-/** One attempt. `spared` is how many of its bytes were copies or holes. */
 async function append(
   { call, gauge, throttle, compression }: Transfer,
   target: Target,

@@ -14,9 +14,9 @@ import { contentUrl, type FileAddress } from '../api/requests.js'
 import { hasStatus, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { notLonghaul } from '../http/marks.js'
+import type { Request, Response } from '../http/messages.js'
 import { refusalOf } from '../http/refusal.js'
 import { doubted, Setback } from '../http/retry.js'
-import type { Request, Response } from '../http/transport.js'
 import { lastSegment, resolveUrl } from '../http/urls.js'
 
 /** From a server with no marks at all, how long a 404 must stand before the upload is taken for lost. */
@@ -52,6 +52,7 @@ export interface Piece {
   /** The whole length, when this is the piece that reveals it. */
   total?: number
   rate?: Request['rate']
+  onSent?: Request['onSent']
   /** Set if the body is frames that stand for `length` bytes: the file that they copy from, and about how long they are. */
   packed?: { base: string | undefined; cost: number }
 }
@@ -171,6 +172,7 @@ export class Target {
       root: this.root,
       rate: piece.rate,
       length: piece.packed?.cost,
+      onSent: piece.onSent,
       headers,
       body: piece.length > 0 ? piece.body : undefined,
     })

@@ -1,6 +1,6 @@
 import { packWhole } from '../../packing/pack.js'
 import { Semaphore } from '../../platform/concurrency.js'
-import { runsIn } from '../../platform/sparse.js'
+import { hasHoles } from '../../platform/sparse.js'
 import { BATCH_CONTENT_TYPE, NOT_IN_BATCH } from '../../protocol/batch.js'
 import { unavailable } from '../../protocol/problems.js'
 import { HEADER, LIMITS, MiB } from '../../protocol/wire.js'
@@ -37,7 +37,7 @@ export async function downloadBatch({ ctx, caller }: Exchange, { store, monitor 
     }
     const whole = Buffer.concat(pieces)
     const wish = packWishOf(ctx)
-    if (!wish || (wish.compress === 'off' && runsIn(whole, 0).length === 1)) return whole
+    if (!wish || (wish.compress === 'off' && !hasHoles(whole))) return whole
     ctx.set(HEADER.packed, String(whole.length))
     return packWhole(whole, wish.compress)
   })
