@@ -5,7 +5,7 @@ import type { FileRecord, LinkRecord } from '../protocol/record.js'
 import { asPrefix } from '../protocol/tree.js'
 import { MiB } from '../protocol/wire.js'
 import { folderNameOf, localNameOf, locateFolder } from './api/folders.js'
-import { invite, share } from './api/links.js'
+import { extendLink, invite, revokeLink, share } from './api/links.js'
 import { addressOf, lookUp, mayBeId, noSuchFile } from './api/lookup.js'
 import { askJson, contentUrl, fetchRecord, listFiles } from './api/requests.js'
 import { verify } from './api/verify.js'
@@ -15,7 +15,7 @@ import { hasStatus, UsageError } from './errors.js'
 import type { RemoteFolder } from './folder/remote-tree.js'
 import { Call } from './http/call.js'
 import { NodeTransport } from './http/transport.js'
-import { isUrl, parseAddress, withSlashes } from './http/urls.js'
+import { isUrl, parseAddress, withPassword, withSlashes } from './http/urls.js'
 import { amount, expectedSha256, type Settings, settle } from './settings.js'
 import { Compression } from './transfer/compression.js'
 import { Meter } from './transfer/progress.js'
@@ -81,7 +81,7 @@ export class Client {
   async download(file: string, options: Types.DownloadOptions = {}): Promise<Types.TransferResult> {
     const checked = { ...options, sha256: expectedSha256(options.sha256) }
     return this.#transfer(options, file, (started) =>
-      downloadFile({ ...started, gauge: started.meter.gauge() }, file, checked),
+      downloadFile({ ...started, gauge: started.meter.gauge() }, withPassword(file, options), checked),
     )
   }
 
@@ -93,7 +93,7 @@ export class Client {
     const { FolderJob, FolderDownload } = await folders()
     return this.#transfer(options, folder, async (started) => {
       const job = new FolderJob(started, options)
-      const from = await locateFolder(started.call, folder)
+      const from = await locateFolder(started.call, withPassword(folder, options))
       if (options.delete && options.output === undefined && localNameOf(from) === '.')
         throw new UsageError('--delete needs a folder with a name. Give it one with -o.')
       return new FolderDownload(job, from, options.output ?? localNameOf(from), options).run()
@@ -101,8 +101,13 @@ export class Client {
   }
 
   /** The name of the local folder for `reference`, if that means a folder rather than a file. */
-  async folderName(reference: string, options: Types.CallOptions = {}): Promise<string | undefined> {
-    return this.#transfer(options, reference, ({ call }) => folderNameOf(call, reference))
+  async folderName(
+    reference: string,
+    options: Types.CallOptions & Types.PasswordOptions = {},
+  ): Promise<string | undefined> {
+    return this.#transfer(options, reference, ({ call }) =>
+      folderNameOf(call, withPassword(reference, options)),
+    )
   }
 
   /** Has the server read a folder's files again, and compares `localFolder` with them. Differences are returned, not thrown. */
@@ -142,7 +147,11 @@ export class Client {
   createReadStream(file: string, options: Types.StreamOptions = {}): Readable {
     const checked = { ...options, sha256: expectedSha256(options.sha256) }
     const started = this.#start(options, file, TRANSFER_PATIENCE)
-    const chunks = streamFile({ ...started, gauge: started.meter.gauge() }, file, checked)
+    const chunks = streamFile(
+      { ...started, gauge: started.meter.gauge() },
+      withPassword(file, options),
+      checked,
+    )
     const stream = new Readable({
       read: () =>
         void chunks.next().then(
@@ -202,12 +211,12 @@ export class Client {
   /** Makes a link that needs no account: to one file, or to folders and several files as they are now. */
   share(what: string | string[], options: Types.ShareOptions = {}): Promise<LinkRecord> {
     const references = [what].flat()
-    return this.#query(options, references[0], (call) => share(call, references, termsOf(options)))
+    return this.#query(options, references[0], (call) => share(call, references, options))
   }
 
   /** Makes a link through which an outsider can send files to the caller, and see nothing. */
   invite(options: Types.InviteOptions = {}): Promise<LinkRecord> {
-    return this.#query(options, undefined, (call) => invite(call, termsOf(options), options.into))
+    return this.#query(options, undefined, (call) => invite(call, options))
   }
 
   links(options: Types.CallOptions = {}): Promise<LinkRecord[]> {
@@ -219,12 +228,14 @@ export class Client {
     )
   }
 
+  /** Gives a link a new end. It takes the link's id or its URL. */
+  extendLink(link: string, options: Types.ExpiryOptions = {}): Promise<LinkRecord> {
+    return this.#query(options, undefined, (call) => extendLink(call, link, options))
+  }
+
   /** Takes a link's id or its URL. */
   revokeLink(link: string, options: Types.CallOptions = {}): Promise<void> {
-    const id = /\/[si]\/([0-9a-f]{16})/.exec(link)?.[1] ?? link
-    return this.#query(options, undefined, (call) =>
-      askJson(call, this.#settings.server, `api/links/${encodeURIComponent(id)}`, 'DELETE'),
-    )
+    return this.#query(options, undefined, (call) => revokeLink(call, link))
   }
 
   /** Stops running calls and closes the connections. Idle ones do not keep a process alive, so this is optional. */
@@ -300,9 +311,4 @@ function chunkSizeOf({ chunkSize }: { chunkSize?: number }): number | undefined 
 /** Loaded when it is first needed, so that moving one file starts sooner. */
 function folders(): Promise<typeof import('./folder/index.js')> {
   return import('./folder/index.js')
-}
-
-function termsOf({ expiresIn, maxSize }: Types.InviteOptions): object {
-  const lifetime = amount(expiresIn, 'expiresIn', 1)
-  return { expiresIn: lifetime && lifetime / 1000, maxSize: amount(maxSize, 'maxSize', 1) }
 }

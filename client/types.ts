@@ -86,7 +86,12 @@ export interface UploadOptions extends TransferOptions {
   onUrl?: (url: string) => void
 }
 
-export interface StreamOptions extends ProgressOptions {
+export interface PasswordOptions {
+  /** The password of a share link. */
+  password?: string
+}
+
+export interface StreamOptions extends ProgressOptions, PasswordOptions {
   limitRate?: number
   compress?: TransferOptions['compress']
   /** Fail unless the file has this SHA-256. */
@@ -95,7 +100,7 @@ export interface StreamOptions extends ProgressOptions {
   onResult?: (result: TransferResult) => void
 }
 
-export interface DownloadOptions extends TransferOptions {
+export interface DownloadOptions extends TransferOptions, PasswordOptions {
   /** A file's path, or a folder to put it in. Default: its name, in the working directory. */
   output?: string
   /** Replace a different file that is in the way. */
@@ -237,12 +242,19 @@ export interface VerifyOptions extends ProgressOptions {
   localFile?: string
 }
 
-export interface ShareOptions extends CallOptions {
-  /** Default 7 days. */
+export interface ExpiryOptions extends CallOptions {
+  /** From now. Default 7 days. */
   expiresIn?: number
 }
 
-export interface InviteOptions extends ShareOptions {
+export interface LinkOptions extends ExpiryOptions {
+  /** Shown to whoever opens the link in a browser. */
+  message?: string
+}
+
+export interface ShareOptions extends LinkOptions, PasswordOptions {}
+
+export interface InviteOptions extends LinkOptions {
   /** How much may be sent through the link in all. Default 10 GiB. */
   maxSize?: number
   /** The folder that the files go into, such as `incoming/`. */

@@ -5,6 +5,7 @@ const STATUS = {
   unsupported_checksum: 400,
   request_interrupted: 400,
   unauthenticated: 401,
+  password_needed: 401,
   forbidden: 403,
   upload_rejected: 403,
   not_found: 404,

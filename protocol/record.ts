@@ -68,13 +68,45 @@ export interface LinkRecord {
   maxSize: number | null
   createdAt: string
   expiresAt: string
+  /** What its maker says to whoever opens it. */
+  message?: string
+  hasPassword?: true
+  /** The name of the file that a share link gives. */
+  fileName?: string
+  /** When a download through a share link last began, to the minute. */
+  downloadedAt?: string
+  /** How many bytes an invitation's files take, with those on their way. */
+  received?: number
 }
 
 /** Who the server takes the caller for. */
 export interface SessionRecord {
   user: string | null
   scopes: Scope[]
-  link: Pick<LinkRecord, 'kind' | 'fileId' | 'folder' | 'maxSize' | 'expiresAt'> | null
+  link: Pick<LinkRecord, 'kind' | 'fileId' | 'folder' | 'maxSize' | 'expiresAt' | 'owner' | 'message'> | null
+}
+
+/** Null where there is nothing to tell: a caller without a name owns no account, and only an admin sees the server's. */
+export type UsageRecord = Record<'own' | 'server', { used: number; quota: number | null } | null>
+
+/** What is directly in a folder, folders first. */
+export interface FolderPage {
+  folders: FolderRecord[]
+  /** For each name, the version that it means, and how many it has in all. */
+  files: (FileRecord & { versions: number })[]
+  cursor: string | null
+}
+
+export interface FolderRecord {
+  /** Ends in a slash. */
+  name: string
+  /** Of everything below it, without older versions. */
+  files: number
+  size: number
+  /** Of its newest file. */
+  createdAt: string
+  /** It has more than was counted. */
+  isLarger?: true
 }
 
 /** The server-sent events of `/api/events`, by name. */

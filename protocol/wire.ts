@@ -70,6 +70,8 @@ export const LIMITS = {
   batchBytes: 8 * MiB,
   batchFileSize: MiB - 1,
   treePageSize: 5000,
+  /** In characters. */
+  linkMessage: 2000,
   /** A shorter file costs less to send than to look for. */
   shortestTwin: 256,
 } as const

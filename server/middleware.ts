@@ -9,7 +9,7 @@ import { checkAccess } from './access/caller.js'
 import { LINK_PATH } from './access/links.js'
 import { applyOriginRules } from './access/origins.js'
 import { clientAddress } from './http/addresses.js'
-import { problemOf, sendProblem } from './http/errors.js'
+import { forGuest, problemOf, sendProblem } from './http/errors.js'
 import { Exchange } from './http/exchange.js'
 import { channelOf, isHttp2 } from './http/request.js'
 import type { Settings } from './options.js'
@@ -71,7 +71,7 @@ async function handle(
     }
   } catch (error) {
     problem = problemOf(error)
-    sendProblem(ctx, problem)
+    sendProblem(ctx, exchange.caller.link ? forGuest(problem) : problem)
   }
   log(exchange, services, route, problem, performance.now() - startedAt)
 }

@@ -8,9 +8,18 @@ import { findBases, showChunks } from './api/bases.js'
 import { showBlocks, verifyBatch, verifyFile } from './api/blocks.js'
 import { streamEvents } from './api/events.js'
 import { changeFile, listFiles, removeFiles, showFile } from './api/files.js'
-import { createInvitation, createShare, createTreeShare, listLinks, revokeLink } from './api/links.js'
+import { showFolder } from './api/folder.js'
+import {
+  createInvitation,
+  createShare,
+  createTreeShare,
+  extendLink,
+  listLinks,
+  revokeLink,
+} from './api/links.js'
 import { showHealth, showMetrics } from './api/operations.js'
 import { showAsset, showPage } from './api/page.js'
+import { checkRoom, showUsage } from './api/room.js'
 import { showSession, signIn, signOut } from './api/session.js'
 import { listTree } from './api/tree.js'
 import { downloadBatch } from './download/batch.js'
@@ -44,8 +53,11 @@ const WRITE: Access = { scopes: ['write'] }
 const READ_OR_WRITE: Access = { scopes: ['read', 'write'] }
 const DOWNLOAD: Access = { ...READ, links: ['share'] }
 const UPLOAD: Access = { ...WRITE, links: ['invite'] }
+/** A tus creation is among these, because it may be the joining of parts. `Admission` refuses the others. */
+const FINISH: Access = { ...UPLOAD, outlastsLink: true }
+const ANYONE: Access = { ...READ_OR_WRITE, links: ['share', 'invite'] }
 /** Both ends of a transfer need the record and the checksums to verify it. */
-const INSPECT: Access = { ...READ_OR_WRITE, links: ['share', 'invite'] }
+const INSPECT: Access = { ...ANYONE, outlastsLink: true }
 
 const isForm = (exchange: Exchange): boolean =>
   !tus.isTus(exchange) && Boolean(exchange.ctx.is('multipart/form-data'))
@@ -63,19 +75,22 @@ export const ROUTES: readonly Route[] = [
     method: 'HEAD',
     path: '/files/:id',
     when: ietf.isDraft,
-    access: UPLOAD,
+    access: FINISH,
     handle: onFile(ietf.reportOffset),
   },
-  { method: 'PATCH', path: '/files/:id', when: ietf.isDraft, access: UPLOAD, handle: onFile(ietf.append) },
-  { method: 'DELETE', path: '/files/:id', when: ietf.isDraft, access: UPLOAD, handle: onFile(ietf.cancel) },
-  { method: 'POST', path: '/files', access: UPLOAD, handle: tus.create },
-  { method: 'HEAD', path: '/files/:id', when: tus.isTus, access: UPLOAD, handle: onFile(tus.reportOffset) },
-  { method: 'PATCH', path: '/files/:id', access: UPLOAD, handle: onFile(tus.append) },
-  { method: 'DELETE', path: '/files/:id', access: UPLOAD, handle: onFile(tus.terminate) },
+  { method: 'PATCH', path: '/files/:id', when: ietf.isDraft, access: FINISH, handle: onFile(ietf.append) },
+  { method: 'DELETE', path: '/files/:id', when: ietf.isDraft, access: FINISH, handle: onFile(ietf.cancel) },
+  { method: 'POST', path: '/files', access: FINISH, handle: tus.create },
+  { method: 'HEAD', path: '/files/:id', when: tus.isTus, access: FINISH, handle: onFile(tus.reportOffset) },
+  { method: 'PATCH', path: '/files/:id', access: FINISH, handle: onFile(tus.append) },
+  { method: 'DELETE', path: '/files/:id', access: FINISH, handle: onFile(tus.terminate) },
   { method: 'PUT', path: '/files/*name', access: UPLOAD, handle: putFile },
   { method: 'GET', path: '/files/*id', access: DOWNLOAD, handle: onFile(download, byIdOrName) },
   { method: 'GET', path: '/api/files', access: READ, handle: listFiles },
   { method: 'GET', path: '/api/tree', access: DOWNLOAD, handle: listTree },
+  { method: 'GET', path: '/api/folder', access: DOWNLOAD, handle: showFolder },
+  { method: 'GET', path: '/api/usage', access: READ_OR_WRITE, handle: showUsage },
+  { method: 'POST', path: '/api/room', access: UPLOAD, handle: checkRoom },
   { method: 'POST', path: '/api/batches', access: UPLOAD, handle: batch.create },
   { method: 'POST', path: '/api/batches/read', access: DOWNLOAD, handle: downloadBatch },
   { method: 'POST', path: '/api/batches/verify', access: READ, handle: verifyBatch },
@@ -91,10 +106,11 @@ export const ROUTES: readonly Route[] = [
   { method: 'POST', path: '/api/files/:id/shares', access: READ, handle: onFile(createShare) },
   { method: 'POST', path: '/api/invites', access: WRITE, handle: createInvitation },
   { method: 'GET', path: '/api/links', access: READ_OR_WRITE, handle: listLinks },
+  { method: 'PATCH', path: '/api/links/:id', access: READ_OR_WRITE, handle: extendLink },
   { method: 'DELETE', path: '/api/links/:id', access: READ_OR_WRITE, handle: revokeLink },
   { method: 'GET', path: '/api/events', access: READ, handle: streamEvents },
-  { method: 'GET', path: '/api/session', access: INSPECT, handle: showSession },
-  { method: 'POST', path: '/api/session', access: READ_OR_WRITE, handle: signIn },
+  { method: 'GET', path: '/api/session', access: ANYONE, handle: showSession },
+  { method: 'POST', path: '/api/session', access: { ...READ_OR_WRITE, links: ['share'] }, handle: signIn },
   { method: 'DELETE', path: '/api/session', access: 'public', handle: signOut },
   { method: 'GET', path: '/metrics', access: { scopes: ['admin'] }, handle: showMetrics },
   { method: 'GET', path: '/healthz', access: 'public', handle: showHealth },

@@ -25,6 +25,7 @@ interface Foundations {
 /** The long-lived parts of one server. A route's handler picks what it needs, and passes on no more than that. */
 export interface Services extends Foundations {
   uploads: Uploads
+  admission: Admission
   lifecycle: Lifecycle
   verdicts: Verdicts
   watcher: UploadWatcher
@@ -39,5 +40,5 @@ export function createServices(foundations: Foundations, hooks: Hooks): Services
   const admission = new Admission(settings, hooks, gate)
   const receiver = new Receiver(admission, lifecycle, monitor)
   const uploads = new Uploads({ store, admission, receiver, lifecycle, verdicts, closing })
-  return { ...foundations, uploads, lifecycle, verdicts, watcher, health: new Health(store) }
+  return { ...foundations, uploads, admission, lifecycle, verdicts, watcher, health: new Health(store) }
 }

@@ -2,11 +2,15 @@ import { Problem } from '../protocol/problems.js'
 import { formatSize } from '../protocol/text.js'
 import { KiB } from '../protocol/wire.js'
 
-/** A cap on the room taken by all uploads, one owner's, or those sent through one invitation. */
-export interface Quota {
-  bytes: number
+/** All uploads, one owner's, or those sent through one invitation. */
+export interface Account {
   owner?: string
   invitation?: string
+}
+
+/** A cap on the room that an account takes. */
+export interface Quota extends Account {
+  bytes: number
 }
 
 /** What uploads take of a quota: the bytes of their content, and of their records. */

@@ -1,5 +1,5 @@
 /** The contract that every store keeps. `test/store-contract.test.ts` holds each of them to it. */
-import type { Quota } from './quota.js'
+import type { Account, Quota, Usage } from './quota.js'
 import type { DueQuery, Summary, Upload } from './upload.js'
 
 export interface Store {
@@ -22,6 +22,9 @@ export interface Store {
   createMany(files: WholeFile[], quotas: Quota[]): Promise<boolean[]>
   /** Makes `upload` out of whole parts, which it consumes. It takes no longer for large parts than small. */
   join(upload: Upload, parts: Lease[], quotas: Quota[]): Promise<void>
+  usage(account: Account): Promise<Usage>
+  /** Throws what `create` would if `wanted` did not fit, and sets nothing aside. */
+  checkRoom(wanted: Usage, quotas: Quota[]): Promise<void>
   /** The offset it reports is durable. An upload that cannot be read is `failed`, never undefined. */
   get(id: string): Promise<Upload | undefined>
   /** Those of `ids` that are taken. */
@@ -123,6 +126,8 @@ export interface Registry {
   put(collection: string, key: string, value: unknown): Promise<void>
   /** Stores `value` unless the key has one, and returns whichever stands. */
   putIfAbsent<T>(collection: string, key: string, value: T): Promise<T>
+  /** Stores `value` only if the key has one, so that nothing deleted comes back. Returns whether it did. */
+  replace(collection: string, key: string, value: unknown): Promise<boolean>
   delete(collection: string, key: string): Promise<void>
   close(): Promise<void>
 }
@@ -132,7 +137,8 @@ export interface ListQuery {
   owner?: string | null
   prefix?: string
   name?: string
-  /** Part of a name, in any case. */
+  invitation?: string
+  /** Part of a name, in any case, with its accents composed or not. */
   search?: string
   /** `name` puts the newest first among equal names. */
   order: 'name' | 'newest'

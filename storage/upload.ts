@@ -157,3 +157,8 @@ export function damaged(upload: Upload, reason: string): Upload {
   const detail = `The stored upload is damaged: ${reason}. Delete it and send the file again.`
   return { ...upload, failure: { code: 'upload_damaged', detail } }
 }
+
+/** The ways in which a name may have `text` in it: macOS takes accents apart, and most systems do not. */
+export function spellingsOf(text: string): string[] {
+  return [...new Set([text, text.normalize('NFC'), text.normalize('NFD')])]
+}

@@ -16,6 +16,7 @@ import {
 } from '../client-options.js'
 import { defineCommand } from '../command.js'
 import { Outcome } from '../exit-codes.js'
+import { readFirstLine } from '../secret-files.js'
 import * as values from '../values.js'
 
 export const downloadCommand = defineCommand({
@@ -39,6 +40,12 @@ export const downloadCommand = defineCommand({
       parse: values.sha256,
       isPerRun: true,
     },
+    passwordFile: {
+      about: "A share link's password is on the first line of this file",
+      value: 'file',
+      parse: values.filled,
+      isPerRun: true,
+    },
     ...FOLDER_OPTIONS,
     ...TRANSFER_OPTIONS,
   },
@@ -56,7 +63,9 @@ export const downloadCommand = defineCommand({
       throw new UsageError('"-o -" and --sha256 fit one file, not a folder or several.')
     if (output === '-' && invocation.typed.has('json'))
       throw new UsageError('--json and "-o -" both need standard output.')
-    return withClient(invocation, async (connected) => {
+    const password = await readFirstLine('--password-file', options.passwordFile)
+    return withClient(invocation, async (plain) => {
+      const connected = { ...plain, common: { ...plain.common, password } }
       const { client, terminal, common } = connected
       const outcome = new Outcome()
       const forFolders = { ...common, ...folderOptions(terminal, options, outcome), force, allOwners }

@@ -25,6 +25,6 @@ export const COMMANDS: readonly CommandSpec[] = [
 
 /** What the first word of a two-word command is for. */
 export const GROUPS: Record<string, string> = {
-  link: 'List and revoke share and invitation links',
+  link: 'List, extend and revoke share and invitation links',
   token: "Create, list and revoke tokens, on the server's machine",
 }

@@ -1,6 +1,8 @@
+import type { LinkRecord } from '../../protocol/record.js'
 import { formatSize } from '../../protocol/text.js'
 import { CLIENT_OPTIONS, withClient } from '../client-options.js'
 import { type CommandSpec, defineCommand } from '../command.js'
+import { readFirstLine } from '../secret-files.js'
 import { table } from '../terminal.js'
 import * as values from '../values.js'
 
@@ -11,18 +13,42 @@ const expires = {
   standard: '7d',
 } as const
 
+const message = {
+  about: 'What the page says to whoever opens the link',
+  value: 'text',
+  parse: values.filled,
+  isPerRun: true,
+} as const
+
+function useOf({ kind, received = 0, maxSize, downloadedAt }: LinkRecord): string {
+  if (kind === 'invite') return `${formatSize(received)} of ${formatSize(maxSize ?? 0)} received`
+  return downloadedAt ? `last downloaded ${downloadedAt}` : ''
+}
+
 export const linkCommands: CommandSpec[] = [
   defineCommand({
     name: 'share',
     operands: '<files...>',
     about: 'Print a link that downloads files or folders without an account',
-    options: { expires, ...CLIENT_OPTIONS },
+    options: {
+      expires,
+      message,
+      passwordFile: {
+        about: 'The link needs the password on the first line of this file',
+        value: 'file',
+        parse: values.filled,
+        isPerRun: true,
+      },
+      ...CLIENT_OPTIONS,
+    },
     examples: ['longhaul share film.mov --expires 48h', 'longhaul share photos/ notes.txt'],
     run: (invocation) =>
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
         const link = await client.share(invocation.operands, {
           ...common,
           expiresIn: invocation.options.expires,
+          message: invocation.options.message,
+          password: await readFirstLine('--password-file', invocation.options.passwordFile),
         })
         terminal.say(`Works until ${link.expiresAt}. End it sooner with "longhaul link revoke ${link.id}".`)
         terminal.result(link, link.url)
@@ -33,6 +59,7 @@ export const linkCommands: CommandSpec[] = [
     about: 'Print a link through which an outsider can send you files, and see nothing',
     options: {
       expires,
+      message,
       into: {
         about: 'The folder that the files go into',
         value: 'folder',
@@ -54,8 +81,8 @@ export const linkCommands: CommandSpec[] = [
     ],
     run: (invocation) =>
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
-        const { expires: expiresIn, maxSize, into } = invocation.options
-        const link = await client.invite({ ...common, expiresIn, maxSize, into })
+        const { expires: expiresIn, maxSize, into, message } = invocation.options
+        const link = await client.invite({ ...common, expiresIn, maxSize, into, message })
         terminal.say(
           `Takes ${formatSize(link.maxSize ?? 0)} until ${link.expiresAt}, in a browser or as --server.`,
         )
@@ -71,10 +98,24 @@ export const linkCommands: CommandSpec[] = [
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
         const links = await client.links(common)
         const lines = table(
-          links.map(({ id, kind, expiresAt, url }) => [id, kind, `until ${expiresAt}`, url]),
+          links.map((link) => [link.id, link.kind, `until ${link.expiresAt}`, link.url, useOf(link)]),
         )
-        for (const [index, link] of links.entries()) terminal.result(link, lines[index] ?? '')
+        for (const [index, link] of links.entries()) terminal.result(link, lines[index]?.trimEnd() ?? '')
         if (links.length === 0) terminal.say('No links.')
+      }),
+  }),
+  defineCommand({
+    name: 'link extend',
+    operands: '<links...>',
+    about: 'Give links a new end, counted from now',
+    options: { expires, ...CLIENT_OPTIONS },
+    examples: ['longhaul link extend 9c41d07be2a3f568 --expires 30d'],
+    run: (invocation) =>
+      withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
+        for (const given of invocation.operands) {
+          const link = await client.extendLink(given, { ...common, expiresIn: invocation.options.expires })
+          terminal.event(link, `${link.id} works until ${link.expiresAt}.`)
+        }
       }),
   }),
   defineCommand({

@@ -20,9 +20,11 @@ export async function refusalOf(response: Response): Promise<Error> {
     return new Setback(message, { status, retryAfter: delayIn(response.header('retry-after')) })
   }
   if (code && DAMAGE.includes(code)) return new IntegrityError(code, message)
-  const advice =
-    status === 401 ? ` Give the token with --token or LONGHAUL_TOKEN, and --server ${url.origin}.` : ''
-  return new ServerError(status, code ?? `http_${status}`, message + advice)
+  const way =
+    code === 'password_needed'
+      ? 'Give it with --password-file.'
+      : `Give the token with --token or LONGHAUL_TOKEN, and --server ${url.origin}.`
+  return new ServerError(status, code ?? `http_${status}`, status === 401 ? `${message} ${way}` : message)
 }
 
 function describe(

@@ -41,3 +41,9 @@ export function resolveUrl(reference: string, base: URL): URL {
 export function withSlashes(name: string): string {
   return process.platform === 'win32' ? name.replaceAll('\\', '/') : name
 }
+
+/** A share link takes its password as Basic does, and a URL is where Basic credentials are kept. */
+export function withPassword(reference: string, { password }: { password?: string }): string {
+  if (password === undefined || !isUrl(reference)) return reference
+  return Object.assign(parseAddress(reference, 'link'), { password: encodeURIComponent(password) }).href
+}

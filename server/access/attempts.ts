@@ -2,35 +2,42 @@ import { Problem } from '../../protocol/problems.js'
 
 const ALLOWED_FAILURES = 10
 const WINDOW = 60_000
-const REMEMBERED_ADDRESSES = 10_000
+const REMEMBERED = 10_000
 
 /** Limits failed logins for each address. */
 export class Attempts {
   readonly #failures = new Map<string, { count: number; until: number }>()
   readonly #proven = new Set<string>()
+  readonly #complaint: string
 
-  /** Throws once the address has used up its failures. */
-  check(address: string): void {
-    const failures = this.#failures.get(networkOf(address))
-    const seconds = Math.ceil(((failures?.until ?? 0) - Date.now()) / 1000)
-    if (!failures || failures.count < ALLOWED_FAILURES || seconds <= 0) return
-    throw new Problem(
-      'too_many_attempts',
-      `Too many failed logins. Check the token, and try again in ${seconds} s.`,
-      {
-        headers: { 'retry-after': String(seconds) },
-      },
-    )
+  constructor(complaint: string) {
+    this.#complaint = complaint
   }
 
-  failed(address: string): void {
-    this.check(address)
-    const network = networkOf(address)
-    const known = this.#failures.get(network)
+  /** Throws once the address has used up its failures. Those at each `target` are counted apart. */
+  check(address: string, target = ''): void {
+    const failures = this.#failures.get(keyOf(address, target))
+    const seconds = Math.ceil(((failures?.until ?? 0) - Date.now()) / 1000)
+    if (!failures || failures.count < ALLOWED_FAILURES || seconds <= 0) return
+    throw new Problem('too_many_attempts', `${this.#complaint}, and try again in ${seconds} s.`, {
+      headers: { 'retry-after': String(seconds) },
+    })
+  }
+
+  failed(address: string, target = ''): void {
+    this.check(address, target)
+    const key = keyOf(address, target)
+    const known = this.#failures.get(key)
     const failures = known && known.until > Date.now() ? known : { count: 0, until: Date.now() + WINDOW }
     failures.count++
-    this.#failures.set(network, failures)
+    this.#failures.set(key, failures)
     forgetOldest(this.#failures)
+  }
+
+  /** Takes back one failure that was counted ahead. */
+  forgive(address: string, target: string): void {
+    const failures = this.#failures.get(keyOf(address, target))
+    if (failures) failures.count--
   }
 
   /**
@@ -45,6 +52,10 @@ export class Attempts {
   }
 }
 
+function keyOf(address: string, target: string): string {
+  return `${networkOf(address)} ${target}`
+}
+
 /** One IPv6 customer has a whole /64 to choose from. */
 function networkOf(address: string): string {
   if (!address.includes(':') || address.includes('.')) return address
@@ -53,6 +64,6 @@ function networkOf(address: string): string {
   return [...head, ...zeros, ...tail].slice(0, 4).join(':')
 }
 
-function forgetOldest(addresses: Map<string, unknown> | Set<string>): void {
-  if (addresses.size > REMEMBERED_ADDRESSES) addresses.delete(addresses.keys().next().value as string)
+export function forgetOldest(kept: Map<string, unknown> | Set<string>): void {
+  if (kept.size > REMEMBERED) kept.delete(kept.keys().next().value as string)
 }

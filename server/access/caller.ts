@@ -2,7 +2,7 @@
 import { Problem } from '../../protocol/problems.js'
 import type { Scope } from '../../protocol/record.js'
 import type { Upload } from '../../storage/upload.js'
-import type { Link } from './links.js'
+import { hasExpired, type Link, linkExpired } from './links.js'
 
 export interface Caller {
   /** Null for a caller without a name, who owns the files that have no owner. */
@@ -23,6 +23,8 @@ export interface Access {
   scopes: Scope[]
   /** The kinds of link that may use the route. */
   links?: Link['kind'][]
+  /** It serves an upload that has begun, so an expired invitation may still use it. */
+  outlastsLink?: true
 }
 
 export function isAdmin(caller: Caller): boolean {
@@ -31,6 +33,7 @@ export function isAdmin(caller: Caller): boolean {
 
 export function checkAccess(caller: Caller, access: Access): void {
   if (caller.link) {
+    if (hasExpired(caller.link) && !access.outlastsLink) throw linkExpired()
     if (access.links?.includes(caller.link.kind)) return
     const purpose = caller.link.kind === 'share' ? 'downloads what was shared' : 'sends files'
     throw new Problem('forbidden', `This link only ${purpose}.`)

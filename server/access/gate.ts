@@ -1,12 +1,13 @@
 import type { Context } from 'koa'
-import { Problem } from '../../protocol/problems.js'
+import { Problem, type ProblemCode } from '../../protocol/problems.js'
 import type { Registry } from '../../storage/store.js'
 import { clientAddress, isLoopback } from '../http/addresses.js'
 import { hostOf } from '../http/request.js'
 import { DAY, type Settings } from '../options.js'
 import { Attempts } from './attempts.js'
-import type { Caller } from './caller.js'
-import { Links } from './links.js'
+import { type Caller, checkAccess } from './caller.js'
+import { type Link, Links } from './links.js'
+import { Passwords } from './passwords.js'
 import { Signer, sameSecret } from './signer.js'
 import { hashToken, Tokens } from './tokens.js'
 
@@ -22,7 +23,8 @@ export class Gate {
   readonly links: Links
   readonly #settings: Settings
   readonly #signer: Signer
-  readonly #attempts = new Attempts()
+  readonly #attempts = new Attempts('Too many failed logins. Check the token')
+  readonly #passwords = new Passwords()
   readonly #adminHash: string | undefined
   readonly #isLocal: boolean
 
@@ -75,11 +77,35 @@ export class Gate {
     return `${claim}.${await this.#signer.sign('session', `${claim} ${tokenHash}`)}`
   }
 
+  /** The cookie of a browser that has given a link's password. */
+  async passFor({ id, password }: Link): Promise<{ name: string; value: string }> {
+    return { name: `longhaul_link_${id}`, value: await this.#signer.sign('password', `${id} ${password}`) }
+  }
+
   async #byLink(ctx: Context, path: string): Promise<Caller> {
     const link = await this.links.follow(path)
-    if (link) return { user: link.owner, scopes: [], link }
-    this.#attempts.failed(clientAddress(ctx, this.#settings))
-    throw new Problem('forbidden', 'This link is not valid. Check that it was copied whole.')
+    if (!link) {
+      this.#attempts.failed(clientAddress(ctx, this.#settings))
+      throw new Problem('forbidden', 'This link is not valid. Check that it was copied whole.')
+    }
+    if (link.password) await this.#checkPassword(ctx, link, link.password)
+    if (link.isPrivate) {
+      const holder = await this.identify(ctx, '')
+      checkAccess(holder, { scopes: ['read'] })
+      if (holder.user !== link.owner) throw new Problem('forbidden', 'This link works only for its maker.')
+    }
+    return { user: link.owner, scopes: [], link }
+  }
+
+  async #checkPassword(ctx: Context, link: Link, stored: string): Promise<void> {
+    const pass = await this.passFor(link)
+    if (sameSecret(pass.value, ctx.cookies.get(pass.name, { signed: false }) ?? '')) return
+    // A Bearer token is for the server, and is no guess at this.
+    const authorization = ctx.get('authorization')
+    const given = /^basic /i.test(authorization) ? presentedSecret(authorization) : undefined
+    if (given && (await this.#passwords.matches(stored, given, clientAddress(ctx, this.#settings)))) return
+    const detail = given ? 'That is not the password of this link.' : 'This link needs a password.'
+    throw unauthenticated(ctx, `${detail} Its sender has it.`, 'password_needed')
   }
 
   #byToken(ctx: Context, secret: string): Promise<Caller | undefined> {
@@ -118,9 +144,9 @@ function presentedSecret(authorization: string): string | undefined {
   return pair.slice(pair.indexOf(':') + 1).trim()
 }
 
-function unauthenticated(ctx: Context, detail: string): Problem {
+function unauthenticated(ctx: Context, detail: string, code: ProblemCode = 'unauthenticated'): Problem {
   // wget and aria2 send a password only after a Basic challenge. In a page it would open a dialog.
   const isScript = ctx.get('x-requested-with') !== '' || ctx.get('accept') === 'text/event-stream'
   const challenge = isScript ? 'Bearer realm="Longhaul"' : 'Basic realm="Longhaul", Bearer realm="Longhaul"'
-  return new Problem('unauthenticated', detail, { headers: { 'www-authenticate': challenge } })
+  return new Problem(code, detail, { headers: { 'www-authenticate': challenge } })
 }

@@ -16,6 +16,11 @@ export interface Link {
   maxSize?: number
   /** What an invitation puts before every name. */
   into?: string
+  message?: string
+  /** Its salted hash. */
+  password?: string
+  /** It works only for its owner, who made it to download several files at once. */
+  isPrivate?: true
   createdAt: number
   expiresAt: number
 }
@@ -31,6 +36,26 @@ export interface SharedTree extends SharedFolder {
 }
 
 export const SHARE_PAGES = 'share-pages'
+/** Links that need more than their URL are kept apart, where a release that would not ask for more finds none. */
+const COLLECTIONS = ['links', 'guarded-links'] as const
+const DOWNLOADS = 'link-downloads'
+const MINUTE = 60_000
+/** How long an expired invitation is kept, so that what was begun through it can finish. */
+const GRACE = 30 * 24 * 60 * MINUTE
+
+export type LinkTerms = Pick<Link, 'expiresAt' | 'message' | 'password' | 'isPrivate'>
+
+export function hasExpired({ expiresAt }: Link): boolean {
+  return expiresAt <= Date.now()
+}
+
+export function linkExpired(): Problem {
+  return new Problem('link_expired', 'This link has expired or was revoked. Ask its sender for a new one.')
+}
+
+export function isLinkId(text: string): boolean {
+  return /^[0-9a-f]{16}$/.test(text)
+}
 
 export function newLinkId(): string {
   return randomBytes(ID_LENGTH / 2).toString('hex')
@@ -46,6 +71,7 @@ export const LINK_PATH = /^\/[si]\/[^/]+/
 export class Links {
   readonly #registry: Registry
   readonly #signer: Signer
+  #noted = { minute: 0, ids: new Set<string>() }
 
   constructor(registry: Registry, signer: Signer) {
     this.#registry = registry
@@ -54,7 +80,7 @@ export class Links {
 
   async create(fields: Omit<Link, 'id' | 'createdAt'>, id: string = newLinkId()): Promise<Link> {
     const link = { ...fields, id, createdAt: Date.now() }
-    await this.#registry.put('links', link.id, link)
+    await this.#registry.put(collectionOf(link), link.id, link)
     return link
   }
 
@@ -63,34 +89,64 @@ export class Links {
     return unsigned + (await this.#signer.sign('link', unsigned))
   }
 
-  /** Undefined for a path that we never signed. */
+  /** Undefined for a path that we never signed. An invitation may have expired. */
   async follow(path: string): Promise<Link | undefined> {
     const unsigned = path.slice(0, '/s/'.length + ID_LENGTH)
     if (!(await this.#signer.verify('link', unsigned, path.slice(unsigned.length)))) return undefined
     const link = await this.get(unsigned.slice(-ID_LENGTH))
-    if (link && link.expiresAt > Date.now()) return link
-    throw new Problem('link_expired', 'This link has expired or was revoked. Ask its sender for a new one.')
+    if (link && isKept(link)) return link
+    throw linkExpired()
   }
 
   async get(id: string): Promise<Link | undefined> {
-    return /^[0-9a-f]{16}$/.test(id) ? this.#registry.get<Link>('links', id) : undefined
+    for (const collection of isLinkId(id) ? COLLECTIONS : []) {
+      const link = await this.#registry.get<Link>(collection, id)
+      if (link) return link
+    }
+    return undefined
   }
 
-  /** The links that still work. Expired ones are cleared away on the way. */
+  /** The links that still work, and invitations that lately did. Others are cleared away on the way. */
   async list(): Promise<Link[]> {
     const links: Link[] = []
-    for (const id of await this.#registry.keys('links')) {
-      const link = await this.get(id)
-      if (link && link.expiresAt > Date.now()) links.push(link)
-      else await this.revoke(id)
+    for (const collection of COLLECTIONS) {
+      for (const id of await this.#registry.keys(collection)) {
+        const link = await this.#registry.get<Link>(collection, id)
+        if (link && isKept(link)) links.push(link)
+        else await this.revoke(id)
+      }
     }
     return links.sort((a, b) => a.createdAt - b.createdAt)
   }
 
+  /** Undefined if it is gone. */
+  async extend(link: Link, expiresAt: number): Promise<Link | undefined> {
+    const extended = { ...link, expiresAt }
+    return isKept(link) && (await this.#registry.replace(collectionOf(link), link.id, extended))
+      ? extended
+      : undefined
+  }
+
   async revoke(id: string): Promise<void> {
     const link = await this.get(id)
-    await this.#registry.delete('links', id)
-    await this.dropPages(id, link?.tree?.pages.length ?? 0)
+    if (!link) return
+    await this.#registry.delete(collectionOf(link), id)
+    await this.#registry.delete(DOWNLOADS, id)
+    await this.dropPages(id, link.tree?.pages.length ?? 0)
+  }
+
+  /** At most one write a minute for a link, however many requests a download takes. It never fails a download. */
+  async noteDownload(link: Link | undefined): Promise<void> {
+    if (!link || link.isPrivate) return
+    const minute = Math.floor(Date.now() / MINUTE)
+    if (this.#noted.minute !== minute) this.#noted = { minute, ids: new Set() }
+    if (this.#noted.ids.has(link.id)) return
+    this.#noted.ids.add(link.id)
+    await this.#registry.put(DOWNLOADS, link.id, Date.now()).catch(() => {})
+  }
+
+  lastDownload({ id }: Link): Promise<number | undefined> {
+    return this.#registry.get<number>(DOWNLOADS, id)
   }
 
   dropPages(id: string, count: number): Promise<void> {
@@ -98,4 +154,12 @@ export class Links {
       this.#registry.delete(SHARE_PAGES, `${id}-${page}`),
     )
   }
+}
+
+function collectionOf({ password, isPrivate }: Link): string {
+  return COLLECTIONS[password || isPrivate ? 1 : 0]
+}
+
+function isKept({ kind, expiresAt }: Link): boolean {
+  return expiresAt + (kind === 'invite' ? GRACE : 0) > Date.now()
 }

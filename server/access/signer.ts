@@ -1,6 +1,8 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto'
 import type { Registry } from '../../storage/store.js'
 
+type Purpose = 'link' | 'session' | 'password'
+
 /** Signs links and sessions with a key that the store keeps, so every server and restart agrees. */
 export class Signer {
   readonly #registry: Registry
@@ -10,12 +12,12 @@ export class Signer {
     this.#registry = registry
   }
 
-  async sign(purpose: 'link' | 'session', text: string): Promise<string> {
+  async sign(purpose: Purpose, text: string): Promise<string> {
     this.#key ??= await this.#registry.putIfAbsent('secrets', 'signing', randomBytes(32).toString('hex'))
     return createHmac('sha256', this.#key).update(`${purpose} ${text}`).digest('hex').slice(0, 32)
   }
 
-  async verify(purpose: 'link' | 'session', text: string, signature: string): Promise<boolean> {
+  async verify(purpose: Purpose, text: string, signature: string): Promise<boolean> {
     return sameSecret(await this.sign(purpose, text), signature)
   }
 }

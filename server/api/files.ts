@@ -1,22 +1,21 @@
 import { forEachLimited } from '../../platform/concurrency.js'
 import { isProblem, Problem } from '../../protocol/problems.js'
 import type { FilePage } from '../../protocol/record.js'
-import { LIMITS, MiB } from '../../protocol/wire.js'
+import { MiB } from '../../protocol/wire.js'
 import type { ListPosition } from '../../storage/store.js'
 import { nameOf, stateOf, type Upload } from '../../storage/upload.js'
 import { maySee, visibleOwner } from '../access/caller.js'
+import { isLinkId } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
-import { countIn, queryText, readIds, readJson, sendJson } from '../http/respond.js'
+import { badCursor, countIn, limitIn, queryText, readIds, readJson, sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { recordOf } from '../uploads/record.js'
 
-const PAGE_SIZE = 100
 /** A page of records with much metadata ends early. */
 const PAGE_BYTES = 4 * MiB
 
 export async function listFiles({ ctx, caller }: Exchange, { store, settings }: Services): Promise<void> {
-  const limit = Math.min(countIn(queryText(ctx, 'limit'), 'limit') ?? PAGE_SIZE, LIMITS.pageSize)
-  if (limit === 0) throw new Problem('bad_request', 'limit must be at least 1.')
+  const limit = limitIn(ctx)
   const order = queryText(ctx, 'order') ?? 'name'
   if (order !== 'name' && order !== 'newest')
     throw new Problem('bad_request', 'order must be "name" or "newest".')
@@ -24,6 +23,7 @@ export async function listFiles({ ctx, caller }: Exchange, { store, settings }: 
     owner: visibleOwner(caller),
     prefix: queryText(ctx, 'prefix'),
     name: queryText(ctx, 'name'),
+    invitation: invitationIn(queryText(ctx, 'invitation')),
     search: queryText(ctx, 'search'),
     after: positionIn(queryText(ctx, 'cursor')),
     order,
@@ -43,6 +43,11 @@ export async function listFiles({ ctx, caller }: Exchange, { store, settings }: 
   sendJson(ctx, page)
 }
 
+function invitationIn(id: string | undefined): string | undefined {
+  if (id === undefined || isLinkId(id)) return id
+  throw new Problem('bad_request', "invitation must be a link's id.")
+}
+
 export function cursorAt({ name, createdAt, id }: ListPosition): string {
   return Buffer.from(JSON.stringify([name, createdAt, id])).toString('base64url')
 }
@@ -56,7 +61,7 @@ export function positionIn(cursor: string | undefined): ListPosition | undefined
   } catch {
     // Refused below, like any other text that is not one of our cursors.
   }
-  throw new Problem('bad_request', 'cursor must be the one that the previous page gave.')
+  throw badCursor()
 }
 
 /** With `wait`, in seconds, it answers when the file is ready or has failed, or has grown past `beyond`. */

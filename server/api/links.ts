@@ -1,36 +1,37 @@
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import type { LinkRecord, SharedFolder } from '../../protocol/record.js'
-import { asPrefix, insideOnly } from '../../protocol/tree.js'
-import { LIMITS, MiB } from '../../protocol/wire.js'
-import { isPart, type Upload } from '../../storage/upload.js'
+import { asPrefix } from '../../protocol/tree.js'
+import { MiB } from '../../protocol/wire.js'
+import { isPart, nameOf, type Upload } from '../../storage/upload.js'
 import { type Caller, isAdmin, maySee } from '../access/caller.js'
-import type { Link, Links } from '../access/links.js'
+import { hasExpired, type Link, type Links } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
-import { readJson, sendJson, stringsIn } from '../http/respond.js'
-import { DAY } from '../options.js'
+import { queryText, readJson, sendJson, stringsIn } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { type Shared, shareTree } from '../shares/create.js'
 import { checkUsable, notFinished } from '../uploads/refusals.js'
+import { amountIn, expiryIn, folderIn, termsIn } from './link-terms.js'
 
-const LIFETIME = 7 * DAY
-const LONGEST_LIFETIME = 100 * 366 * DAY
 const INVITATION_SIZE = 10 * 1024 * MiB
 
-export async function createShare(exchange: Exchange, { gate }: Services, upload: Upload): Promise<void> {
+export async function createShare(exchange: Exchange, services: Services, upload: Upload): Promise<void> {
   checkUsable(upload)
   if (isPart(upload)) throw notFinished(upload)
-  const body = await readJson(exchange.ctx)
-  await create(exchange, gate.links, body, {
+  const terms = await termsIn(await readJson(exchange.ctx))
+  const file = { id: upload.id, createdAt: upload.createdAt }
+  const link = await services.gate.links.create({
+    ...terms,
     kind: 'share',
-    file: { id: upload.id, createdAt: upload.createdAt },
+    owner: exchange.caller.user,
+    file,
   })
+  sendJson(exchange.ctx, await describe(exchange, services, link), 201)
 }
 
 /** One link to whole folders, by their prefixes, and to files, by their ids. */
-export async function createTreeShare(
-  { ctx, caller, rootUrl }: Exchange,
-  { gate, store }: Services,
-): Promise<void> {
+export async function createTreeShare(exchange: Exchange, services: Services): Promise<void> {
+  const { ctx, caller } = exchange
+  const { gate, store } = services
   const body = await readJson(ctx)
   const items: Shared[] = stringsIn(body, 'folders').map((folder) => asPrefix(folder))
   for (const id of stringsIn(body, 'files')) {
@@ -39,32 +40,61 @@ export async function createTreeShare(
     items.push(upload)
   }
   if (items.length === 0) throw new Problem('bad_request', 'Name what to share in "folders" or "files".')
-  const link = await shareTree(store, gate.links, caller, items, expiryIn(body))
-  sendJson(ctx, await describe(rootUrl, gate.links, link), 201)
+  const link = await shareTree(
+    store,
+    gate.links,
+    { ...caller, allOwners: body.allOwners === true },
+    items,
+    await termsIn(body),
+  )
+  sendJson(ctx, await describe(exchange, services, link), 201)
 }
 
-export async function createInvitation(exchange: Exchange, { gate }: Services): Promise<void> {
+export async function createInvitation(exchange: Exchange, services: Services): Promise<void> {
   const body = await readJson(exchange.ctx)
+  if (body.password || body.private)
+    throw new Problem('bad_request', 'Only a share link can have a password, or be private.')
   const maxSize = amountIn(body, 'maxSize', 'bytes', Number.MAX_SAFE_INTEGER) ?? INVITATION_SIZE
-  await create(exchange, gate.links, body, {
+  const link = await services.gate.links.create({
+    ...(await termsIn(body)),
     kind: 'invite',
+    owner: exchange.caller.user,
     maxSize: Math.ceil(maxSize),
     into: folderIn(body),
   })
+  sendJson(exchange.ctx, await describe(exchange, services, link), 201)
 }
 
-export async function listLinks(exchange: Exchange, { gate }: Services): Promise<void> {
-  const links = (await gate.links.list()).filter((link) => mayManage(exchange.caller, link))
-  sendJson(exchange.ctx, {
-    links: await Promise.all(links.map((link) => describe(exchange.rootUrl, gate.links, link))),
-  })
+export async function listLinks(exchange: Exchange, services: Services): Promise<void> {
+  const withExpired = queryText(exchange.ctx, 'expired') !== undefined
+  const links: LinkRecord[] = []
+  for (const link of await services.gate.links.list())
+    if (mayManage(exchange.caller, link) && !link.isPrivate && (withExpired || !hasExpired(link)))
+      links.push(await describe(exchange, services, link))
+  sendJson(exchange.ctx, { links })
 }
 
-export async function revokeLink({ ctx, caller, parameter }: Exchange, { gate }: Services): Promise<void> {
-  const link = await gate.links.get(parameter)
-  if (!link || !mayManage(caller, link)) throw new Problem('not_found', 'There is no such link.')
-  await gate.links.revoke(link.id)
-  ctx.status = 204
+/** Gives a link a new end, counted from now. */
+export async function extendLink(exchange: Exchange, services: Services): Promise<void> {
+  const { links } = services.gate
+  const extended = await links.extend(await linkOf(exchange, links), expiryIn(await readJson(exchange.ctx)))
+  if (!extended) throw noSuchLink()
+  sendJson(exchange.ctx, await describe(exchange, services, extended))
+}
+
+export async function revokeLink(exchange: Exchange, { gate }: Services): Promise<void> {
+  await gate.links.revoke((await linkOf(exchange, gate.links)).id)
+  exchange.ctx.status = 204
+}
+
+async function linkOf({ caller, parameter }: Exchange, links: Links): Promise<Link> {
+  const link = await links.get(parameter)
+  if (link && mayManage(caller, link)) return link
+  throw noSuchLink()
+}
+
+function noSuchLink(): Problem {
+  return new Problem('not_found', 'There is no such link.')
 }
 
 /** A link's URL does what its maker could, so a narrower token of the same user must not learn it. */
@@ -75,49 +105,18 @@ function mayManage(caller: Caller, link: Link): boolean {
   )
 }
 
-async function create(
-  exchange: Exchange,
-  links: Links,
-  body: Record<string, unknown>,
-  fields: Pick<Link, 'kind' | 'file' | 'maxSize' | 'into'>,
-): Promise<void> {
-  const expiresAt = expiryIn(body)
-  const link = await links.create({ ...fields, owner: exchange.caller.user, expiresAt })
-  sendJson(exchange.ctx, await describe(exchange.rootUrl, links, link), 201)
-}
-
-function expiryIn(body: Record<string, unknown>): number {
-  const seconds = amountIn(body, 'expiresIn', 'seconds', LONGEST_LIFETIME / 1000)
-  return Date.now() + (seconds === undefined ? LIFETIME : Math.ceil(seconds * 1000))
-}
-
-function folderIn({ into }: Record<string, unknown>): string | undefined {
-  if (into === undefined || into === null) return undefined
-  const folder = typeof into === 'string' ? into.replace(/\/*$/, '/') : ''
-  if (folder && folder === insideOnly(folder) && Buffer.byteLength(folder) < LIMITS.nameBytes / 2)
-    return folder
-  throw new Problem(
-    'bad_request',
-    'into must be the name of a folder, such as "incoming/", without "." or "..".',
-  )
-}
-
 export function folderOf({ tree }: Link): SharedFolder | undefined {
   return tree && { name: tree.name, prefix: tree.prefix, files: tree.files, size: tree.size }
 }
 
-function amountIn(
-  body: Record<string, unknown>,
-  name: string,
-  unit: string,
-  most: number,
-): number | undefined {
-  const value = body[name] ?? undefined
-  if (value === undefined || (typeof value === 'number' && value > 0 && value <= most)) return value
-  throw new Problem('bad_request', `${name} must be a number of ${unit}, above 0 and at most ${most}.`)
-}
-
-async function describe(rootUrl: string, links: Links, link: Link): Promise<LinkRecord> {
+async function describe(
+  { rootUrl }: Exchange,
+  { gate: { links }, store }: Services,
+  link: Link,
+): Promise<LinkRecord> {
+  const isShare = link.kind === 'share'
+  const file = link.file && (await store.get(link.file.id))
+  const downloadedAt = isShare ? await links.lastDownload(link) : undefined
   return {
     id: link.id,
     kind: link.kind,
@@ -129,5 +128,10 @@ async function describe(rootUrl: string, links: Links, link: Link): Promise<Link
     maxSize: link.maxSize ?? null,
     createdAt: new Date(link.createdAt).toISOString(),
     expiresAt: new Date(link.expiresAt).toISOString(),
+    message: link.message,
+    hasPassword: link.password ? true : undefined,
+    fileName: file && file.createdAt === link.file?.createdAt ? nameOf(file) : undefined,
+    downloadedAt: downloadedAt === undefined ? undefined : new Date(downloadedAt).toISOString(),
+    received: isShare ? undefined : (await store.usage({ invitation: link.id })).content,
   }
 }

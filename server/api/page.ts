@@ -18,6 +18,9 @@ const POLICY = [
   "frame-ancestors 'none'",
 ].join('; ')
 
+/** Only the worker that hashes may compile WebAssembly, and it may do nothing else. */
+const WORKER_POLICY = "default-src 'none'; script-src 'wasm-unsafe-eval'"
+
 function read(name: string): Promise<string> {
   return readFile(new URL(`../../web/${name}`, import.meta.url), 'utf8')
 }
@@ -40,7 +43,8 @@ export async function showPage({ ctx, linkPath }: Exchange): Promise<void> {
 export async function showAsset({ ctx, parameter }: Exchange): Promise<void> {
   const type = ASSETS.get(parameter)
   if (!type) throw new Problem('not_found', 'There is no such asset.')
-  ctx.set({ 'content-security-policy': POLICY, 'cache-control': 'no-cache' })
+  const policy = parameter === 'checksum-worker.js' ? WORKER_POLICY : POLICY
+  ctx.set({ 'content-security-policy': policy, 'cache-control': 'no-cache' })
   ctx.type = type
   ctx.body = await read(parameter)
 }

@@ -17,6 +17,8 @@ export function showSession({ ctx, caller: { user, scopes, link } }: Exchange): 
           fileId: link.file?.id ?? null,
           folder: folderOf(link),
           maxSize: link.maxSize ?? null,
+          owner: link.owner,
+          message: link.message,
           expiresAt: new Date(link.expiresAt).toISOString(),
         },
       }
@@ -25,19 +27,23 @@ export function showSession({ ctx, caller: { user, scopes, link } }: Exchange): 
 }
 
 export async function signIn(exchange: Exchange, { gate }: Services): Promise<void> {
-  const { tokenHash } = exchange.caller
-  if (tokenHash) setCookie(exchange, await gate.openSession(tokenHash), SESSION_LENGTH)
+  const { tokenHash, link } = exchange.caller
+  if (tokenHash) setCookie(exchange, SESSION_COOKIE, await gate.openSession(tokenHash), SESSION_LENGTH)
+  if (link?.password) {
+    const { name, value } = await gate.passFor(link)
+    setCookie(exchange, name, value, Math.min(SESSION_LENGTH, link.expiresAt - Date.now()))
+  }
   showSession(exchange)
 }
 
 export function signOut(exchange: Exchange): void {
-  setCookie(exchange, '', 0)
+  setCookie(exchange, SESSION_COOKIE, '', 0)
   exchange.ctx.status = 204
 }
 
-function setCookie({ ctx, rootUrl }: Exchange, value: string, lifetime: number): void {
+function setCookie({ ctx, rootUrl }: Exchange, name: string, value: string, lifetime: number): void {
   const isSecure = (ctx.get('origin') || rootUrl).startsWith('https:')
   // Lax, so that a download URL clicked elsewhere works. Writes from other sites are refused by their origin.
-  const attributes = `Path=/; Max-Age=${lifetime / 1000}; HttpOnly; SameSite=Lax${isSecure ? '; Secure' : ''}`
-  ctx.append('set-cookie', `${SESSION_COOKIE}=${value}; ${attributes}`)
+  const attributes = `Path=/; Max-Age=${Math.ceil(lifetime / 1000)}; HttpOnly; SameSite=Lax${isSecure ? '; Secure' : ''}`
+  ctx.append('set-cookie', `${name}=${value}; ${attributes}`)
 }

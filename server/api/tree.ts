@@ -1,11 +1,11 @@
 import { Problem } from '../../protocol/problems.js'
-import type { TreeEntry, TreePage } from '../../protocol/tree.js'
+import type { TreePage } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import { visibleOwner } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
-import { countIn, queryText, sendJson } from '../http/respond.js'
+import { badCursor, countIn, queryText, sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
-import { Listing } from '../shares/listing.js'
+import { asTreeEntry, Listing } from '../shares/listing.js'
 import { hasFilesUnder, treeEntryOf } from '../uploads/tree.js'
 import { cursorAt, positionIn } from './files.js'
 
@@ -37,9 +37,7 @@ export async function listTree({ ctx, caller }: Exchange, { store }: Services): 
 
 async function sharedPage(listing: Listing, index: number): Promise<TreePage> {
   const { length } = listing.tree.pages
-  if (index >= length) throw new Problem('bad_request', 'cursor must be the one that the previous page gave.')
-  const entries = (await listing.page(index)).map(
-    (entry): TreeEntry => treeEntryOf({ ...entry, state: 'ready', owner: null }),
-  )
+  if (index >= length) throw badCursor()
+  const entries = (await listing.page(index)).map(asTreeEntry)
   return { entries, cursor: index + 1 < length ? String(index + 1) : null, user: null, hasOwn: true }
 }

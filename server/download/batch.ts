@@ -20,8 +20,12 @@ let held = 0
 export const batchReads: Semaphore = new Semaphore(READS_AT_ONCE)
 
 /** Many small files in one answer. One that the caller may not see is left out exactly like one that is gone. */
-export async function downloadBatch({ ctx, caller }: Exchange, { store, monitor }: Services): Promise<void> {
+export async function downloadBatch(
+  { ctx, caller }: Exchange,
+  { store, monitor, gate }: Services,
+): Promise<void> {
   const ids = await readIds(ctx)
+  await gate.links.noteDownload(caller.link)
   const [startedAt, tellTiming] = [performance.now(), startTiming(ctx)]
   const isVisible = visibilityFor(store.registry, caller)
   const body = await batchReads.run(async () => {

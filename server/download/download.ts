@@ -31,7 +31,7 @@ const representations = new WeakMap<Upload, Representation>()
 
 export async function download(
   exchange: Exchange,
-  { store, monitor, verdicts }: Services,
+  { store, monitor, verdicts, gate }: Services,
   seen: Upload,
 ): Promise<void> {
   const { ctx, method } = exchange
@@ -68,6 +68,7 @@ export async function download(
     : planBody(ctx, { type: representation.type, length: upload.offset, size: upload.size }, spans)
   if (method === 'HEAD') return
 
+  if (exchange.caller.link && !ctx.query.preview) await gate.links.noteDownload(exchange.caller.link)
   const reader = await store.openReader(upload)
   const tracker = monitor.track(upload.id, 'download', spans?.[0]?.start ?? 0)
   try {

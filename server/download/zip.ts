@@ -11,7 +11,7 @@ import { planBody, sendBody } from './send.js'
 /** A shared folder as one ZIP. Its bytes follow from the link's listing alone, so they never change. */
 export async function downloadZip(
   { ctx, method, caller }: Exchange,
-  { store, monitor }: Services,
+  { store, monitor, gate }: Services,
 ): Promise<void> {
   const listing = new Listing(store.registry, caller.link as Link)
   const { id, createdAt } = listing.link
@@ -44,6 +44,7 @@ export async function downloadZip(
   }
   const pieces = planBody(ctx, { type: 'application/zip', length: size, size }, spans)
   if (method === 'HEAD') return
+  await gate.links.noteDownload(caller.link)
   const reader = new ZipReader(store, listing)
   const tracker = monitor.track(`link ${id}`, 'download', start)
   await sendBody(ctx, pieces, reader, tracker).finally(() => {

@@ -50,6 +50,15 @@ export function problemOf(error: unknown): Problem {
   )
 }
 
+/** How much room there is, is the owner's business, and a guest can make none. */
+export function forGuest(problem: Problem): Problem {
+  if (problem.code !== 'quota_exceeded' && problem.code !== 'storage_full') return problem
+  return new Problem(
+    problem.code,
+    'There is no room for this at the other end. Ask whoever invited you to make some, and try again.',
+  )
+}
+
 export function problemText(problem: Problem): string {
   const { status, code, message: detail } = problem
   const body: ProblemBody = { title: STATUS_CODES[status] ?? 'Checksum Mismatch', status, code, detail }

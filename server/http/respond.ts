@@ -4,6 +4,7 @@ import type { Context } from 'koa'
 import { Problem } from '../../protocol/problems.js'
 import { digestField, KiB, LIMITS } from '../../protocol/wire.js'
 
+const PAGE_SIZE = 100
 const LONGEST_JSON_BODY = 256 * KiB
 
 /** Requests whose sender waits for `100 Continue`, which we hold back until we want the body. */
@@ -102,4 +103,14 @@ export function countIn(text: string | undefined, what: string): number | undefi
 export function headerText(ctx: Context, name: string): string | undefined {
   const value = ctx.req.headers[name]
   return Array.isArray(value) ? value.join(', ') : value
+}
+
+export function badCursor(): Problem {
+  return new Problem('bad_request', 'cursor must be the one that the previous page gave.')
+}
+
+export function limitIn(ctx: Context): number {
+  const limit = Math.min(countIn(queryText(ctx, 'limit'), 'limit') ?? PAGE_SIZE, LIMITS.pageSize)
+  if (limit > 0) return limit
+  throw new Problem('bad_request', 'limit must be at least 1.')
 }

@@ -8,7 +8,14 @@ import { BLOCK_SIZE, blockOf } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { isPart, nameOf, type Summary, summaryOf, type Upload } from '../../storage/upload.js'
 import { type Caller, visibleOwner } from '../access/caller.js'
-import { type Link, type Links, newLinkId, SHARE_PAGES, type SharedTree } from '../access/links.js'
+import {
+  type Link,
+  type Links,
+  type LinkTerms,
+  newLinkId,
+  SHARE_PAGES,
+  type SharedTree,
+} from '../access/links.js'
 import { hasFilesUnder, summariesUnder } from '../uploads/tree.js'
 import { directoryHeader, localHeader, type SharedEntry } from './zip-format.js'
 
@@ -19,14 +26,16 @@ const appendBlock = crcAppender(BLOCK_SIZE)
 /** A folder by its prefix, or one file. */
 export type Shared = string | Upload
 
+type Sharer = Caller & { allOwners: boolean }
+
 type Root = SharedTree['roots'][number] & { file?: Upload }
 
 export async function shareTree(
   store: Store,
   links: Links,
-  caller: Caller,
+  caller: Sharer,
   items: Shared[],
-  expiresAt: number,
+  terms: LinkTerms,
 ): Promise<Link> {
   const id = newLinkId()
   const roots = rootsOf(items)
@@ -60,7 +69,7 @@ export async function shareTree(
       }
     }
     await save()
-    return await links.create({ kind: 'share', owner: caller.user, tree, expiresAt }, id)
+    return await links.create({ ...terms, kind: 'share', owner: caller.user, tree }, id)
   } catch (error) {
     await links.dropPages(id, pages.length).catch(() => {})
     throw error
@@ -91,7 +100,7 @@ function rootsOf(items: Shared[]): Root[] {
 
 async function* entriesOf(
   store: Store,
-  caller: Caller,
+  caller: Sharer,
   { name: prefix, path, file }: Root,
 ): AsyncGenerator<SharedEntry> {
   if (file) {
@@ -103,7 +112,8 @@ async function* entriesOf(
     return
   }
   // As in a download, a folder is the caller's own if they have any file in it.
-  const owner = (await hasFilesUnder(store, caller.user, prefix)) ? caller.user : visibleOwner(caller)
+  const isOwn = !caller.allOwners && (await hasFilesUnder(store, caller.user, prefix))
+  const owner = isOwn ? caller.user : visibleOwner(caller)
   let isEmpty = true
   for await (const run of namesIn(summariesUnder(store, owner, prefix), caller.user)) {
     for (const { name, entry, supersededBy } of run) {

@@ -1,10 +1,12 @@
 /** The listing of a shared folder. It is fixed when the link is made, so newer versions do not change it. */
+
 import { Problem } from '../../protocol/problems.js'
-import { compareNames } from '../../protocol/tree.js'
+import { compareNames, type TreeEntry } from '../../protocol/tree.js'
 import type { Registry } from '../../storage/store.js'
 import { nameOf, type Upload } from '../../storage/upload.js'
 import { type Caller, maySee } from '../access/caller.js'
 import { type Link, SHARE_PAGES, type SharedTree } from '../access/links.js'
+import { treeEntryOf } from '../uploads/tree.js'
 import type { SharedEntry } from './zip-format.js'
 
 /** One request's view of it. */
@@ -28,6 +30,21 @@ export class Listing {
     return entries
   }
 
+  /** Up to `limit` of the entries that start with `prefix`, by their paths in the share. */
+  async entriesUnder(prefix: string, after: string | undefined, limit: number): Promise<TreeEntry[]> {
+    const found: TreeEntry[] = []
+    const { pages } = this.tree
+    const start = pages.findLastIndex(({ first }) => compareNames(first, after ?? prefix) <= 0)
+    for (let index = Math.max(0, start); index < pages.length; index++) {
+      for (const entry of await this.page(index)) {
+        if (after === undefined ? compareNames(entry.name, prefix) < 0 : compareNames(entry.name, after) <= 0)
+          continue
+        if (!entry.name.startsWith(prefix) || found.push(asTreeEntry(entry)) === limit) return found
+      }
+    }
+    return found
+  }
+
   async includes(upload: Upload): Promise<boolean> {
     const name = nameOf(upload)
     for (const root of this.tree.roots) {
@@ -40,6 +57,10 @@ export class Listing {
     }
     return false
   }
+}
+
+export function asTreeEntry(entry: SharedEntry): TreeEntry {
+  return treeEntryOf({ ...entry, state: 'ready', owner: null })
 }
 
 /** Returns `maySee` for one request, with a shared folder's listing taken into account. */

@@ -7,7 +7,7 @@ import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../../storage/quota.js'
 import { nameOf, newUpload, type Upload, withChanges } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
-import type { Links } from '../access/links.js'
+import { hasExpired, type Links, linkExpired } from '../access/links.js'
 import type { Tokens } from '../access/tokens.js'
 import type { Hooks } from '../hooks/hooks.js'
 import type { Settings } from '../options.js'
@@ -36,9 +36,12 @@ export class Admission {
 
   /** Returns the upload as it is to be created. The hook may have changed its metadata. */
   async admit(sender: Sender, id: string, fields: Partial<Upload>): Promise<Upload> {
+    const { link } = sender.caller
+    // Joining parts only ends what was begun.
+    if (link && hasExpired(link) && !fields.parts) throw linkExpired()
     const draft = Object.assign(newUpload(id, fields), {
       owner: sender.caller.user,
-      invitation: sender.caller.link?.id,
+      invitation: link?.id,
     })
     this.checkSize(draft.size ?? 0)
     // Metadata that came as a header was measured as one.
@@ -46,7 +49,7 @@ export class Admission {
     const { upload, headers } = await this.#hooks.preCreate(draft, sender.request)
     sender.onHookHeaders?.(headers)
     const path = pathIn(upload.metadata)
-    const into = sender.caller.link?.into
+    const into = link?.into
     if (into === undefined) return withChanges(upload, { name: path })
     const name = into + insideOnly(path ?? nameOf(upload))
     if (Buffer.byteLength(name) <= LIMITS.nameBytes) return withChanges(upload, { name })

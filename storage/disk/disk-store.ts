@@ -6,7 +6,7 @@ import { unlessMissing } from '../../platform/system-error.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
-import type { Quota } from '../quota.js'
+import type { Account, Quota, Usage } from '../quota.js'
 import type {
   Change,
   Lease,
@@ -129,6 +129,15 @@ export class DiskStore implements Store {
       throw error
     }
     for (const changed of [...claimed, joined]) uploads.publish(changed)
+  }
+
+  async usage(account: Account): Promise<Usage> {
+    await this.#disk.uploads.indexed
+    return this.#disk.uploads.index.used(account)
+  }
+
+  checkRoom(wanted: Usage, quotas: Quota[]): Promise<void> {
+    return this.#disk.reservations.check(wanted, quotas)
   }
 
   async get(id: string): Promise<Upload | undefined> {

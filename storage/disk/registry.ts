@@ -1,5 +1,6 @@
-import { readdir, readFile, rm } from 'node:fs/promises'
+import { access, readdir, readFile, rm } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
+import { Semaphore } from '../../platform/concurrency.js'
 import { makeDirectory, replaceFile, syncDirectory } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import type { Registry } from '../store.js'
@@ -8,7 +9,8 @@ import { FORMAT_VERSION, type Layout } from './layout.js'
 /** One file for each document, so the command line can change them beside a running server. */
 export class DiskRegistry implements Registry {
   readonly #layout: Layout
-  #adding: Promise<unknown> = Promise.resolve()
+  /** For changes that depend on what is there. */
+  readonly #turns = new Semaphore(1)
 
   constructor(layout: Layout) {
     this.#layout = layout
@@ -24,35 +26,41 @@ export class DiskRegistry implements Registry {
     return names.filter((name) => name.endsWith('.json')).map((name) => decodeURIComponent(name.slice(0, -5)))
   }
 
-  async put(collection: string, key: string, value: unknown): Promise<void> {
-    const path = this.#path(collection, key)
-    await makeDirectory(dirname(path), 0o700)
-    await replaceFile(path, JSON.stringify({ version: FORMAT_VERSION, value }), {
-      mode: 0o600,
-      confirm: this.#layout.confirm,
-    })
+  put(collection: string, key: string, value: unknown): Promise<void> {
+    return this.#write(this.#path(collection, key), value, this.#layout.confirm)
   }
 
   putIfAbsent<T>(collection: string, key: string, value: T): Promise<T> {
-    const add = async (): Promise<T> => {
+    return this.#turns.run(async () => {
       const standing = await this.get<T>(collection, key)
       if (standing === undefined) await this.put(collection, key, value)
       return standing ?? value
-    }
-    const adding = this.#adding.then(add, add)
-    this.#adding = adding
-    return adding
+    })
+  }
+
+  replace(collection: string, key: string, value: unknown): Promise<boolean> {
+    const path = this.#path(collection, key)
+    // At the last moment, because a command may be deleting it from another process.
+    const confirm = (): Promise<void> => this.#layout.confirm().then(() => access(path))
+    return this.#turns.run(
+      async () => (await unlessMissing(this.#write(path, value, confirm).then(() => true))) ?? false,
+    )
   }
 
   async delete(collection: string, key: string): Promise<void> {
     const path = this.#path(collection, key)
     await this.#layout.confirm()
-    await rm(path, { force: true })
+    await this.#turns.run(() => rm(path, { force: true }))
     await unlessMissing(syncDirectory(dirname(path)))
   }
 
-  async close(): Promise<void> {
-    await this.#adding.catch(() => {})
+  close(): Promise<void> {
+    return this.#turns.run(async () => {})
+  }
+
+  async #write(path: string, value: unknown, confirm: () => Promise<void>): Promise<void> {
+    await makeDirectory(dirname(path), 0o700)
+    await replaceFile(path, JSON.stringify({ version: FORMAT_VERSION, value }), { mode: 0o600, confirm })
   }
 
   #path(collection: string, key: string): string {

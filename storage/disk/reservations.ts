@@ -2,7 +2,7 @@ import { freeSpace } from '../../platform/free-space.js'
 import { Problem } from '../../protocol/problems.js'
 import { formatSize } from '../../protocol/text.js'
 import { MiB } from '../../protocol/wire.js'
-import type { Quota } from '../quota.js'
+import type { Quota, Usage } from '../quota.js'
 import { checkQuota } from '../quota.js'
 import type { Upload } from '../upload.js'
 import { type Entry, entryOf } from './index/entry.js'
@@ -39,19 +39,16 @@ export class Reservations {
     const fresh = entries.filter(({ id }) => !this.#index.has(id))
     // A joined file's record takes the place of its parts'.
     const records = total(fresh, 'recordSize') - total(parts.map(entryOf), 'recordSize')
-    for (const quota of quotas) checkQuota(quota, this.#index.used(quota), { content: wanted, records })
-    const left = Math.max(0, free - this.#floor - this.#index.owed)
-    if (wanted > left) {
-      const amounts = `${formatSize(wanted)} is needed, and ${formatSize(left)} is left after uploads in flight`
-      throw new Problem(
-        'storage_full',
-        `The server's disk is full: ${amounts}. Free some space and try again.`,
-      )
-    }
+    this.#checkFit({ content: wanted, records }, quotas, free)
     // Until it is on disk, a new upload only counts.
     for (const entry of fresh)
       Object.assign(entry, { isListed: false, isUnsettled: false, expiry: undefined })
     for (const entry of entries) this.#index.set(entry)
+  }
+
+  async check(wanted: Usage, quotas: Quota[]): Promise<void> {
+    await this.#indexed
+    this.#checkFit(wanted, quotas, await this.#free(wanted.content))
   }
 
   /** Other programs may have filled the disk since the room was booked. */
@@ -59,6 +56,18 @@ export class Reservations {
     if (this.#floor === 0 || (await this.#free()) >= this.#floor) return
     const detail = `The server's disk is down to its floor of ${formatSize(this.#floor)}. Free some space and resume.`
     throw new Problem('storage_full', detail)
+  }
+
+  #checkFit(wanted: Usage, quotas: Quota[], free: number): void {
+    for (const quota of quotas) checkQuota(quota, this.#index.used(quota), wanted)
+    const left = Math.max(0, free - this.#floor - this.#index.owed)
+    if (wanted.content > left) {
+      const amounts = `${formatSize(wanted.content)} is needed, and ${formatSize(left)} is left after uploads in flight`
+      throw new Problem(
+        'storage_full',
+        `The server's disk is full: ${amounts}. Free some space and try again.`,
+      )
+    }
   }
 
   async #free(wanted = 0): Promise<number> {

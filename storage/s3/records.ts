@@ -1,10 +1,10 @@
 /** Reads uploads from the database, and adds new ones. Changing one takes a lease. */
 import { Problem } from '../../protocol/problems.js'
 import { LIMITS, SUM_SIZE } from '../../protocol/wire.js'
-import type { Quota } from '../quota.js'
+import type { Account, Quota } from '../quota.js'
 import { checkQuota, type Usage } from '../quota.js'
 import type { ListQuery } from '../store.js'
-import type { DueQuery } from '../upload.js'
+import { type DueQuery, spellingsOf } from '../upload.js'
 import { type Database, lockFor, type Query } from './database.js'
 import type { S3Upload, Segment } from './keys.js'
 import { COLUMNS, Values, valuesOf } from './rows.js'
@@ -39,12 +39,13 @@ export class Records {
   }
 
   async list(
-    { owner, name, prefix, search, after, order, limit }: ListQuery,
+    { owner, name, prefix, invitation, search, after, order, limit }: ListQuery,
     withKinds = false,
   ): Promise<S3Upload[]> {
     const values = new Values()
     const bytes = (text: string): string => `${values.add(Buffer.from(text))}::bytea`
     const indexed = (text: string): string => `substring(${bytes(text)} FOR ${NAME_START})`
+    const isInName = (text: string): string => `position(${bytes(text)} IN folded_name) > 0`
     const isOlder = after && `(created_at, id) < (${values.add(after.createdAt, String(after.id))})`
     const conditions = [
       withKinds ? 'true' : 'kind IS NULL',
@@ -53,7 +54,8 @@ export class Records {
       // No UTF-8 text holds the byte ff.
       prefix && `name_start BETWEEN ${indexed(prefix)} AND ${indexed(prefix)} || '\\xff'::bytea`,
       prefix && `position(${bytes(prefix)} IN name) = 1`,
-      search && `position(${bytes(search.toLowerCase())} IN folded_name) > 0`,
+      invitation !== undefined && `invitation = ${values.add(invitation)}`,
+      search && `(${spellingsOf(search.toLowerCase()).map(isInName).join(' OR ')})`,
       after && order === 'name'
         ? `name_start >= ${indexed(after.name)} AND (name > ${bytes(after.name)} OR name = ${bytes(after.name)} AND ${isOlder})`
         : isOlder,
@@ -145,16 +147,20 @@ export async function checkQuotas(query: Query, quotas: Quota[], wanted: Usage):
   if (quotas.length === 0 || (wanted.content <= 0 && wanted.records <= 0)) return
   await lockFor(query, 'quotas')
   for (const quota of quotas) {
-    const values = new Values()
-    const { invitation, owner } = quota
-    const account = invitation
-      ? `invitation = ${values.add(invitation)}`
-      : owner
-        ? `owner = ${values.add(Buffer.from(owner))}`
-        : 'true'
-    const text = `SELECT sum(greatest(room, reserved)) AS content, sum(octet_length(record::text)) AS records
-      FROM longhaul_uploads WHERE ${account}`
-    const [{ content, records }] = (await query<Usage>(text, values.list)) as [Usage]
+    const { content, records } = await usageOf(query, quota)
     checkQuota(quota, { content: content - wanted.content, records: records - wanted.records }, wanted)
   }
+}
+
+export async function usageOf(query: Query, { invitation, owner }: Account): Promise<Usage> {
+  const values = new Values()
+  const account = invitation
+    ? `invitation = ${values.add(invitation)}`
+    : owner
+      ? `owner = ${values.add(Buffer.from(owner))}`
+      : 'true'
+  const text = `SELECT sum(greatest(room, reserved)) AS content, sum(octet_length(record::text)) AS records
+    FROM longhaul_uploads WHERE ${account}`
+  const [{ content, records }] = (await query<Usage>(text, values.list)) as [Usage]
+  return { content: Number(content), records: Number(records) }
 }

@@ -40,6 +40,14 @@ export class DatabaseRegistry implements Registry {
     return standing?.value ?? value
   }
 
+  async replace(collection: string, key: string, value: unknown): Promise<boolean> {
+    const text = 'UPDATE longhaul_documents SET value = $3 WHERE collection = $1 AND key = $2 RETURNING key'
+    return (
+      (await this.#database.query(text, [collection, encodeURIComponent(key), JSON.stringify(value)]))
+        .length > 0
+    )
+  }
+
   async delete(collection: string, key: string): Promise<void> {
     const text = 'DELETE FROM longhaul_documents WHERE collection = $1 AND key = $2'
     await this.#database.query(text, [collection, encodeURIComponent(key)])

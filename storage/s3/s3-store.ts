@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events'
 import { Problem } from '../../protocol/problems.js'
 import { LIMITS } from '../../protocol/wire.js'
-import type { Quota } from '../quota.js'
+import { type Account, checkQuota, type Quota, type Usage } from '../quota.js'
 import type {
   Change,
   Lease,
@@ -28,7 +28,7 @@ import { openDatabase } from './migrations.js'
 import { Notifications } from './notifications.js'
 import { readMany } from './read-many.js'
 import { S3Reader } from './reader.js'
-import { checkQuotas, insertRecords, Records } from './records.js'
+import { checkQuotas, insertRecords, Records, usageOf } from './records.js'
 import { DatabaseRegistry } from './registry.js'
 import { RowLocks } from './row-locks.js'
 import { recordSizeOf } from './rows.js'
@@ -107,6 +107,14 @@ export class S3Store implements Store {
     })
     for (const part of leases) this.#backend.notifications.publish({ upload: part.upload, removed: true })
     this.#backend.notifications.publish({ upload })
+  }
+
+  usage(account: Account): Promise<Usage> {
+    return usageOf(this.#backend.database.query, account)
+  }
+
+  async checkRoom(wanted: Usage, quotas: Quota[]): Promise<void> {
+    for (const quota of quotas) checkQuota(quota, await this.usage(quota), wanted)
   }
 
   get(id: string): Promise<Upload | undefined> {

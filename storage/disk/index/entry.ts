@@ -1,6 +1,6 @@
 import { compareNames, type EntryKind } from '../../../protocol/tree.js'
 import { LIMITS } from '../../../protocol/wire.js'
-import type { Quota, Usage } from '../../quota.js'
+import type { Account, Usage } from '../../quota.js'
 import type { ListPosition, ListQuery } from '../../store.js'
 import {
   expiryKind,
@@ -8,6 +8,7 @@ import {
   isUnsettled,
   reservedSizeOf,
   type Summary,
+  spellingsOf,
   summaryOf,
   type Upload,
 } from '../../upload.js'
@@ -171,20 +172,24 @@ export class Selection {
     const first = { name: name ?? prefix, createdAt: Number.MAX_VALUE, id: '' }
     this.query = query
     this.start = order === 'name' && !(after && COMPARE.name(after, first) > 0) ? first : after
-    const text = search?.slice(0, LIMITS.nameBytes + 1).replace(/[\\^$.*+?()[\]{}|]/g, '\\$&')
-    this.#search = text ? new RegExp(text, 'i') : undefined
+    const spellings = spellingsOf(search?.slice(0, LIMITS.nameBytes + 1) ?? '')
+    const pattern = spellings.map((text) => text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&')).join('|')
+    this.#search = pattern ? new RegExp(pattern, 'i') : undefined
     this.#isWanted = isWanted
   }
 
   /** Adds what matches in `sorted` to `found`. Returns false once nothing later can. */
   collect(sorted: readonly Entry[], found: Entry[]): boolean {
-    const { order, limit, name, prefix = '', owner } = this.query
+    const { order, limit, name, prefix = '', owner, invitation } = this.query
     for (let index = this.start ? firstAfter(sorted, this.start, order) : 0; index < sorted.length; index++) {
       const entry = sorted[index] as Entry
       const isNamed = name === undefined ? entry.name.startsWith(prefix) : entry.name === name
       if (!isNamed && order === 'name') return false
       const isVisible =
-        entry.isListed && (owner === undefined || entry.owner === owner) && this.#isWanted(entry)
+        entry.isListed &&
+        (owner === undefined || entry.owner === owner) &&
+        (invitation === undefined || entry.invitation === invitation) &&
+        this.#isWanted(entry)
       if (isNamed && isVisible && (this.#search?.test(entry.name) ?? true) && found.push(entry) >= limit)
         return false
     }
@@ -200,8 +205,8 @@ export class Totals {
     this.byAccount = new Map(structuredClone([...pairs]))
   }
 
-  of(quota: Omit<Quota, 'bytes'>): Usage {
-    return this.byAccount.get(accountOf(quota)) ?? { content: 0, records: 0 }
+  of(account: Account): Usage {
+    return this.byAccount.get(accountOf(account)) ?? { content: 0, records: 0 }
   }
 
   add({ owner, invitation, room, recordSize }: Entry, sign: 1 | -1): void {
@@ -215,6 +220,6 @@ export class Totals {
   }
 }
 
-function accountOf({ owner, invitation }: Omit<Quota, 'bytes'>): string {
+function accountOf({ owner, invitation }: Account): string {
   return invitation ? `invitation ${invitation}` : owner ? `owner ${owner}` : 'all'
 }

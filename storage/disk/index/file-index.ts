@@ -2,7 +2,7 @@
  * An index of the directory for lists, quotas and expiry. The records are the truth. A small directory's
  * index is all in memory. In a large one, finished files move to a snapshot on disk, so memory stays flat.
  */
-import type { Quota, Usage } from '../../quota.js'
+import type { Account, Usage } from '../../quota.js'
 import type { ListQuery } from '../../store.js'
 import { type DueQuery, hasExpired } from '../../upload.js'
 import type { Layout } from '../layout.js'
@@ -47,8 +47,8 @@ export class FileIndex {
     return this.#recent.owed
   }
 
-  used(quota: Quota): Usage {
-    const [stored, recent] = [this.snapshot.totals.of(quota), this.#recent.totals.of(quota)]
+  used(account: Account): Usage {
+    const [stored, recent] = [this.snapshot.totals.of(account), this.#recent.totals.of(account)]
     return { content: stored.content + recent.content, records: stored.records + recent.records }
   }
 

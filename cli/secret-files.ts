@@ -1,0 +1,25 @@
+/** Secrets come from files, since a command line is shown to every user of the machine. */
+import { readFile } from 'node:fs/promises'
+import { text } from 'node:stream/consumers'
+import { explainLocal, UsageError } from '../client/errors.js'
+import { messageOf, quoted } from '../protocol/text.js'
+
+/** `-` is standard input. */
+export async function readOptionFile(flag: string, path: string): Promise<string> {
+  const content = await (path === '-' ? text(process.stdin) : readFile(path, 'utf8')).catch(
+    (error: unknown) => {
+      throw new UsageError(`${flag}: ${messageOf(explainLocal(error, 'read', path))}`)
+    },
+  )
+  // Notepad starts a file with a byte order mark.
+  return content.replace(/^\ufeff/, '')
+}
+
+export async function readFirstLine(flag: string, path: string | undefined): Promise<string | undefined> {
+  if (path === undefined) return undefined
+  const [line = ''] = (await readOptionFile(flag, path)).split(/\r?\n/)
+  if (line.trim() === '') throw new UsageError(`${flag}: the first line of ${quoted(path)} is empty.`)
+  if (line.includes('\0'))
+    throw new UsageError(`${flag}: ${quoted(path)} is not UTF-8 text. Save it as that.`)
+  return line
+}

@@ -1,0 +1,44 @@
+import { forEachLimited } from '../../platform/concurrency.js'
+import { Problem } from '../../protocol/problems.js'
+import type { FolderPage } from '../../protocol/record.js'
+import { visibleOwner } from '../access/caller.js'
+import { childrenOf, type ReadEntries } from '../browse/level.js'
+import { pageOf } from '../browse/order.js'
+import type { Exchange } from '../http/exchange.js'
+import { limitIn, queryText, sendJson } from '../http/respond.js'
+import type { Services } from '../services.js'
+import { Listing } from '../shares/listing.js'
+import { recordOf } from '../uploads/record.js'
+
+const MOST_SHOWN = 200
+
+/** One level of the caller's files, or of what a link shares, for a person to look through. */
+export async function showFolder({ ctx, caller }: Exchange, { store, settings }: Services): Promise<void> {
+  const prefix = queryText(ctx, 'prefix') ?? ''
+  if (caller.link && !caller.link.tree) throw new Problem('forbidden', 'This link only downloads one file.')
+  const listing = caller.link && new Listing(store.registry, caller.link)
+  const read: ReadEntries = (after, limit) =>
+    listing?.entriesUnder(prefix, after?.name, limit) ??
+    store.summaries({ owner: visibleOwner(caller), prefix, after, order: 'name', limit })
+  const { children, cursor } = await pageOf(childrenOf(read, prefix, caller.user), {
+    order: queryText(ctx, 'order') ?? 'name',
+    cursor: queryText(ctx, 'cursor'),
+    limit: Math.min(MOST_SHOWN, limitIn(ctx)),
+  })
+  const files: (FolderPage['files'][number] | undefined)[] = []
+  await forEachLimited(children.entries(), 8, async ([index, { name, entry, count }]) => {
+    const upload = entry && (await store.get(entry.id))
+    if (!upload || upload.createdAt !== entry.createdAt) return
+    files[index] = { ...recordOf(upload, settings), name, versions: count, ...(listing && { owner: null }) }
+  })
+  const folders = children
+    .filter(({ entry }) => !entry)
+    .map(({ name, count, size, createdAt, isLarger }) => ({
+      name,
+      files: count,
+      size,
+      createdAt: new Date(createdAt).toISOString(),
+      isLarger,
+    }))
+  sendJson(ctx, { folders, files: files.filter((file) => file !== undefined), cursor } satisfies FolderPage)
+}

@@ -1,0 +1,70 @@
+/** What is directly in a folder, out of a listing by name of everything below it. */
+import { rankOf, type TreeEntry } from '../../protocol/tree.js'
+import { LIMITS } from '../../protocol/wire.js'
+import type { ListPosition } from '../../storage/store.js'
+
+/** Counting stops here, in one folder and in all, so that the top of a huge tree is listed as soon as a small one's. */
+const MOST_COUNTED = { inFolder: 10_000, inAll: 50_000 }
+const SHORT_READ = 20
+/** No name has it, and it sorts after every other character. */
+const PAST_ALL = '\u{10ffff}'
+
+/** Fewer than `limit` only at the end. */
+export type ReadEntries = (after: ListPosition | undefined, limit: number) => Promise<TreeEntry[]>
+
+export interface Child {
+  name: string
+  size: number
+  createdAt: number
+  /** A file's versions, or the names below a folder. */
+  count: number
+  /** The version that a file's name means. A folder has none. */
+  entry?: TreeEntry
+  isLarger?: true
+}
+
+export async function* childrenOf(
+  read: ReadEntries,
+  prefix: string,
+  user: string | null,
+): AsyncGenerator<Child[]> {
+  let open: Child | undefined
+  let previous: TreeEntry | undefined
+  let counted = 0
+  for (let after: ListPosition | undefined, isMore = true; isMore; ) {
+    const isWeary = counted >= MOST_COUNTED.inAll
+    const limit = isWeary && !open ? SHORT_READ : LIMITS.pageSize
+    const entries = await read(after, limit)
+    const done: Child[] = []
+    for (const entry of entries) {
+      const { size, createdAt, kind } = entry
+      if (entry.name === prefix && kind) continue
+      const end = entry.name.indexOf('/', prefix.length) + 1
+      const name = end > 0 ? entry.name.slice(0, end) : entry.name
+      if (open?.name !== name) {
+        if (open) done.push(open)
+        open = { name, size: 0, createdAt: 0, count: 0 }
+      }
+      if (end === 0) {
+        open.count++
+        if (!open.entry || rankOf(entry, user) < rankOf(open.entry, user))
+          Object.assign(open, { entry, size, createdAt })
+        continue
+      }
+      counted++
+      open.createdAt = Math.max(open.createdAt, createdAt)
+      if (!kind && entry.name !== previous?.name)
+        Object.assign(open, { count: open.count + 1, size: open.size + size })
+      previous = entry
+    }
+    after = entries.at(-1)
+    isMore = entries.length === limit
+    if (isMore && open && !open.entry && (isWeary || open.count >= MOST_COUNTED.inFolder)) {
+      done.push({ ...open, isLarger: true })
+      after = { name: open.name + PAST_ALL, createdAt: 0, id: '0' }
+      open = undefined
+    }
+    yield done
+  }
+  if (open) yield [open]
+}
