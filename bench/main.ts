@@ -4,6 +4,7 @@ import { mkdir } from 'node:fs/promises'
 import { availableParallelism, cpus, totalmem } from 'node:os'
 import { join, resolve } from 'node:path'
 import { parseArgs } from 'node:util'
+import { CHROMIUM } from '../devtools/browsers.js'
 import { missingCommands, Sandbox } from '../devtools/sandbox.js'
 import { Bench, GiB } from './context.js'
 import { printTargets } from './report.js'
@@ -14,6 +15,7 @@ import { compression, deltaScale, deltas } from './suites/deltas.js'
 import { resume, scale } from './suites/large.js'
 import { handovers, manyFiles } from './suites/latency.js'
 import { longLink, slowLinks } from './suites/links.js'
+import { pageLarge, pageSmall } from './suites/page.js'
 import { ranges, serverDownload, serverUpload } from './suites/server.js'
 import { clusterTree, farTree, millionFiles, realTree } from './suites/trees.js'
 import { tuning } from './suites/tuning.js'
@@ -29,6 +31,8 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   'real-tree': [realTree, 'rsync', 'rclone'],
   'far-tree': [farTree, 'rsync', 'rclone'],
   'million-files': [millionFiles],
+  'page-large': [pageLarge, CHROMIUM, 'curl'],
+  'page-small': [pageSmall, CHROMIUM],
   deltas: [deltas, 'rsync', 'openssl', 'pg_dump'],
   compression: [compression, 'rsync', 'openssl'],
   'delta-scale': [deltaScale, 'openssl'],

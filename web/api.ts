@@ -1,64 +1,67 @@
-/** Requests to the server. Under a link they go through the link, since every URL is relative to the page. */
-import { HEADER } from '../protocol/wire.js'
+/** Requests to the server, under the command's own rules. Through a link they go through the link, since every URL is relative to the page. */
+import { askJson } from '../client/api/requests.js'
+import { hasStatus, LonghaulError, UnavailableError } from '../client/errors.js'
+import { Call } from '../client/http/call.js'
+import type { Request, Response } from '../client/http/messages.js'
+import { Setback } from '../client/http/retry.js'
+import { messageOf } from '../protocol/text.js'
+import type { TreeEntry, TreePage } from '../protocol/tree.js'
+import { BrowserTransport, STALL_TIMEOUT } from './transport.js'
 
-export const ROOT: string = location.origin + location.pathname.replace(/\/?$/, '/')
-/** Asks the server for a challenge that does not make the browser open its own password dialog. */
-export const FROM_SCRIPT: Record<string, string> = { 'x-requested-with': 'longhaul' }
+export const ROOT: URL = new URL(location.origin + location.pathname.replace(/\/?$/, '/'))
 
-const TIMEOUT = 30_000
+const QUERY_PATIENCE = 3000
+const transport = new BrowserTransport(ROOT.href)
 
-export class RequestError extends Error {
-  /** 0 where no answer came. */
-  readonly status: number
-  /** Set when the answer is Longhaul's own, and not a proxy's. */
-  readonly code: string | undefined
-  readonly retryAfter: number
+export class PageCall extends Call {
+  /** Why its requests are failing, and since when. */
+  setback: { message: string; since: number } | undefined
 
-  constructor(status = 0, header: (name: string) => string | null | undefined = () => null, body = '') {
+  constructor(signal: AbortSignal = new AbortController().signal, retryFor: number = QUERY_PATIENCE) {
+    const settings = { server: ROOT, stallTimeout: STALL_TIMEOUT } as Call['settings']
     super(
-      status === 0 ? 'The server cannot be reached.' : (detailIn(body) ?? `The server answered ${status}.`),
+      { settings, transport, policy: { retryFor, isChosen: true, notice: () => {} }, home: ROOT.origin },
+      signal,
     )
-    this.status = status
-    this.code = header(HEADER.problem) ?? undefined
-    this.retryAfter = Number(header('retry-after')) * 1000 || 0
   }
 
-  get mayPass(): boolean {
-    const isBusy = this.status >= 500 && this.status !== 507
-    return isBusy || [0, 408, 409, 423, 429, 460].includes(this.status) || this.code === 'request_interrupted'
-  }
-}
-
-function detailIn(body: string): string | undefined {
-  try {
-    return JSON.parse(body).detail
-  } catch {
-    return /^\s*(<|$)/.test(body) ? undefined : body.slice(0, 300)
+  override async send(request: Request): Promise<Response> {
+    try {
+      const response = await super.send(request)
+      this.setback = undefined
+      return response
+    } catch (error) {
+      if (error instanceof Setback)
+        this.setback = { message: error.message, since: this.setback?.since ?? Date.now() }
+      throw error
+    }
   }
 }
 
-export async function request(path: string, init: RequestInit = {}): Promise<Response> {
-  const signal = AbortSignal.any([AbortSignal.timeout(TIMEOUT), ...(init.signal ? [init.signal] : [])])
-  const headers = { ...FROM_SCRIPT, ...init.headers }
-  const response = await fetch(ROOT + path, { cache: 'no-store', ...init, headers, signal }).catch(
-    unreachable,
-  )
-  if (response.ok) return response
-  throw new RequestError(
-    response.status,
-    (name) => response.headers.get(name),
-    await response.text().catch(() => ''),
-  )
+export function ask<T>(path: string, method?: Request['method'], body?: object): Promise<T> {
+  return askJson(new PageCall(), ROOT, path, method, body)
 }
 
-export async function requestJson<T>(path: string, init?: RequestInit): Promise<T> {
-  return (await request(path, init)).json().catch(unreachable)
+/** Every version of every name that starts with `prefix`. */
+export async function* entriesUnder(call: Call, prefix: string): AsyncGenerator<TreeEntry[]> {
+  for (let cursor: string | null = ''; cursor !== null; ) {
+    const page: TreePage = await askJson(call, ROOT, `api/tree?${new URLSearchParams({ prefix, cursor })}`)
+    yield page.entries
+    cursor = page.cursor
+  }
 }
 
-export function unreachable(): never {
-  throw new RequestError()
+export function fileUrl(id: string): string {
+  return `${ROOT}files/${encodeURIComponent(id)}`
 }
 
-export function filePath(id: string): string {
-  return `files/${encodeURIComponent(id)}`
+export function hasCode(error: unknown, ...codes: string[]): boolean {
+  return error instanceof LonghaulError && codes.includes(error.code)
+}
+
+/** The library's advice is for a terminal. */
+export function explain(error: unknown): string {
+  if (error instanceof UnavailableError) return 'The server cannot be reached.'
+  if (hasCode(error, 'password_needed')) return 'Reload this page, and give the password again.'
+  return hasStatus(error, 401) ? 'You are signed out. Sign in again.' : messageOf(error)
 }

@@ -1,37 +1,76 @@
 /** Reads files and computes their checksums, off the page's thread. */
-import { sha256 } from '@noble/hashes/sha2'
-import { bytesToHex } from '@noble/hashes/utils'
-import { buf as crc32 } from 'crc-32'
 import { BLOCK_SIZE } from '../protocol/wire.js'
+import { newCrc, newSha256 } from './upload/hashers.js'
 
-export interface Job {
-  kind: 'sums' | 'sha256'
-  blob: Blob
-  reply: MessagePort
+export type Order = { kind: 'scan' | 'sums'; blob: Blob } | { kind: 'read'; blobs: Blob[] }
+export type SmallRead = { content: ArrayBuffer; sha256: string } | undefined
+/** A scan reports its blocks' checksums as it goes. The last report is empty if the file could not be read. */
+export interface Report {
+  sums?: number[]
+  sha256?: string
+  files?: SmallRead[]
 }
 
-const READ_SIZE = 4 * BLOCK_SIZE
+const READ_SIZE = 2 * BLOCK_SIZE
 
-async function work({ kind, blob, reply }: Job): Promise<number[] | string> {
+/** Each piece is valid until the next. Reading into one buffer spares the collector, where the browser can. */
+async function* piecesOf(blob: Blob): AsyncGenerator<Uint8Array> {
+  let reader: ReadableStreamBYOBReader
+  try {
+    reader = blob.stream().getReader({ mode: 'byob' })
+  } catch {
+    for (let start = 0; start < blob.size; start += READ_SIZE)
+      yield new Uint8Array(await blob.slice(start, start + READ_SIZE).arrayBuffer())
+    return
+  }
+  try {
+    for (let buffer = new ArrayBuffer(READ_SIZE); ; ) {
+      const { done, value } = await reader.read(new Uint8Array(buffer))
+      if (done) return
+      yield value
+      buffer = value.buffer
+    }
+  } finally {
+    reader.cancel().catch(() => {})
+  }
+}
+
+async function scan(blob: Blob, withSha256: boolean, port: MessagePort): Promise<Report> {
   let isWanted = true
-  reply.onmessage = (): void => {
+  port.onmessage = (): void => {
     isWanted = false
   }
-  const hash = sha256.create()
-  const sums: number[] = []
-  for (let start = 0; start < blob.size && isWanted; start += READ_SIZE) {
-    const bytes = new Uint8Array(await blob.slice(start, start + READ_SIZE).arrayBuffer())
-    if (kind === 'sha256') hash.update(bytes)
-    else
-      for (let at = 0; at < bytes.length; at += BLOCK_SIZE)
-        sums.push(crc32(bytes.subarray(at, at + BLOCK_SIZE)) >>> 0)
+  const [crc, sha256] = [await newCrc(), withSha256 ? await newSha256() : undefined]
+  let position = 0
+  for await (let piece of piecesOf(blob)) {
+    if (!isWanted) return {}
+    sha256?.update(piece)
+    while (piece.length > 0) {
+      const part = piece.subarray(0, BLOCK_SIZE - (position % BLOCK_SIZE))
+      crc.update(part)
+      position += part.length
+      piece = piece.subarray(part.length)
+      if (position % BLOCK_SIZE === 0 || position === blob.size)
+        port.postMessage({ sums: [Number.parseInt(crc.end(), 16)] } satisfies Report)
+    }
   }
-  return kind === 'sha256' ? bytesToHex(hash.digest()) : sums
+  return position === blob.size ? { sha256: sha256?.end() ?? '' } : {}
 }
 
-addEventListener('message', ({ data: job }: MessageEvent<Job>) => {
-  work(job).then(
-    (value) => job.reply.postMessage({ value }),
-    () => job.reply.postMessage({}),
-  )
+async function read(blobs: Blob[]): Promise<Report> {
+  const hash = await newSha256()
+  const readOne = async (blob: Blob): Promise<SmallRead> => {
+    const content = await blob.arrayBuffer().catch(() => undefined)
+    if (content?.byteLength !== blob.size) return undefined
+    hash.update(new Uint8Array(content))
+    return { content, sha256: hash.end() }
+  }
+  return { files: await Promise.all(blobs.map(readOne)) }
+}
+
+addEventListener('message', async ({ data: order, ports }: MessageEvent<Order>) => {
+  const port = ports[0] as MessagePort
+  const work = order.kind === 'read' ? read(order.blobs) : scan(order.blob, order.kind === 'scan', port)
+  const report = await work.catch((): Report => ({}))
+  port.postMessage(report, report.files?.flatMap((file) => file?.content ?? []) ?? [])
 })

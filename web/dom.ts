@@ -1,4 +1,5 @@
 /** Building the page. Text only ever enters it as text nodes and attribute values, never as markup. */
+import { explain } from './api.js'
 
 type Child = Node | string | false | null | undefined
 type Attributes = Record<string, string | number | boolean | undefined>
@@ -18,6 +19,11 @@ export function element<Tag extends keyof HTMLElementTagNameMap>(
 
 export function fill(parent: Element, ...children: Child[]): void {
   parent.replaceChildren(...children.filter((child): child is Node | string => Boolean(child)))
+}
+
+/** Only on a change, or a screen reader would repeat it and a selection would be lost. */
+export function setText(target: Element, text: string): void {
+  if (target.textContent !== text) target.textContent = text
 }
 
 export function button(text: string, onClick: () => unknown, attributes: Attributes = {}): HTMLButtonElement {
@@ -48,4 +54,24 @@ export function openDialog(title: string, build: (close: () => void) => Child[])
   dialog.addEventListener('close', () => dialog.remove())
   document.body.append(dialog)
   dialog.showModal()
+}
+
+/** An action whose failure is shown in `problem`. A second press while it runs does nothing. */
+export function reporting(problem: HTMLElement, action: () => Promise<unknown>): () => Promise<void> {
+  let isRunning = false
+  return async () => {
+    if (isRunning) return
+    isRunning = true
+    fill(problem)
+    await action().catch((error: unknown) => fill(problem, explain(error)))
+    isRunning = false
+  }
+}
+
+export function problemLine(): HTMLElement {
+  return element('p', { class: 'danger', role: 'alert' })
+}
+
+export function actions(...children: Child[]): HTMLElement {
+  return element('div', { class: 'actions' }, ...children)
 }

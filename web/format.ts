@@ -31,3 +31,11 @@ export function formatPace(position: number, size: number | null, bytesPerSecond
     `${formatDuration(((size - position) / bytesPerSecond) * 1000)} left`
   return [formatAmount(position, size), `${formatSize(bytesPerSecond)}/s`, left].filter(Boolean).join(' · ')
 }
+
+export function countOf(count: number, noun: string): string {
+  return `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`
+}
+
+export function facts(...parts: (string | false | null | undefined)[]): string {
+  return parts.filter(Boolean).join(' · ')
+}

@@ -1,37 +1,30 @@
 /** What someone without an account sees at a link. */
 import type { FileRecord, SessionRecord, SharedFolder } from '../protocol/record.js'
 import { formatSize, printable } from '../protocol/text.js'
-import { filePath, ROOT, requestJson } from './api.js'
+import { ask, fileUrl, ROOT } from './api.js'
+import { Browser } from './browse/browser.js'
 import { element, notice } from './dom.js'
-import { formatAmount, formatDate } from './format.js'
-import { isPlayable, player } from './player.js'
+import { countOf, facts, formatAmount, formatDate } from './format.js'
+import { preview, previewVerb } from './preview.js'
 import { Uploader } from './upload/uploader.js'
 
 type Link = NonNullable<SessionRecord['link']>
 
 export async function sharePage(link: Link): Promise<HTMLElement[]> {
-  if (link.folder) return [folderCard(link.folder, link.expiresAt)]
-  const file = await requestJson<FileRecord>(`api/${filePath(link.fileId ?? '')}`)
+  if (link.folder) return folderPage(link, link.folder)
+  const file = await ask<FileRecord>(`api/files/${encodeURIComponent(link.fileId ?? '')}`)
   if (file.failure) throw new Error(file.failure)
   const name = printable(file.name)
   document.title = `${name} · Longhaul`
   const isWhole = file.state !== 'receiving'
-  const download = element(
-    'a',
-    { class: 'button primary', href: ROOT + filePath(file.id), download: true },
-    'Download',
-  )
   return [
     notice(
       name,
-      element(
-        'p',
-        { class: 'faint' },
-        `${formatSize(file.size ?? file.offset)} · shared with you until ${formatDate(link.expiresAt)}`,
-      ),
-      isWhole && isPlayable(file) && player(file, false),
+      element('p', { class: 'faint' }, facts(formatSize(file.size ?? file.offset), termsOf(link))),
+      messageOf(link),
+      isWhole && previewVerb(file) && preview(file, false),
       isWhole
-        ? download
+        ? element('a', { class: 'button primary', href: fileUrl(file.id), download: true }, 'Download')
         : element(
             'p',
             {},
@@ -42,22 +35,73 @@ export async function sharePage(link: Link): Promise<HTMLElement[]> {
   ]
 }
 
-function folderCard({ name, files, size }: SharedFolder, expiresAt: string): HTMLElement {
+function folderPage(link: Link, { name, prefix, files, size }: SharedFolder): HTMLElement[] {
   document.title = `${printable(name)} · Longhaul`
-  const count = `${files.toLocaleString()} ${files === 1 ? 'file' : 'files'}`
-  return notice(
-    printable(name),
-    element(
-      'p',
-      { class: 'faint' },
-      `${count} · ${formatSize(size)} · shared with you until ${formatDate(expiresAt)}`,
-    ),
-    element('a', { class: 'button primary', href: `${ROOT}zip`, download: true }, 'Download all'),
+  const about = element(
+    'p',
+    { class: 'faint' },
+    facts(countOf(files, 'file'), formatSize(size), termsOf(link)),
   )
+  const all = element('a', { class: 'button primary', href: `${ROOT}zip`, download: true }, 'Download all')
+  const heading = element(
+    'div',
+    { class: 'spread' },
+    element('div', {}, element('h2', {}, printable(name)), about),
+    all,
+  )
+  return [
+    element('section', { class: 'card stack' }, heading, messageOf(link)),
+    new Browser({ top: { prefix, name }, isGuest: true, showsOwner: false }).element,
+  ]
 }
 
 export function invitationPage(link: Link): HTMLElement[] {
   document.title = 'Send files · Longhaul'
-  const terms = `You are invited to send up to ${formatSize(link.maxSize ?? 0)}, until ${formatDate(link.expiresAt)}.`
-  return new Uploader('', `${terms} If the connection drops, the upload carries on by itself.`).elements
+  const { zone, jobs } = guestUploader(link.owner)
+  const title = link.owner
+    ? `${printable(link.owner)} invites you to send files`
+    : 'You are invited to send files'
+  const terms = `Up to ${formatSize(link.maxSize ?? 0)} in all, until ${formatDate(link.expiresAt)}.`
+  return [
+    element(
+      'section',
+      { class: 'card stack' },
+      element('div', {}, element('h2', {}, title), element('p', { class: 'faint' }, terms)),
+      messageOf(link),
+    ),
+    zone,
+    jobs,
+  ]
+}
+
+/** An expired invitation takes nothing new, but what this browser has begun may finish. */
+export function leftoverJobs(): HTMLElement {
+  return guestUploader(null).jobs
+}
+
+function guestUploader(owner: string | null): Uploader {
+  const recipient = owner ? `${owner} at ${location.host}` : location.host
+  return new Uploader({
+    owner: '',
+    user: undefined,
+    recipient,
+    hint: 'If the connection drops, the upload carries on by itself.',
+  })
+}
+
+function termsOf({ owner, expiresAt }: Link): string {
+  return `shared ${owner ? `by ${printable(owner)}` : 'with you'} until ${formatDate(expiresAt)}`
+}
+
+function messageOf({ message }: Link): HTMLElement | undefined {
+  return message
+    ? element(
+        'blockquote',
+        {},
+        message
+          .split(/\r?\n/)
+          .map((line) => printable(line.replaceAll('\t', ' ')))
+          .join('\n'),
+      )
+    : undefined
 }

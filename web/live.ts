@@ -1,7 +1,7 @@
 import type { LiveTransfer, ServerEventData } from '../protocol/record.js'
 import { formatSize, printable } from '../protocol/text.js'
 import { ROOT } from './api.js'
-import { element, fill, section } from './dom.js'
+import { element, fill, section, setText } from './dom.js'
 import { formatPace } from './format.js'
 import { Plot } from './plot.js'
 
@@ -63,23 +63,19 @@ export class Live {
       // The browser gives up for good after an error status, so reconnecting is ours to do.
       source.close()
       this.#list.hidden = true
-      this.#say('The server cannot be reached. Reconnecting…')
+      setText(this.#state, 'The server cannot be reached. Reconnecting…')
       this.#timer = setTimeout(() => this.#connect(), RECONNECT)
       this.#listeners.onLost()
     })
   }
 
   #show(transfers: LiveTransfer[]): void {
-    this.#say(
+    setText(
+      this.#state,
       transfers.length === 0 ? 'Nothing is moving on your other clients' : `${transfers.length} moving`,
     )
     this.#list.hidden = transfers.length === 0
     fill(this.#list, ...transfers.map(rowOf))
-  }
-
-  /** Only on a change, or a screen reader would repeat it every second. */
-  #say(text: string): void {
-    if (this.#state.textContent !== text) fill(this.#state, text)
   }
 }
 

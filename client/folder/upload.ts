@@ -38,6 +38,7 @@ export class FolderUpload {
   readonly #upload: Upload
   readonly #fileAt: (path: string) => string
   readonly #sender: BatchSender | undefined
+  #expiry: ServerError | undefined
   /** What `delete` removes, once the rest is safe. */
   readonly #surplus = new Spool<Pick<TreeEntry, 'id' | 'name' | 'size'>>()
   #tree: RemoteTree | undefined
@@ -75,9 +76,16 @@ export class FolderUpload {
     try {
       await job.run(march(local(), names, prefix), (pair) => this.#choose(pair), {
         capacity: () => this.#sender?.capacity() ?? { files: 100, bytes: MiB },
-        batch: (items, transfer) => this.#sendBatch(items, transfer),
-        single: (item, transfer) => this.#sendOne(item, transfer),
+        batch: async (items, transfer) => {
+          const left = this.#expiry
+            ? undefined
+            : await this.#sendBatch(items, transfer).catch(this.#noteExpiry)
+          for (const item of left ? [] : items) job.done(item)
+          return left ?? []
+        },
+        single: (item, transfer) => this.#sendOne(item, transfer).catch(this.#noteExpiry),
       })
+      if (this.#expiry) throw this.#expiry
       await this.#deleteSurplus()
       if (guests > 0 && job.options.delete)
         job.call.warn(
@@ -88,6 +96,12 @@ export class FolderUpload {
       await this.#surplus.close()
     }
     return job.report
+  }
+
+  /** An invitation that expires takes nothing new, but the large files that have begun may finish. */
+  readonly #noteExpiry = (error: unknown): undefined => {
+    if (!hasStatus(error, 410) || error.code !== 'link_expired') throw error
+    this.#expiry = error
   }
 
   async #listRemote(): Promise<RemoteTree | undefined> {

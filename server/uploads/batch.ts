@@ -7,7 +7,7 @@ import type { EntryKind } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, stateOf, type Upload, withChanges } from '../../storage/upload.js'
-import { mayCopy } from '../access/caller.js'
+import { type Caller, mayCopy } from '../access/caller.js'
 import { type Admission, newId } from './admission.js'
 import type { Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
@@ -45,12 +45,14 @@ export interface BatchOutcome {
 export async function createBatch(parts: Parts, sender: Sender, files: SmallFile[]): Promise<BatchOutcome> {
   const { store } = parts
   const { user } = sender.caller
-  const sought = mayCopy(sender.caller) ? files.filter(({ size }) => size >= LIMITS.shortestTwin) : []
-  const twins = await smallTwins(
-    store,
-    user,
-    sought.map(({ sha256 }) => sha256),
-  )
+  const sought = files.filter(({ size }) => size >= LIMITS.shortestTwin)
+  const twins = mayCopy(sender.caller)
+    ? await smallTwins(
+        store,
+        user,
+        sought.map(({ sha256 }) => sha256),
+      )
+    : await repeatsOf(store, sender.caller, sought)
   const needed = sought.flatMap(({ content, sha256 }) => (!content && twins.get(sha256)) || [])
   const contents = await contentsOf(store, user, needed)
   for (const file of sought) {
@@ -64,6 +66,16 @@ export async function createBatch(parts: Parts, sender: Sender, files: SmallFile
   return { outcomes: await storeAll(parts, sender, files), known }
 }
 
+function idOf(caller: Caller, { metadata, sha256, kind, salt }: SmallFile): string {
+  return newId(caller, JSON.stringify([metadata, sha256, kind, salt]))
+}
+
+/** A sender who may read nothing is still spared repeating the very same file, whose id they could work out anyway. */
+async function repeatsOf(store: Store, caller: Caller, files: SmallFile[]): Promise<Map<string, string>> {
+  const sha256s = new Map(files.map((file) => [idOf(caller, file), file.sha256]))
+  return new Map((await store.existing([...sha256s.keys()])).map((id) => [sha256s.get(id) as string, id]))
+}
+
 async function storeAll(
   { store, admission, lifecycle }: Parts,
   sender: Sender,
@@ -71,8 +83,7 @@ async function storeAll(
 ): Promise<(string | Problem)[]> {
   const unknown = new Problem('content_unknown', 'No file of yours has this content. Send it.')
   const { caller } = sender
-  const keys = files.map(({ metadata, sha256, kind, salt }) => JSON.stringify([metadata, sha256, kind, salt]))
-  const outcomes: (string | Problem)[] = keys.map((key) => newId(caller, key))
+  const outcomes: (string | Problem)[] = files.map((file) => idOf(caller, file))
   const repeated = new Set(await store.existing(outcomes as string[]))
   const admitted = new Map<string, { upload: Upload; content: Buffer; sha256: string }>()
   await forEachLimited(

@@ -109,6 +109,9 @@ const CASES = [
   ['GET /files/*id', 200, DOWNLOAD],
   ['GET /api/files', 200, BROWSE],
   ['GET /api/tree', 200, { ...BROWSE, ...FOLDER_LINKS }, { shows: true }],
+  ['GET /api/folder', 200, { ...BROWSE, ...FOLDER_LINKS }, { shows: true, query: '?order=newest' }],
+  ['GET /api/usage', 200, ANY_USER],
+  ['POST /api/room', 204, CREATE],
   ['POST /api/batches', 200, CREATE, { headers: BATCH, body: batchOf([['batched', 'x']]) }],
   [
     'POST /api/batches/read',
@@ -134,10 +137,11 @@ const CASES = [
   ['POST /api/files/:id/shares', 201, { ...BROWSE, other: 404 }],
   ['POST /api/invites', 201, { ...CREATE, invite: 403 }],
   ['GET /api/links', 200, ANY_USER],
+  ['PATCH /api/links/:id', 200, { ...ANY_USER, writer: 404, other: 404 }, { isAboutLink: true }],
   ['DELETE /api/links/:id', 204, { ...ANY_USER, writer: 404, other: 404 }, { isAboutLink: true }],
   ['GET /api/events', 200, BROWSE],
   ['GET /api/session', 200, { ...ANY_USER, share: 0, otherShare: 0, invite: 0 }],
-  ['POST /api/session', 200, ANY_USER],
+  ['POST /api/session', 200, { ...ANY_USER, share: 0, otherShare: 0 }],
   ['DELETE /api/session', 204, PUBLIC],
   [
     'GET /metrics',

@@ -14,6 +14,23 @@ const TREE = { empty: 0, 'a é.txt': 10, 'sub/medium': 200 * KiB, 'sub/deep/larg
 describe.each(RELEASES)('with %s', (commit) => {
   const release = useRelease(commit)
 
+  test('it neither makes nor serves a link without its password', async () => {
+    const server = await startServer()
+    const client = server.client()
+    await client.upload([Buffer.from('x')], { name: 'x' })
+    const { url } = await client.share('x', { password: 'secret' })
+    await server.kill()
+    const older = await startServer([], { bin: release.bin })
+    await older.client().upload([Buffer.from('x')], { name: 'x' })
+    await expect(older.client().share('x', { password: 'secret' })).rejects.toThrow('too old')
+    expect(await older.client().links()).toEqual([])
+    // A database that today's code has opened is refused altogether.
+    if (server.shared) return
+    server.bin = release.bin
+    await server.start()
+    expect((await fetch(url)).status).toBe(410)
+  })
+
   describe.each([
     ['as the client', release, TODAY],
     ['as the server', TODAY, release],

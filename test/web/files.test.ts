@@ -1,52 +1,91 @@
+import { execFileSync } from 'node:child_process'
 import { expect, test } from 'vitest'
-import { choose, openPage, press, see } from '../support/browser'
-import { MiB, noise, sha256, sha256OfFile, sourceFile } from '../support/files'
+import { audit, openPage, press, region, saved, see, signIn } from '../support/browser'
+import { MiB, noise, sha256, sha256OfFile, tempDir } from '../support/files'
 import { bearer, create, openPatch, send, store } from '../support/http'
+import { silence } from '../support/media'
 import { until } from '../support/processes'
 import { startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
-import { makeTree } from '../support/trees'
-
-/** Ten minutes of silence. */
-function recording() {
-  const wave = Buffer.alloc(44 + 600 * 96_000)
-  wave.write('RIFF....WAVEfmt ')
-  wave.write('data', 36)
-  const fields = {
-    4: wave.length - 8,
-    16: 16,
-    20: 0x1_0001,
-    24: 48_000,
-    28: 96_000,
-    32: 0x10_0002,
-    40: wave.length - 44,
-  }
-  for (const [at, value] of Object.entries(fields)) wave.writeUInt32LE(value, Number(at))
-  return wave
-}
+import { describeTree, makeTree } from '../support/trees'
 
 test('the list is paged and searched, and a file is deleted with the keyboard', async (context) => {
   const server = await startServer()
-  for (let index = 0; index < 27; index++)
+  for (let index = 0; index < 52; index++)
     await store(server, noise(9, index), { filename: `file-${index}.bin` })
   const page = await openPage(context, server.url)
-  const names = page.getByRole('region', { name: 'Files', exact: true }).locator('.name')
-  await until(async () => (await names.count()) === 25)
-  await press(page, /^Older/)
-  await until(async () => (await names.count()) === 2)
+  const names = region(page, 'Files').locator('.name')
+  await until(async () => (await names.count()) === 50)
+  await press(page, /^Next/)
+  await until(async () => String(await names.allTextContents()) === 'file-50.bin,file-51.bin')
   await page.getByRole('searchbox').fill('FILE-13')
   await until(async () => String(await names.allTextContents()) === 'file-13.bin')
   await see(page, sha256(noise(9, 13)).slice(0, 12))
   await page.getByRole('button', { name: 'Delete file-13.bin' }).press('Enter')
+  await see(page, 'gone for good')
   await page.keyboard.press('Tab')
   await page.keyboard.press('Enter')
   await see(page, 'No file has "FILE-13"')
-  expect(await server.files()).toHaveLength(26)
+  expect(await server.files()).toHaveLength(51)
+})
+
+test('folders are browsed and sorted, and a selection is downloaded and deleted with its versions', async (context) => {
+  const server = await startServer([], { users: { alice: ['--quota', '20M'] } })
+  const { alice } = server.tokens
+  const tree = await makeTree({
+    'a+b & #c%/x': 5,
+    'a+b & #c%/y': 2 * MiB,
+    'cut.txt': 7,
+    'large.bin': 3 * MiB,
+    'keep.txt': 1,
+  })
+  await store(server, Buffer.from('first draft'), { filename: 'tree/cut.txt' }, bearer(alice))
+  await server.client({ token: alice }).uploadFolder(tree)
+  const page = await openPage(context, server.url)
+  await see(page, 'Access token')
+  await audit(page, 'sign-in')
+  await signIn(page, alice)
+  await see(page, '5.0 MiB of 20.0 MiB used')
+  await see(page, '5 files · 5.0 MiB')
+  const shows = (...names) =>
+    until(
+      async () =>
+        String(await region(page, 'Files').locator('.name').filter({ visible: true }).allTextContents()) ===
+        String(names),
+    )
+  await page.getByRole('link', { name: 'tree/' }).click()
+  await page.getByRole('link', { name: 'a+b & #c%/' }).click()
+  await page.reload()
+  await shows('x', 'y')
+  await page.goBack()
+  await shows('a+b & #c%/', 'cut.txt', 'keep.txt', 'large.bin')
+  await page.getByLabel('Order').selectOption('Largest first')
+  await shows('a+b & #c%/', 'large.bin', 'cut.txt', 'keep.txt')
+  await page.getByText('1 other version').click()
+  await see(page, sha256('first draft').slice(0, 12))
+
+  await page.getByLabel('Select all').check()
+  await page.getByLabel('Select keep.txt').uncheck()
+  await see(page, '3 selected')
+  await audit(page, 'browse')
+  const zip = await saved(page, () => press(page, 'Download the selection'))
+  const unpacked = await tempDir()
+  execFileSync('unzip', ['-q', zip.path, '-d', unpacked])
+  const { 'keep.txt': _kept, ...selected } = await describeTree(tree)
+  expect(await describeTree(unpacked)).toEqual(selected)
+  expect(await server.client({ token: alice }).links()).toEqual([])
+
+  await press(page, 'Delete the selection')
+  await see(page, '4 files with 1 other version (5.0 MiB)')
+  await audit(page, 'delete')
+  await page.getByRole('dialog').getByRole('button', { name: 'Delete' }).click()
+  await shows('keep.txt')
+  expect(await server.files(alice)).toMatchObject([{ name: 'tree/keep.txt' }])
 })
 
 test('a seek makes a Range request', async (context) => {
   const server = await startServer()
-  await store(server, recording(), { filename: 'talk.wav' })
+  await store(server, silence(600), { filename: 'talk.wav' })
   const page = await openPage(context, (await tcpProxy(server.port, { down: { rate: 2 * MiB } })).url)
   await press(page, 'Play talk.wav')
   await until(() => page.locator('audio').evaluate((audio) => audio.duration === 600))
@@ -76,66 +115,6 @@ test("Chromium's download manager resumes a cut download, under the file's name"
   ])
   expect(link.counts.cuts).toBeGreaterThanOrEqual(2)
   expect(link.bytes.down).toBeLessThan(28 * MiB)
-})
-
-test('sign in, share, invite and sign out, with outsiders at the links', async (context) => {
-  const server = await startServer([], { users: { alice: [] } })
-  const content = noise(MiB)
-  await store(server, content, { filename: 'report.pdf' }, bearer(server.tokens.alice))
-  const page = await openPage(context, server.url)
-  const signIn = async (token) => {
-    await page.getByLabel('Access token').fill(token)
-    await page.keyboard.press('Enter')
-  }
-  await signIn('wrong')
-  await see(page, 'The token is not valid')
-  await signIn(server.tokens.alice)
-  const linkFrom = async (button) => {
-    await press(page, button)
-    await press(page, 'Make the link')
-    const url = await page.getByLabel(/^Link, good until/).inputValue()
-    await page.keyboard.press('Escape')
-    return url
-  }
-  const [share, invitation] = [await linkFrom('Share report.pdf'), await linkFrom('Invite')]
-  await press(page, 'Sign out')
-  await see(page, 'Access token')
-
-  await page.goto(share)
-  const [download] = await Promise.all([
-    page.waitForEvent('download'),
-    page.getByRole('link', { name: 'Download' }).click(),
-  ])
-  expect(await sha256OfFile(await download.path())).toBe(sha256(content))
-  await page.goto(invitation)
-  const sent = await sourceFile(2 * MiB)
-  await choose(page, 'Choose files', sent.path)
-  await see(page, 'Uploaded and verified')
-  expect(await page.content()).not.toContain('report.pdf')
-  expect(await server.files(server.tokens.alice)).toMatchObject([
-    { name: 'report.pdf' },
-    { sha256: sent.sha256, owner: 'alice' },
-  ])
-  await server.admin(['token', 'revoke', 'alice'])
-  await page.goto(share)
-  await see(page, 'expired or was revoked')
-})
-
-test('a link to a folder shows what it holds, and saves its ZIP', async (context) => {
-  const server = await startServer()
-  const client = server.client()
-  await client.uploadFolder(await makeTree({ a: MiB, 'sub/b': MiB }), { name: '<b>shoot' })
-  const { url } = await client.share('<b>shoot/')
-  const page = await openPage(context, url)
-  await see(page, '<b>shoot')
-  await see(page, '2 files · 2.0 MiB')
-  const [download] = await Promise.all([
-    page.waitForEvent('download'),
-    page.getByRole('link', { name: 'Download all' }).click(),
-  ])
-  expect(await sha256OfFile(await download.path())).toBe(
-    sha256(Buffer.from(await (await fetch(url)).arrayBuffer())),
-  )
 })
 
 test("other clients' transfers and the server's figures are live, at a phone's width too", async (context) => {

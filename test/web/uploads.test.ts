@@ -1,13 +1,11 @@
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
-import { choose, openPage, press, see } from '../support/browser'
-import { flipByte, MiB, sha256, sourceFile, tempDir } from '../support/files'
+import { audit, choose, DONE, openPage, press, region, see } from '../support/browser'
+import { flipByte, MiB, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { first, httpProxy } from '../support/http-proxy'
 import { until } from '../support/processes'
 import { startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
-
-const DONE = 'Uploaded and verified'
 
 /** A page that is part of the way through an upload, over a slow link. */
 async function midway(context) {
@@ -43,7 +41,7 @@ test('picked files, a folder and a dropped file arrive under their names', async
     dataTransfer.items.add(new File(['dropped'], 'dropped.txt'))
     document.body.dispatchEvent(new DragEvent('drop', { dataTransfer, bubbles: true }))
   })
-  await until(async () => (await page.getByRole('region', { name: 'Uploads' }).getByText(DONE).count()) === 4)
+  await until(async () => (await region(page, 'Uploads').getByText(DONE).count()) === 3)
   const expected = [named, { name: 'dropped.txt', sha256: sha256('dropped') }, empty, inner]
   expect(await server.files()).toMatchObject(expected.map(({ name, sha256 }) => ({ name, sha256 })))
   await page.getByRole('region', { name: 'Files', exact: true }).getByText(named.name).waitFor()
@@ -54,6 +52,7 @@ test('it shows its pace, pauses and resumes', async (context) => {
   await see(page, /of 40\.0 MiB · .*\/s · .* left/)
   await press(page, /^Pause/)
   await see(page, 'Paused')
+  await audit(page, 'paused')
   await press(page, /^Resume/)
   await finishes()
 })
@@ -70,6 +69,7 @@ test('it carries on by itself after going offline', async (context) => {
   await page.context().setOffline(true)
   link.cutAll()
   await see(page, 'Offline.')
+  await audit(page, 'offline')
   await page.context().setOffline(false)
   await finishes()
 })
@@ -85,12 +85,13 @@ test('it carries on by itself after a server restart', async (context) => {
 test('after a reload it resumes with the same file, and not with a lookalike', async (context) => {
   const { page, file, finishes } = await midway(context)
   await page.reload()
-  await see(page, /Unfinished at [1-9].* Choose the same file/)
+  await see(page, /Unfinished: 1 file .* · [1-9].* of 40/)
   const lookalike = await sourceFile(file.size)
   await flipByte(lookalike.path, 2 * MiB)
-  await choose(page, /^Choose file:/, lookalike.path)
+  await choose(page, /^Choose again/, lookalike.path)
   await see(page, 'That is not the file')
-  await choose(page, /^Choose file:/, file.path)
+  await audit(page, 'lookalike')
+  await choose(page, /^Choose again/, file.path)
   await finishes()
 })
 
@@ -123,7 +124,9 @@ test('under a prefix, 5xx answers to HEAD and a cap on bodies start no new uploa
   await choose(page, 'Choose files', file.path)
   await see(page, DONE)
   expect(gateway.seen.filter(({ status }) => status === 503)).toHaveLength(4)
-  expect(gateway.seen.filter(({ method }) => method === 'POST')).toHaveLength(1)
+  expect(gateway.seen.filter(({ method, url }) => method === 'POST' && url.endsWith('/files'))).toHaveLength(
+    1,
+  )
   expect(await server.files()).toMatchObject([{ sha256: file.sha256 }])
 })
 
@@ -138,13 +141,13 @@ test("a refusal is shown in the server's words", async (context) => {
 test('a second tab shows an upload that the first has finished as delivered, and cannot delete it', async (context) => {
   const { server, page, link, file, finishes } = await midway(context)
   const [watching, deaf] = [await page.context().newPage(), await page.context().newPage()]
-  await deaf.addInitScript(() => addEventListener('storage', (event) => event.stopImmediatePropagation()))
+  await deaf.addInitScript(() => Object.defineProperty(BroadcastChannel.prototype, 'onmessage', { set() {} }))
   for (const tab of [watching, deaf]) {
     await tab.goto(link.url)
-    await see(tab, /Unfinished at/)
+    await see(tab, /Unfinished: 1 file/)
   }
   await finishes()
-  await see(watching, 'Delivered')
+  await see(watching, DONE)
   const [answer] = await Promise.all([
     deaf.waitForResponse((response) => response.request().method() === 'DELETE'),
     press(deaf, /^Cancel/),
@@ -153,15 +156,82 @@ test('a second tab shows an upload that the first has finished as delivered, and
   expect(await server.files()).toMatchObject([{ sha256: file.sha256 }])
 })
 
-test('starting over with another file stores it under its own name', async (context) => {
+test('another file is not taken for the unfinished one, and goes under its own name', async (context) => {
   const { server, page, link, file } = await midway(context)
   await page.reload()
   link.rules.up.rate = undefined
-  const other = await sourceFile(file.size, { name: 'other.bin' })
-  await flipByte(other.path, file.size - 1)
-  await choose(page, /^Choose file:/, other.path)
-  await see(page, 'That is not the file')
-  await press(page, /^Start over/)
+  const other = await sourceFile(file.size, { name: 'other.bin', seed: 2 })
+  await choose(page, /^Choose again/, other.path)
+  await see(page, 'Those are not the files')
+  await choose(page, 'Choose files', other.path)
   await see(page, DONE)
-  expect(await server.files()).toMatchObject([{ name: 'other.bin', size: file.size }])
+  expect(await server.files()).toMatchObject([
+    { name: 'other.bin', sha256: other.sha256 },
+    { name: file.name, state: 'receiving' },
+  ])
+})
+
+test('a file that changes on the way is never stored as a mix', async (context) => {
+  const { server, page, link, file } = await midway(context)
+  await flipByte(file.path, MiB)
+  link.cutAll()
+  await see(page, 'It may have changed')
+  link.rules.up.rate = undefined
+  await choose(page, /^Choose again/, file.path)
+  await see(page, 'That is not the file')
+  await press(page, /^Retry failed/)
+  await see(page, DONE)
+  expect(await server.files()).toMatchObject([{ sha256: await sha256OfFile(file.path) }])
+})
+
+test('an upload that is deleted from the list stops, and its sender is told', async (context) => {
+  const { server, page, link, file } = await midway(context)
+  await press(page, `Delete ${file.name}`)
+  await page.getByRole('dialog').getByRole('button', { name: 'Delete' }).click()
+  await see(page, 'It was deleted on the server')
+  expect(await server.files()).toEqual([])
+  link.rules.up.rate = undefined
+  await press(page, /^Retry failed/)
+  await see(page, DONE)
+})
+
+test("a gateway's 404 and a login page are outages, not the server's word", async (context) => {
+  const server = await startServer()
+  const isLater = ({ method, headers }) => method === 'PATCH' && headers['upload-offset'] !== '0'
+  const rules = [
+    first(2, isLater, [404]),
+    first(2, ({ method }) => method === 'HEAD', [200, { 'content-type': 'text/html' }, '<h1>Sign in</h1>']),
+    first(2, ({ url }) => url.endsWith('/batches'), [200, {}, '{"files":[{"id":"made-up"}]}']),
+  ]
+  const gateway = await httpProxy(server.port, {
+    inject: (request) => rules.map((rule) => rule(request)).find(Boolean),
+  })
+  const files = [await sourceFile(3 * MiB), await sourceFile(9, { name: 'tiny' })]
+  const page = await openPage(context, gateway.url)
+  await choose(
+    page,
+    'Choose files',
+    files.map(({ path }) => path),
+  )
+  await see(page, DONE)
+  expect(gateway.seen.filter(({ method, status }) => method === 'PATCH' && status === 404)).toHaveLength(2)
+  expect(gateway.seen.filter(({ url }) => url === '/files')).toHaveLength(1)
+  expect(await server.files()).toMatchObject(files.map(({ sha256 }) => ({ sha256 })))
+})
+
+test('without WebAssembly it still hashes', async (context) => {
+  const server = await startServer()
+  const file = await sourceFile(2 * MiB + 1)
+  const page = await openPage(context, 'about:blank')
+  await page.route('**/checksum-worker.js', async (route) =>
+    route.fulfill({
+      contentType: 'text/javascript',
+      body: `delete self.WebAssembly;${await (await route.fetch()).text()}`,
+    }),
+  )
+  await page.goto(server.url)
+  await choose(page, 'Choose files', file.path)
+  await see(page, DONE)
+  expect(await page.workers()[0].evaluate(() => typeof WebAssembly)).toBe('undefined')
+  expect(await server.files()).toMatchObject([{ sha256: file.sha256 }])
 })

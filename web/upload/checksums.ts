@@ -1,45 +1,109 @@
-import { blockStart, MiB } from '../../protocol/wire.js'
-import type { Job } from '../checksum-worker.js'
+/** The page's side of the workers that read and hash. */
+import { markHandled, onAbort, Wakeup } from '../../platform/concurrency.js'
+import { BLOCK_SIZE, blockStart } from '../../protocol/wire.js'
+import type { Order, Report, SmallRead } from '../checksum-worker.js'
 
-/** A file this small is hashed too soon to be worth a thread of its own. */
-const QUICK = 16 * MiB
+const WORKERS = 3
 
-const UNREADABLE = 'The file has changed or moved since it was chosen. Choose it again.'
-
-const startWorker = (): Worker =>
-  new Worker(new URL('checksum-worker.js', import.meta.url), { type: 'module' })
-let workers: { quick: Worker; slow: Worker } | undefined
-
-/** To be called early: once the network is gone, it is too late to load a worker's script. */
-export function prepareChecksums(): { quick: Worker; slow: Worker } {
-  workers ??= { quick: startWorker(), slow: startWorker() }
-  return workers
+export class Unreadable extends Error {
+  constructor() {
+    super('It cannot be read. It may have changed or moved since it was chosen: choose it again.')
+  }
 }
 
-function ask<T>(worker: Worker, kind: Job['kind'], blob: Blob, signal: AbortSignal): Promise<T> {
-  const { port1, port2 } = new MessageChannel()
-  worker.postMessage({ kind, blob, reply: port2 } satisfies Job, [port2])
-  return new Promise<T>((resolve, reject) => {
-    const abort = (): void => {
-      port1.postMessage('stop')
-      reject(signal.reason)
-    }
-    if (signal.aborted) abort()
-    signal.addEventListener('abort', abort, { once: true })
-    port1.onmessage = ({ data }: MessageEvent<{ value?: T }>): void => {
-      signal.removeEventListener('abort', abort)
-      port1.close()
-      if (data.value === undefined) reject(new Error(UNREADABLE))
-      else resolve(data.value)
-    }
+let pool: { worker: Worker; orders: number; failure: Promise<never> }[] | undefined
+
+/** To be called early: once the network is gone, it is too late to load a worker's script. */
+export function prepareChecksums(): NonNullable<typeof pool> {
+  pool ??= Array.from({ length: WORKERS }, () => {
+    const worker = new Worker(new URL('checksum-worker.js', import.meta.url), { type: 'module' })
+    const failure = new Promise<never>((_, reject) => {
+      worker.onerror = (): void => reject(new Error('Part of this page did not load. Reload it.'))
+    })
+    return { worker, orders: 0, failure: markHandled(failure) }
   })
+  return pool
+}
+
+async function give(order: Order, signal: AbortSignal, onSums?: (sums: number[]) => void): Promise<Report> {
+  const idlest = prepareChecksums().reduce((a, b) => (b.orders < a.orders ? b : a))
+  const { port1, port2 } = new MessageChannel()
+  let unlink = (): void => {}
+  idlest.orders++
+  try {
+    return await new Promise<Report>((resolve, reject) => {
+      idlest.worker.postMessage(order, [port2])
+      idlest.failure.catch(reject)
+      unlink = onAbort(signal, () => reject(signal.reason))
+      port1.onmessage = ({ data }: MessageEvent<Report>): void => {
+        if (data.sums) onSums?.(data.sums)
+        else if (data.files || data.sha256 !== undefined) resolve(data)
+        else reject(new Unreadable())
+      }
+    })
+  } finally {
+    idlest.orders--
+    unlink()
+    port1.postMessage('stop')
+    port1.close()
+  }
+}
+
+/** Undefined stands for one that cannot be read. */
+export async function readSmall(blobs: Blob[], signal: AbortSignal): Promise<SmallRead[]> {
+  return (await give({ kind: 'read', blobs }, signal)).files as SmallRead[]
 }
 
 /** For each block that `start` to `end` touches, its CRC-32 from the block's own start. */
-export function blockSums(file: Blob, start: number, end: number, signal: AbortSignal): Promise<number[]> {
-  return ask(prepareChecksums().quick, 'sums', file.slice(blockStart(start), end), signal)
+export async function blockSums(
+  file: Blob,
+  start: number,
+  end: number,
+  signal: AbortSignal,
+): Promise<number[]> {
+  const sums: number[] = []
+  await give({ kind: 'sums', blob: file.slice(blockStart(start), end) }, signal, (more) => sums.push(...more))
+  return sums
 }
 
-export function sha256Of(file: Blob, signal: AbortSignal): Promise<string> {
-  return ask(prepareChecksums()[file.size <= QUICK ? 'quick' : 'slow'], 'sha256', file, signal)
+/** One reading of a whole file, which gives both its blocks' checksums and its SHA-256. */
+export class Scan {
+  readonly sums: number[] = []
+  readonly #size: number
+  readonly #stop = new AbortController()
+  readonly #moved = new Wakeup()
+  #outcome: { sha256?: string; error?: unknown } | undefined
+
+  constructor(file: Blob) {
+    this.#size = file.size
+    const onSums = (sums: number[]): void => {
+      this.sums.push(...sums)
+      this.#moved.wake()
+    }
+    void give({ kind: 'scan', blob: file }, this.#stop.signal, onSums)
+      .catch((error: unknown) => ({ error }))
+      .then((outcome) => {
+        this.#outcome = outcome
+        this.#moved.wake()
+      })
+  }
+
+  get position(): number {
+    return Math.min(this.#size, this.sums.length * BLOCK_SIZE)
+  }
+
+  async reach(position: number, signal: AbortSignal): Promise<void> {
+    while (this.position < position && !this.#outcome && !signal.aborted) await this.#moved.wait(signal)
+    signal.throwIfAborted()
+    if (this.#outcome?.error) throw this.#outcome.error
+  }
+
+  async sha256(signal: AbortSignal): Promise<string> {
+    await this.reach(Number.POSITIVE_INFINITY, signal)
+    return this.#outcome?.sha256 as string
+  }
+
+  stop(): void {
+    this.#stop.abort()
+  }
 }

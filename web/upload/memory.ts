@@ -1,56 +1,136 @@
-/** The unfinished uploads of this browser, kept across reloads. */
+/** This browser's jobs, kept across reloads and shared between its tabs. */
+import { createStore, delMany, entries, get, keys, set, type UseStore } from 'idb-keyval'
+import { type Item, newKey, type Outcome, type Picked } from './item.js'
 
-const VERSION = 1
+const VERSION = 2
 
-export interface Remembered {
-  /** The upload key, which makes creating it safe to repeat. */
-  key: string
-  name: string
-  size: number
-  id?: string
+export interface SavedJob {
+  id: string
+  createdAt: number
+  items: Item[]
+  isCancelled?: boolean
 }
 
+/** A job is written once. What happens to it follows as a log, so that a batch costs one small write. */
+type Entry = { version: number } & (
+  | { job: SavedJob }
+  | { changes: [index: number, Outcome & Partial<Picked>][] }
+  | { isCancelled: true }
+)
+
+/** To other tabs. `taken` means that they must stop sending the job. */
+export type News = { id: string; what: 'taken' | 'changed' }
+
 export class Memory {
-  readonly #prefix: string
+  readonly #name: string
+  readonly #stores: Partial<Record<'jobs' | 'handles', UseStore>> = {}
+  readonly #channel: BroadcastChannel
+  #sequence = 0
 
   /** `owner` keeps apart the users and links that share a browser. */
   constructor(owner: string) {
-    this.#prefix = `longhaul ${JSON.stringify([location.pathname.replace(/\/$/, ''), owner])} `
+    this.#name = `longhaul ${JSON.stringify([location.pathname.replace(/\/$/, ''), owner])}`
+    this.#channel = new BroadcastChannel(this.#name)
   }
 
-  all(): Remembered[] {
-    return (
-      attempt(() =>
-        Object.keys(localStorage)
-          .filter((name) => name.startsWith(this.#prefix))
-          .flatMap((name) => attempt(() => JSON.parse(localStorage[name])) ?? [])
-          .filter(({ version }) => version === VERSION),
-      ) ?? []
-    )
+  async all(): Promise<SavedJob[]> {
+    const older = await this.#migrate()
+    const jobs = new Map(older && [[older.id, older]])
+    for (const [key, entry] of (await this.#use('jobs', (store) => entries<string, Entry>(store))) ?? []) {
+      const job = jobs.get(key.split(' ')[0] as string)
+      if (entry.version !== VERSION) continue
+      if ('job' in entry) jobs.set(entry.job.id, entry.job)
+      else if (job && 'isCancelled' in entry) job.isCancelled = true
+      else if (job && 'changes' in entry)
+        for (const [index, change] of entry.changes) Object.assign(job.items[index] ?? {}, change)
+    }
+    return [...jobs.values()].sort((a, b) => a.createdAt - b.createdAt)
   }
 
-  keep(upload: Remembered): void {
-    attempt(() =>
-      localStorage.setItem(this.#prefix + upload.key, JSON.stringify({ ...upload, version: VERSION })),
-    )
+  /** False if this browser keeps nothing. */
+  async add({ id, createdAt, items }: SavedJob): Promise<boolean> {
+    const kept = items.map(({ name, size, modified, key, id }) => ({ name, size, modified, key, id }))
+    return (await this.#write(id, '', { job: { id, createdAt, items: kept } })) === true
   }
 
-  forget(upload: Remembered): void {
-    attempt(() => localStorage.removeItem(this.#prefix + upload.key))
+  async note(id: string, changes: [index: number, item: Item][]): Promise<void> {
+    await this.#write(id, this.#next(), {
+      changes: changes.map(([index, { size, modified, key, id, sha256 }]) => [
+        index,
+        { size, modified, key, id, sha256 },
+      ]),
+    })
   }
-}
 
-export function newKey(): string {
-  return Array.from(crypto.getRandomValues(new Uint8Array(16)), (byte) =>
-    byte.toString(16).padStart(2, '0'),
-  ).join('')
-}
+  async cancel(id: string): Promise<void> {
+    await this.#write(id, this.#next(), { isCancelled: true })
+    this.tell({ id, what: 'taken' })
+  }
 
-/** Storage may be switched off or full. Uploads still work, but not across a reload. */
-function attempt<T>(use: () => T): T | undefined {
-  try {
-    return use()
-  } catch {
-    return undefined
+  async forget(id: string): Promise<void> {
+    for (const name of ['jobs', 'handles'] as const)
+      await this.#use(name, async (store) =>
+        delMany(
+          (await keys<string>(store)).filter((key) => key.startsWith(id)),
+          store,
+        ),
+      )
+    this.tell({ id, what: 'taken' })
+  }
+
+  /** Apart from the jobs, which must open even where a browser fails to bring a handle back. */
+  async keepHandles(id: string, handles: FileSystemHandle[]): Promise<void> {
+    if (handles.length > 0) await this.#use('handles', (store) => set(id, handles, store))
+  }
+
+  async handlesOf(id: string): Promise<FileSystemHandle[]> {
+    return (await this.#use('handles', (store) => get<FileSystemHandle[]>(id, store))) ?? []
+  }
+
+  tell(news: News): void {
+    this.#channel.postMessage(news)
+  }
+
+  listen(listener: (news: News) => void): void {
+    this.#channel.onmessage = ({ data }: MessageEvent<News>): void => listener(data)
+  }
+
+  #next(): string {
+    this.#sequence = Math.max(this.#sequence + 1, Date.now())
+    return ` ${this.#sequence}`
+  }
+
+  #write(id: string, suffix: string, entry: object): Promise<true | undefined> {
+    return this.#use('jobs', async (store) => {
+      await set(id + suffix, { ...entry, version: VERSION }, store)
+      this.tell({ id, what: 'changed' })
+      return true as const
+    })
+  }
+
+  /** Storage may be switched off or full. Uploads still work, but not across a reload. */
+  async #use<T>(name: 'jobs' | 'handles', work: (store: UseStore) => Promise<T>): Promise<T | undefined> {
+    try {
+      this.#stores[name] ??= createStore(`${this.#name} ${name}`, name)
+      return await work(this.#stores[name])
+    } catch {
+      return undefined
+    }
+  }
+
+  /** Version 1 kept single uploads in `localStorage`. They become one job. */
+  async #migrate(): Promise<SavedJob | undefined> {
+    try {
+      const names = Object.keys(localStorage).filter(
+        (name) => name.startsWith(`${this.#name} `) && localStorage[name].includes('"version":1'),
+      )
+      if (names.length === 0) return undefined
+      const items = names.sort().map((name): Item => JSON.parse(localStorage[name]))
+      const job = { id: items[0]?.key ?? newKey(), createdAt: Date.now(), items }
+      if (await this.add(job)) for (const name of names) localStorage.removeItem(name)
+      return job
+    } catch {
+      return undefined
+    }
   }
 }

@@ -1,39 +1,45 @@
-import type { FileRecord } from '../../protocol/record.js'
-import { printable } from '../../protocol/text.js'
-import { filePath, RequestError, requestJson } from '../api.js'
-import { announce, button, element, fill, section } from '../dom.js'
-import { prepareChecksums } from './checksums.js'
-import { Memory, newKey, type Remembered } from './memory.js'
-import { acceptDrops, filePicker, type Picked } from './picking.js'
-import { Task } from './task.js'
-import { statusOf, TaskRow } from './task-row.js'
+import { announce, button, element, section, setText } from '../dom.js'
+import { prepareChecksums, Unreadable } from './checksums.js'
+import { type Item, isSendable, newKey } from './item.js'
+import { Job, type Surroundings } from './job.js'
+import { JobCard } from './job-card.js'
+import { Memory, type News, type SavedJob } from './memory.js'
+import { acceptDrops, type Choice, chooseFiles, chooseFolder } from './picking.js'
+import { WakeLock } from './wake-lock.js'
 
-/** A browser opens six connections to a server, and the list and the events need some. */
-const AT_ONCE = 3
+const REDRAW = 250
 
-/** The drop zone and the queue of uploads. */
+interface UploaderOptions {
+  /** Keeps apart the users of one browser. */
+  owner: string
+  user: Surroundings['user']
+  /** As a receipt names them. */
+  recipient: string
+  hint: string
+  onRest?(): void
+}
+
+/** The drop zone and the jobs. */
 export class Uploader {
-  readonly elements: HTMLElement[]
+  readonly zone: HTMLElement
+  readonly jobs: HTMLElement
+  /** Settles once the jobs from before a reload are shown. */
+  readonly recalled: Promise<void>
+  readonly #options: UploaderOptions
   readonly #memory: Memory
-  readonly #rows = new Map<Task, TaskRow>()
-  readonly #waiting = new Set<Task>()
-  readonly #running = new Set<Task>()
-  readonly #list = element('ul')
-  readonly #unreadable = element('p', { class: 'danger', role: 'alert' })
+  readonly #cards = new Map<Job, JobCard>()
+  readonly #list = element('ul', { class: 'jobs' })
+  readonly #reading = element('p', { role: 'status' })
   readonly #choose: HTMLButtonElement
-  readonly #queue = section(
-    'Uploads',
-    button('Clear finished', () => this.#clearFinished()),
-    this.#list,
-  )
+  readonly #wakeLock = new WakeLock()
+  #recalling: ReturnType<typeof setTimeout> | undefined
 
-  constructor(owner: string, hint: string) {
-    this.#memory = new Memory(owner)
-    const add = (picked: Picked[]): void => this.#add(picked)
-    const files = filePicker({ multiple: true }, add)
-    const folder = filePicker({ webkitdirectory: true }, add)
-    this.#choose = button('Choose files', () => files.click(), { class: 'primary' })
-    const zone = element(
+  constructor(options: UploaderOptions) {
+    this.#options = options
+    this.#memory = new Memory(options.owner)
+    const add = (choice: Promise<Choice>): void => void this.#add(choice)
+    this.#choose = button('Choose files', () => chooseFiles(add), { class: 'primary' })
+    this.zone = element(
       'section',
       { class: 'card stack drop', 'aria-label': 'Send files' },
       element('h2', {}, 'Drop files or folders here'),
@@ -41,110 +47,137 @@ export class Uploader {
         'div',
         { class: 'actions' },
         this.#choose,
-        button('Choose a folder', () => folder.click()),
-        files,
-        folder,
+        button('Choose a folder', () => chooseFolder(add)),
       ),
-      element('p', { class: 'faint' }, hint),
-      this.#unreadable,
+      element('p', { class: 'faint' }, options.hint),
+      this.#reading,
     )
-    acceptDrops(zone, add, (name) => {
-      this.#unreadable.hidden = false
-      fill(this.#unreadable, `${printable(name)} could not be read, and was left out.`)
-    })
-    this.#queue.hidden = this.#unreadable.hidden = true
-    this.elements = [zone, this.#queue]
+    this.jobs = section('Uploads', undefined, this.#list)
+    this.jobs.hidden = true
+    acceptDrops(this.zone, add)
     prepareChecksums()
-    for (const saved of this.#memory.all()) void this.#refresh(this.#show(saved))
-    // Another tab forgets an upload when it has finished it.
-    addEventListener('storage', ({ key, newValue }) => {
-      for (const task of newValue ? [] : this.#rows.keys())
-        if (key?.endsWith(task.saved.key)) void this.#refresh(task)
-    })
-    addEventListener('beforeunload', (event) => this.#running.size > 0 && event.preventDefault())
-    // The rate must fall when nothing moves, which is just when no event comes.
+    this.recalled = this.#recall()
+    this.#memory.listen((news) => this.#heard(news))
+    addEventListener('beforeunload', (event) => this.#running().length > 0 && event.preventDefault())
     setInterval(() => {
-      for (const task of this.#running) this.#rows.get(task)?.update()
-    }, 1000)
+      for (const job of document.hidden ? [] : this.#running()) this.#cards.get(job)?.update()
+    }, REDRAW)
   }
 
   /** True if this page is sending that upload itself. */
   isSending(id: string): boolean {
-    return [...this.#running].some((task) => task.saved.id === id)
+    return this.#running().some(({ activities }) => activities.some(({ item }) => item?.id === id))
   }
 
   pauseAll(): void {
-    for (const task of [...this.#waiting, ...this.#running]) task.pause()
+    for (const job of this.#running()) job.pause()
   }
 
-  async #refresh(task: Task): Promise<void> {
-    const { saved } = task
-    if (!saved.id) return
-    try {
-      const record = await requestJson<FileRecord>(`api/${filePath(saved.id)}`)
-      if (task.stage !== 'orphaned') return
-      if (record.state === 'ready' || record.state === 'verifying') return task.deliver()
-      task.position = record.offset
-      this.#rows.get(task)?.update()
-    } catch (error) {
-      if (error instanceof RequestError && error.code === 'not_found' && task.stage === 'orphaned')
-        this.#remove(task)
+  #running(): Job[] {
+    return [...this.#cards.keys()].filter(({ isRunning }) => isRunning)
+  }
+
+  /** Unfinished jobs take what they lack, and the rest is a new job. A choice that was meant for `only` starts none by mistake. */
+  async #add(choosing: Promise<Choice>, only?: Job): Promise<void> {
+    setText(this.#reading, 'Reading the list of files…')
+    const { picked, handles } = await choosing.finally(() => setText(this.#reading, ''))
+    await this.recalled
+    let rest = picked
+    for (const [job, card] of this.#cards) {
+      if (only && job !== only) continue
+      const { length } = rest
+      rest = job.take(rest)
+      const isTaken = rest.length < length
+      if (isTaken || only)
+        card.remark = isTaken ? '' : 'Those are not the files that are left. Choose them, or cancel this.'
+      if (isTaken) this.#begin(job, handles)
+      else card.update()
     }
+    if (picked.length === 0 && !only) setText(this.#reading, 'That folder has no files in it.')
+    if (rest.length === 0 || (only && rest === picked)) return
+    const job = this.#show({ id: newKey(), createdAt: Date.now(), items: this.#itemsOf(rest) })
+    job.isKept = await this.#memory.add(job)
+    this.#begin(job, handles)
   }
 
-  #add(picked: Picked[]): void {
-    const orphans = [...this.#rows.keys()].filter(
-      ({ stage }) => stage === 'orphaned' || stage === 'mismatched',
+  /** What an earlier job delivered is compared, not sent. Through an invitation this is the only way to know of it. */
+  #itemsOf(picked: Item[]): Item[] {
+    const earlier = new Map(
+      [...this.#cards.keys()].flatMap(({ items }) => items.map((item) => [item.name, item] as const)),
     )
-    for (const { file, name } of picked) {
-      const isAlike = ({ saved, stage }: Task): boolean =>
-        (stage === 'orphaned' || stage === 'mismatched') &&
-        saved.size === file.size &&
-        (saved.name === name || saved.name.endsWith(`/${name}`))
-      const task = orphans.find(isAlike) ?? this.#show({ key: newKey(), name, size: file.size })
-      task.give(file)
-    }
-  }
-
-  #show(saved: Remembered): Task {
-    const task = new Task(saved, this.#memory, (changed, isNewStage) => this.#changed(changed, isNewStage))
-    const row = new TaskRow(task, () => {
-      this.#remove(task)
-      this.#choose.focus()
+    return picked.map((item) => {
+      const { id, sha256, size } = earlier.get(item.name) ?? {}
+      const like = id && sha256 && size === item.size ? { id, sha256 } : undefined
+      return { ...item, like, failure: isSendable(item) ? undefined : new Unreadable().message }
     })
-    this.#rows.set(task, row)
-    this.#list.append(row.element)
-    this.#queue.hidden = false
-    return task
   }
 
-  #changed(task: Task, isNewStage: boolean): void {
-    const row = this.#rows.get(task)
-    row?.update()
-    if (!row || !isNewStage) return
-    if (['done', 'failed', 'mismatched'].includes(task.stage))
-      announce(`${task.saved.name}: ${statusOf(task)}`)
-    this.#waiting[task.stage === 'queued' ? 'add' : 'delete'](task)
-    this.#running[task.isRunning ? 'add' : 'delete'](task)
-    queueMicrotask(() => this.#startNext())
+  #begin(job: Job, handles: FileSystemHandle[]): void {
+    void this.#memory.keepHandles(job.id, handles)
+    void job.start()
   }
 
-  #startNext(): void {
-    for (const task of this.#waiting) {
-      if (this.#running.size >= AT_ONCE) return
-      void task.start()
+  #show(saved: SavedJob): Job {
+    const job = new Job(saved, {
+      memory: this.#memory,
+      user: this.#options.user,
+      onStage: (changed) => this.#changed(changed),
+    })
+    const card = new JobCard(job, {
+      recipient: this.#options.recipient,
+      onChoice: (choice) => void this.#add(choice, job),
+      onRemove: () => void this.#end(job),
+    })
+    this.#cards.set(job, card)
+    this.#list.prepend(card.element)
+    this.jobs.hidden = false
+    return job
+  }
+
+  #changed(job: Job): void {
+    const card = this.#cards.get(job)
+    card?.update()
+    this.#wakeLock.want(this.#running().length > 0)
+    if (job.isRunning || !card) return
+    announce(card.summary)
+    this.#options.onRest?.()
+  }
+
+  /** Cancelling keeps the card if anything was delivered, for its receipt. */
+  async #end(job: Job): Promise<void> {
+    const isOver = job.stage === 'done' || job.stage === 'cancelled'
+    const cancelling = isOver ? undefined : job.cancel()
+    if (!isOver && job.tally().done > 0) return this.#changed(job)
+    this.#hide(job)
+    this.#choose.focus()
+    await cancelling
+    await this.#memory.forget(job.id)
+  }
+
+  #hide(job: Job): void {
+    this.#cards.get(job)?.element.remove()
+    this.#cards.delete(job)
+    this.jobs.hidden = this.#cards.size === 0
+  }
+
+  #heard({ id, what }: News): void {
+    for (const job of what === 'taken' ? this.#running() : []) if (job.id === id) job.pause()
+    this.#recalling ??= setTimeout(() => {
+      this.#recalling = undefined
+      void this.#recall()
+    }, 1000)
+  }
+
+  async #recall(): Promise<void> {
+    const known = new Map([...this.#cards.keys()].map((job) => [job.id, job]))
+    for (const saved of await this.#memory.all()) {
+      const job =
+        known.get(saved.id) ?? [...this.#cards.keys()].find(({ id }) => id === saved.id) ?? this.#show(saved)
+      if (known.delete(saved.id)) job.update(saved)
+      if (job.stage === 'orphaned') job.handles = await this.#memory.handlesOf(job.id)
+      this.#cards.get(job)?.update()
+      void job.refresh().then(() => this.#cards.get(job)?.update())
     }
-  }
-
-  #remove(task: Task): void {
-    task.discard()
-    this.#rows.get(task)?.element.remove()
-    for (const collection of [this.#rows, this.#waiting, this.#running]) collection.delete(task)
-    this.#queue.hidden = this.#rows.size === 0
-    this.#startNext()
-  }
-
-  #clearFinished(): void {
-    for (const task of this.#rows.keys()) if (task.isFinished) this.#remove(task)
+    for (const job of known.values()) if (job.isKept && !job.isRunning) this.#hide(job)
   }
 }

@@ -1,0 +1,245 @@
+/** What was chosen together, from then until it is all proven. */
+import { fetchRecord } from '../../client/api/requests.js'
+import { forEachLimited } from '../../platform/concurrency.js'
+import { explain, hasCode, PageCall, ROOT } from '../api.js'
+import { type Activity, type Item, isFolder, isSendable, type Outcome, type Picked } from './item.js'
+import type { Memory, SavedJob } from './memory.js'
+import { Run } from './run.js'
+import { abandon } from './send-file.js'
+
+/** `orphaned` needs files that the browser no longer has, as after a reload. `refused` was stopped by the server. */
+export type Stage = 'running' | 'paused' | 'refused' | 'orphaned' | 'failed' | 'done' | 'cancelled'
+
+export interface Tally {
+  files: number
+  done: number
+  size: number
+  position: number
+  failed: Item[]
+  /** Neither delivered nor failed. */
+  left: Item[]
+}
+
+export interface Surroundings {
+  memory: Memory
+  /** Whose earlier files may be looked at. Undefined for a sender who sees none. */
+  user: string | null | undefined
+  onStage(job: Job): void
+}
+
+export class Job {
+  readonly id: string
+  readonly createdAt: number
+  readonly items: Item[]
+  handles: FileSystemHandle[] = []
+  refusal: string | undefined
+  /** False if a reload would forget it. */
+  isKept = true
+  readonly #around: Surroundings
+  readonly #places: Map<Item, number>
+  #run: Run | undefined
+  #isCancelled: boolean
+
+  constructor({ id, createdAt, items, isCancelled = false }: SavedJob, around: Surroundings) {
+    this.id = id
+    this.createdAt = createdAt
+    this.items = items
+    this.#isCancelled = isCancelled
+    this.#around = around
+    this.#places = new Map(items.map((item, index) => [item, index]))
+  }
+
+  get stage(): Stage {
+    if (this.#run) return 'running'
+    const open = this.items.filter(({ sha256 }) => !sha256)
+    if (open.length === 0) return 'done'
+    if (this.#isCancelled) return 'cancelled'
+    if (this.refusal) return 'refused'
+    if (
+      open.some((item) => !item.failure && !item.file && !isFolder(item)) &&
+      !open.some(({ failure, file }) => !failure && file)
+    )
+      return 'orphaned'
+    return open.some(({ failure }) => !failure) ? 'paused' : 'failed'
+  }
+
+  get isRunning(): boolean {
+    return this.#run !== undefined
+  }
+
+  get activities(): Activity[] {
+    return [...(this.#run?.activities ?? [])]
+  }
+
+  get setback(): PageCall['setback'] {
+    return this.#run?.call.setback
+  }
+
+  tally(): Tally {
+    const tally: Tally = { files: 0, done: 0, size: 0, position: 0, failed: [], left: [] }
+    for (const item of this.items) {
+      if (item.failure) tally.failed.push(item)
+      else if (!item.sha256) tally.left.push(item)
+      if (isFolder(item)) continue
+      tally.files++
+      tally.done += item.sha256 ? 1 : 0
+      tally.size += item.size
+      tally.position += item.sha256 ? item.size : (item.position ?? 0)
+    }
+    for (const { position, item } of this.activities)
+      if (!item?.sha256) tally.position += position - (item?.position ?? 0)
+    return tally
+  }
+
+  async start(): Promise<void> {
+    this.#run?.stop()
+    const run = new Run((changes) => this.#record(changes))
+    this.#run = run
+    this.refusal = undefined
+    this.#around.memory.tell({ id: this.id, what: 'taken' })
+    this.#around.onStage(this)
+    const items = this.items.filter((item) => !item.sha256 && !item.failure && isSendable(item))
+    // Once it has begun, the room that is left no longer says whether it fits: a batch may be stored and not yet noted.
+    const hasBegun = this.items.some(({ id }) => id)
+    try {
+      if (!hasBegun) await run.prepare(items, this.#around.user)
+      await run.send(items)
+    } catch (error) {
+      run.refusal = error
+    }
+    if (this.#run !== run) return
+    this.refusal = run.refusal === undefined ? undefined : explain(run.refusal)
+    this.pause()
+  }
+
+  pause(): void {
+    if (!this.#run) return
+    this.#run.stop()
+    this.#run = undefined
+    this.#around.onStage(this)
+  }
+
+  retry(): void {
+    for (const item of this.items) {
+      if (!item.failure || !isSendable(item)) continue
+      if (item.isMismatched) this.#startOver(item)
+      item.failure = undefined
+    }
+    void this.start()
+  }
+
+  /** What was delivered stays. */
+  async cancel(): Promise<void> {
+    this.#isCancelled = true
+    this.pause()
+    for (const item of this.items) item.scan?.stop()
+    await this.#around.memory.cancel(this.id)
+    await forEachLimited(
+      this.items.filter(({ id, sha256 }) => id && !sha256),
+      2,
+      ({ id }) => abandon(id as string),
+    )
+  }
+
+  /** Takes from `picked` what belongs to this job, and returns the rest. It takes nothing unless it gains a file that it lacked. */
+  take(picked: Picked[]): Picked[] {
+    const byName = new Map<string, Item[]>()
+    const offer = (name: string, item: Item): unknown =>
+      byName.get(name)?.push(item) ?? byName.set(name, [item])
+    const isLacking = (item: Item): boolean =>
+      !item.sha256 && !isFolder(item) && (!item.file || item.failure !== undefined)
+    for (const item of this.items) {
+      offer(item.name, item)
+      // A file that failed may be chosen again by itself, without its folder.
+      if (item.name.includes('/') && (item.id || item.failure) && isLacking(item))
+        offer(item.name.split('/').at(-1) as string, item)
+    }
+    const pairs = new Map<Item, Picked>()
+    const pair =
+      (isMatch: (item: Item, one: Picked) => boolean) =>
+      (one: Picked): boolean => {
+        const item = byName.get(one.name)?.find((known) => !pairs.has(known) && isMatch(known, one))
+        if (item) pairs.set(item, one)
+        return !item
+      }
+    const unlike = picked.filter(pair((item, one) => item.size === one.size))
+    // With files in common it is the same source, in which the others have changed.
+    const rest = unlike.filter(
+      pair(
+        (item, one) =>
+          item.name === one.name && (pairs.size > 0 || (!item.file && item.failure !== undefined)),
+      ),
+    )
+    if (this.#isCancelled || ![...pairs.keys()].some(isLacking)) return picked
+    const changed: [Item, Outcome][] = []
+    for (const [item, one] of pairs) {
+      const isSame = item.size === one.size && item.modified === one.modified
+      if (isFolder(item) || !one.file || (isSame && !isLacking(item))) continue
+      const { id, sha256 } = item
+      item.scan?.stop()
+      if (id && sha256) item.like = { id, sha256 }
+      if (sha256 || item.size !== one.size) this.#startOver(item)
+      // An unfinished upload keeps its date until this file has proved to be the same.
+      const modified = item.id ? item.modified : one.modified
+      Object.assign(item, {
+        ...one,
+        name: item.name,
+        modified,
+        isDoubtful: !isSame,
+        failure: undefined,
+        scan: undefined,
+      })
+      if (!isSame) changed.push([item, item])
+    }
+    void this.#record(changed)
+    return rest
+  }
+
+  /** Takes over what another tab has done. */
+  update({ items, isCancelled = false }: SavedJob): void {
+    if (this.#run) return
+    this.#isCancelled = isCancelled
+    for (const [index, { key, id, sha256 }] of items.entries())
+      Object.assign(this.items[index] ?? {}, { key, id, sha256 }, sha256 && { failure: undefined })
+  }
+
+  /** Asks how far the server has got with the files that were under way at a reload. */
+  async refresh(): Promise<void> {
+    const call = new PageCall()
+    await forEachLimited(
+      this.items.filter(({ id, sha256 }) => id && !sha256),
+      2,
+      async (item) => {
+        const record = await fetchRecord(call, { root: ROOT, id: item.id as string }).catch(
+          (error: unknown) => (hasCode(error, 'not_found') ? { offset: 0 } : undefined),
+        )
+        if (record && !this.#run) item.position = record.offset
+      },
+    )
+  }
+
+  #startOver(item: Item): void {
+    if (item.id && !item.sha256) void abandon(item.id)
+    Object.assign(item, {
+      key: undefined,
+      id: undefined,
+      sha256: undefined,
+      position: 0,
+      isMismatched: false,
+    })
+    item.modified = item.file?.lastModified
+  }
+
+  async #record(changes: [Item, Outcome][]): Promise<void> {
+    if (changes.length === 0) return
+    for (const [item, { key, id, sha256 }] of changes) {
+      Object.assign(item, { key, id, sha256 }, !id && { position: 0 }, sha256 && { scan: undefined })
+      // A cancel may have come while the upload was being created.
+      if (this.#isCancelled && id && !sha256) void abandon(id)
+    }
+    await this.#around.memory.note(
+      this.id,
+      changes.map(([item]) => [this.#places.get(item) as number, item]),
+    )
+  }
+}

@@ -1,0 +1,143 @@
+/** One go at a job, until it is paused or nothing more can be sent. */
+
+import { askJson } from '../../client/api/requests.js'
+import { hasStatus } from '../../client/errors.js'
+import { BatchSender } from '../../client/folder/batch-sender.js'
+import { countThatFits } from '../../client/folder/lane.js'
+import { Semaphore } from '../../platform/concurrency.js'
+import { quoted } from '../../protocol/text.js'
+import { isOwn } from '../../protocol/tree.js'
+import { LIMITS } from '../../protocol/wire.js'
+import { entriesUnder, explain, hasCode, PageCall, ROOT } from '../api.js'
+import { countOf } from '../format.js'
+import { Unreadable } from './checksums.js'
+import { type Activity, type Item, type Outcome, rootsOf } from './item.js'
+import { sendBatch } from './send-batch.js'
+import { FileSender, Mismatch } from './send-file.js'
+
+/** A browser opens six connections to a server, and the lists and the events need some. This is for all jobs. */
+const connections = new Semaphore(4)
+const AT_ONCE = 3
+const MOST_ROOTS_LOOKED_UP = 100
+
+export type RecordOutcomes = (changes: [Item, Outcome][]) => Promise<void>
+
+export class Run {
+  readonly activities = new Set<Activity>()
+  readonly call: PageCall
+  /** What would befall every file, so that no more are begun. */
+  refusal: unknown
+  readonly #stop = new AbortController()
+  readonly #record: RecordOutcomes
+  readonly #sender = new BatchSender(ROOT, {}, Number.POSITIVE_INFINITY)
+
+  constructor(record: RecordOutcomes) {
+    this.#record = record
+    this.call = new PageCall(this.#stop.signal, Number.POSITIVE_INFINITY)
+  }
+
+  stop(): void {
+    this.#stop.abort()
+  }
+
+  /** Finds what `user` may have sent before, and asks whether the rest would fit. */
+  async prepare(items: Item[], user: string | null | undefined): Promise<void> {
+    const byName = new Map(items.map((item) => [item.name, item]))
+    const roots =
+      user === undefined ? [] : rootsOf(items.filter((item) => item.name.includes('/') || !isSmall(item)))
+    for (const root of roots.slice(0, MOST_ROOTS_LOOKED_UP)) {
+      for await (const entries of entriesUnder(this.call, root)) {
+        for (const entry of entries) {
+          const { id, name, size, sha256, modified } = entry
+          const item = byName.get(name)
+          if (!item || !sha256 || !isOwn(entry, user ?? null)) continue
+          // Only the newest counts, since that is the one that the name means.
+          byName.delete(name)
+          item.like = item.size === size && item.modified === modified ? { id, sha256 } : undefined
+        }
+      }
+    }
+    await this.#checkRoom(items.filter(({ id, like }) => !id && !like))
+  }
+
+  /** It never throws. What was not sent has a `failure`, or was left for the `refusal` or a stop. */
+  async send(items: Item[]): Promise<void> {
+    const small = items.filter((item) => isSmall(item) && !item.id)
+    // An expired invitation still takes what has begun.
+    const single = [...items.filter(({ id }) => id), ...items.filter((item) => !isSmall(item) && !item.id)]
+    const drain = async (queue: Item[], sendSome: () => Promise<void>): Promise<void> => {
+      const isDue = (): boolean =>
+        queue.length > 0 && !this.call.signal.aborted && !(this.refusal && !queue[0]?.id)
+      while (isDue()) await connections.run(async () => isDue() && sendSome())
+    }
+    const lanes = Array.from({ length: AT_ONCE }, () => [
+      drain(single, () => this.#sendOne(single.shift() as Item)),
+      drain(small, () => this.#sendMany(small.splice(0, countThatFits(small, this.#sender.capacity())))),
+    ])
+    await Promise.all(lanes.flat())
+  }
+
+  async #checkRoom(items: Item[]): Promise<void> {
+    if (items.length === 0) return
+    const check = (wanted: object): Promise<void> => askJson(this.call, ROOT, 'api/room', 'POST', wanted)
+    const largest = items.reduce((a, b) => (b.size > a.size ? b : a))
+    await check({ largest: largest.size }).catch((error: unknown) => {
+      throw hasStatus(error, 413)
+        ? new Error(`${quoted(largest.name)}: ${error.message} Nothing was sent.`)
+        : error
+    })
+    await check({ size: items.reduce((sum, { size }) => sum + size, 0), files: items.length })
+  }
+
+  async #sendOne(item: Item): Promise<void> {
+    const activity = { name: item.name, size: item.size, position: item.position ?? 0, item }
+    await this.#attempt([item], activity, () =>
+      new FileSender(this.call, item, activity, (outcome) => this.#record([[item, outcome]])).send(),
+    )
+  }
+
+  async #sendMany(items: Item[]): Promise<void> {
+    const name = items.length === 1 ? (items[0] as Item).name : countOf(items.length, 'small file')
+    const activity = { name, size: items.reduce((sum, { size }) => sum + size, 0), position: 0 }
+    const left: Item[] = []
+    await this.#attempt(items, activity, async () => {
+      const outcomes = await sendBatch(this.call, this.#sender, items, activity)
+      const changes: [Item, Outcome][] = []
+      for (const [index, item] of items.entries()) {
+        const outcome = outcomes[index]
+        if (outcome instanceof Error) fail(item, outcome)
+        else if (outcome) changes.push([item, outcome])
+        else if (item.file) left.push(item)
+        else fail(item, new Error('There is no room for this empty folder.'))
+      }
+      activity.position = 0
+      await this.#record(changes)
+    })
+    for (const item of left) if (!this.refusal && !this.call.signal.aborted) await this.#sendOne(item)
+  }
+
+  async #attempt(items: Item[], activity: Activity, work: () => Promise<void>): Promise<void> {
+    this.activities.add(activity)
+    try {
+      await work()
+    } catch (error) {
+      if (this.call.signal.aborted) return
+      if (hasStatus(error, 401, 429, 507) || hasCode(error, 'link_expired', 'forbidden'))
+        this.refusal ??= error
+      else for (const item of items) fail(item, error)
+    } finally {
+      this.activities.delete(activity)
+    }
+  }
+}
+
+function isSmall({ size }: Item): boolean {
+  return size <= LIMITS.batchFileSize
+}
+
+function fail(item: Item, error: unknown): void {
+  item.scan?.stop()
+  Object.assign(item, { failure: explain(error), isMismatched: error instanceof Mismatch, scan: undefined })
+  // The browser has let go of a file that changed, so only choosing it again can help.
+  if (error instanceof Unreadable) item.file = undefined
+}
