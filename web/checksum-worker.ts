@@ -2,13 +2,12 @@
 import { BLOCK_SIZE } from '../protocol/wire.js'
 import { newCrc, newSha256 } from './upload/hashers.js'
 
-export type Order = { kind: 'scan' | 'sums'; blob: Blob } | { kind: 'read'; blobs: Blob[] }
-export type SmallRead = { content: ArrayBuffer; sha256: string } | undefined
+export type Order = { kind: 'scan' | 'sums'; blob: Blob } | { kind: 'read'; blob: Blob; sizes: number[] }
 /** A scan reports its blocks' checksums as it goes. The last report is empty if the file could not be read. */
 export interface Report {
   sums?: number[]
   sha256?: string
-  files?: SmallRead[]
+  read?: { content: ArrayBuffer; sha256s: string[] }
 }
 
 const READ_SIZE = 2 * BLOCK_SIZE
@@ -57,20 +56,21 @@ async function scan(blob: Blob, withSha256: boolean, port: MessagePort): Promise
   return position === blob.size ? { sha256: sha256?.end() ?? '' } : {}
 }
 
-async function read(blobs: Blob[]): Promise<Report> {
-  const hash = await newSha256()
-  const readOne = async (blob: Blob): Promise<SmallRead> => {
-    const content = await blob.arrayBuffer().catch(() => undefined)
-    if (content?.byteLength !== blob.size) return undefined
-    hash.update(new Uint8Array(content))
-    return { content, sha256: hash.end() }
-  }
-  return { files: await Promise.all(blobs.map(readOne)) }
+async function read(blob: Blob, sizes: number[]): Promise<Report> {
+  const [hash, content] = [await newSha256(), await blob.arrayBuffer()]
+  let end = 0
+  const sha256s = sizes.map((size) => {
+    end += size
+    hash.update(new Uint8Array(content, end - size, size))
+    return hash.end()
+  })
+  return content.byteLength === end ? { read: { content, sha256s } } : {}
 }
 
 addEventListener('message', async ({ data: order, ports }: MessageEvent<Order>) => {
   const port = ports[0] as MessagePort
-  const work = order.kind === 'read' ? read(order.blobs) : scan(order.blob, order.kind === 'scan', port)
+  const work =
+    order.kind === 'read' ? read(order.blob, order.sizes) : scan(order.blob, order.kind === 'scan', port)
   const report = await work.catch((): Report => ({}))
-  port.postMessage(report, report.files?.flatMap((file) => file?.content ?? []) ?? [])
+  port.postMessage(report, report.read ? [report.read.content] : [])
 })

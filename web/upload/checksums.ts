@@ -1,9 +1,17 @@
 /** The page's side of the workers that read and hash. */
+
 import { markHandled, onAbort, Wakeup } from '../../platform/concurrency.js'
 import { BLOCK_SIZE, blockStart } from '../../protocol/wire.js'
-import type { Order, Report, SmallRead } from '../checksum-worker.js'
+import type { Order, Report } from '../checksum-worker.js'
+import { mapInTurns } from './turns.js'
 
 const WORKERS = 3
+const JOINED_AT_ONCE = 50
+
+interface SmallRead {
+  content: Uint8Array
+  sha256: string
+}
 
 export class Unreadable extends Error {
   constructor() {
@@ -37,7 +45,7 @@ async function give(order: Order, signal: AbortSignal, onSums?: (sums: number[])
       unlink = onAbort(signal, () => reject(signal.reason))
       port1.onmessage = ({ data }: MessageEvent<Report>): void => {
         if (data.sums) onSums?.(data.sums)
-        else if (data.files || data.sha256 !== undefined) resolve(data)
+        else if (data.read || data.sha256 !== undefined) resolve(data)
         else reject(new Unreadable())
       }
     })
@@ -49,9 +57,37 @@ async function give(order: Order, signal: AbortSignal, onSums?: (sums: number[])
   }
 }
 
-/** Undefined stands for one that cannot be read. */
-export async function readSmall(blobs: Blob[], signal: AbortSignal): Promise<SmallRead[]> {
-  return (await give({ kind: 'read', blobs }, signal)).files as SmallRead[]
+/**
+ * Undefined stands for one that cannot be read. They are read as one blob, since a browser takes far longer to hand over
+ * and open each by itself. Only if that fails are they tried in halves.
+ */
+export async function readSmall(blobs: Blob[], signal: AbortSignal): Promise<(SmallRead | undefined)[]> {
+  const sizes = blobs.map(({ size }) => size)
+  try {
+    const { content, sha256s } = (await give({ kind: 'read', blob: await joined(blobs), sizes }, signal))
+      .read as Required<Report>['read']
+    let end = 0
+    return sizes.map((size, index) => {
+      end += size
+      return { content: new Uint8Array(content, end - size, size), sha256: sha256s[index] as string }
+    })
+  } catch (error) {
+    if (!(error instanceof Unreadable)) throw error
+    if (blobs.length === 1) return [undefined]
+    const half = blobs.length >> 1
+    return [
+      ...(await readSmall(blobs.slice(0, half), signal)),
+      ...(await readSmall(blobs.slice(half), signal)),
+    ]
+  }
+}
+
+async function joined(blobs: Blob[]): Promise<Blob> {
+  const starts = Array.from(
+    { length: Math.ceil(blobs.length / JOINED_AT_ONCE) },
+    (_, index) => index * JOINED_AT_ONCE,
+  )
+  return new Blob(await mapInTurns(starts, (start) => new Blob(blobs.slice(start, start + JOINED_AT_ONCE))))
 }
 
 /** For each block that `start` to `end` touches, its CRC-32 from the block's own start. */

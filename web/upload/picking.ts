@@ -1,10 +1,10 @@
 /** Getting files from the person: by a picker, dropped on the page, or through handles from before a reload. */
+
 import { forEachLimited } from '../../platform/concurrency.js'
 import { element } from '../dom.js'
 import type { Picked } from './item.js'
+import { mapInTurns } from './turns.js'
 
-/** Chromium asks the disk for each file's size, and the page waits. It gets a turn this often. */
-const LONGEST_TURN = 25
 const AT_ONCE = 16
 /** No person closes a dialog sooner. A policy or a test driver has refused it. */
 const TOO_SOON = 300
@@ -155,22 +155,11 @@ async function throughHandles(handles: FileSystemHandle[], names: string[]): Pro
 }
 
 async function measure(named: Named[]): Promise<Picked[]> {
-  const picked: Picked[] = []
-  let turnAt = performance.now()
-  for (const [name, file] of named) {
-    picked.push({ name, file, size: file?.size ?? 0, modified: file?.lastModified })
-    if (performance.now() - turnAt < LONGEST_TURN) continue
-    await nextTurn()
-    turnAt = performance.now()
-  }
+  const picked = await mapInTurns(named, ([name, file]) => ({
+    name,
+    file,
+    size: file?.size ?? 0,
+    modified: file?.lastModified,
+  }))
   return picked.sort((a, b) => (a.name < b.name ? -1 : 1))
-}
-
-/** A timer would not do: a hidden tab gets one a second. */
-function nextTurn(): Promise<unknown> {
-  const { port1, port2 } = new MessageChannel()
-  port2.postMessage(0)
-  return new Promise((resolve) => {
-    port1.onmessage = resolve
-  }).finally(() => port1.close())
 }

@@ -5,7 +5,7 @@ import { BATCH_PREFIX, type BatchFile } from '../../protocol/batch.js'
 import { readSmall, Unreadable } from './checksums.js'
 import { type Activity, type Item, isFolder, metadataOf } from './item.js'
 
-type Outgoing = BatchFile & { content: ArrayBuffer; index: number }
+type Outgoing = BatchFile & { content: Uint8Array; index: number }
 
 /** For each item: what it was stored as, why it was not, or undefined if it must be sent by itself. */
 export async function sendBatch(
@@ -63,7 +63,7 @@ async function bodyOf(
   )
   let end = BATCH_PREFIX
   for (const part of parts) {
-    whole.set(new Uint8Array(part), end)
+    whole.set(part, end)
     end += part.byteLength
   }
   const size = batch.reduce((sum, file) => sum + (file.held ? 0 : file.size), 0)
@@ -72,6 +72,6 @@ async function bodyOf(
   }
   return {
     length: end,
-    request: { body: () => whole as Buffer, headers: { 'content-length': String(end) }, onSent },
+    request: { body: () => new Blob([whole]), headers: { 'content-length': String(end) }, onSent },
   }
 }

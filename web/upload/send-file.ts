@@ -14,9 +14,9 @@ import { blockSums, Scan, Unreadable } from './checksums.js'
 import { type Activity, type Item, metadataOf, newKey, type Outcome } from './item.js'
 
 /** A request waits for the scan if that is no further behind than this. Otherwise its blocks are read a second time. */
-const NEAR = 32 * MiB
+const NEAR = 64 * MiB
 /** While the scan is what holds things up, a request takes what is ready, and at least this. */
-const LEAST_READY = 16 * MiB
+const LEAST_READY = 32 * MiB
 const CHECK_STEP = 256
 
 export class Mismatch extends Error {

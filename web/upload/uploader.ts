@@ -7,7 +7,7 @@ import { Memory, type News, type SavedJob } from './memory.js'
 import { acceptDrops, type Choice, chooseFiles, chooseFolder } from './picking.js'
 import { WakeLock } from './wake-lock.js'
 
-const REDRAW = 250
+const REDRAW = 500
 
 interface UploaderOptions {
   /** Keeps apart the users of one browser. */
