@@ -44,6 +44,8 @@ export const HEADER = {
   base: 'longhaul-base',
   /** Download request: asks for a packed answer, and says whether to compress. */
   pack: 'longhaul-pack',
+  /** Request: whom the page takes its cookie for, percent-encoded. Another tab may have signed in as someone else. */
+  user: 'longhaul-user',
   /** Error response: the problem's code. */
   problem: 'longhaul-problem',
   /** Error response to HEAD, which has no body: the problem's detail, percent-encoded. */

@@ -6,6 +6,7 @@ import type { Context, Middleware } from 'koa'
 import { Problem, unavailable } from '../protocol/problems.js'
 import { HEADER, SANDBOX_POLICY, TUS_VERSION } from '../protocol/wire.js'
 import { checkAccess } from './access/caller.js'
+import { checkSameUser } from './access/gate.js'
 import { LINK_PATH } from './access/links.js'
 import { applyOriginRules } from './access/origins.js'
 import { clientAddress } from './http/addresses.js'
@@ -65,6 +66,7 @@ async function handle(
       route = chooseRoute(exchange, match)
       if (route.access !== 'public') {
         exchange.caller = await gate.identify(ctx, exchange.linkPath)
+        checkSameUser(ctx, exchange.caller)
         checkAccess(exchange.caller, route.access)
       }
       await route.handle(exchange, services)

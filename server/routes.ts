@@ -7,7 +7,7 @@ import type { Access } from './access/caller.js'
 import { findBases, showChunks } from './api/bases.js'
 import { showBlocks, verifyBatch, verifyFile } from './api/blocks.js'
 import { streamEvents } from './api/events.js'
-import { changeFile, listFiles, removeFiles, showFile } from './api/files.js'
+import { changeFile, findCurrent, listFiles, removeFiles, showFile } from './api/files.js'
 import { showFolder } from './api/folder.js'
 import {
   createInvitation,
@@ -94,6 +94,7 @@ export const ROUTES: readonly Route[] = [
   { method: 'POST', path: '/api/batches', access: UPLOAD, handle: batch.create },
   { method: 'POST', path: '/api/batches/read', access: DOWNLOAD, handle: downloadBatch },
   { method: 'POST', path: '/api/batches/verify', access: READ, handle: verifyBatch },
+  { method: 'POST', path: '/api/batches/current', access: FINISH, handle: findCurrent },
   { method: 'POST', path: '/api/deletions', access: WRITE, handle: removeFiles },
   { method: 'POST', path: '/api/shares', access: READ, handle: createTreeShare },
   { method: 'GET', path: '/zip', access: DOWNLOAD, handle: sharedZip },

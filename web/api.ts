@@ -1,4 +1,5 @@
 /** Requests to the server, under the command's own rules. Through a link they go through the link, since every URL is relative to the page. */
+
 import { askJson } from '../client/api/requests.js'
 import { hasStatus, LonghaulError, UnavailableError } from '../client/errors.js'
 import { Call } from '../client/http/call.js'
@@ -6,6 +7,7 @@ import type { Request, Response } from '../client/http/messages.js'
 import { Setback } from '../client/http/retry.js'
 import { messageOf } from '../protocol/text.js'
 import type { TreeEntry, TreePage } from '../protocol/tree.js'
+import { HEADER } from '../protocol/wire.js'
 import { BrowserTransport, STALL_TIMEOUT } from './transport.js'
 
 export const ROOT: URL = new URL(location.origin + location.pathname.replace(/\/?$/, '/'))
@@ -36,6 +38,11 @@ export class PageCall extends Call {
       throw error
     }
   }
+}
+
+/** From now on the server refuses this page's requests if its cookie has become another user's. */
+export function actAs(user: string | null): void {
+  transport.headers[HEADER.user] = encodeURIComponent(user ?? '')
 }
 
 export function ask<T>(path: string, method?: Request['method'], body?: object): Promise<T> {

@@ -10,6 +10,10 @@ export class BrowserTransport implements Transport {
   readonly known: Set<string>
   readonly packing = new Set<string>()
   uploadRate: number | undefined
+  readonly headers: Record<string, string> = {
+    // This gets a challenge that does not make the browser open its own password dialog.
+    'x-requested-with': 'longhaul',
+  }
   readonly #patience = new Patience(STALL_TIMEOUT)
 
   /** The server at `root` has served this page, so it is Longhaul whoever answers later. */
@@ -22,9 +26,7 @@ export class BrowserTransport implements Transport {
     const xhr = new XMLHttpRequest()
     xhr.open(request.method, request.url)
     xhr.responseType = 'arraybuffer'
-    // This gets a challenge that does not make the browser open its own password dialog.
-    xhr.setRequestHeader('x-requested-with', 'longhaul')
-    for (const [name, value] of Object.entries(request.headers ?? {}))
+    for (const [name, value] of Object.entries({ ...this.headers, ...request.headers }))
       if (name !== 'content-length') xhr.setRequestHeader(name, value)
     const wait = this.#patience.begin(request, () => xhr.status > 0)
     let silence: Silence | undefined

@@ -2,7 +2,7 @@
 import { hasStatus } from '../client/errors.js'
 import type { SessionRecord, UsageRecord } from '../protocol/record.js'
 import { formatSize, printable } from '../protocol/text.js'
-import { ask } from './api.js'
+import { actAs, ask } from './api.js'
 import { Browser } from './browse/browser.js'
 import * as bulk from './browse/bulk.js'
 import { button, element, fill } from './dom.js'
@@ -18,6 +18,7 @@ export function workspace(
   account: HTMLElement,
   onSignIn: () => void,
 ): (HTMLElement | undefined)[] {
+  actAs(user)
   const isAdmin = scopes.includes('admin')
   const [mayRead, mayWrite] = [isAdmin || scopes.includes('read'), isAdmin || scopes.includes('write')]
   const links = new LinkList({ mayRead, isAdmin })

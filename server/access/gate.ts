@@ -1,5 +1,6 @@
 import type { Context } from 'koa'
 import { Problem, type ProblemCode } from '../../protocol/problems.js'
+import { HEADER } from '../../protocol/wire.js'
 import type { Registry } from '../../storage/store.js'
 import { clientAddress, isLoopback } from '../http/addresses.js'
 import { hostOf } from '../http/request.js'
@@ -133,6 +134,12 @@ export class Gate {
   #isAdminHash(hash: string): boolean {
     return this.#adminHash !== undefined && sameSecret(this.#adminHash, hash)
   }
+}
+
+export function checkSameUser(ctx: Context, { user }: Caller): void {
+  const expected = ctx.req.headers[HEADER.user]
+  if (expected !== undefined && !ctx.get('authorization') && expected !== encodeURIComponent(user ?? ''))
+    throw unauthenticated(ctx, 'This browser is now signed in as someone else.')
 }
 
 /** A Bearer token, or the password of Basic. */

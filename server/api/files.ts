@@ -13,6 +13,7 @@ import { recordOf } from '../uploads/record.js'
 
 /** A page of records with much metadata ends early. */
 const PAGE_BYTES = 4 * MiB
+const PAGE_OF_VERSIONS = 100
 
 export async function listFiles({ ctx, caller }: Exchange, { store, settings }: Services): Promise<void> {
   const limit = limitIn(ctx)
@@ -88,6 +89,25 @@ export async function changeFile(
   const { executable } = await readJson(exchange.ctx)
   if (typeof executable !== 'boolean') throw new Problem('bad_request', 'executable must be true or false.')
   sendJson(exchange.ctx, recordOf(await uploads.setExecutable(exchange.sender(), seen, executable), settings))
+}
+
+/** Tells a sender which of its files are still here, and still the newest that it has sent under their names. */
+export async function findCurrent({ ctx, caller }: Exchange, { store }: Services): Promise<void> {
+  const current: string[] = []
+  await forEachLimited(await readIds(ctx), 8, async (id) => {
+    const upload = await store.get(id)
+    if (!upload || !maySee(caller, upload) || stateOf(upload) !== 'ready') return
+    const { owner, invitation } = upload
+    const versions = await store.summaries({
+      owner,
+      name: nameOf(upload),
+      order: 'name',
+      limit: PAGE_OF_VERSIONS,
+    })
+    if (versions.find((version) => version.invitation === invitation && version.state === 'ready')?.id === id)
+      current.push(id)
+  })
+  sendJson(ctx, { current })
 }
 
 /** Deletes many at once. A file that is gone, or somebody else's, is passed over, so this is safe to repeat. */

@@ -120,6 +120,7 @@ const CASES = [
     { body: ids, shows: true },
   ],
   ['POST /api/batches/verify', 200, BROWSE, { body: ids, shows: true }],
+  ['POST /api/batches/current', 200, CREATE, { body: ids, shows: true, hiddenFrom: 'invite' }],
   ['POST /api/deletions', 204, { ...CREATE, invite: 403 }, { body: ids }],
   ['POST /api/shares', 201, { ...BROWSE, other: 404 }, { body: (file) => JSON.stringify({ files: [file] }) }],
   [
@@ -214,7 +215,9 @@ test.each(CASES.map((parts) => [parts[0], parts]))(
       answers[name] = status
       expected[name] = (refusals[name] ?? refusals[LIKE[name]]) || allowed
       if (request.shows && status === 200)
-        expect(text.includes(file) || text.includes('secret'), name).toBe(!UNRELATED.includes(name))
+        expect(text.includes(file) || text.includes('secret'), name).toBe(
+          ![...UNRELATED, request.hiddenFrom].includes(name),
+        )
       if (method === 'GET' && !['/', '/files/*id'].includes(pattern))
         expect((await send('HEAD', url, all)).status).toBe(answers[name])
       if (status >= 400 || UNRELATED.includes(name))

@@ -218,3 +218,62 @@ test('two files of one name both arrive', async (context) => {
     files.map(({ sha256 }) => sha256).sort(),
   )
 })
+
+test('what was deleted on the server meanwhile is sent again before the job is done', async (context) => {
+  const { server, alice, page, tree, stored, finishes } = await midway(context, pick)
+  await page.reload()
+  const ids = (await stored()).filter(({ sha256 }) => sha256).map(({ id }) => id)
+  await send('POST', `${server.url}/api/deletions`, bearer(alice), JSON.stringify({ ids }))
+  await pick(page, tree)
+  await finishes()
+})
+
+test('another folder with the same names is a job of its own, and the same folder resumes a paused one', async (context) => {
+  const { page, link, tree } = await midway(context, pick)
+  await press(page, /^Pause/)
+  link.rules.up.rate = undefined
+  await pick(page, await makeTree({ 'd0/f0': SHOOT['d0/f0'], 'd0/f7': 1, 'd6/f97': 1 }))
+  await see(page, `${DONE} · 3 files`)
+  await see(page, /^Paused/)
+  await pick(page, tree)
+  await see(page, `${DONE} · 301 files`)
+  expect(await page.locator('.job').count()).toBe(2)
+})
+
+test('an earlier version that is sent again becomes the newest', async (context) => {
+  const server = await startServer()
+  const page = await openPage(context, (await server.client().invite()).url)
+  const versions = [await sourceFile(2 * MiB), await sourceFile(2 * MiB, { seed: 2 })]
+  for (const [index, { path }] of [...versions, versions[0]].entries()) {
+    await choose(page, 'Choose files', path)
+    await until(
+      async () =>
+        (await page.locator('.job').getByText(DONE).count()) === Math.min(2, index + 1) &&
+        (await server.files()).length === index + 1,
+    )
+    if (index === 1) await press(page, /^Dismiss/)
+  }
+  expect((await server.files())[0].sha256).toBe(versions[0].sha256)
+})
+
+test("a job does not go into another user's account, nor send a file as empty that has been written since", async (context) => {
+  const server = await startServer([], { users: { alice: ['--quota', '1M'], bob: [] } })
+  const { alice, bob } = server.tokens
+  const full = await store(server, Buffer.alloc(MiB), {}, bearer(alice))
+  const page = await openPage(context, server.url)
+  await signIn(page, alice)
+  const tree = await makeTree({ a: 9, growing: 0, empty: 0 })
+  await pick(page, tree)
+  await see(page, 'quota is full')
+  await send('DELETE', full, bearer(alice))
+  await writeFile(join(tree, 'growing'), 'now it has content')
+  const become = (token) => page.request.post(`${server.url}/api/session`, { headers: bearer(token) })
+  await become(bob)
+  await press(page, /^Try again/)
+  await see(page, 'You are signed out')
+  expect(await server.files(bob)).toEqual([])
+  await become(alice)
+  await press(page, /^Try again/)
+  await see(page, '1 file failed')
+  expect(await server.files(alice)).toMatchObject([{ name: 'tree/a' }, { name: 'tree/empty' }])
+})

@@ -14,10 +14,9 @@ function titleOf(chosen: Listed[]): string {
   return chosen.length === 1 ? printable((chosen[0] as Listed).name) : countOf(chosen.length, 'item')
 }
 
-/** What an admin's list shows is what an admin gets. */
 function treeOf(chosen: Listed[]): object {
   const folders = chosen.filter((listed) => !isFile(listed)).map(({ name }) => name)
-  return { folders, files: chosen.filter(isFile).map(({ id }) => id), allOwners: true }
+  return { folders, files: chosen.filter(isFile).map(({ id }) => id) }
 }
 
 function onlyFile(chosen: Listed[]): string | undefined {
@@ -34,15 +33,20 @@ export function download(chosen: Listed[]): void {
   else downloadZip(chosen)
 }
 
-/** A ZIP can resume only if its listing stands still, so it is that of a link, which works for nobody else. */
+/**
+ * A ZIP can resume only if its listing stands still, so it is that of a link, which works for nobody else.
+ * An admin gets all that the list shows, unlike the outsiders at a share.
+ */
 function downloadZip(chosen: Listed[]): void {
   const problem = problemLine()
   const waiting = element('p', {}, 'Making the list of files for the ZIP…')
   openDialog(`Download ${titleOf(chosen)}`, (close) => {
     void reporting(problem, async () => {
-      const link = await ask<LinkRecord>('api/shares', 'POST', { ...treeOf(chosen), private: true }).finally(
-        () => waiting.remove(),
-      )
+      const link = await ask<LinkRecord>('api/shares', 'POST', {
+        ...treeOf(chosen),
+        private: true,
+        allOwners: true,
+      }).finally(() => waiting.remove())
       save(`${urlOf(link)}/zip`)
       close()
     })()

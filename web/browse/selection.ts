@@ -1,7 +1,9 @@
 import { actions, button, element, setText } from '../dom.js'
 import { isFile, type Listed, type Row, type RowPowers } from './rows.js'
 
-const keyOf = (listed: Listed): string => (isFile(listed) ? listed.id : `/${listed.name}`)
+/** In a folder a row is a name, whichever version that comes to mean. In a search it is one version. */
+const keyOf = (listed: Listed): string =>
+  isFile(listed) && !('versions' in listed) ? listed.id : `/${listed.name}`
 
 /** The ticked rows of one folder, on all its pages, and what can be done with them. */
 export class Selection {
@@ -54,7 +56,11 @@ export class Selection {
 
   update(): void {
     const rows = this.#rows()
-    for (const { listed, checkbox } of rows) if (checkbox) checkbox.checked = this.#chosen.has(keyOf(listed))
+    for (const { listed, checkbox } of rows) {
+      const isChosen = this.#chosen.has(keyOf(listed))
+      if (isChosen) this.#chosen.set(keyOf(listed), listed)
+      if (checkbox) checkbox.checked = isChosen
+    }
     const { size } = this.#chosen
     this.element.hidden = rows.length === 0
     this.#all.checked = rows.every(({ checkbox }) => checkbox?.checked)

@@ -142,6 +142,11 @@ function linkFields(link: LinkRecord, close: () => void): HTMLElement[] {
   }
   const copying = button('Copy', copyIt, { class: 'primary' })
   return [
+    element(
+      'p',
+      { class: 'faint' },
+      link.folder && `It has ${countOf(link.folder.files, 'file')}, ${formatSize(link.folder.size)}.`,
+    ),
     element('label', {}, `Link, good until ${formatDate(link.expiresAt)}`, field),
     actions(button('Close', close), copying),
   ]

@@ -57,11 +57,22 @@ async function give(order: Order, signal: AbortSignal, onSums?: (sums: number[])
   }
 }
 
-/**
- * Undefined stands for one that cannot be read. They are read as one blob, since a browser takes far longer to hand over
- * and open each by itself. Only if that fails are they tried in halves.
- */
+/** Undefined stands for one that cannot be read. */
 export async function readSmall(blobs: Blob[], signal: AbortSignal): Promise<(SmallRead | undefined)[]> {
+  const reads = await readJoined(blobs, signal)
+  // A joined blob does not open its empty parts, and one of them may have been written since.
+  for (const [index, blob] of blobs.entries())
+    if (
+      blob instanceof File &&
+      blob.size === 0 &&
+      (await blob.arrayBuffer().catch(() => undefined))?.byteLength !== 0
+    )
+      reads[index] = undefined
+  return reads
+}
+
+/** A browser takes far longer to hand over and open each by itself. Only if one fails are they tried in halves. */
+async function readJoined(blobs: Blob[], signal: AbortSignal): Promise<(SmallRead | undefined)[]> {
   const sizes = blobs.map(({ size }) => size)
   try {
     const { content, sha256s } = (await give({ kind: 'read', blob: await joined(blobs), sizes }, signal))
@@ -76,8 +87,8 @@ export async function readSmall(blobs: Blob[], signal: AbortSignal): Promise<(Sm
     if (blobs.length === 1) return [undefined]
     const half = blobs.length >> 1
     return [
-      ...(await readSmall(blobs.slice(0, half), signal)),
-      ...(await readSmall(blobs.slice(half), signal)),
+      ...(await readJoined(blobs.slice(0, half), signal)),
+      ...(await readJoined(blobs.slice(half), signal)),
     ]
   }
 }

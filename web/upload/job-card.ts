@@ -152,7 +152,7 @@ export class JobCard {
       done: () =>
         `Uploaded and verified · ${files === 1 ? '' : `${countOf(files, 'file')} · `}${formatSize(size)}`,
       cancelled: () =>
-        `Cancelled. What was delivered stays: ${done.toLocaleString('en')} of ${countOf(files, 'file')}`,
+        `Cancelled. What was delivered stays: at least ${done.toLocaleString('en')} of ${countOf(files, 'file')}`,
     }
     return texts[stage]()
   }

@@ -1,8 +1,10 @@
 /** What was chosen together, from then until it is all proven. */
+
 import { fetchRecord } from '../../client/api/requests.js'
 import { forEachLimited } from '../../platform/concurrency.js'
 import { explain, hasCode, PageCall, ROOT } from '../api.js'
 import { type Activity, type Item, isFolder, isSendable, type Outcome, type Picked } from './item.js'
+import { pairUp } from './matching.js'
 import type { Memory, SavedJob } from './memory.js'
 import { Run } from './run.js'
 import { abandon } from './send-file.js'
@@ -24,6 +26,8 @@ export interface Surroundings {
   memory: Memory
   /** Whose earlier files may be looked at. Undefined for a sender who sees none. */
   user: string | null | undefined
+  /** What other jobs have delivered under an item's name. Through an invitation this is the only way to know of it. */
+  deliveredBefore(job: Job): (item: Item) => Item['like']
   onStage(job: Job): void
 }
 
@@ -39,12 +43,17 @@ export class Job {
   readonly #places: Map<Item, number>
   #run: Run | undefined
   #isCancelled: boolean
+  #hasBegun: boolean
 
-  constructor({ id, createdAt, items, isCancelled = false }: SavedJob, around: Surroundings) {
+  constructor(
+    { id, createdAt, items, isCancelled = false, hasBegun = false }: SavedJob,
+    around: Surroundings,
+  ) {
     this.id = id
     this.createdAt = createdAt
     this.items = items
     this.#isCancelled = isCancelled
+    this.#hasBegun = hasBegun
     this.#around = around
     this.#places = new Map(items.map((item, index) => [item, index]))
   }
@@ -98,12 +107,8 @@ export class Job {
     this.refusal = undefined
     this.#around.memory.tell({ id: this.id, what: 'taken' })
     this.#around.onStage(this)
-    const items = this.items.filter((item) => !item.sha256 && !item.failure && isSendable(item))
-    // Once it has begun, the room that is left no longer says whether it fits: a batch may be stored and not yet noted.
-    const hasBegun = this.items.some(({ id }) => id)
     try {
-      if (!hasBegun) await run.prepare(items, this.#around.user)
-      await run.send(items)
+      await this.#send(run)
     } catch (error) {
       run.refusal = error
     }
@@ -133,7 +138,8 @@ export class Job {
     this.#isCancelled = true
     this.pause()
     for (const item of this.items) item.scan?.stop()
-    await this.#around.memory.cancel(this.id)
+    await this.#around.memory.mark(this.id, 'isCancelled')
+    this.#around.memory.tell({ id: this.id, what: 'taken' })
     await forEachLimited(
       this.items.filter(({ id, sha256 }) => id && !sha256),
       2,
@@ -141,66 +147,51 @@ export class Job {
     )
   }
 
-  /** Takes from `picked` what belongs to this job, and returns the rest. It takes nothing unless it gains a file that it lacked. */
-  take(picked: Picked[]): Picked[] {
-    const byName = new Map<string, Item[]>()
-    const offer = (name: string, item: Item): unknown =>
-      byName.get(name)?.push(item) ?? byName.set(name, [item])
-    const isLacking = (item: Item): boolean =>
-      !item.sha256 && !isFolder(item) && (!item.file || item.failure !== undefined)
-    for (const item of this.items) {
-      offer(item.name, item)
-      // A file that failed may be chosen again by itself, without its folder.
-      if (item.name.includes('/') && (item.id || item.failure) && isLacking(item))
-        offer(item.name.split('/').at(-1) as string, item)
-    }
-    const pairs = new Map<Item, Picked>()
-    const pair =
-      (isMatch: (item: Item, one: Picked) => boolean) =>
-      (one: Picked): boolean => {
-        const item = byName.get(one.name)?.find((known) => !pairs.has(known) && isMatch(known, one))
-        if (item) pairs.set(item, one)
-        return !item
-      }
-    const unlike = picked.filter(pair((item, one) => item.size === one.size))
-    // With files in common it is the same source, in which the others have changed.
-    const rest = unlike.filter(
-      pair(
-        (item, one) =>
-          item.name === one.name && (pairs.size > 0 || (!item.file && item.failure !== undefined)),
-      ),
-    )
-    if (this.#isCancelled || ![...pairs.keys()].some(isLacking)) return picked
+  /** Takes from `picked` what belongs to this job, and returns the rest. `isMeant` if it was chosen for this job. */
+  take(picked: Picked[], isMeant: boolean): Picked[] {
+    const pairs = this.#isCancelled ? new Map<Item, Picked>() : pairUp(this.items, picked, isMeant)
+    if (![...pairs.keys()].some((item) => !item.sha256 && !isFolder(item))) return picked
+    this.pause()
     const changed: [Item, Outcome][] = []
     for (const [item, one] of pairs) {
-      const isSame = item.size === one.size && item.modified === one.modified
-      if (isFolder(item) || !one.file || (isSame && !isLacking(item))) continue
+      if (!one.file) continue
       const { id, sha256 } = item
-      item.scan?.stop()
-      if (id && sha256) item.like = { id, sha256 }
-      if (sha256 || item.size !== one.size) this.#startOver(item)
-      // An unfinished upload keeps its date until this file has proved to be the same.
-      const modified = item.id ? item.modified : one.modified
+      const isDoubtful = item.size !== one.size || item.modified !== one.modified
+      if (isDoubtful) {
+        item.scan?.stop()
+        item.scan = undefined
+        if (id && sha256) item.like = { id, sha256 }
+        if (sha256 || item.size !== one.size) this.#startOver(item)
+        changed.push([item, item])
+      }
+      // An unfinished upload keeps the date of the file that it began with.
       Object.assign(item, {
         ...one,
-        name: item.name,
-        modified,
-        isDoubtful: !isSame,
+        modified: item.id ? item.modified : one.modified,
+        isDoubtful,
         failure: undefined,
-        scan: undefined,
       })
-      if (!isSame) changed.push([item, item])
     }
     void this.#record(changed)
-    return rest
+    const taken = new Set(pairs.values())
+    return picked.filter((one) => !taken.has(one))
   }
 
   /** Takes over what another tab has done. */
-  update({ items, isCancelled = false }: SavedJob): void {
+  update({ items, isCancelled = false, hasBegun = false }: SavedJob): void {
     if (this.#run) return
     this.#isCancelled = isCancelled
-    for (const [index, { key, id, sha256 }] of items.entries())
-      Object.assign(this.items[index] ?? {}, { key, id, sha256 }, sha256 && { failure: undefined })
+    this.#hasBegun = hasBegun
+    for (const [index, { size, modified, key, id, sha256 }] of items.entries()) {
+      const item = this.items[index] as Item
+      const isOther = item.size !== size || item.modified !== modified
+      Object.assign(
+        item,
+        { size, modified, key, id, sha256 },
+        sha256 && { failure: undefined },
+        isOther && { file: undefined },
+      )
+    }
   }
 
   /** Asks how far the server has got with the files that were under way at a reload. */
@@ -216,6 +207,28 @@ export class Job {
         if (record && !this.#run) item.position = record.offset
       },
     )
+  }
+
+  async #send(run: Run): Promise<void> {
+    const { memory, user, deliveredBefore } = this.#around
+    const delivered = this.items.filter(({ sha256 }) => sha256)
+    const items = this.items.filter((item) => !item.sha256 && !item.failure && isSendable(item))
+    const [fresh, earlier] = [items.filter(({ id }) => !id), deliveredBefore(this)]
+    for (const item of fresh) item.like ??= earlier(item)
+    await run.findEarlier(fresh, user)
+    // Once it has begun, the room that is left no longer says whether it fits: a batch may be stored and not yet noted.
+    if (!this.#hasBegun) {
+      await run.checkRoom(fresh.filter(({ like }) => !like))
+      this.#hasBegun = true
+      await memory.mark(this.id, 'hasBegun')
+    }
+    await run.send(items)
+    if (run.refusal) return
+    // Last, so that it does not hold up a resume.
+    const gone = await run.findGone(delivered, ({ id }) => id)
+    for (const item of gone) item.like = undefined
+    await this.#record(gone.map((item) => [item, {}]))
+    await run.send(gone.filter(isSendable))
   }
 
   #startOver(item: Item): void {

@@ -9,13 +9,17 @@ export interface SavedJob {
   createdAt: number
   items: Item[]
   isCancelled?: boolean
+  /** The server has said that it fits. */
+  hasBegun?: boolean
 }
+
+type Mark = 'isCancelled' | 'hasBegun'
 
 /** A job is written once. What happens to it follows as a log, so that a batch costs one small write. */
 type Entry = { version: number } & (
   | { job: SavedJob }
   | { changes: [index: number, Outcome & Partial<Picked>][] }
-  | { isCancelled: true }
+  | { mark: Mark }
 )
 
 /** To other tabs. `taken` means that they must stop sending the job. */
@@ -40,7 +44,7 @@ export class Memory {
       const job = jobs.get(key.split(' ')[0] as string)
       if (entry.version !== VERSION) continue
       if ('job' in entry) jobs.set(entry.job.id, entry.job)
-      else if (job && 'isCancelled' in entry) job.isCancelled = true
+      else if (job && 'mark' in entry) job[entry.mark] = true
       else if (job && 'changes' in entry)
         for (const [index, change] of entry.changes) Object.assign(job.items[index] ?? {}, change)
     }
@@ -62,9 +66,8 @@ export class Memory {
     })
   }
 
-  async cancel(id: string): Promise<void> {
-    await this.#write(id, this.#next(), { isCancelled: true })
-    this.tell({ id, what: 'taken' })
+  async mark(id: string, mark: Mark): Promise<void> {
+    await this.#write(id, this.#next(), { mark })
   }
 
   async forget(id: string): Promise<void> {

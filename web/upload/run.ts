@@ -4,7 +4,7 @@ import { askJson } from '../../client/api/requests.js'
 import { hasStatus } from '../../client/errors.js'
 import { BatchSender } from '../../client/folder/batch-sender.js'
 import { countThatFits } from '../../client/folder/lane.js'
-import { Semaphore } from '../../platform/concurrency.js'
+import { forEachLimited, Semaphore } from '../../platform/concurrency.js'
 import { quoted } from '../../protocol/text.js'
 import { isOwn } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
@@ -18,7 +18,6 @@ import { FileSender, Mismatch } from './send-file.js'
 /** A browser opens six connections to a server, and the lists and the events need some. This is for all jobs. */
 const connections = new Semaphore(4)
 const AT_ONCE = 3
-const MOST_ROOTS_LOOKED_UP = 100
 
 export type RecordOutcomes = (changes: [Item, Outcome][]) => Promise<void>
 
@@ -40,12 +39,12 @@ export class Run {
     this.#stop.abort()
   }
 
-  /** Finds what `user` may have sent before, and asks whether the rest would fit. */
-  async prepare(items: Item[], user: string | null | undefined): Promise<void> {
+  /** Finds what is on the server already. `user` is undefined for a sender who may not list it. */
+  async findEarlier(items: Item[], user: string | null | undefined): Promise<void> {
     const byName = new Map(items.map((item) => [item.name, item]))
     const roots =
       user === undefined ? [] : rootsOf(items.filter((item) => item.name.includes('/') || !isSmall(item)))
-    for (const root of roots.slice(0, MOST_ROOTS_LOOKED_UP)) {
+    await forEachLimited(roots, AT_ONCE, async (root) => {
       for await (const entries of entriesUnder(this.call, root)) {
         for (const entry of entries) {
           const { id, name, size, sha256, modified } = entry
@@ -53,11 +52,30 @@ export class Run {
           if (!item || !sha256 || !isOwn(entry, user ?? null)) continue
           // Only the newest counts, since that is the one that the name means.
           byName.delete(name)
-          item.like = item.size === size && item.modified === modified ? { id, sha256 } : undefined
+          if (item.like?.id !== id)
+            item.like = item.size === size && item.modified === modified ? { id, sha256 } : undefined
         }
       }
+    })
+    for (const item of await this.findGone([...byName.values()], ({ like }) => like?.id))
+      item.like = undefined
+  }
+
+  /** Those whose stored file has been deleted or replaced. */
+  async findGone(items: Item[], idOf: (item: Item) => string | undefined): Promise<Item[]> {
+    const unseen = new Set(items.flatMap((item) => idOf(item) ?? []))
+    for (const ids = [...unseen]; ids.length > 0; ) {
+      const body = { ids: ids.splice(0, LIMITS.batchFiles) }
+      const { current } = await askJson<{ current: string[] }>(
+        this.call,
+        ROOT,
+        'api/batches/current',
+        'POST',
+        body,
+      )
+      for (const id of current) unseen.delete(id)
     }
-    await this.#checkRoom(items.filter(({ id, like }) => !id && !like))
+    return items.filter((item) => unseen.has(idOf(item) ?? ''))
   }
 
   /** It never throws. What was not sent has a `failure`, or was left for the `refusal` or a stop. */
@@ -77,7 +95,7 @@ export class Run {
     await Promise.all(lanes.flat())
   }
 
-  async #checkRoom(items: Item[]): Promise<void> {
+  async checkRoom(items: Item[]): Promise<void> {
     if (items.length === 0) return
     const check = (wanted: object): Promise<void> => askJson(this.call, ROOT, 'api/room', 'POST', wanted)
     const largest = items.reduce((a, b) => (b.size > a.size ? b : a))

@@ -22,7 +22,7 @@ export async function sendBatch(
   const outgoing = items.flatMap((item, index): Outgoing[] => {
     const { name, size, like } = item
     const read = reads[index]
-    if (!read || names.has(name) || (item.isDoubtful && like?.sha256 === read.sha256)) return []
+    if (!read || names.has(name) || like?.sha256 === read.sha256) return []
     names.add(name)
     return [
       {

@@ -1,5 +1,5 @@
 /** One file by tus, from wherever the server has got to until it is proven. */
-import { awaitSha256, contentUrl, fetchRecord, fetchSums } from '../../client/api/requests.js'
+import { awaitSha256, contentUrl, fetchSums } from '../../client/api/requests.js'
 import { hasStatus } from '../../client/errors.js'
 import type { Call } from '../../client/http/call.js'
 import { Setback } from '../../client/http/retry.js'
@@ -70,11 +70,7 @@ export class FileSender {
   async #isThereAlready(): Promise<boolean> {
     const { like, id } = this.#item
     if (!like || id) return false
-    const record = await fetchRecord(this.#call, { root: ROOT, id: like.id }).catch(unlessGone)
-    return (
-      record?.sha256 === like.sha256 &&
-      like.sha256 === (await this.#during('checking', this.#scan.sha256(this.#call.signal)))
-    )
+    return like.sha256 === (await this.#during('checking', this.#scan.sha256(this.#call.signal)))
   }
 
   async #open(target: Target): Promise<Standing> {

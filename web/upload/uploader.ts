@@ -86,7 +86,7 @@ export class Uploader {
     for (const [job, card] of this.#cards) {
       if (only && job !== only) continue
       const { length } = rest
-      rest = job.take(rest)
+      rest = job.take(rest, job === only)
       const isTaken = rest.length < length
       if (isTaken || only)
         card.remark = isTaken ? '' : 'Those are not the files that are left. Choose them, or cancel this.'
@@ -95,24 +95,28 @@ export class Uploader {
     }
     if (picked.length === 0 && !only) setText(this.#reading, 'That folder has no files in it.')
     if (rest.length === 0 || (only && rest === picked)) return
-    const job = this.#show({ id: newKey(), createdAt: Date.now(), items: this.#itemsOf(rest) })
+    const items = rest.map((one) => ({
+      ...one,
+      failure: isSendable(one) ? undefined : new Unreadable().message,
+    }))
+    const job = this.#show({ id: newKey(), createdAt: Date.now(), items })
     job.isKept = await this.#memory.add(job)
     this.#begin(job, handles)
   }
 
-  /** What an earlier job delivered is compared, not sent. Through an invitation this is the only way to know of it. */
-  #itemsOf(picked: Item[]): Item[] {
-    const earlier = new Map(
-      [...this.#cards.keys()].flatMap(({ items }) => items.map((item) => [item.name, item] as const)),
+  #deliveredBefore(job: Job): (item: Item) => Item['like'] {
+    const delivered = [...this.#cards.keys()].flatMap((other) =>
+      other === job ? [] : other.items.filter(({ sha256 }) => sha256),
     )
-    return picked.map((item) => {
-      const { id, sha256, size } = earlier.get(item.name) ?? {}
-      const like = id && sha256 && size === item.size ? { id, sha256 } : undefined
-      return { ...item, like, failure: isSendable(item) ? undefined : new Unreadable().message }
-    })
+    const byName = new Map(delivered.map((item) => [item.name, item]))
+    return (item) => {
+      const { id, sha256, size } = byName.get(item.name) ?? {}
+      return id && sha256 && size === item.size ? { id, sha256 } : undefined
+    }
   }
 
   #begin(job: Job, handles: FileSystemHandle[]): void {
+    job.handles = handles
     void this.#memory.keepHandles(job.id, handles)
     void job.start()
   }
@@ -121,6 +125,7 @@ export class Uploader {
     const job = new Job(saved, {
       memory: this.#memory,
       user: this.#options.user,
+      deliveredBefore: (asking) => this.#deliveredBefore(asking),
       onStage: (changed) => this.#changed(changed),
     })
     const card = new JobCard(job, {
