@@ -67,6 +67,7 @@ for (const [name, [suite, ...commands]] of Object.entries(SUITES)) {
   console.error(missing.length > 0 ? `Skipping ${name}: it needs ${missing.join(', ')}.` : `Running ${name}…`)
   if (missing.length > 0) continue
   const workplace = await sandbox.folder(resolve(values.dir))
+  process.env.LONGHAUL_CONFIG_DIR = join(workplace, 'config')
   process.env.LONGHAUL_STATE_DIR = join(workplace, 'state')
   await suite(new Bench(sandbox, workplace, Number(values.runs))).finally(() => sandbox.close())
 }

@@ -73,7 +73,7 @@ interface ReplaceOptions {
 /** A crash leaves either the old content or the new. */
 export async function replaceFile(
   path: string,
-  content: string,
+  content: Uint8Array | string,
   options: ReplaceOptions = {},
 ): Promise<void> {
   const scratch = options.scratch ?? join(dirname(path), `.${randomUUID()}.tmp`)

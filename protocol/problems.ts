@@ -1,3 +1,5 @@
+import { quoted } from './text.js'
+
 /** Every way the server says no. The codes are stable; the sentences are not. */
 const STATUS = {
   bad_request: 400,
@@ -73,4 +75,11 @@ export function noSuchFile(): Problem {
 
 export function unavailable(detail: string, cause?: unknown): Problem {
   return new Problem('unavailable', detail, { cause, headers: { 'retry-after': '1' } })
+}
+
+export function readOnly(name: string): Problem {
+  return new Problem(
+    'forbidden',
+    `${quoted(name)} is in a published folder, which can be changed only on the server's own machine.`,
+  )
 }

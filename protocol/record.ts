@@ -23,6 +23,8 @@ export interface FileRecord {
   invitation?: string
   /** Set on an empty folder or a symbolic link. Lists leave those out. */
   kind?: 'folder' | 'link'
+  /** Set on a file of a published folder. It is `verifying` until its SHA-256 is first wanted, and can be downloaded meanwhile. */
+  published?: true
   /** Set on a part that waits to be joined into a file. */
   partial?: true
   /** Why the state is `failed`. */

@@ -18,6 +18,7 @@ export interface TreeEntry {
   kind?: EntryKind
   executable?: true
   modified?: number
+  published?: true
 }
 
 export interface TreePage {
@@ -61,19 +62,19 @@ export function attributesIn({
   }
 }
 
-type Ranked = Pick<TreeEntry, 'owner' | 'invitation' | 'state'>
+type Ranked = Pick<TreeEntry, 'owner' | 'invitation' | 'state' | 'published'>
 
 export function isWhole({ state }: Pick<TreeEntry, 'state'>): boolean {
   return state === 'ready' || state === 'verifying'
 }
 
-export function isOwn({ owner, invitation }: Ranked, user: string | null): boolean {
-  return owner === user && !invitation
+export function isOwn({ owner, invitation, published }: Ranked, user: string | null): boolean {
+  return owner === user && !invitation && !published
 }
 
-/** Lowest first: one's own, then those sent to one, then other users'; and in each group, finished ones. */
+/** Lowest first: one's own, then published ones, then those sent to one, then other users'; and in each group, finished ones. */
 export function rankOf(file: Ranked, user: string | null): number {
-  return (isOwn(file, user) ? 0 : file.owner === user ? 2 : 4) + (isWhole(file) ? 0 : 1)
+  return (isOwn(file, user) ? 0 : file.published ? 2 : file.owner === user ? 4 : 6) + (isWhole(file) ? 0 : 1)
 }
 
 /** A listing in pieces. Awaiting each entry by itself would cost more than the work on it. */

@@ -72,6 +72,8 @@ export const LIMITS = {
   batchBytes: 8 * MiB,
   batchFileSize: MiB - 1,
   treePageSize: 5000,
+  /** How many blocks' checksums are made on the spot, for a published file that has not been hashed yet. */
+  sumsOnDemand: 128,
   /** In characters. */
   linkMessage: 2000,
   /** A shorter file costs less to send than to look for. */

@@ -9,6 +9,7 @@ import { contentOf } from '../storage/content.js'
 import { shuttingDown } from '../storage/locks.js'
 import type { Store } from '../storage/store.js'
 import { Gate } from './access/gate.js'
+import { DeliveryFolder } from './delivery/folder.js'
 import { Hooks } from './hooks/hooks.js'
 import { createMiddleware } from './middleware.js'
 import { Metrics } from './monitoring/metrics.js'
@@ -59,7 +60,8 @@ export async function assemble(
     }
     const metrics = new Metrics(monitor)
     const hooks = await Hooks.open(settings, store, metrics)
-    const services = createServices({ settings, store, gate, monitor, metrics, closing }, hooks)
+    const folder = settings.deliverTo ? await DeliveryFolder.open(settings.deliverTo, store) : undefined
+    const services = createServices({ settings, store, gate, monitor, metrics, closing }, hooks, folder)
     const background = Promise.all([maintainUntilClosed(services), hooks.deliverUntil(closing)])
     let closed: Promise<void> | undefined
     const close = async (): Promise<void> => {
@@ -91,6 +93,6 @@ export async function assemble(
 async function* finishedContent(store: Store, id: string): AsyncGenerator<Buffer> {
   const upload = await store.get(id)
   if (!upload) throw noSuchFile()
-  if (!upload.sha256) throw notFinished(upload)
+  if (!upload.sha256 && !upload.published) throw notFinished(upload)
   yield* contentOf(store, upload)
 }

@@ -1,4 +1,6 @@
 /** Chooses the storage. Each kind is loaded only when it is used. */
+import { overlap } from '../platform/paths.js'
+import { quoted } from '../protocol/text.js'
 import { Layout } from '../storage/disk/layout.js'
 import { DiskRegistry } from '../storage/disk/registry.js'
 import type { Registry, Store } from '../storage/store.js'
@@ -6,6 +8,7 @@ import type { Settings } from './options.js'
 
 export async function openStore(settings: Settings): Promise<Store> {
   const { s3Bucket: bucket, s3Endpoint: endpoint, s3Region: region, databaseUrl, logger } = settings
+  await checkFolders(settings)
   if (bucket && databaseUrl) {
     const { S3Store } = await import('../storage/s3/s3-store.js')
     const report = (error: unknown, message: string): void => logger.error({ err: error }, message)
@@ -13,7 +16,31 @@ export async function openStore(settings: Settings): Promise<Store> {
   }
   if (bucket || endpoint || databaseUrl) throw new TypeError('A cluster needs both s3Bucket and databaseUrl.')
   const { DiskStore } = await import('../storage/disk/disk-store.js')
-  return DiskStore.open(settings.dir, settings.minFree)
+  const store = await DiskStore.open(settings.dir, settings.minFree)
+  if (settings.publish?.length)
+    await store
+      .publish(settings.publish)
+      .catch((error: unknown) => store.close().then(() => Promise.reject(error)))
+  return store
+}
+
+/** Before anything is made, so that nothing is ever written into a published folder. */
+async function checkFolders({ dir, publish = [], deliverTo, s3Bucket }: Settings): Promise<void> {
+  if (s3Bucket && publish.length > 0)
+    throw new TypeError(
+      "A cluster cannot publish a folder, which is on one node's machine. Run a server with a data directory for it.",
+    )
+  const written = { 'data directory': s3Bucket ? undefined : dir, 'folder to deliver to': deliverTo }
+  for (const folder of publish)
+    for (const [what, other] of Object.entries(written))
+      if (other && (await overlap(folder, other)))
+        throw new TypeError(
+          `Cannot publish ${quoted(folder)}: it overlaps the ${what}, ${quoted(other)}. Move that outside it.`,
+        )
+  if (deliverTo && !s3Bucket && (await overlap(deliverTo, dir)))
+    throw new TypeError(
+      `Cannot deliver to ${quoted(deliverTo)}: it overlaps the data directory, ${quoted(dir)}. Choose a folder beside it.`,
+    )
 }
 
 /** The registry alone, which can be opened beside a running server. */

@@ -17,6 +17,12 @@ export interface LonghaulOptions {
   s3Region?: string
   /** The PostgreSQL database that goes with `s3Bucket`. */
   databaseUrl?: string
+  /** Folders of this machine to offer where they lie, read-only, each under its own name. Not with `s3Bucket`. */
+  publish?: string[]
+  /** Who may read those: admins alone, everyone who may read at all, or admins and these users. Default `admins`. */
+  publishTo?: 'admins' | 'everyone' | string[]
+  /** Puts a copy of each finished file in this folder, as `<owner>/<name>`. */
+  deliverTo?: string
   /** The path to answer under, such as `/transfer`. */
   prefix?: string
   /** The largest file accepted. */
@@ -116,6 +122,11 @@ export function settle(options: LonghaulOptions): Settings {
   }
   if (![undefined, 'auto', 'on', 'off'].includes(options.interimResponses))
     throw new TypeError('The option interimResponses must be auto, on or off.')
+  const isList = (value: unknown): boolean =>
+    Array.isArray(value) && value.every((item) => item && typeof item === 'string')
+  if (!isList(options.publish ?? [])) throw new TypeError('The option publish must be a list of folders.')
+  if (![undefined, 'admins', 'everyone'].includes(options.publishTo as string) && !isList(options.publishTo))
+    throw new TypeError('The option publishTo must be "admins", "everyone" or a list of users.')
   const silent = (): void => {}
   return {
     ...options,

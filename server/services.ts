@@ -1,5 +1,6 @@
 import type { Store } from '../storage/store.js'
 import type { Gate } from './access/gate.js'
+import type { DeliveryFolder } from './delivery/folder.js'
 import type { Hooks } from './hooks/hooks.js'
 import { Health } from './monitoring/health.js'
 import type { Metrics } from './monitoring/metrics.js'
@@ -32,12 +33,16 @@ export interface Services extends Foundations {
   health: Health
 }
 
-export function createServices(foundations: Foundations, hooks: Hooks): Services {
+export function createServices(foundations: Foundations, hooks: Hooks, folder?: DeliveryFolder): Services {
   const { settings, store, gate, monitor, metrics, closing } = foundations
-  const lifecycle = new Lifecycle(settings, store, hooks, metrics)
+  const lifecycle = new Lifecycle({ settings, store, hooks, metrics, closing, folder })
   const watcher = new UploadWatcher(store, settings.idleTimeout, closing)
   const verdicts = new Verdicts(watcher, lifecycle)
-  const admission = new Admission(settings, hooks, gate)
+  const admission = new Admission(settings, hooks, {
+    tokens: gate.tokens,
+    links: gate.links,
+    published: store.published,
+  })
   const receiver = new Receiver(admission, lifecycle, monitor)
   const uploads = new Uploads({ store, admission, receiver, lifecycle, verdicts, closing })
   return { ...foundations, uploads, admission, lifecycle, verdicts, watcher, health: new Health(store) }

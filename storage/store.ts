@@ -9,6 +9,8 @@ export interface Store {
   readonly isShared: boolean
   /** Aborted, with the reason, if another server has taken the store over. It changes nothing from then on. */
   readonly lost: AbortSignal
+  /** Set if it offers folders of this machine too. Their files can be read like any other, and never leased. */
+  readonly published?: Publication
 
   /**
    * Stores a new upload durably, or returns false if its id is taken. With `content`, the upload is
@@ -49,7 +51,7 @@ export interface Store {
   openReader(upload: Upload): Promise<Reader>
   /** Finished files of under a block each, up to a batch's bytes in all. Undefined for every other. */
   readMany(ids: string[]): Promise<(WholeFile | undefined)[]>
-  /** The packed checksums of whole blocks `first` up to `end`. */
+  /** The packed checksums of whole blocks `first` up to `end`; of a published file without its SHA-256, of its last too. */
   readSums(upload: Upload, first: number, end: number): Promise<Buffer>
   /** Where other programs find a finished file; undefined until it is there in one piece. */
   locate(upload: Upload): Promise<Location | undefined>
@@ -62,6 +64,16 @@ export interface Store {
   /** Throws if the store cannot be used right now. */
   checkHealth(): Promise<void>
   close(): Promise<void>
+}
+
+export interface Publication {
+  /** Whether the name lies in a published folder, whether or not a file has it. */
+  covers(name: string): boolean
+  /** Does nothing unless the upload is a published file without its checksums. Watchers hear when it has them. */
+  startHashing(upload: Upload): void
+  hashed(id: string): Promise<Upload>
+  /** For files, and folders with their slash. After a few seconds it throws a 423 problem, and goes on in the background. */
+  hashAll(names: string[]): Promise<void>
 }
 
 export interface WholeFile {
@@ -80,7 +92,9 @@ export interface Lease {
   /** Sets aside room for the upload to grow to `length`, or throws a 507 problem. */
   reserve(length: number, quotas: Quota[]): Promise<void>
   update(
-    changes: Partial<Pick<Upload, 'size' | 'isOpen' | 'metadata' | 'metadataHeader' | 'sha256' | 'failure'>>,
+    changes: Partial<
+      Pick<Upload, 'size' | 'isOpen' | 'metadata' | 'metadataHeader' | 'sha256' | 'failure' | 'isUndelivered'>
+    >,
   ): Promise<void>
   /** The SHA-256 of a whole upload. Afterwards its block checksums are complete. It can be repeated. */
   digest(): Promise<string>
@@ -138,6 +152,8 @@ export interface ListQuery {
   prefix?: string
   name?: string
   invitation?: string
+  /** Published files too, whatever `owner` says. */
+  withPublished?: boolean
   /** Part of a name, in any case, with its accents composed or not. */
   search?: string
   /** `name` puts the newest first among equal names. */

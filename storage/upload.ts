@@ -44,6 +44,10 @@ export interface Upload {
   readonly digests?: Record<string, string>
   /** Another program had finished it before we first saw it. */
   readonly inherited?: true
+  /** It is a file of a published folder, which is read where it lies. It is `verifying` until its checksums are wanted. */
+  readonly published?: true
+  /** It is finished, and yet to be put under its own name in the operator's folder. */
+  readonly isUndelivered?: true
   readonly failure?: { code: 'upload_damaged' | 'digest_mismatch'; detail: string }
 }
 
@@ -97,7 +101,7 @@ export interface Summary extends TreeEntry {
 }
 
 export function summaryOf(upload: Upload): Summary {
-  const { id, size, offset, createdAt, sha256, owner, invitation, kind, tailSum } = upload
+  const { id, size, offset, createdAt, sha256, owner, invitation, kind, tailSum, published } = upload
   const { modified, executable } = attributesIn(upload.metadata)
   const [name, state] = [nameOf(upload), stateOf(upload)]
   return {
@@ -113,6 +117,7 @@ export function summaryOf(upload: Upload): Summary {
     executable,
     modified,
     tailSum,
+    published,
   }
 }
 
@@ -130,6 +135,7 @@ export function reservedSizeOf(upload: Upload): number {
 /** Which expiry period applies. A damaged upload is kept for a person to look at. */
 export function expiryKind(upload: Upload): 'finished' | 'unfinished' | undefined {
   const state = stateOf(upload)
+  if (upload.published || upload.isUndelivered) return undefined
   if (state === 'verifying' || upload.joinedInto || upload.failure?.code === 'upload_damaged')
     return undefined
   return state === 'ready' ? 'finished' : 'unfinished'
@@ -138,10 +144,14 @@ export function expiryKind(upload: Upload): 'finished' | 'unfinished' | undefine
 /** True for an upload that needs attention whatever the time: see `DueQuery`. */
 export function isUnsettled(upload: Upload): boolean {
   const state = stateOf(upload)
-  return state === 'verifying' || (state === 'receiving' && upload.oneShot === true)
+  return (
+    state === 'verifying' ||
+    upload.isUndelivered === true ||
+    (state === 'receiving' && upload.oneShot === true)
+  )
 }
 
-/** Selects uploads that are `verifying`, one-shot and unfinished, or last active before one of the times. */
+/** Selects uploads that are `verifying`, undelivered, one-shot and unfinished, or last active before one of the times. */
 export interface DueQuery {
   unfinishedBefore: number
   finishedBefore: number
@@ -156,9 +166,4 @@ export function hasExpired(kind: ReturnType<typeof expiryKind>, activeAt: number
 export function damaged(upload: Upload, reason: string): Upload {
   const detail = `The stored upload is damaged: ${reason}. Delete it and send the file again.`
   return { ...upload, failure: { code: 'upload_damaged', detail } }
-}
-
-/** The ways in which a name may have `text` in it: macOS takes accents apart, and most systems do not. */
-export function spellingsOf(text: string): string[] {
-  return [...new Set([text, text.normalize('NFC'), text.normalize('NFD')])]
 }

@@ -1,6 +1,8 @@
 /** Pictures, video and audio in place. */
+
 import type { FileRecord } from '../protocol/record.js'
 import { printable } from '../protocol/text.js'
+import { isWhole } from '../protocol/tree.js'
 import { MiB } from '../protocol/wire.js'
 import { fileUrl } from './api.js'
 import { element, fill } from './dom.js'
@@ -20,7 +22,7 @@ function sourceOf({ id }: FileRecord): string {
 }
 
 export function thumbnail(file: FileRecord): HTMLElement | undefined {
-  if (!PICTURE.test(file.type) || file.state !== 'ready' || file.offset > LARGEST_THUMBNAIL) return undefined
+  if (!PICTURE.test(file.type) || !isWhole(file) || file.offset > LARGEST_THUMBNAIL) return undefined
   const picture = element('img', {
     class: 'thumbnail',
     loading: 'lazy',

@@ -31,7 +31,13 @@ export const lsCommand = defineCommand({
         const created = file.createdAt.slice(0, 16).replace('T', ' ')
         terminal.result(
           file,
-          row(file.id, size, stateOf(file), created, file.partial ? '(a part of a file)' : file.name),
+          row(
+            file.published ? '-' : file.id,
+            size,
+            stateOf(file),
+            created,
+            file.partial ? '(a part of a file)' : file.name,
+          ),
         )
         if (process.stdout.writableNeedDrain) await once(process.stdout, 'drain')
       }
@@ -51,7 +57,8 @@ async function showLevel(entries: AsyncIterable<LevelEntry>, terminal: Terminal)
   if (isEmpty) terminal.say('No files.')
 }
 
-function stateOf({ state, offset, size }: FileRecord): string {
+function stateOf({ state, offset, size, published }: FileRecord): string {
+  if (published) return 'published'
   return state === 'receiving' && size ? `${state} ${Math.floor((100 * offset) / size)}%` : state
 }
 

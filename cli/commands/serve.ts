@@ -12,6 +12,21 @@ const LOG_LEVELS = ['info', 'warn', 'error', 'silent']
 
 const logLevel = values.oneOf(...LOG_LEVELS)
 
+function readers(text: string): NonNullable<ServeOptions['publishTo']> {
+  const names = values
+    .filled(text)
+    .normalize()
+    .split(/[\s,]+/)
+    .filter(Boolean)
+  return names.includes('everyone') ? 'everyone' : String(names) === 'admins' ? 'admins' : names
+}
+
+function describeReaders({ publishTo = 'admins', open }: ServeOptions, hasCredentials: boolean): string {
+  if (!hasCredentials || (open && publishTo === 'everyone')) return 'whoever can reach the server'
+  if (publishTo === 'everyone') return 'every user with the scope "read"'
+  return publishTo === 'admins' ? 'admins only (see --publish-to)' : ['admins', ...publishTo].join(', ')
+}
+
 export const serveCommand = defineCommand({
   name: 'serve',
   about: 'Run the server',
@@ -28,6 +43,23 @@ export const serveCommand = defineCommand({
       parse: values.fullUrl,
     },
     s3Region: { about: "The bucket's region", value: 'region', parse: values.filled, standard: 'AWS_REGION' },
+    publish: {
+      about: 'Offer this folder where it lies, read-only; may be repeated',
+      value: 'path',
+      parse: values.filled,
+      separator: '\n',
+    },
+    publishTo: {
+      about: 'Who may read published folders: admins, everyone, or users with commas',
+      value: 'who',
+      parse: readers,
+      standard: 'admins',
+    },
+    deliverTo: {
+      about: 'Put a copy of each finished file in this folder, as <owner>/<name>',
+      value: 'path',
+      parse: values.filled,
+    },
     host: {
       about: 'The address to listen on',
       value: 'address',
@@ -122,6 +154,7 @@ export const serveCommand = defineCommand({
   examples: [
     'longhaul serve',
     'longhaul token create alice --dir /srv/files && longhaul serve --dir /srv/files --host 0.0.0.0',
+    'longhaul serve --publish /data/sets --publish-to everyone --deliver-to /srv/incoming',
     'longhaul serve --s3-bucket files --s3-endpoint https://s3.example.com --database-url postgres://db/longhaul',
   ],
   async run({
@@ -132,6 +165,7 @@ export const serveCommand = defineCommand({
     if ((s3Bucket || s3Endpoint || s3Region || databaseUrl) && !(s3Bucket && databaseUrl)) {
       throw new UsageError('A cluster needs both --s3-bucket and --database-url.')
     }
+    if (options.publishTo && !options.publish) throw new UsageError('--publish-to needs --publish.')
     const tls = await readTls(tlsCert, tlsKey)
     const [{ serve }, { NoAccessError }, { pino }] = await Promise.all([
       import('../../server/serve.js'),
@@ -164,6 +198,10 @@ export const serveCommand = defineCommand({
       : server.hasCredentials
         ? 'tokens required'
         : 'for this machine only'
+    for (const folder of options.publish ?? [])
+      process.stderr.write(
+        `${printable(`Publishing ${folder} to ${describeReaders(options, server.hasCredentials)}`)}\n`,
+      )
     process.stderr.write(`${printable(`Longhaul is at ${server.url} (${access})`)}\n`)
     await new Wakeup().wait(AbortSignal.any([signal, server.lost]))
     await server.close()

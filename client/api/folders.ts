@@ -1,7 +1,8 @@
 /** Finds the folder that a person means by a name or a link. */
+
+import { safeSegments } from '../../platform/local-names.js'
 import type { SessionRecord, SharedFolder } from '../../protocol/record.js'
 import { asPrefix } from '../../protocol/tree.js'
-import { safeSegments } from '../download/local-names.js'
 import { hasStatus, UsageError } from '../errors.js'
 import type { RemoteFolder } from '../folder/remote-tree.js'
 import type { Call } from '../http/call.js'

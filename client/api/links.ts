@@ -7,7 +7,7 @@ import { amount } from '../settings.js'
 import type { ExpiryOptions, InviteOptions, ShareOptions } from '../types.js'
 import { folderNameOf } from './folders.js'
 import { lookUp } from './lookup.js'
-import { askJson, recordUrl } from './requests.js'
+import { askJson, askPatiently, recordUrl } from './requests.js'
 
 type Terms = Pick<InviteOptions & ShareOptions, 'expiresIn' | 'maxSize' | 'message' | 'password' | 'into'>
 
@@ -54,7 +54,10 @@ export function revokeLink(call: Call, link: string, root: URL = call.settings.s
 
 /** An older server passes over terms that it does not know, so its link is taken back. */
 async function create(call: Call, root: URL, path: string | URL, terms: Terms): Promise<LinkRecord> {
-  const link = await askJson<LinkRecord>(call, root, path, 'POST', terms)
+  const link = await askPatiently(
+    () => askJson<LinkRecord>(call.quietly(), root, path, 'POST', terms),
+    (message) => call.notice('waiting', message),
+  )
   const lacking =
     (terms.password !== undefined && !link.hasPassword && 'give a link a password') ||
     (terms.message?.trim() && !link.message && 'give a link a message') ||

@@ -53,7 +53,7 @@ export async function lookUp(call: Call, reference: string): Promise<Found> {
     if (best && isOwn(best, user) && isWhole(best)) break
   }
   if (!best || user === undefined) throw noSuchFile('id or name', id)
-  if (!isOwn(best, user))
+  if (!isOwn(best, user) && !best.published)
     call.warn('limited', `${quoted(id)} is not a file of yours: it is from ${senderOf(best, user)}.`)
   return { root, id: best.id, record: best }
 }

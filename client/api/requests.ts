@@ -4,7 +4,7 @@ import type { FilePage, FileRecord, SessionRecord } from '../../protocol/record.
 import { unpackSums } from '../../protocol/sums.js'
 import { printable, quoted } from '../../protocol/text.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
-import { IntegrityError, ServerError } from '../errors.js'
+import { IntegrityError, ServerError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { notLonghaul } from '../http/marks.js'
 import type { Request } from '../http/messages.js'
@@ -54,6 +54,22 @@ export function askJson<T>(
       throw doubted(notLonghaul(root, response.status))
     }
   })
+}
+
+/** For a request that the server may put off for hours, as it does a link to files that it has yet to hash. */
+export async function askPatiently<T>(
+  ask: () => Promise<T>,
+  onWaiting: (message: string) => void,
+): Promise<T> {
+  for (;;) {
+    try {
+      return await ask()
+    } catch (error) {
+      const setback = error instanceof UnavailableError ? error.cause : undefined
+      if (!(setback instanceof Setback) || setback.status !== 423) throw error
+      onWaiting(setback.message)
+    }
+  }
 }
 
 export async function whoAmI(call: Call, root: URL): Promise<string | null> {

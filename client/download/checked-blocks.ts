@@ -4,7 +4,7 @@ import { crc32 } from 'node:zlib'
 import { awakeTime } from '../../platform/awake-time.js'
 import { formatDuration, quoted } from '../../protocol/text.js'
 import { isWhole } from '../../protocol/tree.js'
-import { BLOCK_SIZE, blockCount, blockOf, blockStart } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockCount, blockOf, blockStart, LIMITS } from '../../protocol/wire.js'
 import { awaitChange, awaitSha256, fetchSums } from '../api/requests.js'
 import { hasStatus, IntegrityError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
@@ -37,7 +37,8 @@ export async function* checkedBlocks(
   for (let position = start; position !== end; ) {
     const available = await availableBeyond(transfer, remote, position)
     if (available <= position) return
-    const limit = Math.min(available, end ?? available, position + BLOCKS_AT_ONCE * BLOCK_SIZE)
+    const blocks = file.record.published && !file.record.sha256 ? LIMITS.sumsOnDemand : BLOCKS_AT_ONCE
+    const limit = Math.min(available, end ?? available, position + blocks * BLOCK_SIZE)
     const sums = await sumsOf(call, file, blockOf(position), blockCount(limit))
     let index = 0
     let filled = 0

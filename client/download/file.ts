@@ -4,9 +4,10 @@ import type { Stats } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { dirname, join, sep } from 'node:path'
 import { makeDirectory } from '../../platform/durable.js'
+import { SIDE_SUFFIXES, sideStem } from '../../platform/local-names.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
-import { explainLocal, LocalFileError, LonghaulError } from '../errors.js'
+import { explainLocal, hasStatus, LocalFileError, LonghaulError } from '../errors.js'
 import type { Response } from '../http/messages.js'
 import { isUrl, lastSegment, parseAddress } from '../http/urls.js'
 import { hashFile, type Transfer } from '../transfer/transfer.js'
@@ -15,7 +16,6 @@ import { announce, promisedSha256, resultOf } from './content.js'
 import { CannotContinue } from './fetch-span.js'
 import { fillPart, isStartOf, sourceOf } from './fill-part.js'
 import { LocalBase } from './local-base.js'
-import { SIDE_SUFFIXES, sideStem } from './local-names.js'
 import { PartFile } from './part-file.js'
 import { findRemote, type Remote } from './remote.js'
 import { printsOf, samplesMatch } from './same-file.js'
@@ -51,8 +51,11 @@ export async function downloadFile(
     try {
       // One request for the whole file cannot meet two versions.
       return await saveAs(replacements > 0 ? { ...transfer, connections: 1 } : transfer, remote, destination)
-    } catch (error) {
+    } catch (caught) {
       remote.opening?.discard()
+      // A published file that changes is gone, and its name means another.
+      const error =
+        remote.longhaul?.record.published && hasStatus(caught, 404) ? new CannotContinue() : caught
       if (!(error instanceof CannotContinue)) throw error
       if (error.setback) await retrier.after(error.setback)
       else if (++replacements > MOST_REPLACEMENTS) {

@@ -38,7 +38,12 @@ export class LocalBase {
     path: string,
     size: number,
   ): Promise<LocalBase | undefined> {
-    if (!longhaul || !call.takesPacks(longhaul.root) || longhaul.record.state !== 'ready') return undefined
+    if (
+      !longhaul ||
+      !call.takesPacks(longhaul.root) ||
+      (longhaul.record.state !== 'ready' && !longhaul.record.published)
+    )
+      return undefined
     const theirs = { root: longhaul.root, id: longhaul.id, size: longhaul.record.offset }
     if (!isWorthMatching(size, theirs.size) || theirs.size <= LIMITS.smallFile) return undefined
     const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK).catch(() => undefined)

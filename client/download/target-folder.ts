@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { lstat, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { makeDirectory } from '../../platform/durable.js'
-import { safeSegments } from './local-names.js'
+import { safeSegments } from '../../platform/local-names.js'
 
 /** What the disk under a folder makes of names. It is asked, by a trial file, only when a name gives cause. */
 export class TargetFolder {

@@ -18,7 +18,8 @@ export async function* chosenNames(
     const known = remarks.get(sentence) ?? { first: name, last: '', count: 0 }
     remarks.set(sentence, { ...known, last: name, count: known.count + Number(name !== known.last) })
   }
-  const isTaken = ({ owner }: TreeEntry): boolean => allOwners || !hasOwn || owner === user
+  const isTaken = ({ owner, published }: TreeEntry): boolean =>
+    published || allOwners || !hasOwn || owner === user
   const othersNames = "Left out other users' files: NAMES. --all-owners takes them too."
   let leftOut: string | undefined
   let taken: string | undefined
@@ -33,7 +34,8 @@ export async function* chosenNames(
   }
   const stands = ({ name, entry, supersededBy }: Named): boolean => {
     if (supersededBy) remark('Left out NAMES: a newer file or folder has taken that place.', name)
-    else if (!isOwn(entry, user)) remark(`Taking files from ${senderOf(entry, user)}: NAMES.`, name)
+    else if (!isOwn(entry, user) && !entry.published)
+      remark(`Taking files from ${senderOf(entry, user)}: NAMES.`, name)
     return !supersededBy
   }
   for await (const run of namesIn(only(entries, isChosen), user)) yield run.filter(stands)

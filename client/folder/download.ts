@@ -1,12 +1,12 @@
 import { chmod, lstat, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { makeDirectory } from '../../platform/durable.js'
+import { SIDE_SUFFIXES, sideStem } from '../../platform/local-names.js'
 import { quoted } from '../../protocol/text.js'
 import { isWhole, type Named, type Runs, type TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
-import { fetchRecord, shownUrl } from '../api/requests.js'
+import { awaitSha256, fetchRecord, shownUrl } from '../api/requests.js'
 import { inTheWay, saveAs } from '../download/file.js'
-import { SIDE_SUFFIXES, sideStem } from '../download/local-names.js'
 import { remoteOf } from '../download/remote.js'
 import { explainLocal, LocalFileError, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
@@ -23,7 +23,7 @@ import { deleteSurplus, type Surplus } from './local-surplus.js'
 import { joinerTo, localTree } from './local-tree.js'
 import { march, nothing, type Pair } from './march.js'
 import { Placement } from './placement.js'
-import { existingTree, type RemoteFolder, type RemoteTree } from './remote-tree.js'
+import { existingTree, type RemoteFolder, type RemoteTree, verifySmall } from './remote-tree.js'
 import { Spool } from './spool.js'
 
 const CAPACITY = { files: 400, bytes: 3 * MiB }
@@ -189,7 +189,14 @@ export class FolderDownload {
 
   async #fetchBatch(items: Item[], transfer: Transfer): Promise<Item[]> {
     const { force = false, dryRun } = this.#options
-    await readSmall(items.filter((item) => this.#mayBeHere(item) && !item.sha256))
+    const unhashed = items
+      .filter((item) => !dryRun || this.#mayBeHere(item))
+      .map(entryOf)
+      .filter(({ published, sha256 }) => published && !sha256)
+    await Promise.all([
+      verifySmall(transfer.call, this.#from.root, unhashed),
+      readSmall(items.filter((item) => this.#mayBeHere(item) && !item.sha256)),
+    ])
     const [left, wanted]: [Item[], Item[]] = [[], []]
     for (const item of items) {
       const { kind, state } = entryOf(item)
@@ -221,7 +228,10 @@ export class FolderDownload {
   }
 
   async #fetchOrPostpone(item: Item, transfer: Transfer): Promise<void> {
+    const entry = entryOf(item)
     if (this.#mayBeHere(item)) await readLarge(item, transfer.call)
+    if (this.#mayBeHere(item) && entry.published)
+      entry.sha256 ??= await awaitSha256(transfer.call, { root: this.#from.root, id: entry.id })
     if (this.#isHere(item)) return this.#skip(item)
     // Moving something aside now would confuse the walk.
     if (await this.#placement.obstacleTo(item.path, entryOf(item).kind ?? 'file'))

@@ -107,3 +107,21 @@ export async function* only(
 ): AsyncGenerator<TreeEntry[]> {
   for await (const run of runs) yield run.filter(isWanted)
 }
+
+/** Has the server read small files again, and returns the ids of the sound ones. Published files gain their SHA-256 by it. */
+export async function verifySmall(call: Call, root: URL, entries: TreeEntry[]): Promise<Set<string>> {
+  if (entries.length === 0) return new Set()
+  const ids = entries.map(({ id }) => id)
+  const { intact = [], sha256s = {} } = await askJson<{
+    intact?: string[]
+    sha256s?: Record<string, string>
+  }>(call, root, 'api/batches/verify', 'POST', { ids }).catch((error: unknown) => {
+    // The ids of deep published paths are long. Each file is then asked for by itself.
+    if (!hasStatus(error, 413)) throw error
+    return { intact: [], sha256s: {} as Record<string, string> }
+  })
+  for (const entry of entries)
+    if (entry.published && sha256s[entry.id])
+      Object.assign(entry, { sha256: sha256s[entry.id], state: 'ready' })
+  return new Set(intact)
+}

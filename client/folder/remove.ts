@@ -1,4 +1,5 @@
 import { forEachLimited } from '../../platform/concurrency.js'
+import { readOnly } from '../../protocol/problems.js'
 import { quoted } from '../../protocol/text.js'
 import type { TreeEntry } from '../../protocol/tree.js'
 import { askJson, contentUrl } from '../api/requests.js'
@@ -27,10 +28,10 @@ export async function removeFolder(
 ): Promise<{ files: number; size: number }> {
   const { user, hasOwn, hasBatches, entries } = await existingTree(call, folder)
   const others = `${quoted(folder.prefix)} holds other users' files. --all-owners deletes those too.`
-  if (!hasOwn && !allOwners) throw new ServerError(403, 'forbidden', others)
   const totals = { files: 0, size: 0 }
   const run: TreeEntry[] = []
   let isTold = false
+  let published: string | undefined
   const flush = async (): Promise<void> => {
     await removeFiles(
       call,
@@ -46,7 +47,9 @@ export async function removeFolder(
   }
   for await (const listed of entries) {
     for (const entry of listed) {
-      if (allOwners || entry.owner === user) run.push(entry)
+      if (entry.published) published ??= readOnly(entry.name).message
+      else if (allOwners || entry.owner === user) run.push(entry)
+      else if (!hasOwn) throw new ServerError(403, 'forbidden', others)
       else if (!isTold) {
         isTold = true
         call.warn('ignored', others)
@@ -55,5 +58,7 @@ export async function removeFolder(
     }
   }
   await flush()
+  if (published && totals.files === 0) throw new ServerError(403, 'forbidden', published)
+  if (published) call.warn('ignored', published)
   return totals
 }

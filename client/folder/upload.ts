@@ -68,7 +68,13 @@ export class FolderUpload {
     // An admin sees other people's files too, and what a guest has sent may be the only copy.
     let guests = 0
     const isOurs = (entry: TreeEntry): boolean => {
-      if (!tree || entry.owner !== tree.user || job.isExcluded(entry.name.slice(prefix.length))) return false
+      if (
+        !tree ||
+        entry.published ||
+        entry.owner !== tree.user ||
+        job.isExcluded(entry.name.slice(prefix.length))
+      )
+        return false
       if (entry.invitation) guests++
       return !entry.invitation
     }

@@ -1,12 +1,12 @@
 /** Has the server read a folder's files again, and compares a local folder with them. Every file is read. */
 
 import { join } from 'node:path'
+import { safeSegments } from '../../platform/local-names.js'
 import { quoted } from '../../protocol/text.js'
 import type { Runs } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
-import { askJson, contentUrl } from '../api/requests.js'
+import { contentUrl } from '../api/requests.js'
 import { verify } from '../api/verify.js'
-import { safeSegments } from '../download/local-names.js'
 import { IntegrityError, LocalFileError } from '../errors.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { Difference, FolderVerification, VerifyFolderOptions } from '../types.js'
@@ -14,7 +14,7 @@ import { chosenNames } from './choice.js'
 import { entryOf, type FolderJob, type Item, readLarge, readSmall } from './job.js'
 import { localTree } from './local-tree.js'
 import { march, nothing, type Pair } from './march.js'
-import { existingTree, type RemoteFolder } from './remote-tree.js'
+import { existingTree, type RemoteFolder, verifySmall } from './remote-tree.js'
 
 export async function verifyFolder(
   job: FolderJob,
@@ -72,12 +72,10 @@ export async function verifyFolder(
     if (item.local && item.sha256 !== sha256) differs('different', item.path)
   }
   const batch = async (items: Item[], { call }: Transfer): Promise<Item[]> => {
-    const ids = items.map((item) => entryOf(item).id)
-    const asking = tree.hasBatches
-      ? askJson<{ intact: string[] }>(call, root, 'api/batches/verify', 'POST', { ids })
-      : undefined
-    const [answer] = await Promise.all([asking, readSmall(items.filter(({ local }) => local))])
-    const intact = new Set(answer?.intact)
+    const [intact] = await Promise.all([
+      verifySmall(call, root, tree.hasBatches ? items.map(entryOf) : []),
+      readSmall(items.filter(({ local }) => local)),
+    ])
     for (const item of items) {
       if (!intact.has(entryOf(item).id) || (item.local && !item.sha256)) continue
       compare(item, entryOf(item).sha256)

@@ -1,6 +1,8 @@
 /** Who is asking, and what that lets them do. */
+
 import { Problem } from '../../protocol/problems.js'
 import type { Scope } from '../../protocol/record.js'
+import type { ListQuery } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
 import { hasExpired, type Link, linkExpired } from './links.js'
 
@@ -11,6 +13,7 @@ export interface Caller {
   link?: Link
   /** The quota that `authorize` gave. */
   quota?: number
+  readsPublished?: boolean
   /** Set when a token was presented, directly or through a session. */
   tokenHash?: string
 }
@@ -46,6 +49,7 @@ export function maySee(caller: Caller, upload: Upload): boolean {
   const { link } = caller
   if (link?.kind === 'share') return link.file?.id === upload.id && link.file.createdAt === upload.createdAt
   if (link) return upload.invitation === link.id
+  if (upload.published) return caller.readsPublished === true
   return isAdmin(caller) || upload.owner === caller.user
 }
 
@@ -54,7 +58,7 @@ export function mayCopy(caller: Caller): boolean {
   return !caller.link && (isAdmin(caller) || caller.scopes.includes('read'))
 }
 
-/** The `owner` of a list query: undefined, which means everyone, for an admin. */
-export function visibleOwner(caller: Caller): string | null | undefined {
-  return isAdmin(caller) ? undefined : caller.user
+/** For a list query. No `owner` means everyone. */
+export function visibleTo(caller: Caller): Pick<ListQuery, 'owner' | 'withPublished'> {
+  return { owner: isAdmin(caller) ? undefined : caller.user, withPublished: caller.readsPublished }
 }

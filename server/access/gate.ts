@@ -6,7 +6,7 @@ import { clientAddress, isLoopback } from '../http/addresses.js'
 import { hostOf } from '../http/request.js'
 import { DAY, type Settings } from '../options.js'
 import { Attempts } from './attempts.js'
-import { type Caller, checkAccess } from './caller.js'
+import { type Caller, checkAccess, isAdmin } from './caller.js'
 import { type Link, Links } from './links.js'
 import { Passwords } from './passwords.js'
 import { Signer, sameSecret } from './signer.js'
@@ -53,6 +53,15 @@ export class Gate {
 
   async identify(ctx: Context, linkPath: string): Promise<Caller> {
     if (linkPath) return this.#byLink(ctx, linkPath)
+    const caller = await this.#byCredentials(ctx)
+    const { publish, publishTo = 'admins' } = this.#settings
+    if (!publish?.length) return caller
+    const isListed =
+      publishTo === 'everyone' || (Array.isArray(publishTo) && publishTo.some((user) => user === caller.user))
+    return { ...caller, readsPublished: isAdmin(caller) || (isListed && caller.scopes.includes('read')) }
+  }
+
+  async #byCredentials(ctx: Context): Promise<Caller> {
     const { authorize, open } = this.#settings
     if (!(await this.hasCredentials()) && (open || this.#isLocal)) return UNRESTRICTED
     const secret = presentedSecret(ctx.get('authorization'))

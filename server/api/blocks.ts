@@ -6,7 +6,7 @@ import { codeOf } from '../../platform/system-error.js'
 import { isProblem } from '../../protocol/problems.js'
 import type { VerificationLine } from '../../protocol/record.js'
 import { packSums, unpackSums } from '../../protocol/sums.js'
-import { BLOCK_SIZE, blockCount, blockOf, KiB, SUM_SIZE } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockCount, blockOf, KiB, LIMITS, SUM_SIZE } from '../../protocol/wire.js'
 import type { Reader, Store, WholeFile } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
 import { maySee } from '../access/caller.js'
@@ -29,6 +29,7 @@ function listedBlocks(upload: Upload): number {
 }
 
 async function sumsOf(store: Store, upload: Upload, first: number, end: number): Promise<Buffer> {
+  if (upload.published && !upload.sha256) return store.readSums(upload, first, end)
   const whole = blockOf(upload.offset)
   const stored = await store.readSums(upload, first, Math.min(end, whole))
   return end > whole ? Buffer.concat([stored, packSums([upload.tailSum])]) : stored
@@ -43,6 +44,12 @@ export async function showBlocks(
   if (upload.unsummed) throw notFinished(upload)
   const length = listedBlocks(upload) * SUM_SIZE
   const spans = method === 'GET' ? spansOf(ctx.get('range'), length) : undefined
+  if (upload.published && !upload.sha256) {
+    store.published?.startHashing(upload)
+    const [only] = spans ?? [{ start: 0, end: length }]
+    if (!only || (spans?.length ?? 1) > 1 || only.end - only.start > LIMITS.sumsOnDemand * SUM_SIZE)
+      throw notFinished(upload)
+  }
   const pieces = planBody(ctx, { type: 'application/octet-stream', length, size: length }, spans)
   ctx.set('cache-control', 'no-store')
   if (method === 'HEAD') return
@@ -107,9 +114,14 @@ export async function verifyBatch({ ctx, caller }: Exchange, { store }: Services
   const isIntact = ({ upload, content }: WholeFile): boolean =>
     maySee(caller, upload) && createHash('sha256').update(content).digest('hex') === upload.sha256
   const intact = await batchReads.run(async () =>
-    (await store.readMany(ids)).flatMap((file) => (file && isIntact(file) ? file.upload.id : [])),
+    (await store.readMany(ids)).flatMap((file) => (file && isIntact(file) ? file.upload : [])),
   )
-  sendJson(ctx, { intact })
+  // A published file may have had none when it was listed.
+  const published = intact.flatMap(({ id, sha256, published }) => (published ? [[id, sha256]] : []))
+  sendJson(ctx, {
+    intact: intact.map(({ id }) => id),
+    sha256s: published.length > 0 ? Object.fromEntries(published) : undefined,
+  })
 }
 
 function falseIfDamaged(error: unknown): false {

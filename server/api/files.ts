@@ -4,7 +4,7 @@ import type { FilePage } from '../../protocol/record.js'
 import { MiB } from '../../protocol/wire.js'
 import type { ListPosition } from '../../storage/store.js'
 import { nameOf, stateOf, type Upload } from '../../storage/upload.js'
-import { maySee, visibleOwner } from '../access/caller.js'
+import { maySee, visibleTo } from '../access/caller.js'
 import { isLinkId } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
 import { badCursor, countIn, limitIn, queryText, readIds, readJson, sendJson } from '../http/respond.js'
@@ -21,7 +21,7 @@ export async function listFiles({ ctx, caller }: Exchange, { store, settings }: 
   if (order !== 'name' && order !== 'newest')
     throw new Problem('bad_request', 'order must be "name" or "newest".')
   const uploads = await store.list({
-    owner: visibleOwner(caller),
+    ...visibleTo(caller),
     prefix: queryText(ctx, 'prefix'),
     name: queryText(ctx, 'name'),
     invitation: invitationIn(queryText(ctx, 'invitation')),
@@ -68,13 +68,14 @@ export function positionIn(cursor: string | undefined): ListPosition | undefined
 /** With `wait`, in seconds, it answers when the file is ready or has failed, or has grown past `beyond`. */
 export async function showFile(
   { ctx, caller }: Exchange,
-  { watcher, lifecycle, settings }: Services,
+  { watcher, lifecycle, settings, store }: Services,
   seen: Upload,
 ): Promise<void> {
   const wait = 1000 * (countIn(queryText(ctx, 'wait'), 'wait') ?? 0)
   const beyond = countIn(queryText(ctx, 'beyond'), 'beyond') ?? Number.POSITIVE_INFINITY
   const isEnough = (upload: Upload): boolean =>
     ['ready', 'failed'].includes(stateOf(upload)) || upload.offset > beyond
+  if (wait > 0) store.published?.startHashing(seen)
   const upload = wait > 0 && !isEnough(seen) ? await watcher.until(seen.id, isEnough, wait) : seen
   if (wait > 0) lifecycle.checkNotStuck(upload)
   const record = recordOf(upload, settings)

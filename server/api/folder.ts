@@ -1,7 +1,7 @@
 import { forEachLimited } from '../../platform/concurrency.js'
 import { Problem } from '../../protocol/problems.js'
 import type { FolderPage } from '../../protocol/record.js'
-import { visibleOwner } from '../access/caller.js'
+import { visibleTo } from '../access/caller.js'
 import { childrenOf, type ReadEntries } from '../browse/level.js'
 import { pageOf } from '../browse/order.js'
 import type { Exchange } from '../http/exchange.js'
@@ -19,7 +19,7 @@ export async function showFolder({ ctx, caller }: Exchange, { store, settings }:
   const listing = caller.link && new Listing(store.registry, caller.link)
   const read: ReadEntries = (after, limit) =>
     listing?.entriesUnder(prefix, after?.name, limit) ??
-    store.summaries({ owner: visibleOwner(caller), prefix, after, order: 'name', limit })
+    store.summaries({ ...visibleTo(caller), prefix, after, order: 'name', limit })
   const { children, cursor } = await pageOf(childrenOf(read, prefix, caller.user), {
     order: queryText(ctx, 'order') ?? 'name',
     cursor: queryText(ctx, 'cursor'),

@@ -1,7 +1,7 @@
 import { Problem } from '../../protocol/problems.js'
 import type { TreePage } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
-import { visibleOwner } from '../access/caller.js'
+import { visibleTo } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
 import { badCursor, countIn, queryText, sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
@@ -20,8 +20,13 @@ export async function listTree({ ctx, caller }: Exchange, { store }: Services): 
     )
   }
   const limit = LIMITS.treePageSize
-  const owner = visibleOwner(caller)
-  const entries = await store.summaries({ owner, prefix, after: positionIn(cursor), order: 'name', limit })
+  const entries = await store.summaries({
+    ...visibleTo(caller),
+    prefix,
+    after: positionIn(cursor),
+    order: 'name',
+    limit,
+  })
   const last = entries[limit - 1]
   const page: TreePage = {
     entries: entries.map(treeEntryOf),
@@ -30,7 +35,7 @@ export async function listTree({ ctx, caller }: Exchange, { store }: Services): 
   }
   if (!cursor)
     page.hasOwn =
-      entries.some((entry) => entry.owner === caller.user) ||
+      entries.some((entry) => entry.owner === caller.user && !entry.published) ||
       (last !== undefined && (await hasFilesUnder(store, caller.user, prefix)))
   sendJson(ctx, page)
 }

@@ -4,7 +4,7 @@ import { create as contentDisposition } from 'content-disposition-2'
 import { digestField, HEADER } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { hasDeclaredDigest, isPart, nameOf, type Upload } from '../../storage/upload.js'
-import { visibleOwner } from '../access/caller.js'
+import { visibleTo } from '../access/caller.js'
 import {
   evaluateConditions,
   otherVersion,
@@ -87,9 +87,7 @@ async function validatorsByName(
 ): Promise<Validators> {
   const { ctx, caller, parameter: name } = exchange
   const isDated = modified !== undefined && (ctx.get('if-modified-since') || ctx.get('if-unmodified-since'))
-  const versions = isDated
-    ? await store.list({ name, owner: visibleOwner(caller), order: 'name', limit: 100 })
-    : []
+  const versions = isDated ? await store.list({ name, ...visibleTo(caller), order: 'name', limit: 100 }) : []
   const isShared = versions.filter((version) => validatorsOf(version).modified === modified).length > 1
   return { etag, modified: isShared ? (modified as number) + 1 : modified, isDateWeak: true }
 }

@@ -80,12 +80,13 @@ export class Hooks {
     return { upload: { ...upload, metadata: checkMetadata(metadata), metadataHeader: undefined }, headers }
   }
 
-  /** Makes `change`, and sees to it that the hook follows, even across a crash. */
+  /** Makes `change`, and sees to it that the hook follows, even across a crash. An undelivered file's waits for its delivery. */
   async around(
     type: 'post-finish' | 'post-terminate',
     uploads: Upload[],
     request: HookRequest | undefined,
     change: () => Promise<void>,
+    deliveredPath?: string,
   ): Promise<void> {
     if (!this.#outbox) return change()
     const stored = request && withoutCredentials(request)
@@ -93,16 +94,23 @@ export class Hooks {
     for (const upload of uploads) {
       // A receiver would take an empty folder or a link for a file.
       const isNews =
-        !upload.kind && (type === 'post-finish' ? upload.sha256 && !upload.inherited : !isPart(upload))
+        !upload.kind &&
+        (type === 'post-finish'
+          ? upload.sha256 && !upload.inherited && !upload.isUndelivered
+          : !isPart(upload))
       if (!isNews) continue
       const payload = payloadOf(type, upload, stored)
-      const location = type === 'post-terminate' ? await this.#store.locate(upload) : undefined
+      if (deliveredPath) payload.Event.Upload.DeliveredPath = deliveredPath
+      const location =
+        type === 'post-terminate' || deliveredPath ? await this.#store.locate(upload) : undefined
       if (location) payload.Event.Upload.Storage = storageOf(location)
       const id = createHash('sha256')
         .update(`${type} ${upload.id} ${upload.createdAt}`)
         .digest('hex')
         .slice(0, 32)
-      intents.set(id, { payload, fileId: upload.id, fileCreatedAt: upload.createdAt })
+      // A delivery has happened already, and the stored file may expire the moment after.
+      const isConfirmed = deliveredPath && location ? true : undefined
+      intents.set(id, { payload, fileId: upload.id, fileCreatedAt: upload.createdAt, isConfirmed })
     }
     await this.#outbox.around(intents, change)
   }

@@ -26,7 +26,7 @@ interface Pending {
   isConfirmed?: true
 }
 
-export type Intent = Pick<Pending, 'payload' | 'fileId' | 'fileCreatedAt'>
+export type Intent = Pick<Pending, 'payload' | 'fileId' | 'fileCreatedAt' | 'isConfirmed'>
 
 /**
  * Hooks that must be delivered at least once. Each is stored before the change that it reports, and sent

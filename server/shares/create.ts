@@ -7,7 +7,7 @@ import { compareNames, namesIn } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockOf } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { isPart, nameOf, type Summary, summaryOf, type Upload } from '../../storage/upload.js'
-import { type Caller, visibleOwner } from '../access/caller.js'
+import { type Caller, visibleTo } from '../access/caller.js'
 import {
   type Link,
   type Links,
@@ -39,6 +39,11 @@ export async function shareTree(
 ): Promise<Link> {
   const id = newLinkId()
   const roots = rootsOf(items)
+  // A ZIP has each file's checksum before its bytes.
+  if (caller.readsPublished)
+    await store.published?.hashAll(
+      roots.filter(({ file }) => !file || file.published).map(({ name }) => name),
+    )
   const [only] = roots.length === 1 ? roots : []
   const tree: SharedTree = {
     name: only?.path.replace(/\/$/, '') || 'files',
@@ -113,9 +118,9 @@ async function* entriesOf(
   }
   // As in a download, a folder is the caller's own if they have any file in it.
   const isOwn = !caller.allOwners && (await hasFilesUnder(store, caller.user, prefix))
-  const owner = isOwn ? caller.user : visibleOwner(caller)
+  const whose = { ...visibleTo(caller), ...(isOwn && { owner: caller.user }) }
   let isEmpty = true
-  for await (const run of namesIn(summariesUnder(store, owner, prefix), caller.user)) {
+  for await (const run of namesIn(summariesUnder(store, whose, prefix), caller.user)) {
     for (const { name, entry, supersededBy } of run) {
       isEmpty = false
       if (!supersededBy) yield await entryOf(store, entry as Summary, path + name.slice(prefix.length))
@@ -124,7 +129,9 @@ async function* entriesOf(
   if (isEmpty) throw new Problem('not_found', `No file's name starts with ${quoted(prefix)}.`)
 }
 
-async function entryOf(store: Store, summary: Summary, name: string): Promise<SharedEntry> {
+async function entryOf(store: Store, listed: Summary, name: string): Promise<SharedEntry> {
+  const isUnhashed = listed.published && !listed.sha256
+  const summary = isUnhashed && store.published ? summaryOf(await store.published.hashed(listed.id)) : listed
   const { id, size, createdAt, sha256, kind, executable, modified, state } = summary
   if (state !== 'ready')
     throw new Problem(

@@ -22,7 +22,7 @@ export function zipSize({ tree: { end } }: Listing): number {
 export function deleted({ name }: SharedEntry): Problem {
   return new Problem(
     'link_expired',
-    `${quoted(name)} has been deleted since this link was made. Ask its sender for a new one.`,
+    `${quoted(name)} has been deleted or changed since this link was made. Ask its sender for a new one.`,
   )
 }
 

@@ -1,10 +1,11 @@
 import { createHash, randomBytes } from 'node:crypto'
 import { checkMetadata, pathIn } from '../../protocol/metadata.js'
-import { Problem } from '../../protocol/problems.js'
+import { Problem, readOnly } from '../../protocol/problems.js'
 import { formatSize } from '../../protocol/text.js'
 import { insideOnly } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../../storage/quota.js'
+import type { Publication } from '../../storage/store.js'
 import { nameOf, newUpload, type Upload, withChanges } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
 import { hasExpired, type Links, linkExpired } from '../access/links.js'
@@ -14,6 +15,8 @@ import type { Settings } from '../options.js'
 import type { Sender } from './inputs.js'
 
 type Limits = Pick<Settings, 'maxSize' | 'quota' | 'userQuota'>
+
+type Accounts = { tokens: Tokens; links: Links; published?: Publication }
 
 /** A random id; or, given `key`, one that this caller gets again for the same key. */
 export function newId(caller: Caller, key?: string): string {
@@ -26,9 +29,9 @@ export function newId(caller: Caller, key?: string): string {
 export class Admission {
   readonly #limits: Limits
   readonly #hooks: Hooks
-  readonly #accounts: { tokens: Tokens; links: Links }
+  readonly #accounts: Accounts
 
-  constructor(limits: Limits, hooks: Hooks, accounts: { tokens: Tokens; links: Links }) {
+  constructor(limits: Limits, hooks: Hooks, accounts: Accounts) {
     this.#limits = limits
     this.#hooks = hooks
     this.#accounts = accounts
@@ -50,6 +53,8 @@ export class Admission {
     sender.onHookHeaders?.(headers)
     const path = pathIn(upload.metadata)
     const into = link?.into
+    if (sender.caller.readsPublished && this.#accounts.published?.covers(path ?? nameOf(upload)))
+      throw readOnly(path ?? nameOf(upload))
     if (into === undefined) return withChanges(upload, { name: path })
     const name = into + insideOnly(path ?? nameOf(upload))
     if (Buffer.byteLength(name) <= LIMITS.nameBytes) return withChanges(upload, { name })

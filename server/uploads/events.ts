@@ -8,6 +8,8 @@ export interface LonghaulEvents {
   progress: [file: FileRecord]
   /** A file is whole and its SHA-256 is known. */
   finished: [file: FileRecord]
+  /** With `deliverTo`: a finished file is at `path`. */
+  delivered: [file: FileRecord, path: string]
   /** A file did not match its declared SHA-256, or lost bytes. */
   failed: [file: FileRecord]
   /** An upload or file was deleted, or expired. */

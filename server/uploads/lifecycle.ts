@@ -8,6 +8,8 @@ import { contentOf } from '../../storage/content.js'
 import type { Quota } from '../../storage/quota.js'
 import type { Lease, Store, WholeFile } from '../../storage/store.js'
 import { isPart, stateOf, type Upload, withChanges } from '../../storage/upload.js'
+import { Deliveries } from '../delivery/deliveries.js'
+import type { DeliveryFolder } from '../delivery/folder.js'
 import type { Hooks } from '../hooks/hooks.js'
 import type { HookRequest } from '../hooks/payload.js'
 import type { Metrics } from '../monitoring/metrics.js'
@@ -20,16 +22,30 @@ const LONGEST_BACKOFF = 60_000
 
 type Verdict = Pick<Upload, 'sha256' | 'failure'>
 
+interface Parts {
+  settings: Settings
+  store: Store
+  hooks: Hooks
+  metrics: Metrics
+  closing: AbortSignal
+  folder: DeliveryFolder | undefined
+}
+
 /** The stages of an upload's life, and who hears of each. */
 export class Lifecycle {
   readonly events = new EventEmitter<LonghaulEvents>({ captureRejections: true })
+  readonly deliveries: Deliveries
   readonly #settings: Settings
   readonly #store: Store
   readonly #hooks: Hooks
   readonly #metrics: Metrics
   readonly #failures = new Map<string, { count: number; retryAt: number; error?: unknown }>()
 
-  constructor(settings: Settings, store: Store, hooks: Hooks, metrics: Metrics) {
+  constructor({ settings, store, hooks, metrics, closing, folder }: Parts) {
+    const onDelivered = (upload: Upload, path: string): void => {
+      if (!upload.kind) this.#emit(() => this.events.emit('delivered', recordOf(upload, settings), path))
+    }
+    this.deliveries = new Deliveries({ store, hooks, logger: settings.logger, closing, folder, onDelivered })
     this.#settings = settings
     this.#store = store
     this.#hooks = hooks
@@ -52,7 +68,8 @@ export class Lifecycle {
     sha256: string,
     request?: HookRequest,
   ): Promise<Upload | undefined> {
-    const finished = { ...upload, ...(await judge(upload, sha256, () => [content])) }
+    const judged = { ...upload, ...(await judge(upload, sha256, () => [content])) }
+    const finished = { ...judged, ...this.deliveries.markFor(judged) }
     let isNew = false
     await this.#hooks.around('post-finish', [finished], request, async () => {
       isNew = await this.#store.create(finished, quotas, content)
@@ -60,6 +77,7 @@ export class Lifecycle {
     if (!isNew) return undefined
     this.tell('created', upload)
     this.tell(finished.failure ? 'failed' : 'finished', finished)
+    this.deliveries.add(finished, request)
     return finished
   }
 
@@ -74,7 +92,10 @@ export class Lifecycle {
     for (const { upload, content, sha256 } of files) {
       const { failure } = await judge(upload, sha256, () => [content])
       if (failure) refused.set(upload.id, new Problem(failure.code, failure.detail))
-      else finished.push({ upload: withChanges(upload, { sha256 }), content })
+      else {
+        const ready = withChanges(upload, { sha256 })
+        finished.push({ upload: Object.assign(ready, this.deliveries.markFor(ready)), content })
+      }
     }
     const uploads = finished.map(({ upload }) => upload)
     let areNew: boolean[] = []
@@ -84,6 +105,7 @@ export class Lifecycle {
     for (const upload of uploads.filter((_, index) => areNew[index])) {
       this.tell('created', upload)
       this.tell('finished', upload)
+      this.deliveries.add(upload, request)
     }
     return refused
   }
@@ -117,6 +139,7 @@ export class Lifecycle {
     } finally {
       await lease?.release()
     }
+    if (lease) this.deliveries.add(lease.upload, request)
   }
 
   /** Throws for an upload that stays `verifying` until somebody makes room. */
@@ -132,7 +155,7 @@ export class Lifecycle {
     this.tell('terminated', upload)
   }
 
-  tell(event: keyof LonghaulEvents, upload: Upload): void {
+  tell(event: Exclude<keyof LonghaulEvents, 'delivered'>, upload: Upload): void {
     if (isPart(upload) || upload.kind) return
     if (event !== 'progress') {
       this.#metrics.files.inc({ event })
@@ -143,8 +166,13 @@ export class Lifecycle {
         `upload ${event}`,
       )
     }
+    if (this.events.listenerCount(event) > 0)
+      this.#emit(() => this.events.emit(event, recordOf(upload, this.#settings)))
+  }
+
+  #emit(emit: () => unknown): void {
     try {
-      if (this.events.listenerCount(event) > 0) this.events.emit(event, recordOf(upload, this.#settings))
+      emit()
     } catch (error) {
       this.#listenerFailed(error)
     }
@@ -158,8 +186,9 @@ export class Lifecycle {
         return { sha256: null, failure: { code: 'upload_damaged', detail: error.message } }
       },
     )
-    await this.#hooks.around('post-finish', [{ ...lease.upload, ...verdict }], request, () =>
-      lease.update(verdict),
+    const changes = { ...verdict, ...this.deliveries.markFor({ ...lease.upload, ...verdict }) }
+    await this.#hooks.around('post-finish', [{ ...lease.upload, ...changes }], request, () =>
+      lease.update(changes),
     )
     this.tell(verdict.failure ? 'failed' : 'finished', lease.upload)
     // Only room is lost if this fails.

@@ -37,6 +37,7 @@ export function recordOf(upload: Upload, settings: Settings): FileRecord {
     metadata: { ...upload.metadata },
     ...(upload.invitation && { invitation: upload.invitation }),
     ...(upload.kind && { kind: upload.kind }),
+    ...(upload.published && { published: true }),
     ...(isPart(upload) && { partial: true }),
     ...(upload.failure && { failure: upload.failure.detail }),
   }

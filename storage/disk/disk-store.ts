@@ -3,9 +3,12 @@ import { forEachLimited } from '../../platform/concurrency.js'
 import { syncDirectory } from '../../platform/durable.js'
 import { LockHeldError, type ProcessLock } from '../../platform/process-lock.js'
 import { unlessMissing } from '../../platform/system-error.js'
-import { noSuchFile, Problem } from '../../protocol/problems.js'
+import { noSuchFile, Problem, readOnly } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
-import { SUM_SIZE } from '../../protocol/wire.js'
+import { LIMITS, SUM_SIZE } from '../../protocol/wire.js'
+import { merged } from '../listing.js'
+import { isPublishedId, nameIn } from '../published/file.js'
+import type { Published } from '../published/published.js'
 import type { Account, Quota, Usage } from '../quota.js'
 import type {
   Change,
@@ -18,7 +21,7 @@ import type {
   Transfer,
   WholeFile,
 } from '../store.js'
-import type { DueQuery, Summary, Upload } from '../upload.js'
+import { type DueQuery, type Summary, summaryOf, type Upload } from '../upload.js'
 import { Watchers } from '../watchers.js'
 import { CheckpointFile } from './checkpoint-file.js'
 import { lockDirectory } from './directory-lock.js'
@@ -37,6 +40,7 @@ export class DiskStore implements Store {
   readonly registry: Registry
   readonly isShared = false
   readonly lost: AbortSignal
+  published: Published | undefined
   readonly #disk: Disk
   readonly #lock: ProcessLock
   readonly #transfers = new Watchers<Transfer[]>()
@@ -67,6 +71,16 @@ export class DiskStore implements Store {
           : messageOf(error)
       throw new Error(`Cannot use the directory ${quoted(layout.root)}: ${reason}.`, { cause: error })
     }
+  }
+
+  async publish(folders: string[]): Promise<void> {
+    const { layout, uploads } = this.#disk
+    const { Published } = await import('../published/published.js')
+    const published = await Published.open(folders, layout.published, (upload) =>
+      uploads.watchers.tell({ upload }),
+    )
+    this.watchTransfers((transfers) => published.noteTransfers(transfers))
+    this.published = published
   }
 
   async create(upload: Upload, quotas: Quota[], content?: Buffer): Promise<boolean> {
@@ -110,7 +124,8 @@ export class DiskStore implements Store {
 
   async existing(ids: string[]): Promise<string[]> {
     const taken: string[] = []
-    for (const id of ids) if (await this.#disk.uploads.has(id)) taken.push(id)
+    for (const id of ids)
+      if (await (isPublishedId(id) ? this.published?.get(id) : this.#disk.uploads.has(id))) taken.push(id)
     return taken
   }
 
@@ -142,7 +157,7 @@ export class DiskStore implements Store {
 
   async get(id: string): Promise<Upload | undefined> {
     await this.#disk.layout.confirm()
-    return this.#disk.uploads.get(id)
+    return isPublishedId(id) ? this.published?.get(id) : this.#disk.uploads.get(id)
   }
 
   async list(query: ListQuery): Promise<Upload[]> {
@@ -158,13 +173,19 @@ export class DiskStore implements Store {
       found.push(...uploads.filter((upload) => upload !== undefined))
       after = entries.at(-1)
     }
-    return found
+    return merged(query, found, await this.#listPublished(query, false), summaryOf)
   }
 
   async summaries(query: ListQuery): Promise<Summary[]> {
     await this.#disk.uploads.indexed
     await this.#disk.layout.confirm()
-    return this.#disk.uploads.index.list(query, ({ isPart }) => !isPart)
+    const stored = await this.#disk.uploads.index.list(query, ({ isPart }) => !isPart)
+    return merged<Summary>(
+      query,
+      stored,
+      (await this.#listPublished(query, true)).map(summaryOf),
+      (summary) => summary,
+    )
   }
 
   /** It does not wait for the index: an upload that finds nothing only goes without the saving. */
@@ -178,6 +199,7 @@ export class DiskStore implements Store {
   }
 
   async acquire(id: string): Promise<Lease> {
+    if (isPublishedId(id)) throw readOnly(nameIn(id))
     const lock = await this.#disk.uploads.locks.take(id)
     try {
       const upload = await this.get(id)
@@ -194,6 +216,7 @@ export class DiskStore implements Store {
   }
 
   async openReader(upload: DiskUpload): Promise<Reader> {
+    if (upload.published && this.published) return this.published.openReader(upload)
     const { readers, layout, uploads } = this.#disk
     const reader = await unlessMissing(readers.open(layout.data(upload.id)))
     if (!reader)
@@ -203,11 +226,16 @@ export class DiskStore implements Store {
 
   async readMany(ids: string[]): Promise<(WholeFile | undefined)[]> {
     await this.#disk.layout.confirm()
-    return this.#disk.uploads.records.readMany(ids)
+    const stored = await this.#disk.uploads.records.readMany(ids)
+    if (!this.published || !ids.some(isPublishedId)) return stored
+    const room = stored.reduce((left, file) => left - (file?.content.length ?? 0), LIMITS.batchBytes)
+    const published = await this.published.readMany(ids.filter(isPublishedId), room)
+    return ids.map((id, index) => published.get(id) ?? stored[index])
   }
 
   async readSums(upload: Upload, first: number, end: number): Promise<Buffer> {
     if (first >= end) return Buffer.alloc(0)
+    if (upload.published && this.published) return this.published.readSums(upload, first, end)
     const path = this.#disk.layout.checkpoint(upload.id)
     const sums = await unlessMissing(CheckpointFile.use(path, 'r', (file) => file.readSums(first, end)))
     if (sums?.length === (end - first) * SUM_SIZE) return sums
@@ -238,8 +266,14 @@ export class DiskStore implements Store {
   }
 
   async close(): Promise<void> {
-    await Promise.allSettled([this.#disk.uploads.close(), this.registry.close()])
+    await Promise.allSettled([this.#disk.uploads.close(), this.registry.close(), this.published?.close()])
     for (const follower of this.#disk.followers.values()) follower.close()
     await this.#lock.release({ keepDirectory: true })
+  }
+
+  async #listPublished(query: ListQuery, withKinds: boolean): Promise<Upload[]> {
+    return this.published && query.withPublished && !query.invitation
+      ? this.published.list(query, withKinds)
+      : []
   }
 }

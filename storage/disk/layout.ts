@@ -19,6 +19,8 @@ export class Layout {
   /** Holds whatever is not an upload. */
   readonly own: string
   readonly scratch: string
+  /** Holds the checksums of published files. */
+  readonly published: string
   /** Comes before every change, and throws if the directory is no longer this server's. */
   confirm: () => Promise<void> = async () => {}
   #hasScratch = false
@@ -27,6 +29,7 @@ export class Layout {
     this.root = resolve(directory)
     this.own = join(this.root, '.longhaul')
     this.scratch = join(this.own, 'scratch')
+    this.published = join(this.own, 'published')
   }
 
   data(id: string): string {

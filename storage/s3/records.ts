@@ -1,10 +1,11 @@
 /** Reads uploads from the database, and adds new ones. Changing one takes a lease. */
 import { Problem } from '../../protocol/problems.js'
 import { LIMITS, SUM_SIZE } from '../../protocol/wire.js'
+import { spellingsOf } from '../listing.js'
 import type { Account, Quota } from '../quota.js'
 import { checkQuota, type Usage } from '../quota.js'
 import type { ListQuery } from '../store.js'
-import { type DueQuery, spellingsOf } from '../upload.js'
+import type { DueQuery } from '../upload.js'
 import { type Database, lockFor, type Query } from './database.js'
 import type { S3Upload, Segment } from './keys.js'
 import { COLUMNS, Values, valuesOf } from './rows.js'

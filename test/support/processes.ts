@@ -15,6 +15,7 @@ const cleanEnv = Object.fromEntries(
       !/^(LONGHAUL_|(https?|all|no)_proxy$|CURL_CA|SSL_CERT_FILE|NODE_OPTIONS|NODE_EXTRA_CA)/i.test(name),
   ),
 )
+cleanEnv.LONGHAUL_CONFIG_DIR = `${ROOT}.cache/no-logins`
 cleanEnv.PATH += ':/usr/sbin:/sbin'
 
 export function start(

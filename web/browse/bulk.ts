@@ -1,11 +1,9 @@
-/** Downloading, sharing and deleting any number of files and folders. */
-import type { LinkRecord } from '../../protocol/record.js'
 import { formatSize, printable } from '../../protocol/text.js'
 import type { TreeEntry } from '../../protocol/tree.js'
 import { ask, entriesUnder, fileUrl, PageCall } from '../api.js'
 import { actions, announce, button, element, fill, openDialog, problemLine, reporting } from '../dom.js'
 import { countOf } from '../format.js'
-import { offerShare, urlOf } from '../links/offer.js'
+import { askForLink, offerShare, urlOf } from '../links/offer.js'
 import { isFile, type Listed } from './rows.js'
 
 const DELETIONS_AT_ONCE = 200
@@ -42,11 +40,11 @@ function downloadZip(chosen: Listed[]): void {
   const waiting = element('p', {}, 'Making the list of files for the ZIP…')
   openDialog(`Download ${titleOf(chosen)}`, (close) => {
     void reporting(problem, async () => {
-      const link = await ask<LinkRecord>('api/shares', 'POST', {
-        ...treeOf(chosen),
-        private: true,
-        allOwners: true,
-      }).finally(() => waiting.remove())
+      const link = await askForLink(
+        'api/shares',
+        { ...treeOf(chosen), private: true, allOwners: true },
+        waiting,
+      )
       save(`${urlOf(link)}/zip`)
       close()
     })()
@@ -82,15 +80,20 @@ export function remove(chosen: Listed[], user: string | null, onChange: () => vo
     }
     const confirm = button('Delete', reporting(problem, removeAll), { class: 'danger', disabled: true })
     void reporting(problem, async () => {
-      entries = await everyVersionOf(chosen)
-      fill(about, describe(entries, user))
-      confirm.disabled = false
+      const all = await everyVersionOf(chosen)
+      entries = all.filter(({ published }) => !published)
+      fill(
+        about,
+        entries.length > 0 && describe(entries, user),
+        entries.length < all.length && " Published files can be deleted only on the server's own machine.",
+      )
+      confirm.disabled = entries.length === 0
     })()
     return [about, problem, actions(button('Keep', close), confirm)]
   })
 }
 
-type Doomed = Pick<TreeEntry, 'id' | 'name' | 'size' | 'owner' | 'kind'>
+type Doomed = Pick<TreeEntry, 'id' | 'name' | 'size' | 'owner' | 'kind' | 'published'>
 
 async function everyVersionOf(chosen: Listed[]): Promise<Doomed[]> {
   const found: Doomed[] = []

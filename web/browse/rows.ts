@@ -83,7 +83,10 @@ export class Row {
         file && thumbnail(file),
         element('div', {}, title, this.#facts, this.#digest),
       ),
-      actions(...this.#forWholeFile, offer('Delete', powers.remove, { class: 'danger' })),
+      actions(
+        ...this.#forWholeFile,
+        offer('Delete', file?.published ? undefined : powers.remove, { class: 'danger' }),
+      ),
       this.#versions,
     )
     this.#versions.addEventListener('toggle', () => this.#loadVersions())
@@ -156,7 +159,7 @@ function factsOf(file: FileRecord, showsOwner: boolean): string {
       : kind
         ? 'Symbolic link'
         : formatSize(offset),
-    state === 'verifying' && 'verifying',
+    file.published ? 'published' : state === 'verifying' && 'verifying',
     formatAge(createdAt),
     showsOwner && owner && printable(owner),
     invitation && 'through an invitation',

@@ -1,4 +1,5 @@
 /** The dialogs that make a link, show it, and extend it. */
+import { askPatiently } from '../../client/api/requests.js'
 import type { LinkRecord } from '../../protocol/record.js'
 import { formatSize } from '../../protocol/text.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
@@ -45,7 +46,7 @@ export function offerShare(title: string, path: string, what: object, onChange: 
     `Share ${title}`,
     'Anyone who has the link can download this, without an account.',
     fields,
-    (terms) => ask(path, 'POST', { ...what, ...terms }),
+    (terms, status) => askForLink(path, { ...what, ...terms }, status),
     onChange,
   )
 }
@@ -88,6 +89,15 @@ export function offerExtension({ id, expiresAt }: LinkRecord, onChange: () => vo
   })
 }
 
+/** Published files may have to be hashed first. `status` tells of that, and closing its dialog ends the wait. */
+export function askForLink(path: string, body: object, status: HTMLElement): Promise<LinkRecord> {
+  const onWaiting = (news: string): void => {
+    if (!status.isConnected) throw new Error('The dialog was closed.')
+    fill(status, news)
+  }
+  return askPatiently(() => ask<LinkRecord>(path, 'POST', body), onWaiting).finally(() => fill(status))
+}
+
 /** Behind a proxy, the address that reached this page is the one known to work. */
 export function urlOf(link: LinkRecord): string {
   return ROOT + link.url.split('/').slice(-2).join('/')
@@ -111,14 +121,19 @@ function offerLink(
   title: string,
   about: string,
   fields: Record<string, Field>,
-  make: (terms: object) => Promise<LinkRecord>,
+  make: (terms: object, status: HTMLElement) => Promise<LinkRecord>,
   onChange: () => void,
 ): void {
-  const [body, problem] = [element('div', { class: 'stack' }), problemLine()]
+  const [body, status, problem] = [
+    element('div', { class: 'stack' }),
+    element('p', { role: 'status' }),
+    problemLine(),
+  ]
   openDialog(title, (close) => {
     const submit = reporting(problem, async () => {
       const link = await make(
         Object.fromEntries(Object.entries(fields).map(([name, { read }]) => [name, read()])),
+        status,
       )
       fill(body, ...linkFields(link, close))
       body.querySelector('input')?.select()
@@ -127,6 +142,7 @@ function offerLink(
     fill(
       body,
       ...Object.values(fields).map(({ label }) => label),
+      status,
       problem,
       actions(button('Close', close), button('Make the link', submit, { class: 'primary' })),
     )

@@ -1,5 +1,5 @@
-import { compareNames, type EntryKind } from '../../../protocol/tree.js'
-import { LIMITS } from '../../../protocol/wire.js'
+import type { EntryKind } from '../../../protocol/tree.js'
+import { COMPARE, type Order, searchFor } from '../../listing.js'
 import type { Account, Usage } from '../../quota.js'
 import type { ListPosition, ListQuery } from '../../store.js'
 import {
@@ -8,7 +8,6 @@ import {
   isUnsettled,
   reservedSizeOf,
   type Summary,
-  spellingsOf,
   summaryOf,
   type Upload,
 } from '../../upload.js'
@@ -45,7 +44,7 @@ export function entryOf(upload: Upload): Entry {
 
 /** Only these go into a snapshot: their records do not change. */
 export function isFinal(entry: Entry): boolean {
-  return entry.state === 'ready' && entry.isListed
+  return entry.state === 'ready' && entry.isListed && !entry.isUnsettled
 }
 
 /** A final entry as it is stored. */
@@ -138,16 +137,6 @@ export function entryIn(row: Row): Entry {
   }
 }
 
-export type Order = ListQuery['order']
-export const ORDERS: readonly Order[] = ['name', 'newest']
-
-const newestFirst = (a: ListPosition, b: ListPosition): number =>
-  b.createdAt - a.createdAt || compareNames(b.id, a.id)
-export const COMPARE: Record<Order, (a: ListPosition, b: ListPosition) => number> = {
-  name: (a, b) => compareNames(a.name, b.name) || newestFirst(a, b),
-  newest: newestFirst,
-}
-
 /** The index of the first of `sorted` that comes after `position`. */
 export function firstAfter(sorted: readonly ListPosition[], position: ListPosition, order: Order): number {
   let low = 0
@@ -172,9 +161,7 @@ export class Selection {
     const first = { name: name ?? prefix, createdAt: Number.MAX_VALUE, id: '' }
     this.query = query
     this.start = order === 'name' && !(after && COMPARE.name(after, first) > 0) ? first : after
-    const spellings = spellingsOf(search?.slice(0, LIMITS.nameBytes + 1) ?? '')
-    const pattern = spellings.map((text) => text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&')).join('|')
-    this.#search = pattern ? new RegExp(pattern, 'i') : undefined
+    this.#search = searchFor(search)
     this.#isWanted = isWanted
   }
 

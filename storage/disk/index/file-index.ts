@@ -2,11 +2,13 @@
  * An index of the directory for lists, quotas and expiry. The records are the truth. A small directory's
  * index is all in memory. In a large one, finished files move to a snapshot on disk, so memory stays flat.
  */
+
+import { COMPARE } from '../../listing.js'
 import type { Account, Usage } from '../../quota.js'
 import type { ListQuery } from '../../store.js'
 import { type DueQuery, hasExpired } from '../../upload.js'
 import type { Layout } from '../layout.js'
-import { COMPARE, type Entry, entryIn, isFinal, rowOf, Selection } from './entry.js'
+import { type Entry, entryIn, isFinal, rowOf, Selection } from './entry.js'
 import { IndexFiles } from './index-files.js'
 import { keyOf } from './mark-set.js'
 import { Recent } from './recent.js'

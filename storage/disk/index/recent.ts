@@ -1,5 +1,6 @@
+import { COMPARE, type Order } from '../../listing.js'
 import { marksOf } from '../../upload.js'
-import { COMPARE, type Entry, firstAfter, type Order, Totals } from './entry.js'
+import { type Entry, firstAfter, Totals } from './entry.js'
 import { keyOf } from './mark-set.js'
 
 const MOST_UNASKED = 2000

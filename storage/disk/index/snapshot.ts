@@ -5,20 +5,10 @@
 import { type FileHandle, open } from 'node:fs/promises'
 import { crc32 } from 'node:zlib'
 import { readFully, withFile, writeFully } from '../../../platform/durable.js'
+import { COMPARE, ORDERS, type Order } from '../../listing.js'
 import type { Usage } from '../../quota.js'
 import type { ListPosition } from '../../store.js'
-import {
-  COMPARE,
-  type Entry,
-  entryIn,
-  firstAfter,
-  ORDERS,
-  type Order,
-  type Row,
-  rowOf,
-  type Selection,
-  Totals,
-} from './entry.js'
+import { type Entry, entryIn, firstAfter, type Row, rowOf, type Selection, Totals } from './entry.js'
 import { IdSet } from './id-set.js'
 import { MarkSet } from './mark-set.js'
 

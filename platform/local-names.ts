@@ -1,6 +1,7 @@
 /** A remote name is anybody's text. These make path segments of it that stay where they are put. */
+
+import { createHash } from 'node:crypto'
 import { basename, dirname, extname, join } from 'node:path'
-import { sha256Of } from '../transfer/transfer.js'
 
 const LONGEST_NAME = 255
 const WINDOWS_DEVICE = /^(con|prn|aux|nul|com[0-9¹²³]|lpt[0-9¹²³]|conin\$|conout\$) *(\.|$)/i
@@ -31,7 +32,7 @@ export function sideStem(path: string, mustDiffer = false): string {
 /** Fits `name` into `room` bytes, with a mark made from `identity` that keeps it apart from others like it. */
 export function marked(name: string, room: number = LONGEST_NAME, identity: string = name): string {
   const extension = Buffer.byteLength(extname(name)) <= 16 ? extname(name) : ''
-  const ending = `~${sha256Of(identity).slice(0, 8)}${extension}`
+  const ending = `~${createHash('sha256').update(identity).digest('hex').slice(0, 8)}${extension}`
   const stem = [...name.slice(0, name.length - extension.length)].slice(0, room)
   while (Buffer.byteLength(stem.join('') + ending) > room) stem.pop()
   return stem.join('') + ending

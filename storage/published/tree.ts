@@ -1,0 +1,206 @@
+/** The published folders as they are at this moment. Nothing here writes, and nothing hidden or outside them is reached. */
+import { constants, type Dirent } from 'node:fs'
+import { type FileHandle, lstat, open, readdir, realpath } from 'node:fs/promises'
+import { basename, join, resolve } from 'node:path'
+import { pause } from '../../platform/concurrency.js'
+import { segmentsBelow } from '../../platform/paths.js'
+import { codeOf } from '../../platform/system-error.js'
+import { Problem } from '../../protocol/problems.js'
+import { messageOf, quoted } from '../../protocol/text.js'
+import { compareNames } from '../../protocol/tree.js'
+import { changed, fileOf, type PublishedFile, versionOf } from './file.js'
+
+const STATS_AT_ONCE = 8
+/** A folder with this many names is sorted once, not for each page. */
+const LARGE_FOLDER = 2000
+const KEPT_FOLDERS = 4
+/** Whatever else fails must not look like an absence, or a mirror would delete its copies. */
+const NOT_OFFERED = ['ENOENT', 'ENOTDIR', 'EACCES', 'EPERM', 'ELOOP', 'ENAMETOOLONG']
+
+/** Something directly in a folder. A folder's `key` ends in a slash. */
+interface Child {
+  key: string
+  /** Set on a symbolic link. */
+  target?: string
+}
+
+export interface Range {
+  prefix: string
+  /** The first name that may be wanted. */
+  from: string
+  isWanted(name: string): boolean
+}
+
+export class PublishedTree {
+  /** Each real path by its published name, with the slash, in order. */
+  readonly roots: Map<string, string>
+  readonly #sorted = new Map<string, { stamp: bigint; children: Child[] }>()
+
+  private constructor(roots: [string, string][]) {
+    this.roots = new Map(roots.sort(([a], [b]) => compareNames(a, b)))
+  }
+
+  static async open(folders: string[]): Promise<PublishedTree> {
+    const roots = new Map<string, string>()
+    for (const folder of folders) {
+      const name = `${basename(resolve(folder))}/`
+      try {
+        if (roots.has(name))
+          throw new Error(
+            'another published folder has that name. Publish a symbolic link to it, under another',
+          )
+        roots.set(name, await realpath(folder))
+        await readdir(folder)
+      } catch (error) {
+        const reason =
+          { ENOENT: 'there is no such folder', ENOTDIR: 'it is not a folder' }[codeOf(error) ?? ''] ??
+          messageOf(error)
+        throw new Error(`Cannot publish ${quoted(folder)}: ${reason}.`, { cause: error })
+      }
+    }
+    return new PublishedTree([...roots])
+  }
+
+  rootOf(name: string): string | undefined {
+    return this.roots.get(name.slice(0, name.indexOf('/') + 1))
+  }
+
+  async find(name: string): Promise<PublishedFile | undefined> {
+    const root = this.rootOf(name)
+    const segments = name.replace(/\/$/, '').split('/').slice(1)
+    if (!root || !segments.every(isShown)) return undefined
+    const path = await realpath(join(root, ...segments)).catch(unlessOffered)
+    return path && isInside(root, path) ? look(name, path) : undefined
+  }
+
+  /** By name, a few files at a time. */
+  async *walk(range: Range): AsyncGenerator<PublishedFile[]> {
+    for (const [name, root] of this.roots) if (reaches(name, range)) yield* this.#walk(name, [root], range)
+  }
+
+  /** Throws unless it is still that version, and is inside its folder whatever links were swapped in meanwhile. */
+  async open(file: PublishedFile): Promise<FileHandle> {
+    const wait = timeToSettle(file.stats.ctimeNs)
+    if (wait > 0) await pause(wait)
+    const handle = await open(file.path, constants.O_RDONLY | constants.O_NONBLOCK).catch(
+      (error: unknown) => {
+        if (codeOf(error) !== 'EACCES') throw unlessOffered(error) ?? changed(file.name)
+        throw new Problem(
+          'upload_damaged',
+          `The server may not read ${quoted(file.name)}. Its operator must change the permissions.`,
+        )
+      },
+    )
+    try {
+      const opened = await realpath(`/proc/self/fd/${handle.fd}`).catch(() =>
+        realpath(file.path).catch(unlessOffered),
+      )
+      if (!opened || !isInside(this.rootOf(file.name) as string, opened)) throw changed(file.name)
+      await checkUnchanged(file, handle)
+      return handle
+    } catch (error) {
+      await handle.close()
+      throw error
+    }
+  }
+
+  /** `trail` has the real paths from the root down to this folder. */
+  async *#walk(name: string, trail: string[], range: Range): AsyncGenerator<PublishedFile[]> {
+    const folder = trail.at(-1) as string
+    const children = await this.#childrenOf(trail[0] as string, folder)
+    let looks: Promise<PublishedFile | undefined>[] = []
+    const take = async (): Promise<PublishedFile[]> => {
+      const files = await Promise.all(looks)
+      looks = []
+      return files.filter((file) => file !== undefined)
+    }
+    const isTaken = (full: string): boolean =>
+      full.startsWith(range.prefix) && compareNames(full, range.from) >= 0 && range.isWanted(full)
+    if (children?.length === 0 && isTaken(name)) looks.push(look(name, folder))
+    for (const { key, target } of children ?? []) {
+      const full = name + key
+      if (key.endsWith('/') ? !reaches(full, range) : !isTaken(full)) continue
+      const path = target ?? join(folder, key.replace(/\/$/, ''))
+      if (key.endsWith('/')) {
+        yield await take()
+        // A link to a folder above would never end.
+        if (!trail.includes(path)) yield* this.#walk(full, [...trail, path], range)
+      } else if (looks.push(look(full, path)) === STATS_AT_ONCE) yield await take()
+    }
+    yield await take()
+  }
+
+  async #childrenOf(root: string, folder: string): Promise<Child[] | undefined> {
+    const stamp = (await lstat(folder, { bigint: true }).catch(unlessOffered))?.ctimeNs
+    const known = this.#sorted.get(folder)
+    if (known && known.stamp === stamp) return known.children
+    const isSettled = stamp !== undefined && timeToSettle(stamp) === 0
+    const entries = await readdir(folder, { withFileTypes: true }).catch(unlessOffered)
+    if (!entries) return undefined
+    const children: Child[] = []
+    for (const entry of entries.filter(({ name }) => isShown(name))) {
+      const child = entry.isSymbolicLink() ? await followed(root, folder, entry) : childOf(entry.name, entry)
+      if (child) children.push(child)
+    }
+    children.sort((a, b) => compareNames(a.key, b.key))
+    // A link may come to lead elsewhere without any change to its folder.
+    if (isSettled && children.length >= LARGE_FOLDER && !entries.some((entry) => entry.isSymbolicLink())) {
+      this.#sorted.set(folder, { stamp, children })
+      if (this.#sorted.size > KEPT_FOLDERS) this.#sorted.delete(this.#sorted.keys().next().value as string)
+    }
+    return children
+  }
+}
+
+/** To be called after each read, before its bytes are used. */
+export async function checkUnchanged(file: PublishedFile, handle: FileHandle): Promise<void> {
+  if (versionOf(await handle.stat({ bigint: true })) !== file.version) throw changed(file.name)
+}
+
+/** A write in the same tick of the file system's clock as the last would not show. Some tick every two seconds. */
+function timeToSettle(changedAt: bigint): number {
+  const tick = changedAt % 10_000_000n === 0n ? 2100 : 50
+  const age = Date.now() - Number(changedAt / 1_000_000n)
+  return Math.abs(age) < tick ? tick - Math.max(0, age) : 0
+}
+
+function isShown(segment: string): boolean {
+  return (process.platform === 'win32' ? /^[^.\\:\0][^\\:\0]*$/ : /^[^.\0][^\0]*$/).test(segment)
+}
+
+function isInside(root: string, path: string): boolean {
+  return segmentsBelow(root, path)?.every(isShown) ?? false
+}
+
+/** Whether a folder may hold names of the range. */
+function reaches(folder: string, { prefix, from }: Range): boolean {
+  return (
+    (folder.startsWith(prefix) || prefix.startsWith(folder)) &&
+    (from.startsWith(folder) || compareNames(folder, from) > 0)
+  )
+}
+
+function childOf(
+  name: string,
+  type: Pick<Dirent, 'isFile' | 'isDirectory'>,
+  target?: string,
+): Child | undefined {
+  if (type.isDirectory()) return { key: `${name}/`, target }
+  return type.isFile() ? { key: name, target } : undefined
+}
+
+async function followed(root: string, folder: string, { name }: Dirent): Promise<Child | undefined> {
+  const target = await realpath(join(folder, name)).catch(unlessOffered)
+  const stats = target && isInside(root, target) ? await lstat(target).catch(unlessOffered) : undefined
+  return stats && childOf(name, stats, target)
+}
+
+async function look(name: string, path: string): Promise<PublishedFile | undefined> {
+  const stats = await lstat(path, { bigint: true }).catch(unlessOffered)
+  return stats?.[name.endsWith('/') ? 'isDirectory' : 'isFile']() ? fileOf(name, path, stats) : undefined
+}
+
+function unlessOffered(error: unknown): undefined {
+  if (!NOT_OFFERED.includes(codeOf(error) ?? '')) throw error
+  return undefined
+}
