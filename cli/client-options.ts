@@ -2,8 +2,9 @@
 
 import { readFile } from 'node:fs/promises'
 import { explainLocal, UsageError } from '../client/errors.js'
-import { DEFAULT_SERVER } from '../client/http/urls.js'
+import { DEFAULT_SERVER, isUrl, serverRoot } from '../client/http/urls.js'
 import type { Client, FolderOptions, FolderReport, TransferOptions, TransferResult } from '../client/index.js'
+import { type Login, savedLogins } from '../client/logins.js'
 import { formatSize, messageOf } from '../protocol/text.js'
 import type { Invocation } from './command.js'
 import type { Outcome } from './exit-codes.js'
@@ -21,7 +22,7 @@ export const CLIENT_OPTIONS = {
     about: 'A Longhaul server, or an invitation link',
     value: 'url',
     parse: values.address,
-    standard: DEFAULT_SERVER,
+    standard: `that of the last login, else ${DEFAULT_SERVER}`,
     isSecret: true,
   },
   token: { about: 'The access token', value: 'token', parse: values.secret, isSecret: true },
@@ -66,7 +67,11 @@ export const TRANSFER_OPTIONS = {
     parse: values.wholeNumber(1, 256),
     standard: '8',
   },
-  limitRate: { about: 'At most this many bytes a second, in all', value: 'size', parse: values.rate },
+  limitRate: {
+    about: 'At most this much a second, in all: bytes as in 10M, or bits as in 100Mbit',
+    value: 'rate',
+    parse: values.rate,
+  },
   compress: {
     about: 'Compress on the way: auto, on or off. auto does so while it makes the transfer faster',
     value: 'mode',
@@ -134,6 +139,7 @@ export interface Connected {
 
 export async function withClient<T>(
   {
+    operands,
     options,
     typed,
     signal,
@@ -141,7 +147,7 @@ export async function withClient<T>(
   work: (connected: Connected) => Promise<T>,
 ): Promise<T> {
   const { Client } = await import('../client/index.js')
-  const { token, retryFor, stallTimeout, stateDir, connections, concurrency, limitRate, compress } = options
+  const { retryFor, stallTimeout, stateDir, connections, concurrency, limitRate, compress } = options
   const caFile = options.cacert ?? (process.env.CURL_CA_BUNDLE || process.env.SSL_CERT_FILE || undefined)
   const ca =
     caFile &&
@@ -149,7 +155,14 @@ export async function withClient<T>(
       throw new UsageError(`--cacert: ${messageOf(explainLocal(error, 'read', caFile))}`)
     }))
   // A token or header typed beside a URL is meant for that URL. One from the environment is for the server alone.
-  const server = options.server ?? (typed.has('token') ? undefined : DEFAULT_SERVER)
+  const urls = [...operands, (options as { endpoint?: string }).endpoint ?? ''].filter(isUrl)
+  const isForUrl = typed.has('token') && urls.length > 0
+  const login =
+    isForUrl || (options.server && options.token !== undefined)
+      ? undefined
+      : await loginFor(options.server, operands)
+  const server = options.server ?? (isForUrl ? undefined : (login?.server ?? DEFAULT_SERVER))
+  const token = options.token ?? login?.token
   const client = new Client({
     server,
     token,
@@ -175,6 +188,17 @@ export async function withClient<T>(
     terminal.clear()
     await client.close()
   }
+}
+
+/** URLs that are all of one server that has a login mean that server. */
+async function loginFor(server: string | undefined, operands: string[]): Promise<Login | undefined> {
+  const logins = await savedLogins()
+  if (server) return logins.find((login) => login.server === serverRoot(server).href)
+  return (
+    logins.find(
+      (login) => operands.length > 0 && operands.every((operand) => operand.startsWith(login.server)),
+    ) ?? logins[0]
+  )
 }
 
 export function summariseFile(

@@ -7,7 +7,7 @@ export interface OptionSpec<T = unknown> {
   about: string
   /** How its value is shown in help. A switch has none. */
   value?: string
-  parse?: (text: string) => T
+  parse?: ((text: string) => T) & { choices?: string[] }
   short?: string
   /** Shown in help. The code that uses the option applies it. */
   standard?: string
@@ -28,7 +28,7 @@ type Parsed<Spec> = Spec extends { parse: (text: string) => infer T }
   : boolean
 export type OptionValues<Table> = { [Name in keyof Table]?: Parsed<Table[Name]> }
 
-function flagOf(name: string): string {
+export function flagOf(name: string): string {
   return `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`
 }
 

@@ -21,7 +21,16 @@ export function positiveSize(text: string): number {
 }
 
 export function rate(text: string): number {
-  return positiveSize(text.trim().replace(/\/s$/, ''))
+  const [, number, prefix = ' '] =
+    /^(\d+(?:\.\d+)?|\.\d+) ?([kmgt])?(?:bits?(?:\/s)?|bps)$/i.exec(text.trim()) ?? []
+  // MBps is bytes, as some write it.
+  if (number && !text.includes('Bps'))
+    return aboveZero(Math.round((Number(number) * 1000 ** ' kmgt'.indexOf(prefix.toLowerCase())) / 8))
+  try {
+    return positiveSize(text.trim().replace(/(\/|p)s$/, ''))
+  } catch {
+    throw new Error('must be a rate above zero, such as 10M for bytes a second, or 100Mbit')
+  }
 }
 
 /** In milliseconds. A bare number counts seconds. */
@@ -41,6 +50,23 @@ export function positiveDuration(text: string): number {
   return aboveZero(duration(text))
 }
 
+/** From now, in milliseconds. A date means the end of that day, and a time without a zone is local. */
+export function durationOrDate(text: string): number {
+  const [, day, time, zone = ''] =
+    /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[+-]\d\d:\d\d)?)?$/.exec(text.trim()) ?? []
+  const end = Date.parse(`${day}T${time ?? '23:59:59'}${zone}`)
+  if (end <= Date.now()) throw new Error('must be in the future')
+  // JavaScript would take the 30th of February for a day in March.
+  if (end && new Date(`${day}T00:00Z`).toISOString().startsWith(day as string)) return end - Date.now()
+  try {
+    return positiveDuration(text)
+  } catch {
+    throw new Error(
+      'must be a duration such as 48h or 7d, or a date such as 2031-01-31 or "2031-01-31 18:00"',
+    )
+  }
+}
+
 export function durationOrNever(text: string): number {
   return text.trim().toLowerCase() === 'never' ? 0 : duration(text)
 }
@@ -53,15 +79,18 @@ export function wholeNumber(least: number, most: number): (text: string) => numb
   }
 }
 
-export function oneOf<const Choice extends string>(...choices: Choice[]): (text: string) => Choice {
-  return (text) => {
+type Choosing<Choice> = ((text: string) => Choice) & { choices: Choice[] }
+
+export function oneOf<const Choice extends string>(...choices: Choice[]): Choosing<Choice> {
+  const choose = (text: string): Choice => {
     const choice = choices.find((known) => known === text.trim().toLowerCase())
     if (choice) return choice
     throw new Error(`must be one of ${choices.join(', ')}`)
   }
+  return Object.assign(choose, { choices })
 }
 
-export const autoOnOff: (text: string) => 'auto' | 'on' | 'off' = oneOf('auto', 'on', 'off')
+export const autoOnOff: Choosing<'auto' | 'on' | 'off'> = oneOf('auto', 'on', 'off')
 
 export function filled(text: string): string {
   if (text.trim() === '') throw new Error('must not be empty')

@@ -1,7 +1,7 @@
 import { basename, resolve } from 'node:path'
 import { Readable } from 'node:stream'
 import { allowManyListeners, onAbort } from '../platform/concurrency.js'
-import type { FileRecord, LinkRecord } from '../protocol/record.js'
+import type { FileRecord, LinkRecord, SessionRecord } from '../protocol/record.js'
 import { asPrefix } from '../protocol/tree.js'
 import { MiB } from '../protocol/wire.js'
 import { folderNameOf, localNameOf, locateFolder } from './api/folders.js'
@@ -236,6 +236,11 @@ export class Client {
   /** Takes a link's id or its URL. */
   revokeLink(link: string, options: Types.CallOptions = {}): Promise<void> {
     return this.#query(options, undefined, (call) => revokeLink(call, link))
+  }
+
+  /** Who the server takes the caller for. It throws if the token is refused. */
+  session(options: Types.CallOptions = {}): Promise<SessionRecord> {
+    return this.#query(options, undefined, (call) => askJson(call, this.#settings.server, 'api/session'))
   }
 
   /** Stops running calls and closes the connections. Idle ones do not keep a process alive, so this is optional. */

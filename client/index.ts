@@ -1,4 +1,4 @@
-export type { FileRecord, FileState, LinkRecord, SharedFolder } from '../protocol/record.js'
+export type { FileRecord, FileState, LinkRecord, SessionRecord, SharedFolder } from '../protocol/record.js'
 export { Client } from './client.js'
 export {
   IntegrityError,
@@ -8,4 +8,5 @@ export {
   UnavailableError,
   UsageError,
 } from './errors.js'
+export { type Login, savedLogins } from './logins.js'
 export type * from './types.js'

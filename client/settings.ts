@@ -5,7 +5,7 @@ import { http } from '../platform/tuning/node-http.js'
 import { quoted } from '../protocol/text.js'
 import { normaliseSha256 } from '../protocol/wire.js'
 import { UsageError } from './errors.js'
-import { DEFAULT_SERVER, parseAddress } from './http/urls.js'
+import { DEFAULT_SERVER, serverRoot } from './http/urls.js'
 import type { ClientOptions } from './types.js'
 
 export interface Settings {
@@ -23,9 +23,7 @@ export interface Settings {
 }
 
 export function settle(options: ClientOptions): Settings {
-  const server = parseAddress(options.server ?? DEFAULT_SERVER, 'server')
-  // People paste the upload URL as well as the server's own.
-  server.pathname = server.pathname.replace(/(\/files)?\/*$/, '/')
+  const server = serverRoot(options.server ?? DEFAULT_SERVER)
   const token = options.token?.trim() || undefined
   if (token && !/^[ -~]+$/.test(token))
     throw new UsageError('The token has characters that no token has. Copy it again.')

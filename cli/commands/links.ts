@@ -7,9 +7,9 @@ import { table } from '../terminal.js'
 import * as values from '../values.js'
 
 const expires = {
-  about: 'How long the link works',
-  value: 'duration',
-  parse: values.positiveDuration,
+  about: 'How long the link works, or until which date',
+  value: 'when',
+  parse: values.durationOrDate,
   standard: '7d',
 } as const
 
@@ -41,7 +41,10 @@ export const linkCommands: CommandSpec[] = [
       },
       ...CLIENT_OPTIONS,
     },
-    examples: ['longhaul share film.mov --expires 48h', 'longhaul share photos/ notes.txt'],
+    examples: [
+      'longhaul share film.mov --expires 48h',
+      'longhaul share photos/ notes.txt --expires 2031-01-31',
+    ],
     run: (invocation) =>
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
         const link = await client.share(invocation.operands, {

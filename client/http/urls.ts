@@ -13,6 +13,13 @@ export function parseAddress(text: string, option: string): URL {
   throw new UsageError(`The ${option} address must be an http or https URL, such as ${DEFAULT_SERVER}.`)
 }
 
+/** People paste the upload URL as well as the server's own. */
+export function serverRoot(text: string): URL {
+  const server = parseAddress(text, 'server')
+  server.pathname = server.pathname.replace(/(\/files)?\/*$/, '/')
+  return server
+}
+
 export function decodeLeniently(text: string): string {
   try {
     return decodeURIComponent(text)
