@@ -51,29 +51,10 @@ services:
     restart: unless-stopped
     ports:
       - "1081:80"
-    configs:
-      - source: balancer
-        target: /etc/nginx/conf.d/default.conf
+    volumes:
+      - ./examples/balancer.conf:/etc/nginx/conf.d/default.conf:ro
     depends_on:
       - node
-
-configs:
-  balancer:
-    content: |
-      upstream longhaul { server node:1080 max_fails=0; }
-      server {
-        location / {
-          proxy_pass http://longhaul;
-          proxy_http_version 1.1;
-          client_max_body_size 0;
-          proxy_request_buffering off;
-          proxy_buffering off;
-          proxy_set_header Host $$http_host;
-          proxy_set_header X-Forwarded-Host $$http_host;
-          proxy_set_header X-Forwarded-Proto $$scheme;
-          proxy_set_header X-Forwarded-For $$proxy_add_x_forwarded_for;
-        }
-      }
 
 volumes:
   data:
