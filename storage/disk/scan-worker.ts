@@ -7,7 +7,7 @@ import { fromRecordFile, parseRecordFile } from './record-format.js'
 
 export interface ScanBatch {
   finished: Entry[]
-  /** Ids that need a closer look: unfinished, not yet adopted, or unreadable. */
+  /** Ids that need a closer look: unfinished, undelivered, not yet adopted, or unreadable. */
   others: string[]
 }
 
@@ -16,7 +16,9 @@ const layout = new Layout(workerData)
 function finishedEntry(id: string): Entry | undefined {
   try {
     const record = parseRecordFile(readFileSync(layout.record(id), 'utf8'))
-    return record?.longhaul?.sha256 ? entryOf(fromRecordFile(id, record)) : undefined
+    return record?.longhaul?.sha256 && !record.longhaul.isUndelivered
+      ? entryOf(fromRecordFile(id, record))
+      : undefined
   } catch {
     return undefined
   }
