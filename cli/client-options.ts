@@ -157,12 +157,11 @@ export async function withClient<T>(
   // A token or header typed beside a URL is meant for that URL. One from the environment is for the server alone.
   const urls = [...operands, (options as { endpoint?: string }).endpoint ?? ''].filter(isUrl)
   const isForUrl = typed.has('token') && urls.length > 0
-  const login =
-    isForUrl || (options.server && options.token !== undefined)
-      ? undefined
-      : await loginFor(options.server, operands)
+  const needsLogin = !isForUrl && !(options.server && options.token !== undefined)
+  const { login, isOther } = needsLogin ? await loginFor(options.server, operands) : {}
   const server = options.server ?? (isForUrl ? undefined : (login?.server ?? DEFAULT_SERVER))
-  const token = options.token ?? login?.token
+  const token = isOther ? login?.token : (options.token ?? login?.token)
+  const headers = Object.fromEntries((isOther && !typed.has('header') ? undefined : options.header) ?? [])
   const client = new Client({
     server,
     token,
@@ -170,7 +169,7 @@ export async function withClient<T>(
     stallTimeout,
     stateDir,
     ca,
-    [typed.has('header') ? 'headers' : 'serverHeaders']: Object.fromEntries(options.header ?? []),
+    [typed.has('header') ? 'headers' : 'serverHeaders']: headers,
   })
   const terminal = new Terminal(options)
   const common = {
@@ -190,15 +189,17 @@ export async function withClient<T>(
   }
 }
 
-/** URLs that are all of one server that has a login mean that server. */
-async function loginFor(server: string | undefined, operands: string[]): Promise<Login | undefined> {
+/** URLs that are all of one server that has a login mean that server. If it `isOther` than the usual, the variables are not for it. */
+async function loginFor(
+  server: string | undefined,
+  operands: string[],
+): Promise<{ login?: Login; isOther?: boolean }> {
   const logins = await savedLogins()
-  if (server) return logins.find((login) => login.server === serverRoot(server).href)
-  return (
-    logins.find(
-      (login) => operands.length > 0 && operands.every((operand) => operand.startsWith(login.server)),
-    ) ?? logins[0]
-  )
+  if (server) return { login: logins.find((login) => login.server === serverRoot(server).href) }
+  const [login = logins[0]] = logins
+    .filter((known) => operands.length > 0 && operands.every((operand) => operand.startsWith(known.server)))
+    .sort((a, b) => b.server.length - a.server.length)
+  return { login, isOther: login !== logins[0] }
 }
 
 export function summariseFile(

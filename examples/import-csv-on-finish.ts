@@ -3,6 +3,8 @@
 //
 //   longhaul serve --hooks-http http://127.0.0.1:8081 --hooks-secret SECRET
 //   DATABASE_URL=postgres://… LONGHAUL_HOOKS_SECRET=SECRET node dist/examples/import-csv-on-finish.js [port]
+//
+// With tokens on, set LONGHAUL_TOKEN to an admin's. To try a refused file again, set its outcome to NULL.
 import { createHmac, timingSafeEqual } from 'node:crypto'
 import { createServer, type IncomingMessage } from 'node:http'
 import { text } from 'node:stream/consumers'
@@ -43,7 +45,7 @@ async function copyRows(connection: pg.PoolClient, file: string): Promise<string
   // The parser is given bytes, so a character that is split between two chunks comes out whole.
   await pipeline(
     client.createReadStream(file),
-    parse({ columns: true, bom: true }),
+    parse({ columns: true, bom: true, group_columns_by_name: true }),
     async (rows: AsyncIterable<object>) => {
       const batch: object[] = []
       for await (const row of rows) if (batch.push(row) === BATCH_SIZE) await insert(batch.splice(0))
@@ -74,9 +76,9 @@ async function importNext(connection: pg.PoolClient): Promise<boolean> {
   return true
 }
 
-/** Anything else may pass, and is tried again. PostgreSQL's class 22 is bad data. */
+/** Anything else may pass, and is tried again. PostgreSQL's classes 22 and 54 are bad and oversized data. */
 function isFaultOfFile(error: Error): boolean {
-  if (error instanceof pg.DatabaseError) return error.code?.startsWith('22') === true
+  if (error instanceof pg.DatabaseError) return /^(22|54)/.test(error.code ?? '')
   return (
     error instanceof CsvError ||
     error instanceof IntegrityError ||

@@ -70,7 +70,10 @@ export function isProblem(error: unknown, code: ProblemCode): error is Problem {
 }
 
 export function noSuchFile(): Problem {
-  return new Problem('not_found', 'There is no such file. It may have been deleted or have expired.')
+  return new Problem(
+    'not_found',
+    'There is no such file. It may have been deleted or changed, or have expired.',
+  )
 }
 
 export function unavailable(detail: string, cause?: unknown): Problem {

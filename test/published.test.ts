@@ -1,9 +1,10 @@
 import { execFileSync } from 'node:child_process'
-import { lstat, readdir, readFile, rm, stat, truncate, utimes, writeFile } from 'node:fs/promises'
+import { chmod, lstat, readdir, readFile, rm, stat, truncate, utimes, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
 import { flipByte, inserted, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from './support/files'
 import { bearer, send, store } from './support/http'
+import { needsRoot } from './support/mounts'
 import { cli, until } from './support/processes'
 import { ok, startServer } from './support/server'
 import { tcpProxy } from './support/tcp-proxy'
@@ -176,6 +177,20 @@ test('it cannot be deleted or uploaded into', async () => {
   expect([await namesOn(server), await readFile(join(tree, 'a'), 'utf8')]).toEqual([['tree/a'], 'a'])
 })
 
+test('what the server cannot read is a failure, so that a mirror keeps its copy', async (context) => {
+  needsRoot(context)
+  const under = ['setpriv', '--bounding-set=-dac_override,-dac_read_search']
+  const { tree, server } = await publishing({ a: 1, 'two/b': 1 }, [], { under })
+  const mirror = () => server.cli(['download', 'tree/', '--delete'])
+  ok(await mirror())
+  await chmod(join(tree, 'two'), 0)
+  await writeFile(Buffer.from(`${tree}/caf\xe9`, 'latin1'), 'x')
+  const { code, stderr } = await mirror()
+  expect(code).not.toBe(0)
+  for (const text of ['caf', 'may not read it']) expect(stderr).toContain(text)
+  expect(Object.keys(await describeTree(join(server.home, 'tree')))).toEqual(['a', 'two/', 'two/b'])
+})
+
 test('only admins read it, unless others are named', async () => {
   const users = { root: ['--scope', 'admin'], alice: [], bob: [], writer: ['--scope', 'write'] }
   const { tree, server } = await publishing({ a: 'a' }, [], { users })
@@ -200,6 +215,9 @@ test('only admins read it, unless others are named', async () => {
     }
     return found
   }
+  expect((await send('PUT', `${server.url}/files/tree/extra`, bearer(server.tokens.bob), 'x')).status).toBe(
+    403,
+  )
   expect([await readers(), server.process.stderr]).toEqual([
     ['root'],
     expect.stringContaining('to admins only'),

@@ -1,4 +1,4 @@
-import { noSuchFile, Problem } from '../../protocol/problems.js'
+import { noSuchFile, Problem, readOnly } from '../../protocol/problems.js'
 import type { LinkRecord, SharedFolder } from '../../protocol/record.js'
 import { asPrefix } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
@@ -55,12 +55,14 @@ export async function createInvitation(exchange: Exchange, services: Services): 
   if (body.password || body.private)
     throw new Problem('bad_request', 'Only a share link can have a password, or be private.')
   const maxSize = amountIn(body, 'maxSize', 'bytes', Number.MAX_SAFE_INTEGER) ?? INVITATION_SIZE
+  const into = folderIn(body)
+  if (into && services.store.published?.covers(into)) throw readOnly(into)
   const link = await services.gate.links.create({
     ...(await termsIn(body)),
     kind: 'invite',
     owner: exchange.caller.user,
     maxSize: Math.ceil(maxSize),
-    into: folderIn(body),
+    into,
   })
   sendJson(exchange.ctx, await describe(exchange, services, link), 201)
 }

@@ -65,7 +65,12 @@ export class Deliveries {
   }
 
   async #deliver(lease: Lease, request: HookRequest | undefined): Promise<void> {
-    const { hooks, folder, onDelivered } = this.#parts
+    const { hooks, folder, onDelivered, logger } = this.#parts
+    if (!folder)
+      logger.warn(
+        { fileId: lease.upload.id },
+        'a file that was due is not delivered, since there is no folder to deliver to',
+      )
     const path = lease.upload.failure ? undefined : await folder?.place(lease.upload, lease.signal)
     const change = (): Promise<void> => lease.update({ isUndelivered: undefined })
     await hooks.around('post-finish', [{ ...lease.upload, isUndelivered: undefined }], request, change, path)

@@ -128,6 +128,8 @@ export class DeliveryFolder {
   /** It follows no symbolic link. Where a link or a file is in the way, the folder gets a mark. */
   async #makeFolders(segments: string[]): Promise<string> {
     let folder = this.#root
+    // It is not made again: it may be a share that is not mounted just now.
+    if (!(await statsOf(folder))) throw new Error(`${quoted(folder)} is gone. Make it or mount it again.`)
     for (const segment of segments) folder = await makeFolderIn(folder, segment)
     return folder
   }

@@ -130,13 +130,15 @@ async function* entriesOf(
 }
 
 async function entryOf(store: Store, listed: Summary, name: string): Promise<SharedEntry> {
-  const isUnhashed = listed.published && !listed.sha256
+  const isUnhashed = listed.published && listed.state === 'verifying'
   const summary = isUnhashed && store.published ? summaryOf(await store.published.hashed(listed.id)) : listed
   const { id, size, createdAt, sha256, kind, executable, modified, state } = summary
   if (state !== 'ready')
     throw new Problem(
       'not_finished',
-      `${quoted(summary.name)} is ${state}, so it cannot be shared. Wait for it, or delete it: its id is ${id}.`,
+      summary.published
+        ? `The server cannot read ${quoted(summary.name)}, so it cannot be shared. Its operator must mend its permissions or its name.`
+        : `${quoted(summary.name)} is ${state}, so it cannot be shared. Wait for it, or delete it: its id is ${id}.`,
     )
   // A file that is named like a folder would unpack as one.
   const path = kind !== 'folder' && name.endsWith('/') ? `${name}_` : name

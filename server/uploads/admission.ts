@@ -53,10 +53,10 @@ export class Admission {
     sender.onHookHeaders?.(headers)
     const path = pathIn(upload.metadata)
     const into = link?.into
-    if (sender.caller.readsPublished && this.#accounts.published?.covers(path ?? nameOf(upload)))
-      throw readOnly(path ?? nameOf(upload))
+    const name = into === undefined ? (path ?? nameOf(upload)) : into + insideOnly(path ?? nameOf(upload))
+    // For everybody, or a stranger's file could pass for one of the published.
+    if (this.#accounts.published?.covers(name)) throw readOnly(name)
     if (into === undefined) return withChanges(upload, { name: path })
-    const name = into + insideOnly(path ?? nameOf(upload))
     if (Buffer.byteLength(name) <= LIMITS.nameBytes) return withChanges(upload, { name })
     throw new Problem(
       'invalid_metadata',

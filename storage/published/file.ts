@@ -16,6 +16,8 @@ export interface PublishedFile {
   version: string
   size: number
   stats: BigIntStats
+  /** Why it cannot be offered. It is listed as failed, since a mirror deletes its copies of what is absent. */
+  fault?: string
 }
 
 export interface Digest {
@@ -46,7 +48,7 @@ export function nameIn(id: string): string {
 }
 
 export function uploadOf(file: PublishedFile, digest: Digest | undefined): Upload {
-  const { name, size, stats } = file
+  const { name, size, stats, fault } = file
   const [isFile, changedAt] = [stats.isFile(), Number(stats.ctimeMs)]
   const isExecutable = isFile && process.platform !== 'win32' && (stats.mode & 0o100n) !== 0n
   return newUpload(idOf(file), {
@@ -59,9 +61,13 @@ export function uploadOf(file: PublishedFile, digest: Digest | undefined): Uploa
     },
     createdAt: changedAt,
     activeAt: changedAt,
-    kind: isFile ? undefined : 'folder',
+    kind: isFile || fault ? undefined : 'folder',
     published: true,
-    ...(size === 0 ? NO_CONTENT : digest),
+    ...(fault
+      ? { failure: { code: 'upload_damaged', detail: `${quoted(name)} cannot be offered: ${fault}.` } }
+      : size === 0
+        ? NO_CONTENT
+        : digest),
   })
 }
 

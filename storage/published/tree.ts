@@ -1,7 +1,7 @@
 /** The published folders as they are at this moment. Nothing here writes, and nothing hidden or outside them is reached. */
 import { constants, type Dirent } from 'node:fs'
-import { type FileHandle, lstat, open, readdir, realpath } from 'node:fs/promises'
-import { basename, join, resolve } from 'node:path'
+import { access, type FileHandle, lstat, open, readdir, realpath } from 'node:fs/promises'
+import { basename, dirname, join, resolve } from 'node:path'
 import { pause } from '../../platform/concurrency.js'
 import { segmentsBelow } from '../../platform/paths.js'
 import { codeOf } from '../../platform/system-error.js'
@@ -75,7 +75,8 @@ export class PublishedTree {
 
   /** By name, a few files at a time. */
   async *walk(range: Range): AsyncGenerator<PublishedFile[]> {
-    for (const [name, root] of this.roots) if (reaches(name, range)) yield* this.#walk(name, [root], range)
+    for (const [name, root] of this.roots)
+      if (reaches(name, range)) yield* this.#walk(name, root, root, range)
   }
 
   /** Throws unless it is still that version, and is inside its folder whatever links were swapped in meanwhile. */
@@ -104,10 +105,14 @@ export class PublishedTree {
     }
   }
 
-  /** `trail` has the real paths from the root down to this folder. */
-  async *#walk(name: string, trail: string[], range: Range): AsyncGenerator<PublishedFile[]> {
-    const folder = trail.at(-1) as string
-    const children = await this.#childrenOf(trail[0] as string, folder)
+  async *#walk(
+    name: string,
+    root: string,
+    folder: string,
+    range: Range,
+    isLinked = false,
+  ): AsyncGenerator<PublishedFile[]> {
+    const children = await this.#childrenOf(root, folder)
     let looks: Promise<PublishedFile | undefined>[] = []
     const take = async (): Promise<PublishedFile[]> => {
       const files = await Promise.all(looks)
@@ -116,15 +121,16 @@ export class PublishedTree {
     }
     const isTaken = (full: string): boolean =>
       full.startsWith(range.prefix) && compareNames(full, range.from) >= 0 && range.isWanted(full)
-    if (children?.length === 0 && isTaken(name)) looks.push(look(name, folder))
+    if (!children?.length && isTaken(name)) looks.push(look(name, folder))
     for (const { key, target } of children ?? []) {
       const full = name + key
       if (key.endsWith('/') ? !reaches(full, range) : !isTaken(full)) continue
       const path = target ?? join(folder, key.replace(/\/$/, ''))
       if (key.endsWith('/')) {
         yield await take()
-        // A link to a folder above would never end.
-        if (!trail.includes(path)) yield* this.#walk(full, [...trail, path], range)
+        // A link to a folder above would never end, and links among folders would multiply.
+        const isFollowed = !target || !(isLinked || segmentsBelow(target, folder))
+        if (isFollowed) yield* this.#walk(full, root, path, range, isLinked || target !== undefined)
       } else if (looks.push(look(full, path)) === STATS_AT_ONCE) yield await take()
     }
     yield await take()
@@ -136,9 +142,9 @@ export class PublishedTree {
     if (known && known.stamp === stamp) return known.children
     const isSettled = stamp !== undefined && timeToSettle(stamp) === 0
     const entries = await readdir(folder, { withFileTypes: true }).catch(unlessOffered)
-    if (!entries) return undefined
+    if (!entries || !(await mayEnter(folder))) return undefined
     const children: Child[] = []
-    for (const entry of entries.filter(({ name }) => isShown(name))) {
+    for (const entry of entries.filter(({ name }) => isShown(name) && name !== 'lost+found')) {
       const child = entry.isSymbolicLink() ? await followed(root, folder, entry) : childOf(entry.name, entry)
       if (child) children.push(child)
     }
@@ -197,7 +203,22 @@ async function followed(root: string, folder: string, { name }: Dirent): Promise
 
 async function look(name: string, path: string): Promise<PublishedFile | undefined> {
   const stats = await lstat(path, { bigint: true }).catch(unlessOffered)
-  return stats?.[name.endsWith('/') ? 'isDirectory' : 'isFile']() ? fileOf(name, path, stats) : undefined
+  if (!stats && basename(path).includes('\ufffd')) {
+    const folder = await lstat(dirname(path), { bigint: true })
+    return {
+      ...fileOf(name, path, folder),
+      fault: "its name is not UTF-8. The server's operator must rename it",
+    }
+  }
+  if (!stats?.[name.endsWith('/') ? 'isDirectory' : 'isFile']()) return undefined
+  const file = fileOf(name, path, stats)
+  return stats.isFile() || (await mayEnter(path))
+    ? file
+    : { ...file, fault: 'the server may not read it. Its operator must change the permissions' }
+}
+
+async function mayEnter(folder: string): Promise<boolean> {
+  return (await access(folder, constants.R_OK | constants.X_OK).then(() => true, unlessOffered)) ?? false
 }
 
 function unlessOffered(error: unknown): undefined {

@@ -48,7 +48,8 @@ test('a login is checked, kept privately for each server, and gives way to flags
   expect(await ownerWith([], { LONGHAUL_TOKEN: one.tokens.bob })).toBe('bob')
   expect(await ownerWith(['--server', two.url])).toBe('carol')
   const [{ id }] = await two.files(two.tokens.carol)
-  ok(await longhaul(['download', `${two.url}/files/${id}`]))
+  for (const env of [{}, { LONGHAUL_TOKEN: one.tokens.bob }])
+    ok(await longhaul(['download', `${two.url}/files/${id}`], { env }))
 
   const seen = []
   const stranger = await listen(({ headers }, response) => {
