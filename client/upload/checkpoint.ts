@@ -44,11 +44,19 @@ export class UploadCheckpoint {
     this.plan = plan
   }
 
-  static async open(call: Call, endpoint: URL, file: string, name: string): Promise<UploadCheckpoint> {
+  static async open(
+    call: Call,
+    endpoint: URL,
+    file: string,
+    name: string,
+    isEncrypted = false,
+  ): Promise<UploadCheckpoint> {
     const directory = join(call.settings.stateDir, 'uploads')
     const stem = join(
       directory,
-      sha256Of(JSON.stringify([withoutPassword(endpoint), resolve(file), name])).slice(0, 32),
+      sha256Of(
+        JSON.stringify([withoutPassword(endpoint), resolve(file), name, ...(isEncrypted ? ['age'] : [])]),
+      ).slice(0, 32),
     )
     try {
       await makeDirectory(directory, 0o700)
@@ -67,6 +75,11 @@ export class UploadCheckpoint {
     }
   }
 
+  /** Where an encrypted upload's key belongs. It goes when the plan does. */
+  get keyPath(): string | undefined {
+    return this.#path?.replace(/json$/, 'key')
+  }
+
   async save(call: Call, plan: Plan): Promise<void> {
     this.plan = plan
     if (!this.#path) return
@@ -78,7 +91,8 @@ export class UploadCheckpoint {
 
   async clear(): Promise<void> {
     this.plan = undefined
-    if (this.#path && !this.#lock?.lost.aborted) await rm(this.#path, { force: true })
+    if (!this.#path || this.#lock?.lost.aborted) return
+    for (const path of [this.keyPath as string, this.#path]) await rm(path, { force: true })
   }
 
   async close(): Promise<void> {
@@ -86,7 +100,7 @@ export class UploadCheckpoint {
   }
 }
 
-function cannotKeep(call: Call, error: unknown): void {
+export function cannotKeep(call: Call, error: unknown): undefined {
   const way = 'Set LONGHAUL_STATE_DIR to a writable folder.'
   call.notice(
     'limited',

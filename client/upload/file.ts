@@ -18,7 +18,13 @@ const MOST_PASSES = 6
 /** Small enough to get through a link on which a larger file's requests would have to shrink. */
 const SINGLE_REQUEST = LIMITS.smallFile / 2
 
-export async function uploadFile(given: UploadJob, path: string): Promise<TransferResult> {
+/** How a file is sent when it is to be encrypted. */
+export interface Sealer {
+  stream: typeof uploadStream
+  file: typeof resume
+}
+
+export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer): Promise<TransferResult> {
   let job = given
   let hasDiffered = false
   let checkpoint: UploadCheckpoint | undefined
@@ -28,14 +34,21 @@ export async function uploadFile(given: UploadJob, path: string): Promise<Transf
       try {
         // After a pass that a new time has ended for nothing, the content alone decides.
         file.trustsTime = pass < 3 || hasDiffered
-        if (!(await file.hasTrueSize())) return await uploadStream(job, file.stream())
-        const small = job.target.root && file.size <= SINGLE_REQUEST && (await sendInOne(job, file))
+        if (!(await file.hasTrueSize())) return await (sealer?.stream ?? uploadStream)(job, file.stream())
+        const small =
+          !sealer && job.target.root && file.size <= SINGLE_REQUEST && (await sendInOne(job, file))
         if (small) return small
-        checkpoint ??= await UploadCheckpoint.open(job.call, job.target.endpoint, path, job.name)
+        checkpoint ??= await UploadCheckpoint.open(
+          job.call,
+          job.target.endpoint,
+          path,
+          job.name,
+          sealer !== undefined,
+        )
         if (checkpoint.plan?.isLonghaul) job = { ...job, target: job.target.asLonghaul() }
         if (job.target.root && checkpoint.plan?.parts[0]?.url)
           job.call.transport.known.add(job.target.root.href)
-        const result = await resume(job, file, checkpoint)
+        const result = await (sealer?.file ?? resume)(job, file, checkpoint)
         await checkpoint.clear()
         return result
       } catch (error) {

@@ -16,7 +16,7 @@ export interface UploadJob extends Transfer {
   likelySha256?: string
   /** The server is known to have no file of that name, and is spared looking. */
   isNewName?: boolean
-  /** Copying has once given a wrong file. */
+  /** Copying has once given a wrong file, or can save nothing. */
   isWithoutBase?: boolean
   onUrl?: (url: string) => void
 }

@@ -1,5 +1,5 @@
-import { createHash } from 'node:crypto'
 import { crc32 } from 'node:zlib'
+import { BackgroundHash } from '../../integrity/background-hash.js'
 import { BlockSummer } from '../../integrity/block-summer.js'
 import { type Chunk, Chunker } from '../../packing/chunker.js'
 import { Wakeup } from '../../platform/concurrency.js'
@@ -20,18 +20,21 @@ export class StreamWindow implements Source {
   readonly #withSums: boolean
   readonly #isExact: boolean
   readonly #capacity: number
-  readonly #hash = createHash('sha256')
-  readonly #summer = new BlockSummer()
+  readonly #hash = new BackgroundHash()
+  readonly #summer: BlockSummer
+  readonly #startBlock: number
   readonly #blocks: Buffer[] = []
   readonly #changed = new Wakeup()
   #chunker: Chunker | undefined
   /** A slice waits no longer for more chunks. */
   #cutBy: number | undefined
-  #firstBlock = 0
+  #firstBlock: number
   #outcome: { error?: unknown } | undefined
 
-  /** With `chunkSize`, no slice but the last is shorter than what is asked for. */
-  constructor(withSums: boolean, chunkSize?: number) {
+  /** With `chunkSize`, no slice but the last is shorter than what is asked for. The stream begins at `start`, a block's. */
+  constructor(withSums: boolean, chunkSize?: number, start = 0) {
+    this.#summer = new BlockSummer(start)
+    this.#startBlock = this.#firstBlock = blockOf(start)
     this.#isExact = chunkSize !== undefined
     this.#capacity = Math.max(WINDOW_BLOCKS, 2 * (blockCount(chunkSize ?? 0) + 1))
     this.#withSums = withSums
@@ -41,8 +44,8 @@ export class StreamWindow implements Source {
     return this.#summer.offset
   }
 
-  digest(): string {
-    return this.#hash.digest('hex')
+  digest(): Promise<string> {
+    return this.#hash.end()
   }
 
   /** Reads `stream` as room allows, until it ends or `stop` is called. Its failure is thrown by `next`. */
@@ -53,7 +56,12 @@ export class StreamWindow implements Source {
         if (!(chunk instanceof Uint8Array)) throw new UsageError('A stream must yield bytes or strings.')
         for (let done = 0; done < chunk.length && !this.#outcome; ) {
           if (blockOf(this.size) - this.#firstBlock === this.#capacity) await this.#changed.wait()
-          else done += this.#append(chunk.subarray(done, done + BLOCK_SIZE - (this.size % BLOCK_SIZE)))
+          else {
+            const piece = chunk.subarray(done, done + BLOCK_SIZE - (this.size % BLOCK_SIZE))
+            // First, so that no byte is sent that the digest would lack.
+            await this.#hash.add(piece)
+            done += this.#append(piece)
+          }
         }
         if (this.#outcome) return
       }
@@ -64,12 +72,15 @@ export class StreamWindow implements Source {
   }
 
   stop(error?: unknown): void {
+    if (error) void this.#hash.end()
     this.#outcome ??= { error }
     this.#changed.wake()
   }
 
   async next(offset: number, limit: number, signal: AbortSignal): Promise<Slice> {
-    if (blockOf(offset) < this.#firstBlock || offset > this.size) {
+    // A resumed upload may stand within the window's first block, before that has been read.
+    const isUnread = blockOf(offset) === this.#startBlock
+    if (blockOf(offset) < this.#firstBlock || (offset > this.size && !isUnread)) {
       throw new LonghaulError(
         'stream_lost',
         'The server has lost bytes that it had acknowledged, and a stream cannot be read twice.',
@@ -82,7 +93,7 @@ export class StreamWindow implements Source {
     while (
       !this.#outcome &&
       this.size < wanted &&
-      (this.#isExact || this.size === offset || Date.now() < sendBy)
+      (this.#isExact || this.size <= offset || Date.now() < sendBy)
     ) {
       await this.#changed.wait(signal, LINGER)
       signal.throwIfAborted()
@@ -96,7 +107,7 @@ export class StreamWindow implements Source {
       return { block, bytes: this.#bufferOf(block).subarray(0, end - block * BLOCK_SIZE) }
     })
     const sumOf = ({ block, bytes }: (typeof views)[number]): number =>
-      bytes.length === BLOCK_SIZE ? (this.#summer.sums[block] as number) : crc32(bytes)
+      bytes.length === BLOCK_SIZE ? (this.#summer.sums[block - this.#startBlock] as number) : crc32(bytes)
     const pieces = views.map(({ block, bytes }) => bytes.subarray(Math.max(0, offset - block * BLOCK_SIZE)))
     return {
       length: end - offset,
@@ -135,7 +146,6 @@ export class StreamWindow implements Source {
 
   #append(bytes: Uint8Array): number {
     this.#bufferOf(blockOf(this.size)).set(bytes, this.size % BLOCK_SIZE)
-    this.#hash.update(bytes)
     this.#summer.add(bytes)
     this.#chunker?.add(bytes)
     this.#changed.wake()

@@ -24,7 +24,13 @@ export async function uploadStream(
     url = standing.url
     job.onUrl?.(withoutPassword(url))
     gauge.reset(0)
-    await send(job, target, window, standing, await baseForStream({ ...job, call: aside.call }, window))
+    await send(
+      job,
+      target,
+      window,
+      standing,
+      job.isWithoutBase ? undefined : await baseForStream({ ...job, call: aside.call }, window),
+    )
   } catch (error) {
     window.stop(error)
     if (stream instanceof Readable) stream.destroy()
@@ -40,7 +46,7 @@ export async function uploadStream(
   }
   const { size } = window
   gauge.reset(size, size)
-  const sha256 = window.digest()
+  const sha256 = await window.digest()
   const theirs = await remoteSha256(job, url)
   if (theirs !== undefined && theirs !== sha256) await rejectCopy(job, url, sha256, theirs)
   return resultOf(job, url, { size, sha256, resumedFrom: 0 })

@@ -1,0 +1,94 @@
+/** Plain bytes in, an age file out. Each piece that is yielded is valid until the next is asked for. */
+
+import { createHash } from 'node:crypto'
+import { markHandled } from '../../platform/concurrency.js'
+import { freeChunks } from '../../platform/tuning/free-chunks.js'
+import { BLOCK_SIZE, blockCount } from '../../protocol/wire.js'
+import { UsageError } from '../errors.js'
+import type { UploadSource } from '../types.js'
+import { CHUNK, chunksOf, type Envelope, skipping } from './payload.js'
+
+const CHUNKS_IN_BLOCK = BLOCK_SIZE / CHUNK
+
+export interface PlainFile {
+  size: number
+  /** Fills the buffer, or throws. */
+  read(buffer: Buffer, position: number): Promise<Buffer>
+}
+
+/** Hears of each block of plain bytes, by a keyed hash, before any of it is yielded. It throws to stop that. */
+export type Guard = (block: number, mark: Buffer) => void
+
+/** The age file from its byte `from` on. */
+export function sealFile(
+  envelope: Envelope,
+  file: PlainFile,
+  from = 0,
+  guard?: Guard,
+): AsyncGenerator<Buffer> {
+  const blocks = Math.max(1, blockCount(file.size))
+  const sealedBlock = envelope.offsetOf(CHUNKS_IN_BLOCK) - envelope.head.length
+  const first = Math.min(blocks - 1, Math.max(0, Math.floor((from - envelope.head.length) / sealedBlock)))
+  async function* pieces(): AsyncGenerator<Buffer> {
+    const buffers = [0, 1].map(() => Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, file.size)))
+    const read = (block: number): Promise<Buffer> =>
+      markHandled(
+        file.read(
+          (buffers[block % 2] as Buffer).subarray(0, file.size - block * BLOCK_SIZE),
+          block * BLOCK_SIZE,
+        ),
+      )
+    if (first === 0) yield envelope.head
+    for (let [block, reading] = [first, read(first)]; block < blocks; block++) {
+      const plain = await reading
+      if (block + 1 < blocks) reading = read(block + 1)
+      const sealed = sealBlock(envelope, block, plain, block === blocks - 1)
+      // Each tag is a keyed hash of its chunk already.
+      guard?.(
+        block,
+        createHash('sha256')
+          .update(Buffer.concat(sealed.map(([, tag]) => tag)))
+          .digest(),
+      )
+      yield* sealed.flat()
+      freeChunks(sealed.map(([text]) => text))
+    }
+  }
+  return skipping(pieces(), from - (first === 0 ? 0 : envelope.offsetOf(first * CHUNKS_IN_BLOCK)))
+}
+
+export async function* sealStream(
+  envelope: Envelope,
+  stream: Exclude<UploadSource, string>,
+): AsyncGenerator<Buffer> {
+  async function* bytes(): AsyncGenerator<Uint8Array> {
+    for await (const item of stream) {
+      if (typeof item !== 'string' && !(item instanceof Uint8Array))
+        throw new UsageError('A stream must yield bytes or strings.')
+      yield typeof item === 'string' ? Buffer.from(item) : item
+    }
+  }
+  yield envelope.head
+  let index = 0
+  for await (const [chunk, isLast] of chunksOf(bytes(), CHUNK)) {
+    const sealed = envelope.seal(index++, chunk, isLast)
+    yield* sealed
+    freeChunks(sealed)
+  }
+}
+
+/** For a file of up to a block. */
+export function sealSmall(envelope: Envelope, plain: Buffer): Buffer {
+  return Buffer.concat([envelope.head, ...sealBlock(envelope, 0, plain, true).flat()])
+}
+
+function sealBlock(envelope: Envelope, block: number, plain: Buffer, isLast: boolean): [Buffer, Buffer][] {
+  const count = Math.max(1, Math.ceil(plain.length / CHUNK))
+  return Array.from({ length: count }, (_, index) =>
+    envelope.seal(
+      block * CHUNKS_IN_BLOCK + index,
+      plain.subarray(index * CHUNK, (index + 1) * CHUNK),
+      isLast && index === count - 1,
+    ),
+  )
+}
