@@ -4,7 +4,7 @@ import { flagOf, type OptionSpec } from './options.js'
 
 export const SHELLS = ['bash', 'zsh'] as const
 
-const isPath = ({ value }: OptionSpec): boolean => value === 'path' || value === 'file'
+const isPath = ({ value }: OptionSpec): boolean => ['path', 'file', 'recipient'].includes(value ?? '')
 const takesPaths = ({ operands = '' }: CommandSpec): boolean => /paths|local/i.test(operands)
 const quote = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`
 

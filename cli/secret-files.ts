@@ -23,3 +23,18 @@ export async function readFirstLine(flag: string, path: string | undefined): Pro
     throw new UsageError(`${flag}: ${quoted(path)} is not UTF-8 text. Save it as that.`)
   return line
 }
+
+/** Each is a public key, or a file of them. Other kinds of key are passed on, to be refused without being repeated. */
+export async function readRecipients(given: string[] | undefined): Promise<string[] | undefined> {
+  const read = async (text: string): Promise<string> =>
+    /^(age1[a-z0-9]+|AGE-\S+|ssh-\S+ .*)$/.test(text.trim()) ? text : readOptionFile('--encrypt-to', text)
+  return given && Promise.all(given.map(read))
+}
+
+export async function readIdentities(paths: string[] | undefined): Promise<string[] | undefined> {
+  if (paths?.some((path) => path.includes('AGE-SECRET-KEY')))
+    throw new UsageError(
+      '--identity takes a file, not the key itself, which every user of this machine could see.',
+    )
+  return paths && Promise.all(paths.map((path) => readOptionFile('--identity', path)))
+}

@@ -1,6 +1,6 @@
 import { basename, resolve } from 'node:path'
 import { Readable } from 'node:stream'
-import { allowManyListeners, onAbort } from '../platform/concurrency.js'
+import { allowManyListeners, markHandled, onAbort } from '../platform/concurrency.js'
 import type { FileRecord, LinkRecord, SessionRecord } from '../protocol/record.js'
 import { asPrefix } from '../protocol/tree.js'
 import { MiB } from '../protocol/wire.js'
@@ -16,6 +16,7 @@ import type { RemoteFolder } from './folder/remote-tree.js'
 import { Call } from './http/call.js'
 import { NodeTransport } from './http/transport.js'
 import { isUrl, parseAddress, withPassword, withSlashes } from './http/urls.js'
+import { encrypts, lockingOf, storedName, unlockingOf } from './keys.js'
 import { amount, expectedSha256, type Settings, settle } from './settings.js'
 import { Compression } from './transfer/compression.js'
 import { Meter } from './transfer/progress.js'
@@ -46,15 +47,16 @@ export class Client {
 
   /** Uploads a file or a stream. For a file, the same call resumes what an earlier one left. */
   async upload(source: Types.UploadSource, options: Types.UploadOptions = {}): Promise<Types.TransferResult> {
-    const name = options.name ?? (typeof source === 'string' ? basename(source) : undefined)
+    const name = storedName(typeof source === 'string' ? basename(source) : undefined, options)
     if (name === undefined) throw new UsageError('A stream needs a name.')
     const metadata = metadataFor(name, options.metadata)
     const endpoint = endpointOf(options)
     return this.#transfer(options, endpoint?.href, async (started) => {
+      const locking = await lockingOf(options)
       const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
       const job = { ...started, gauge: started.meter.gauge(), target, name, metadata, onUrl: options.onUrl }
-      if (typeof source === 'string') return uploadFile(job, source)
-      return uploadStream(job, source instanceof Uint8Array ? [source] : source)
+      if (typeof source === 'string') return uploadFile(job, source, locking)
+      return (locking?.stream ?? uploadStream)(job, source instanceof Uint8Array ? [source] : source)
     })
   }
 
@@ -65,7 +67,7 @@ export class Client {
     const { filename: _filename, ...metadata } = metadataFor(prefix || path, options.metadata)
     const { FolderJob, FolderUpload } = await folders()
     return this.#transfer(options, endpoint?.href, async (started) => {
-      const job = new FolderJob(started, options)
+      const [job, locking] = [new FolderJob(started, options), await lockingOf(options)]
       const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
       return new FolderUpload(job, {
         target,
@@ -73,6 +75,7 @@ export class Client {
         prefix,
         metadata,
         rateLimit: started.throttle.rate,
+        locking,
       }).run()
     })
   }
@@ -80,8 +83,13 @@ export class Client {
   /** Downloads a file of this server's, or any URL. The same call resumes what an earlier one left. */
   async download(file: string, options: Types.DownloadOptions = {}): Promise<Types.TransferResult> {
     const checked = { ...options, sha256: expectedSha256(options.sha256) }
-    return this.#transfer(options, file, (started) =>
-      downloadFile({ ...started, gauge: started.meter.gauge() }, withPassword(file, options), checked),
+    return this.#transfer(options, file, async (started) =>
+      downloadFile(
+        { ...started, gauge: started.meter.gauge() },
+        withPassword(file, options),
+        checked,
+        (await unlockingOf(options))?.decrypt,
+      ),
     )
   }
 
@@ -93,10 +101,11 @@ export class Client {
     const { FolderJob, FolderDownload } = await folders()
     return this.#transfer(options, folder, async (started) => {
       const job = new FolderJob(started, options)
+      const unlocking = await unlockingOf(options)
       const from = await locateFolder(started.call, withPassword(folder, options))
       if (options.delete && options.output === undefined && localNameOf(from) === '.')
         throw new UsageError('--delete needs a folder with a name. Give it one with -o.')
-      return new FolderDownload(job, from, options.output ?? localNameOf(from), options).run()
+      return new FolderDownload(job, from, options.output ?? localNameOf(from), options, unlocking).run()
     })
   }
 
@@ -147,10 +156,12 @@ export class Client {
   createReadStream(file: string, options: Types.StreamOptions = {}): Readable {
     const checked = { ...options, sha256: expectedSha256(options.sha256) }
     const started = this.#start(options, file, TRANSFER_PATIENCE)
+    const decrypting = markHandled(unlockingOf(options).then((unlocking) => unlocking?.decrypt))
     const chunks = streamFile(
       { ...started, gauge: started.meter.gauge() },
       withPassword(file, options),
       checked,
+      decrypting,
     )
     const stream = new Readable({
       read: () =>
@@ -271,11 +282,15 @@ export class Client {
     return work(started).finally(started.end)
   }
 
-  #start(options: Types.TransferOptions, about: string | undefined, patience: number): Started {
+  #start(
+    options: Types.TransferOptions & Types.EncryptOptions,
+    about: string | undefined,
+    patience: number,
+  ): Started {
     const settings = this.#settings
     const connections = Math.floor(amount(options.connections, 'connections', 1, MOST_CONNECTIONS) ?? 1)
     const throttle = new Throttle(amount(options.limitRate, 'limitRate', 1))
-    const compression = new Compression(options.compress, throttle.rate)
+    const compression = new Compression(encrypts(options) ? 'off' : options.compress, throttle.rate)
     const home = (about && isUrl(about) ? parseAddress(about, 'file') : settings.server).origin
     const stop = new AbortController()
     allowManyListeners(stop.signal)

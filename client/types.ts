@@ -74,7 +74,21 @@ export interface TransferOptions extends ProgressOptions {
 /** A path, or a stream of any length. */
 export type UploadSource = string | AsyncIterable<Uint8Array | string> | Iterable<Uint8Array | string>
 
-export interface UploadOptions extends TransferOptions {
+/** With one of these, the stored file is in the age format, and its name ends in `.age`. */
+export interface EncryptOptions {
+  /** Public keys, each `age1…` or the text of a file of them. */
+  encryptTo?: string[]
+  passphrase?: string
+}
+
+/** With one of these, an age file is saved or read as its plain content. Any other file is refused. */
+export interface DecryptOptions {
+  /** Secret keys, each `AGE-SECRET-KEY-1…` or the text of a file of them. */
+  identities?: string[]
+  passphrase?: string
+}
+
+export interface UploadOptions extends TransferOptions, EncryptOptions {
   /** Default: the file's own name. A stream needs one. */
   name?: string
   metadata?: Record<string, string>
@@ -91,7 +105,7 @@ export interface PasswordOptions {
   password?: string
 }
 
-export interface StreamOptions extends ProgressOptions, PasswordOptions {
+export interface StreamOptions extends ProgressOptions, PasswordOptions, DecryptOptions {
   limitRate?: number
   compress?: TransferOptions['compress']
   /** Fail unless the file has this SHA-256. */
@@ -100,7 +114,7 @@ export interface StreamOptions extends ProgressOptions, PasswordOptions {
   onResult?: (result: TransferResult) => void
 }
 
-export interface DownloadOptions extends TransferOptions, PasswordOptions {
+export interface DownloadOptions extends TransferOptions, PasswordOptions, DecryptOptions {
   /** A file's path, or a folder to put it in. Default: its name, in the working directory. */
   output?: string
   /** Replace a different file that is in the way. */
@@ -140,7 +154,7 @@ export interface TransferResult {
   url: string
   name: string
   size: number
-  /** Of the bytes at this end. */
+  /** Of the bytes at this end. With a key it is of the encrypted file, while `size` is of the plain one. */
   sha256: string
   /** True if the other end, or the caller, gave the same SHA-256. */
   verified: boolean

@@ -1,9 +1,11 @@
 /** What someone without an account sees at a link. */
+
 import type { FileRecord, SessionRecord, SharedFolder } from '../protocol/record.js'
 import { formatSize, printable } from '../protocol/text.js'
 import { ask, fileUrl, ROOT } from './api.js'
 import { Browser } from './browse/browser.js'
 import { element, notice } from './dom.js'
+import { encryptionNote } from './encrypted.js'
 import { countOf, facts, formatAmount, formatDate } from './format.js'
 import { preview, previewVerb } from './preview.js'
 import { Uploader } from './upload/uploader.js'
@@ -22,6 +24,7 @@ export async function sharePage(link: Link): Promise<HTMLElement[]> {
       name,
       element('p', { class: 'faint' }, facts(formatSize(file.size ?? file.offset), termsOf(link))),
       messageOf(link),
+      encryptionNote(file.name),
       isWhole && previewVerb(file) && preview(file, false),
       isWhole
         ? element('a', { class: 'button primary', href: fileUrl(file.id), download: true }, 'Download')

@@ -16,7 +16,7 @@ import {
 } from '../client-options.js'
 import { defineCommand } from '../command.js'
 import { Outcome } from '../exit-codes.js'
-import { readFirstLine } from '../secret-files.js'
+import { readFirstLine, readIdentities } from '../secret-files.js'
 import * as values from '../values.js'
 
 export const downloadCommand = defineCommand({
@@ -46,12 +46,25 @@ export const downloadCommand = defineCommand({
       parse: values.filled,
       isPerRun: true,
     },
+    identity: {
+      about: 'Decrypt with the age key in this file; may be repeated',
+      value: 'file',
+      parse: values.filled,
+      separator: '\n',
+      isSecret: true,
+    },
+    passphraseFile: {
+      about: 'Decrypt with the passphrase on the first line of this file',
+      value: 'file',
+      parse: values.filled,
+    },
     ...FOLDER_OPTIONS,
     ...TRANSFER_OPTIONS,
   },
   examples: [
     'longhaul download film.mov',
     'longhaul download photos/ -o restored',
+    'longhaul download footage/ --identity key.txt',
     'longhaul download project.tar -o - | tar x',
     'longhaul download https://example.com/big.iso --connections 4',
   ],
@@ -63,9 +76,13 @@ export const downloadCommand = defineCommand({
       throw new UsageError('"-o -" and --sha256 fit one file, not a folder or several.')
     if (output === '-' && invocation.typed.has('json'))
       throw new UsageError('--json and "-o -" both need standard output.')
-    const password = await readFirstLine('--password-file', options.passwordFile)
+    const secrets = {
+      password: await readFirstLine('--password-file', options.passwordFile),
+      passphrase: await readFirstLine('--passphrase-file', options.passphraseFile),
+      identities: await readIdentities(options.identity),
+    }
     return withClient(invocation, async (plain) => {
-      const connected = { ...plain, common: { ...plain.common, password } }
+      const connected = { ...plain, common: { ...plain.common, ...secrets } }
       const { client, terminal, common } = connected
       const outcome = new Outcome()
       const forFolders = { ...common, ...folderOptions(terminal, options, outcome), force, allOwners }

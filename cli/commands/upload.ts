@@ -3,6 +3,7 @@ import { stat } from 'node:fs/promises'
 import { basename } from 'node:path'
 import { explainLocal, LocalFileError, UsageError } from '../../client/errors.js'
 import type { TransferResult, UploadFolderOptions, UploadSource } from '../../client/index.js'
+import { storedName } from '../../client/keys.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import {
   type Connected,
@@ -16,6 +17,7 @@ import {
 import { refuseCollisions } from '../collisions.js'
 import { defineCommand } from '../command.js'
 import { Outcome } from '../exit-codes.js'
+import { readFirstLine, readRecipients } from '../secret-files.js'
 import * as values from '../values.js'
 
 export const uploadCommand = defineCommand({
@@ -41,6 +43,18 @@ export const uploadCommand = defineCommand({
       parse: values.positiveSize,
       standard: 'adapts to the link',
     },
+    encryptTo: {
+      about: 'Encrypt to this age public key, or to those in this file; may be repeated',
+      value: 'recipient',
+      parse: values.filled,
+      separator: '\n',
+      isSecret: true,
+    },
+    passphraseFile: {
+      about: 'Encrypt with the passphrase on the first line of this file',
+      value: 'file',
+      parse: values.filled,
+    },
     stateDir: {
       about: 'Where upload checkpoints are kept',
       value: 'path',
@@ -55,6 +69,7 @@ export const uploadCommand = defineCommand({
     'longhaul upload photos/ --server https://files.example.com',
     "longhaul upload project/ --exclude node_modules --exclude '*.log' --delete",
     'tar c project | longhaul upload - --name project.tar',
+    'longhaul upload footage/ --encrypt-to recipients.txt',
     'longhaul upload disk.img --connections 4 --limit-rate 50M',
   ],
   async run(invocation): Promise<number> {
@@ -63,11 +78,23 @@ export const uploadCommand = defineCommand({
       throw new UsageError('--name fits one file or folder, not several.')
     if (paths.includes('-') && options.name === undefined)
       throw new UsageError('Standard input needs a name: add --name NAME.')
+    if (paths.includes('-') && [options.passphraseFile, ...(options.encryptTo ?? [])].includes('-'))
+      throw new UsageError('Standard input cannot be both the file and its key.')
     await refuseCollisions(paths, options.delete)
+    const keys = {
+      encryptTo: await readRecipients(options.encryptTo),
+      passphrase: await readFirstLine('--passphrase-file', options.passphraseFile),
+    }
     return withClient(invocation, async (connected) => {
       const outcome = new Outcome()
       const { name, endpoint, chunkSize } = options
-      const chosen = { name, endpoint, chunkSize, ...folderOptions(connected.terminal, options, outcome) }
+      const chosen = {
+        name,
+        endpoint,
+        chunkSize,
+        ...keys,
+        ...folderOptions(connected.terminal, options, outcome),
+      }
       for (const path of paths) {
         await uploadOne(connected, path, chosen).catch((error: unknown) => {
           if (!(error instanceof LocalFileError)) throw error
@@ -104,7 +131,7 @@ async function uploadOne(
   if (options.dryRun)
     return options.onChange?.({
       action: 'upload',
-      name: options.name ?? basename(path),
+      name: storedName(basename(path), options) as string,
       size: stats?.size ?? 0,
     })
   // A named pipe or a device has no length to go by, so it is sent like standard input.
@@ -114,7 +141,7 @@ async function uploadOne(
   const result = await client.upload(source, {
     ...common,
     ...options,
-    name: options.name ?? basename(path),
+    name: storedName(basename(path), options),
     onUrl: (url) => terminal.say(`Uploading to ${url}`),
   })
   terminal.say(summariseFile('Uploaded', result))

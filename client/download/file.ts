@@ -6,6 +6,7 @@ import { dirname, join, sep } from 'node:path'
 import { makeDirectory } from '../../platform/durable.js'
 import { SIDE_SUFFIXES, sideStem } from '../../platform/local-names.js'
 import { unlessMissing } from '../../platform/system-error.js'
+import { plainName } from '../../protocol/age.js'
 import { quoted } from '../../protocol/text.js'
 import { explainLocal, hasStatus, LocalFileError, LonghaulError } from '../errors.js'
 import type { Response } from '../http/messages.js'
@@ -13,11 +14,12 @@ import { isUrl, lastSegment, parseAddress } from '../http/urls.js'
 import { hashFile, type Transfer } from '../transfer/transfer.js'
 import type { DownloadOptions, TransferResult } from '../types.js'
 import { announce, promisedSha256, resultOf } from './content.js'
+import type { Decrypt, Decrypting } from './decrypting.js'
 import { CannotContinue } from './fetch-span.js'
 import { fillPart, isStartOf, sourceOf } from './fill-part.js'
 import { LocalBase } from './local-base.js'
 import { PartFile } from './part-file.js'
-import { findRemote, type Remote } from './remote.js'
+import { encryptedName, findRemote, type Remote } from './remote.js'
 import { printsOf, samplesMatch } from './same-file.js'
 import { isUnlike, refuseRedirectedPage, standIn } from './stand-ins.js'
 import { TargetFolder } from './target-folder.js'
@@ -29,14 +31,19 @@ export interface Destination {
   /** What the `.part` file and its companions are named after. */
   stem: string
   force: boolean
+  decrypt?: Decrypt
 }
 
 export async function downloadFile(
   transfer: Transfer,
-  reference: string,
+  given: string,
   options: DownloadOptions,
+  decrypt?: Decrypt,
 ): Promise<TransferResult> {
   const { call } = transfer
+  const reference = decrypt ? await encryptedName(call, given) : given
+  if (decrypt && transfer.connections > 1)
+    call.notice('limited', 'A file is decrypted in order, over one connection.')
   const retrier = call.retrier()
   let destination: Destination | undefined
   let previous: Remote | undefined
@@ -47,7 +54,8 @@ export async function downloadFile(
     previous = remote
     if (isUrl(reference)) remote.prints = printsOf(parseAddress(reference, 'download'))
     announce(transfer, remote, options.sha256)
-    destination ??= await destinationOf(transfer, remote, reference, options)
+    const named = decrypt ? { ...remote, name: plainName(remote.name) } : remote
+    destination ??= { ...(await destinationOf(transfer, named, reference, options)), decrypt }
     try {
       // One request for the whole file cannot meet two versions.
       return await saveAs(replacements > 0 ? { ...transfer, connections: 1 } : transfer, remote, destination)
@@ -124,11 +132,12 @@ async function destinationOf(
 export async function saveAs(
   transfer: Transfer,
   remote: Remote,
-  { path, stem, force }: Destination,
+  { path, stem, force, decrypt }: Destination,
 ): Promise<TransferResult> {
   const { signal } = transfer.call
   let part: PartFile | undefined
   let base: LocalBase | undefined
+  let plain: Decrypting | undefined
   try {
     const existing = await unlessMissing(stat(path))
     if (existing && !existing.isFile()) {
@@ -138,7 +147,14 @@ export async function saveAs(
         `${quoted(path)} is not a regular file. Choose another name with -o, or use "-o -".`,
       )
     }
-    const likeness = existing && (await compare(transfer, remote, path, existing, force))
+    plain = await decrypt?.(transfer, remote)
+    const sha256Of = async (size: number): Promise<string> =>
+      plain?.sha256Of(path, size) ?? (await hashFile(path, size, signal)).sha256
+    const likeness =
+      existing &&
+      (await (plain
+        ? compareDecrypted(transfer, remote, plain, path, existing)
+        : compare(transfer, remote, path, existing, force)))
     if (typeof likeness === 'object') {
       await PartFile.tidy(stem).catch(() => {})
       return resultOf(transfer, remote, { ...likeness, resumedFrom: likeness.size, skipped: true, path })
@@ -147,24 +163,25 @@ export async function saveAs(
 
     await makeDirectory(dirname(path))
     part = await PartFile.open(
-      await PartFile.freeStem(stem, (other) => isStartOf(transfer.call, remote, other)),
+      await PartFile.freeStem(stem, async (other) => !plain && isStartOf(transfer.call, remote, other)),
     )
     // From the start, so that a private file's new content is never open to others.
     await part.setMode(remote.executable ?? false, existing?.mode)
-    base = existing && force ? await LocalBase.open(transfer, remote, path, existing.size) : undefined
+    base =
+      existing && force && !plain ? await LocalBase.open(transfer, remote, path, existing.size) : undefined
     remote.base = base
-    const filled = await fillPart(transfer, remote, part)
+    const filled = await (plain?.fill(part) ?? fillPart(transfer, remote, part))
     // Windows does not replace a file that is open.
     await base?.close()
     const now = force ? undefined : await unlessMissing(stat(path))
     if (!now) await part.moveTo(path, remote.modified)
-    else if (now.size === filled.size && (await hashFile(path, now.size, signal)).sha256 === filled.sha256)
-      await part.remove()
+    else if (now.size === filled.size && (await sha256Of(now.size)) === filled.sha256) await part.remove()
     else throw inTheWay(path)
     return resultOf(transfer, remote, { ...filled, skipped: false, path })
   } catch (error) {
     throw explainLocal(error, 'write', path)
   } finally {
+    await plain?.close()
     await base?.close()
     await part?.close()
   }
@@ -196,6 +213,20 @@ async function compare(
   transfer.gauge.verifying()
   const { sha256 } = await hashFile(path, size, transfer.call.signal)
   return sha256 === (promised ?? sha256) ? { size, sha256 } : 'different'
+}
+
+async function compareDecrypted(
+  transfer: Transfer,
+  remote: Remote,
+  plain: Decrypting,
+  path: string,
+  { size }: Stats,
+): ReturnType<typeof compare> {
+  if (plain.size !== null && plain.size !== size) return 'different'
+  const promised =
+    remote.longhaul?.record.state === 'receiving' ? undefined : await promisedSha256(transfer, remote)
+  if (!promised) return 'unknown'
+  return (await plain.sha256Of(path, size)) === promised ? { size, sha256: promised } : 'different'
 }
 
 export function inTheWay(path: string): LocalFileError {

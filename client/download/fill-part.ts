@@ -13,7 +13,7 @@ import type { Remote } from './remote.js'
 import { samplesMatch } from './same-file.js'
 import { gapsIn, lengthOf, shareOut, spansOfBlocks } from './spans.js'
 
-interface Filled {
+export interface Filled {
   size: number
   sha256: string
   resumedFrom: number

@@ -185,12 +185,12 @@ export class PartFile {
   async fill(
     flow: AsyncIterable<Buffer>,
     start: number,
-    follower: Follower,
+    follower: Follower | undefined,
     { isOnlyFlow, isMending, size }: Filling,
   ): Promise<void> {
     const onWritten = (span: Span): void => {
       this.#add(span)
-      follower.follow(this.prefixLength)
+      follower?.follow(this.prefixLength)
     }
     // To the whole size where that is known: another flow may be writing further on, and must not be cut off.
     const grow = async (length: number): Promise<void> => {

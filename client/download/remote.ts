@@ -1,11 +1,13 @@
 /** What is known of the file to be downloaded, on a Longhaul server or any other. */
 
+import { AGE_SUFFIX, isEncrypted } from '../../protocol/age.js'
 import { filenameIn } from '../../protocol/disposition.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { attributesIn } from '../../protocol/tree.js'
 import { HEADER, type Span, sha256OfDigestField } from '../../protocol/wire.js'
 import { type Found, lookUp } from '../api/lookup.js'
 import { checkNotFailed, contentUrl, type FileAddress, fetchRecord } from '../api/requests.js'
+import { hasStatus } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { isLonghauls } from '../http/marks.js'
 import type { Response } from '../http/messages.js'
@@ -85,6 +87,15 @@ export async function findRemote(
   const address = { root: new URL('../../', recordUrl), id: lastSegment(recordUrl) }
   call.transport.known.add(address.root.href)
   return remoteOf({ ...address, record: await fetchRecord(call, address) })
+}
+
+/** With a key, a name means its encrypted file first. */
+export async function encryptedName(call: Call, reference: string): Promise<string> {
+  if (isUrl(reference) || isEncrypted(reference)) return reference
+  return lookUp(call.quietly(), reference + AGE_SUFFIX).then(
+    () => reference + AGE_SUFFIX,
+    (error: unknown) => (hasStatus(error, 404) ? reference : Promise.reject(error)),
+  )
 }
 
 export function remoteOf(found: Found): Remote {

@@ -2,13 +2,15 @@ import { chmod, lstat, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { makeDirectory } from '../../platform/durable.js'
 import { SIDE_SUFFIXES, sideStem } from '../../platform/local-names.js'
+import { isEncrypted, plainName } from '../../protocol/age.js'
 import { quoted } from '../../protocol/text.js'
 import { isWhole, type Named, type Runs, type TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
 import { awaitSha256, fetchRecord, shownUrl } from '../api/requests.js'
 import { inTheWay, saveAs } from '../download/file.js'
 import { remoteOf } from '../download/remote.js'
-import { explainLocal, LocalFileError, ServerError } from '../errors.js'
+import type { Unlocking } from '../encryption/index.js'
+import { explainLocal, IntegrityError, LocalFileError, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { DownloadFolderOptions, FolderReport } from '../types.js'
@@ -18,12 +20,14 @@ import { DigestCache } from './digest-cache.js'
 import { modeFor, savedIdentity } from './facts.js'
 import { fileThread } from './file-thread.js'
 import { entryOf, type FolderJob, type Item, readLarge, readSmall } from './job.js'
+import { Ledger } from './ledger.js'
 import { LinkRestorer } from './link-restorer.js'
 import { deleteSurplus, type Surplus } from './local-surplus.js'
 import { joinerTo, localTree } from './local-tree.js'
-import { march, nothing, type Pair } from './march.js'
+import { march, marchEncrypted, nothing, type Pair } from './march.js'
 import { Placement } from './placement.js'
 import { existingTree, type RemoteFolder, type RemoteTree, verifySmall } from './remote-tree.js'
+import { type Arrived, openBatch } from './sealed-files.js'
 import { Spool } from './spool.js'
 
 const CAPACITY = { files: 400, bytes: 3 * MiB }
@@ -43,11 +47,20 @@ export class FolderDownload {
   /** What waits until the walk is over and the rest is in place, with the path that it goes to. Links are among it. */
   readonly #postponed: { item: Item; path: string }[] = []
   readonly #links: LinkRestorer
+  readonly #unlocking: Unlocking | undefined
+  #ledger: Ledger | undefined
   #hasBatches = false
   #sourceFiles = 0
 
-  constructor(job: FolderJob, from: RemoteFolder, output: string, options: DownloadFolderOptions) {
+  constructor(
+    job: FolderJob,
+    from: RemoteFolder,
+    output: string,
+    options: DownloadFolderOptions,
+    unlocking?: Unlocking,
+  ) {
     this.#job = job
+    this.#unlocking = unlocking
     this.#from = from
     this.#output = output
     this.#fileAt = joinerTo(output)
@@ -70,7 +83,10 @@ export class FolderDownload {
       await makeDirectory(output).catch((error: unknown) =>
         Promise.reject(explainLocal(error, 'write', output)),
       )
-    job.cache = await DigestCache.open(job.call.settings.stateDir, output, dryRun)
+    const { stateDir } = job.call.settings
+    if (this.#unlocking)
+      this.#ledger = await Ledger.open(stateDir, output, this.#from, { isReadOnly: dryRun })
+    else job.cache = await DigestCache.open(stateDir, output, dryRun)
     const mustList = this.#options.delete
     // A write-only folder can still be saved into.
     async function* local(): ReturnType<typeof localTree> {
@@ -80,13 +96,14 @@ export class FolderDownload {
         if (mustList) throw error
       }
     }
+    let isComplete = false
     try {
       await job.run(
-        march(local(), this.#names(job.call, tree), this.#from.prefix),
+        (this.#unlocking ? marchEncrypted : march)(local(), this.#names(job.call, tree), this.#from.prefix),
         (pair) => this.#choose(pair),
         {
           capacity: () => ({
-            ...CAPACITY,
+            files: this.#unlocking?.isSlow ? 1 : CAPACITY.files,
             bytes: Math.min(CAPACITY.bytes, 4 * job.compression.advise().limit),
           }),
           batch: (items, transfer) => this.#fetchBatch(items, transfer),
@@ -95,24 +112,29 @@ export class FolderDownload {
       )
       await this.#finishPostponed()
       await this.#deleteSurplus()
+      isComplete = true
     } finally {
+      await this.#ledger?.close(isComplete)
       await this.#surplus.close()
     }
     return job.report
   }
 
   #names(call: Pick<Call, 'warn'>, tree: RemoteTree): Runs<Named> {
-    const isWanted = ({ name }: TreeEntry): boolean =>
-      !this.#job.isExcluded(name.slice(this.#from.prefix.length))
-    const onLeftOut = (name: string): void => this.#job.spare(name.slice(this.#from.prefix.length))
+    const isWanted = ({ name }: TreeEntry): boolean => !this.#job.isExcluded(this.#pathOf(name))
+    const onLeftOut = (name: string): void => this.#job.spare(this.#pathOf(name))
     return chosenNames(call, tree, isWanted, this.#options.allOwners, onLeftOut)
+  }
+
+  #pathOf(name: string): string {
+    return (this.#unlocking ? plainName(name) : name).slice(this.#from.prefix.length)
   }
 
   /** A second look at the listing, for the rare questions that one walk cannot answer. */
   async *#pathsAgain(): AsyncGenerator<string> {
     const tree = await existingTree(this.#job.call, this.#from)
     for await (const run of this.#names({ warn: () => {} }, tree))
-      for (const { name } of run) yield name.slice(this.#from.prefix.length)
+      for (const { name } of run) yield this.#pathOf(name)
   }
 
   async #choose(pair: Pair): Promise<Item | undefined> {
@@ -124,6 +146,14 @@ export class FolderDownload {
       job.spare(pair.path)
       return void job.ignore(name, 'a symbolic link. --links restores it')
     }
+    if (this.#unlocking && !entry.kind && !isEncrypted(name))
+      return void job.fail(
+        name,
+        new IntegrityError(
+          'not_encrypted',
+          `${quoted(name)} is not encrypted. Download it without a key, or leave it out with --exclude.`,
+        ),
+      )
     if (entry.kind !== 'folder') this.#sourceFiles++
     // A file that is named like a folder is saved inside it.
     const path = await this.#placement.place(
@@ -153,10 +183,13 @@ export class FolderDownload {
   }
 
   #mayBeHere({ local, remote }: Item): boolean {
-    return local?.kind === 'file' && !remote?.entry.kind && local.size === remote?.entry.size
+    return (
+      !this.#unlocking && local?.kind === 'file' && !remote?.entry.kind && local.size === remote?.entry.size
+    )
   }
 
   #isHere(item: Item): boolean {
+    if (this.#ledger) return this.#ledger.find(item)?.sha256 === entryOf(item).sha256
     return this.#mayBeHere(item) && item.sha256 === entryOf(item).sha256
   }
 
@@ -169,8 +202,8 @@ export class FolderDownload {
   }
 
   /** `share` is how much of it came on the wire, and undefined if it was here already. */
-  #report(item: Item, share?: number): void {
-    const { id, name, size, sha256 } = entryOf(item)
+  #report(item: Item, share?: number, size: number = item.local?.size ?? 0): void {
+    const { id, name, sha256 } = entryOf(item)
     const url = shownUrl(this.#from.root, id)
     const skipped = share === undefined
     this.#job.done(item, {
@@ -200,17 +233,22 @@ export class FolderDownload {
     const [left, wanted]: [Item[], Item[]] = [[], []]
     for (const item of items) {
       const { kind, state } = entryOf(item)
-      const isFree = !item.local || (force && item.local.kind === 'file')
+      // What is here can be compared with an encrypted file only by its content.
+      const isFree = !item.local || ((force || this.#unlocking) && item.local.kind === 'file')
       if (this.#isHere(item)) await this.#skip(item)
       else (this.#hasBatches && !dryRun && !kind && state === 'ready' && isFree ? wanted : left).push(item)
     }
     if (wanted.length === 0) return left
-    const { bytes, starts, share } = await fetchBatch(transfer, this.#from.root, wanted.map(entryOf))
-    const arrived = wanted.flatMap((item, index) =>
-      starts[index] === undefined ? [] : { item, start: starts[index] },
-    )
-    const files = arrived.map(({ item, start }) => {
-      const { size, modified, executable = false } = entryOf(item)
+    const fetched = await fetchBatch(transfer, this.#from.root, wanted.map(entryOf))
+    const whole = wanted.flatMap((item, index) => {
+      const start = fetched.starts[index]
+      return start === undefined ? [] : { item, start, size: item.size }
+    })
+    const { arrived, bytes } = this.#unlocking
+      ? await this.#open(this.#unlocking, whole, fetched.bytes)
+      : { arrived: whole, bytes: fetched.bytes }
+    const files = arrived.map(({ item, start, size }) => {
+      const { modified, executable = false } = entryOf(item)
       return { path: item.path, start, size, modified, executable, mayReplace: item.local !== undefined }
     })
     const saved = await fileThread
@@ -219,12 +257,40 @@ export class FolderDownload {
         throw explainLocal(error, 'write', this.#output)
       })
     transfer.gauge.reset(0)
-    for (const [index, { item }] of arrived.entries()) {
+    for (const [index, { item, size }] of arrived.entries()) {
       if (!saved[index]) continue
       Object.assign(item, { sha256: entryOf(item).sha256, identity: saved[index].identity })
-      this.#report(item, share)
+      this.#remember(item)
+      this.#report(item, fetched.share, size)
     }
     return [...left, ...wanted.filter(({ isDone }) => !isDone)]
+  }
+
+  /** Returns what is to be saved. A file that is in the way is left to be reported by itself. */
+  async #open(
+    unlocking: Unlocking,
+    whole: Arrived[],
+    sealed: Buffer,
+  ): Promise<{ arrived: Arrived[]; bytes: Buffer }> {
+    const { arrived, bytes } = await openBatch(unlocking, whole, sealed, (item, error) => {
+      this.#job.fail(item.name, error)
+      this.#job.done(item)
+    })
+    await readSmall(arrived.filter(({ item, size }) => item.local?.size === size).map(({ item }) => item))
+    for (const { item, sha256 } of arrived) {
+      if (item.sha256 !== sha256) continue
+      this.#remember(item)
+      await this.#skip(item)
+    }
+    return {
+      arrived: arrived.filter(({ item }) => !item.isDone && (!item.local || this.#options.force)),
+      bytes,
+    }
+  }
+
+  #remember(item: Item): void {
+    const { id, sha256 } = entryOf(item)
+    if (sha256) this.#ledger?.keep(item, { id, sha256 })
   }
 
   async #fetchOrPostpone(item: Item, transfer: Transfer): Promise<void> {
@@ -297,9 +363,18 @@ export class FolderDownload {
       throw explainLocal(error, 'write', path)
     }
     const remote = remoteOf({ root, id, record: { ...(await fetchRecord(call, { root, id })), name } })
-    const result = await saveAs(transfer, remote, { path, stem: sideStem(path), force })
+    const result = await saveAs(transfer, remote, {
+      path,
+      stem: sideStem(path),
+      force,
+      decrypt: this.#unlocking?.decrypt,
+    })
     const stats = await lstat(path, { bigint: true }).catch(() => undefined)
-    Object.assign(item, { sha256: result.sha256, identity: stats && savedIdentity(stats, size, modified) })
+    Object.assign(item, {
+      sha256: result.sha256,
+      identity: stats && savedIdentity(stats, result.size, modified),
+    })
+    this.#remember(item)
     transfer.gauge.reset(0)
     this.#job.done(item, result)
   }

@@ -1,10 +1,12 @@
 /** Brings a folder on the server in line with a local one. */
 
+import { AGE_SUFFIX, plainName } from '../../protocol/age.js'
 import type { Metadata } from '../../protocol/metadata.js'
 import { printable, quoted } from '../../protocol/text.js'
 import { namesIn, type TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
 import { askJson, recordUrl, shownUrl } from '../api/requests.js'
+import type { Locking } from '../encryption/index.js'
 import { hasStatus, LocalFileError, ServerError, UsageError } from '../errors.js'
 import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { FolderReport, TransferResult } from '../types.js'
@@ -16,10 +18,12 @@ import { BatchSender } from './batch-sender.js'
 import { DigestCache } from './digest-cache.js'
 import { attributesOf } from './facts.js'
 import { type FolderJob, type Item, readLarge, readSmall } from './job.js'
+import { Ledger } from './ledger.js'
 import { joinerTo, localTree } from './local-tree.js'
-import { march, nothing, type Pair } from './march.js'
+import { march, marchEncrypted, nothing, type Pair } from './march.js'
 import { only, type RemoteTree, remoteTree } from './remote-tree.js'
 import { removeFiles } from './remove.js'
+import { findSent, sealForBatch } from './sealed-files.js'
 import { Spool } from './spool.js'
 
 const EMPTY_SHA256 = 'e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855'
@@ -31,6 +35,7 @@ interface Upload {
   prefix: string
   metadata: Metadata
   rateLimit: number
+  locking: Locking | undefined
 }
 
 export class FolderUpload {
@@ -42,6 +47,7 @@ export class FolderUpload {
   /** What `delete` removes, once the rest is safe. */
   readonly #surplus = new Spool<Pick<TreeEntry, 'id' | 'name' | 'size'>>()
   #tree: RemoteTree | undefined
+  #ledger: Ledger | undefined
   #sourceFiles = 0
 
   constructor(job: FolderJob, upload: Upload) {
@@ -54,13 +60,21 @@ export class FolderUpload {
 
   async run(): Promise<FolderReport> {
     const job = this.#job
-    const { folder, prefix } = this.#upload
+    const { folder, prefix, locking, target } = this.#upload
     const { links = false, dryRun = false } = job.options
     const runs = localTree(folder, job.isExcluded, links)
     const [first, tree] = await Promise.all([runs.next(), this.#listRemote()])
     this.#tree = tree
     if (this.#sender && tree) this.#sender.isAvailable = tree.hasBatches
-    job.cache = await DigestCache.open(job.call.settings.stateDir, folder, dryRun)
+    const { stateDir } = job.call.settings
+    if (!locking) job.cache = await DigestCache.open(stateDir, folder, dryRun)
+    else if (target.root)
+      this.#ledger = await Ledger.open(
+        stateDir,
+        folder,
+        { root: target.root, prefix },
+        { isReadOnly: dryRun, fingerprint: locking.fingerprint },
+      )
     async function* local(): ReturnType<typeof localTree> {
       yield first.value ?? []
       yield* runs
@@ -72,26 +86,35 @@ export class FolderUpload {
         !tree ||
         entry.published ||
         entry.owner !== tree.user ||
-        job.isExcluded(entry.name.slice(prefix.length))
+        job.isExcluded((locking && !entry.kind ? plainName(entry.name) : entry.name).slice(prefix.length))
       )
         return false
       if (entry.invitation) guests++
       return !entry.invitation
     }
     const names = tree ? namesIn(only(tree.entries, isOurs), tree.user) : nothing()
+    let isComplete = false
     try {
-      await job.run(march(local(), names, prefix), (pair) => this.#choose(pair), {
-        capacity: () => this.#sender?.capacity() ?? { files: 100, bytes: MiB },
-        batch: async (items, transfer) => {
-          const left = this.#expiry
-            ? undefined
-            : await this.#sendBatch(items, transfer).catch(this.#noteExpiry)
-          for (const item of left ? [] : items) job.done(item)
-          return left ?? []
+      await job.run(
+        (locking ? marchEncrypted : march)(local(), names, prefix),
+        (pair) => this.#choose(pair),
+        {
+          capacity: () => ({
+            ...(this.#sender?.capacity() ?? { files: 100, bytes: MiB }),
+            ...(locking?.isSlow && { files: 1 }),
+          }),
+          batch: async (items, transfer) => {
+            const left = this.#expiry
+              ? undefined
+              : await this.#sendBatch(items, transfer).catch(this.#noteExpiry)
+            for (const item of left ? [] : items) job.done(item)
+            return left ?? []
+          },
+          single: (item, transfer) => this.#sendOne(item, transfer).catch(this.#noteExpiry),
         },
-        single: (item, transfer) => this.#sendOne(item, transfer).catch(this.#noteExpiry),
-      })
+      )
       if (this.#expiry) throw this.#expiry
+      isComplete = true
       await this.#deleteSurplus()
       if (guests > 0 && job.options.delete)
         job.call.warn(
@@ -99,6 +122,7 @@ export class FolderUpload {
           `Kept what came into ${quoted(prefix)} through an invitation. "longhaul rm" deletes it.`,
         )
     } finally {
+      await this.#ledger?.close(isComplete)
       await this.#surplus.close()
     }
     return job.report
@@ -130,7 +154,11 @@ export class FolderUpload {
   async #choose(pair: Pair): Promise<Item | undefined> {
     const job = this.#job
     const { path, local, remote } = pair
-    const [name, file] = [this.#upload.prefix + path, this.#fileAt(path)]
+    const { prefix, locking } = this.#upload
+    const [name, file] = [
+      prefix + path + (locking && local?.kind === 'file' ? AGE_SUFFIX : ''),
+      this.#fileAt(path),
+    ]
     if (local?.kind === 'unreadable') return void job.fail(name, local.error)
     if (local?.kind === 'other' || (local?.kind === 'link' && !job.options.links)) {
       job.spare(path)
@@ -158,7 +186,8 @@ export class FolderUpload {
 
   /** The stored version that may be this very file. */
   #twinOf({ local, remote, size }: Item): TreeEntry | undefined {
-    if (!remote || remote.supersededBy || !this.#tree) return undefined
+    if (!remote || remote.supersededBy || !this.#tree || (this.#upload.locking && local?.kind === 'file'))
+      return undefined
     const { entry } = remote
     const isAlike = entry.state === 'ready' && entry.size === size && (entry.kind ?? 'file') === local?.kind
     return isAlike ? entry : undefined
@@ -169,8 +198,26 @@ export class FolderUpload {
     return Boolean(isKnown && local.executable !== Boolean(twin.executable))
   }
 
-  async #sendBatch(items: Item[], transfer: Transfer): Promise<Item[]> {
+  /** Finishes those that were sent encrypted and have not changed, and returns the rest. */
+  async #withoutSent(items: Item[], { call }: Transfer): Promise<Item[]> {
+    if (!this.#ledger) return items
+    for (const [item, { id, sha256 }] of await findSent(
+      call,
+      this.#upload.target.root as URL,
+      this.#ledger,
+      items,
+      this.#tree !== undefined,
+    )) {
+      item.sha256 = sha256
+      await this.#finish(item, id)
+    }
+    return items.filter(({ isDone }) => !isDone)
+  }
+
+  async #sendBatch(all: Item[], transfer: Transfer): Promise<Item[]> {
     const job = this.#job
+    const { locking } = this.#upload
+    const items = await this.#withoutSent(all, transfer)
     const sender = this.#sender?.isAvailable && !job.options.dryRun ? this.#sender : undefined
     // Requests of a fixed size leave batches only what cannot go by tus.
     const fits = ({ local }: Item): boolean =>
@@ -182,8 +229,10 @@ export class FolderUpload {
     const contents = new Map(wanted.map((item, index) => [item, read[index]]))
     const [left, sent, outgoing]: [Item[], Item[], Outgoing[]] = [[], [], []]
     for (const item of items) {
-      const { name, size, local, remote, sha256 } = item
-      const content = local?.kind === 'folder' ? Buffer.alloc(0) : contents.get(item)
+      const { name, local, remote } = item
+      let content = local?.kind === 'folder' ? Buffer.alloc(0) : contents.get(item)
+      if (locking && content && local?.kind === 'file') content = await sealForBatch(locking, item, content)
+      const { sha256 } = item
       const twin = this.#twinOf(item)
       if (twin && twin.sha256 === sha256 && !this.#needsMode(item, twin)) await this.#finish(item, twin.id)
       else if (!fits(item) || !content || !sha256 || twin?.sha256 === sha256) left.push(item)
@@ -192,7 +241,7 @@ export class FolderUpload {
         const metadata = kind || !local ? undefined : attributesOf(local)
         outgoing.push({
           name,
-          size,
+          size: content.length,
           sha256,
           metadata,
           kind,
@@ -222,8 +271,9 @@ export class FolderUpload {
   async #sendOne(item: Item, transfer: Transfer): Promise<void> {
     const job = this.#job
     const { call } = transfer
-    const { target } = this.#upload
+    const { target, locking } = this.#upload
     const { name, file, size, local } = item
+    if ((await this.#withoutSent([item], transfer)).length === 0) return
     const twin = this.#twinOf(item)
     if (twin && local?.kind === 'file') await readLarge(item, call)
     const isSame = twin !== undefined && twin.sha256 === item.sha256
@@ -253,8 +303,10 @@ export class FolderUpload {
         isNewName: !item.remote,
       },
       file,
+      locking,
     )
     item.sha256 = result.sha256
+    this.#ledger?.keep(item, { id: result.id as string, sha256: result.sha256 })
     await this.#keepOnly(item, result.id as string)
     transfer.gauge.reset(0)
     job.done(item, result)
@@ -266,6 +318,7 @@ export class FolderUpload {
     await this.#keepOnly(item, id)
     const url = shownUrl(this.#upload.target.root as URL, id)
     const skipped = sent === undefined
+    if (!skipped) this.#ledger?.keep(item, { id, sha256: item.sha256 as string })
     const result: TransferResult = {
       id,
       url,

@@ -2,6 +2,7 @@ import type { FilePage, FileRecord, FolderRecord } from '../../protocol/record.j
 import { formatSize, printable } from '../../protocol/text.js'
 import { ask, explain, fileUrl } from '../api.js'
 import { actions, button, element, fill, setText } from '../dom.js'
+import { encryptionNote } from '../encrypted.js'
 import { countOf, facts, formatAge, formatAmount, formatDate } from '../format.js'
 import { preview, previewVerb, thumbnail } from '../preview.js'
 
@@ -81,7 +82,7 @@ export class Row {
         { class: 'lead' },
         this.checkbox,
         file && thumbnail(file),
-        element('div', {}, title, this.#facts, this.#digest),
+        element('div', {}, title, this.#facts, file && encryptionNote(file.name), this.#digest),
       ),
       actions(
         ...this.#forWholeFile,

@@ -1,0 +1,183 @@
+/** Downloads an age file as its plain content. A local copy is checked by making the age file of it again, in memory. */
+
+import { BackgroundHash } from '../../integrity/background-hash.js'
+import { BlockSummer, differingBlocks } from '../../integrity/block-summer.js'
+import { readFully, withFile } from '../../platform/durable.js'
+import { formatSize, quoted } from '../../protocol/text.js'
+import { BLOCK_SIZE, blockStart } from '../../protocol/wire.js'
+import { sumsOf } from '../download/checked-blocks.js'
+import { contentOf, mismatch, promisedSha256 } from '../download/content.js'
+import type { Decrypting } from '../download/decrypting.js'
+import { type Filled, sourceOf } from '../download/fill-part.js'
+import type { PartFile } from '../download/part-file.js'
+import type { Remote } from '../download/remote.js'
+import { IntegrityError } from '../errors.js'
+import type { Transfer } from '../transfer/transfer.js'
+import { headLengthIn, type Identities } from './keys.js'
+import { openChunks } from './opening.js'
+import { CHUNK, type Envelope, skipping, TAG } from './payload.js'
+import { sealFile } from './sealing.js'
+
+export class Decryption implements Decrypting {
+  readonly #transfer: Transfer
+  readonly #remote: Remote
+  readonly #envelope: Envelope
+  /** The file from its start, of which only the first block has been fetched. It can be gone through once. */
+  #fromStart: AsyncIterable<Buffer> | undefined
+  readonly #rest: AsyncGenerator<Buffer>
+
+  private constructor(
+    transfer: Transfer,
+    remote: Remote,
+    envelope: Envelope,
+    start: Buffer,
+    rest: AsyncGenerator<Buffer>,
+  ) {
+    this.#transfer = transfer
+    this.#remote = remote
+    this.#envelope = envelope
+    this.#rest = rest
+    this.#fromStart = (async function* (): AsyncGenerator<Buffer> {
+      yield start
+      yield* rest
+    })()
+  }
+
+  /** Throws for a wrong key, having asked for one block at most. */
+  static async begin(transfer: Transfer, remote: Remote, identities: Identities): Promise<Decryption> {
+    async function* pieces(): AsyncGenerator<Buffer> {
+      // Another server may allow only one request.
+      const split = remote.longhaul && (remote.size ?? Number.POSITIVE_INFINITY) > BLOCK_SIZE ? BLOCK_SIZE : 0
+      if (split > 0) yield* contentOf(transfer, remote, 0, split)
+      yield* contentOf(transfer, remote, split, remote.size)
+    }
+    transfer.gauge.reset(0, remote.size)
+    const rest = pieces()
+    let start = Buffer.alloc(0)
+    try {
+      while (headLengthIn(start) === undefined && start.length < BLOCK_SIZE) {
+        const { value } = await rest.next()
+        if (!value) break
+        start = Buffer.concat([start, value])
+      }
+      return new Decryption(transfer, remote, await identities.open(start, remote.name), start, rest)
+    } catch (error) {
+      await rest.return(undefined)
+      throw error
+    }
+  }
+
+  get size(): number | null {
+    return this.#remote.size === null ? null : this.#envelope.plainSizeFor(this.#remote.size)
+  }
+
+  /** The plain bytes from `position`, a chunk's start. Given the start, it returns the age file's SHA-256. */
+  async *content(position = 0): AsyncGenerator<Buffer, string | undefined> {
+    const [transfer, remote, envelope] = [this.#transfer, this.#remote, this.#envelope]
+    const offset = envelope.offsetOf(position / CHUNK)
+    const from = position === 0 ? 0 : blockStart(offset)
+    const kept = from === 0 ? this.#fromStart : undefined
+    this.#fromStart = undefined
+    if (!kept) await this.close()
+    if (!kept) transfer.gauge.reset(from, remote.size)
+    const hash = from === 0 ? new BackgroundHash() : undefined
+    async function* sealed(): AsyncGenerator<Buffer> {
+      for await (const bytes of kept ?? contentOf(transfer, remote, from, remote.size)) {
+        await hash?.add(bytes)
+        yield bytes
+      }
+    }
+    try {
+      yield* openChunks(envelope, skipping(sealed(), offset - from), remote.name, position / CHUNK)
+      return position === 0 ? await hash?.end() : undefined
+    } finally {
+      void hash?.end()
+    }
+  }
+
+  async fill(part: PartFile): Promise<Filled> {
+    const [transfer, remote] = [this.#transfer, this.#remote]
+    const version = sourceOf(remote)
+    const origin = version === undefined ? undefined : { source: `${version} decrypted`, url: remote.prints }
+    const saved = await part.readCheckpoint()
+    const [span] =
+      origin &&
+      saved?.source === origin.source &&
+      (remote.longhaul || saved.url?.exact === remote.prints?.exact)
+        ? saved.spans
+        : []
+    // The last chunk is always fetched, since only it shows that the file ends there.
+    let from =
+      span?.start === 0
+        ? Math.min(span.end, await part.length(), Math.max(0, (this.size ?? span.end) - 1))
+        : 0
+    from -= from % CHUNK
+    const resumedFrom = from
+    if (from > 0) transfer.call.notice('resuming', `Resuming ${quoted(remote.name)} at ${formatSize(from)}.`)
+    for (let isMended = false; ; isMended = true) {
+      await part.begin(origin, from > 0 ? [{ start: 0, end: from }] : [])
+      const summer = new BlockSummer()
+      const sha256 =
+        (await this.#fetchInto(part, from)) ?? (await this.sha256Of(part.path, part.prefixLength, summer))
+      // Every byte of one run has proved authentic, whether or not anybody has promised a checksum.
+      const promised = (await promisedSha256(transfer, remote)) ?? (from === 0 ? sha256 : undefined)
+      remote.sha256 = promised
+      if (promised === undefined || promised === sha256)
+        return { size: part.prefixLength, sha256, resumedFrom }
+      if (from === 0) return part.remove().then(() => Promise.reject(mismatch(remote, sha256, promised)))
+      from = isMended ? 0 : await this.#soundLength(summer)
+      transfer.call.notice(
+        'repairing',
+        `${quoted(part.path)} was damaged; fetching it again from ${formatSize(from)}.`,
+      )
+    }
+  }
+
+  /** Of the age file that this plain file makes under the remote one's key. */
+  sha256Of(path: string, size: number, summer?: BlockSummer): Promise<string> {
+    this.#transfer.gauge.verifying()
+    const envelope = this.#envelope
+    return withFile(path, 'r', (file) => {
+      const read = async (buffer: Buffer, position: number): Promise<Buffer> =>
+        buffer.subarray(0, await readFully(file, buffer, position))
+      async function* sealed(): AsyncGenerator<Buffer> {
+        for await (const piece of sealFile(envelope, { size, read })) {
+          summer?.add(piece)
+          yield piece
+        }
+      }
+      return BackgroundHash.of(sealed(), this.#transfer.call.signal)
+    })
+  }
+
+  async close(): Promise<void> {
+    await this.#rest.return(undefined)
+  }
+
+  async #fetchInto(part: PartFile, from: number): Promise<string | undefined> {
+    let sha256: string | undefined
+    const content = this.content(from)
+    async function* flow(): AsyncGenerator<Buffer> {
+      sha256 = yield* content
+    }
+    try {
+      await part.fill(flow(), from, undefined, { isOnlyFlow: true, isMending: false, size: null })
+    } catch (error) {
+      // No later run could get further.
+      if (error instanceof IntegrityError && error.code === 'not_authentic') await part.remove()
+      throw error
+    }
+    await part.flush()
+    return sha256
+  }
+
+  /** How much of the plain file comes before the first block that the server's checksums disown. */
+  async #soundLength(summer: BlockSummer): Promise<number> {
+    const { longhaul } = this.#remote
+    const ours = summer.withTail()
+    const [wrong = 0] = longhaul
+      ? differingBlocks(await sumsOf(this.#transfer.call, longhaul, 0, ours.length), ours)
+      : []
+    return Math.max(0, Math.floor((wrong * BLOCK_SIZE - this.#envelope.head.length) / (CHUNK + TAG))) * CHUNK
+  }
+}
