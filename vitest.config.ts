@@ -26,7 +26,7 @@ export default defineConfig({
           setupFiles: 'test/support/need-services.ts',
           include: [
             'test/{cluster,server,access}/*.test.ts',
-            'test/client/{deltas,folder-batches,folder-commands,folders,library,mirrors,packing,transfers,whose}.test.ts',
+            'test/client/{deltas,encryption,folder-batches,folder-commands,folders,library,mirrors,packing,transfers,whose}.test.ts',
             'test/faults/{network,processes}.test.ts',
             'test/releases/{stored,together}.test.ts',
             'test/store-contract.test.ts',

@@ -12,6 +12,7 @@ import { cluster } from './suites/cluster.js'
 import { commandDownload, commandUpload, folder } from './suites/commands.js'
 import { crowd } from './suites/crowd.js'
 import { compression, deltaScale, deltas } from './suites/deltas.js'
+import { encryption } from './suites/encryption.js'
 import { resume, scale } from './suites/large.js'
 import { handovers, manyFiles } from './suites/latency.js'
 import { longLink, slowLinks } from './suites/links.js'
@@ -33,6 +34,7 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   'million-files': [millionFiles],
   'page-large': [pageLarge, CHROMIUM, 'curl'],
   'page-small': [pageSmall, CHROMIUM],
+  encryption: [encryption, 'age-keygen', 'curl'],
   deltas: [deltas, 'rsync', 'openssl', 'pg_dump'],
   compression: [compression, 'rsync', 'openssl'],
   'delta-scale': [deltaScale, 'openssl'],

@@ -88,7 +88,7 @@ test('a link to a folder is a listing, with previews, single files and the ZIP',
   const client = server.client()
   const page = await openPage(context, 'about:blank')
   const [picture, video] = await pictureAndVideo(page)
-  const tree = await makeTree({ 'notes.txt': MiB, 'sub/b': MiB, 'broken.mp4': 999 })
+  const tree = await makeTree({ 'notes.txt': MiB, 'sub/b': MiB, 'broken.mp4': 999, 'deal.pdf.age': 9 })
   for (const [name, bytes] of Object.entries({
     'peak.png': picture,
     'clip.webm': video,
@@ -99,8 +99,10 @@ test('a link to a folder is a listing, with previews, single files and the ZIP',
   const { url } = await client.share('work/<b>shoot/', { message: 'The selects from Tuesday.' })
   await page.goto(url)
   await see(page, '<b>shoot')
-  await see(page, '6 files · 2.1 MiB')
+  await see(page, '7 files · 2.1 MiB')
   await until(() => page.locator('.thumbnail').evaluate((image) => image.naturalWidth === 640))
+  await page.getByText('Encrypted. How to open it').click()
+  await see(page, 'age --decrypt')
   await press(page, 'View peak.png')
   await press(page, 'Play clip.webm')
   await until(() => page.locator('video').evaluate((player) => player.videoWidth === 640))

@@ -1,0 +1,26 @@
+import { open } from 'node:fs/promises'
+import { join } from 'node:path'
+import { expect, test } from 'vitest'
+import { newAgeKey } from './support/age'
+import { MiB, noise } from './support/files'
+import { BIN, needs, run } from './support/processes'
+import { ok, startServer } from './support/server'
+
+test('above 4 GiB, age opens what we upload and we open what it wrote', {
+  timeout: 900_000,
+}, async (context) => {
+  needs(context, 'SLOW_TESTS=1', Boolean(process.env.SLOW_TESTS))
+  const [key, server] = [await newAgeKey(context), await startServer()]
+  const source = await open(join(server.home, 'large'), 'w')
+  for (const at of [0, 4096 * MiB - 500, 4097 * MiB]) await source.write(noise(1000, at), 0, 1000, at)
+  await source.close()
+  const env = { LONGHAUL_SERVER: server.url, LONGHAUL_STATE_DIR: server.home }
+  const shell = async (script) =>
+    ok(await run('bash', ['-o', 'pipefail', '-c', script, process.execPath, BIN], { cwd: server.home, env }))
+  const { json } = ok(await server.cli(['upload', 'large', '--encrypt-to', key.recipient, '--json']))
+  expect(json).toMatchObject({ size: 4097 * MiB + 1000, verified: true })
+  await shell(`curl -sf ${json.url} | age -d -i ${key.path} | cmp - large`)
+  await server.client().remove(json.id)
+  await shell(`age -r ${key.recipient} large | curl -sf -T - ${server.url}/files/theirs.age`)
+  await shell(`"$0" "$1" download theirs --identity ${key.path} -o - | cmp - large`)
+})
