@@ -27,7 +27,9 @@ export async function readFirstLine(flag: string, path: string | undefined): Pro
 /** Each is a public key, or a file of them. Other kinds of key are passed on, to be refused without being repeated. */
 export async function readRecipients(given: string[] | undefined): Promise<string[] | undefined> {
   const read = async (text: string): Promise<string> =>
-    /^(age1[a-z0-9]+|AGE-\S+|ssh-\S+ .*)$/.test(text.trim()) ? text : readOptionFile('--encrypt-to', text)
+    /^(age1[a-z0-9]+|ssh-\S+ .*)$|AGE-(SECRET-KEY|PLUGIN)-/.test(text.trim())
+      ? text
+      : readOptionFile('--encrypt-to', text)
   return given && Promise.all(given.map(read))
 }
 

@@ -1,5 +1,5 @@
 /** Reads a call's options for keys. The code that uses them is loaded only if there are any. */
-import { AGE_SUFFIX, isEncrypted } from '../protocol/age.js'
+import { AGE_SUFFIX } from '../protocol/age.js'
 import type { Locking, Unlocking } from './encryption/index.js'
 import { UsageError } from './errors.js'
 import type { DecryptOptions, EncryptOptions, UploadOptions } from './types.js'
@@ -14,7 +14,7 @@ export function storedName(
   options: Pick<UploadOptions, 'name'> & EncryptOptions,
 ): string | undefined {
   const name = options.name ?? own
-  return name && encrypts(options) && !isEncrypted(options.name ?? '') ? name + AGE_SUFFIX : name
+  return name && encrypts(options) && !options.name?.endsWith(AGE_SUFFIX) ? name + AGE_SUFFIX : name
 }
 
 export async function lockingOf(options: UploadOptions): Promise<Locking | undefined> {

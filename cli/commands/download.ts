@@ -1,8 +1,9 @@
 import { basename, join, sep } from 'node:path'
 import { pipeline } from 'node:stream/promises'
-import { explainLocal, LonghaulError, UnavailableError, UsageError } from '../../client/errors.js'
+import { explainLocal, hasStatus, LonghaulError, UnavailableError, UsageError } from '../../client/errors.js'
 import { isUrl, withSlashes } from '../../client/http/urls.js'
 import type { TransferResult } from '../../client/index.js'
+import { AGE_SUFFIX, isEncrypted, plainName } from '../../protocol/age.js'
 import { quoted } from '../../protocol/text.js'
 import {
   ALL_OWNERS,
@@ -97,6 +98,16 @@ export const downloadCommand = defineCommand({
           )
         places.add(place)
       }
+      const hasKey = secrets.identities !== undefined || secrets.passphrase !== undefined
+      const describe = async (file: string): Promise<{ name: string; size: number | null }> => {
+        if (isUrl(file)) return { name: file, size: 0 }
+        const first = hasKey && !isEncrypted(file) ? file + AGE_SUFFIX : file
+        return client
+          .info(first, common)
+          .catch((error: unknown) =>
+            first !== file && hasStatus(error, 404) ? client.info(file, common) : Promise.reject(error),
+          )
+      }
       const fetchOne = async (file: string): Promise<void> => {
         // A link to a folder is also a ZIP, for whoever asks for one file.
         const isOneFile =
@@ -113,12 +124,15 @@ export const downloadCommand = defineCommand({
           return terminal.say(summariseFolder('Downloaded', report, options.dryRun))
         }
         if (options.dryRun) {
-          const { name, size } = isUrl(file) ? { name: file, size: 0 } : await client.info(file, common)
+          const { name, size } = await describe(file)
           return forFolders.onChange?.({ action: 'download', name, size: size ?? 0 })
         }
         if (output === '-') return toStandardOutput(connected, file, sha256)
         // With --force, the second of two files with one name would replace the first.
-        if (isSeveral && force) claim(basename(isUrl(file) ? file : (await client.info(file, common)).name))
+        if (isSeveral && force) {
+          const { name } = await describe(file)
+          claim(basename(hasKey ? plainName(name) : name))
+        }
         const result = await client.download(file, {
           ...common,
           output: isSeveral && output ? join(output, sep) : output,

@@ -12,7 +12,7 @@ import { type Filled, sourceOf } from '../download/fill-part.js'
 import type { PartFile } from '../download/part-file.js'
 import type { Remote } from '../download/remote.js'
 import { IntegrityError } from '../errors.js'
-import type { Transfer } from '../transfer/transfer.js'
+import { sha256Of, type Transfer } from '../transfer/transfer.js'
 import { headLengthIn, type Identities } from './keys.js'
 import { openChunks } from './opening.js'
 import { CHUNK, type Envelope, skipping, TAG } from './payload.js'
@@ -98,7 +98,9 @@ export class Decryption implements Decrypting {
   async fill(part: PartFile): Promise<Filled> {
     const [transfer, remote] = [this.#transfer, this.#remote]
     const version = sourceOf(remote)
-    const origin = version === undefined ? undefined : { source: `${version} decrypted`, url: remote.prints }
+    // A validator is only the server's word. The head proves that the rest is of the same file.
+    const source = `${version} decrypted ${sha256Of(this.#envelope.head)}`
+    const origin = version === undefined ? undefined : { source, url: remote.prints }
     const saved = await part.readCheckpoint()
     const [span] =
       origin &&

@@ -3,10 +3,12 @@
 import { Readable } from 'node:stream'
 import { BackgroundHash } from '../../integrity/background-hash.js'
 import { markHandled } from '../../platform/concurrency.js'
+import { codeOf } from '../../platform/system-error.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import { blockStart } from '../../protocol/wire.js'
 import { explainLocal } from '../errors.js'
 import type { Call } from '../http/call.js'
+import { Setback } from '../http/retry.js'
 import { resolveUrl, withoutPassword } from '../http/urls.js'
 import type { TransferResult, UploadSource } from '../types.js'
 import { cannotKeep, newKey, type Plan, type UploadCheckpoint } from '../upload/checkpoint.js'
@@ -56,13 +58,21 @@ async function uploadSealedFile(
 ): Promise<TransferResult> {
   if (job.connections > 1) job.call.notice('limited', 'An encrypted file is sent over one connection.')
   const journal = await journalFor(job.call, recipients, file, checkpoint)
-  const aside = job.call.aside()
+  const retrier = job.call.retrier()
   try {
-    return await new SealedRun({ ...job, call: aside.call }, file, journal, checkpoint).run()
-  } catch (error) {
-    throw error instanceof SourceChanged ? new SentDiffers() : error
+    for (;;) {
+      const aside = job.call.aside()
+      try {
+        return await new SealedRun({ ...job, call: aside.call }, file, journal, checkpoint)
+          .run()
+          .finally(aside.end)
+      } catch (error) {
+        if (codeOf(error) !== 'stream_lost') throw error instanceof SourceChanged ? new SentDiffers() : error
+        // Unlike a stream, a file can be read again from wherever the server now stands.
+        await retrier.after(new Setback('The server has lost bytes that it had acknowledged.'))
+      }
+    }
   } finally {
-    aside.end()
     await journal.close()
   }
 }

@@ -151,7 +151,7 @@ export class FolderDownload {
         name,
         new IntegrityError(
           'not_encrypted',
-          `${quoted(name)} is not encrypted. Download it without a key, or leave it out with --exclude.`,
+          `${quoted(name)} is not encrypted. Download it without a key, or delete it from the server.`,
         ),
       )
     if (entry.kind !== 'folder') this.#sourceFiles++
@@ -355,6 +355,8 @@ export class FolderDownload {
     try {
       if (kind === 'link') return await this.#links.restore(item, transfer)
       if (dryRun) {
+        if (this.#unlocking && item.local?.kind === 'file' && !force)
+          return this.#job.ignore(path, 'here already, and a dry run fetches nothing to compare it with')
         if (item.local && !force && !kind) throw inTheWay(path)
         return this.#job.change({ action: 'download', name, size })
       }

@@ -37,7 +37,10 @@ export async function findSent(
   if (canList || known.length === 0)
     return known.filter(
       ([{ remote }, { id, sha256 }]) =>
-        remote?.entry.id === id && remote.entry.sha256 === sha256 && !remote.supersededBy,
+        remote?.entry.id === id &&
+        remote.entry.state === 'ready' &&
+        remote.entry.sha256 === sha256 &&
+        !remote.supersededBy,
     )
   const { current } = await askJson<{ current: string[] }>(call, root, 'api/batches/current', 'POST', {
     ids: known.map(([, { id }]) => id),

@@ -1,15 +1,16 @@
 /** Brings a folder on the server in line with a local one. */
 
-import { AGE_SUFFIX, plainName } from '../../protocol/age.js'
+import { AGE_SUFFIX, isEncrypted, plainName } from '../../protocol/age.js'
 import type { Metadata } from '../../protocol/metadata.js'
 import { printable, quoted } from '../../protocol/text.js'
-import { namesIn, type TreeEntry } from '../../protocol/tree.js'
+import { isWhole, type Named, namesIn, type TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
 import { askJson, recordUrl, shownUrl } from '../api/requests.js'
 import type { Locking } from '../encryption/index.js'
 import { hasStatus, LocalFileError, ServerError, UsageError } from '../errors.js'
 import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { FolderReport, TransferResult } from '../types.js'
+import { UploadCheckpoint } from '../upload/checkpoint.js'
 import { uploadFile } from '../upload/file.js'
 import { metadataFor } from '../upload/job.js'
 import type { Target } from '../upload/target.js'
@@ -49,6 +50,8 @@ export class FolderUpload {
   #tree: RemoteTree | undefined
   #ledger: Ledger | undefined
   #sourceFiles = 0
+  /** Stored files that are not encrypted, in a run with a key. */
+  #readable = 0
 
   constructor(job: FolderJob, upload: Upload) {
     const { root } = upload.target
@@ -121,6 +124,11 @@ export class FolderUpload {
           'ignored',
           `Kept what came into ${quoted(prefix)} through an invitation. "longhaul rm" deletes it.`,
         )
+      if (this.#readable > 0)
+        job.call.warn(
+          'ignored',
+          `${quoted(prefix)} also has files that are not encrypted, ${this.#readable} in all. --delete removes them.`,
+        )
     } finally {
       await this.#ledger?.close(isComplete)
       await this.#surplus.close()
@@ -170,11 +178,7 @@ export class FolderUpload {
       )
     }
     if (!local || (local.kind === 'folder' && !(local.isEmpty && name))) {
-      for (const version of remote && job.options.delete && !job.isSpared(path)
-        ? [remote.entry, ...remote.others]
-        : [])
-        await this.#discard(version)
-      return undefined
+      return void (remote && (await this.#noteSurplus(path, remote)))
     }
     if (local.kind !== 'folder') this.#sourceFiles++
     const item = await job.itemOf(pair, name, file, local.size, local.kind === 'file')
@@ -182,6 +186,23 @@ export class FolderUpload {
     const twin = this.#twinOf(item)
     if (twin && twin.sha256 === item.sha256 && !this.#needsMode(item, twin)) await this.#finish(item, twin.id)
     return item
+  }
+
+  async #noteSurplus(path: string, remote: Named): Promise<void> {
+    const job = this.#job
+    // With a key, an exclusion may name the stored file and not the plain one.
+    if (job.isSpared(path) || job.isExcluded(remote.name.slice(this.#upload.prefix.length))) return
+    if (this.#upload.locking && !job.options.delete && !remote.entry.kind && !isEncrypted(remote.name))
+      this.#readable++
+    await this.#keepOnly({ remote }, undefined)
+    if (job.options.delete) await this.#dropKey({ name: remote.name, file: this.#fileAt(path), remote })
+  }
+
+  /** The key of an unfinished upload that will never go on, since its file is gone or now fits in a batch. */
+  async #dropKey({ name, file, remote }: Pick<Item, 'name' | 'file' | 'remote'>): Promise<void> {
+    const { call, options } = this.#job
+    if (this.#upload.locking && !options.dryRun && remote && ![remote.entry, ...remote.others].every(isWhole))
+      await UploadCheckpoint.dropKey(call, this.#upload.target.endpoint, file, name)
   }
 
   /** The stored version that may be this very file. */
@@ -316,6 +337,7 @@ export class FolderUpload {
   async #finish(item: Item, id: string, sent?: number): Promise<void> {
     const { name, size, local } = item
     await this.#keepOnly(item, id)
+    await this.#dropKey(item)
     const url = shownUrl(this.#upload.target.root as URL, id)
     const skipped = sent === undefined
     if (!skipped) this.#ledger?.keep(item, { id, sha256: item.sha256 as string })
@@ -333,7 +355,7 @@ export class FolderUpload {
     this.#job.done(item, local?.kind === 'file' ? result : undefined)
   }
 
-  async #keepOnly({ remote }: Item, id: string | undefined): Promise<void> {
+  async #keepOnly({ remote }: Pick<Item, 'remote'>, id: string | undefined): Promise<void> {
     if (!remote || !this.#job.options.delete) return
     for (const version of [remote.entry, ...remote.others])
       if (version.id !== id) await this.#discard(version)

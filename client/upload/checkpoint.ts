@@ -75,6 +75,12 @@ export class UploadCheckpoint {
     }
   }
 
+  /** Forgets an encrypted upload, unless another process is sending it. */
+  static async dropKey(call: Call, endpoint: URL, file: string, name: string): Promise<void> {
+    const checkpoint = await UploadCheckpoint.open(call, endpoint, file, name, true).catch(() => undefined)
+    await checkpoint?.clear().finally(() => checkpoint.close())
+  }
+
   /** Where an encrypted upload's key belongs. It goes when the plan does. */
   get keyPath(): string | undefined {
     return this.#path?.replace(/json$/, 'key')

@@ -207,6 +207,7 @@ test('wrong keys are refused before anything is sent, and are not repeated', asy
   await writeFile(join(server.home, 'none'), '# nobody\n')
   const mistakes = [
     [['upload', path, '--encrypt-to', secret], 'That is a secret key'],
+    [['upload', path, '--encrypt-to', key.identity], 'That is a secret key'],
     [['upload', path, '--encrypt-to', key.path], 'That is a secret key'],
     [['upload', path, '--encrypt-to', `${key.recipient}x`], 'not an age public key'],
     [['upload', path, '--encrypt-to', 'none'], 'No recipient'],
