@@ -1,4 +1,5 @@
 import { defineConfig } from 'vitest/config'
+import LongestFirst from './test/support/longest-first.js'
 
 const common = {
   testTimeout: 90_000,
@@ -8,13 +9,30 @@ const common = {
 }
 const env = { AWS_EC2_METADATA_DISABLED: 'true' }
 
+/** What `npm test` runs. It must stay within five minutes on two cores, and need no root. */
+const QUICK = [
+  'test/server/*.test.ts',
+  'test/access/{links,ownership}.test.ts',
+  'test/client/{folder-commands,folders,login,transfers,usage,whose}.test.ts',
+  'test/{disk-index,docs,embedding,packing,properties,store-contract}.test.ts',
+]
+
 export default defineConfig({
   test: {
-    maxWorkers: 2,
-    globalSetup: 'test/support/build-releases.ts',
+    // One more than the cores of a small machine, since many tests mostly wait.
+    maxWorkers: 3,
+    sequence: { sequencer: LongestFirst },
     projects: [
+      { test: { ...common, name: 'quick', env, include: QUICK } },
       {
-        test: { ...common, name: 'disk', env, include: ['test/**/*.test.ts'], exclude: ['test/cluster/**'] },
+        test: {
+          ...common,
+          name: 'slow',
+          env,
+          globalSetup: 'test/support/build-releases.ts',
+          include: ['test/**/*.test.ts'],
+          exclude: [...QUICK, 'test/cluster/**'],
+        },
       },
       {
         // Whatever does not depend on a data directory runs a second time, on S3 and PostgreSQL.
@@ -22,7 +40,7 @@ export default defineConfig({
           ...common,
           name: 's3',
           env: { ...env, TEST_STORAGE: 's3' },
-          globalSetup: 'test/support/start-services.ts',
+          globalSetup: ['test/support/build-releases.ts', 'test/support/start-services.ts'],
           setupFiles: 'test/support/need-services.ts',
           include: [
             'test/{cluster,server,access}/*.test.ts',

@@ -67,7 +67,7 @@ test('the HTTP page names every route, header and problem code', async () => {
 test('every link between pages leads somewhere', async () => {
   const pages = [
     'README.md',
-    ...(await readdir(join(ROOT, 'docs')))
+    ...(await readdir(join(ROOT, 'docs'), { recursive: true }))
       .filter((name) => name.endsWith('.md'))
       .map((name) => `docs/${name}`),
   ]

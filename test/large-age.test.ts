@@ -3,13 +3,12 @@ import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { newAgeKey } from './support/age'
 import { MiB, noise } from './support/files'
-import { BIN, needs, run } from './support/processes'
+import { BIN, run } from './support/processes'
 import { ok, startServer } from './support/server'
 
 test('above 4 GiB, age opens what we upload and we open what it wrote', {
   timeout: 900_000,
 }, async (context) => {
-  needs(context, 'SLOW_TESTS=1', Boolean(process.env.SLOW_TESTS))
   const [key, server] = [await newAgeKey(context), await startServer()]
   const source = await open(join(server.home, 'large'), 'w')
   for (const at of [0, 4096 * MiB - 500, 4097 * MiB]) await source.write(noise(1000, at), 0, 1000, at)

@@ -24,55 +24,62 @@ test('a default start loads none of the cluster code', async () => {
   expect(server.process.stderr).not.toMatch(/storage\/s3\/|@aws-sdk|node_modules\/pg/)
 })
 
-// It installs from the npm registry, three times over.
-test.runIf(process.env.SLOW_TESTS)(
-  'a fresh clone starts, and installs from its pack and its git URL',
-  { timeout: 900_000 },
-  async (context) => {
-    needs(context, 'git')
-    const clone = await tempDir()
-    const tracked = ok(await run('git', ['ls-files', '-z'], { cwd: ROOT }))
-      .stdout.split('\0')
-      .filter(Boolean)
-    for (const name of tracked) await cp(join(ROOT, name), join(clone, name))
-    const author = ['-c', 'user.name=test', '-c', 'user.email=test@localhost']
-    for (const args of [['init'], ['add', '.'], [...author, 'commit', '-m', 'all']])
-      ok(await run('git', args, { cwd: clone }))
+// It installs from the npm registry, four times over.
+test('a fresh clone starts, and installs from its pack and its git URL', {
+  timeout: 900_000,
+}, async (context) => {
+  needs(context, 'git')
+  const clone = await tempDir()
+  const tracked = ok(await run('git', ['ls-files', '-z'], { cwd: ROOT }))
+    .stdout.split('\0')
+    .filter(Boolean)
+  for (const name of tracked) await cp(join(ROOT, name), join(clone, name))
+  const author = ['-c', 'user.name=test', '-c', 'user.email=test@localhost']
+  for (const args of [['init'], ['add', '.'], [...author, 'commit', '-m', 'all']])
+    ok(await run('git', args, { cwd: clone }))
 
-    const port = await freePort()
-    // In a group of its own, because npm passes no signal on to the server.
-    const started = start('npm', ['start'], {
-      cwd: clone,
-      env: { LONGHAUL_PORT: port },
-      detached: true,
-      onEnd: () => {},
-    })
-    try {
-      await until(() => started.stderr.includes('Longhaul is at') || started.code !== undefined, 400_000)
-      expect((await fetch(`http://127.0.0.1:${port}/healthz`)).status).toBe(200)
-    } finally {
-      process.kill(-started.child.pid, 'SIGKILL')
-    }
+  const port = await freePort()
+  // In a group of its own, because npm passes no signal on to the server.
+  const started = start('npm', ['start'], {
+    cwd: clone,
+    env: { LONGHAUL_PORT: port },
+    detached: true,
+    onEnd: () => {},
+  })
+  try {
+    await until(() => started.stderr.includes('Longhaul is at') || started.code !== undefined, 400_000)
+    expect((await fetch(`http://127.0.0.1:${port}/healthz`)).status).toBe(200)
+  } finally {
+    process.kill(-started.child.pid, 'SIGKILL')
+  }
 
-    ok(await run('npm', ['pack'], { cwd: clone }))
-    const pack = (await readdir(clone)).find((name) => name.endsWith('.tgz'))
-    for (const source of [join(clone, pack), `git+file://${clone}`]) {
-      const cwd = await tempDir()
-      await writeFile(join(cwd, 'package.json'), '{"type":"module"}')
-      await writeFile(join(cwd, 'program.ts'), PROGRAM)
-      ok(await run('npm', ['install', '--no-audit', '--prefer-offline', source], { cwd }))
-      expect(ok(await run(join(cwd, 'node_modules/.bin/longhaul'), ['--help'], { cwd })).stdout).toContain(
-        'upload',
-      )
-      const compiled = await run(
-        `${ROOT}node_modules/.bin/tsc`,
-        ['--strict', '--module', 'nodenext', '--types', 'node', 'program.ts'],
-        { cwd },
-      )
-      expect([compiled.code, compiled.stdout]).toEqual([0, ''])
-      expect(ok(await run(process.execPath, ['program.js'], { cwd })).stdout).toBe(
-        'TYPED\ntrue 5 IntegrityError 200\n',
-      )
-    }
-  },
-)
+  ok(await run('npm', ['pack'], { cwd: clone }))
+  const pack = (await readdir(clone)).find((name) => name.endsWith('.tgz'))
+  const prefix = await tempDir()
+  ok(
+    await run(
+      'npm',
+      ['install', '--global', '--prefix', prefix, '--no-audit', '--prefer-offline', `./${pack}`],
+      { cwd: clone },
+    ),
+  )
+  expect(ok(await run(join(prefix, 'bin/longhaul'), ['--help'])).stdout).toContain('upload')
+  for (const source of [join(clone, pack), `git+file://${clone}`]) {
+    const cwd = await tempDir()
+    await writeFile(join(cwd, 'package.json'), '{"type":"module"}')
+    await writeFile(join(cwd, 'program.ts'), PROGRAM)
+    ok(await run('npm', ['install', '--no-audit', '--prefer-offline', source], { cwd }))
+    expect(ok(await run(join(cwd, 'node_modules/.bin/longhaul'), ['--help'], { cwd })).stdout).toContain(
+      'upload',
+    )
+    const compiled = await run(
+      `${ROOT}node_modules/.bin/tsc`,
+      ['--strict', '--module', 'nodenext', '--types', 'node', 'program.ts'],
+      { cwd },
+    )
+    expect([compiled.code, compiled.stdout]).toEqual([0, ''])
+    expect(ok(await run(process.execPath, ['program.js'], { cwd })).stdout).toBe(
+      'TYPED\ntrue 5 IntegrityError 200\n',
+    )
+  }
+})

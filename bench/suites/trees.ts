@@ -14,7 +14,7 @@ import { type Mover, startRclone, startRsync } from '../peers/folder-peers.js'
 import { atLeast, atMost, table } from '../report.js'
 
 const LONG_LINK = { rate: 125 * MiB, delay: 50 }
-/** The last release that sent each file by itself. `npm test` builds it. */
+/** The last release that sent each file by itself. `npm run test:all` builds it. */
 const ONE_BY_ONE = beside('../../.cache/releases/bb792f4/dist/cli/bin.cjs')
 /** A file that changed more recently than this is read again, as it should be. */
 const CLOCK_GRAIN = 2100
@@ -135,7 +135,7 @@ export async function farTree(bench: Bench): Promise<void> {
 
 export async function clusterTree(bench: Bench): Promise<void> {
   await access(ONE_BY_ONE).catch(() =>
-    Promise.reject(new Error('This suite needs the release that `npm test` builds.')),
+    Promise.reject(new Error('This suite needs the release that `npm run test:all` builds.')),
   )
   const source = await smallFiles(bench, 1600, 4 * KiB)
   const contender = async (bin: string): Promise<() => Promise<Times>> => {
