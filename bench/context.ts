@@ -21,6 +21,10 @@ export interface Server extends Started {
   dir: string
 }
 
+type Results<Contenders extends Record<string, () => Promise<Sample>>> = {
+  [Name in keyof Contenders]: Awaited<ReturnType<Contenders[Name]>>
+}
+
 /** What a suite works with. Everything that it starts or writes is gone when it ends. */
 export class Bench {
   readonly sandbox: Sandbox
@@ -36,15 +40,19 @@ export class Bench {
   /** Runs the contenders in turn, several times over, and returns the median of each figure. */
   async contest<Contenders extends Record<string, () => Promise<Sample>>>(
     contenders: Contenders,
-  ): Promise<{ [Name in keyof Contenders]: Awaited<ReturnType<Contenders[Name]>> }> {
-    const samples = new Map<string, Sample[]>()
+    onRound?: (round: Results<Contenders>) => void,
+  ): Promise<Results<Contenders>> {
+    const rounds: Record<string, Sample>[] = []
     for (let run = 0; run < this.#runs; run++) {
+      const round: Record<string, Sample> = {}
       for (const [name, contender] of Object.entries(contenders)) {
         await this.flush()
-        samples.set(name, [...(samples.get(name) ?? []), await contender()])
+        round[name] = await contender()
       }
+      rounds.push(round)
+      onRound?.(round as Results<Contenders>)
     }
-    if (process.env.BENCH_SAMPLES) console.error(samples)
+    if (process.env.BENCH_SAMPLES) console.error(rounds)
     const medians = (runs: Sample[]): Sample =>
       Object.fromEntries(
         Object.keys(runs[0] ?? {}).map((key) => [
@@ -55,7 +63,9 @@ export class Bench {
           ),
         ]),
       )
-    return Object.fromEntries([...samples].map(([name, runs]) => [name, medians(runs)])) as never
+    return Object.fromEntries(
+      Object.keys(contenders).map((name) => [name, medians(rounds.map((round) => round[name] as Sample))]),
+    ) as Results<Contenders>
   }
 
   async flush(): Promise<void> {
@@ -80,9 +90,9 @@ export class Bench {
     return { path, size, sha256: hash.digest('hex') }
   }
 
-  async longhaul(given?: string, port?: number): Promise<Server> {
+  async longhaul(given?: string, port?: number, options: string[] = []): Promise<Server> {
     const dir = given ?? (await this.sandbox.folder(this.folder))
-    return { ...(await startLonghaul(this.sandbox, ['--dir', dir], port)), dir }
+    return { ...(await startLonghaul(this.sandbox, ['--dir', dir, ...options], port)), dir }
   }
 
   async stock(): Promise<Server> {
@@ -94,7 +104,9 @@ export class Bench {
 
   async nginx(): Promise<Server> {
     const [dir, port] = [await this.sandbox.folder(this.folder), await unusedPort()]
-    const directives = `root ${dir}; dav_methods PUT; client_max_body_size 0; sendfile on; keepalive_requests 1000000;`
+    // With its default request buffer, nginx writes an upload 8 KiB at a time.
+    const directives = `root ${dir}; dav_methods PUT; client_max_body_size 0; client_body_buffer_size 1m;
+      sendfile on; tcp_nopush on; keepalive_requests 1000000;`
     return {
       ...(await startNginx(this.sandbox, port, directives, '', this.folder)),
       dir,

@@ -1,23 +1,24 @@
-/** `npm run bench -- [--runs N] [--dir PATH] [suite...]`. It needs Linux, and 35 GiB of free disk for every suite. */
+/** `npm run bench -- [--runs N] [--dir PATH] [--chart FILE] [suite...]`. It needs Linux, and 35 GiB of free disk for every suite. */
 
-import { mkdir } from 'node:fs/promises'
+import { mkdir, writeFile } from 'node:fs/promises'
 import { availableParallelism, cpus, totalmem } from 'node:os'
 import { join, resolve } from 'node:path'
 import { parseArgs } from 'node:util'
 import { CHROMIUM } from '../devtools/browsers.js'
 import { missingCommands, Sandbox } from '../devtools/sandbox.js'
+import { chart } from './chart.js'
 import { Bench, GiB } from './context.js'
-import { printTargets } from './report.js'
+import { groups, printTargets } from './report.js'
 import { cluster } from './suites/cluster.js'
 import { commandDownload, commandUpload, folder } from './suites/commands.js'
-import { crowd } from './suites/crowd.js'
+import { crowd, largeCrowd } from './suites/crowd.js'
 import { compression, deltaScale, deltas } from './suites/deltas.js'
 import { encryption } from './suites/encryption.js'
 import { resume, scale } from './suites/large.js'
 import { handovers, manyFiles } from './suites/latency.js'
 import { longLink, slowLinks } from './suites/links.js'
 import { pageLarge, pageSmall } from './suites/page.js'
-import { ranges, serverDownload, serverUpload } from './suites/server.js'
+import { firstDownload, ranges, serverDownload, serverUpload } from './suites/server.js'
 import { clusterTree, farTree, millionFiles, realTree } from './suites/trees.js'
 import { tuning } from './suites/tuning.js'
 
@@ -25,9 +26,10 @@ import { tuning } from './suites/tuning.js'
 const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   'server-upload': [serverUpload, 'curl', 'nginx'],
   'server-download': [serverDownload, 'curl', 'nginx'],
+  'first-download': [firstDownload, 'curl', 'nginx', 'dd'],
   ranges: [ranges, 'curl', 'nginx', 'wrk'],
-  upload: [commandUpload],
-  download: [commandDownload, 'curl', 'openssl'],
+  upload: [commandUpload, 'rsync'],
+  download: [commandDownload, 'curl', 'openssl', 'rsync'],
   folder: [folder],
   'real-tree': [realTree, 'rsync', 'rclone'],
   'far-tree': [farTree, 'rsync', 'rclone'],
@@ -41,6 +43,7 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   'long-link': [longLink],
   'slow-links': [slowLinks],
   crowd: [crowd, 'curl'],
+  'large-crowd': [largeCrowd, 'curl'],
   'many-files': [manyFiles],
   handovers: [handovers, 'curl'],
   resume: [resume],
@@ -51,11 +54,17 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
 }
 
 const { values, positionals } = parseArgs({
-  options: { runs: { type: 'string', default: '5' }, dir: { type: 'string', default: '.bench' } },
+  options: {
+    runs: { type: 'string', default: '5' },
+    dir: { type: 'string', default: '.bench' },
+    chart: { type: 'string' },
+  },
   allowPositionals: true,
 })
 if (!(Number(values.runs) >= 1) || positionals.some((name) => !(name in SUITES))) {
-  console.error(`Usage: npm run bench -- [--runs N] [--dir PATH] [${Object.keys(SUITES).join(' | ')}]...`)
+  console.error(
+    `Usage: npm run bench -- [--runs N] [--dir PATH] [--chart FILE] [${Object.keys(SUITES).join(' | ')}]...`,
+  )
   process.exit(2)
 }
 
@@ -74,3 +83,4 @@ for (const [name, [suite, ...commands]] of Object.entries(SUITES)) {
   await suite(new Bench(sandbox, workplace, Number(values.runs))).finally(() => sandbox.close())
 }
 printTargets()
+if (values.chart) await writeFile(values.chart, chart(groups))

@@ -23,11 +23,12 @@ export async function peakMemory({ child }: Daemon): Promise<number> {
   return peakIn(await readFile(`/proc/${child.pid}/status`, 'utf8'))
 }
 
-/** For `self`, the time of the children that have ended. */
+/** With that of its children that have ended. For `self`, only theirs. */
 async function cpuSeconds(pid: number | undefined | 'self'): Promise<number> {
   const fields = (await readFile(`/proc/${pid}/stat`, 'utf8')).split(') ')[1]?.split(' ') ?? []
-  const first = pid === 'self' ? 13 : 11
-  return (Number(fields[first]) + Number(fields[first + 1])) / TICKS_A_SECOND
+  return (
+    fields.slice(pid === 'self' ? 13 : 11, 15).reduce((sum, ticks) => sum + Number(ticks), 0) / TICKS_A_SECOND
+  )
 }
 
 /** Counts wall time, a server's processor time, and that of the commands run meanwhile. */

@@ -1,5 +1,7 @@
 /** Prints results as Markdown, as `docs/performance.md` has them. */
+
 import { MiB } from '../protocol/wire.js'
+import type { Group } from './chart.js'
 import { GiB } from './context.js'
 
 export interface Cost {
@@ -9,6 +11,8 @@ export interface Cost {
 }
 
 const targets: string[][] = []
+/** Every table of rates so far. */
+export const groups: Group[] = []
 
 export function table(title: string, header: string[], rows: (string | number)[][]): void {
   const cell = (value: string | number): string => (typeof value === 'number' ? rounded(value) : value)
@@ -23,6 +27,7 @@ export function rates(title: string, size: number, costs: Record<string, Cost>):
     (serverCpu * GiB) / size,
     (clientCpu * GiB) / size,
   ])
+  groups.push({ title, bars: rows.map(([name, rate]) => [name as string, rate as number]) })
   table(title, ['', 'MiB/s', 'Server CPU, s/GiB', 'Client CPU, s/GiB'], rows)
 }
 

@@ -1,7 +1,7 @@
 /** rsync as a daemon, and rclone with its own SFTP server (its WebDAV client waits 10 ms between requests). `sync` follows each copy. */
 import { writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { accepts, output, unusedPort } from '../../devtools/sandbox.js'
+import { accepts, type Daemon, output, unusedPort } from '../../devtools/sandbox.js'
 import type { Bench } from '../context.js'
 
 /** Moves a local folder to a name on its server and back, through whatever listens on `port`. */
@@ -13,7 +13,7 @@ export interface Mover {
   down(port: number, name: string, folder: string): Promise<unknown>
 }
 
-export async function startRsync(bench: Bench): Promise<Mover & { dir: string }> {
+export async function startRsync(bench: Bench): Promise<Mover & { dir: string; daemon: Daemon }> {
   const [dir, port] = [await bench.sandbox.folder(bench.folder), await unusedPort()]
   const config = join(bench.folder, `rsyncd-${port}.conf`)
   const identity = process.getuid?.() === 0 ? ['uid = 0', 'gid = 0'] : []
@@ -25,20 +25,20 @@ export async function startRsync(bench: Bench): Promise<Mover & { dir: string }>
     ...identity,
   ]
   await writeFile(config, [...settings, '[files]', `path = ${dir}`, 'read only = no', ''].join('\n'))
-  await bench.sandbox
-    .daemon('rsync', [
-      '--daemon',
-      '--no-detach',
-      '--address=127.0.0.1',
-      `--port=${port}`,
-      `--config=${config}`,
-    ])
-    .until(() => accepts(port))
+  const daemon = bench.sandbox.daemon('rsync', [
+    '--daemon',
+    '--no-detach',
+    '--address=127.0.0.1',
+    `--port=${port}`,
+    `--config=${config}`,
+  ])
+  await daemon.until(() => accepts(port))
   const remote = (through: number, name: string): string => `rsync://127.0.0.1:${through}/files/${name}`
   const copy = (from: string, to: string): Promise<void> =>
     output('rsync', ['-a', `${from}/`, to]).then(() => bench.flush())
   return {
     dir,
+    daemon,
     port,
     up: (through, folder, name) => copy(folder, remote(through, name)),
     down: (through, name, folder) => copy(remote(through, name), folder),

@@ -1,12 +1,14 @@
 /** The `longhaul` command against what people would use instead, each as a whole process. */
-import { mkdir, rm, writeFile } from 'node:fs/promises'
+
+import { link, mkdir, rm, stat, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { BIN } from '../../devtools/longhaul.js'
 import { output } from '../../devtools/sandbox.js'
 import { KiB } from '../../protocol/wire.js'
-import { type Bench, empty, GiB, noise, remove, type Server } from '../context.js'
+import { type Bench, empty, GiB, noise, remove, type Server, type Source } from '../context.js'
 import { curl } from '../curl.js'
 import { beside, insist, runNode, stopwatch } from '../measure.js'
+import { startRsync } from '../peers/folder-peers.js'
 import { atLeast, atMost, type Cost, rates, table } from '../report.js'
 
 const FOLDER_FILES = 2000
@@ -23,6 +25,32 @@ function stockUpload(bench: Bench, stock: Server, path: string) {
   }
 }
 
+/** rsync, with a folder that holds only `source`. Each run starts without a copy, and ends with a flush. */
+async function rsyncOf(
+  bench: Bench,
+  source: Source,
+): Promise<Record<'up' | 'down', () => Promise<Record<keyof Cost, number>>>> {
+  const [rsync, here, copy] = [
+    await startRsync(bench),
+    await bench.sandbox.folder(bench.folder),
+    await bench.sandbox.folder(bench.folder),
+  ]
+  await mkdir(join(rsync.dir, 'stored'))
+  for (const holder of [here, join(rsync.dir, 'stored')]) await link(source.path, join(holder, 'file'))
+  const timed = (move: () => Promise<unknown>, made: string) => async () => {
+    const read = await stopwatch(rsync.daemon)
+    await move()
+    const cost = await read()
+    insist((await stat(made)).size, source.size, 'The length')
+    await rm(made)
+    return cost
+  }
+  return {
+    up: timed(() => rsync.up(rsync.port, here, 'sent'), join(rsync.dir, 'sent/file')),
+    down: timed(() => rsync.down(rsync.port, 'stored', copy), join(copy, 'file')),
+  }
+}
+
 export async function commandUpload(bench: Bench): Promise<void> {
   const source = await bench.source(GiB)
   const server = await bench.longhaul()
@@ -33,18 +61,23 @@ export async function commandUpload(bench: Bench): Promise<void> {
     await remove(server, id)
     return { ...cost, memory }
   }
-  const { ours, piped, stock } = await bench.contest({
+  const { ours, piped, stock, rsync } = await bench.contest({
     ours: upload([source.path]),
     piped: upload(['-', '--name', 'piped'], `cat '${source.path}' | "$@"`),
     stock: stockUpload(bench, await bench.stock(), source.path),
+    rsync: (await rsyncOf(bench, source)).up,
   })
   rates('Upload of 1 GiB, whole process', GiB, {
     '`longhaul upload`, verified': ours,
-    'The same from a pipe': piped,
+    '`longhaul upload` from a pipe': piped,
+    'rsync, then `sync`': rsync,
     'tus-js-client to stock, then a flush': stock,
-    'The same, not flushed': { ...stock, seconds: stock.unflushed },
+    'tus-js-client to stock, not flushed': { ...stock, seconds: stock.unflushed },
   })
+  atLeast('`longhaul upload` against rsync and sync', rsync.seconds / ours.seconds, 1.4)
+  atLeast('A pipe against a file, up', ours.seconds / piped.seconds, 0.85)
   atLeast('`longhaul upload` against tus-js-client to stock', stock.seconds / ours.seconds, 1.5)
+  atMost('Memory of `longhaul upload`', ours.memory, 128, ' MiB')
   atMost('Memory of `longhaul upload -`', piped.memory, 128, ' MiB')
 }
 
@@ -63,7 +96,7 @@ export async function commandDownload(bench: Bench): Promise<void> {
       await rm(copy, { force: true })
       return result
     }
-  const { ours, piped, tools } = await bench.contest({
+  const { ours, piped, tools, rsync } = await bench.contest({
     ours: timed(async () => ({
       memory: (await bench.transfer(source, server, ['download', id, '-o', copy])).memory,
     })),
@@ -76,6 +109,7 @@ export async function commandDownload(bench: Bench): Promise<void> {
       insist(Number(stdout), GiB, 'The length')
       return { memory }
     }),
+    rsync: (await rsyncOf(bench, source)).down,
     tools: timed(async () => {
       await curl('-o', copy, `${server.url}/files/${id}`)
       await output('sync', ['--data', copy])
@@ -89,10 +123,14 @@ export async function commandDownload(bench: Bench): Promise<void> {
   })
   rates('Download of 1 GiB, whole process', GiB, {
     '`longhaul download`, verified and flushed': ours,
-    'The same into a pipe': piped,
+    '`longhaul download` into a pipe': piped,
+    'rsync, then `sync`': rsync,
     'curl, then `sync`, then `openssl dgst`': tools,
   })
   atLeast('`longhaul download` against curl, sync and openssl', tools.seconds / ours.seconds, 1.3)
+  atLeast('`longhaul download` against rsync and sync', rsync.seconds / ours.seconds, 1.15)
+  atLeast('A pipe against a file, down', ours.seconds / piped.seconds, 0.85)
+  atMost('Memory of `longhaul download`', ours.memory, 128, ' MiB')
   atMost('Memory of `longhaul download -o -`', piped.memory, 128, ' MiB')
 }
 

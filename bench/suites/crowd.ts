@@ -1,4 +1,4 @@
-/** A thousand slow transfers at once. */
+/** Thousands of slow transfers at once. */
 import { createHash } from 'node:crypto'
 import { once } from 'node:events'
 import { readFile } from 'node:fs/promises'
@@ -11,7 +11,6 @@ import { awaitVerified, createUpload, curlUpload, TUS } from '../curl.js'
 import { beside, insist, peakMemory, quantile } from '../measure.js'
 import { atMost, table } from '../report.js'
 
-const EACH_WAY = 500
 const SECONDS = 24
 /** Too large for the sockets' buffers to swallow. */
 const DOWNLOAD_SIZE = 16 * MiB
@@ -62,17 +61,21 @@ async function slowDownload(url: string, content: Buffer): Promise<void> {
   insist(position, content.length, 'The length')
 }
 
-export async function crowd(bench: Bench): Promise<void> {
+export const crowd = (bench: Bench): Promise<void> => withCrowd(bench, 1000, { memory: 256, p99: 50 })
+export const largeCrowd = (bench: Bench): Promise<void> => withCrowd(bench, 5000, { memory: 512, p99: 100 })
+
+async function withCrowd(bench: Bench, count: number, most: { memory: number; p99: number }): Promise<void> {
+  const [eachWay, shown] = [count / 2, count.toLocaleString('en')]
   const source = await bench.source(DOWNLOAD_SIZE)
   const content = await readFile(source.path)
   const { ours } = await bench.contest({
     ours: async () => {
-      const server = await bench.longhaul()
+      const server = await bench.longhaul(undefined, undefined, ['--max-connections', String(2 * count)])
       const url = `${server.url}/files/${await curlUpload(server, source)}`
       const prober = new Worker(beside('prober.js'), { workerData: `${server.url}/healthz` })
-      const transfers = Array.from({ length: EACH_WAY }, async (_, index) => {
+      const transfers = Array.from({ length: eachWay }, async (_, index) => {
         // They arrive over two seconds.
-        await sleep((2000 * index) / EACH_WAY)
+        await sleep((2000 * index) / eachWay)
         await Promise.all([
           slowUpload(server, content.subarray(index, index + UPLOAD_SIZE)),
           slowDownload(url, content),
@@ -94,10 +97,10 @@ export async function crowd(bench: Bench): Promise<void> {
     },
   })
   table(
-    '500 slow uploads and 500 slow downloads, all identical',
+    `${shown} slow transfers, half of them each way, all identical`,
     ['Open at once', 'Server, MiB', '`/healthz` p50, ms', 'p99, ms'],
     [Object.values(ours)],
   )
-  atMost('Server memory under 1,000 transfers', ours.memory, 256, ' MiB')
-  atMost('`/healthz` p99 under 1,000 transfers', ours.p99, 50, ' ms')
+  atMost(`Server memory under ${shown} transfers`, ours.memory, most.memory, ' MiB')
+  atMost(`\`/healthz\` p99 under ${shown} transfers`, ours.p99, most.p99, ' ms')
 }

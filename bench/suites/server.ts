@@ -6,7 +6,7 @@ import { KiB } from '../../protocol/wire.js'
 import { type Bench, GiB, remove, type Server } from '../context.js'
 import { awaitVerified, curl, curlUpload } from '../curl.js'
 import { insist, peakMemory, type Sample, stopwatch } from '../measure.js'
-import { atLeast, atMost, rates, table } from '../report.js'
+import { atLeast, atMost, type Cost, rates, table } from '../report.js'
 
 export async function serverUpload(bench: Bench): Promise<void> {
   const source = await bench.source(GiB)
@@ -20,19 +20,23 @@ export async function serverUpload(bench: Bench): Promise<void> {
     await rm(path)
     return { ...cost, unflushed }
   }
-  const results = await bench.contest({
-    ours: async () => {
-      const read = await stopwatch(ours)
-      const id = await curlUpload(ours, source)
-      const { seconds } = await read()
-      await awaitVerified(ours, id, source.sha256)
-      const cost = await read()
-      await remove(ours, id)
-      return { ...cost, seconds, verified: cost.seconds }
+  const ratios: number[] = []
+  const results = await bench.contest(
+    {
+      ours: async () => {
+        const read = await stopwatch(ours)
+        const id = await curlUpload(ours, source)
+        const { seconds } = await read()
+        await awaitVerified(ours, id, source.sha256)
+        const cost = await read()
+        await remove(ours, id)
+        return { ...cost, seconds, verified: cost.seconds }
+      },
+      stock: peer(stock, () => curlUpload(stock, source)),
+      nginx: peer(nginx, () => curl('-T', source.path, `${nginx.url}/file`).then(() => 'file')),
     },
-    stock: peer(stock, () => curlUpload(stock, source)),
-    nginx: peer(nginx, () => curl('-T', source.path, `${nginx.url}/file`).then(() => 'file')),
-  })
+    (round) => ratios.push(round.nginx.seconds / round.ours.seconds),
+  )
   rates('Server upload of 1 GiB, curl as client', GiB, {
     'Longhaul, until on disk': results.ours,
     'Longhaul, until its SHA-256 is known too': { ...results.ours, seconds: results.ours.verified },
@@ -41,7 +45,7 @@ export async function serverUpload(bench: Bench): Promise<void> {
     'nginx, then a flush': results.nginx,
     'nginx, not flushed': { ...results.nginx, seconds: results.nginx.unflushed },
   })
-  atLeast('Server upload against nginx', results.nginx.seconds / results.ours.seconds, 1)
+  atLeast('Server upload against nginx, the worst run', Math.min(...ratios), 0.85)
   atLeast('Server upload against stock', results.stock.seconds / results.ours.seconds, 1.5)
   atMost('Server memory over these uploads', await peakMemory(ours), 128, ' MiB')
 }
@@ -61,20 +65,55 @@ async function stocked(bench: Bench): Promise<Record<'ours' | 'stock' | 'nginx',
   }
 }
 
+async function timeDownload(server: Server, url: string): Promise<Record<keyof Cost, number>> {
+  const read = await stopwatch(server)
+  insist(await curl('-o', '/dev/null', '-w', '%{size_download}', url), String(GiB), 'The length')
+  return read()
+}
+
+/** Each server's cache is as its own upload left it. The disk alone shows what a cold one allows. */
+export async function firstDownload(bench: Bench): Promise<void> {
+  const source = await bench.source(GiB)
+  const [server, peer] = [await bench.longhaul(), await bench.nginx()]
+  const { ours, nginx, disk } = await bench.contest({
+    ours: async () => {
+      const id = await curlUpload(server, source)
+      await awaitVerified(server, id, source.sha256)
+      return timeDownload(server, `${server.url}/files/${id}`).finally(() => remove(server, id))
+    },
+    nginx: async () => {
+      await curl('-T', source.path, `${peer.url}/file`)
+      await bench.flush()
+      return timeDownload(peer, `${peer.url}/file`).finally(() => rm(join(peer.dir, 'file')))
+    },
+    disk: async () => {
+      const read = await stopwatch()
+      await output('dd', [`if=${source.path}`, 'of=/dev/null', 'bs=8M', 'iflag=direct', 'status=none'])
+      return read()
+    },
+  })
+  rates('The first download after an upload', GiB, {
+    Longhaul: ours,
+    nginx,
+    'The disk alone, with `dd`': disk,
+  })
+  atLeast('The first download against nginx', nginx.seconds / ours.seconds, 0.6)
+}
+
 export async function serverDownload(bench: Bench): Promise<void> {
   const servers = await stocked(bench)
-  const from = (server: Server & { file: string }) => async () => {
-    const read = await stopwatch(server)
-    insist(await curl('-o', '/dev/null', '-w', '%{size_download}', server.file), String(GiB), 'The length')
-    return read()
-  }
+  const from = (server: Server & { file: string }) => () => timeDownload(server, server.file)
   const { ours, stock, nginx } = await bench.contest({
     ours: from(servers.ours),
     stock: from(servers.stock),
     nginx: from(servers.nginx),
   })
-  rates('Server download of 1 GiB, curl as client', GiB, { Longhaul: ours, Stock: stock, nginx })
-  atLeast('Server download against nginx', nginx.seconds / ours.seconds, 0.9)
+  rates('Server download of 1 GiB from the page cache, curl as client', GiB, {
+    Longhaul: ours,
+    Stock: stock,
+    nginx,
+  })
+  atLeast('Server download against nginx', nginx.seconds / ours.seconds, 0.95)
   atLeast('Server download against stock', stock.seconds / ours.seconds, 2)
 }
 
