@@ -13,7 +13,7 @@ test.each([
   [['upload', 'missing.bin'], 1, '"missing.bin": there is no such file'],
   [['upload', '-'], 2, '--name'],
   [['upload'], 2, 'paths'],
-  [['upload', 'x', '--limit-rate', 'fast'], 2, '--limit-rate must be a size'],
+  [['upload', 'x', '--limit-rate', 'fast'], 2, '--limit-rate must be a rate'],
   [['upload', 'x', '--connections', '0'], 2, '--connections'],
   [['upload', 'x', '--retry-for', '1 fortnight'], 2, '--retry-for must be a duration'],
   [['upload', 'x', '--header', 'nocolon'], 2, '--header'],
