@@ -101,16 +101,13 @@ export class Hooks {
       if (!isNews) continue
       const payload = payloadOf(type, upload, stored)
       if (deliveredPath) payload.Event.Upload.DeliveredPath = deliveredPath
-      const location =
-        type === 'post-terminate' || deliveredPath ? await this.#store.locate(upload) : undefined
+      const location = type === 'post-terminate' ? await this.#store.locate(upload) : undefined
       if (location) payload.Event.Upload.Storage = storageOf(location)
       const id = createHash('sha256')
         .update(`${type} ${upload.id} ${upload.createdAt}`)
         .digest('hex')
         .slice(0, 32)
-      // A delivery has happened already, and the stored file may expire the moment after.
-      const isConfirmed = deliveredPath && location ? true : undefined
-      intents.set(id, { payload, fileId: upload.id, fileCreatedAt: upload.createdAt, isConfirmed })
+      intents.set(id, { payload, fileId: upload.id, fileCreatedAt: upload.createdAt })
     }
     await this.#outbox.around(intents, change)
   }

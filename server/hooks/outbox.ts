@@ -26,7 +26,7 @@ interface Pending {
   isConfirmed?: true
 }
 
-export type Intent = Pick<Pending, 'payload' | 'fileId' | 'fileCreatedAt' | 'isConfirmed'>
+export type Intent = Pick<Pending, 'payload' | 'fileId' | 'fileCreatedAt'>
 
 /**
  * Hooks that must be delivered at least once. Each is stored before the change that it reports, and sent
@@ -128,7 +128,9 @@ export class Outbox {
     const found = await this.#store.get(pending.fileId)
     const upload = found?.createdAt === pending.fileCreatedAt ? found : undefined
     const isFinish = pending.payload.Type === 'post-finish'
-    if (!isFinish && !upload) return { ...pending, isConfirmed: true }
+    // A delivered file is there even if the stored one has gone since.
+    if (!upload && (!isFinish || pending.payload.Event.Upload.DeliveredPath))
+      return { ...pending, isConfirmed: true }
     if (isFinish && upload?.sha256) {
       const location = await this.#store.locate(upload)
       if (!location) return undefined

@@ -15,6 +15,7 @@ test('exports only what it means to keep', async () => {
     'ServerError',
     'UnavailableError',
     'UsageError',
+    'savedLogins',
   ])
   expect(Object.keys(await import('longhaul/server')).sort()).toEqual(['createLonghaul', 'serve'])
 })

@@ -52,17 +52,25 @@ describe('a full disk', () => {
     expect((await send('DELETE', url)).status).toBe(204)
   })
 
-  test('on the downloader is named, and the download resumes', async (context) => {
-    needsRoot(context)
-    const server = await startServer()
-    const url = await store(server, noise(16 * MiB))
-    const cwd = await smallDisk('20m')
-    await writeFile(join(cwd, 'filler'), Buffer.alloc(12 * MiB))
-    const download = () => server.cli(['download', url, '-o', 'out', '--json'], { cwd })
-    expect(await download()).toMatchObject({ code: 1, stderr: expect.stringContaining('the disk is full') })
-    await rm(join(cwd, 'filler'))
-    expect(ok(await download()).json.resumedFrom).toBeGreaterThanOrEqual(6 * MiB)
-  })
+  test.for([true, false])(
+    'on the downloader is named, and the download resumes; with a checkpoint: %s',
+    async (isSaved, context) => {
+      needsRoot(context)
+      const server = await startServer()
+      const url = await store(server, noise(16 * MiB))
+      const cwd = await smallDisk('20m')
+      await writeFile(join(cwd, 'filler'), Buffer.alloc(12 * MiB))
+      const download = (...more) => server.cli(['download', url, '-o', 'out', '--json', ...more], { cwd })
+      const first = await download(...(isSaved ? ['--limit-rate', '4M'] : []))
+      expect(first).toMatchObject({ code: 1, stderr: expect.stringContaining('the disk is full') })
+      await rm(join(cwd, 'filler'))
+      const checkpoint = join(cwd, 'out.part.checkpoint')
+      // A slow machine saves one before the disk is full, where a fast one leaves it empty.
+      if (!isSaved) await truncate(checkpoint)
+      const kept = isSaved ? JSON.parse(await readFile(checkpoint, 'utf8')).spans[0].end : 6 * MiB
+      expect(ok(await download()).json.resumedFrom).toBeGreaterThanOrEqual(kept)
+    },
+  )
 
   test('is not needed twice over to join parts, and the result is one plain file', async (context) => {
     needsRoot(context)

@@ -1,7 +1,7 @@
 import { appendFile, readdir, readFile, stat, utimes, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
-import { MiB, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
+import { MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { bearer, listen, store } from '../support/http'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
@@ -117,4 +117,23 @@ test('a kill during the copy leaves no part under the name, and the next start d
     [file.name],
     { path: join(folder, '_unowned', file.name), sha256: file.sha256 },
   ])
+})
+
+test('a delivery is reported even if the stored file goes before its hook has a turn', async () => {
+  const [folder, heard] = [await tempDir(), []]
+  let held = null
+  const hook = await listen(async (request, response) => {
+    const { Type, Event } = JSON.parse(Buffer.concat(await request.toArray()))
+    if (Type === 'post-finish') heard.push(Event.Upload.DeliveredPath)
+    if (Type === 'post-finish' && !held) held = response
+    else response.end()
+  })
+  const server = await startServer(['--deliver-to', folder, '--hooks-http', hook.url])
+  await store(server, Buffer.from('1'), { filename: 'first' })
+  await until(() => held)
+  const url = await store(server, noise(2 * MiB), { filename: 'second' })
+  await until(async () => (await readdir(join(folder, '_unowned'))).includes('second'))
+  await server.client().remove(url)
+  held.end()
+  await until(() => heard.includes(join(folder, '_unowned/second')))
 })
