@@ -19,8 +19,7 @@ const QUICK = [
 
 export default defineConfig({
   test: {
-    // One more than the cores of a small machine, since many tests mostly wait.
-    maxWorkers: 3,
+    maxWorkers: 2,
     sequence: { sequencer: LongestFirst },
     projects: [
       { test: { ...common, name: 'quick', env, include: QUICK } },

@@ -43,7 +43,6 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   'long-link': [longLink],
   'slow-links': [slowLinks],
   crowd: [crowd, 'curl'],
-  'large-crowd': [largeCrowd, 'curl'],
   'many-files': [manyFiles],
   handovers: [handovers, 'curl'],
   resume: [resume],
@@ -51,6 +50,7 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   tuning: [tuning],
   cluster: [cluster, 'curl', 'psql', 'ceph-mon', 'ceph-osd', 'radosgw'],
   'cluster-tree': [clusterTree, 'rsync', 'psql', 'ceph-mon', 'ceph-osd', 'radosgw'],
+  'large-crowd': [largeCrowd, 'curl'],
 }
 
 const { values, positionals } = parseArgs({

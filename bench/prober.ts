@@ -6,10 +6,15 @@ import { insist, secondsOf } from './measure.js'
 const probe = async (): Promise<void> =>
   insist(await (await fetch(workerData)).text(), '{"status":"ok"}\n', 'The health')
 const latencies: number[] = []
-parentPort?.once('message', () => parentPort?.postMessage(latencies))
+let isStopped = false
+parentPort?.once('message', () => {
+  isStopped = true
+})
 
 await probe()
-for (;;) {
+while (!isStopped) {
   latencies.push(1000 * (await secondsOf(probe)))
   await sleep(20)
 }
+// Only now, so that a probe that was kept waiting counts too.
+parentPort?.postMessage(latencies)
