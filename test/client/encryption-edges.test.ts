@@ -4,7 +4,7 @@ import { buffer } from 'node:stream/consumers'
 import { expect, test } from 'vitest'
 import { newAgeKey } from '../support/age'
 import { MiB, noise, sha256, sha256OfFile, sourceFile } from '../support/files'
-import { listen, TUS } from '../support/http'
+import { create, encodeMetadata, listen, TUS } from '../support/http'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { makeTree, namesOn } from '../support/trees'
@@ -98,4 +98,23 @@ test('a file goes on in the same run when another server loses what it had ackno
   })
   await server.client().upload(file.path, { encryptTo: [key.recipient], endpoint: url, chunkSize: MiB })
   expect([hasLost, sha256(await key.decrypt(stored))]).toEqual([true, file.sha256])
+})
+
+test('a file whose SHA-256 the server does not have yet is not taken for one that is here', async (context) => {
+  const [key, tree, content] = [await newAgeKey(context), await makeTree({ 'a.age': 1 }), noise(2 * MiB)]
+  for (const [name, size] of [
+    ['a.age', 5],
+    ['b.age', 2 * MiB],
+  ])
+    await writeFile(join(tree, name), await key.encrypt(content.subarray(0, size)))
+  const server = await startServer(['--publish', tree])
+  ok(await server.cli(['download', 'tree/', '--identity', key.path, '-o', 'copy']))
+  expect(await readdir(join(server.home, 'copy'))).toEqual(['a', 'b'])
+  expect(await sha256OfFile(join(server.home, 'copy/b'))).toBe(sha256(content))
+
+  await create(server, 9, { 'upload-metadata': encodeMetadata({ filename: 'late/c.age' }) })
+  expect(await server.cli(['download', 'late/', '--identity', key.path])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('is not finished'),
+  })
 })
