@@ -11,12 +11,17 @@ const FAST = 100 * 1024
 /** How much shows that a flow is fast, and how much that it has slowed. */
 const SAMPLE = { cached: 4 * MiB, direct: 64 * MiB }
 const STEP = 4 * MiB
+/** Once the hash has held up this many steps in a row, the flow goes through the page cache for `RESPITE` bytes. */
+const MOST_HELD_UP = 4
+const RESPITE = 1024 * MiB
 
 interface Target {
   path: string
   file: FileHandle
   /** Without one, every write goes through the page cache, where a later pass will find it. */
   follower?: Follower
+  /** Somebody waits for the bytes to be on disk, and not for their hash, so a slow hash is left behind. */
+  mayOutrunHash?: boolean
   /** Throws if the file is no longer ours to write. */
   confirm?(): Promise<void>
   /** Makes the file at least this long, after a hole. Without it, zeros are written like any other bytes. */
@@ -40,6 +45,8 @@ export class Appender {
   /** Writes run in order, and after a failure none runs. */
   #writing: Promise<void> = Promise.resolve()
   #sample: { position: number; at: number }
+  #heldUp = 0
+  #cachedUntil = 0
 
   constructor(target: Target, position: number) {
     this.#target = target
@@ -88,7 +95,13 @@ export class Appender {
   }
 
   async #chooseWay(): Promise<void> {
-    const { path, follower } = this.#target
+    const { path, follower, mayOutrunHash } = this.#target
+    if (mayOutrunHash && this.#heldUp >= MOST_HELD_UP) {
+      this.#heldUp = 0
+      this.#cachedUntil = this.#accepted + RESPITE
+      await this.close()
+    }
+    if (this.#accepted < this.#cachedUntil) return
     const length = this.#accepted - this.#sample.position
     const elapsed = performance.now() - this.#sample.at
     const size = this.#direct ? SAMPLE.direct : SAMPLE.cached
@@ -102,16 +115,23 @@ export class Appender {
   async #gather(ring: Buffer, chunk: Buffer): Promise<void> {
     for (let done = 0; done < chunk.length; ) {
       const length = Math.min(chunk.length - done, STEP - (this.#accepted % STEP))
-      while (this.#busy[0] && this.#accepted + length - this.#busy[0].start > ring.length) {
-        await Promise.all([this.#busy[0].hashed, this.#busy[0].written])
-        this.#busy.shift()
-      }
+      await this.#freeRing(this.#accepted + length - ring.length)
       // Unlike `copy`, this takes the fast way into shared memory whatever the alignment.
       const at = this.#accepted % ring.length
       ring.fill(chunk.subarray(done, done + length), at, at + length)
       done += length
       this.#accepted += length
       if (this.#accepted % STEP === 0) this.#dispatch()
+    }
+  }
+
+  /** Waits until the ring's bytes before `position` have been both written and hashed. */
+  async #freeRing(position: number): Promise<void> {
+    for (let span = this.#busy[0]; span && span.start < position; span = this.#busy[0]) {
+      await span.written
+      this.#heldUp = (this.#target.follower?.position ?? 0) > span.start ? 0 : this.#heldUp + 1
+      await span.hashed
+      this.#busy.shift()
     }
   }
 

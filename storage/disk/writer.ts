@@ -38,7 +38,14 @@ export class DiskWriter implements Writer {
       await data.truncate(length)
     }
     this.#appender = new Appender(
-      { path: layout.data(id), file: data, follower: observers.follower, confirm: layout.confirm, grow },
+      {
+        path: layout.data(id),
+        file: data,
+        follower: observers.follower,
+        confirm: layout.confirm,
+        grow,
+        mayOutrunHash: true,
+      },
       offset,
     )
     this.#confirm = layout.confirm
