@@ -61,6 +61,20 @@ async function slowDownload(url: string, content: Buffer): Promise<void> {
   insist(position, content.length, 'The length')
 }
 
+/** The most transfers that the server counts at one time, until `end`. */
+async function mostOpen(server: Server, end: Promise<unknown>): Promise<number> {
+  let most = 0
+  while (await Promise.race([end.then(() => false), sleep(2000, true)])) {
+    const metrics = await (await fetch(`${server.url}/metrics`)).text()
+    const counts = [...metrics.matchAll(/^longhaul_active_transfers.* (\d+)$/gm)]
+    most = Math.max(
+      most,
+      counts.reduce((sum, [, count]) => sum + Number(count), 0),
+    )
+  }
+  return most
+}
+
 export const crowd = (bench: Bench): Promise<void> => withCrowd(bench, 1000, { memory: 256, p99: 50 })
 export const largeCrowd = (bench: Bench): Promise<void> => withCrowd(bench, 5000, { memory: 512, p99: 100 })
 
@@ -73,24 +87,20 @@ async function withCrowd(bench: Bench, count: number, most: { memory: number; p9
       const server = await bench.longhaul(undefined, undefined, ['--max-connections', String(2 * count)])
       const url = `${server.url}/files/${await curlUpload(server, source)}`
       const prober = new Worker(beside('prober.js'), { workerData: `${server.url}/healthz` })
-      const transfers = Array.from({ length: eachWay }, async (_, index) => {
-        // They arrive over two seconds.
-        await sleep((2000 * index) / eachWay)
-        await Promise.all([
-          slowUpload(server, content.subarray(index, index + UPLOAD_SIZE)),
-          slowDownload(url, content),
-        ])
-      })
-      const counting = sleep(500 * SECONDS).then(async () => (await fetch(`${server.url}/metrics`)).text())
-      const probing = sleep(1000 * (SECONDS - 1)).then(() => {
+      // They arrive over two seconds.
+      const arrivals = Array.from({ length: eachWay }, (_, index) => sleep((2000 * index) / eachWay, index))
+      const uploads = Promise.all(
+        arrivals.map(async (arrival) => {
+          const index = await arrival
+          await slowUpload(server, content.subarray(index, index + UPLOAD_SIZE))
+        }),
+      )
+      const downloads = Promise.all(arrivals.map((arrival) => arrival.then(() => slowDownload(url, content))))
+      const probing = uploads.then(() => {
         prober.postMessage('stop')
         return once(prober, 'message')
       })
-      const [[latencies]] = await Promise.all([probing, ...transfers])
-      const open = [...(await counting).matchAll(/^longhaul_active_transfers.* (\d+)$/gm)].reduce(
-        (sum, [, count]) => sum + Number(count),
-        0,
-      )
+      const [[latencies], open] = await Promise.all([probing, mostOpen(server, uploads), downloads])
       const memory = await peakMemory(server)
       await Promise.all([server.stop(), prober.terminate()])
       return { open, memory, p50: quantile(latencies, 0.5), p99: quantile(latencies, 0.99) }
@@ -98,7 +108,7 @@ async function withCrowd(bench: Bench, count: number, most: { memory: number; p9
   })
   table(
     `${shown} slow transfers, half of them each way, all identical`,
-    ['Open at once', 'Server, MiB', '`/healthz` p50, ms', 'p99, ms'],
+    ['Most open at once', 'Server, MiB', '`/healthz` p50, ms', 'p99, ms'],
     [Object.values(ours)],
   )
   atMost(`Server memory under ${shown} transfers`, ours.memory, most.memory, ' MiB')

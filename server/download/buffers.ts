@@ -1,39 +1,64 @@
-/** Reused buffers for downloads. They shrink as downloads multiply, so the total stays within a budget. */
+/** Reused buffers for downloads. They shrink as downloads multiply and stall, so that memory stays flat. */
 import { KiB, MiB } from '../../protocol/wire.js'
 
 const BUDGET = 16 * MiB
 const SMALLEST = 16 * KiB
-const LARGEST = 512 * KiB
+/** Below this, the calls to read and write cost more than the copying. */
+const EFFICIENT = 128 * KiB
+const LARGEST = MiB
 const MOST_IDLE = 8 * MiB
 
 const idle = new Map<number, Buffer[]>()
 let idleBytes = 0
+let lentBytes = 0
 let downloads = 0
 
-/** Counts a download, which holds two buffers, until the function returned is called. */
-export function countDownload(): () => void {
-  downloads++
-  return () => void downloads--
-}
+/** One download's buffers: one on the socket, and one being read. */
+export class Buffers {
+  readonly #lent = new Set<Buffer>()
 
-/** It may be smaller than `wanted`. */
-export function borrow(wanted: number): Buffer {
-  const share = 2 ** Math.floor(Math.log2(BUDGET / (2 * downloads)))
-  const size = Math.max(SMALLEST, Math.min(LARGEST, share, 2 ** Math.ceil(Math.log2(wanted))))
-  const buffer = idle.get(size)?.pop()
-  if (buffer) idleBytes -= size
-  return buffer ?? Buffer.allocUnsafeSlow(size)
-}
-
-/** Only for a buffer that the socket has finished with. */
-export function giveBack(buffer: Buffer): void {
-  if (idleBytes + buffer.length > MOST_IDLE) {
-    // The sizes in demand have changed.
-    idle.clear()
-    idleBytes = 0
+  constructor() {
+    downloads++
   }
-  const buffers = idle.get(buffer.length) ?? []
-  idle.set(buffer.length, buffers)
-  buffers.push(buffer)
-  idleBytes += buffer.length
+
+  /** Then the budget has no second buffer for each download. */
+  get areScarce(): boolean {
+    return 2 * downloads * EFFICIENT > BUDGET
+  }
+
+  /** It may be smaller than `wanted`. */
+  borrow(wanted: number): Buffer {
+    const share = 2 ** Math.floor(Math.log2(BUDGET / (2 * downloads)))
+    // Only a stalled download keeps its buffer for long, so many quick ones can have more than their share.
+    const most = lentBytes < BUDGET ? Math.max(share, EFFICIENT) : share
+    const size = Math.max(SMALLEST, Math.min(LARGEST, most, 2 ** Math.ceil(Math.log2(wanted))))
+    const reused = idle.get(size)?.pop()
+    if (reused) idleBytes -= size
+    const buffer = reused ?? Buffer.allocUnsafeSlow(size)
+    this.#lent.add(buffer)
+    lentBytes += size
+    return buffer
+  }
+
+  /** Only for a buffer that the socket has finished with. */
+  giveBack(buffer: Buffer): void {
+    if (!this.#lent.delete(buffer)) return
+    lentBytes -= buffer.length
+    if (idleBytes + buffer.length > MOST_IDLE) {
+      // The sizes in demand have changed.
+      idle.clear()
+      idleBytes = 0
+    }
+    const buffers = idle.get(buffer.length) ?? []
+    idle.set(buffer.length, buffers)
+    buffers.push(buffer)
+    idleBytes += buffer.length
+  }
+
+  /** What has not been given back may still be on a socket, and is left to the garbage collector. */
+  close(): void {
+    downloads--
+    for (const buffer of this.#lent) lentBytes -= buffer.length
+    this.#lent.clear()
+  }
 }

@@ -4,6 +4,7 @@ import type { Context } from 'koa'
 import { isPromising } from '../../packing/compression.js'
 import { pack } from '../../packing/pack.js'
 import { markHandled } from '../../platform/concurrency.js'
+import { cooperate } from '../../platform/cooperate.js'
 import { isAllZeros } from '../../platform/sparse.js'
 import { Problem } from '../../protocol/problems.js'
 import { HEADER, PACKED_CONTENT_TYPE, type Span } from '../../protocol/wire.js'
@@ -11,7 +12,7 @@ import type { Reader } from '../../storage/store.js'
 import type { PackWish } from '../http/packed.js'
 import { channelOf } from '../http/request.js'
 import type { Tracker } from '../monitoring/transfers.js'
-import { borrow, countDownload, giveBack } from './buffers.js'
+import { Buffers } from './buffers.js'
 
 /** The headers go with the first frame, so that a file which cannot be read is still refused in words. */
 export async function sendPacked(
@@ -50,7 +51,6 @@ export async function sendPacked(
   // A write to a closed socket never calls back.
   const onClose = (): void => sent()
   socket.once('close', onClose)
-  const uncount = countDownload()
   try {
     for await (const piece of pack(wanted(), spans[0]?.start ?? 0, wish)) {
       checkWanted()
@@ -62,7 +62,6 @@ export async function sendPacked(
     }
     res.end()
   } finally {
-    uncount()
     socket.off('close', onClose)
   }
 }
@@ -71,22 +70,25 @@ export async function sendPacked(
 async function* readAhead(reader: Reader, spans: Span[]): AsyncGenerator<{ bytes: Buffer; end: number }> {
   let last: { buffer: Buffer; bytes: Buffer; end: number } | undefined
   let reading: Promise<void> | undefined
+  const buffers = new Buffers()
   try {
     for (const { start, end } of spans) {
       for (let position = start; position < end; ) {
-        const buffer = borrow(end - position)
+        await cooperate()
+        const buffer = buffers.borrow(end - position)
         const bytes = buffer.subarray(0, end - position)
         reading = markHandled(reader.read(bytes, position, end))
         if (last) yield last
-        if (last) giveBack(last.buffer)
+        if (last) buffers.giveBack(last.buffer)
         await reading
         position += bytes.length
         last = { buffer, bytes, end: position }
       }
     }
     if (last) yield last
-    if (last) giveBack(last.buffer)
+    if (last) buffers.giveBack(last.buffer)
   } finally {
+    buffers.close()
     // The caller closes the reader next.
     await reading?.catch(() => {})
   }

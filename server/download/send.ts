@@ -2,12 +2,13 @@
 
 import { randomBytes } from 'node:crypto'
 import type { Context } from 'koa'
+import { cooperate } from '../../platform/cooperate.js'
 import { Problem } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
 import { channelOf } from '../http/request.js'
 import type { Tracker } from '../monitoring/transfers.js'
-import { borrow, countDownload, giveBack } from './buffers.js'
+import { Buffers } from './buffers.js'
 
 export interface Content {
   type: string
@@ -55,7 +56,7 @@ export async function sendBody(
   // A write to a closed socket never calls back.
   const onClose = (): void => sent()
   socket.once('close', onClose)
-  const uncount = countDownload()
+  const buffers = new Buffers()
   try {
     for (const piece of pieces) {
       if (typeof piece === 'string') {
@@ -63,7 +64,9 @@ export async function sendBody(
         continue
       }
       for (let position = piece.start; position < piece.end; ) {
-        const buffer = borrow(piece.end - position)
+        if (buffers.areScarce) await sending
+        await cooperate()
+        const buffer = buffers.borrow(piece.end - position)
         const chunk = buffer.subarray(0, piece.end - position)
         await reader.read(chunk, position, piece.end)
         await sending
@@ -73,7 +76,7 @@ export async function sendBody(
         sending = new Promise((resolve) => {
           sent = resolve
           res.write(chunk, (error) => {
-            if (!error && !socket.destroyed) giveBack(buffer)
+            if (!error && !socket.destroyed) buffers.giveBack(buffer)
             resolve()
           })
         })
@@ -82,7 +85,7 @@ export async function sendBody(
     res.end()
     await sending
   } finally {
-    uncount()
+    buffers.close()
     socket.off('close', onClose)
   }
 }

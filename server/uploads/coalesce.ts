@@ -1,5 +1,7 @@
 import type { Readable } from 'node:stream'
 import { onAbort, Wakeup } from '../../platform/concurrency.js'
+import { cooperate } from '../../platform/cooperate.js'
+import { pauseSocket } from '../../platform/tuning/pause-socket.js'
 import { Problem } from '../../protocol/problems.js'
 import { KiB, MiB } from '../../protocol/wire.js'
 
@@ -10,6 +12,9 @@ const LARGEST_BATCH = MiB
 const LINGER = 50
 /** A sender of one-byte chunks must not fill memory with their wrappers. */
 const MOST_CHUNKS = 512
+
+/** More uploads than this have no second batch filling. */
+const CROWD = 64
 
 let readers = 0
 
@@ -27,6 +32,7 @@ export async function* coalesce(
   let chunks: Buffer[] = []
   let length = 0
   let outcome: { error?: unknown } | undefined
+  let resumeSocket: (() => void) | undefined
 
   const isFull = (): boolean =>
     length >= Math.max(16 * KiB, Math.min(LARGEST_BATCH, BUDGET / (2 * readers))) ||
@@ -63,14 +69,21 @@ export async function* coalesce(
       const batch = chunks
       chunks = []
       length = 0
-      if (!outcome) body.resume()
+      // In a crowd, what cannot be handled yet is better left with the kernel.
+      if (readers > CROWD) resumeSocket = pauseSocket(body)
+      else if (!outcome) body.resume()
       yield batch
+      await cooperate()
+      resumeSocket?.()
+      resumeSocket = undefined
+      if (!outcome && !isFull()) body.resume()
     }
     if (outcome.error) throw outcome.error
   } finally {
     readers--
     unlink()
     stop()
+    resumeSocket?.()
     body.off('end', ended).off('close', cut)
   }
 }
