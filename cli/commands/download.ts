@@ -1,8 +1,10 @@
 import { basename, join, sep } from 'node:path'
+import { Writable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { explainLocal, hasStatus, LonghaulError, UnavailableError, UsageError } from '../../client/errors.js'
 import { isUrl, withSlashes } from '../../client/http/urls.js'
 import type { TransferResult } from '../../client/index.js'
+import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { AGE_SUFFIX, isEncrypted, plainName } from '../../protocol/age.js'
 import { quoted } from '../../protocol/text.js'
 import {
@@ -169,10 +171,18 @@ async function toStandardOutput(
   const onResult = (result: TransferResult): void => {
     summary = summariseFile('Downloaded', result)
   }
-  await pipeline(client.createReadStream(file, { ...common, sha256, onResult }), process.stdout, {
-    end: false,
-  }).catch((error: unknown) => {
-    throw explainLocal(error, 'write', 'standard output')
+  // Each chunk is a copy of our own, and freeing it at once keeps memory and collections down.
+  const freeing = new Writable({
+    write: (chunk: Buffer, _encoding, done) =>
+      void process.stdout.write(chunk, (error) => {
+        if (!error) freeChunks([chunk])
+        done(error)
+      }),
   })
+  await pipeline(client.createReadStream(file, { ...common, sha256, onResult }), freeing).catch(
+    (error: unknown) => {
+      throw explainLocal(error, 'write', 'standard output')
+    },
+  )
   terminal.say(summary)
 }

@@ -1,6 +1,6 @@
 import { crc32 } from 'node:zlib'
-import { BackgroundHash } from '../../integrity/background-hash.js'
 import { BlockSummer } from '../../integrity/block-summer.js'
+import { RunningHash } from '../../integrity/running-hash.js'
 import { type Chunk, Chunker } from '../../packing/chunker.js'
 import { Wakeup } from '../../platform/concurrency.js'
 import { BLOCK_SIZE, blockCount, blockOf } from '../../protocol/wire.js'
@@ -14,22 +14,29 @@ const WINDOW_BLOCKS = 24
 /** A slow producer's bytes are sent after this long, however few. */
 const LINGER = 500
 
+/** A block's memory, which the hashing thread shares. It is used again only once it has been hashed. */
+interface Slot {
+  bytes: Buffer
+  hashed?: Promise<unknown>
+}
+
 /** Holds the part of a stream that the server has not acknowledged, and no more, so that it can be sent again. */
 export class StreamWindow implements Source {
   readonly origin = 0
   readonly #withSums: boolean
   readonly #isExact: boolean
   readonly #capacity: number
-  readonly #hash = new BackgroundHash()
+  readonly #hash = new RunningHash()
   readonly #summer: BlockSummer
   readonly #startBlock: number
-  readonly #blocks: Buffer[] = []
+  readonly #blocks: Slot[] = []
   readonly #changed = new Wakeup()
   #chunker: Chunker | undefined
   /** A slice waits no longer for more chunks. */
   #cutBy: number | undefined
   #firstBlock: number
   #outcome: { error?: unknown } | undefined
+  #digest: Promise<string> | undefined
 
   /** With `chunkSize`, no slice but the last is shorter than what is asked for. The stream begins at `start`, a block's. */
   constructor(withSums: boolean, chunkSize?: number, start = 0) {
@@ -44,8 +51,12 @@ export class StreamWindow implements Source {
     return this.#summer.offset
   }
 
+  /** Ends the hash, and frees it whether or not the result is awaited. */
   digest(): Promise<string> {
-    return this.#hash.end()
+    if (!this.#digest && this.size % BLOCK_SIZE > 0)
+      void this.#hash.add([this.#bufferOf(blockOf(this.size)).subarray(0, this.size % BLOCK_SIZE)])
+    this.#digest ??= this.#hash.end()
+    return this.#digest
   }
 
   /** Reads `stream` as room allows, until it ends or `stop` is called. Its failure is thrown by `next`. */
@@ -57,10 +68,9 @@ export class StreamWindow implements Source {
         for (let done = 0; done < chunk.length && !this.#outcome; ) {
           if (blockOf(this.size) - this.#firstBlock === this.#capacity) await this.#changed.wait()
           else {
-            const piece = chunk.subarray(done, done + BLOCK_SIZE - (this.size % BLOCK_SIZE))
-            // First, so that no byte is sent that the digest would lack.
-            await this.#hash.add(piece)
-            done += this.#append(piece)
+            if (this.size % BLOCK_SIZE === 0) await this.#slotOf(blockOf(this.size)).hashed
+            if (this.#outcome || this.#digest) return
+            done += this.#append(chunk.subarray(done, done + BLOCK_SIZE - (this.size % BLOCK_SIZE)))
           }
         }
         if (this.#outcome) return
@@ -72,7 +82,7 @@ export class StreamWindow implements Source {
   }
 
   stop(error?: unknown): void {
-    if (error) void this.#hash.end()
+    if (error) void this.digest()
     this.#outcome ??= { error }
     this.#changed.wake()
   }
@@ -145,16 +155,23 @@ export class StreamWindow implements Source {
   doubt(): void {}
 
   #append(bytes: Uint8Array): number {
-    this.#bufferOf(blockOf(this.size)).set(bytes, this.size % BLOCK_SIZE)
+    const [slot, at] = [this.#slotOf(blockOf(this.size)), this.size % BLOCK_SIZE]
+    // Unlike `set`, this takes the fast way into shared memory whatever the alignment.
+    slot.bytes.fill(bytes, at, at + bytes.length)
     this.#summer.add(bytes)
+    if (this.size % BLOCK_SIZE === 0) slot.hashed = this.#hash.add([slot.bytes])
     this.#chunker?.add(bytes)
     this.#changed.wake()
     return bytes.length
   }
 
   #bufferOf(block: number): Buffer {
-    const slot = block % this.#capacity
-    this.#blocks[slot] ??= Buffer.allocUnsafeSlow(BLOCK_SIZE)
-    return this.#blocks[slot]
+    return this.#slotOf(block).bytes
+  }
+
+  #slotOf(block: number): Slot {
+    const index = block % this.#capacity
+    this.#blocks[index] ??= { bytes: Buffer.from(new SharedArrayBuffer(BLOCK_SIZE)) }
+    return this.#blocks[index]
   }
 }
