@@ -28,7 +28,7 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   'server-download': [serverDownload, 'curl', 'nginx'],
   'first-download': [firstDownload, 'curl', 'nginx', 'dd'],
   ranges: [ranges, 'curl', 'nginx', 'wrk'],
-  upload: [commandUpload, 'rsync'],
+  upload: [commandUpload, 'openssl', 'rsync'],
   download: [commandDownload, 'curl', 'openssl', 'rsync'],
   folder: [folder],
   'real-tree': [realTree, 'rsync', 'rclone'],

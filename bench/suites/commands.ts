@@ -51,6 +51,15 @@ async function rsyncOf(
   }
 }
 
+/** No verified transfer can be faster than one pass of SHA-256, which one core must do alone. */
+function hashAlone(source: Source) {
+  return async (): Promise<Record<keyof Cost, number>> => {
+    const read = await stopwatch()
+    await output('openssl', ['dgst', '-sha256', source.path])
+    return read()
+  }
+}
+
 export async function commandUpload(bench: Bench): Promise<void> {
   const source = await bench.source(GiB)
   const server = await bench.longhaul()
@@ -61,11 +70,12 @@ export async function commandUpload(bench: Bench): Promise<void> {
     await remove(server, id)
     return { ...cost, memory }
   }
-  const { ours, piped, stock, rsync } = await bench.contest({
+  const { ours, piped, stock, rsync, hash } = await bench.contest({
     ours: upload([source.path]),
     piped: upload(['-', '--name', 'piped'], `cat '${source.path}' | "$@"`),
     stock: stockUpload(bench, await bench.stock(), source.path),
     rsync: (await rsyncOf(bench, source)).up,
+    hash: hashAlone(source),
   })
   rates('Upload of 1 GiB, whole process', GiB, {
     '`longhaul upload`, verified': ours,
@@ -73,6 +83,7 @@ export async function commandUpload(bench: Bench): Promise<void> {
     'rsync, then `sync`': rsync,
     'tus-js-client to stock, then a flush': stock,
     'tus-js-client to stock, not flushed': { ...stock, seconds: stock.unflushed },
+    'SHA-256 alone, with `openssl`': hash,
   })
   atLeast('`longhaul upload` against rsync and sync', rsync.seconds / ours.seconds, 1.4)
   atLeast('A pipe against a file, up', ours.seconds / piped.seconds, 0.85)
