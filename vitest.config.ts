@@ -19,7 +19,8 @@ const QUICK = [
 
 export default defineConfig({
   test: {
-    maxWorkers: 2,
+    // One more than two cores, because many tests mostly wait.
+    maxWorkers: 3,
     sequence: { sequencer: LongestFirst },
     projects: [
       { test: { ...common, name: 'quick', env, include: QUICK } },

@@ -31,7 +31,11 @@ export async function query(url: string, text: string): Promise<pg.QueryResultRo
   return (await client.query(text).finally(() => client.end())).rows
 }
 
-export async function startPostgres(sandbox: Sandbox, givenPort?: number): Promise<Postgres> {
+export async function startPostgres(
+  sandbox: Sandbox,
+  givenPort?: number,
+  settings: string[] = [],
+): Promise<Postgres> {
   const [folder, port] = [await sandbox.folder(), givenPort ?? (await unusedPort())]
   // PostgreSQL refuses to run as root.
   const user = process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined
@@ -45,7 +49,12 @@ export async function startPostgres(sandbox: Sandbox, givenPort?: number): Promi
   const listening = ['-p', String(port), '-h', '127.0.0.1', '-k', '']
   let daemon: Daemon
   const start = async (): Promise<void> => {
-    daemon = sandbox.daemon(await program('postgres'), [...data, ...listening], options, 'SIGQUIT')
+    daemon = sandbox.daemon(
+      await program('postgres'),
+      [...data, ...listening, ...settings],
+      options,
+      'SIGQUIT',
+    )
     await daemon.until(() => query(url, 'SELECT 1'))
   }
   await start()

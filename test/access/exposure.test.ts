@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { MiB, noise, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { bearer, send, store, TUS } from '../support/http'
+import { testOnce } from '../support/once'
 import { certificate } from '../support/peers'
 import { cli, needs, run } from '../support/processes'
 import { ok, startServer } from '../support/server'
@@ -10,7 +11,7 @@ import { ok, startServer } from '../support/server'
 const CREATION = { ...TUS, 'upload-length': 1 }
 
 describe('closed by default', () => {
-  test.each([['--host', '0.0.0.0'], ['--public-url', 'https://files.example'], ['--behind-proxy']])(
+  testOnce.each([['--host', '0.0.0.0'], ['--public-url', 'https://files.example'], ['--behind-proxy']])(
     '%s needs a token, and says how to make one',
     async (...flags) => {
       const { code, stderr } = await cli(['serve', '--port', '0', '--dir', await tempDir(), ...flags])
@@ -56,7 +57,7 @@ describe('closed by default', () => {
   })
 })
 
-test.for([
+testOnce.for([
   ['curl', (token) => ['-sSf', '-u', `me:${token}`, '-o', 'copy']],
   ['wget', (token) => ['-q', '--user=me', `--password=${token}`, '-O', 'copy']],
   ['aria2c', (token) => ['-q', '-x4', '-k1M', '--http-user=me', `--http-passwd=${token}`, '-o', 'copy']],
@@ -72,7 +73,7 @@ test.for([
   expect(await sha256OfFile(join(server.home, 'copy'))).toBe(file.sha256)
 })
 
-test('CORS is for listed origins only, on errors too', async () => {
+testOnce('CORS is for listed origins only, on errors too', async () => {
   const server = await startServer(['--token', 'sesame', '--cors-origin', 'https://app.example/'])
   const preflight = (origin) =>
     send('OPTIONS', `${server.url}/files`, {
@@ -168,7 +169,7 @@ test('no secret reaches the log, the metrics or the storage, and every request h
   }
 })
 
-test('it serves TLS itself', async () => {
+testOnce('it serves TLS itself', async () => {
   const { certPath, keyPath } = await certificate()
   const server = await startServer(['--tls-cert', certPath, '--tls-key', keyPath], { scheme: 'https' })
   const file = await sourceFile(3 * MiB)

@@ -1,5 +1,6 @@
 /** Every route against every kind of caller. The cases are matched to the server's own table of routes. */
 
+import { isDeepStrictEqual } from 'node:util'
 import { beforeAll, expect, test } from 'vitest'
 import { ROUTES } from '../../dist/server/routes.js'
 import { BYTES, bearer, create, idOf, send, store, TUS } from '../support/http'
@@ -168,28 +169,31 @@ test('no route is left out', () => {
   expect(CASES.map(([route]) => route)).toEqual(ROUTES.map(({ method, path }) => `${method} ${path}`))
 })
 
+/** Returns the record of a new file of Alice's. */
+async function newFile({ isUnfinished, shows }) {
+  const owner = bearer(server.tokens.alice)
+  const file = idOf(
+    await (isUnfinished ? create(server, 9, owner) : store(server, Buffer.from('secret'), {}, owner)),
+  )
+  if (!isUnfinished) await server.ready(file, server.tokens.alice)
+  // On S3 a file can be read in a batch only once it is one object.
+  if (shows)
+    await until(async () => (await asAlice('POST', '/api/batches/read', ids(file))).text.includes('secret'))
+  return server.record(file, server.tokens.alice)
+}
+
 let addresses = 0
 
 test.each(CASES.map((parts) => [parts[0], parts]))(
   '%s',
   async (_name, [route, allowed, refused, request = {}]) => {
     const [method, pattern] = route.split(' ')
-    const owner = bearer(server.tokens.alice)
     const answers = {}
     const expected = {}
+    let before = null
     for (const [name, credentials] of Object.entries(callers)) {
-      const file = idOf(
-        await (request.isUnfinished
-          ? create(server, 9, owner)
-          : store(server, Buffer.from('secret'), {}, owner)),
-      )
-      if (!request.isUnfinished) await server.ready(file, server.tokens.alice)
-      // On S3 a file can be read in a batch only once it is one object.
-      if (request.shows)
-        await until(async () =>
-          (await asAlice('POST', '/api/batches/read', ids(file))).text.includes('secret'),
-        )
-      const before = await server.record(file, server.tokens.alice)
+      before ??= await newFile(request)
+      const file = before.id
       const id = request.isAboutLink ? (await asAlice('POST', `/api/files/${file}/shares`)).json.id : file
       // A link to a folder holds only finished files.
       if (request.isUnfinished && name === 'folderShare') continue
@@ -220,8 +224,10 @@ test.each(CASES.map((parts) => [parts[0], parts]))(
         )
       if (method === 'GET' && !['/', '/files/*id'].includes(pattern))
         expect((await send('HEAD', url, all)).status).toBe(answers[name])
-      if (status >= 400 || UNRELATED.includes(name))
-        expect(await server.record(file, server.tokens.alice)).toEqual(before)
+      const after = await server.record(file, server.tokens.alice)
+      if (status >= 400 || UNRELATED.includes(name)) expect(after).toEqual(before)
+      // The next caller gets the same file, unless this one changed it.
+      if (!isDeepStrictEqual(after, before)) before = null
     }
     expect(answers).toEqual(expected)
   },

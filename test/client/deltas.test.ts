@@ -1,4 +1,5 @@
 /** Only what the other end lacks crosses the wire, and whatever happens to the base costs only that saving. */
+
 import { readFile, rename, stat, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -7,6 +8,7 @@ import { cutOut, flipByte, inserted, KiB, MiB, noise, sha256, tempDir } from '..
 import { send } from '../support/http'
 import { first, httpProxy } from '../support/http-proxy'
 import { metered } from '../support/metered'
+import { testOnce } from '../support/once'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { isOnS3, sharedStorage } from '../support/shared-storage'
@@ -209,7 +211,7 @@ describe('a base that', () => {
     },
   )
 
-  test('changes here during a download costs only the saving', async () => {
+  testOnce('changes here during a download costs only the saving', async () => {
     const server = await startServer()
     const isFetching = ({ headers }) => headers['longhaul-pack'] !== undefined
     const { up, down, copy } = await ambushed(server, isFetching, () => writeFile(copy, noise(5 * MiB, 3)))
@@ -233,16 +235,23 @@ describe('a base that', () => {
   })
 })
 
-test('a proxy that refuses packed bodies, or drops what asks for them, costs only the saving', async () => {
-  const server = await startServer()
-  const gateway = await httpProxy(server.port, { headers: { 'longhaul-pack': '' } })
-  gateway.rules.inject = first(Number.POSITIVE_INFINITY, ({ headers }) => headers['transfer-encoding'], [411])
-  const { up, down } = await metered(server, { port: gateway.port })
-  await up(OLDER)
-  const sent = await up(NEWER)
-  expect(sent.wire).toBeGreaterThan(NEWER.length)
-  expect((await down(sent, OLDER)).bytesSaved).toBeGreaterThan(10 * MiB)
-})
+testOnce(
+  'a proxy that refuses packed bodies, or drops what asks for them, costs only the saving',
+  async () => {
+    const server = await startServer()
+    const gateway = await httpProxy(server.port, { headers: { 'longhaul-pack': '' } })
+    gateway.rules.inject = first(
+      Number.POSITIVE_INFINITY,
+      ({ headers }) => headers['transfer-encoding'],
+      [411],
+    )
+    const { up, down } = await metered(server, { port: gateway.port })
+    await up(OLDER)
+    const sent = await up(NEWER)
+    expect(sent.wire).toBeGreaterThan(NEWER.length)
+    expect((await down(sent, OLDER)).bytesSaved).toBeGreaterThan(10 * MiB)
+  },
+)
 
 test("nobody gains from another's file, or from one that they may not read, and quotas count full sizes", async () => {
   const users = { alice: ['--quota', '30M'], bob: [] }

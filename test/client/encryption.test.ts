@@ -5,6 +5,7 @@ import { expect, test } from 'vitest'
 import { newAgeKey, storedBytes } from '../support/age'
 import { flipByte, KiB, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { store } from '../support/http'
+import { testOnce } from '../support/once'
 import { needs, start, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
@@ -45,7 +46,7 @@ test('age opens what we upload, and we open what it wrote, as files and as strea
   expect(await readdir(join(server.home, 'state/uploads'))).toEqual([])
 })
 
-test('a passphrase works with age in both directions, through pipes', async (context) => {
+testOnce('a passphrase works with age in both directions, through pipes', async (context) => {
   for (const command of ['age', 'script']) needs(context, command)
   const server = await startServer()
   const [content, passphrase] = [noise(100 * KiB), ' correct hörse ']
@@ -75,71 +76,80 @@ test('a passphrase works with age in both directions, through pipes', async (con
   ).toContain('not encrypted to this')
 })
 
-test('a wrong key fails early, and a cut or altered file is exit 3 with only authentic bytes out', async (context) => {
-  const [key, wrong, server] = [await newAgeKey(context), await newAgeKey(context), await startServer()]
-  const content = noise(9 * MiB)
-  const sealed = await key.encrypt(content)
-  await store(server, sealed, { filename: 'whole.age' })
-  const link = await tcpProxy(server.port)
-  expect(
-    await server.cli(['download', 'whole', '--identity', wrong.path, '--server', link.url]),
-  ).toMatchObject({ code: 1, stderr: expect.stringContaining('not encrypted to this key') })
-  expect(link.bytes.down).toBeLessThan(1.1 * MiB)
-  const flipped = (at) => Buffer.from(sealed).fill(sealed[at] ^ 1, at, at + 1)
-  const head = sealed.indexOf('\n--- ') + 49 + 16
-  const damaged = {
-    empty: sealed.subarray(0, 0),
-    inHeader: sealed.subarray(0, 60),
-    afterHeader: sealed.subarray(0, head),
-    atChunk: sealed.subarray(0, head + 40 * (64 * KiB + 16)),
-    short: sealed.subarray(0, -1),
-    long: Buffer.concat([sealed, Buffer.alloc(16)]),
-    mac: flipped(head - 30),
-    nonce: flipped(head - 1),
-    middle: flipped(2.5 * MiB),
-    plain: content,
-  }
-  const cwd = await tempDir()
-  for (const [name, bytes] of Object.entries(damaged)) {
-    await store(server, bytes, { filename: `${name}.age` })
-    expect((await server.cli(['download', name, '--identity', key.path], { cwd })).code, name).toBe(3)
-  }
-  expect(await readdir(cwd)).toEqual([])
-  const piped = await server.cli(['download', 'middle', '--identity', key.path, '-o', '-'])
-  expect([
-    piped.code,
-    piped.bytes.length <= 2.5 * MiB,
-    piped.bytes.equals(content.subarray(0, piped.bytes.length)),
-  ]).toEqual([3, true, true])
-})
+testOnce(
+  'a wrong key fails early, and a cut or altered file is exit 3 with only authentic bytes out',
+  async (context) => {
+    const [key, wrong, server] = [await newAgeKey(context), await newAgeKey(context), await startServer()]
+    const content = noise(9 * MiB)
+    const sealed = await key.encrypt(content)
+    await store(server, sealed, { filename: 'whole.age' })
+    const link = await tcpProxy(server.port)
+    expect(
+      await server.cli(['download', 'whole', '--identity', wrong.path, '--server', link.url]),
+    ).toMatchObject({ code: 1, stderr: expect.stringContaining('not encrypted to this key') })
+    expect(link.bytes.down).toBeLessThan(1.1 * MiB)
+    const flipped = (at) => Buffer.from(sealed).fill(sealed[at] ^ 1, at, at + 1)
+    const head = sealed.indexOf('\n--- ') + 49 + 16
+    const damaged = {
+      empty: sealed.subarray(0, 0),
+      inHeader: sealed.subarray(0, 60),
+      afterHeader: sealed.subarray(0, head),
+      atChunk: sealed.subarray(0, head + 40 * (64 * KiB + 16)),
+      short: sealed.subarray(0, -1),
+      long: Buffer.concat([sealed, Buffer.alloc(16)]),
+      mac: flipped(head - 30),
+      nonce: flipped(head - 1),
+      middle: flipped(2.5 * MiB),
+      plain: content,
+    }
+    const cwd = await tempDir()
+    for (const [name, bytes] of Object.entries(damaged)) {
+      await store(server, bytes, { filename: `${name}.age` })
+      expect((await server.cli(['download', name, '--identity', key.path], { cwd })).code, name).toBe(3)
+    }
+    expect(await readdir(cwd)).toEqual([])
+    const piped = await server.cli(['download', 'middle', '--identity', key.path, '-o', '-'])
+    expect([
+      piped.code,
+      piped.bytes.length <= 2.5 * MiB,
+      piped.bytes.equals(content.subarray(0, piped.bytes.length)),
+    ]).toEqual([3, true, true])
+  },
+)
 
-test('a decrypting download resumes after a kill, and mends what was damaged meanwhile', async (context) => {
-  const [key, server] = [await newAgeKey(context), await startServer()]
-  const content = noise(16 * MiB + 5)
-  await store(server, await key.encrypt(content), { filename: 'film.age' })
-  const [args, path] = [['download', 'film.age', '--identity', key.path, '--json'], join(server.home, 'film')]
-  for (const damageAt of [undefined, 2.5 * MiB]) {
-    const first = server.startCli([...args, '--limit-rate', '2M'])
-    await until(
-      async () =>
-        JSON.parse(await readFile(`${path}.part.checkpoint`, 'utf8').catch(() => '{}')).spans?.[0]?.end >=
-        3 * MiB,
-    )
-    await first.kill()
-    if (damageAt) await flipByte(`${path}.part`, damageAt)
-    const { json, stderr } = ok(await server.cli(args))
-    expect([await sha256OfFile(path), json.verified, json.resumedFrom >= 3 * MiB]).toEqual([
-      sha256(content),
-      true,
-      true,
-    ])
-    if (damageAt) expect(stderr).toMatch(/damaged; fetching it again from (1\.9|2\.0) MiB/)
-    else expect(json.bytesTransferred).toBeLessThan(15.1 * MiB)
-    await flipByte(path, 9)
-    expect((await server.cli(args)).stderr).toContain('is a different file')
-    await rm(path)
-  }
-})
+testOnce(
+  'a decrypting download resumes after a kill, and mends what was damaged meanwhile',
+  async (context) => {
+    const [key, server] = [await newAgeKey(context), await startServer()]
+    const content = noise(16 * MiB + 5)
+    await store(server, await key.encrypt(content), { filename: 'film.age' })
+    const [args, path] = [
+      ['download', 'film.age', '--identity', key.path, '--json'],
+      join(server.home, 'film'),
+    ]
+    for (const damageAt of [undefined, 2.5 * MiB]) {
+      const first = server.startCli([...args, '--limit-rate', '2M'])
+      await until(
+        async () =>
+          JSON.parse(await readFile(`${path}.part.checkpoint`, 'utf8').catch(() => '{}')).spans?.[0]?.end >=
+          3 * MiB,
+      )
+      await first.kill()
+      if (damageAt) await flipByte(`${path}.part`, damageAt)
+      const { json, stderr } = ok(await server.cli(args))
+      expect([await sha256OfFile(path), json.verified, json.resumedFrom >= 3 * MiB]).toEqual([
+        sha256(content),
+        true,
+        true,
+      ])
+      if (damageAt) expect(stderr).toMatch(/damaged; fetching it again from (1\.9|2\.0) MiB/)
+      else expect(json.bytesTransferred).toBeLessThan(15.1 * MiB)
+      await flipByte(path, 9)
+      expect((await server.cli(args)).stderr).toContain('is a different file')
+      await rm(path)
+    }
+  },
+)
 
 test('a folder goes up and comes back, and a second run each way moves only what changed', async (context) => {
   const [key, other, server] = [await newAgeKey(context), await newAgeKey(context), await startServer()]
@@ -200,7 +210,7 @@ test('a token that cannot list still skips what it has sent', async (context) =>
   ])
 })
 
-test('wrong keys are refused before anything is sent, and are not repeated', async (context) => {
+testOnce('wrong keys are refused before anything is sent, and are not repeated', async (context) => {
   const [key, server] = [await newAgeKey(context), await startServer()]
   const [secret] = /AGE-SECRET\S+/.exec(key.identity)
   const { path } = await sourceFile(5)

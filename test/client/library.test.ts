@@ -2,11 +2,12 @@ import { Readable } from 'node:stream'
 import * as library from 'longhaul/client'
 import { expect, test } from 'vitest'
 import { MiB, noise, sha256, sourceFile, tempDir } from '../support/files'
+import { testOnce } from '../support/once'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
 
-test('exports only what it means to keep', async () => {
+testOnce('exports only what it means to keep', async () => {
   expect(Object.keys(library).sort()).toEqual([
     'Client',
     'IntegrityError',

@@ -1,10 +1,12 @@
 /** A folder as one thing: what is kept of it, and what --exclude, --dry-run and --delete do to it. */
+
 import { chmod, readdir, readFile, rm, stat, utimes, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { flipByte, MiB, tempDir } from '../support/files'
 import { send, store } from '../support/http'
+import { testOnce } from '../support/once'
 import { ROOT } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import {
@@ -54,7 +56,7 @@ describe('what is kept', () => {
       expect((await stat(join(copy, name))).mode & 0o777).toBe(0o600)
   })
 
-  test('nothing is written through a link, be it stored or already there', async () => {
+  testOnce('nothing is written through a link, be it stored or already there', async () => {
     const server = await startServer()
     const outside = await tempDir()
     const files = [
@@ -118,7 +120,7 @@ describe('--exclude, --dry-run and --delete', () => {
     ])
   })
 
-  test('a download does the same to the local folder', async () => {
+  testOnce('a download does the same to the local folder', async () => {
     const server = await startServer()
     const wanted = { same: 's', changed: 'new', 'now/folder': 'x', file: 'f', 'hollow/': '' }
     ok(await server.cli(['upload', await makeTree({ ...wanted, 'theirs.log': 'l' })]))
@@ -165,7 +167,7 @@ describe('--exclude, --dry-run and --delete', () => {
     expect(Object.keys(await describeTree(output))).toEqual(['hers/', 'hers/x', 'his'])
   })
 
-  test.each([
+  testOnce.each([
     [{ build: 'f' }, { 'build/keep': 'k' }, ['build/']],
     [{ build: 'f' }, { 'build/deep/keep': 'k' }, ['/build/deep/keep']],
     [{ 'x.log/a': 'a' }, { 'x.log': 'k' }, ['*.log', '!*/']],
@@ -184,17 +186,20 @@ describe('--exclude, --dry-run and --delete', () => {
     expect(failed.map(Boolean)).toEqual(Array(3).fill(!stored.big))
   })
 
-  test('the working directory is never the target of --delete unasked, and a dry run makes no folder', async () => {
-    const server = await startServer()
-    ok(await server.cli(['upload', await makeTree({ 'a:b': 'x' })]))
-    const cwd = await makeTree({ precious: 'p' })
-    for (const folders of [['/'], ['/', 'absent/']])
-      expect((await server.cli(['download', ...folders, '--delete'], { cwd })).code).not.toBe(0)
-    ok(await server.cli(['download', 'tree/', '-o', 'new/deep', '--dry-run'], { cwd }))
-    expect(await readdir(cwd)).toEqual(['precious'])
-  })
+  testOnce(
+    'the working directory is never the target of --delete unasked, and a dry run makes no folder',
+    async () => {
+      const server = await startServer()
+      ok(await server.cli(['upload', await makeTree({ 'a:b': 'x' })]))
+      const cwd = await makeTree({ precious: 'p' })
+      for (const folders of [['/'], ['/', 'absent/']])
+        expect((await server.cli(['download', ...folders, '--delete'], { cwd })).code).not.toBe(0)
+      ok(await server.cli(['download', 'tree/', '-o', 'new/deep', '--dry-run'], { cwd }))
+      expect(await readdir(cwd)).toEqual(['precious'])
+    },
+  )
 
-  test('nothing is deleted for an empty source, or after a failure', async () => {
+  testOnce('nothing is deleted for an empty source, or after a failure', async () => {
     const server = await startServer(['--max-size', '1M'])
     ok(await server.cli(['upload', await makeTree({ precious: 'p' })]))
     for (const entries of [{}, { 'hollow/': '' }, { fine: 'f', 'too large': 2 * MiB }]) {
@@ -209,7 +214,7 @@ describe('--exclude, --dry-run and --delete', () => {
     expect(await readdir(output)).toEqual(['precious'])
   })
 
-  test('nor when a part of the source cannot be read', async () => {
+  testOnce('nor when a part of the source cannot be read', async () => {
     const server = await startServer()
     const dir = await makeTree({ 'locked/file': 'l', gone: 'g', fine: 'f' })
     ok(await server.cli(['upload', dir]))
@@ -226,7 +231,7 @@ describe('--exclude, --dry-run and --delete', () => {
   })
 })
 
-test('an unchanged tree is not read again, and a change that hides its time is still seen', async () => {
+testOnce('an unchanged tree is not read again, and a change that hides its time is still seen', async () => {
   const server = await startServer()
   const dir = await makeTree({ ...manyFiles(30), large: 2 * MiB })
   const log = join(server.home, 'opened')

@@ -1,4 +1,5 @@
 /** Compression and holes, both ways. */
+
 import { open, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { buffer } from 'node:stream/consumers'
@@ -7,6 +8,7 @@ import { KiB, MiB, noise, prose, roomOf, sha256, sha256OfFile, tempDir } from '.
 import { idOf, store } from '../support/http'
 import { httpProxy } from '../support/http-proxy'
 import { metered } from '../support/metered'
+import { testOnce } from '../support/once'
 import { sharedServer } from '../support/server'
 import { isOnS3 } from '../support/shared-storage'
 import { describeTree, makeTree } from '../support/trees'
@@ -35,18 +37,21 @@ test.each([
   }
 })
 
-test('auto finds out that a link is slow, and compresses what lies between holes in few requests', async () => {
-  const [gateway, slow] = [await httpProxy(server.port), { rate: MiB }]
-  const { up, down } = await metered(server, { port: gateway.port, rules: { up: slow, down: slow } })
-  const image = Buffer.concat(
-    Array.from({ length: 128 }, () => [text(96 * KiB), Buffer.alloc(128 * KiB)]).flat(),
-  )
-  const sent = await up(image, named())
-  for (const { wire } of [sent, await down(sent)]) expect(wire).toBeLessThan(10 * MiB)
-  expect(gateway.seen.length).toBeLessThan(100)
-})
+testOnce(
+  'auto finds out that a link is slow, and compresses what lies between holes in few requests',
+  async () => {
+    const [gateway, slow] = [await httpProxy(server.port), { rate: MiB }]
+    const { up, down } = await metered(server, { port: gateway.port, rules: { up: slow, down: slow } })
+    const image = Buffer.concat(
+      Array.from({ length: 128 }, () => [text(96 * KiB), Buffer.alloc(128 * KiB)]).flat(),
+    )
+    const sent = await up(image, named())
+    for (const { wire } of [sent, await down(sent)]) expect(wire).toBeLessThan(10 * MiB)
+    expect(gateway.seen.length).toBeLessThan(100)
+  },
+)
 
-test('under a low rate limit auto compresses the batches of a folder, and tells the saving', async () => {
+testOnce('under a low rate limit auto compresses the batches of a folder, and tells the saving', async () => {
   const { counted } = await metered(server)
   const dir = await makeTree(
     Object.fromEntries(Array.from({ length: 100 }, (_, index) => [index, String(text(40 * KiB))])),
@@ -72,7 +77,7 @@ test('compressed bytes get through a link that breaks before a frame is whole, a
   expect(proxy.counts.flips).toBe(2)
 })
 
-test('a mode that does not exist is refused', async () => {
+testOnce('a mode that does not exist is refused', async () => {
   await expect(server.client().upload(['x'], named({ compress: true }))).rejects.toThrow(
     'must be "auto", "on" or "off"',
   )
@@ -115,7 +120,7 @@ test('zeros become holes from a pipe, in a batch, and from any tus client', asyn
     expect(await roomOf(path)).toBeLessThan(100 * KiB)
 })
 
-test('damage in a hole of a .part file is mended', async () => {
+testOnce('damage in a hole of a .part file is mended', async () => {
   const { up, down, client, copy } = await metered(server)
   const sent = await up(Buffer.concat([Buffer.alloc(3 * MiB), noise(4 * MiB, ++seeds)]), named())
   const stop = new AbortController()

@@ -1,8 +1,9 @@
 import { mkdir, readdir, readFile, stat, utimes, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { describe, expect, test } from 'vitest'
+import { expect, test } from 'vitest'
 import { KiB, MiB, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { store } from '../support/http'
+import { describeOnce, testOnce } from '../support/once'
 import { ok, sharedServer } from '../support/server'
 
 const server = sharedServer()
@@ -53,19 +54,22 @@ test('the commands work together, by id, name and URL', async () => {
   expect(ok(await server.cli(['ls', 'together'])).stdout).toBe('')
 })
 
-test('a finished download is not fetched again, and a different file is kept unless --force', async () => {
-  const file = await sourceFile(2 * MiB)
-  const { id } = await server.client().upload(file.path)
-  const output = join(await tempDir(), 'new', 'out')
-  const download = (...more) => server.cli(['download', id, '-o', output, '--json', ...more])
-  ok(await download())
-  expect(ok(await download()).json).toMatchObject({ bytesTransferred: 0, verified: true, skipped: true })
-  await writeFile(output, Buffer.alloc(file.size))
-  expect(await download()).toMatchObject({ code: 1, stderr: expect.stringContaining('--force') })
-  expect((await readFile(output)).equals(Buffer.alloc(file.size))).toBe(true)
-  ok(await download('--force'))
-  expect(await sha256OfFile(output)).toBe(file.sha256)
-})
+testOnce(
+  'a finished download is not fetched again, and a different file is kept unless --force',
+  async () => {
+    const file = await sourceFile(2 * MiB)
+    const { id } = await server.client().upload(file.path)
+    const output = join(await tempDir(), 'new', 'out')
+    const download = (...more) => server.cli(['download', id, '-o', output, '--json', ...more])
+    ok(await download())
+    expect(ok(await download()).json).toMatchObject({ bytesTransferred: 0, verified: true, skipped: true })
+    await writeFile(output, Buffer.alloc(file.size))
+    expect(await download()).toMatchObject({ code: 1, stderr: expect.stringContaining('--force') })
+    expect((await readFile(output)).equals(Buffer.alloc(file.size))).toBe(true)
+    ok(await download('--force'))
+    expect(await sha256OfFile(output)).toBe(file.sha256)
+  },
+)
 
 test('a wrong --sha256, or a local copy that differs, is exit 3', async () => {
   const file = await sourceFile(3 * MiB)
@@ -81,7 +85,7 @@ test('a wrong --sha256, or a local copy that differs, is exit 3', async () => {
   })
 })
 
-describe('names', () => {
+describeOnce('names', () => {
   test.each([
     'Résumé 写真 (final), v2.mov',
     'Re\u0301sume\u0301',

@@ -1,13 +1,15 @@
 /** Nothing that is somebody's is destroyed or displaced. */
+
 import { readdir, readFile, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { MiB, noise, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { bearer, send, store } from '../support/http'
+import { testOnce } from '../support/once'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 
-test.each([0, 20, 2 * MiB])(
+testOnce.each([0, 20, 2 * MiB])(
   "the user's own .part file of %i bytes is kept, and the download resumes beside it",
   async (size) => {
     const server = await startServer()
@@ -31,7 +33,7 @@ test.each([0, 20, 2 * MiB])(
   },
 )
 
-test('a .part file without a checkpoint is taken up if it is all the start of the download', async () => {
+testOnce('a .part file without a checkpoint is taken up if it is all the start of the download', async () => {
   const server = await startServer()
   const file = await sourceFile(4 * MiB)
   const { id } = await server.client().upload(file.path)
@@ -41,7 +43,7 @@ test('a .part file without a checkpoint is taken up if it is all the start of th
   expect(await readdir(output)).toEqual([file.name])
 })
 
-test('two arguments that would give two files one name are refused before anything is sent', async () => {
+testOnce('two arguments that would give two files one name are refused before anything is sent', async () => {
   const server = await startServer()
   const dir = server.home
   for (const name of ['card1/DCIM/IMG_1.JPG', 'card2/DCIM/IMG_1.JPG', 'card3/DCIM/IMG_2.JPG'])

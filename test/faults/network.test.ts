@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest'
 import { KiB, MiB, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { first, httpProxy } from '../support/http-proxy'
+import { testOnce } from '../support/once'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
@@ -83,7 +84,7 @@ describe('a bad link', () => {
 })
 
 describe('a gateway', () => {
-  test.each([502, 503, 504, 500, 429, 423, 408])(
+  testOnce.each([502, 503, 504, 500, 429, 423, 408])(
     'that answers %i for a while, to HEAD too, costs no new upload',
     async (status) => {
       const server = await startServer()
@@ -97,7 +98,7 @@ describe('a gateway', () => {
     },
   )
 
-  test('that names a time in Retry-After is not asked again before it', async () => {
+  testOnce('that names a time in Retry-After is not asked again before it', async () => {
     const server = await startServer()
     const proxy = await httpProxy(server.port, {
       inject: first(1, isMethod('POST'), [503, { 'retry-after': '2' }]),
@@ -106,7 +107,7 @@ describe('a gateway', () => {
     expect(proxy.seen[1].at - proxy.seen[0].at).toBeGreaterThanOrEqual(1990)
   })
 
-  test.each([404, 410])('that answers HEAD with %i starts no new upload', async (status) => {
+  testOnce.each([404, 410])('that answers HEAD with %i starts no new upload', async (status) => {
     const server = await startServer()
     const rules = [first(1, isMethod('PATCH'), [status]), first(1, isMethod('HEAD'), [status])]
     const proxy = await httpProxy(server.port, {

@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { flipByte, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { create, offsetOf, openPatch, send } from '../support/http'
+import { describeOnce, testOnce } from '../support/once'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 
@@ -89,7 +90,7 @@ test('on SIGTERM the server keeps what it had received, says why it stops, and e
   expect(await offsetOf(url)).toBe(5000)
 })
 
-describe('a source that changes, with its size and time restored,', () => {
+describeOnce('a source that changes, with its size and time restored,', () => {
   async function rewrite(file, position) {
     const { atime, mtime } = await stat(file.path)
     await flipByte(file.path, position)
@@ -130,7 +131,7 @@ describe('a source that changes, with its size and time restored,', () => {
   })
 })
 
-describe('a .part file', () => {
+describeOnce('a .part file', () => {
   test('with a damaged block has just that block fetched again', async () => {
     const { part, resume } = await partlyDownloaded(await startServer())
     await flipByte(part, MiB + 9)
@@ -164,7 +165,7 @@ describe('a .part file', () => {
   })
 })
 
-test('a second client on the same transfer is refused, and the first is not disturbed', async () => {
+testOnce('a second client on the same transfer is refused, and the first is not disturbed', async () => {
   const server = await startServer()
   const file = await sourceFile(8 * MiB)
   const cases = [

@@ -1,10 +1,12 @@
 /** What a release stored opens, whole, with today's code. */
+
 import { readdir, readFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { describe, expect, test } from 'vitest'
 import { MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { bearer, create, encodeMetadata, listen, offsetOf, patch, send, store } from '../support/http'
+import { testOnce } from '../support/once'
 import { nginx } from '../support/peers'
 import { needs, until } from '../support/processes'
 import { TODAY, useRelease } from '../support/release'
@@ -125,7 +127,7 @@ describe.each(RELEASES)('stored by %s', (commit) => {
       expect(await server.files()).toMatchObject([{ state: 'ready', sha256: file.sha256 }])
     })
 
-    test.for(['Longhaul', 'nginx'])('a .part file from %s', async (peer, context) => {
+    testOnce.for(['Longhaul', 'nginx'])('a .part file from %s', async (peer, context) => {
       needs(context, 'nginx')
       const server = await startServer([], old)
       const file = await sourceFile(SIZE)

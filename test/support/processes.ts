@@ -65,10 +65,11 @@ export const cli = (args, options = {}) => startCli(args, options).done
 
 /** Waits for a condition, and returns its first truthy value. */
 export async function until(check, timeout = 45_000) {
-  for (const deadline = Date.now() + timeout; ; await sleep(15)) {
+  // A long wait looks less often, since each look takes time from the processes under test.
+  for (const since = Date.now(); ; await sleep(Math.min(100, 15 + (Date.now() - since) / 50))) {
     const value = await check()
     if (value) return value
-    if (Date.now() > deadline) throw new Error(`Timed out waiting for ${check}`)
+    if (Date.now() - since > timeout) throw new Error(`Timed out waiting for ${check}`)
   }
 }
 

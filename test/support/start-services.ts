@@ -8,7 +8,8 @@ export default async function (project) {
   const sandbox = new Sandbox()
   try {
     project.provide('services', {
-      databaseUrl: (await startPostgres(sandbox)).url,
+      // No test stops this one. Those of a database that crashes start their own.
+      databaseUrl: (await startPostgres(sandbox, undefined, ['--fsync=off', '--autovacuum=off'])).url,
       endpoint: await startCeph(sandbox),
     })
   } catch (error) {
