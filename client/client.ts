@@ -295,7 +295,7 @@ export class Client {
     const stop = new AbortController()
     allowManyListeners(stop.signal)
     const unlink = onAbort(options.signal, () => stop.abort(options.signal?.reason))
-    const notice = (news: Types.Notice): void => options.onNotice?.(news)
+    const notice = (told: Types.Notice): void => options.onNotice?.(told)
     const policy = {
       retryFor: settings.retryFor ?? patience,
       isChosen: settings.retryFor !== undefined,

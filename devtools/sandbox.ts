@@ -24,7 +24,7 @@ export class Sandbox {
   readonly #undo: (() => Promise<unknown>)[] = []
 
   async folder(parent: string = tmpdir()): Promise<string> {
-    const path = await mkdtemp(join(parent, 'longhaul-rig-'))
+    const path = await mkdtemp(join(parent, 'longhaul-sandbox-'))
     this.#undo.push(() => rm(path, { recursive: true, force: true, maxRetries: 5 }))
     await chmod(path, 0o755)
     return path

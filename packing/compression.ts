@@ -15,7 +15,7 @@ const SLACK = 16 * KiB
 
 const [compress, decompress] = [promisify(brotliCompress), promisify(brotliDecompress)]
 /** The pool's other threads are for the disk. A sender's frame can also ask for a window of 16 MiB. */
-const turns = new Semaphore(3)
+const threads = new Semaphore(3)
 
 /** Judged by the entropy of a sample, which takes microseconds. */
 export function isPromising(bytes: Uint8Array): boolean {
@@ -31,13 +31,13 @@ export function isPromising(bytes: Uint8Array): boolean {
 
 /** Undefined unless it shrinks. */
 export async function compressed(bytes: Uint8Array): Promise<Buffer | undefined> {
-  const output = await turns.run(() => compress(bytes, { params: PARAMS, chunkSize: bytes.length + SLACK }))
+  const output = await threads.run(() => compress(bytes, { params: PARAMS, chunkSize: bytes.length + SLACK }))
   const kept = takenFrom(output)
   return kept.length < bytes.length * 0.97 ? kept : undefined
 }
 
 export async function decompressed(bytes: Uint8Array, length: number): Promise<Buffer> {
-  const output = await turns
+  const output = await threads
     .run(() => decompress(bytes, { maxOutputLength: length, chunkSize: length + SLACK }))
     .catch(() => undefined)
   if (output?.length === length) return takenFrom(output)

@@ -1,7 +1,7 @@
 import { UsageError } from '../../client/errors.js'
 import { quoted } from '../../protocol/text.js'
 import { type CommandSpec, defineCommand } from '../command.js'
-import { bashScript, zshScript } from '../completion.js'
+import { bashScript, SHELLS, zshScript } from '../completion.js'
 import { downloadCommand } from './download.js'
 import { hooksSecretCommand } from './hooks-secret.js'
 import { infoCommand } from './info.js'
@@ -21,8 +21,8 @@ const completionCommand = defineCommand({
   options: {},
   examples: ['source <(longhaul completion bash)', 'longhaul completion zsh > "$fpath[1]/_longhaul"'],
   async run({ operands: [shell = ''] }): Promise<void> {
-    if (shell !== 'bash' && shell !== 'zsh')
-      throw new UsageError(`The shell must be bash or zsh, not ${quoted(shell)}.`)
+    if (!SHELLS.some((known) => known === shell))
+      throw new UsageError(`The shell must be ${SHELLS.join(' or ')}, not ${quoted(shell)}.`)
     process.stdout.write(`${(shell === 'bash' ? bashScript : zshScript)(COMMANDS, GROUPS)}\n`)
   },
 })

@@ -67,8 +67,8 @@ export const loginCommands: CommandSpec[] = [
             : `There is no login for ${quoted(server as string)}.`,
         )
       const [next] = await savedLogins()
-      const news = `Forgot ${server}. Its token works until "longhaul token revoke" ends it.${next ? ` Commands now go to ${next.server}.` : ''}`
-      new Terminal(options).event({ server, loggedOut: true }, news)
+      const message = `Forgot ${server}. Its token works until "longhaul token revoke" ends it.${next ? ` Commands now go to ${next.server}.` : ''}`
+      new Terminal(options).event({ server, loggedOut: true }, message)
     },
   }),
 ]

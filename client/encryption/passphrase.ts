@@ -9,11 +9,11 @@ const WORK = { usual: 18, most: 20 }
 const LABEL = Buffer.from('age-encryption.org/v1/scrypt')
 const CIPHER = 'chacha20-poly1305'
 /** Each takes 256 MiB. */
-const turns = new Semaphore(1)
+const oneAtATime = new Semaphore(1)
 
 export function stretch(passphrase: string, salt: Buffer, work: number = WORK.usual): Promise<Buffer> {
   const options = { N: 2 ** work, r: 8, p: 1, maxmem: 2 ** (work + 11) + 2 ** 20 }
-  return turns.run(
+  return oneAtATime.run(
     () =>
       new Promise((resolve, reject) =>
         scrypt(passphrase, Buffer.concat([LABEL, salt]), 32, options, (error, key) =>

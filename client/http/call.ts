@@ -50,7 +50,7 @@ export class Call {
   /** The same call, for a look that will be taken again and need not be told of twice. */
   quietly(): Call {
     const { policy } = this.#context
-    const notice = (news: Notice): void => void (news.isWarning || policy.notice(news))
+    const notice = (told: Notice): void => void (told.isWarning || policy.notice(told))
     return new Call({ ...this.#context, policy: { ...policy, notice } }, this.signal)
   }
 

@@ -10,7 +10,7 @@ import { FORMAT_VERSION, type Layout } from './layout.js'
 export class DiskRegistry implements Registry {
   readonly #layout: Layout
   /** For changes that depend on what is there. */
-  readonly #turns = new Semaphore(1)
+  readonly #oneAtATime = new Semaphore(1)
 
   constructor(layout: Layout) {
     this.#layout = layout
@@ -31,7 +31,7 @@ export class DiskRegistry implements Registry {
   }
 
   putIfAbsent<T>(collection: string, key: string, value: T): Promise<T> {
-    return this.#turns.run(async () => {
+    return this.#oneAtATime.run(async () => {
       const standing = await this.get<T>(collection, key)
       if (standing === undefined) await this.put(collection, key, value)
       return standing ?? value
@@ -42,7 +42,7 @@ export class DiskRegistry implements Registry {
     const path = this.#path(collection, key)
     // At the last moment, because a command may be deleting it from another process.
     const confirm = (): Promise<void> => this.#layout.confirm().then(() => access(path))
-    return this.#turns.run(
+    return this.#oneAtATime.run(
       async () => (await unlessMissing(this.#write(path, value, confirm).then(() => true))) ?? false,
     )
   }
@@ -50,12 +50,12 @@ export class DiskRegistry implements Registry {
   async delete(collection: string, key: string): Promise<void> {
     const path = this.#path(collection, key)
     await this.#layout.confirm()
-    await this.#turns.run(() => rm(path, { force: true }))
+    await this.#oneAtATime.run(() => rm(path, { force: true }))
     await unlessMissing(syncDirectory(dirname(path)))
   }
 
   close(): Promise<void> {
-    return this.#turns.run(async () => {})
+    return this.#oneAtATime.run(async () => {})
   }
 
   async #write(path: string, value: unknown, confirm: () => Promise<void>): Promise<void> {

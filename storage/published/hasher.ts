@@ -21,7 +21,7 @@ export class Hasher {
   readonly #closing: AbortSignal
   readonly #thread = new Thread<HashJobs>(new URL('./hash-worker.js', import.meta.url))
   /** Files take turns, a slice each, so that a disk serves one of them at a time. */
-  readonly #turns = new Semaphore(1)
+  readonly #oneAtATime = new Semaphore(1)
   readonly #running = new Map<string, Promise<Digest>>()
   #moving = { at: 0, ids: [] as string[] }
 
@@ -88,7 +88,7 @@ export class Hasher {
 
   /** While other files move, it rests for as long as it has worked. */
   #inTurn<T>(id: string, work: () => Promise<T>): Promise<T> {
-    return this.#turns.run(async () => {
+    return this.#oneAtATime.run(async () => {
       this.#closing.throwIfAborted()
       const startedAt = performance.now()
       const result = await work()

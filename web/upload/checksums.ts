@@ -3,7 +3,7 @@
 import { markHandled, onAbort, Wakeup } from '../../platform/concurrency.js'
 import { BLOCK_SIZE, blockStart } from '../../protocol/wire.js'
 import type { Order, Report } from '../checksum-worker.js'
-import { mapInTurns } from './turns.js'
+import { mapYielding } from './yielding.js'
 
 const WORKERS = 3
 const JOINED_AT_ONCE = 50
@@ -98,7 +98,7 @@ async function joined(blobs: Blob[]): Promise<Blob> {
     { length: Math.ceil(blobs.length / JOINED_AT_ONCE) },
     (_, index) => index * JOINED_AT_ONCE,
   )
-  return new Blob(await mapInTurns(starts, (start) => new Blob(blobs.slice(start, start + JOINED_AT_ONCE))))
+  return new Blob(await mapYielding(starts, (start) => new Blob(blobs.slice(start, start + JOINED_AT_ONCE))))
 }
 
 /** For each block that `start` to `end` touches, its CRC-32 from the block's own start. */

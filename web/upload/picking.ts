@@ -3,7 +3,7 @@
 import { forEachLimited } from '../../platform/concurrency.js'
 import { element } from '../dom.js'
 import type { Picked } from './item.js'
-import { mapInTurns } from './turns.js'
+import { mapYielding } from './yielding.js'
 
 const AT_ONCE = 16
 /** No person closes a dialog sooner. A policy or a test driver has refused it. */
@@ -155,7 +155,7 @@ async function throughHandles(handles: FileSystemHandle[], names: string[]): Pro
 }
 
 async function measure(named: Named[]): Promise<Picked[]> {
-  const picked = await mapInTurns(named, ([name, file]) => ({
+  const picked = await mapYielding(named, ([name, file]) => ({
     name,
     file,
     size: file?.size ?? 0,

@@ -1,7 +1,7 @@
 const LONGEST_TURN = 20
 
 /** For work on many files. Chromium asks another process about each, and the page stands still until it has the answer. */
-export async function mapInTurns<From, To>(items: From[], work: (item: From) => To): Promise<To[]> {
+export async function mapYielding<From, To>(items: From[], work: (item: From) => To): Promise<To[]> {
   const results: To[] = []
   let turnAt = performance.now()
   for (const item of items) {
