@@ -7,7 +7,7 @@ import type { HashReply } from './hash-worker.js'
 const SLICE = 16 * MiB
 /** The thread finds its next slice waiting, however busy the event loop is. */
 const SLICES_AHEAD = 3
-const MOST_MARKS = 16
+const MOST_SAVEPOINTS = 16
 
 /** Computes a file's SHA-256 in the hashing thread, following the part of it that will no longer change. */
 export class Follower {
@@ -16,7 +16,7 @@ export class Follower {
   readonly #path: string
   #session = new HashSession()
   /** Earlier states of the hash, to go back to if bytes that it ran ahead on are dropped. */
-  readonly #marks: { position: number; session: HashSession }[] = []
+  readonly #savepoints: { position: number; session: HashSession }[] = []
   readonly #moved = new Wakeup()
   readonly #sums: number[] | undefined
   #tailSum = 0
@@ -34,7 +34,8 @@ export class Follower {
   /** Declares the first `length` bytes final. They are hashed in the background. */
   follow(length: number): void {
     this.#target = Math.max(this.#target, length)
-    while (this.#marks[1] && this.#marks[1].position <= this.#target) void this.#marks.shift()?.session.end()
+    while (this.#savepoints[1] && this.#savepoints[1].position <= this.#target)
+      void this.#savepoints.shift()?.session.end()
     while (!this.#failure && this.#requested < this.#target && this.#pending < SLICES_AHEAD) {
       // A slice that starts inside a block needs the running checksum from the slice before it.
       if (this.#sums && this.#pending > 0 && this.#requested % BLOCK_SIZE !== 0) return
@@ -54,8 +55,11 @@ export class Follower {
   async runAhead(bytes: Uint8Array, position: number): Promise<void> {
     if (position < this.#requested) this.#failure ??= new Error('The same bytes were hashed twice.')
     if (this.#failure) return
-    if (this.#marks.length === 0 || (position % SLICE === 0 && this.#marks.length < MOST_MARKS)) {
-      this.#marks.push({ position: this.#requested, session: this.#session.fork() })
+    if (
+      this.#savepoints.length === 0 ||
+      (position % SLICE === 0 && this.#savepoints.length < MOST_SAVEPOINTS)
+    ) {
+      this.#savepoints.push({ position: this.#requested, session: this.#session.fork() })
     }
     if (position > this.#requested) void this.#hashFile(position)
     await this.#await(position + bytes.length, this.#session.ask({ kind: 'bytes', chunks: [bytes] }))
@@ -63,12 +67,12 @@ export class Follower {
 
   /** Forgets the bytes that were run ahead on and never declared final. Every `runAhead` must have settled. */
   fallBack(): void {
-    const [mark] = this.#requested > this.#target ? this.#marks.splice(0, 1) : []
-    for (const { session } of this.#marks.splice(0)) void session.end()
-    if (!mark) return
+    const [savepoint] = this.#requested > this.#target ? this.#savepoints.splice(0, 1) : []
+    for (const { session } of this.#savepoints.splice(0)) void session.end()
+    if (!savepoint) return
     void this.#session.end()
-    this.#session = mark.session
-    this.position = this.#requested = mark.position
+    this.#session = savepoint.session
+    this.position = this.#requested = savepoint.position
     this.follow(this.#target)
   }
 
@@ -100,7 +104,7 @@ export class Follower {
   close(): void {
     this.#failure ??= new Error('The follower has ended.')
     this.#moved.wake()
-    for (const { session } of [{ session: this.#session }, ...this.#marks.splice(0)]) void session.end()
+    for (const { session } of [{ session: this.#session }, ...this.#savepoints.splice(0)]) void session.end()
   }
 
   async #hashFile(end: number): Promise<void> {

@@ -2,6 +2,7 @@
 
 import { Worker } from 'node:worker_threads'
 import { markHandled } from '../platform/concurrency.js'
+import { revivedError } from '../platform/system-error.js'
 import type { HashReply, HashRequest } from './hash-worker.js'
 import { SOURCE } from './hash-worker-source.js'
 
@@ -21,8 +22,7 @@ class HashThread {
     this.#worker.on('message', (reply: HashReply) => {
       const caller = this.#waiting.shift()
       if (this.#waiting.length === 0) this.#worker.unref()
-      if (reply.error)
-        caller?.reject(Object.assign(new Error(reply.error.message), { code: reply.error.code }))
+      if (reply.error) caller?.reject(revivedError(reply.error))
       else caller?.resolve(reply)
     })
     this.#worker.on('error', (error: Error) => {

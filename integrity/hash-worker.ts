@@ -2,8 +2,7 @@
 import { createHash, type Hash } from 'node:crypto'
 import { closeSync, openSync, readSync } from 'node:fs'
 import { parentPort } from 'node:worker_threads'
-import { codeOf } from '../platform/system-error.js'
-import { messageOf } from '../protocol/text.js'
+import { type PlainError, plainError } from '../platform/system-error.js'
 import { KiB } from '../protocol/wire.js'
 import { BlockSummer } from './block-summer.js'
 
@@ -17,7 +16,7 @@ export interface HashReply {
   sha256?: string
   sums?: number[]
   tailSum?: number
-  error?: { message: string; code?: string }
+  error?: PlainError
 }
 
 const hashes = new Map<number, Hash>()
@@ -59,6 +58,6 @@ parentPort?.on('message', (request: HashRequest) => {
   try {
     parentPort?.postMessage(answer(request))
   } catch (error) {
-    parentPort?.postMessage({ error: { message: messageOf(error), code: codeOf(error) } })
+    parentPort?.postMessage({ error: plainError(error) })
   }
 })

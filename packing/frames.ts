@@ -6,7 +6,7 @@ import { crc32 } from 'node:zlib'
 import { KiB } from '../protocol/wire.js'
 
 /** The bytes follow; they follow in `value` bytes of Brotli; they are zeros; they are in the base at `value`. */
-export const KINDS = ['literal', 'brotli', 'zeros', 'copy'] as const
+const KINDS = ['literal', 'brotli', 'zeros', 'copy'] as const
 export const HEAD_SIZE = 15
 /** What a compressed frame may expand to. */
 export const LONGEST_COMPRESSED: number = 512 * KiB

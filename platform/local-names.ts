@@ -17,7 +17,7 @@ export function safeSegments(name: string, platform: string = process.platform):
       safe = safe.replace(/[<>:"\\|?*]/g, '_').replace(/[. ]$/, '_')
       if (WINDOWS_DEVICE.test(safe)) safe = `_${safe}`
     }
-    return Buffer.byteLength(safe) > LONGEST_NAME ? marked(safe, LONGEST_NAME) : safe
+    return Buffer.byteLength(safe) > LONGEST_NAME ? withHashSuffix(safe, LONGEST_NAME) : safe
   })
 }
 
@@ -25,12 +25,12 @@ export function safeSegments(name: string, platform: string = process.platform):
 export function sideStem(path: string, mustDiffer = false): string {
   const room = LONGEST_NAME - SIDE_SUFFIXES.checkpoint.length
   return mustDiffer || Buffer.byteLength(basename(path)) > room
-    ? join(dirname(path), marked(basename(path), room))
+    ? join(dirname(path), withHashSuffix(basename(path), room))
     : path
 }
 
-/** Fits `name` into `room` bytes, with a mark made from `identity` that keeps it apart from others like it. */
-export function marked(name: string, room: number = LONGEST_NAME, identity: string = name): string {
+/** Fits `name` into `room` bytes, with a suffix made from `identity` that keeps it apart from others like it. */
+export function withHashSuffix(name: string, room: number = LONGEST_NAME, identity: string = name): string {
   const extension = Buffer.byteLength(extname(name)) <= 16 ? extname(name) : ''
   const ending = `~${createHash('sha256').update(identity).digest('hex').slice(0, 8)}${extension}`
   const stem = [...name.slice(0, name.length - extension.length)].slice(0, room)

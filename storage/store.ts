@@ -14,7 +14,7 @@ export interface Store {
 
   /**
    * Stores a new upload durably, or returns false if its id is taken. With `content`, the upload is
-   * already whole and appears with its bytes or not at all. Throws a 507 problem if there is no room.
+   * already whole and appears with its bytes or not at all. Throws a problem if the disk, a quota or an invitation is too small.
    */
   create(upload: Upload, quotas: Quota[], content?: Buffer): Promise<boolean>
   /**
@@ -36,8 +36,8 @@ export interface Store {
   /** Far cheaper than `list`. It has empty folders and links, and no parts. */
   summaries(query: ListQuery): Promise<Summary[]>
   /**
-   * For each mark, up to `limit` ids of the owner's finished files that may bear it. A mark is a SHA-256, or a size. Only
-   * files worth finding that way are: see `LIMITS.shortestTwin` and `LIMITS.smallFile`.
+   * For each SHA-256 or size, up to `limit` ids of the owner's finished files that may have it. Files under
+   * `LIMITS.shortestTwin` are never found, and by size only those over `LIMITS.smallFile` are.
    */
   findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]>
   /** The ids of uploads that need attention. */
@@ -51,7 +51,7 @@ export interface Store {
   openReader(upload: Upload): Promise<Reader>
   /** Finished files of under a block each, up to a batch's bytes in all. Undefined for every other. */
   readMany(ids: string[]): Promise<(WholeFile | undefined)[]>
-  /** The packed checksums of whole blocks `first` up to `end`; of a published file without its SHA-256, of its last too. */
+  /** The packed checksums of whole blocks `first` up to `end`. A published file that is not hashed yet adds its short last one. */
   readSums(upload: Upload, first: number, end: number): Promise<Buffer>
   /** Where other programs find a finished file; undefined until it is there in one piece. */
   locate(upload: Upload): Promise<Location | undefined>
@@ -89,7 +89,7 @@ export interface Lease {
 
   /** Starts at the upload's offset, dropping whatever lies past it. */
   openWriter(): Promise<Writer>
-  /** Sets aside room for the upload to grow to `length`, or throws a 507 problem. */
+  /** Sets aside room for the upload to grow to `length`, or throws as `create` does. */
   reserve(length: number, quotas: Quota[]): Promise<void>
   update(
     changes: Partial<

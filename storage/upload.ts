@@ -67,7 +67,7 @@ export function newUpload(id: string, fields: Partial<Upload> = {}): Upload {
   return Object.assign(blank, fields)
 }
 
-/** A changed copy. Where spreading adds a key, V8 gives each result a shape of its own, which a batch would feel. */
+/** A changed copy. Spreading would give each result a hidden class of its own in V8, which slows large batches. */
 export function withChanges<Kind extends Upload>(upload: Kind, changes: Partial<Kind>): Kind {
   return Object.assign(newUpload(upload.id), upload, changes)
 }

@@ -3,7 +3,7 @@
 import { lstat, rmdir } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
 import { renameFile } from '../../platform/durable.js'
-import { marked } from '../../platform/local-names.js'
+import { withHashSuffix } from '../../platform/local-names.js'
 import { quoted } from '../../protocol/text.js'
 import { TargetFolder } from '../download/target-folder.js'
 import { LocalFileError } from '../errors.js'
@@ -57,7 +57,7 @@ export class Placement {
         // In byte order, the ASCII name that folds to itself comes after all its likes.
         if (other === undefined && (folded !== name || /[^ -~]/.test(name))) alike.set(folded, name)
         const isConfused = other !== undefined && other !== name && (await this.#disk.confuses(other, name))
-        levels.splice(depth, levels.length, { name, placed: isConfused ? marked(name) : name, alike })
+        levels.splice(depth, levels.length, { name, placed: isConfused ? withHashSuffix(name) : name, alike })
         if (alike.size === MOST_REMEMBERED) this.#mayConfuse = await this.confusesNames()
       }
       segments[depth] = levels[depth]?.placed as string
@@ -114,7 +114,7 @@ export class Placement {
     if (dryRun) return
     // It may exist nowhere else, and what takes its place has not arrived yet.
     await rmdir(full).catch(async () => {
-      const aside = join(dirname(full), marked(basename(full), undefined, String(Date.now())))
+      const aside = join(dirname(full), withHashSuffix(basename(full), undefined, String(Date.now())))
       await renameFile(full, aside)
       this.movedAside.set(obstacle.path, aside)
       call.warn('renamed', `Moved ${quoted(full)} to ${quoted(aside)}, to make way.`)

@@ -4,6 +4,7 @@ import type { Context } from 'koa'
 import { Problem } from '../../protocol/problems.js'
 import { HEADER } from '../../protocol/wire.js'
 import { rootUrl } from '../http/addresses.js'
+import { contentTypeOf } from '../http/parameters.js'
 import { hostOf } from '../http/request.js'
 import type { Settings } from '../options.js'
 
@@ -46,7 +47,7 @@ export function applyOriginRules(ctx: Context, method: string, settings: Setting
 /** A browser adds cached Basic credentials too, but under "*" only to a request that needs no preflight. */
 function mayBeAmbient(ctx: Context): boolean {
   const isFormType = /^(|multipart\/form-data|application\/x-www-form-urlencoded|text\/plain)$/i.test(
-    ctx.request.type.trim(),
+    contentTypeOf(ctx),
   )
   const needsNoPreflight = ctx.method === 'POST' && isFormType && !ctx.get('tus-resumable')
   return ctx.get('cookie') !== '' || (needsNoPreflight && /^(?!bearer )./i.test(ctx.get('authorization')))

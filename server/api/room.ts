@@ -4,7 +4,8 @@ import type { UsageRecord } from '../../protocol/record.js'
 import type { Account } from '../../storage/quota.js'
 import { isAdmin } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
-import { readJson, sendJson } from '../http/respond.js'
+import { readJson } from '../http/parameters.js'
+import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
 
 /** About what a small file's record takes. */

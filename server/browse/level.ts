@@ -32,8 +32,8 @@ export async function* childrenOf(
   let previous: TreeEntry | undefined
   let counted = 0
   for (let after: ListPosition | undefined, isMore = true; isMore; ) {
-    const isWeary = counted >= MOST_COUNTED.inAll
-    const limit = isWeary && !open ? SHORT_READ : LIMITS.pageSize
+    const isPastCountLimit = counted >= MOST_COUNTED.inAll
+    const limit = isPastCountLimit && !open ? SHORT_READ : LIMITS.pageSize
     const entries = await read(after, limit)
     const done: Child[] = []
     for (const entry of entries) {
@@ -59,7 +59,7 @@ export async function* childrenOf(
     }
     after = entries.at(-1)
     isMore = entries.length === limit
-    if (isMore && open && !open.entry && (isWeary || open.count >= MOST_COUNTED.inFolder)) {
+    if (isMore && open && !open.entry && (isPastCountLimit || open.count >= MOST_COUNTED.inFolder)) {
       done.push({ ...open, isLarger: true })
       after = { name: open.name + PAST_ALL, createdAt: 0, id: '0' }
       open = undefined

@@ -2,7 +2,7 @@
 
 import { Problem } from '../../protocol/problems.js'
 import { compareNames } from '../../protocol/tree.js'
-import { badCursor } from '../http/respond.js'
+import { badCursor } from '../http/parameters.js'
 import type { Child } from './level.js'
 
 /** Folders first, then by size or date, then by name. */

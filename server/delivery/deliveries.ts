@@ -9,7 +9,7 @@ import type { DeliveryFolder } from './folder.js'
 
 const LONGEST_BACKOFF = 60_000
 
-interface Parts {
+interface Dependencies {
   store: Store
   hooks: Hooks
   logger: Logger
@@ -20,19 +20,19 @@ interface Parts {
 }
 
 export class Deliveries {
-  readonly #parts: Parts
+  readonly #deps: Dependencies
   readonly #backlog: Backlog
   readonly #failures = new Map<string, { count: number; retryAt: number }>()
 
-  constructor(parts: Parts) {
-    this.#parts = parts
-    this.#backlog = new Backlog(parts.closing)
+  constructor(deps: Dependencies) {
+    this.#deps = deps
+    this.#backlog = new Backlog(deps.closing)
   }
 
   /** What to add to the record of an upload as it is finished. A symbolic link is never made: it could lead anywhere. */
-  markFor(upload: Upload): Pick<Upload, 'isUndelivered'> {
+  dueFlagFor(upload: Upload): Pick<Upload, 'isUndelivered'> {
     const isDue =
-      this.#parts.folder && stateOf(upload) === 'ready' && upload.kind !== 'link' && !upload.inherited
+      this.#deps.folder && stateOf(upload) === 'ready' && upload.kind !== 'link' && !upload.inherited
     return isDue ? { isUndelivered: true } : {}
   }
 
@@ -42,13 +42,13 @@ export class Deliveries {
 
   add({ id, isUndelivered }: Upload, request?: HookRequest): void {
     // In a cluster another node may have the folder. Alone, the server was restarted without it, and lets the file go.
-    if (!isUndelivered || (!this.#parts.folder && this.#parts.store.isShared)) return
+    if (!isUndelivered || (!this.#deps.folder && this.#deps.store.isShared)) return
     if (Date.now() >= (this.#failures.get(id)?.retryAt ?? 0))
       this.#backlog.add(id, () => this.#attempt(id, request))
   }
 
   async #attempt(id: string, request: HookRequest | undefined): Promise<void> {
-    const { store, logger } = this.#parts
+    const { store, logger } = this.#deps
     let lease: Lease | undefined
     try {
       lease = await store.acquireIfIdle(id)
@@ -65,7 +65,7 @@ export class Deliveries {
   }
 
   async #deliver(lease: Lease, request: HookRequest | undefined): Promise<void> {
-    const { hooks, folder, onDelivered, logger } = this.#parts
+    const { hooks, folder, onDelivered, logger } = this.#deps
     if (!folder)
       logger.warn(
         { fileId: lease.upload.id },

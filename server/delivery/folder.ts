@@ -4,7 +4,7 @@ import type { BigIntStats } from 'node:fs'
 import { access, constants, link, lstat, mkdir, realpath, rm } from 'node:fs/promises'
 import { join, relative } from 'node:path'
 import { makeDirectory, renameFile, syncDirectory } from '../../platform/durable.js'
-import { marked, safeSegments } from '../../platform/local-names.js'
+import { safeSegments, withHashSuffix } from '../../platform/local-names.js'
 import { codeOf, unlessMissing } from '../../platform/system-error.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import type { Store } from '../../storage/store.js'
@@ -51,7 +51,7 @@ export class DeliveryFolder {
   place(upload: Upload, signal: AbortSignal): Promise<string> {
     const [owner, name] = [folderOf(upload.owner), nameOf(upload)]
     const segments = [owner, ...safeSegments(name)]
-    const plainest = marked(safeSegments(name, 'win32').at(-1) as string, 100, name)
+    const plainest = withHashSuffix(safeSegments(name, 'win32').at(-1) as string, 100, name)
     const place = (): Promise<string> =>
       this.#placeAt(segments, upload, signal).catch((error: unknown) => {
         if (!BAD_NAME.includes(codeOf(error) ?? '')) throw error
@@ -94,7 +94,7 @@ export class DeliveryFolder {
     }
   }
 
-  /** `same` if it is this file already. Its note if it may be replaced: an older version from the same sender, as it was left. */
+  /** Returns `same` if this file is there already, and the note of the one there if that may go: the same sender's, and unedited. */
   async #judge(
     path: string,
     there: BigIntStats,
@@ -165,14 +165,17 @@ async function moveIn(scratch: string, path: string, before: BigIntStats | undef
 
 function* namesFor(name: string, identity: string): Generator<string> {
   yield name
-  for (let count = 1; count < MOST_TRIES; count++) yield marked(name, undefined, `${identity} ${count}`)
+  for (let count = 1; count < MOST_TRIES; count++)
+    yield withHashSuffix(name, undefined, `${identity} ${count}`)
 }
 
 /** A host app may call its users anything. */
 function folderOf(owner: string | null): string {
   if (owner === null) return UNOWNED
   const safe = safeSegments(owner).join('_')
-  return safe === owner && !/^[._]|~/.test(owner) ? owner : marked(safe.replace(/^\./, '_'), undefined, owner)
+  return safe === owner && !/^[._]|~/.test(owner)
+    ? owner
+    : withHashSuffix(safe.replace(/^\./, '_'), undefined, owner)
 }
 
 function senderOf({ owner, invitation }: Upload): string {

@@ -1,4 +1,4 @@
-// Under its own name, this version's types would be taken for the older ones that Koa's types import.
+/** A file's GET and HEAD: conditions and ranges. `send.ts` moves the bytes. */
 
 import { create as contentDisposition } from 'content-disposition-2'
 import { digestField, HEADER } from '../../protocol/wire.js'

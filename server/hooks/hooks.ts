@@ -93,12 +93,12 @@ export class Hooks {
     const intents = new Map<string, Intent>()
     for (const upload of uploads) {
       // A receiver would take an empty folder or a link for a file.
-      const isNews =
+      const isReported =
         !upload.kind &&
         (type === 'post-finish'
           ? upload.sha256 && !upload.inherited && !upload.isUndelivered
           : !isPart(upload))
-      if (!isNews) continue
+      if (!isReported) continue
       const payload = payloadOf(type, upload, stored)
       if (deliveredPath) payload.Event.Upload.DeliveredPath = deliveredPath
       const location = type === 'post-terminate' ? await this.#store.locate(upload) : undefined

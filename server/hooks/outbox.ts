@@ -41,7 +41,7 @@ export class Outbox {
   readonly #own = new Map<string, { attempts: number; dueAt: number }>()
   /** Reports of deletions that a full disk would not take. */
   readonly #unstored = new Map<string, Pending>()
-  #hasNews = false
+  #hasNewHooks = false
 
   constructor(store: Store, endpoint: HookEndpoint, logger: Logger, metrics: Metrics) {
     this.#store = store
@@ -69,18 +69,18 @@ export class Outbox {
       for (const [id, pending] of unstored) await this.#keep(id, { ...pending, isConfirmed: true })
     } finally {
       schedule.dueAt = 0
-      this.#hasNews ||= intents.size > 0
-      if (this.#hasNews) this.#wakeup.wake()
+      this.#hasNewHooks ||= intents.size > 0
+      if (this.#hasNewHooks) this.#wakeup.wake()
     }
   }
 
   async deliverUntil(closing: AbortSignal): Promise<void> {
     while (!closing.aborted) {
-      this.#hasNews = false
+      this.#hasNewHooks = false
       await this.#round(closing).catch((error: unknown) => {
         if (!closing.aborted) this.#logger.error({ err: error }, 'could not read the pending hooks')
       })
-      if (!this.#hasNews) await this.#wakeup.wait(closing, 500)
+      if (!this.#hasNewHooks) await this.#wakeup.wait(closing, 500)
     }
   }
 

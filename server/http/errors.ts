@@ -3,7 +3,7 @@
 import { STATUS_CODES, validateHeaderName, validateHeaderValue } from 'node:http'
 import type { Context } from 'koa'
 import { codeOf, isDiskFull } from '../../platform/system-error.js'
-import { Problem, type ProblemBody } from '../../protocol/problems.js'
+import { Problem, type ProblemBody, unavailable } from '../../protocol/problems.js'
 import { HEADER } from '../../protocol/wire.js'
 import { HookRejection } from '../hooks/hooks.js'
 import { bodyLengthOf, isHttp2 } from './request.js'
@@ -36,13 +36,8 @@ export function problemOf(error: unknown): Problem {
   if (code === 'EFBIG')
     return new Problem('too_large', "The server's file system cannot hold a file this large.", options)
   if (code === 'ECONNRESET') return new Problem('request_interrupted', 'The connection ended early.')
-  if (code === 'EMFILE' || code === 'ENFILE') {
-    const headers = { 'retry-after': '1' }
-    return new Problem('unavailable', 'The server has too many files open. Try again shortly.', {
-      ...options,
-      headers,
-    })
-  }
+  if (code === 'EMFILE' || code === 'ENFILE')
+    return unavailable('The server has too many files open. Try again shortly.', error)
   return new Problem(
     'internal_error',
     'The server failed. Its log has the cause, under this request id.',
@@ -59,9 +54,14 @@ export function forGuest(problem: Problem): Problem {
   )
 }
 
+/** 460 is tus's own, and a hook may choose any status. */
+function titleOf(status: number): string {
+  return STATUS_CODES[status] ?? (status === 460 ? 'Checksum Mismatch' : 'Refused')
+}
+
 export function problemText(problem: Problem): string {
   const { status, code, message: detail } = problem
-  const body: ProblemBody = { title: STATUS_CODES[status] ?? 'Checksum Mismatch', status, code, detail }
+  const body: ProblemBody = { title: titleOf(status), status, code, detail }
   return `${JSON.stringify(body)}\n`
 }
 
@@ -99,7 +99,7 @@ export function sendProblem(ctx: Context, problem: Problem): void {
   if (isHttp2(req)) return void res.writeHead(problem.status).end(body)
   const isBodyComing = !req.complete && bodyLengthOf(req) !== 0
   if (isBodyComing) res.setHeader('connection', 'close')
-  res.writeHead(problem.status, STATUS_CODES[problem.status] ?? 'Checksum Mismatch')
+  res.writeHead(problem.status, titleOf(problem.status))
   req.resume()
   if (!isBodyComing || req.destroyed || awaitingContinue.has(req)) return void res.end(body)
 

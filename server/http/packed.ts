@@ -11,7 +11,7 @@ import { coalesce } from '../uploads/coalesce.js'
 import type { Body } from '../uploads/inputs.js'
 import { problemOf } from './errors.js'
 import type { Exchange } from './exchange.js'
-import { countIn, headerText } from './respond.js'
+import { countIn, headerText } from './parameters.js'
 
 export interface PackWish {
   compress: Compress

@@ -29,7 +29,7 @@ function pack(...fields: Field[]): Buffer {
 }
 
 /** Some programs take a backslash for a slash, and a drive letter for the way out. */
-export function zipName(path: string): string {
+function zipName(path: string): string {
   const safe = insideOnly(path)
     .replace(/[\p{Cc}\\]/gu, '_')
     .replace(/^(\w):/, '$1_')

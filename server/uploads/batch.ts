@@ -28,7 +28,7 @@ export interface SmallFile {
   salt?: string
 }
 
-interface Parts {
+interface Dependencies {
   store: Store
   admission: Admission
   lifecycle: Lifecycle
@@ -42,8 +42,12 @@ export interface BatchOutcome {
 }
 
 /** What would befall all the files is thrown. */
-export async function createBatch(parts: Parts, sender: Sender, files: SmallFile[]): Promise<BatchOutcome> {
-  const { store } = parts
+export async function createBatch(
+  deps: Dependencies,
+  sender: Sender,
+  files: SmallFile[],
+): Promise<BatchOutcome> {
+  const { store } = deps
   const { user } = sender.caller
   const sought = files.filter(({ size }) => size >= LIMITS.shortestTwin)
   const twins = mayCopy(sender.caller)
@@ -63,7 +67,7 @@ export async function createBatch(parts: Parts, sender: Sender, files: SmallFile
     (sum, { sha256, size, content }) => sum + (content && twins.has(sha256) ? size : 0),
     0,
   )
-  return { outcomes: await storeAll(parts, sender, files), known }
+  return { outcomes: await storeAll(deps, sender, files), known }
 }
 
 function idOf(caller: Caller, { metadata, sha256, kind, salt }: SmallFile): string {
@@ -77,7 +81,7 @@ async function repeatsOf(store: Store, caller: Caller, files: SmallFile[]): Prom
 }
 
 async function storeAll(
-  { store, admission, lifecycle }: Parts,
+  { store, admission, lifecycle }: Dependencies,
   sender: Sender,
   files: SmallFile[],
 ): Promise<(string | Problem)[]> {

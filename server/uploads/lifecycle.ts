@@ -22,7 +22,7 @@ const LONGEST_BACKOFF = 60_000
 
 type Verdict = Pick<Upload, 'sha256' | 'failure'>
 
-interface Parts {
+interface Dependencies {
   settings: Settings
   store: Store
   hooks: Hooks
@@ -41,7 +41,7 @@ export class Lifecycle {
   readonly #metrics: Metrics
   readonly #failures = new Map<string, { count: number; retryAt: number; error?: unknown }>()
 
-  constructor({ settings, store, hooks, metrics, closing, folder }: Parts) {
+  constructor({ settings, store, hooks, metrics, closing, folder }: Dependencies) {
     const onDelivered = (upload: Upload, path: string): void => {
       if (!upload.kind) this.#emit(() => this.events.emit('delivered', recordOf(upload, settings), path))
     }
@@ -69,7 +69,7 @@ export class Lifecycle {
     request?: HookRequest,
   ): Promise<Upload | undefined> {
     const judged = { ...upload, ...(await judge(upload, sha256, () => [content])) }
-    const finished = { ...judged, ...this.deliveries.markFor(judged) }
+    const finished = { ...judged, ...this.deliveries.dueFlagFor(judged) }
     let isNew = false
     await this.#hooks.around('post-finish', [finished], request, async () => {
       isNew = await this.#store.create(finished, quotas, content)
@@ -94,7 +94,7 @@ export class Lifecycle {
       if (failure) refused.set(upload.id, new Problem(failure.code, failure.detail))
       else {
         const ready = withChanges(upload, { sha256 })
-        finished.push({ upload: Object.assign(ready, this.deliveries.markFor(ready)), content })
+        finished.push({ upload: Object.assign(ready, this.deliveries.dueFlagFor(ready)), content })
       }
     }
     const uploads = finished.map(({ upload }) => upload)
@@ -186,7 +186,7 @@ export class Lifecycle {
         return { sha256: null, failure: { code: 'upload_damaged', detail: error.message } }
       },
     )
-    const changes = { ...verdict, ...this.deliveries.markFor({ ...lease.upload, ...verdict }) }
+    const changes = { ...verdict, ...this.deliveries.dueFlagFor({ ...lease.upload, ...verdict }) }
     await this.#hooks.around('post-finish', [{ ...lease.upload, ...changes }], request, () =>
       lease.update(changes),
     )

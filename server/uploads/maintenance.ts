@@ -11,27 +11,30 @@ import type { Lifecycle } from './lifecycle.js'
 /** Time for a one-shot request to take hold of the upload that it has just created. */
 const ONE_SHOT_GRACE = 1000
 
-interface Parts {
+interface Dependencies {
   settings: Settings
   store: Store
   lifecycle: Lifecycle
   closing: AbortSignal
 }
 
-export async function maintainUntilClosed(parts: Parts): Promise<void> {
-  const { settings, closing } = parts
+export async function maintainUntilClosed(deps: Dependencies): Promise<void> {
+  const { settings, closing } = deps
   const periods = [settings.expireUnfinished, settings.expireFinished].filter((period) => period > 0)
   const interval = Math.max(100, Math.min(2000, ...periods.map((period) => period / 4)))
   const verifying = new Backlog(closing)
   while (!closing.aborted) {
-    await sweep(parts, verifying).catch((error: unknown) => {
+    await sweep(deps, verifying).catch((error: unknown) => {
       if (!closing.aborted) settings.logger.error({ err: error }, 'the sweep failed')
     })
     await new Wakeup().wait(closing, interval)
   }
 }
 
-async function sweep({ settings, store, lifecycle, closing }: Parts, verifying: Backlog): Promise<void> {
+async function sweep(
+  { settings, store, lifecycle, closing }: Dependencies,
+  verifying: Backlog,
+): Promise<void> {
   const { deliveries } = lifecycle
   await forEachLimited(await store.due(dueNow(settings)), 4, async (id) => {
     const upload =

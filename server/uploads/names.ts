@@ -1,5 +1,6 @@
+import { rankOf } from '../../protocol/tree.js'
 import type { Store } from '../../storage/store.js'
-import { isPart, type Upload } from '../../storage/upload.js'
+import { isPart, summaryOf, type Upload } from '../../storage/upload.js'
 import { type Caller, isAdmin } from '../access/caller.js'
 
 const PAGE = 100
@@ -9,8 +10,7 @@ const PAGE = 100
  * Among those it is the newest finished one, else the newest.
  */
 export async function findByName(store: Store, caller: Caller, name: string): Promise<Upload | undefined> {
-  const rankOf = ({ invitation, published, offset, size, failure }: Upload): number =>
-    (invitation ? 4 : published ? 2 : 0) + (offset === size && !failure ? 0 : 1)
+  const rank = (upload: Upload): number => rankOf(summaryOf(upload), caller.user)
   let best: Upload | undefined
   for (const owner of isAdmin(caller) ? [caller.user, undefined] : [caller.user]) {
     for (let last: Upload | undefined, isMore = true; isMore; ) {
@@ -23,10 +23,9 @@ export async function findByName(store: Store, caller: Caller, name: string): Pr
         limit: PAGE,
         after,
       })
-      for (const upload of page)
-        if (!isPart(upload) && (!best || rankOf(upload) < rankOf(best))) best = upload
+      for (const upload of page) if (!isPart(upload) && (!best || rank(upload) < rank(best))) best = upload
       last = page.at(-1)
-      isMore = page.length === PAGE && !(best && rankOf(best) === 0)
+      isMore = page.length === PAGE && !(best && rank(best) === 0)
     }
     if (best) break
   }

@@ -12,7 +12,7 @@ import type { Verdicts } from './verdicts.js'
 /** One call at a time. */
 export type AddFile = (metadata: Metadata, body: Body) => Promise<void>
 
-export interface Parts {
+export interface Dependencies {
   store: Store
   admission: Admission
   receiver: Receiver
@@ -23,7 +23,7 @@ export interface Parts {
 
 /** `onWaiting` is called now and then while a declared digest is being checked. */
 export async function allOrNothing(
-  { store, admission, receiver, lifecycle, verdicts, closing }: Parts,
+  { store, admission, receiver, lifecycle, verdicts, closing }: Dependencies,
   sender: Sender,
   fill: (add: AddFile) => Promise<void>,
   onWaiting: () => void,

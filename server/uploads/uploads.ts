@@ -1,6 +1,6 @@
 /**
  * The upload core. It knows no protocol: the adapters in `protocols/` read requests and write answers, and
- * everything between is here, so that limits, quotas, hooks and the promise hold for every way in.
+ * everything between is here, so that limits, quotas, hooks and durability hold for every way in.
  */
 
 import { createHash } from 'node:crypto'
@@ -22,14 +22,14 @@ import {
   TooLong,
   wrongLength,
 } from './refusals.js'
-import { type AddFile, allOrNothing, type Parts } from './transaction.js'
+import { type AddFile, allOrNothing, type Dependencies } from './transaction.js'
 
 /** Each method takes the upload as its caller saw it. It checks that first, so that a refusal disturbs nobody, and again under the lease. */
 export class Uploads {
-  readonly #parts: Parts
+  readonly #deps: Dependencies
 
-  constructor(parts: Parts) {
-    this.#parts = parts
+  constructor(deps: Dependencies) {
+    this.#deps = deps
   }
 
   /** Creates an upload and appends `body`, if there is one. `onCreated` comes between, once it can be resumed. */
@@ -39,7 +39,7 @@ export class Uploads {
     body?: Body,
     onCreated?: (upload: Upload) => void,
   ): Promise<Upload> {
-    const { store, admission, lifecycle, verdicts } = this.#parts
+    const { store, admission, lifecycle, verdicts } = this.#deps
     const { key, ...fields } = draft
     const id = newId(sender.caller, key)
     if (body) this.#checkFit({ offset: 0, size: draft.size }, body.length ?? 0)
@@ -51,7 +51,7 @@ export class Uploads {
     // A small file that comes with its creation needs no checkpoints, and so a third of the flushes.
     if (upload.size === length && length <= LIMITS.smallFile && !isPart(upload)) {
       const content =
-        body && length > 0 ? await this.#parts.receiver.gather(body, this.#parts.closing) : Buffer.alloc(0)
+        body && length > 0 ? await this.#deps.receiver.gather(body, this.#deps.closing) : Buffer.alloc(0)
       const whole = { ...upload, offset: length, tailSum: crc32(content) }
       const sha256 = createHash('sha256').update(content).digest('hex')
       const finished = await lifecycle.createWhole(whole, quotas, content, sha256, sender.request)
@@ -70,12 +70,12 @@ export class Uploads {
     checkUsable(seen)
     // A whole upload's bytes cannot change, and taking its lease would only interrupt its verification.
     const upload = seen.offset === seen.size ? seen : await this.#underLease(sender, seen, async () => {})
-    return this.#parts.verdicts.confirmed(upload)
+    return this.#deps.verdicts.confirmed(upload)
   }
 
   /** Returns the upload once the bytes are on disk. */
   async append(sender: Sender, seen: Upload, append: Append): Promise<Upload> {
-    const { admission, receiver, verdicts, closing } = this.#parts
+    const { admission, receiver, verdicts, closing } = this.#deps
     const { size, body } = append
     this.#checkAppend(seen, append)
     if (seen.offset === (size ?? seen.size) && body.length === undefined)
@@ -102,7 +102,7 @@ export class Uploads {
     partIds: string[],
     draft: Omit<Draft, 'size'> & { key: string },
   ): Promise<Upload> {
-    return this.#parts.verdicts.confirmed(await join(this.#parts, sender, partIds, draft))
+    return this.#deps.verdicts.confirmed(await join(this.#deps, sender, partIds, draft))
   }
 
   /** For files that cannot be resumed: all that `fill` adds are stored, or none. */
@@ -111,11 +111,11 @@ export class Uploads {
     fill: (add: AddFile) => Promise<void>,
     onWaiting: () => void,
   ): Promise<Upload[]> {
-    return allOrNothing(this.#parts, sender, fill, onWaiting)
+    return allOrNothing(this.#deps, sender, fill, onWaiting)
   }
 
   createBatch(sender: Sender, files: SmallFile[]): Promise<BatchOutcome> {
-    return createBatch(this.#parts, sender, files)
+    return createBatch(this.#deps, sender, files)
   }
 
   /** The one thing about a finished file that can change. */
@@ -139,19 +139,19 @@ export class Uploads {
     checkAll(seen)
     await this.#underLease(sender, seen, (lease) => {
       checkAll(lease.upload)
-      return this.#parts.lifecycle.terminate(lease, sender.request)
+      return this.#deps.lifecycle.terminate(lease, sender.request)
     })
   }
 
   async #underLease(sender: Sender, seen: Upload, work: (lease: Lease) => Promise<void>): Promise<Upload> {
-    const lease = await this.#parts.store.acquire(seen.id)
+    const lease = await this.#deps.store.acquire(seen.id)
     try {
       // An upload key can bring back the id of a deleted upload.
       if (lease.upload.createdAt !== seen.createdAt) throw noSuchFile()
       await work(lease)
       return lease.upload
     } finally {
-      await this.#parts.lifecycle.release(lease, sender.request)
+      await this.#deps.lifecycle.release(lease, sender.request)
     }
   }
 
@@ -160,17 +160,17 @@ export class Uploads {
     if (offset !== upload.offset) throw offsetMismatch(upload, offset)
     if (size !== undefined && (size < offset || size !== (upload.size ?? size))) throw wrongLength()
     this.#checkFit({ offset, size: size ?? upload.size }, body.length ?? 0)
-    this.#parts.admission.checkSize(size ?? 0)
+    this.#deps.admission.checkSize(size ?? 0)
   }
 
   #checkFit({ offset, size }: Pick<Upload, 'offset' | 'size'>, length: number): void {
-    if (size === null) this.#parts.admission.checkSize(offset + length)
+    if (size === null) this.#deps.admission.checkSize(offset + length)
     else if (offset + length > size) throw new TooLong(size)
   }
 
   async #createdBefore(id: string, { size }: Draft): Promise<Upload> {
-    const upload = await this.#parts.store.get(id)
-    if (upload && upload.size === (size ?? upload.size)) return this.#parts.verdicts.confirmed(upload)
+    const upload = await this.#deps.store.get(id)
+    if (upload && upload.size === (size ?? upload.size)) return this.#deps.verdicts.confirmed(upload)
     throw new Problem('bad_request', 'This upload key belongs to another upload. Use a new random key.')
   }
 }

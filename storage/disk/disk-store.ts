@@ -23,6 +23,7 @@ import type {
 } from '../store.js'
 import { type DueQuery, type Summary, summaryOf, type Upload } from '../upload.js'
 import { Watchers } from '../watchers.js'
+import { Catalog } from './catalog.js'
 import { CheckpointFile } from './checkpoint-file.js'
 import { lockDirectory } from './directory-lock.js'
 import { entryOf } from './index/entry.js'
@@ -33,7 +34,6 @@ import { Readers } from './readers.js'
 import type { DiskUpload } from './record-format.js'
 import { DiskRegistry } from './registry.js'
 import { Reservations } from './reservations.js'
-import { Uploads } from './uploads.js'
 
 /** Keeps uploads in a local directory, where a finished one is a plain file named for its id. */
 export class DiskStore implements Store {
@@ -45,7 +45,7 @@ export class DiskStore implements Store {
   readonly #lock: ProcessLock
   readonly #transfers = new Watchers<Transfer[]>()
 
-  private constructor(layout: Layout, lock: ProcessLock, uploads: Uploads, minFree: number) {
+  private constructor(layout: Layout, lock: ProcessLock, uploads: Catalog, minFree: number) {
     const reservations = new Reservations(layout.root, uploads.index, uploads.indexed, minFree)
     this.#disk = { layout, uploads, reservations, readers: new Readers(), followers: new Map() }
     this.#lock = lock
@@ -62,7 +62,7 @@ export class DiskStore implements Store {
       lock = await lockDirectory(layout)
       // A killed server may have left a record that is visible and not yet on disk.
       await syncDirectory(layout.root)
-      return new DiskStore(layout, lock, await Uploads.open(layout, indexStep), minFree)
+      return new DiskStore(layout, lock, await Catalog.open(layout, indexStep), minFree)
     } catch (error) {
       await lock?.release({ keepDirectory: true })
       const reason =

@@ -6,6 +6,7 @@ import type { UploadLock } from '../locks.js'
 import type { Quota } from '../quota.js'
 import type { Lease, Writer } from '../store.js'
 import { isPart, reservedSizeOf } from '../upload.js'
+import type { Catalog } from './catalog.js'
 import { CheckpointFile } from './checkpoint-file.js'
 import { moveParts } from './join.js'
 import type { Layout } from './layout.js'
@@ -13,13 +14,12 @@ import type { Readers } from './readers.js'
 import type { DiskUpload } from './record-format.js'
 import type { Reservations } from './reservations.js'
 import { shareStorage } from './sharing.js'
-import type { Uploads } from './uploads.js'
 import { DiskWriter } from './writer.js'
 
 /** What the store shares with its leases. */
 export interface Disk {
   layout: Layout
-  uploads: Uploads
+  uploads: Catalog
   reservations: Reservations
   readers: Readers
   /** A follower outlives the request that started it, so the next request does not hash from the start. */

@@ -1,18 +1,12 @@
 /** Hashes published files in a thread of their own, so that no upload's hash waits behind a terabyte. */
 import { createHash, type Hash } from 'node:crypto'
 import { readSync } from 'node:fs'
-import { constants, setPriority } from 'node:os'
 import { BlockSummer } from '../../integrity/block-summer.js'
 import { offer } from '../../platform/thread.js'
+import { lowerThreadPriority } from '../../platform/tuning/thread-priority.js'
 import { KiB } from '../../protocol/wire.js'
 
-// Only on Linux does this concern one thread, rather than the process.
-if (process.platform === 'linux')
-  try {
-    setPriority(constants.priority.PRIORITY_BELOW_NORMAL)
-  } catch {
-    // The server runs at a lower one already.
-  }
+lowerThreadPriority()
 
 const hashes = new Map<number, Hash>()
 const buffer = Buffer.allocUnsafeSlow(256 * KiB)

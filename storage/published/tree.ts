@@ -15,7 +15,7 @@ const STATS_AT_ONCE = 8
 const LARGE_FOLDER = 2000
 const KEPT_FOLDERS = 4
 /** Whatever else fails must not look like an absence, or a mirror would delete its copies. */
-const NOT_OFFERED = ['ENOENT', 'ENOTDIR', 'EACCES', 'EPERM', 'ELOOP', 'ENAMETOOLONG']
+const UNREACHABLE = ['ENOENT', 'ENOTDIR', 'EACCES', 'EPERM', 'ELOOP', 'ENAMETOOLONG']
 
 /** Something directly in a folder. A folder's `key` ends in a slash. */
 interface Child {
@@ -69,7 +69,7 @@ export class PublishedTree {
     const root = this.rootOf(name)
     const segments = name.replace(/\/$/, '').split('/').slice(1)
     if (!root || !segments.every(isShown)) return undefined
-    const path = await realpath(join(root, ...segments)).catch(unlessOffered)
+    const path = await realpath(join(root, ...segments)).catch(unlessUnreachable)
     return path && isInside(root, path) ? look(name, path) : undefined
   }
 
@@ -85,7 +85,7 @@ export class PublishedTree {
     if (wait > 0) await pause(wait)
     const handle = await open(file.path, constants.O_RDONLY | constants.O_NONBLOCK).catch(
       (error: unknown) => {
-        if (codeOf(error) !== 'EACCES') throw unlessOffered(error) ?? changed(file.name)
+        if (codeOf(error) !== 'EACCES') throw unlessUnreachable(error) ?? changed(file.name)
         throw new Problem(
           'upload_damaged',
           `The server may not read ${quoted(file.name)}. Its operator must change the permissions.`,
@@ -94,7 +94,7 @@ export class PublishedTree {
     )
     try {
       const opened = await realpath(`/proc/self/fd/${handle.fd}`).catch(() =>
-        realpath(file.path).catch(unlessOffered),
+        realpath(file.path).catch(unlessUnreachable),
       )
       if (!opened || !isInside(this.rootOf(file.name) as string, opened)) throw changed(file.name)
       await checkUnchanged(file, handle)
@@ -137,11 +137,11 @@ export class PublishedTree {
   }
 
   async #childrenOf(root: string, folder: string): Promise<Child[] | undefined> {
-    const stamp = (await lstat(folder, { bigint: true }).catch(unlessOffered))?.ctimeNs
+    const stamp = (await lstat(folder, { bigint: true }).catch(unlessUnreachable))?.ctimeNs
     const known = this.#sorted.get(folder)
     if (known && known.stamp === stamp) return known.children
     const isSettled = stamp !== undefined && timeToSettle(stamp) === 0
-    const entries = await readdir(folder, { withFileTypes: true }).catch(unlessOffered)
+    const entries = await readdir(folder, { withFileTypes: true }).catch(unlessUnreachable)
     if (!entries || !(await mayEnter(folder))) return undefined
     const children: Child[] = []
     for (const entry of entries.filter(({ name }) => isShown(name) && name !== 'lost+found')) {
@@ -196,13 +196,13 @@ function childOf(
 }
 
 async function followed(root: string, folder: string, { name }: Dirent): Promise<Child | undefined> {
-  const target = await realpath(join(folder, name)).catch(unlessOffered)
-  const stats = target && isInside(root, target) ? await lstat(target).catch(unlessOffered) : undefined
+  const target = await realpath(join(folder, name)).catch(unlessUnreachable)
+  const stats = target && isInside(root, target) ? await lstat(target).catch(unlessUnreachable) : undefined
   return stats && childOf(name, stats, target)
 }
 
 async function look(name: string, path: string): Promise<PublishedFile | undefined> {
-  const stats = await lstat(path, { bigint: true }).catch(unlessOffered)
+  const stats = await lstat(path, { bigint: true }).catch(unlessUnreachable)
   if (!stats && basename(path).includes('\ufffd')) {
     const folder = await lstat(dirname(path), { bigint: true })
     return {
@@ -218,10 +218,10 @@ async function look(name: string, path: string): Promise<PublishedFile | undefin
 }
 
 async function mayEnter(folder: string): Promise<boolean> {
-  return (await access(folder, constants.R_OK | constants.X_OK).then(() => true, unlessOffered)) ?? false
+  return (await access(folder, constants.R_OK | constants.X_OK).then(() => true, unlessUnreachable)) ?? false
 }
 
-function unlessOffered(error: unknown): undefined {
-  if (!NOT_OFFERED.includes(codeOf(error) ?? '')) throw error
+function unlessUnreachable(error: unknown): undefined {
+  if (!UNREACHABLE.includes(codeOf(error) ?? '')) throw error
   return undefined
 }

@@ -4,6 +4,7 @@ import { Readable } from 'node:stream'
 import { forEachLimited } from '../../platform/concurrency.js'
 import { isProblem } from '../../protocol/problems.js'
 import { KiB, type Span } from '../../protocol/wire.js'
+import { chunksOf } from '../content.js'
 import { damaged } from '../upload.js'
 import type { Bucket } from './bucket.js'
 import { fileKey } from './keys.js'
@@ -95,28 +96,10 @@ async function writeParts(bucket: Bucket, lease: S3Lease, key: string): Promise<
     }
     const extent = await layout.extentAt(start)
     const content = (): Readable =>
-      Readable.from(chunksOf(lease.openReader(), start, end, signal), { objectMode: false })
+      Readable.from(chunksOf(lease.openReader(), { start, end }, CHUNK_SIZE, signal), { objectMode: false })
     const isOneSegment = extent.isWholeObject && extent.start === start && extent.end === end
     const copied = isOneSegment ? await multipart.copyPart(index + 1, extent.key, signal) : undefined
     etags[index] = copied ?? (await multipart.sendPart(index + 1, end - start, content, signal))
   })
   await multipart.complete(etags)
-}
-
-async function* chunksOf(
-  reader: S3Reader,
-  start: number,
-  end: number,
-  signal: AbortSignal,
-): AsyncGenerator<Buffer> {
-  try {
-    for (let position = start; position < end; position += CHUNK_SIZE) {
-      signal.throwIfAborted()
-      const chunk = Buffer.allocUnsafeSlow(Math.min(CHUNK_SIZE, end - position))
-      await reader.read(chunk, position, end)
-      yield chunk
-    }
-  } finally {
-    reader.close()
-  }
 }

@@ -104,7 +104,7 @@ export class RowLocks {
       this.#held.delete(id)
       const release =
         'UPDATE longhaul_uploads SET holder = NULL, reserved = 0 WHERE id = $1 AND epoch = $2 AND holder = $3'
-      // A hold that cannot be released runs out.
+      // A lock that cannot be released expires.
       await this.#database.query(release, [id, epoch, this.#bus.node]).catch(() => {})
       if (lock.signal.aborted) this.#bus.send({ kind: 'released', id })
       lock.end()

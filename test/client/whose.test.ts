@@ -4,7 +4,7 @@ import { readdir, readFile, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { MiB, noise, sha256OfFile, sourceFile, tempDir } from '../support/files'
-import { bearer, send, store } from '../support/http'
+import { bearer, create, encodeMetadata, send, store } from '../support/http'
 import { testOnce } from '../support/once'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
@@ -79,6 +79,14 @@ test("a name means one's own file first, and others' files are never mixed in wi
   expect((await readdir(join(server.home, 'site'))).sort()).toEqual(['index', 'sent'])
   expect((await run('download', 'site/', '--all-owners')).stderr).toContain('from the user "bob"')
   expect(await readFile(join(server.home, 'site/index'), 'utf8')).toBe('mine')
+})
+
+test("among others' files, a name means a finished one to an admin, however it was sent", async () => {
+  const server = await startServer([], { users: { root: ['--scope', 'admin'], bob: [] } })
+  const { root, bob } = server.tokens
+  await store(await server.client({ token: bob }).invite(), Buffer.from('sent'), { filename: 'a' })
+  await create(server, 9, { ...bearer(bob), 'upload-metadata': encodeMetadata({ filename: 'a' }) })
+  expect((await send('GET', `${server.url}/files/a`, bearer(root))).text).toBe('sent')
 })
 
 test('a file that became a folder, and then a file again, is restored as it was last', async () => {

@@ -83,6 +83,7 @@ test('pre-create may refuse or rename, on every way in, and a broken receiver le
       },
     ],
     renamed: [200, { ChangeFileInfo: { MetaData: { filename: 'better' } } }],
+    unusual: [200, { RejectUpload: true, HTTPResponse: { StatusCode: 499 } }],
     broken: [500],
   }
   const { server } = await hooked(({ Type, Event }) =>
@@ -97,6 +98,7 @@ test('pre-create may refuse or rename, on every way in, and a broken receiver le
   for (const answer of [await post('refused'), await send('PUT', `${server.url}/files/refused`, {}, 'x')]) {
     expect(answer).toMatchObject({ status: 402, text: 'Pay first.', headers: { 'x-why': 'money' } })
   }
+  expect((await post('unusual')).json).toMatchObject({ status: 499, title: 'Refused' })
   await expect(server.client().upload(['x'], { name: 'refused' })).rejects.toThrow('Pay first.')
   expect([(await post('broken')).status, (await post('renamed')).status]).toEqual([503, 201])
   expect((await server.files()).map(({ name }) => name)).toEqual(['better'])

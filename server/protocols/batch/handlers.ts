@@ -6,6 +6,7 @@ import { LIMITS, MiB } from '../../../protocol/wire.js'
 import { HookRejection } from '../../hooks/hooks.js'
 import type { Exchange } from '../../http/exchange.js'
 import { withUnpacked } from '../../http/packed.js'
+import { contentTypeOf } from '../../http/parameters.js'
 import { sendJson, startTiming } from '../../http/respond.js'
 import type { Services } from '../../services.js'
 import { coalesce } from '../../uploads/coalesce.js'
@@ -18,7 +19,7 @@ let held = 0
 
 export async function create(exchange: Exchange, services: Services): Promise<void> {
   const { ctx } = exchange
-  if (ctx.request.type.trim().toLowerCase() !== BATCH_CONTENT_TYPE)
+  if (contentTypeOf(ctx) !== BATCH_CONTENT_TYPE)
     throw new Problem(
       'unsupported_media_type',
       `A batch needs the header "Content-Type: ${BATCH_CONTENT_TYPE}".`,

@@ -3,6 +3,7 @@ import { declaredSha256, decodeMetadata } from '../../../protocol/metadata.js'
 import { Problem } from '../../../protocol/problems.js'
 import { digestsIn } from '../../http/digests.js'
 import type { Exchange } from '../../http/exchange.js'
+import { contentTypeOf } from '../../http/parameters.js'
 import type { Draft } from '../../uploads/inputs.js'
 import { PARTIAL_UPLOAD } from './versions.js'
 
@@ -11,7 +12,7 @@ export function describedFile({ ctx, parameter }: Exchange): Pick<Draft, 'metada
   const given = decodeMetadata(ctx.get('upload-metadata'))
   const filename = parameter || filenameIn(ctx.get('content-disposition'))
   // curl labels any data as a form unless told otherwise.
-  const isTyped = ![PARTIAL_UPLOAD, 'application/x-www-form-urlencoded', ''].includes(ctx.request.type.trim())
+  const isTyped = ![PARTIAL_UPLOAD, 'application/x-www-form-urlencoded', ''].includes(contentTypeOf(ctx))
   const contentEncoding = ctx.get('content-encoding')
   const declared: Record<string, string> = given.sha256 ? { sha256: declaredSha256(given) as string } : {}
   for (const { algorithm, value } of digestsIn(ctx.req.headers, ['repr-digest', 'digest'])) {

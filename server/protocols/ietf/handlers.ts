@@ -5,6 +5,7 @@ import { hasDeclaredDigest, type Upload } from '../../../storage/upload.js'
 import { checkDeleteConditions, checkPreconditions, hasPreconditions } from '../../http/conditions.js'
 import { DigestCheck, digestsIn } from '../../http/digests.js'
 import type { Exchange } from '../../http/exchange.js'
+import { contentTypeOf } from '../../http/parameters.js'
 import { sendJson } from '../../http/respond.js'
 import type { Settings } from '../../options.js'
 import type { Services } from '../../services.js'
@@ -100,7 +101,7 @@ export async function append(exchange: Exchange, services: Services, seen: Uploa
   const fields = fieldsOf(ctx)
   const { version, offset } = fields
   setState(exchange, version, await services.verdicts.confirmed(seen))
-  if (version >= 6 && ctx.request.type.trim().toLowerCase() !== PARTIAL_UPLOAD)
+  if (version >= 6 && contentTypeOf(ctx) !== PARTIAL_UPLOAD)
     throw new Problem(
       'unsupported_media_type',
       `An append needs the header "Content-Type: ${PARTIAL_UPLOAD}".`,

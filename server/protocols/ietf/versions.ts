@@ -1,7 +1,7 @@
 /** Where the drafts of "Resumable Uploads for HTTP" differ, and reading their headers. */
 import type { Context } from 'koa'
 import { Problem } from '../../../protocol/problems.js'
-import { headerText } from '../../http/respond.js'
+import { headerText } from '../../http/parameters.js'
 
 export const VERSION_HEADER = 'upload-draft-interop-version'
 export const PARTIAL_UPLOAD = 'application/partial-upload'

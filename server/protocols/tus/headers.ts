@@ -12,7 +12,7 @@ import {
   TUS_CONTENT_TYPE,
   TUS_VERSION,
 } from '../../../protocol/wire.js'
-import { headerText } from '../../http/respond.js'
+import { contentTypeOf, headerText } from '../../http/parameters.js'
 import type { Body, Draft } from '../../uploads/inputs.js'
 import { BodyChecksum } from './checksum.js'
 
@@ -28,12 +28,12 @@ export function checkVersion(ctx: Context): void {
 }
 
 export function hasUploadBytes(ctx: Context): boolean {
-  return ctx.request.type.trim().toLowerCase() === TUS_CONTENT_TYPE
+  return contentTypeOf(ctx) === TUS_CONTENT_TYPE
 }
 
 /** The block checksums are what proves a copy right, and their number bounds what one request expands to. */
 export function isPacked(ctx: Context): boolean {
-  if (ctx.request.type.trim().toLowerCase() !== PACKED_CONTENT_TYPE) return false
+  if (contentTypeOf(ctx) !== PACKED_CONTENT_TYPE) return false
   if (ctx.get(HEADER.packed) && ctx.get(HEADER.blockSums)) return true
   throw new Problem('bad_request', 'A packed body needs Longhaul-Packed and Longhaul-Block-Checksums.')
 }

@@ -16,7 +16,7 @@ const REST = 2500
 const SCAN_SLACK = 3
 
 /** What this process knows of the directory. Every change reaches the disk first and is published here after. */
-export class Uploads {
+export class Catalog {
   readonly records: Records
   readonly index: FileIndex
   readonly locks = new UploadLocks()
@@ -50,9 +50,9 @@ export class Uploads {
     this.#background = keep().catch(() => {})
   }
 
-  static async open(layout: Layout, indexStep?: number): Promise<Uploads> {
+  static async open(layout: Layout, indexStep?: number): Promise<Catalog> {
     const index = new FileIndex(layout, indexStep)
-    return new Uploads(layout, index, await index.load())
+    return new Catalog(layout, index, await index.load())
   }
 
   /** Once every record has been read, this needs no look at the disk. */
