@@ -1,14 +1,13 @@
 /** The options that client commands share, and the client that they add up to. */
 
 import { readFile } from 'node:fs/promises'
-import { explainLocal, UsageError } from '../client/errors.js'
 import { DEFAULT_SERVER, isUrl, serverRoot } from '../client/http/urls.js'
-import type { Client, FolderOptions, FolderReport, TransferOptions, TransferResult } from '../client/index.js'
+import type { Client, FolderOptions, TransferOptions } from '../client/index.js'
 import { type Login, savedLogins } from '../client/logins.js'
-import { formatSize, messageOf } from '../protocol/text.js'
 import type { Invocation } from './command.js'
 import type { Outcome } from './exit-codes.js'
 import type { OptionTable, OptionValues } from './options.js'
+import { unreadable } from './secret-files.js'
 import { Terminal } from './terminal.js'
 import * as values from './values.js'
 
@@ -149,11 +148,7 @@ export async function withClient<T>(
   const { Client } = await import('../client/index.js')
   const { retryFor, stallTimeout, stateDir, connections, concurrency, limitRate, compress } = options
   const caFile = options.cacert ?? (process.env.CURL_CA_BUNDLE || process.env.SSL_CERT_FILE || undefined)
-  const ca =
-    caFile &&
-    (await readFile(caFile).catch((error: unknown) => {
-      throw new UsageError(`--cacert: ${messageOf(explainLocal(error, 'read', caFile))}`)
-    }))
+  const ca = caFile && (await readFile(caFile).catch(unreadable('--cacert', caFile)))
   // A token or header typed beside a URL is meant for that URL. One from the environment is for the server alone.
   const urls = [...operands, (options as { endpoint?: string }).endpoint ?? ''].filter(isUrl)
   const isForUrl = typed.has('token') && urls.length > 0
@@ -189,7 +184,10 @@ export async function withClient<T>(
   }
 }
 
-/** URLs that are all of one server that has a login mean that server. If it `isOther` than the usual, the variables are not for it. */
+/**
+ * The login for `server`, else for the server that all the URLs are on, else the latest. With `isOther`, the URLs chose
+ * another than the latest, so the environment's token and headers are not meant for it.
+ */
 async function loginFor(
   server: string | undefined,
   operands: string[],
@@ -200,28 +198,4 @@ async function loginFor(
     .filter((known) => operands.length > 0 && operands.every((operand) => operand.startsWith(known.server)))
     .sort((a, b) => b.server.length - a.server.length)
   return { login, isOther: login !== logins[0] }
-}
-
-export function summariseFile(
-  verb: string,
-  { name, size, verified, skipped, sha256, bytesSaved }: TransferResult,
-): string {
-  const proof = `${verified ? 'verified' : 'not verified'}, SHA-256 ${sha256}`
-  return `${skipped ? 'Already here:' : verb} ${name} (${formatSize(size)}, ${bytesSaved ? `${formatSize(bytesSaved)} saved, ` : ''}${proof})`
-}
-
-export function summariseFolder(verb: string, { totals }: FolderReport, dryRun = false): string {
-  const others = [
-    [totals.skipped, 'already there'],
-    [totals.deleted, 'deleted'],
-    [totals.ignored, 'left out'],
-    [totals.failed, 'failed'],
-  ].filter(([count]) => count)
-  const saved = totals.bytesSaved ? `, ${formatSize(totals.bytesSaved)} saved` : ''
-  const moved = `${dryRun ? `Would have ${verb.toLowerCase()}` : verb} ${countFiles(totals.files)} (${formatSize(totals.bytes)}${saved})`
-  return [moved, ...others.map((pair) => pair.join(' '))].join(', ')
-}
-
-export function countFiles(count: number): string {
-  return `${count} ${count === 1 ? 'file' : 'files'}`
 }

@@ -4,12 +4,17 @@ import { text } from 'node:stream/consumers'
 import { explainLocal, UsageError } from '../client/errors.js'
 import { messageOf, quoted } from '../protocol/text.js'
 
+/** A handler for `catch`, which names the option whose file could not be read. */
+export function unreadable(flag: string, path: string): (error: unknown) => never {
+  return (error) => {
+    throw new UsageError(`${flag}: ${messageOf(explainLocal(error, 'read', path))}`)
+  }
+}
+
 /** `-` is standard input. */
 export async function readOptionFile(flag: string, path: string): Promise<string> {
   const content = await (path === '-' ? text(process.stdin) : readFile(path, 'utf8')).catch(
-    (error: unknown) => {
-      throw new UsageError(`${flag}: ${messageOf(explainLocal(error, 'read', path))}`)
-    },
+    unreadable(flag, path),
   )
   // Notepad starts a file with a byte order mark.
   return content.replace(/^\ufeff/, '')

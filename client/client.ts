@@ -16,7 +16,7 @@ import type { RemoteFolder } from './folder/remote-tree.js'
 import { Call } from './http/call.js'
 import { NodeTransport } from './http/transport.js'
 import { isUrl, parseAddress, withPassword, withSlashes } from './http/urls.js'
-import { encrypts, lockingOf, storedName, unlockingOf } from './keys.js'
+import { decryptorOf, encryptorOf, encrypts, storedName } from './keys.js'
 import { amount, expectedSha256, type Settings, settle } from './settings.js'
 import { Compression } from './transfer/compression.js'
 import { Meter } from './transfer/progress.js'
@@ -52,11 +52,11 @@ export class Client {
     const metadata = metadataFor(name, options.metadata)
     const endpoint = endpointOf(options)
     return this.#transfer(options, endpoint?.href, async (started) => {
-      const locking = await lockingOf(options)
+      const encryptor = await encryptorOf(options)
       const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
       const job = { ...started, gauge: started.meter.gauge(), target, name, metadata, onUrl: options.onUrl }
-      if (typeof source === 'string') return uploadFile(job, source, locking)
-      return (locking?.stream ?? uploadStream)(job, source instanceof Uint8Array ? [source] : source)
+      if (typeof source === 'string') return uploadFile(job, source, encryptor)
+      return (encryptor?.stream ?? uploadStream)(job, source instanceof Uint8Array ? [source] : source)
     })
   }
 
@@ -67,7 +67,7 @@ export class Client {
     const { filename: _filename, ...metadata } = metadataFor(prefix || path, options.metadata)
     const { FolderJob, FolderUpload } = await folders()
     return this.#transfer(options, endpoint?.href, async (started) => {
-      const [job, locking] = [new FolderJob(started, options), await lockingOf(options)]
+      const [job, encryptor] = [new FolderJob(started, options), await encryptorOf(options)]
       const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
       return new FolderUpload(job, {
         target,
@@ -75,7 +75,7 @@ export class Client {
         prefix,
         metadata,
         rateLimit: started.throttle.rate,
-        locking,
+        encryptor,
       }).run()
     })
   }
@@ -88,7 +88,7 @@ export class Client {
         { ...started, gauge: started.meter.gauge() },
         withPassword(file, options),
         checked,
-        (await unlockingOf(options))?.decrypt,
+        (await decryptorOf(options))?.decrypt,
       ),
     )
   }
@@ -101,11 +101,11 @@ export class Client {
     const { FolderJob, FolderDownload } = await folders()
     return this.#transfer(options, folder, async (started) => {
       const job = new FolderJob(started, options)
-      const unlocking = await unlockingOf(options)
+      const decryptor = await decryptorOf(options)
       const from = await locateFolder(started.call, withPassword(folder, options))
       if (options.delete && options.output === undefined && localNameOf(from) === '.')
         throw new UsageError('--delete needs a folder with a name. Give it one with -o.')
-      return new FolderDownload(job, from, options.output ?? localNameOf(from), options, unlocking).run()
+      return new FolderDownload(job, from, options.output ?? localNameOf(from), options, decryptor).run()
     })
   }
 
@@ -124,6 +124,10 @@ export class Client {
     folder: string,
     options: Types.VerifyFolderOptions = {},
   ): Promise<Types.FolderVerification> {
+    if (isUrl(folder))
+      throw new UsageError(
+        "A link cannot be verified. Download it, which checks every file, or give a folder's name.",
+      )
     const { FolderJob, verifyFolder } = await folders()
     const started = this.#start(options, undefined, QUERY_PATIENCE)
     const run = async (): Promise<Types.FolderVerification> =>
@@ -156,7 +160,7 @@ export class Client {
   createReadStream(file: string, options: Types.StreamOptions = {}): Readable {
     const checked = { ...options, sha256: expectedSha256(options.sha256) }
     const started = this.#start(options, file, TRANSFER_PATIENCE)
-    const decrypting = markHandled(unlockingOf(options).then((unlocking) => unlocking?.decrypt))
+    const decrypting = markHandled(decryptorOf(options).then((decryptor) => decryptor?.decrypt))
     const chunks = streamFile(
       { ...started, gauge: started.meter.gauge() },
       withPassword(file, options),

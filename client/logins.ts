@@ -48,7 +48,7 @@ export function forgetLogin(server: string): Promise<boolean> {
   )
 }
 
-/** Passing over it could send files to another server than the one meant. */
+/** Throws for a login that cannot be read: skipping it could send files to the wrong server. */
 async function read(path: string): Promise<Login & { savedAt: number }> {
   const login = await readFile(path, 'utf8')
     .then(JSON.parse)

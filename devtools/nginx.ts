@@ -25,7 +25,7 @@ export async function startNginx(
   return daemon
 }
 
-/** Round-robin over Longhaul nodes, with the settings of `docs/cluster.md`. */
+/** Round-robin over Longhaul nodes, much as in `examples/balancer.conf`. */
 export function startBalancer(sandbox: Sandbox, port: number, nodePorts: number[]): Promise<Daemon> {
   const nodes = nodePorts.map((node) => `server 127.0.0.1:${node} max_fails=0;`).join(' ')
   const location = `location / {

@@ -1,6 +1,6 @@
 /** A remote name is anybody's text. These make path segments of it that stay where they are put. */
 
-import { createHash } from 'node:crypto'
+import { createHash, randomBytes } from 'node:crypto'
 import { basename, dirname, extname, join } from 'node:path'
 
 const LONGEST_NAME = 255
@@ -36,4 +36,14 @@ export function withHashSuffix(name: string, room: number = LONGEST_NAME, identi
   const stem = [...name.slice(0, name.length - extension.length)].slice(0, room)
   while (Buffer.byteLength(stem.join('') + ending) > room) stem.pop()
   return stem.join('') + ending
+}
+
+/** What the names of a download's temporary files start with. */
+export function scratchStem(): string {
+  return `.longhaul-${randomBytes(6).toString('hex')}`
+}
+
+/** True of `<stem>-<number>.tmp`, which a killed run may have left. */
+export function isScratch(path: string): boolean {
+  return /(^|\/)\.longhaul-[0-9a-f]{12}-\d+\.tmp$/.test(path)
 }

@@ -12,7 +12,7 @@ function svg<Tag extends keyof SVGElementTagNameMap>(
   return made
 }
 
-/** The last minute of one or more series. The caption carries the same news as text. */
+/** The last minute of one or more series. The caption carries the same figures as text. */
 export class Plot {
   readonly element: HTMLElement
   readonly #format: (value: number) => string

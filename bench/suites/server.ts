@@ -50,7 +50,9 @@ export async function serverUpload(bench: Bench): Promise<void> {
   atMost('Server memory over these uploads', await peakMemory(ours), 128, ' MiB')
 }
 
-async function stocked(bench: Bench): Promise<Record<'ours' | 'stock' | 'nginx', Server & { file: string }>> {
+async function serversWithFile(
+  bench: Bench,
+): Promise<Record<'ours' | 'stock' | 'nginx', Server & { file: string }>> {
   const source = await bench.source(GiB)
   const [ours, stock, nginx] = [await bench.longhaul(), await bench.stock(), await bench.nginx()]
   const id = await curlUpload(ours, source)
@@ -101,7 +103,7 @@ export async function firstDownload(bench: Bench): Promise<void> {
 }
 
 export async function serverDownload(bench: Bench): Promise<void> {
-  const servers = await stocked(bench)
+  const servers = await serversWithFile(bench)
   const from = (server: Server & { file: string }) => () => timeDownload(server, server.file)
   const { ours, stock, nginx } = await bench.contest({
     ours: from(servers.ours),
@@ -118,7 +120,7 @@ export async function serverDownload(bench: Bench): Promise<void> {
 }
 
 export async function ranges(bench: Bench): Promise<void> {
-  const servers = await stocked(bench)
+  const servers = await serversWithFile(bench)
   const length = 64 * KiB
   const script = join(bench.folder, 'ranges.lua')
   await writeFile(

@@ -12,14 +12,13 @@ import {
   type Connected,
   FOLDER_OPTIONS,
   folderOptions,
-  summariseFile,
-  summariseFolder,
   TRANSFER_OPTIONS,
   withClient,
 } from '../client-options.js'
 import { defineCommand } from '../command.js'
 import { Outcome } from '../exit-codes.js'
 import { readFirstLine, readIdentities } from '../secret-files.js'
+import { summariseFile, summariseFolder } from '../summaries.js'
 import * as values from '../values.js'
 
 export const downloadCommand = defineCommand({

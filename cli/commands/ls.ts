@@ -2,8 +2,9 @@ import { once } from 'node:events'
 import type { LevelEntry } from '../../client/index.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { formatSize } from '../../protocol/text.js'
-import { CLIENT_OPTIONS, countFiles, withClient } from '../client-options.js'
+import { CLIENT_OPTIONS, withClient } from '../client-options.js'
 import { defineCommand } from '../command.js'
+import { countFiles } from '../summaries.js'
 import type { Terminal } from '../terminal.js'
 
 export const lsCommand = defineCommand({

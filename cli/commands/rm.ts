@@ -1,9 +1,10 @@
 import { ServerError, UsageError } from '../../client/errors.js'
 import { isUrl, withSlashes } from '../../client/http/urls.js'
 import { formatSize, quoted } from '../../protocol/text.js'
-import { ALL_OWNERS, CLIENT_OPTIONS, countFiles, withClient } from '../client-options.js'
+import { ALL_OWNERS, CLIENT_OPTIONS, withClient } from '../client-options.js'
 import { defineCommand } from '../command.js'
 import { exitCodeOf } from '../exit-codes.js'
+import { countFiles } from '../summaries.js'
 
 export const rmCommand = defineCommand({
   name: 'rm',

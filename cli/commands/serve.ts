@@ -1,10 +1,11 @@
 import { readFile } from 'node:fs/promises'
-import { explainLocal, UsageError } from '../../client/errors.js'
+import { UsageError } from '../../client/errors.js'
 import { Wakeup } from '../../platform/concurrency.js'
 import { messageOf, printable } from '../../protocol/text.js'
 import type { ServeOptions } from '../../server/index.js'
 import { defineCommand } from '../command.js'
 import { LogWriter } from '../log-writer.js'
+import { unreadable } from '../secret-files.js'
 import { REGISTRY_OPTIONS } from '../storage-options.js'
 import * as values from '../values.js'
 
@@ -78,9 +79,9 @@ export const serveCommand = defineCommand({
       parse: values.positiveSize,
       standard: '16T, or 5T on S3',
     },
-    quota: { about: 'The room for all files together', value: 'size', parse: values.positiveSize },
+    quota: { about: 'The most that all files together may take', value: 'size', parse: values.positiveSize },
     userQuota: {
-      about: 'The room for each user who has no quota of their own',
+      about: 'The quota of each user who has none of their own',
       value: 'size',
       parse: values.positiveSize,
     },
@@ -217,9 +218,6 @@ export const serveCommand = defineCommand({
 async function readTls(cert: string | undefined, key: string | undefined): Promise<ServeOptions['tls']> {
   if (cert === undefined && key === undefined) return undefined
   if (cert === undefined || key === undefined) throw new UsageError('--tls-cert and --tls-key go together.')
-  const read = (flag: string, path: string): Promise<Buffer> =>
-    readFile(path).catch((error: unknown) => {
-      throw new UsageError(`${flag}: ${messageOf(explainLocal(error, 'read', path))}`)
-    })
+  const read = (flag: string, path: string): Promise<Buffer> => readFile(path).catch(unreadable(flag, path))
   return { cert: await read('--tls-cert', cert), key: await read('--tls-key', key) }
 }

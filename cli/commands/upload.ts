@@ -9,8 +9,6 @@ import {
   type Connected,
   FOLDER_OPTIONS,
   folderOptions,
-  summariseFile,
-  summariseFolder,
   TRANSFER_OPTIONS,
   withClient,
 } from '../client-options.js'
@@ -18,6 +16,7 @@ import { refuseCollisions } from '../collisions.js'
 import { defineCommand } from '../command.js'
 import { Outcome } from '../exit-codes.js'
 import { readFirstLine, readRecipients } from '../secret-files.js'
+import { summariseFile, summariseFolder } from '../summaries.js'
 import * as values from '../values.js'
 
 export const uploadCommand = defineCommand({

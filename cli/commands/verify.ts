@@ -4,12 +4,12 @@ import {
   ALL_OWNERS,
   CLIENT_OPTIONS,
   type Connected,
-  countFiles,
   SELECTION_OPTIONS,
   withClient,
 } from '../client-options.js'
 import { defineCommand } from '../command.js'
 import { EXIT, Outcome } from '../exit-codes.js'
+import { countFiles } from '../summaries.js'
 
 export const verifyCommand = defineCommand({
   name: 'verify',

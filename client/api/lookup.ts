@@ -7,7 +7,7 @@ import { hasStatus, ServerError, UsageError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { decodeLeniently, isUrl, parseAddress } from '../http/urls.js'
 import { type FileAddress, fetchRecord, listFiles, whoAmI } from './requests.js'
-import { senderOf } from './versions.js'
+import { senderOf } from './sender.js'
 
 export interface Found extends FileAddress {
   record: FileRecord

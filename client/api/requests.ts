@@ -10,8 +10,8 @@ import { notLonghaul } from '../http/marks.js'
 import type { Request } from '../http/messages.js'
 import { doubted, Setback } from '../http/retry.js'
 
-/** What the server still sends with a digest of its own. */
-const SUMS_AT_ONCE = 16 * 1024
+/** The checksums of 16 GiB: the most that the server sends with a `Content-Digest`. */
+export const SUMS_AT_ONCE = 16 * 1024
 
 /** A file on a Longhaul server, or behind one of its links. */
 export interface FileAddress {

@@ -17,8 +17,8 @@ export interface Match {
 }
 
 export interface Matcher {
-  /** Goes from `start` as far as `limit`, or until it has passed `room` bytes that the base lacks. `start` never goes back. */
-  match(start: number, limit: number, room?: number): Promise<Match>
+  /** Goes from `start` as far as `limit`, or until it has passed `budget` bytes that the base lacks. `start` never goes back. */
+  match(start: number, limit: number, budget?: number): Promise<Match>
 }
 
 /** For a base with the very same content. */
@@ -40,10 +40,10 @@ export class Delta implements Matcher {
     this.#nextPage = nextPage
   }
 
-  async match(start: number, limit: number, room: number = limit): Promise<Match> {
+  async match(start: number, limit: number, budget: number = limit): Promise<Match> {
     this.#copies = this.#copies.filter(({ end }) => end > start)
     const copies: Copy[] = []
-    let [position, left] = [start, room]
+    let [position, left] = [start, budget]
     for (let next = 0; position < limit && left > 0; ) {
       const copy = this.#copies[next]
       if (copy && copy.start <= position && position < copy.end) {

@@ -5,7 +5,7 @@ import { awakeTime } from '../../platform/awake-time.js'
 import { formatDuration, quoted } from '../../protocol/text.js'
 import { isWhole } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart, LIMITS } from '../../protocol/wire.js'
-import { awaitChange, awaitSha256, fetchSums } from '../api/requests.js'
+import { awaitChange, awaitSha256, fetchSums, SUMS_AT_ONCE } from '../api/requests.js'
 import { hasStatus, IntegrityError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
@@ -14,8 +14,6 @@ import { fetchSpans } from './fetch-packed.js'
 import { fetchSpan } from './fetch-span.js'
 import type { Remote } from './remote.js'
 
-/** One request's worth of checksums, and so of blocks: 16 GiB. */
-const BLOCKS_AT_ONCE = 16 * 1024
 /** The same wrong bytes this often are the disk's doing, not the network's. */
 const REPEATS_MEAN_ROT = 3
 
@@ -37,7 +35,7 @@ export async function* checkedBlocks(
   for (let position = start; position !== end; ) {
     const available = await availableBeyond(transfer, remote, position)
     if (available <= position) return
-    const blocks = file.record.published && !file.record.sha256 ? LIMITS.sumsOnDemand : BLOCKS_AT_ONCE
+    const blocks = file.record.published && !file.record.sha256 ? LIMITS.sumsOnDemand : SUMS_AT_ONCE
     const limit = Math.min(available, end ?? available, position + blocks * BLOCK_SIZE)
     const sums = await sumsOf(call, file, blockOf(position), blockCount(limit))
     let index = 0

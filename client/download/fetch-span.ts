@@ -5,7 +5,7 @@ import { HEADER } from '../../protocol/wire.js'
 import { hasStatus } from '../errors.js'
 import type { Call } from '../http/call.js'
 import type { Response } from '../http/messages.js'
-import { doubted, Setback } from '../http/retry.js'
+import { doubted, GATEWAY_GRACE, Setback } from '../http/retry.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { encodingOf, type Remote, sizeOf, validatorOf } from './remote.js'
 import { isUnlike, standIn } from './stand-ins.js'
@@ -13,8 +13,6 @@ import { isUnlike, standIn } from './stand-ins.js'
 const MOST_STRANGERS = 8
 /** How servers that want no Range header refuse one. */
 const RANGE_REFUSALS = [400, 403, 405, 406, 412, 416, 501]
-/** A file that was there a moment ago is more likely behind a restarting gateway than gone. */
-const BRIEFLY = 10_000
 
 /** The bytes so far cannot be continued: the file was replaced, or there is no telling that it was not. */
 export class CannotContinue extends Error {
@@ -84,7 +82,8 @@ async function open(call: Call, remote: Remote, position: number, end: number | 
   }
   const get = (headers?: Record<string, string>): Promise<Response> =>
     call.send({ method: 'GET', url, headers }).catch((error: unknown) => {
-      throw hasStatus(error, 404) ? doubted(error, BRIEFLY) : error
+      // A file that was there a moment ago is more likely behind a restarting gateway than gone.
+      throw hasStatus(error, 404) ? doubted(error, GATEWAY_GRACE) : error
     })
   if (remote.takesRanges === false || (position === 0 && end === remote.size)) return get()
   let isRefused = false

@@ -20,7 +20,7 @@ import { fillPart, isStartOf, sourceOf } from './fill-part.js'
 import { LocalBase } from './local-base.js'
 import { PartFile } from './part-file.js'
 import { encryptedName, findRemote, type Remote } from './remote.js'
-import { printsOf, samplesMatch } from './same-file.js'
+import { fingerprintsOf, samplesMatch } from './same-file.js'
 import { isUnlike, refuseRedirectedPage, standIn } from './stand-ins.js'
 import { TargetFolder } from './target-folder.js'
 
@@ -52,7 +52,7 @@ export async function downloadFile(
       checkIsFile(found, response, options, previous),
     )
     previous = remote
-    if (isUrl(reference)) remote.prints = printsOf(parseAddress(reference, 'download'))
+    if (isUrl(reference)) remote.fingerprints = fingerprintsOf(parseAddress(reference, 'download'))
     announce(transfer, remote, options.sha256)
     const named = decrypt ? { ...remote, name: plainName(remote.name) } : remote
     destination ??= { ...(await destinationOf(transfer, named, reference, options)), decrypt }
@@ -97,7 +97,7 @@ async function checkIsFile(
   const { origin, pathname } = remote.url
   for (const { stem, saved } of await PartFile.unfinishedIn(folder)) {
     const isThisDownload = saved.url
-      ? saved.url.unsigned === printsOf(remote.url).unsigned
+      ? saved.url.unsigned === fingerprintsOf(remote.url).unsigned
       : saved.source.startsWith(`${origin}${pathname} `) ||
         (isNamed && remote.pageOrigin && stem === sideStem(join(output)))
     // Without a validator, a checkpoint knows its content by the SHA-256 alone.

@@ -23,7 +23,7 @@ export async function fillPart(transfer: Transfer, remote: Remote, part: PartFil
   const { call, gauge } = transfer
   const source = sourceOf(remote)
   const origin =
-    source === undefined ? undefined : { source, url: remote.prints, pageOrigin: remote.pageOrigin }
+    source === undefined ? undefined : { source, url: remote.fingerprints, pageOrigin: remote.pageOrigin }
   await part.begin(origin, await usableSpans(transfer, remote, part, source))
   const resumedFrom = lengthOf(part.spans)
   if (resumedFrom > 0)
@@ -94,9 +94,9 @@ async function usableSpans(
     .map(({ start, end }) => ({ start, end: Math.min(end, limit) }))
     .filter(({ start, end }) => start < end)
   // A size and a date do not make two URLs one file.
-  if (remote.longhaul || saved.url?.exact === remote.prints?.exact) return spans
+  if (remote.longhaul || saved.url?.exact === remote.fingerprints?.exact) return spans
   const isNamedAlike =
-    !saved.url || saved.url.unsigned === remote.prints?.unsigned || remote.sha256 !== undefined
+    !saved.url || saved.url.unsigned === remote.fingerprints?.unsigned || remote.sha256 !== undefined
   if (isNamedAlike && (await samplesMatch(transfer, remote, part.path, spans))) return spans
   call.notice('restarting', `${quoted(part.path)} is of another file; starting over.`)
   return []

@@ -5,6 +5,7 @@ import { Appender } from '../../integrity/appender.js'
 import type { Follower } from '../../integrity/follower.js'
 import { markHandled } from '../../platform/concurrency.js'
 import { readFully, renameFile, replaceFile, syncDirectory } from '../../platform/durable.js'
+import { modeFor } from '../../platform/file-facts.js'
 import { SIDE_SUFFIXES, sideStem } from '../../platform/local-names.js'
 import { LockHeldError, LockLostError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
 import { writeSparse } from '../../platform/sparse.js'
@@ -12,8 +13,7 @@ import { isDiskFull, unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { MiB, type Span } from '../../protocol/wire.js'
 import { LocalFileError } from '../errors.js'
-import { modeFor } from '../folder/facts.js'
-import type { UrlPrints } from './remote.js'
+import type { UrlFingerprints } from './remote.js'
 import { withSpan } from './spans.js'
 
 const VERSION = 1
@@ -23,7 +23,7 @@ const SAVE_INTERVAL = 500
 /** Which remote content a `.part` file is of. */
 interface Origin {
   source: string
-  url?: UrlPrints
+  url?: UrlFingerprints
   pageOrigin?: string
 }
 

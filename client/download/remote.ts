@@ -18,7 +18,7 @@ import type { Transfer } from '../transfer/transfer.js'
 import { pageOriginOf, standIn } from './stand-ins.js'
 
 /** Hashes, since a URL may be a secret. */
-export interface UrlPrints {
+export interface UrlFingerprints {
   exact: string
   /** Without whatever changes each time that the URL is signed. */
   unsigned: string
@@ -42,7 +42,7 @@ export interface Remote {
   /** Set if it is a web page: the origin that served it. */
   pageOrigin?: string
   /** Of the URL that was asked for, if one was. */
-  prints?: UrlPrints
+  fingerprints?: UrlFingerprints
   /** Something on the way does not pass on a packed answer, or the request for one. */
   refusesPacks?: true
   /** What the file is being made from, where that has its bytes. */

@@ -3,7 +3,7 @@ import { readFully, withFile } from '../../platform/durable.js'
 import { KiB, type Span } from '../../protocol/wire.js'
 import { sha256Of, type Transfer } from '../transfer/transfer.js'
 import { fetchSpan } from './fetch-span.js'
-import type { Remote, UrlPrints } from './remote.js'
+import type { Remote, UrlFingerprints } from './remote.js'
 
 const SIGNING_NAME =
   /^(x-amz-|x-goog-|x-oss-|q-)|sig|token|auth|expir|hash|hmac|nonce|policy|credential|accessid|accesskeyid|key-pair|^(s|e|t|ts|exp|md5|st|se|sp|sr|sv|sk\w+)$/i
@@ -12,7 +12,7 @@ const SIGNING_VALUE = /^((?=.*\d)(?=.*[a-z])[\w+/=~.-]{20,}|\d{10})$/i
 const NAMING_NAME = /id$|uuid|file|name|path|object|vol|part|version|rev/i
 const SAMPLE = 32 * KiB
 
-export function printsOf(url: URL): UrlPrints {
+export function fingerprintsOf(url: URL): UrlFingerprints {
   const kept = [...url.searchParams].filter(
     ([name, value]) => !SIGNING_NAME.test(name) && (NAMING_NAME.test(name) || !SIGNING_VALUE.test(value)),
   )

@@ -2,11 +2,10 @@
 import { extname } from 'node:path'
 import { ServerError } from '../errors.js'
 import type { Response } from '../http/messages.js'
-import { doubted, Setback } from '../http/retry.js'
+import { doubted, GATEWAY_GRACE, Setback } from '../http/retry.js'
 import { lastSegment } from '../http/urls.js'
 
 const PAGE_EXTENSION = /^(|\.\d*|\.([sx]?html?|php\d?|as[hp]x?|jsp|cgi|cfm|pl|do|action))$/i
-const BRIEFLY = 10_000
 
 /** What is known of the real file. */
 export interface Likeness {
@@ -41,5 +40,5 @@ export function refuseRedirectedPage(asked: URL, response: Response, savedAs: st
   const isElsewhere = lastSegment(response.url) !== lastSegment(asked)
   if (!pageOriginOf(response) || !isElsewhere || PAGE_EXTENSION.test(extname(savedAs))) return
   const { message } = standIn(response, ' To save that page, give -o a name that ends in .html.')
-  throw doubted(new ServerError(response.status, 'not_the_file', message), BRIEFLY)
+  throw doubted(new ServerError(response.status, 'not_the_file', message), GATEWAY_GRACE)
 }

@@ -1,8 +1,7 @@
-import { randomBytes } from 'node:crypto'
 import { lstat, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { makeDirectory } from '../../platform/durable.js'
-import { safeSegments } from '../../platform/local-names.js'
+import { safeSegments, scratchStem } from '../../platform/local-names.js'
 
 /** What the disk under a folder makes of names. It is asked, by a trial file, only when a name gives cause. */
 export class TargetFolder {
@@ -37,7 +36,7 @@ export class TargetFolder {
   #finds(written: string, sought: string): Promise<boolean> {
     const run = async (): Promise<boolean> => {
       if (this.#isReadOnly) return written === sought
-      const stem = join(this.#path, `.longhaul-${randomBytes(6).toString('hex')}`)
+      const stem = join(this.#path, scratchStem())
       await makeDirectory(this.#path)
       await writeFile(stem + written, '', { flag: 'wx' })
       await lstat(stem + sought).finally(() => rm(stem + written, { force: true }))

@@ -100,12 +100,12 @@ export class Decryption implements Decrypting {
     const version = sourceOf(remote)
     // A validator is only the server's word. The head proves that the rest is of the same file.
     const source = `${version} decrypted ${sha256Of(this.#envelope.head)}`
-    const origin = version === undefined ? undefined : { source, url: remote.prints }
+    const origin = version === undefined ? undefined : { source, url: remote.fingerprints }
     const saved = await part.readCheckpoint()
     const [span] =
       origin &&
       saved?.source === origin.source &&
-      (remote.longhaul || saved.url?.exact === remote.prints?.exact)
+      (remote.longhaul || saved.url?.exact === remote.fingerprints?.exact)
         ? saved.spans
         : []
     // The last chunk is always fetched, since only it shows that the file ends there.

@@ -8,7 +8,7 @@ import { openSmall } from './opening.js'
 import { sealSmall } from './sealing.js'
 import { sealerFor } from './upload.js'
 
-export interface Locking extends Sealer {
+export interface Encryptor extends Sealer {
   /** Under a new key. */
   small(plain: Buffer): Promise<Buffer>
   fingerprint(salt: string): Promise<string>
@@ -16,13 +16,13 @@ export interface Locking extends Sealer {
   isSlow: boolean
 }
 
-export interface Unlocking {
+export interface Decryptor {
   decrypt: Decrypt
   small(sealed: Buffer, name: string): Promise<Buffer>
   isSlow: boolean
 }
 
-export async function lockingFor(options: EncryptOptions): Promise<Locking> {
+export async function lockingFor(options: EncryptOptions): Promise<Encryptor> {
   const recipients = await Recipients.of(options)
   return {
     ...sealerFor(recipients),
@@ -32,7 +32,7 @@ export async function lockingFor(options: EncryptOptions): Promise<Locking> {
   }
 }
 
-export async function unlockingFor(options: DecryptOptions): Promise<Unlocking> {
+export async function unlockingFor(options: DecryptOptions): Promise<Decryptor> {
   const identities = await Identities.of(options)
   return {
     decrypt: (transfer, remote) => Decryption.begin(transfer, remote, identities),

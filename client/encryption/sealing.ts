@@ -4,8 +4,8 @@ import { createHash } from 'node:crypto'
 import { markHandled } from '../../platform/concurrency.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { BLOCK_SIZE, blockCount } from '../../protocol/wire.js'
-import { UsageError } from '../errors.js'
 import type { UploadSource } from '../types.js'
+import { bytesOf } from '../upload/source.js'
 import { CHUNK, chunksOf, type Envelope, skipping } from './payload.js'
 
 const CHUNKS_IN_BLOCK = BLOCK_SIZE / CHUNK
@@ -62,11 +62,7 @@ export async function* sealStream(
   stream: Exclude<UploadSource, string>,
 ): AsyncGenerator<Buffer> {
   async function* bytes(): AsyncGenerator<Uint8Array> {
-    for await (const item of stream) {
-      if (typeof item !== 'string' && !(item instanceof Uint8Array))
-        throw new UsageError('A stream must yield bytes or strings.')
-      yield typeof item === 'string' ? Buffer.from(item) : item
-    }
+    for await (const item of stream) yield bytesOf(item)
   }
   yield envelope.head
   let index = 0

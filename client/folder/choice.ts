@@ -1,9 +1,11 @@
 /** Which of a folder's files are the caller's to take. What others have put there comes only with a word about it. */
 import { quoted } from '../../protocol/text.js'
 import { isOwn, type Named, namesIn, type TreeEntry } from '../../protocol/tree.js'
-import { senderOf } from '../api/versions.js'
+import { senderOf } from '../api/sender.js'
 import type { Call } from '../http/call.js'
 import { only, type RemoteTree } from './remote-tree.js'
+
+type Code = 'ignored' | 'limited'
 
 /** The warnings come once the listing has ended. */
 export async function* chosenNames(
@@ -13,9 +15,9 @@ export async function* chosenNames(
   allOwners = false,
   onLeftOut: (name: string) => void = () => {},
 ): AsyncGenerator<Named[]> {
-  const remarks = new Map<string, { first: string; last: string; count: number }>()
-  const remark = (sentence: string, name: string): void => {
-    const known = remarks.get(sentence) ?? { first: name, last: '', count: 0 }
+  const remarks = new Map<string, { code: Code; first: string; last: string; count: number }>()
+  const remark = (code: Code, sentence: string, name: string): void => {
+    const known = remarks.get(sentence) ?? { code, first: name, last: '', count: 0 }
     remarks.set(sentence, { ...known, last: name, count: known.count + Number(name !== known.last) })
   }
   const isTaken = ({ owner, published }: TreeEntry): boolean =>
@@ -24,7 +26,8 @@ export async function* chosenNames(
   let leftOut: string | undefined
   let taken: string | undefined
   const isChosen = (entry: TreeEntry): boolean => {
-    if (leftOut !== undefined && leftOut !== entry.name && leftOut !== taken) remark(othersNames, leftOut)
+    if (leftOut !== undefined && leftOut !== entry.name && leftOut !== taken)
+      remark('ignored', othersNames, leftOut)
     if (leftOut !== entry.name) leftOut = undefined
     if (!isWanted(entry)) return false
     if (isTaken(entry)) taken = entry.name
@@ -33,19 +36,16 @@ export async function* chosenNames(
     return isTaken(entry)
   }
   const stands = ({ name, entry, supersededBy }: Named): boolean => {
-    if (supersededBy) remark('Left out NAMES: a newer file or folder has taken that place.', name)
+    if (supersededBy) remark('ignored', 'Left out NAMES: a newer file or folder has taken that place.', name)
     else if (!isOwn(entry, user) && !entry.published)
-      remark(`Taking files from ${senderOf(entry, user)}: NAMES.`, name)
+      remark('limited', `Taking files from ${senderOf(entry, user)}: NAMES.`, name)
     return !supersededBy
   }
   for await (const run of namesIn(only(entries, isChosen), user)) yield run.filter(stands)
-  if (leftOut !== undefined && leftOut !== taken) remark(othersNames, leftOut)
-  for (const [sentence, { first, count }] of [...remarks].sort()) {
+  if (leftOut !== undefined && leftOut !== taken) remark('ignored', othersNames, leftOut)
+  for (const [sentence, { code, first, count }] of [...remarks].sort()) {
     const at = sentence.lastIndexOf('NAMES')
     const names = quoted(first) + (count > 1 ? ` and ${count - 1} more` : '')
-    call.warn(
-      sentence.startsWith('Left') ? 'ignored' : 'limited',
-      sentence.slice(0, at) + names + sentence.slice(at + 'NAMES'.length),
-    )
+    call.warn(code, sentence.slice(0, at) + names + sentence.slice(at + 'NAMES'.length))
   }
 }

@@ -1,4 +1,4 @@
-export { FolderDownload } from './download.js'
+export { FolderDownload } from './download/download.js'
 export { FolderJob } from './job.js'
 export { listLevel } from './level.js'
 export { removeFolder } from './remove.js'

@@ -8,13 +8,12 @@ import type { Call } from '../http/call.js'
 import { amount } from '../settings.js'
 import type { Compression } from '../transfer/compression.js'
 import type { Meter } from '../transfer/progress.js'
-import { hashFile, type Transfer } from '../transfer/transfer.js'
+import type { Transfer } from '../transfer/transfer.js'
 import type { FolderChange, FolderOptions, FolderReport, TransferResult } from '../types.js'
-import type { DigestCache } from './digest-cache.js'
 import { exclusionsOf, type IsExcluded } from './exclusions.js'
-import { fileThread } from './file-thread.js'
 import { type Capacity, Lane } from './lane.js'
 import type { Pair } from './march.js'
+import type { DigestCache } from './state/digest-cache.js'
 
 /** How far the walk runs ahead of the oldest file that is not done. */
 const WINDOW = 20_000
@@ -262,29 +261,4 @@ export function entryOf({ remote }: Item): TreeEntry {
 
 function isSmall({ size }: Item): boolean {
   return size <= LIMITS.batchFileSize
-}
-
-/** Finds the SHA-256 of small local files. With `keep`, returns their contents; one that has changed has none. */
-export async function readSmall(items: Item[], keep = false): Promise<(Buffer | undefined)[]> {
-  if (items.length === 0) return []
-  const files = items.map(({ file, local }) => ({
-    path: file,
-    size: local?.size ?? 0,
-    identity: local?.identity ?? '',
-    isLink: local?.kind === 'link',
-  }))
-  const { sums, bytes } = await fileThread.call('read', { files, keep })
-  let end = 0
-  return items.map((item, index) => {
-    const { size } = files[index] as (typeof files)[number]
-    item.sha256 = sums[index]
-    end += size
-    return bytes && item.sha256 ? Buffer.from(bytes.buffer, end - size, size) : undefined
-  })
-}
-
-/** The same for a file of any size. One that cannot be read keeps none. */
-export async function readLarge(item: Item, { signal }: Call): Promise<void> {
-  item.sha256 ??= (await hashFile(item.file, item.size, signal).catch(() => undefined))?.sha256
-  signal.throwIfAborted()
 }

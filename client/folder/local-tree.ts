@@ -1,11 +1,11 @@
 /** A local folder as a sorted listing. Links are never followed. */
 import { join, sep } from 'node:path'
 import { markHandled } from '../../platform/concurrency.js'
+import type { Facts } from '../../platform/file-facts.js'
 import { revivedError } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { explainLocal, LocalFileError } from '../errors.js'
 import { type IsExcluded, NOTHING } from './exclusions.js'
-import type { Facts } from './facts.js'
 import { fileThread } from './file-thread.js'
 import type { Found, Listing } from './worker/reading.js'
 

@@ -1,12 +1,12 @@
 /** What a folder's transfer does with a key that it does not without. */
 import { LIMITS } from '../../protocol/wire.js'
 import { askJson } from '../api/requests.js'
-import type { Locking, Unlocking } from '../encryption/index.js'
+import type { Decryptor, Encryptor } from '../encryption/index.js'
 import { hasStatus } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { sha256Of } from '../transfer/transfer.js'
 import type { Item } from './job.js'
-import type { Counterpart, Ledger } from './ledger.js'
+import type { Counterpart, Ledger } from './state/ledger.js'
 
 /** Where an item's content is in a batch. */
 export interface Arrived {
@@ -16,8 +16,12 @@ export interface Arrived {
 }
 
 /** Returns the item's content as it is to be stored, and gives the item its SHA-256. Undefined if that is too large for a batch. */
-export async function sealForBatch(locking: Locking, item: Item, plain: Buffer): Promise<Buffer | undefined> {
-  const sealed = await locking.small(plain)
+export async function sealForBatch(
+  encryptor: Encryptor,
+  item: Item,
+  plain: Buffer,
+): Promise<Buffer | undefined> {
+  const sealed = await encryptor.small(plain)
   item.sha256 = sha256Of(sealed)
   return sealed.length <= LIMITS.batchFileSize ? sealed : undefined
 }
@@ -50,7 +54,7 @@ export async function findSent(
 
 /** A fetched batch as its plain contents. `onRefused` hears of each that cannot be opened. */
 export async function openBatch(
-  unlocking: Unlocking,
+  decryptor: Decryptor,
   arrived: Arrived[],
   bytes: Buffer,
   onRefused: (item: Item, error: unknown) => void,
@@ -60,7 +64,7 @@ export async function openBatch(
     Buffer.allocUnsafeSlow(bytes.length),
   ]
   for (const { item, start, size } of arrived) {
-    const content = await unlocking
+    const content = await decryptor
       .small(bytes.subarray(start, start + size), item.name)
       .catch((error: unknown) => onRefused(item, error))
     if (content) opened.push({ item, start, size: content.copy(plain, start), sha256: sha256Of(content) })

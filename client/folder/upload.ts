@@ -1,12 +1,13 @@
 /** Brings a folder on the server in line with a local one. */
 
+import { attributesOf } from '../../platform/file-facts.js'
 import { AGE_SUFFIX, isEncrypted, plainName } from '../../protocol/age.js'
 import type { Metadata } from '../../protocol/metadata.js'
 import { printable, quoted } from '../../protocol/text.js'
 import { isWhole, type Named, namesIn, type TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
 import { askJson, recordUrl, shownUrl } from '../api/requests.js'
-import type { Locking } from '../encryption/index.js'
+import type { Encryptor } from '../encryption/index.js'
 import { hasStatus, LocalFileError, ServerError, UsageError } from '../errors.js'
 import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { FolderReport, TransferResult } from '../types.js'
@@ -14,18 +15,18 @@ import { UploadCheckpoint } from '../upload/checkpoint.js'
 import { uploadFile } from '../upload/file.js'
 import { metadataFor } from '../upload/job.js'
 import type { Target } from '../upload/target.js'
-import { batchBody, type Outgoing } from './batch-body.js'
-import { BatchSender } from './batch-sender.js'
-import { DigestCache } from './digest-cache.js'
-import { attributesOf } from './facts.js'
-import { type FolderJob, type Item, readLarge, readSmall } from './job.js'
-import { Ledger } from './ledger.js'
+import { batchBody, type Outgoing } from './batch/body.js'
+import { BatchSender } from './batch/sender.js'
+import { readLarge, readSmall } from './hashing.js'
+import type { FolderJob, Item } from './job.js'
 import { joinerTo, localTree } from './local-tree.js'
 import { march, marchEncrypted, nothing, type Pair } from './march.js'
 import { only, type RemoteTree, remoteTree } from './remote-tree.js'
 import { removeFiles } from './remove.js'
 import { findSent, sealForBatch } from './sealed-files.js'
 import { Spool } from './spool.js'
+import { DigestCache } from './state/digest-cache.js'
+import { Ledger } from './state/ledger.js'
 
 const EMPTY_SHA256 = 'e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855'
 
@@ -36,7 +37,7 @@ interface Upload {
   prefix: string
   metadata: Metadata
   rateLimit: number
-  locking: Locking | undefined
+  encryptor: Encryptor | undefined
 }
 
 export class FolderUpload {
@@ -63,20 +64,20 @@ export class FolderUpload {
 
   async run(): Promise<FolderReport> {
     const job = this.#job
-    const { folder, prefix, locking, target } = this.#upload
+    const { folder, prefix, encryptor, target } = this.#upload
     const { links = false, dryRun = false } = job.options
     const runs = localTree(folder, job.isExcluded, links)
     const [first, tree] = await Promise.all([runs.next(), this.#listRemote()])
     this.#tree = tree
     if (this.#sender && tree) this.#sender.isAvailable = tree.hasBatches
     const { stateDir } = job.call.settings
-    if (!locking) job.cache = await DigestCache.open(stateDir, folder, dryRun)
+    if (!encryptor) job.cache = await DigestCache.open(stateDir, folder, dryRun)
     else if (target.root)
       this.#ledger = await Ledger.open(
         stateDir,
         folder,
         { root: target.root, prefix },
-        { isReadOnly: dryRun, fingerprint: locking.fingerprint },
+        { isReadOnly: dryRun, fingerprint: encryptor.fingerprint },
       )
     async function* local(): ReturnType<typeof localTree> {
       yield first.value ?? []
@@ -89,7 +90,7 @@ export class FolderUpload {
         !tree ||
         entry.published ||
         entry.owner !== tree.user ||
-        job.isExcluded((locking && !entry.kind ? plainName(entry.name) : entry.name).slice(prefix.length))
+        job.isExcluded((encryptor && !entry.kind ? plainName(entry.name) : entry.name).slice(prefix.length))
       )
         return false
       if (entry.invitation) guests++
@@ -99,12 +100,12 @@ export class FolderUpload {
     let isComplete = false
     try {
       await job.run(
-        (locking ? marchEncrypted : march)(local(), names, prefix),
+        (encryptor ? marchEncrypted : march)(local(), names, prefix),
         (pair) => this.#choose(pair),
         {
           capacity: () => ({
             ...(this.#sender?.capacity() ?? { files: 100, bytes: MiB }),
-            ...(locking?.isSlow && { files: 1 }),
+            ...(encryptor?.isSlow && { files: 1 }),
           }),
           batch: async (items, transfer) => {
             const left = this.#expiry
@@ -162,9 +163,9 @@ export class FolderUpload {
   async #choose(pair: Pair): Promise<Item | undefined> {
     const job = this.#job
     const { path, local, remote } = pair
-    const { prefix, locking } = this.#upload
+    const { prefix, encryptor } = this.#upload
     const [name, file] = [
-      prefix + path + (locking && local?.kind === 'file' ? AGE_SUFFIX : ''),
+      prefix + path + (encryptor && local?.kind === 'file' ? AGE_SUFFIX : ''),
       this.#fileAt(path),
     ]
     if (local?.kind === 'unreadable') return void job.fail(name, local.error)
@@ -192,7 +193,7 @@ export class FolderUpload {
     const job = this.#job
     // With a key, an exclusion may name the stored file and not the plain one.
     if (job.isSpared(path) || job.isExcluded(remote.name.slice(this.#upload.prefix.length))) return
-    if (this.#upload.locking && !job.options.delete && !remote.entry.kind && !isEncrypted(remote.name))
+    if (this.#upload.encryptor && !job.options.delete && !remote.entry.kind && !isEncrypted(remote.name))
       this.#readable++
     await this.#keepOnly({ remote }, undefined)
     if (job.options.delete) await this.#dropKey({ name: remote.name, file: this.#fileAt(path), remote })
@@ -201,13 +202,18 @@ export class FolderUpload {
   /** The key of an unfinished upload that will never go on, since its file is gone or now fits in a batch. */
   async #dropKey({ name, file, remote }: Pick<Item, 'name' | 'file' | 'remote'>): Promise<void> {
     const { call, options } = this.#job
-    if (this.#upload.locking && !options.dryRun && remote && ![remote.entry, ...remote.others].every(isWhole))
+    if (
+      this.#upload.encryptor &&
+      !options.dryRun &&
+      remote &&
+      ![remote.entry, ...remote.others].every(isWhole)
+    )
       await UploadCheckpoint.dropKey(call, this.#upload.target.endpoint, file, name)
   }
 
   /** The stored version that may be this very file. */
   #twinOf({ local, remote, size }: Item): TreeEntry | undefined {
-    if (!remote || remote.supersededBy || !this.#tree || (this.#upload.locking && local?.kind === 'file'))
+    if (!remote || remote.supersededBy || !this.#tree || (this.#upload.encryptor && local?.kind === 'file'))
       return undefined
     const { entry } = remote
     const isAlike = entry.state === 'ready' && entry.size === size && (entry.kind ?? 'file') === local?.kind
@@ -237,7 +243,7 @@ export class FolderUpload {
 
   async #sendBatch(all: Item[], transfer: Transfer): Promise<Item[]> {
     const job = this.#job
-    const { locking } = this.#upload
+    const { encryptor } = this.#upload
     const items = await this.#withoutSent(all, transfer)
     const sender = this.#sender?.isAvailable && !job.options.dryRun ? this.#sender : undefined
     // Requests of a fixed size leave batches only what cannot go by tus.
@@ -252,7 +258,8 @@ export class FolderUpload {
     for (const item of items) {
       const { name, local, remote } = item
       let content = local?.kind === 'folder' ? Buffer.alloc(0) : contents.get(item)
-      if (locking && content && local?.kind === 'file') content = await sealForBatch(locking, item, content)
+      if (encryptor && content && local?.kind === 'file')
+        content = await sealForBatch(encryptor, item, content)
       const { sha256 } = item
       const twin = this.#twinOf(item)
       if (twin && twin.sha256 === sha256 && !this.#needsMode(item, twin)) await this.#finish(item, twin.id)
@@ -292,7 +299,7 @@ export class FolderUpload {
   async #sendOne(item: Item, transfer: Transfer): Promise<void> {
     const job = this.#job
     const { call } = transfer
-    const { target, locking } = this.#upload
+    const { target, encryptor } = this.#upload
     const { name, file, size, local } = item
     if ((await this.#withoutSent([item], transfer)).length === 0) return
     const twin = this.#twinOf(item)
@@ -324,7 +331,7 @@ export class FolderUpload {
         isNewName: !item.remote,
       },
       file,
-      locking,
+      encryptor,
     )
     item.sha256 = result.sha256
     this.#ledger?.keep(item, { id: result.id as string, sha256: result.sha256 })

@@ -11,7 +11,8 @@ import { IntegrityError, LocalFileError } from '../errors.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { Difference, FolderVerification, VerifyFolderOptions } from '../types.js'
 import { chosenNames } from './choice.js'
-import { entryOf, type FolderJob, type Item, readLarge, readSmall } from './job.js'
+import { readLarge, readSmall } from './hashing.js'
+import { entryOf, type FolderJob, type Item } from './job.js'
 import { localTree } from './local-tree.js'
 import { march, nothing, type Pair } from './march.js'
 import { existingTree, type RemoteFolder, verifySmall } from './remote-tree.js'
@@ -119,7 +120,7 @@ async function* reunited(runs: Runs<Pair>): AsyncGenerator<Pair[]> {
     const { path, local, remote } = pair
     const saved = local || remote?.entry.kind ? path : safeSegments(path).join('/')
     if (saved !== path) renamed.push([saved, pair])
-    else if (!remote && local?.kind === 'file' && path.includes('_')) strays.set(path, pair)
+    else if (!remote && local?.kind === 'file' && /[_~]/.test(path)) strays.set(path, pair)
     else return true
     return false
   }

@@ -3,11 +3,10 @@ import { HEADER, SANDBOX_POLICY } from '../../protocol/wire.js'
 import { ServerError } from '../errors.js'
 import type { Response } from './messages.js'
 import { refusalOf } from './refusal.js'
-import { doubted, Setback } from './retry.js'
+import { doubted, GATEWAY_GRACE, Setback } from './retry.js'
 
 /** A proxy says these of a request that it will never pass on. */
 const ABOUT_THE_REQUEST = [400, 414, 431]
-const BRIEFLY = 10_000
 
 export function isLonghauls({ status, header }: Response): boolean {
   if ([HEADER.server, HEADER.problem, HEADER.record].some(header)) return true
@@ -40,7 +39,7 @@ export async function foreignAnswer(response: Response, root: URL, isKnown: bool
   if (refusal && (refusal instanceof Setback || status === 413)) return refusal
   if (!isKnown)
     return !refusal || [404, 405, 501].includes(status) ? doubted(notLonghaul(root, status)) : refusal
-  if (refusal && ABOUT_THE_REQUEST.includes(status)) return doubted(refusal, BRIEFLY)
+  if (refusal && ABOUT_THE_REQUEST.includes(status)) return doubted(refusal, GATEWAY_GRACE)
   const what = url.origin === root.origin ? 'Something' : url.origin
   return new Setback(
     `${what} answered ${status} in place of ${root.origin}: a gateway, or a network's login page.`,

@@ -12,6 +12,8 @@ const FIRST_CONTACT = 2000
 /** Two answers from a gateway, far apart, can be chance. */
 const FEWEST_WAITS = 4
 const NOTICE_INTERVAL = 30_000
+/** How long a refusal must last before it is taken for the server's own, and not a gateway's. */
+export const GATEWAY_GRACE = 10_000
 
 /** A failure that may pass. It never leaves the library except as the cause of an UnavailableError. */
 export class Setback extends Error {
@@ -31,6 +33,11 @@ export class Setback extends Error {
     this.retryAfter = facts.retryAfter ?? 0
     this.isFirstContact = facts.isFirstContact ?? false
     this.verdict = facts.verdict
+  }
+
+  /** Being told to wait says nothing about the request's size. */
+  get asksToWait(): boolean {
+    return [423, 429, 503].includes(this.status ?? 0)
   }
 }
 

@@ -8,7 +8,7 @@ import type { Response } from '../http/messages.js'
 const FAST = (40 * MiB) / 1000
 /** A shorter request may have passed in a burst. */
 const LONG_ENOUGH = 8 * MiB
-/** How long a request takes that measures the link: at least, and at most. */
+/** The shortest and the longest time for a request that measures the link. */
 const MEASURE = 200
 const LONGEST_MEASURE = 1500
 /** A first verdict may rest on a hiccup, so the link is soon measured again, and then ever more rarely. */
@@ -93,8 +93,8 @@ export class Compression {
     // Requests that get faster as they grow have not met the link's limit yet.
     const hasLevelled = time >= MEASURE / 2 && (rate < 1.5 * this.#latest || time >= LONGEST_MEASURE)
     // Among many small files it is the ends that are slow, not the link.
-    const isLinks = !isBusy || (time >= LONGEST_MEASURE && rate < FAST / 8)
-    const isSteady = rate === this.#most || (hasLevelled && isLinks)
+    const isLinkBound = !isBusy || (time >= LONGEST_MEASURE && rate < FAST / 8)
+    const isSteady = rate === this.#most || (hasLevelled && isLinkBound)
     this.#latest = rate
     if (!this.#verdict)
       this.#measuring = Math.max(

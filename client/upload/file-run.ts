@@ -14,10 +14,11 @@ import { hashFile } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
 import { basesFor } from './bases.js'
 import { newKey, type Plan, type UploadCheckpoint } from './checkpoint.js'
+import { FileSpan } from './file-span.js'
 import { rejectCopy, remoteSha256, resultOf, type UploadJob } from './job.js'
 import type { Base } from './packer.js'
 import { send } from './send.js'
-import { FileSpan, type SourceFile } from './source-file.js'
+import type { SourceFile } from './source-file.js'
 import type { Standing } from './target.js'
 
 /** How many blocks are compared at a time when checking what earlier runs sent. */

@@ -32,7 +32,7 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
     for (let pass = 1; ; pass++) {
       const file = await SourceFile.open(path)
       try {
-        // After a pass that a new time has ended for nothing, the content alone decides.
+        // A new modification time ended a pass although no content differed, so that time is ignored from now on.
         file.trustsTime = pass < 3 || hasDiffered
         if (!(await file.hasTrueSize())) return await (sealer?.stream ?? uploadStream)(job, file.stream())
         const small =

@@ -52,15 +52,15 @@ export class Packer {
     this.#base = base
   }
 
-  /** `room` is how much the link takes in one request. */
-  async next(offset: number, room: number): Promise<Parcel> {
+  /** `budget` is how much the link takes in one request. */
+  async next(offset: number, budget: number): Promise<Parcel> {
     const { call, compression } = this.#transfer
     const { chunkSize, root } = this.#target
     if (chunkSize || !call.takesPacks(root) || this.#refusals > 1) {
       this.#dropBase()
       const slice = await this.#source.next(
         offset,
-        chunkSize ? offset + chunkSize : endOf(offset, room),
+        chunkSize ? offset + chunkSize : endOf(offset, budget),
         call.signal,
       )
       return { slice, cost: slice.length }
@@ -69,7 +69,7 @@ export class Packer {
     if (this.#hasMismatched) this.#distrustedTo = blockStart(offset) + BLOCK_SIZE
     this.#hasMismatched = false
     const advice = compression.advise()
-    let parcel = await this.#fill(offset, room)
+    let parcel = await this.#fill(offset, budget)
     const compressible = parcel.slice.survey?.compressible ?? 0
     const isJudged = compressible > 0 && compressible >= parcel.cost / 2
     if (isJudged && parcel.cost > advice.limit) parcel = await this.#fill(offset, advice.limit)
@@ -119,16 +119,16 @@ export class Packer {
   }
 
   /** Holes show only once they have been read, so a slice that has some is tried longer and longer. */
-  async #fill(offset: number, room: number): Promise<Parcel> {
-    let parcel = await this.#take(offset, room)
+  async #fill(offset: number, budget: number): Promise<Parcel> {
+    let parcel = await this.#take(offset, budget)
     for (
-      let more = 4 * room;
-      parcel.slice.survey?.zeros && parcel.cost < room / 2 && more < 4 * this.#reach;
+      let more = 4 * budget;
+      parcel.slice.survey?.zeros && parcel.cost < budget / 2 && more < 4 * this.#reach;
       more *= 4
     ) {
       if (more <= parcel.slice.length) continue
       const longer = await this.#take(offset, Math.min(more, this.#reach))
-      if (longer.cost > room || longer.slice.length <= parcel.slice.length) break
+      if (longer.cost > budget || longer.slice.length <= parcel.slice.length) break
       parcel = longer
     }
     return parcel

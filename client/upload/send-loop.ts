@@ -84,9 +84,7 @@ export async function sendAll(call: Call, target: Target, start: Standing, feed:
         feed.show(before)
         continue
       }
-      const status = error instanceof Setback ? error.status : undefined
-      // Being told to wait says nothing about the request's size.
-      const isSuspect = error instanceof Setback && ![423, 429, 503].includes(status ?? 0) && !isMended
+      const isSuspect = error instanceof Setback && !error.asksToWait && !isMended
       lost = { length: attempt.cost || sizer.size, isSuspect }
       if (isSilent) {
         sizer.wentSilent()

@@ -1,3 +1,4 @@
+import { UsageError } from '../errors.js'
 import type { Survey } from './survey.js'
 import type { Piece } from './target.js'
 
@@ -15,4 +16,11 @@ export interface Slice extends Pick<Piece, 'length' | 'sums' | 'total'> {
   /** It comes with the checksums. */
   survey?: Survey
   chunks(): AsyncIterable<Buffer>
+}
+
+/** An item of a caller's stream. */
+export function bytesOf(item: unknown): Uint8Array {
+  if (item instanceof Uint8Array) return item
+  if (typeof item === 'string') return Buffer.from(item)
+  throw new UsageError('A stream must yield bytes or strings.')
 }

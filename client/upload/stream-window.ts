@@ -4,9 +4,10 @@ import { RunningHash } from '../../integrity/running-hash.js'
 import { type Chunk, Chunker } from '../../packing/chunker.js'
 import { Wakeup } from '../../platform/concurrency.js'
 import { BLOCK_SIZE, blockCount, blockOf } from '../../protocol/wire.js'
-import { LonghaulError, UsageError } from '../errors.js'
+import { LonghaulError } from '../errors.js'
 import type { UploadSource } from '../types.js'
 import type { Slice, Source } from './source.js'
+import { bytesOf } from './source.js'
 import { sumOfSurveys, surveyOf } from './survey.js'
 
 /** Half is on the wire while the other half fills. */
@@ -63,8 +64,7 @@ export class StreamWindow implements Source {
   async fill(stream: Exclude<UploadSource, string>): Promise<void> {
     try {
       for await (const item of stream) {
-        const chunk = typeof item === 'string' ? Buffer.from(item) : item
-        if (!(chunk instanceof Uint8Array)) throw new UsageError('A stream must yield bytes or strings.')
+        const chunk = bytesOf(item)
         for (let done = 0; done < chunk.length && !this.#outcome; ) {
           if (blockOf(this.size) - this.#firstBlock === this.#capacity) await this.#changed.wait()
           else {

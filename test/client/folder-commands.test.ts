@@ -41,6 +41,17 @@ test('verify accepts a name as a download had to change it', async () => {
     code: 3,
     stdout: 'different Icon_\n',
   })
+  await store(server, Buffer.from('x'), { filename: `long/${'n'.repeat(300)}` })
+  ok(await server.cli(['download', 'long/']))
+  ok(await server.cli(['verify', 'long/', 'long']))
+})
+
+test("verify refuses a folder's link, and does not look it up as a name", async () => {
+  const server = await startServer()
+  const client = server.client()
+  await client.uploadFolder(await makeTree({ a: 'a' }))
+  const { code, stderr } = await server.cli(['verify', (await client.share('tree/')).url])
+  expect([code, stderr]).toEqual([2, expect.stringContaining('A link cannot be verified')])
 })
 
 test('ls shows one level, download takes several things, and rm -r takes one folder only', async () => {

@@ -2,7 +2,7 @@
 import { readdir, readFile, stat, truncate, utimes, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
-import { identityOf } from '../../dist/client/folder/facts.js'
+import { identityOf } from '../../dist/platform/file-facts.js'
 import { newAgeKey, storedBytes } from '../support/age'
 import { flipByte, MiB, sha256, sha256OfFile, sourceFile } from '../support/files'
 import { httpProxy } from '../support/http-proxy'

@@ -91,9 +91,9 @@ export function offerExtension({ id, expiresAt }: LinkRecord, onChange: () => vo
 
 /** Published files may have to be hashed first. `status` tells of that, and closing its dialog ends the wait. */
 export function askForLink(path: string, body: object, status: HTMLElement): Promise<LinkRecord> {
-  const onWaiting = (news: string): void => {
+  const onWaiting = (message: string): void => {
     if (!status.isConnected) throw new Error('The dialog was closed.')
-    fill(status, news)
+    fill(status, message)
   }
   return askPatiently(() => ask<LinkRecord>(path, 'POST', body), onWaiting).finally(() => fill(status))
 }

@@ -23,7 +23,7 @@ type Entry = { version: number } & (
 )
 
 /** To other tabs. `taken` means that they must stop sending the job. */
-export type News = { id: string; what: 'taken' | 'changed' }
+export type TabMessage = { id: string; what: 'taken' | 'changed' }
 
 export class Memory {
   readonly #name: string
@@ -90,12 +90,12 @@ export class Memory {
     return (await this.#use('handles', (store) => get<FileSystemHandle[]>(id, store))) ?? []
   }
 
-  tell(news: News): void {
-    this.#channel.postMessage(news)
+  tell(message: TabMessage): void {
+    this.#channel.postMessage(message)
   }
 
-  listen(listener: (news: News) => void): void {
-    this.#channel.onmessage = ({ data }: MessageEvent<News>): void => listener(data)
+  listen(listener: (message: TabMessage) => void): void {
+    this.#channel.onmessage = ({ data }: MessageEvent<TabMessage>): void => listener(data)
   }
 
   #next(): string {

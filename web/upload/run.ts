@@ -2,7 +2,7 @@
 
 import { askJson } from '../../client/api/requests.js'
 import { hasStatus } from '../../client/errors.js'
-import { BatchSender } from '../../client/folder/batch-sender.js'
+import { BatchSender } from '../../client/folder/batch/sender.js'
 import { countThatFits } from '../../client/folder/lane.js'
 import { forEachLimited, Semaphore } from '../../platform/concurrency.js'
 import { quoted } from '../../protocol/text.js'

@@ -1,5 +1,5 @@
 /** Small files, many to a request. */
-import type { BatchBody, BatchSender, Outcome } from '../../client/folder/batch-sender.js'
+import type { BatchBody, BatchSender, Outcome } from '../../client/folder/batch/sender.js'
 import type { Call } from '../../client/http/call.js'
 import { BATCH_PREFIX, type BatchFile } from '../../protocol/batch.js'
 import { readSmall, Unreadable } from './checksums.js'

@@ -3,7 +3,7 @@ import { prepareChecksums, Unreadable } from './checksums.js'
 import { type Item, isSendable, newKey } from './item.js'
 import { Job, type Surroundings } from './job.js'
 import { JobCard } from './job-card.js'
-import { Memory, type News, type SavedJob } from './memory.js'
+import { Memory, type SavedJob, type TabMessage } from './memory.js'
 import { acceptDrops, type Choice, chooseFiles, chooseFolder } from './picking.js'
 import { WakeLock } from './wake-lock.js'
 
@@ -57,7 +57,7 @@ export class Uploader {
     acceptDrops(this.zone, add)
     prepareChecksums()
     this.recalled = this.#recall()
-    this.#memory.listen((news) => this.#heard(news))
+    this.#memory.listen((message) => this.#heard(message))
     addEventListener('beforeunload', (event) => this.#running().length > 0 && event.preventDefault())
     setInterval(() => {
       for (const job of document.hidden ? [] : this.#running()) this.#cards.get(job)?.update()
@@ -165,7 +165,7 @@ export class Uploader {
     this.jobs.hidden = this.#cards.size === 0
   }
 
-  #heard({ id, what }: News): void {
+  #heard({ id, what }: TabMessage): void {
     for (const job of what === 'taken' ? this.#running() : []) if (job.id === id) job.pause()
     this.#recalling ??= setTimeout(() => {
       this.#recalling = undefined

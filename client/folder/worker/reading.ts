@@ -11,9 +11,9 @@ import {
   readSync,
 } from 'node:fs'
 import { sep } from 'node:path'
+import { type Facts, factsOf } from '../../../platform/file-facts.js'
 import { type PlainError, plainError } from '../../../platform/system-error.js'
 import { compareNames } from '../../../protocol/tree.js'
-import { type Facts, factsOf } from '../facts.js'
 
 /** The facts of this many come with a folder's names. */
 const FIRST_FACTS = 2000

@@ -1,10 +1,10 @@
-import { randomBytes } from 'node:crypto'
 import { fchmodSync, futimesSync, lstatSync, mkdirSync, rmSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { type NewFile, renameBlocking, writeAndFlush } from '../../../platform/bulk-write.js'
 import { forEachLimited } from '../../../platform/concurrency.js'
 import { syncDirectory, withFile } from '../../../platform/durable.js'
-import { modeFor, savedIdentity } from '../facts.js'
+import { modeFor, savedIdentity } from '../../../platform/file-facts.js'
+import { scratchStem } from '../../../platform/local-names.js'
 
 export interface Arrived {
   /** Relative to the root, with slashes, and safe. */
@@ -44,7 +44,7 @@ export async function save({
     }
     return isFolder.get(folder) as boolean
   }
-  const stem = `.longhaul-${randomBytes(6).toString('hex')}`
+  const stem = scratchStem()
   const staged = files.flatMap(
     (file, index): (NewFile & { file: Arrived; index: number; target: string })[] => {
       const { start, size, modified, executable, mayReplace } = file

@@ -5,10 +5,10 @@
 import { createHash } from 'node:crypto'
 import { appendFile, readFile, realpath, truncate } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
-import { makeDirectory, replaceFile } from '../../platform/durable.js'
-import { sha256Of } from '../transfer/transfer.js'
-import type { Item } from './job.js'
-import type { RemoteFolder } from './remote-tree.js'
+import { makeDirectory, replaceFile } from '../../../platform/durable.js'
+import { sha256Of } from '../../transfer/transfer.js'
+import type { Item } from '../job.js'
+import type { RemoteFolder } from '../remote-tree.js'
 
 const FORMAT = Buffer.from('LHLEDG01')
 /** A record is a hash of the local file's path and identity, then the stored file's id and SHA-256. */
@@ -85,7 +85,9 @@ export class Ledger {
   keep(item: Item, { id, sha256 }: Counterpart): void {
     const [path, mark] = [this.#path, this.#markOf(item)]
     if (!path || !mark || !/^[0-9a-f]{32}$/.test(id)) return
-    if (this.#unwritten.push(mark, Buffer.from(id + sha256, 'hex')) > 2) return
+    const isWriteQueued = this.#unwritten.length > 0
+    this.#unwritten.push(mark, Buffer.from(id + sha256, 'hex'))
+    if (isWriteQueued) return
     this.#writing = this.#writing
       .then(() => appendFile(path, Buffer.concat(this.#unwritten.splice(0))))
       .catch(() => {})

@@ -1,11 +1,11 @@
 /** `delete` for a download: what the local folder has and the server's lacks. */
 import { lstat, rmdir, unlink } from 'node:fs/promises'
 import { join } from 'node:path'
-import { codeOf, unlessMissing } from '../../platform/system-error.js'
-import { explainLocal } from '../errors.js'
-import type { FolderJob } from './job.js'
+import { codeOf, unlessMissing } from '../../../platform/system-error.js'
+import { explainLocal } from '../../errors.js'
+import type { FolderJob } from '../job.js'
+import type { Spool } from '../spool.js'
 import { fold, type Placement } from './placement.js'
-import type { Spool } from './spool.js'
 
 export interface Surplus {
   path: string

@@ -1,12 +1,12 @@
-import { BadFrame } from '../../packing/frames.js'
-import { unpack } from '../../packing/unpack.js'
-import { NOT_IN_BATCH } from '../../protocol/batch.js'
-import type { TreeEntry } from '../../protocol/tree.js'
-import { HEADER } from '../../protocol/wire.js'
-import { hasStatus } from '../errors.js'
-import type { Response } from '../http/messages.js'
-import { Setback } from '../http/retry.js'
-import { sha256Of, type Transfer } from '../transfer/transfer.js'
+import { BadFrame } from '../../../packing/frames.js'
+import { unpack } from '../../../packing/unpack.js'
+import { NOT_IN_BATCH } from '../../../protocol/batch.js'
+import type { TreeEntry } from '../../../protocol/tree.js'
+import { HEADER } from '../../../protocol/wire.js'
+import { hasStatus } from '../../errors.js'
+import type { Response } from '../../http/messages.js'
+import { Setback } from '../../http/retry.js'
+import { sha256Of, type Transfer } from '../../transfer/transfer.js'
 
 const LENGTH = 4
 /** After this many cuts within one file, it is fetched by itself, which resumes. */

@@ -5,16 +5,16 @@ import {
   type BatchAnswer,
   type BatchFile,
   type BatchManifest,
-} from '../../protocol/batch.js'
-import type { Metadata } from '../../protocol/metadata.js'
-import { KiB, LIMITS, MiB } from '../../protocol/wire.js'
-import { hasStatus } from '../errors.js'
-import type { Call } from '../http/call.js'
-import type { Request, Response } from '../http/messages.js'
-import { Setback } from '../http/retry.js'
-import { Silence } from '../http/stall-watch.js'
-import { RequestSizer } from '../upload/request-sizer.js'
-import { type Capacity, countThatFits } from './lane.js'
+} from '../../../protocol/batch.js'
+import type { Metadata } from '../../../protocol/metadata.js'
+import { KiB, LIMITS, MiB } from '../../../protocol/wire.js'
+import { hasStatus } from '../../errors.js'
+import type { Call } from '../../http/call.js'
+import type { Request, Response } from '../../http/messages.js'
+import { Setback } from '../../http/retry.js'
+import { Silence } from '../../http/stall-watch.js'
+import { RequestSizer } from '../../upload/request-sizer.js'
+import { type Capacity, countThatFits } from '../lane.js'
 
 const FIRST = 128 * KiB
 /** Smaller than the server allows, so that reading, sending and flushing overlap. */
@@ -111,8 +111,7 @@ export class BatchSender {
           if (!sizer.refused(body.length)) throw error
         } else {
           if (error instanceof Setback && error.cause instanceof Silence) sizer.wentSilent()
-          else if (error instanceof Setback && ![423, 429, 503].includes(error.status ?? 0))
-            sizer.failed(body.length)
+          else if (error instanceof Setback && !error.asksToWait) sizer.failed(body.length)
           await retrier.after(error)
         }
       }

@@ -2,15 +2,15 @@
 
 import { lstat, rmdir } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
-import { renameFile } from '../../platform/durable.js'
-import { withHashSuffix } from '../../platform/local-names.js'
-import { quoted } from '../../protocol/text.js'
-import { TargetFolder } from '../download/target-folder.js'
-import { LocalFileError } from '../errors.js'
-import type { Call } from '../http/call.js'
-import type { DownloadFolderOptions } from '../types.js'
-import type { IsExcluded } from './exclusions.js'
-import { localTree } from './local-tree.js'
+import { renameFile } from '../../../platform/durable.js'
+import { withHashSuffix } from '../../../platform/local-names.js'
+import { quoted } from '../../../protocol/text.js'
+import { TargetFolder } from '../../download/target-folder.js'
+import { LocalFileError } from '../../errors.js'
+import type { Call } from '../../http/call.js'
+import type { DownloadFolderOptions } from '../../types.js'
+import type { IsExcluded } from '../exclusions.js'
+import { localTree } from '../local-tree.js'
 
 /** Most paths have nothing that any disk objects to. */
 const AWKWARD = /[\p{Cc}<>:"\\|?*]|[. ]$|^(con|prn|aux|nul|com|lpt)|^.{64}/isu

@@ -1,39 +1,37 @@
 import { chmod, lstat, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
-import { makeDirectory } from '../../platform/durable.js'
-import { SIDE_SUFFIXES, sideStem } from '../../platform/local-names.js'
-import { isEncrypted, plainName } from '../../protocol/age.js'
-import { quoted } from '../../protocol/text.js'
-import { isWhole, type Named, type Runs, type TreeEntry } from '../../protocol/tree.js'
-import { MiB } from '../../protocol/wire.js'
-import { awaitSha256, fetchRecord, shownUrl } from '../api/requests.js'
-import { inTheWay, saveAs } from '../download/file.js'
-import { remoteOf } from '../download/remote.js'
-import type { Unlocking } from '../encryption/index.js'
-import { explainLocal, IntegrityError, LocalFileError, ServerError } from '../errors.js'
-import type { Call } from '../http/call.js'
-import { costOf, type Transfer } from '../transfer/transfer.js'
-import type { DownloadFolderOptions, FolderReport } from '../types.js'
-import { fetchBatch } from './batch-fetcher.js'
-import { chosenNames } from './choice.js'
-import { DigestCache } from './digest-cache.js'
-import { modeFor, savedIdentity } from './facts.js'
-import { fileThread } from './file-thread.js'
-import { entryOf, type FolderJob, type Item, readLarge, readSmall } from './job.js'
-import { Ledger } from './ledger.js'
+import { makeDirectory } from '../../../platform/durable.js'
+import { modeFor, savedIdentity } from '../../../platform/file-facts.js'
+import { isScratch, SIDE_SUFFIXES, sideStem } from '../../../platform/local-names.js'
+import { isEncrypted, plainName } from '../../../protocol/age.js'
+import { quoted } from '../../../protocol/text.js'
+import { isWhole, type Named, type Runs, type TreeEntry } from '../../../protocol/tree.js'
+import { MiB } from '../../../protocol/wire.js'
+import { awaitSha256, fetchRecord, shownUrl } from '../../api/requests.js'
+import { inTheWay, saveAs } from '../../download/file.js'
+import { remoteOf } from '../../download/remote.js'
+import type { Decryptor } from '../../encryption/index.js'
+import { explainLocal, IntegrityError, LocalFileError, ServerError } from '../../errors.js'
+import type { Call } from '../../http/call.js'
+import { costOf, type Transfer } from '../../transfer/transfer.js'
+import type { DownloadFolderOptions, FolderReport } from '../../types.js'
+import { fetchBatch } from '../batch/fetcher.js'
+import { chosenNames } from '../choice.js'
+import { fileThread } from '../file-thread.js'
+import { readLarge, readSmall } from '../hashing.js'
+import { entryOf, type FolderJob, type Item } from '../job.js'
+import { joinerTo, localTree } from '../local-tree.js'
+import { march, marchEncrypted, nothing, type Pair } from '../march.js'
+import { existingTree, type RemoteFolder, type RemoteTree, verifySmall } from '../remote-tree.js'
+import { type Arrived, openBatch } from '../sealed-files.js'
+import { Spool } from '../spool.js'
+import { DigestCache } from '../state/digest-cache.js'
+import { Ledger } from '../state/ledger.js'
 import { LinkRestorer } from './link-restorer.js'
 import { deleteSurplus, type Surplus } from './local-surplus.js'
-import { joinerTo, localTree } from './local-tree.js'
-import { march, marchEncrypted, nothing, type Pair } from './march.js'
 import { Placement } from './placement.js'
-import { existingTree, type RemoteFolder, type RemoteTree, verifySmall } from './remote-tree.js'
-import { type Arrived, openBatch } from './sealed-files.js'
-import { Spool } from './spool.js'
 
 const CAPACITY = { files: 400, bytes: 3 * MiB }
-/** What a killed run's batch leaves. */
-const SCRATCH = /(^|\/)\.longhaul-[0-9a-f]{12}-\d+\.tmp$/
-
 const SUFFIXES = Object.values(SIDE_SUFFIXES)
 
 export class FolderDownload {
@@ -47,7 +45,7 @@ export class FolderDownload {
   /** What waits until the walk is over and the rest is in place, with the path that it goes to. Links are among it. */
   readonly #postponed: { item: Item; path: string }[] = []
   readonly #links: LinkRestorer
-  readonly #unlocking: Unlocking | undefined
+  readonly #decryptor: Decryptor | undefined
   #ledger: Ledger | undefined
   #hasBatches = false
   #sourceFiles = 0
@@ -57,10 +55,10 @@ export class FolderDownload {
     from: RemoteFolder,
     output: string,
     options: DownloadFolderOptions,
-    unlocking?: Unlocking,
+    decryptor?: Decryptor,
   ) {
     this.#job = job
-    this.#unlocking = unlocking
+    this.#decryptor = decryptor
     this.#from = from
     this.#output = output
     this.#fileAt = joinerTo(output)
@@ -84,7 +82,7 @@ export class FolderDownload {
         Promise.reject(explainLocal(error, 'write', output)),
       )
     const { stateDir } = job.call.settings
-    if (this.#unlocking)
+    if (this.#decryptor)
       this.#ledger = await Ledger.open(stateDir, output, this.#from, { isReadOnly: dryRun })
     else job.cache = await DigestCache.open(stateDir, output, dryRun)
     const mustList = this.#options.delete
@@ -99,11 +97,11 @@ export class FolderDownload {
     let isComplete = false
     try {
       await job.run(
-        (this.#unlocking ? marchEncrypted : march)(local(), this.#names(job.call, tree), this.#from.prefix),
+        (this.#decryptor ? marchEncrypted : march)(local(), this.#names(job.call, tree), this.#from.prefix),
         (pair) => this.#choose(pair),
         {
           capacity: () => ({
-            files: this.#unlocking?.isSlow ? 1 : CAPACITY.files,
+            files: this.#decryptor?.isSlow ? 1 : CAPACITY.files,
             bytes: Math.min(CAPACITY.bytes, 4 * job.compression.advise().limit),
           }),
           batch: (items, transfer) => this.#fetchBatch(items, transfer),
@@ -127,7 +125,7 @@ export class FolderDownload {
   }
 
   #pathOf(name: string): string {
-    return (this.#unlocking ? plainName(name) : name).slice(this.#from.prefix.length)
+    return (this.#decryptor ? plainName(name) : name).slice(this.#from.prefix.length)
   }
 
   /** A second look at the listing, for the rare questions that one walk cannot answer. */
@@ -146,7 +144,7 @@ export class FolderDownload {
       job.spare(pair.path)
       return void job.ignore(name, 'a symbolic link. --links restores it')
     }
-    if (this.#unlocking && !entry.kind && !isEncrypted(name))
+    if (this.#decryptor && !entry.kind && !isEncrypted(name))
       return void job.fail(
         name,
         new IntegrityError(
@@ -174,7 +172,7 @@ export class FolderDownload {
   async #noteSurplus({ path, local, hasRemoteContent }: Pair): Promise<void> {
     const { delete: deletes, dryRun, links } = this.#options
     if (!local || path === '' || hasRemoteContent) return
-    if (SCRATCH.test(path) && local.kind === 'file' && !deletes && !dryRun)
+    if (isScratch(path) && local.kind === 'file' && !deletes && !dryRun)
       await rm(join(this.#output, path), { force: true }).catch(() => {})
     if (!deletes || this.#job.isSpared(path) || local.kind === 'other' || (local.kind === 'link' && !links))
       return
@@ -184,7 +182,7 @@ export class FolderDownload {
 
   #mayBeHere({ local, remote }: Item): boolean {
     return (
-      !this.#unlocking && local?.kind === 'file' && !remote?.entry.kind && local.size === remote?.entry.size
+      !this.#decryptor && local?.kind === 'file' && !remote?.entry.kind && local.size === remote?.entry.size
     )
   }
 
@@ -234,7 +232,7 @@ export class FolderDownload {
     for (const item of items) {
       const { kind, state } = entryOf(item)
       // What is here can be compared with an encrypted file only by its content.
-      const isFree = !item.local || ((force || this.#unlocking) && item.local.kind === 'file')
+      const isFree = !item.local || ((force || this.#decryptor) && item.local.kind === 'file')
       if (this.#isHere(item)) await this.#skip(item)
       else (this.#hasBatches && !dryRun && !kind && state === 'ready' && isFree ? wanted : left).push(item)
     }
@@ -244,8 +242,8 @@ export class FolderDownload {
       const start = fetched.starts[index]
       return start === undefined ? [] : { item, start, size: item.size }
     })
-    const { arrived, bytes } = this.#unlocking
-      ? await this.#open(this.#unlocking, whole, fetched.bytes)
+    const { arrived, bytes } = this.#decryptor
+      ? await this.#open(this.#decryptor, whole, fetched.bytes)
       : { arrived: whole, bytes: fetched.bytes }
     const files = arrived.map(({ item, start, size }) => {
       const { modified, executable = false } = entryOf(item)
@@ -268,11 +266,11 @@ export class FolderDownload {
 
   /** Returns what is to be saved. A file that is in the way is left to be reported by itself. */
   async #open(
-    unlocking: Unlocking,
+    decryptor: Decryptor,
     whole: Arrived[],
     sealed: Buffer,
   ): Promise<{ arrived: Arrived[]; bytes: Buffer }> {
-    const { arrived, bytes } = await openBatch(unlocking, whole, sealed, (item, error) => {
+    const { arrived, bytes } = await openBatch(decryptor, whole, sealed, (item, error) => {
       this.#job.fail(item.name, error)
       this.#job.done(item)
     })
@@ -355,7 +353,7 @@ export class FolderDownload {
     try {
       if (kind === 'link') return await this.#links.restore(item, transfer)
       if (dryRun) {
-        if (this.#unlocking && item.local?.kind === 'file' && !force)
+        if (this.#decryptor && item.local?.kind === 'file' && !force)
           return this.#job.ignore(path, 'here already, and a dry run fetches nothing to compare it with')
         if (item.local && !force && !kind) throw inTheWay(path)
         return this.#job.change({ action: 'download', name, size })
@@ -369,7 +367,7 @@ export class FolderDownload {
       path,
       stem: sideStem(path),
       force,
-      decrypt: this.#unlocking?.decrypt,
+      decrypt: this.#decryptor?.decrypt,
     })
     const stats = await lstat(path, { bigint: true }).catch(() => undefined)
     Object.assign(item, {

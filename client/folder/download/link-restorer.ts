@@ -1,13 +1,13 @@
-import { randomBytes } from 'node:crypto'
 import { readlink, symlink } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { makeDirectory, renameFile, syncDirectory } from '../../platform/durable.js'
-import { quoted } from '../../protocol/text.js'
-import { inTheWay } from '../download/file.js'
-import { IntegrityError } from '../errors.js'
-import { sha256Of, type Transfer } from '../transfer/transfer.js'
-import { fetchBatch } from './batch-fetcher.js'
-import { entryOf, type FolderJob, type Item } from './job.js'
+import { makeDirectory, renameFile, syncDirectory } from '../../../platform/durable.js'
+import { scratchStem } from '../../../platform/local-names.js'
+import { quoted } from '../../../protocol/text.js'
+import { inTheWay } from '../../download/file.js'
+import { IntegrityError } from '../../errors.js'
+import { sha256Of, type Transfer } from '../../transfer/transfer.js'
+import { fetchBatch } from '../batch/fetcher.js'
+import { entryOf, type FolderJob, type Item } from '../job.js'
 
 const AT_ONCE = 400
 
@@ -37,7 +37,7 @@ export class LinkRestorer {
     if (present && !this.#mayReplace) throw inTheWay(item.file)
     if (this.#job.options.dryRun) return this.#job.change({ action: 'download', name, size })
     const folder = dirname(item.file)
-    const scratch = join(folder, `.longhaul-${randomBytes(6).toString('hex')}-0.tmp`)
+    const scratch = join(folder, `${scratchStem()}-0.tmp`)
     const target = await this.#targetOf(item, transfer)
     await makeDirectory(folder)
     await symlink(target, scratch)

@@ -1,5 +1,5 @@
 import type { BigIntStats } from 'node:fs'
-import type { Metadata } from '../../protocol/metadata.js'
+import type { Metadata } from '../protocol/metadata.js'
 
 /** How coarse a file system's clock can be: one that keeps fractions of a second, and one that does not. */
 const GRAIN = { fine: 20, coarse: 2000 }

@@ -1,11 +1,11 @@
 /** A batch as the body of a request: packed where that saves, paced, and counted. */
 import { createHash } from 'node:crypto'
-import { packWhole } from '../../packing/pack.js'
-import { hasHoles } from '../../platform/sparse.js'
-import { BATCH_PREFIX, type BatchFile } from '../../protocol/batch.js'
-import { HEADER, KiB } from '../../protocol/wire.js'
-import type { Transfer } from '../transfer/transfer.js'
-import type { BatchBody } from './batch-sender.js'
+import { packWhole } from '../../../packing/pack.js'
+import { hasHoles } from '../../../platform/sparse.js'
+import { BATCH_PREFIX, type BatchFile } from '../../../protocol/batch.js'
+import { HEADER, KiB } from '../../../protocol/wire.js'
+import type { Transfer } from '../../transfer/transfer.js'
+import type { BatchBody } from './sender.js'
 
 const PIECE = 64 * KiB
 
