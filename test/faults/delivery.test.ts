@@ -15,11 +15,12 @@ test('on XFS a delivered file takes no room, until it is edited', async (context
   const image = join(await tempDir(), 'image')
   ok(await run('truncate', ['-s', '320M', image]))
   ok(await run('mkfs.xfs', ['-q', '-m', 'reflink=1', image]))
-  const disk = await mount('-o', 'loop', image)
+  // Left to itself, XFS sets aside as much again beyond a file that grows slowly, for some minutes.
+  const disk = await mount('-o', 'loop,allocsize=64k', image)
   const server = await startServer(['--deliver-to', join(disk, 'in')], { dir: join(disk, 'data') })
   const free = () => statfs(disk).then(({ bfree, bsize }) => bfree * bsize)
   const [file, before] = [await sourceFile(32 * MiB), await free()]
-  const { id } = await server.client().upload(file.path)
+  const { id } = await server.client().upload(file.path, { limitRate: 16 * MiB })
   expect(await arrival(join(disk, 'in'), file)).toBe(file.sha256)
   expect(before - (await free())).toBeLessThan(48 * MiB)
   await flipByte(join(disk, 'in/_unowned', file.name), MiB)

@@ -4,9 +4,9 @@ import { join } from 'node:path'
 import { buffer } from 'node:stream/consumers'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { KiB, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
-import { testOnce } from '../support/once'
 import { TODAY, useRelease } from '../support/release'
 import { ok, startServer } from '../support/server'
+import { isOnS3 } from '../support/shared-storage'
 import { tcpProxy } from '../support/tcp-proxy'
 import { RELEASES } from './releases'
 
@@ -34,12 +34,10 @@ describe.each(RELEASES)('with %s', (commit) => {
 
   describe.each([
     ['as the client', release, TODAY],
-    ['as the server', TODAY, release],
+    // A release's own stores are not under test, so one will do.
+    ...(isOnS3 ? [] : [['as the server', TODAY, release]]),
   ])('%s', (_role, near, far) => {
-    // A release's own store is not under test.
-    const testOnOurStores = far === TODAY ? test : testOnce
-
-    testOnOurStores('every command works', async () => {
+    test('every command works', async () => {
       const server = await startServer([], { bin: far.bin, users: { alice: [] } })
       const options = { bin: near.bin, env: { LONGHAUL_TOKEN: server.tokens.alice } }
       const run = async (...args) => ok(await server.cli([...args, '--json'], options))
@@ -73,30 +71,27 @@ describe.each(RELEASES)('with %s', (commit) => {
       expect((await run('ls', 'invited')).stdout).toBe('')
     })
 
-    testOnOurStores(
-      'the library moves files over a link that drops and flips, and its errors keep their codes',
-      async () => {
-        const server = await startServer(['--max-size', '20M'], { bin: far.bin })
-        const rule = () => ({ cutEvery: 3.5 * MiB, flipAt: [5.2 * MiB] })
-        const proxy = await tcpProxy(server.port, { up: rule(), down: rule() })
-        const { Client } = await near.load('client/index.js')
-        const client = new Client({ server: proxy.url, stateDir: await tempDir() })
-        onTestFinished(() => client.close())
-        const file = await sourceFile(12 * MiB)
-        const { id } = await client.upload(file.path, { metadata: { sha256: file.sha256 } })
-        expect(await sha256OfFile((await client.download(id, { output: await tempDir() })).path)).toBe(
-          file.sha256,
-        )
-        expect(sha256(await buffer(client.createReadStream(file.name)))).toBe(file.sha256)
-        expect([proxy.counts.cuts > 6, proxy.counts.flips]).toEqual([true, 2])
-        await expect(client.info('absent')).rejects.toMatchObject({ name: 'ServerError', code: 'not_found' })
-        await expect(client.upload((await sourceFile(21 * MiB)).path)).rejects.toMatchObject({
-          code: 'too_large',
-        })
-        await expect(client.upload(file.path, { metadata: { sha256: sha256('') } })).rejects.toMatchObject({
-          name: 'IntegrityError',
-        })
-      },
-    )
+    test('the library moves files over a link that drops and flips, and its errors keep their codes', async () => {
+      const server = await startServer(['--max-size', '20M'], { bin: far.bin })
+      const rule = () => ({ cutEvery: 3.5 * MiB, flipAt: [5.2 * MiB] })
+      const proxy = await tcpProxy(server.port, { up: rule(), down: rule() })
+      const { Client } = await near.load('client/index.js')
+      const client = new Client({ server: proxy.url, stateDir: await tempDir() })
+      onTestFinished(() => client.close())
+      const file = await sourceFile(12 * MiB)
+      const { id } = await client.upload(file.path, { metadata: { sha256: file.sha256 } })
+      expect(await sha256OfFile((await client.download(id, { output: await tempDir() })).path)).toBe(
+        file.sha256,
+      )
+      expect(sha256(await buffer(client.createReadStream(file.name)))).toBe(file.sha256)
+      expect([proxy.counts.cuts > 6, proxy.counts.flips]).toEqual([true, 2])
+      await expect(client.info('absent')).rejects.toMatchObject({ name: 'ServerError', code: 'not_found' })
+      await expect(client.upload((await sourceFile(21 * MiB)).path)).rejects.toMatchObject({
+        code: 'too_large',
+      })
+      await expect(client.upload(file.path, { metadata: { sha256: sha256('') } })).rejects.toMatchObject({
+        name: 'IntegrityError',
+      })
+    })
   })
 })
