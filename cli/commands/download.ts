@@ -1,10 +1,8 @@
 import { basename, join, sep } from 'node:path'
-import { Writable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { explainLocal, hasStatus, LonghaulError, UnavailableError, UsageError } from '../../client/errors.js'
 import { isUrl, withSlashes } from '../../client/http/urls.js'
 import type { TransferResult } from '../../client/index.js'
-import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { AGE_SUFFIX, isEncrypted, plainName } from '../../protocol/age.js'
 import { quoted } from '../../protocol/text.js'
 import {
@@ -18,6 +16,7 @@ import {
 import { defineCommand } from '../command.js'
 import { Outcome } from '../exit-codes.js'
 import { readFirstLine, readIdentities } from '../secret-files.js'
+import { standardOutput } from '../standard-streams.js'
 import { summariseFile, summariseFolder } from '../summaries.js'
 import * as values from '../values.js'
 
@@ -170,15 +169,7 @@ async function toStandardOutput(
   const onResult = (result: TransferResult): void => {
     summary = summariseFile('Downloaded', result)
   }
-  // Each chunk is a copy of our own, and freeing it at once keeps memory and collections down.
-  const freeing = new Writable({
-    write: (chunk: Buffer, _encoding, done) =>
-      void process.stdout.write(chunk, (error) => {
-        if (!error) freeChunks([chunk])
-        done(error)
-      }),
-  })
-  await pipeline(client.createReadStream(file, { ...common, sha256, onResult }), freeing).catch(
+  await pipeline(client.createReadStream(file, { ...common, sha256, onResult }), standardOutput()).catch(
     (error: unknown) => {
       throw explainLocal(error, 'write', 'standard output')
     },

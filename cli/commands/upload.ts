@@ -16,6 +16,7 @@ import { refuseCollisions } from '../collisions.js'
 import { defineCommand } from '../command.js'
 import { Outcome } from '../exit-codes.js'
 import { readFirstLine, readRecipients } from '../secret-files.js'
+import { standardInput } from '../standard-streams.js'
 import { summariseFile, summariseFolder } from '../summaries.js'
 import * as values from '../values.js'
 
@@ -136,7 +137,7 @@ async function uploadOne(
   // A named pipe or a device has no length to go by, so it is sent like standard input.
   const source: UploadSource = stats?.isFile()
     ? path
-    : freedAfterUse(stats ? createReadStream(path) : process.stdin)
+    : freedAfterUse(stats ? createReadStream(path) : standardInput(), stats ? path : 'standard input')
   const result = await client.upload(source, {
     ...common,
     ...options,
@@ -148,9 +149,13 @@ async function uploadOne(
 }
 
 /** The client has copied each chunk by the time it asks for the next. */
-async function* freedAfterUse(stream: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
-  for await (const chunk of stream) {
-    yield chunk
-    freeChunks([chunk])
+async function* freedAfterUse(stream: AsyncIterable<Buffer>, path: string): AsyncGenerator<Buffer> {
+  try {
+    for await (const chunk of stream) {
+      yield chunk
+      freeChunks([chunk])
+    }
+  } catch (error) {
+    throw explainLocal(error, 'read', path)
   }
 }
