@@ -6,6 +6,8 @@ const SMALLEST = 16 * KiB
 /** Below this, the calls to read and write cost more than the copying. */
 const EFFICIENT = 128 * KiB
 const LARGEST = MiB
+/** A download is quick once it has moved more than a socket holds, without a pause this long. */
+const QUICK = { bytes: 8 * MiB, pause: 50 }
 const MOST_IDLE = 8 * MiB
 
 const idle = new Map<number, Buffer[]>()
@@ -16,6 +18,8 @@ let downloads = 0
 /** One download's buffers: one on the socket, and one being read. */
 export class Buffers {
   readonly #lent = new Set<Buffer>()
+  #sincePause = 0
+  #borrowedAt = 0
 
   constructor() {
     downloads++
@@ -23,15 +27,16 @@ export class Buffers {
 
   /** Then the budget has no second buffer for each download. */
   get areScarce(): boolean {
-    return 2 * downloads * EFFICIENT > BUDGET
+    return 2 * downloads * EFFICIENT > BUDGET && this.#sincePause < QUICK.bytes
   }
 
   /** It may be smaller than `wanted`. */
   borrow(wanted: number): Buffer {
-    const share = 2 ** Math.floor(Math.log2(BUDGET / (2 * downloads)))
-    // Only a stalled download keeps its buffer for long, so many quick ones can have more than their share.
-    const most = lentBytes < BUDGET ? Math.max(share, EFFICIENT) : share
-    const size = Math.max(SMALLEST, Math.min(LARGEST, most, 2 ** Math.ceil(Math.log2(wanted))))
+    const now = performance.now()
+    if (now - this.#borrowedAt > QUICK.pause) this.#sincePause = 0
+    this.#borrowedAt = now
+    const size = Math.max(SMALLEST, Math.min(LARGEST, this.#allowance(), 2 ** Math.ceil(Math.log2(wanted))))
+    this.#sincePause += size
     const reused = idle.get(size)?.pop()
     if (reused) idleBytes -= size
     const buffer = reused ?? Buffer.allocUnsafeSlow(size)
@@ -60,5 +65,12 @@ export class Buffers {
     downloads--
     for (const buffer of this.#lent) lentBytes -= buffer.length
     this.#lent.clear()
+  }
+
+  /** Only a stalled download keeps its buffer for long, so others can have more than their share while memory lasts. */
+  #allowance(): number {
+    if (this.#sincePause >= QUICK.bytes && lentBytes < 3 * BUDGET) return LARGEST
+    const share = 2 ** Math.floor(Math.log2(BUDGET / (2 * downloads)))
+    return lentBytes < BUDGET ? Math.max(share, EFFICIENT) : share
   }
 }

@@ -2,8 +2,9 @@
 import { once } from 'node:events'
 import { Agent, get, request } from 'node:http'
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { expect, onTestFinished, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { cooperate } from '../../dist/platform/cooperate.js'
+import { Buffers } from '../../dist/server/download/buffers.js'
 import { coalesce } from '../../dist/server/uploads/coalesce.js'
 import { KiB, MiB, noise, sha256 } from '../support/files'
 import { BYTES, begin, create, listen, offsetOf, patch, store } from '../support/http'
@@ -83,8 +84,7 @@ testOnce('in a crowd, a body is not read from its socket while its last batch is
   const senders = everybody.map(() => begin('PUT', url, { 'content-length': MiB }).request)
   for (const sender of senders) sender.flushHeaders()
   await until(() => bodies.length === COUNT)
-  const stop = new AbortController()
-  const flows = bodies.map((body) => coalesce(body, stop.signal))
+  const flows = bodies.map((body) => coalesce(body, new AbortController().signal))
   const firsts = flows.map((flow) => flow.next())
   for (const sender of senders) sender.write('x')
   await Promise.all(firsts)
@@ -96,6 +96,25 @@ testOnce('in a crowd, a body is not read from its socket while its last batch is
   for (const { value } of await Promise.all(flows.map((flow) => flow.next())))
     expect(Buffer.concat(value).equals(noise(KiB))).toBe(true)
   await Promise.all(flows.map((flow) => flow.return()))
+})
+
+testOnce('beside stalled downloads, one earns large buffers by moving, and loses them by pausing', () => {
+  const clock = vi.spyOn(performance, 'now').mockReturnValue(0)
+  const all = Array.from({ length: 512 }, () => new Buffers())
+  onTestFinished(() => {
+    clock.mockRestore()
+    for (const buffers of all) buffers.close()
+  })
+  const [moving, ...stalled] = all
+  const held = stalled.reduce((sum, buffers) => sum + buffers.borrow(MiB).length, 0)
+  const next = () => {
+    const buffer = moving.borrow(MiB)
+    moving.giveBack(buffer)
+    return buffer.length
+  }
+  const sizes = Array.from({ length: 513 }, next)
+  clock.mockReturnValue(100)
+  expect([held < 24 * MiB, sizes[511], sizes[512], next()]).toEqual([true, 16 * KiB, MiB, 16 * KiB])
 })
 
 testOnce('a turn of the event loop moves four transfers, in the order of their asking', async () => {
