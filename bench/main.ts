@@ -26,7 +26,7 @@ import { tuning } from './suites/tuning.js'
 const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   'server-upload': [serverUpload, 'curl', 'nginx'],
   'server-download': [serverDownload, 'curl', 'nginx'],
-  'first-download': [firstDownload, 'curl', 'nginx', 'dd'],
+  'first-download': [firstDownload, 'curl', 'nginx', 'dd', 'fincore'],
   ranges: [ranges, 'curl', 'nginx', 'wrk'],
   upload: [commandUpload, 'openssl', 'rsync'],
   download: [commandDownload, 'curl', 'openssl', 'rsync'],

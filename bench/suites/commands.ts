@@ -132,9 +132,9 @@ export async function commandDownload(bench: Bench): Promise<void> {
       return {}
     }),
   })
-  rates('Download of 1 GiB, whole process', GiB, {
+  rates('Download of 1 GiB from the page cache, whole process', GiB, {
     '`longhaul download`, verified and flushed': ours,
-    '`longhaul download` into a pipe': piped,
+    '`longhaul download` into `wc`, with no disk': piped,
     'rsync, then `sync`': rsync,
     'curl, then `sync`, then `openssl dgst`': tools,
   })

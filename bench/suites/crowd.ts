@@ -8,7 +8,7 @@ import { Worker } from 'node:worker_threads'
 import { KiB, MiB, TUS_CONTENT_TYPE } from '../../protocol/wire.js'
 import type { Bench, Server } from '../context.js'
 import { awaitVerified, createUpload, curlUpload, TUS } from '../curl.js'
-import { beside, insist, peakMemory, quantile } from '../measure.js'
+import { beside, insist, peakMemory, quantile, stopwatch } from '../measure.js'
 import { atMost, table } from '../report.js'
 
 const SECONDS = 24
@@ -87,6 +87,7 @@ async function withCrowd(bench: Bench, count: number, most: { memory: number; p9
       const server = await bench.longhaul(undefined, undefined, ['--max-connections', String(2 * count)])
       const url = `${server.url}/files/${await curlUpload(server, source)}`
       const prober = new Worker(beside('prober.js'), { workerData: `${server.url}/healthz` })
+      const read = await stopwatch()
       // They arrive over two seconds.
       const arrivals = Array.from({ length: eachWay }, (_, index) => sleep((2000 * index) / eachWay, index))
       const uploads = Promise.all(
@@ -96,6 +97,7 @@ async function withCrowd(bench: Bench, count: number, most: { memory: number; p9
         }),
       )
       const downloads = Promise.all(arrivals.map((arrival) => arrival.then(() => slowDownload(url, content))))
+      const uploaded = uploads.then(read)
       const probing = uploads.then(() => {
         prober.postMessage('stop')
         return once(prober, 'message')
@@ -103,12 +105,18 @@ async function withCrowd(bench: Bench, count: number, most: { memory: number; p9
       const [[latencies], open] = await Promise.all([probing, mostOpen(server, uploads), downloads])
       const memory = await peakMemory(server)
       await Promise.all([server.stop(), prober.terminate()])
-      return { open, memory, p50: quantile(latencies, 0.5), p99: quantile(latencies, 0.99) }
+      return {
+        open,
+        seconds: (await uploaded).seconds,
+        memory,
+        p50: quantile(latencies, 0.5),
+        p99: quantile(latencies, 0.99),
+      }
     },
   })
   table(
     `${shown} slow transfers, half of them each way, all identical`,
-    ['Most open at once', 'Server, MiB', '`/healthz` p50, ms', 'p99, ms'],
+    ['Most open at once', 'Uploads verified, s', 'Server, MiB', '`/healthz` p50, ms', 'p99, ms'],
     [Object.values(ours)],
   )
   atMost(`Server memory under ${shown} transfers`, ours.memory, most.memory, ' MiB')

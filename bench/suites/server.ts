@@ -58,7 +58,7 @@ async function serversWithFile(
   const id = await curlUpload(ours, source)
   await awaitVerified(ours, id, source.sha256)
   await curl('-T', source.path, `${nginx.url}/file`)
-  // Our upload bypassed the page cache, where the peers' files are.
+  // Our upload may have bypassed the page cache, where the peers' files are.
   await curl('-o', '/dev/null', `${ours.url}/files/${id}`)
   return {
     ours: { ...ours, file: `${ours.url}/files/${id}` },
@@ -81,7 +81,11 @@ export async function firstDownload(bench: Bench): Promise<void> {
     ours: async () => {
       const id = await curlUpload(server, source)
       await awaitVerified(server, id, source.sha256)
-      return timeDownload(server, `${server.url}/files/${id}`).finally(() => remove(server, id))
+      const cached = Number(await output('fincore', ['-bno', 'RES', join(server.dir, id)])) / GiB
+      return {
+        ...(await timeDownload(server, `${server.url}/files/${id}`).finally(() => remove(server, id))),
+        cached,
+      }
     },
     nginx: async () => {
       await curl('-T', source.path, `${peer.url}/file`)
@@ -99,6 +103,7 @@ export async function firstDownload(bench: Bench): Promise<void> {
     nginx,
     'The disk alone, with `dd`': disk,
   })
+  console.log(`\nLonghaul's upload had left ${Math.round(100 * ours.cached)}% of the file in the page cache.`)
   atLeast('The first download against nginx', nginx.seconds / ours.seconds, 0.6)
 }
 
