@@ -3,18 +3,25 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { parentPort, workerData } from 'node:worker_threads'
 import { insist, secondsOf } from './measure.js'
 
+/** In milliseconds. */
+export interface Probe {
+  at: number
+  latency: number
+}
+
 const probe = async (): Promise<void> =>
   insist(await (await fetch(workerData)).text(), '{"status":"ok"}\n', 'The health')
-const latencies: number[] = []
+const probes: Probe[] = []
 let isStopped = false
 parentPort?.once('message', () => {
   isStopped = true
 })
 
 await probe()
+const startedAt = performance.now()
 while (!isStopped) {
-  latencies.push(1000 * (await secondsOf(probe)))
+  probes.push({ at: performance.now() - startedAt, latency: 1000 * (await secondsOf(probe)) })
   await sleep(20)
 }
 // Only now, so that a probe that was kept waiting counts too.
-parentPort?.postMessage(latencies)
+parentPort?.postMessage(probes)

@@ -9,6 +9,7 @@ import { KiB, MiB, TUS_CONTENT_TYPE } from '../../protocol/wire.js'
 import type { Bench, Server } from '../context.js'
 import { awaitVerified, createUpload, curlUpload, TUS } from '../curl.js'
 import { beside, insist, peakMemory, quantile, stopwatch } from '../measure.js'
+import type { Probe } from '../prober.js'
 import { atMost, table } from '../report.js'
 
 const SECONDS = 24
@@ -102,23 +103,35 @@ async function withCrowd(bench: Bench, count: number, most: { memory: number; p9
         prober.postMessage('stop')
         return once(prober, 'message')
       })
-      const [[latencies], open] = await Promise.all([probing, mostOpen(server, uploads), downloads])
+      const [[probes], open] = await Promise.all([probing, mostOpen(server, uploads), downloads])
+      // A machine that cannot keep up stretches the run, and its quieter stretches must not hide the rush.
+      const latencies = (until: number): number[] =>
+        (probes as Probe[]).filter(({ at }) => at < until).map(({ latency }) => latency)
+      const [rush, all] = [latencies(1000 * (SECONDS - 1)), latencies(Number.POSITIVE_INFINITY)]
       const memory = await peakMemory(server)
       await Promise.all([server.stop(), prober.terminate()])
       return {
         open,
         seconds: (await uploaded).seconds,
         memory,
-        p50: quantile(latencies, 0.5),
-        p99: quantile(latencies, 0.99),
+        p50: quantile(all, 0.5),
+        p99: quantile(all, 0.99),
+        rush: quantile(rush, 0.99),
       }
     },
   })
   table(
     `${shown} slow transfers, half of them each way, all identical`,
-    ['Most open at once', 'Uploads verified, s', 'Server, MiB', '`/healthz` p50, ms', 'p99, ms'],
+    [
+      'Most open at once',
+      'Uploads verified, s',
+      'Server, MiB',
+      '`/healthz` p50, ms',
+      'p99, ms',
+      'p99 in the first 23 s, ms',
+    ],
     [Object.values(ours)],
   )
   atMost(`Server memory under ${shown} transfers`, ours.memory, most.memory, ' MiB')
-  atMost(`\`/healthz\` p99 under ${shown} transfers`, ours.p99, most.p99, ' ms')
+  atMost(`\`/healthz\` p99 under ${shown} transfers`, Math.max(ours.p99, ours.rush), most.p99, ' ms')
 }

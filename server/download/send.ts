@@ -65,7 +65,8 @@ export async function sendBody(
       }
       for (let position = piece.start; position < piece.end; ) {
         if (buffers.areScarce) await sending
-        await cooperate()
+        // A short answer is one piece of work, for which its request has had a turn already.
+        if (sending) await cooperate()
         const buffer = buffers.borrow(piece.end - position)
         const chunk = buffer.subarray(0, piece.end - position)
         await reader.read(chunk, position, piece.end)
