@@ -126,7 +126,7 @@ function log(
 ): void {
   const { ctx, requestId, method, caller, fileId } = exchange
   const status = problem?.status ?? ctx.status
-  metrics.countRequest(route ? method : 'other', route?.path ?? 'other', status)
+  metrics.requests.add(route ? method : 'other', route?.path ?? 'other', status)
   const fields = {
     requestId,
     method,

@@ -63,9 +63,9 @@ export class Hooks {
     try {
       const text = await this.#endpoint.send(randomUUID(), payloadOf('pre-create', upload, request))
       reply = parseReply(text)
-      this.#metrics.hooks.inc({ type: 'pre-create', outcome: 'delivered' })
+      this.#metrics.hooks.add('pre-create', 'delivered')
     } catch (error) {
-      this.#metrics.hooks.inc({ type: 'pre-create', outcome: 'failed' })
+      this.#metrics.hooks.add('pre-create', 'failed')
       throw unavailable('The service that approves uploads did not answer. Try again shortly.', error)
     }
     if (reply.RejectUpload) throw new HookRejection(reply.HTTPResponse ?? undefined)

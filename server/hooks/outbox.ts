@@ -108,11 +108,11 @@ export class Outbox {
     try {
       await this.#endpoint.send(id, pending.payload, closing)
     } catch (error) {
-      this.#metrics.hooks.inc({ type, outcome: 'failed' })
+      this.#metrics.hooks.add(type, 'failed')
       await this.#keep(id, { ...pending, touchedAt: Date.now() })
       throw error
     }
-    this.#metrics.hooks.inc({ type, outcome: 'delivered' })
+    this.#metrics.hooks.add(type, 'delivered')
     this.#unstored.delete(id)
     await registry.delete(COLLECTION, id)
   }

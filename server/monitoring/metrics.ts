@@ -1,66 +1,91 @@
-import { Counter, collectDefaultMetrics, Gauge, Registry } from 'prom-client'
+import type { Registry } from 'prom-client'
 import type { TransferMonitor } from './transfers.js'
 
 const DIRECTIONS = ['upload', 'download'] as const
 
+/** Counts by the values of their labels, none of which holds a space. */
+class Tally {
+  readonly #counts = new Map<string, number>()
+
+  add(...labels: (string | number)[]): void {
+    const key = labels.join(' ')
+    this.#counts.set(key, (this.#counts.get(key) ?? 0) + 1)
+  }
+
+  get rows(): Row[] {
+    return [...this.#counts].map(([key, count]) => [key.split(' '), count])
+  }
+}
+
+type Row = [labels: string[], value: number]
+
 /** What `/metrics` reports. No label holds a user's text. */
 export class Metrics {
-  readonly #registry = new Registry()
-  readonly #requests = new Map<string, number>()
-  readonly files = this.#counter('longhaul_files_total', 'Uploads that reached a stage.', ['event'])
-  readonly hooks = this.#counter('longhaul_hook_deliveries_total', 'Attempts to deliver a hook.', [
-    'type',
-    'outcome',
-  ])
-  #hasProcessMetrics = false
+  /** By method, route and status. */
+  readonly requests = new Tally()
+  /** By event. */
+  readonly files = new Tally()
+  /** By type and outcome. */
+  readonly hooks = new Tally()
+  readonly #monitor: TransferMonitor
+  #registry: Promise<Registry> | undefined
 
   constructor(monitor: TransferMonitor) {
-    const registers = [this.#registry]
-    const requests = this.#requests
-    new Counter({
-      name: 'longhaul_requests_total',
-      help: 'Requests answered.',
-      labelNames: ['method', 'route', 'status'],
-      registers,
-      collect(): void {
-        this.reset()
-        for (const [labels, count] of requests) this.labels(...labels.split(' ')).inc(count)
-      },
-    })
-    new Counter({
-      name: 'longhaul_transferred_bytes_total',
-      help: 'Bytes of file content received and sent.',
-      labelNames: ['direction'],
-      registers,
-      collect(): void {
-        this.reset()
-        for (const direction of DIRECTIONS) this.inc({ direction }, monitor.totals[direction])
-      },
-    })
+    this.#monitor = monitor
+  }
+
+  async render(): Promise<{ type: string; text: string }> {
+    // The library is slow to load, and samples the event loop from then on, so it waits for the first scrape.
+    this.#registry ??= this.#register()
+    const registry = await this.#registry
+    return { type: registry.contentType, text: await registry.metrics() }
+  }
+
+  async #register(): Promise<Registry> {
+    const { Counter, collectDefaultMetrics, Gauge, Registry } = await import('prom-client')
+    const register = new Registry()
+    const monitor = this.#monitor
+    const counter = (name: string, help: string, labelNames: string[], rows: () => Row[]): void => {
+      new Counter({
+        name,
+        help,
+        labelNames,
+        registers: [register],
+        collect(): void {
+          this.reset()
+          for (const [labels, count] of rows()) this.labels(...labels).inc(count)
+        },
+      })
+    }
+    counter('longhaul_files_total', 'Uploads that reached a stage.', ['event'], () => this.files.rows)
+    counter(
+      'longhaul_hook_deliveries_total',
+      'Attempts to deliver a hook.',
+      ['type', 'outcome'],
+      () => this.hooks.rows,
+    )
+    counter(
+      'longhaul_requests_total',
+      'Requests answered.',
+      ['method', 'route', 'status'],
+      () => this.requests.rows,
+    )
+    counter(
+      'longhaul_transferred_bytes_total',
+      'Bytes of file content received and sent.',
+      ['direction'],
+      () => DIRECTIONS.map((direction) => [[direction], monitor.totals[direction]]),
+    )
     new Gauge({
       name: 'longhaul_active_transfers',
       help: 'Requests that are moving file content now.',
       labelNames: ['direction'],
-      registers,
+      registers: [register],
       collect(): void {
         for (const direction of DIRECTIONS) this.set({ direction }, monitor.count(direction))
       },
     })
-  }
-
-  countRequest(method: string, route: string, status: number): void {
-    const labels = `${method} ${route} ${status}`
-    this.#requests.set(labels, (this.#requests.get(labels) ?? 0) + 1)
-  }
-
-  async render(): Promise<{ type: string; text: string }> {
-    // These sample the event loop for as long as the process lives, so they start at the first scrape.
-    if (!this.#hasProcessMetrics) collectDefaultMetrics({ register: this.#registry })
-    this.#hasProcessMetrics = true
-    return { type: this.#registry.contentType, text: await this.#registry.metrics() }
-  }
-
-  #counter(name: string, help: string, labelNames: string[]): Counter {
-    return new Counter({ name, help, labelNames, registers: [this.#registry] })
+    collectDefaultMetrics({ register })
+    return register
   }
 }

@@ -158,7 +158,7 @@ export class Lifecycle {
   tell(event: Exclude<keyof LonghaulEvents, 'delivered'>, upload: Upload): void {
     if (isPart(upload) || upload.kind) return
     if (event !== 'progress') {
-      this.#metrics.files.inc({ event })
+      this.#metrics.files.add(event)
       const { id: fileId, size, owner, sha256, failure } = upload
       const level = event === 'failed' ? 'warn' : 'info'
       this.#settings.logger[level](

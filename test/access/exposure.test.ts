@@ -133,6 +133,7 @@ test('no secret reaches the log, the metrics or the storage, and every request h
   const metrics = await (await server.get('/metrics', 'admin-secret')).text()
   expect(metrics).toContain('longhaul_transferred_bytes_total{direction="upload"} 1001')
   expect(metrics).toContain('longhaul_requests_total{method="GET",route="/api/files",status="401"} 1')
+  expect(metrics).toContain('longhaul_files_total{event="created"} 2')
   expect(metrics).toContain('process_resident_memory_bytes')
   await server.kill('SIGTERM')
 

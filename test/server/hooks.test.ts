@@ -30,6 +30,9 @@ test("an upload's life is reported in tusd's shape, signed, and the finished fil
   const content = noise(2 * MiB)
   const url = await store(server, content, { filename: 'é.bin' }, bearer('sesame'))
   const [before, after] = [await delivered('pre-create'), await delivered('post-finish')]
+  expect(await (await server.get('/metrics', 'sesame')).text()).toContain(
+    'longhaul_hook_deliveries_total{type="pre-create",outcome="delivered"} 1',
+  )
   const upload = {
     Size: content.length,
     SizeIsDeferred: false,
