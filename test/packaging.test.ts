@@ -20,8 +20,8 @@ await server.close()
 
 test('a default start loads none of the cluster code', async () => {
   const server = await startServer([], { env: { NODE_DEBUG: 'esm,module' } })
-  expect(server.process.stderr).toContain('disk-store.js')
-  expect(server.process.stderr).not.toMatch(/storage\/s3\/|@aws-sdk|node_modules\/pg/)
+  expect(server.process.stderr).toMatch(/disk-store\S*\.js/)
+  expect(server.process.stderr).not.toMatch(/s3-store|@aws-sdk|node_modules\/pg/)
 })
 
 // It installs from the npm registry, four times over.

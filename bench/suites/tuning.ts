@@ -1,5 +1,5 @@
 /** What each trick in `platform/tuning/` gains: the built command against copies of it that lack one. */
-import { cp, readFile, rm, symlink, writeFile } from 'node:fs/promises'
+import { cp, readdir, readFile, rm, symlink, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { startLonghaul } from '../../devtools/longhaul.js'
 import { type Bench, GiB, remove } from '../context.js'
@@ -24,10 +24,13 @@ async function commandWithout(bench: Bench, change: (typeof WITHOUT)[string]): P
   await symlink(beside('../../node_modules'), join(root, 'node_modules'))
   if (change) {
     const [file, text, instead] = change
-    // The command has a copy of its own of all but V8's flags.
-    for (const name of [`platform/tuning/${file}`, ...(file.startsWith('v8') ? [] : ['cli/bundle.cjs'])]) {
+    // The command and its server have copies of their own, each under a comment with the module's path.
+    const bundles = (await readdir(join(root, 'dist/cli/server'))).map((name) => `cli/server/${name}`)
+    const module = `platform/tuning/${file}`
+    for (const name of [module, 'cli/bundle.cjs', ...bundles]) {
       const path = join(root, 'dist', name)
       const code = await readFile(path, 'utf8')
+      if (name !== module && !code.includes(`// dist/${module}`)) continue
       insist(code.search(text) >= 0, true, `The presence of ${text} in ${name}`)
       await writeFile(path, code.replace(text, instead))
     }
