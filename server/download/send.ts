@@ -2,13 +2,12 @@
 
 import { randomBytes } from 'node:crypto'
 import type { Context } from 'koa'
-import { cooperate } from '../../platform/cooperate.js'
 import { Problem } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
 import { channelOf } from '../http/request.js'
 import type { Tracker } from '../monitoring/transfers.js'
-import { Buffers } from './buffers.js'
+import { readAhead } from './read-ahead.js'
 
 export interface Content {
   type: string
@@ -41,52 +40,52 @@ export function planBody(ctx: Context, content: Content, spans: Span[] | undefin
   return pieces
 }
 
-/** Reads the next buffer while the last is being sent, and no further ahead. */
-export async function sendBody(
+export function sendBody(
   ctx: Context,
   pieces: (string | Span)[],
   reader: Reader,
   tracker?: Tracker,
 ): Promise<void> {
+  return respondBy(ctx, async (write) => {
+    for (const piece of pieces) {
+      if (typeof piece === 'string') {
+        await write(piece)
+        continue
+      }
+      for await (const { bytes, end } of readAhead(reader, [piece])) {
+        tracker?.moved(bytes.length, end)
+        await write(bytes)
+      }
+    }
+  })
+}
+
+/** Has `fill` write the whole body. Once a write has returned, the socket has finished with its bytes. */
+export async function respondBy(
+  ctx: Context,
+  fill: (write: (bytes: Buffer | string) => Promise<void>) => Promise<void>,
+): Promise<void> {
   const { res, req } = ctx
   const socket = channelOf(req)
   ctx.respond = false
-  let sending: Promise<void> | undefined
-  let sent = (): void => {}
+  let fail = (): void => {}
   // A write to a closed socket never calls back.
-  const onClose = (): void => sent()
+  const onClose = (): void => fail()
+  const write = (bytes: Buffer | string): Promise<void> =>
+    new Promise((resolve, reject) => {
+      fail = () => reject(clientGone())
+      if (socket.destroyed) fail()
+      else res.write(bytes, (error) => (error || socket.destroyed ? reject(clientGone()) : resolve()))
+    })
   socket.once('close', onClose)
-  const buffers = new Buffers()
   try {
-    for (const piece of pieces) {
-      if (typeof piece === 'string') {
-        res.write(piece)
-        continue
-      }
-      for (let position = piece.start; position < piece.end; ) {
-        if (buffers.areScarce) await sending
-        // A short answer is one piece of work, for which its request has had a turn already.
-        if (sending) await cooperate()
-        const buffer = buffers.borrow(piece.end - position)
-        const chunk = buffer.subarray(0, piece.end - position)
-        await reader.read(chunk, position, piece.end)
-        await sending
-        if (socket.destroyed) throw new Problem('request_interrupted', 'The client went away.')
-        position += chunk.length
-        tracker?.moved(chunk.length, position)
-        sending = new Promise((resolve) => {
-          sent = resolve
-          res.write(chunk, (error) => {
-            if (!error && !socket.destroyed) buffers.giveBack(buffer)
-            resolve()
-          })
-        })
-      }
-    }
+    await fill(write)
     res.end()
-    await sending
   } finally {
-    buffers.close()
     socket.off('close', onClose)
   }
+}
+
+export function clientGone(): Problem {
+  return new Problem('request_interrupted', 'The client went away.')
 }
