@@ -1,15 +1,16 @@
 /** A fast flow is hashed from memory before its bytes are final. These are the ways in which they turn out not to be. */
-import { open } from 'node:fs/promises'
+import { open, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import fc from 'fast-check'
 import { expect, onTestFinished, test, vi } from 'vitest'
 import { Appender } from '../../dist/integrity/appender.js'
 import { Follower } from '../../dist/integrity/follower.js'
 import { openDirect } from '../../dist/platform/tuning/direct-io.js'
-import { MiB, noise, sha256, sha256OfFile, tempDir } from '../support/files'
+import { MiB, noise, sha256, tempDir } from '../support/files'
 import { needs } from '../support/processes'
 
 const content = noise(56 * MiB + 11)
+const contentSha256 = sha256(content)
 const rubbish = noise(24 * MiB, 2)
 
 async function directPath(context) {
@@ -44,7 +45,7 @@ test('whatever is written and then dropped, the file and its hash are of the byt
     ]) {
       await file.truncate(offset)
       const good = content.subarray(offset, offset + kept)
-      const bytes = Buffer.concat([good, rubbish.subarray(0, dropped)])
+      const bytes = dropped > 0 ? Buffer.concat([good, rubbish.subarray(0, dropped)]) : good
       const appender = new Appender({ path, file, follower, mayOutrunHash }, offset)
       for (let start = 0; start < bytes.length; start += batch)
         await appender.write([bytes.subarray(start, start + batch)])
@@ -55,9 +56,9 @@ test('whatever is written and then dropped, the file and its hash are of the byt
       follower.fallBack()
     }
     await file.close()
-    expect([await follower.digest(offset), await sha256OfFile(path)]).toEqual([
-      sha256(content),
-      sha256(content),
+    expect([await follower.digest(offset), content.equals(await readFile(path))]).toEqual([
+      contentSha256,
+      true,
     ])
   }
   await fc.assert(fc.asyncProperty(fc.array(request, { minLength: 1, maxLength: 3 }), holds), {
@@ -90,7 +91,7 @@ test.for([
       await appender.write([content.subarray(start, start + 4 * MiB)])
     await appender.close()
     await file.close()
-    expect([reached, await sha256OfFile(path)]).toEqual([end, sha256(content)])
+    expect([reached, content.equals(await readFile(path))]).toEqual([end, true])
   },
 )
 
