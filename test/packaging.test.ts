@@ -1,4 +1,4 @@
-import { cp, readdir, writeFile } from 'node:fs/promises'
+import { cp, readdir, readFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { tempDir } from './support/files'
@@ -20,8 +20,12 @@ await server.close()
 
 test('a default start loads none of the cluster code', async () => {
   const server = await startServer([], { env: { NODE_DEBUG: 'esm,module' } })
-  expect(server.process.stderr).toMatch(/disk-store\S*\.js/)
-  expect(server.process.stderr).not.toMatch(/s3-store|@aws-sdk|node_modules\/pg/)
+  const { stderr } = server.process
+  expect(stderr).not.toMatch(/@aws-sdk|node_modules\/pg/)
+  // A bundle names each of its modules in a comment.
+  const bundles = [...new Set(stderr.match(/dist\/cli\/server\/[\w-]+\.js/g))]
+  const code = (await Promise.all(bundles.map((name) => readFile(join(ROOT, name), 'utf8')))).join()
+  expect(['disk', 's3'].filter((store) => code.includes(`// dist/storage/${store}/`))).toEqual(['disk'])
 })
 
 // It installs from the npm registry, four times over.

@@ -1,5 +1,6 @@
 import { markHandled } from '../../platform/concurrency.js'
 import { cooperate } from '../../platform/cooperate.js'
+import { Problem } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
 import { Buffers } from './buffers.js'
@@ -11,17 +12,34 @@ interface Filled {
   end: number
 }
 
-/** Reads the next buffer while the last is in use. Each is used again once the next has been asked for. */
-export async function* readAhead(reader: Reader, spans: Span[]): AsyncGenerator<Omit<Filled, 'buffer'>> {
+interface Channel {
+  destroyed: boolean
+}
+
+export function checkOpen(channel: Channel): void {
+  if (channel.destroyed) throw clientGone()
+}
+
+export function clientGone(): Problem {
+  return new Problem('request_interrupted', 'The client went away.')
+}
+
+/** Reads the next buffer while the last is on `channel`. Each is used again once the next has been asked for. */
+export async function* readAhead(reader: Reader, spans: Span[], channel: Channel): AsyncGenerator<Filled> {
   const buffers = new Buffers()
+  function* lend(filled: Filled): Generator<Filled> {
+    checkOpen(channel)
+    yield filled
+    // A closed socket does not say when it has finished with a buffer.
+    if (!channel.destroyed) buffers.giveBack(filled.buffer)
+  }
   let last: Filled | undefined
   let reading: Promise<void> | undefined
   try {
     for (const { start, end } of spans) {
       for (let position = start; position < end; ) {
         if (last && buffers.areScarce) {
-          yield last
-          buffers.giveBack(last.buffer)
+          yield* lend(last)
           last = undefined
         }
         // A short answer is one piece of work, for which its request has had a turn already.
@@ -29,18 +47,13 @@ export async function* readAhead(reader: Reader, spans: Span[]): AsyncGenerator<
         const buffer = buffers.borrow(end - position)
         const bytes = buffer.subarray(0, end - position)
         reading = markHandled(reader.read(bytes, position, end))
-        if (last) {
-          yield last
-          buffers.giveBack(last.buffer)
-        }
+        if (last) yield* lend(last)
         await reading
         position += bytes.length
         last = { buffer, bytes, end: position }
       }
     }
-    if (!last) return
-    yield last
-    buffers.giveBack(last.buffer)
+    if (last) yield* lend(last)
   } finally {
     buffers.close()
     // The caller closes the reader next.

@@ -10,7 +10,7 @@ import type { PackWish } from '../http/packed.js'
 import { channelOf } from '../http/request.js'
 import type { Tracker } from '../monitoring/transfers.js'
 import { readAhead } from './read-ahead.js'
-import { clientGone, respondBy } from './send.js'
+import { respondBy } from './send.js'
 
 /** The headers go with the first frame, so that a file which cannot be read is still refused in words. */
 export async function sendPacked(
@@ -22,9 +22,7 @@ export async function sendPacked(
 ): Promise<void> {
   async function* wanted(): AsyncGenerator<Buffer> {
     let left = wish.limit
-    for await (const { bytes, end } of readAhead(reader, spans)) {
-      // Zeros are gathered for long without a write that would show it.
-      if (channelOf(ctx.req).destroyed) throw clientGone()
+    for await (const { bytes, end } of readAhead(reader, spans, channelOf(ctx.req))) {
       const counts = Number.isFinite(left) && isPromising(bytes) && !isAllZeros(bytes)
       const taken = counts ? bytes.subarray(0, left) : bytes
       tracker.moved(taken.length, end)

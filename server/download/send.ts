@@ -2,12 +2,11 @@
 
 import { randomBytes } from 'node:crypto'
 import type { Context } from 'koa'
-import { Problem } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
 import { channelOf } from '../http/request.js'
 import type { Tracker } from '../monitoring/transfers.js'
-import { readAhead } from './read-ahead.js'
+import { checkOpen, clientGone, readAhead } from './read-ahead.js'
 
 export interface Content {
   type: string
@@ -49,10 +48,10 @@ export function sendBody(
   return respondBy(ctx, async (write) => {
     for (const piece of pieces) {
       if (typeof piece === 'string') {
-        await write(piece)
+        ctx.res.write(piece)
         continue
       }
-      for await (const { bytes, end } of readAhead(reader, [piece])) {
+      for await (const { bytes, end } of readAhead(reader, [piece], channelOf(ctx.req))) {
         tracker?.moved(bytes.length, end)
         await write(bytes)
       }
@@ -60,22 +59,22 @@ export function sendBody(
   })
 }
 
-/** Has `fill` write the whole body. Once a write has returned, the socket has finished with its bytes. */
+/** Has `fill` write the whole body. A write returns once its bytes are sent, or the socket has closed. */
 export async function respondBy(
   ctx: Context,
-  fill: (write: (bytes: Buffer | string) => Promise<void>) => Promise<void>,
+  fill: (write: (bytes: Buffer) => Promise<void>) => Promise<void>,
 ): Promise<void> {
   const { res, req } = ctx
   const socket = channelOf(req)
   ctx.respond = false
-  let fail = (): void => {}
+  let sent = (): void => {}
   // A write to a closed socket never calls back.
-  const onClose = (): void => fail()
-  const write = (bytes: Buffer | string): Promise<void> =>
+  const onClose = (): void => sent()
+  const write = (bytes: Buffer): Promise<void> =>
     new Promise((resolve, reject) => {
-      fail = () => reject(clientGone())
-      if (socket.destroyed) fail()
-      else res.write(bytes, (error) => (error || socket.destroyed ? reject(clientGone()) : resolve()))
+      checkOpen(socket)
+      sent = resolve
+      res.write(bytes, (error) => (error ? reject(clientGone()) : resolve()))
     })
   socket.once('close', onClose)
   try {
@@ -84,8 +83,4 @@ export async function respondBy(
   } finally {
     socket.off('close', onClose)
   }
-}
-
-export function clientGone(): Problem {
-  return new Problem('request_interrupted', 'The client went away.')
 }
