@@ -1,2 +1,2 @@
 /** Every release, oldest first. To add one, add its commit here. */
-export const RELEASES = ['bb792f4']
+export const RELEASES = ['bb792f4', '60a6609']
