@@ -2,12 +2,12 @@
 
 import { readFile } from 'node:fs/promises'
 import { DEFAULT_SERVER, isUrl, serverRoot } from '../client/http/urls.js'
-import type { Client, FolderOptions, TransferOptions } from '../client/index.js'
+import type { Client, DecryptOptions, FolderOptions, TransferOptions } from '../client/index.js'
 import { type Login, savedLogins } from '../client/logins.js'
 import type { Invocation } from './command.js'
 import type { Outcome } from './exit-codes.js'
 import type { OptionTable, OptionValues } from './options.js'
-import { unreadable } from './secret-files.js'
+import { readFirstLine, readIdentities, unreadable } from './secret-files.js'
 import { Terminal } from './terminal.js'
 import * as values from './values.js'
 
@@ -97,8 +97,46 @@ export const FOLDER_OPTIONS = {
     about: 'Afterwards, delete what the source folder lacks from the destination folder',
     isPerRun: true,
   },
+  maxDelete: {
+    about: 'Delete at most this many files and folders, and fail if there are more',
+    value: 'n',
+    parse: values.wholeNumber(0, Number.MAX_SAFE_INTEGER),
+    isPerRun: true,
+  },
+  checksum: { about: 'Read every file, even one whose size and times have not changed', isPerRun: true },
   dryRun: { about: 'Only print what would be done', isPerRun: true },
 } as const satisfies OptionTable
+
+export const AS_OF = {
+  about: 'As it was at this time: a date, a date and time, or a duration ago such as 3d',
+  value: 'time',
+  parse: values.pastTime,
+  isPerRun: true,
+} as const
+
+export const DECRYPT_OPTIONS = {
+  identity: {
+    about: 'Decrypt with the age key in this file; may be repeated',
+    value: 'file',
+    parse: values.filled,
+    separator: '\n',
+    isSecret: true,
+    refusesEmpty: true,
+  },
+  passphraseFile: {
+    about: 'Decrypt with the passphrase on the first line of this file',
+    value: 'file',
+    parse: values.filled,
+    refusesEmpty: true,
+  },
+} as const satisfies OptionTable
+
+export async function decryptOptions(options: OptionValues<typeof DECRYPT_OPTIONS>): Promise<DecryptOptions> {
+  return {
+    passphrase: await readFirstLine('--passphrase-file', options.passphraseFile),
+    identities: await readIdentities(options.identity),
+  }
+}
 
 export const ALL_OWNERS = {
   about: "For an admin: other users' files in a folder too",
@@ -111,11 +149,13 @@ export function folderOptions(
   options: OptionValues<typeof FOLDER_OPTIONS>,
   outcome: Outcome,
 ): FolderOptions {
-  const { exclude, links, dryRun } = options
+  const { exclude, links, dryRun, maxDelete, checksum } = options
   return {
     exclude,
     links,
     dryRun,
+    maxDelete,
+    checksum,
     delete: options.delete,
     keepResults: false,
     onFailure: (failure) => {
@@ -123,8 +163,9 @@ export function folderOptions(
       terminal.onFailure(failure)
     },
     onChange: (change) => {
-      if (dryRun) terminal.result(change, `${change.action} ${change.name}`)
-      else terminal.event(change, `Deleted ${change.name}`)
+      const what = change.isOldVersion ? `an old version of ${change.name}` : change.name
+      if (dryRun) terminal.result(change, `${change.action} ${what}`)
+      else terminal.event(change, `Deleted ${what}`)
     },
   }
 }

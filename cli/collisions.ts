@@ -1,13 +1,14 @@
 import { readdir, realpath, stat } from 'node:fs/promises'
 import { basename, join, relative, resolve } from 'node:path'
 import { UsageError } from '../client/errors.js'
+import { unambiguous } from '../platform/paths.js'
 import { quoted } from '../protocol/text.js'
 
 /** Throws if two of an upload's arguments would store different files under one name, where one hides the other. */
 export async function refuseCollisions(paths: string[], deletes = false): Promise<void> {
   const byName = new Map<string, Map<string, string>>()
   for (const path of paths) {
-    const name = basename(resolve(path))
+    const name = basename(resolve(await unambiguous(path)))
     // What cannot be read is reported when its turn comes.
     const real = await realpath(path).catch(() => undefined)
     if (real) byName.set(name, (byName.get(name) ?? new Map()).set(real, path))

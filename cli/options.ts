@@ -17,6 +17,8 @@ export interface OptionSpec<T = unknown> {
   isPerRun?: true
   /** Its value is never echoed. */
   isSecret?: true
+  /** Its variable may not be empty: going on without it would do harm, such as sending files unencrypted. */
+  refusesEmpty?: true
 }
 
 export type OptionTable = Record<string, OptionSpec>
@@ -45,6 +47,8 @@ export function readOptions(table: OptionTable, given: Record<string, unknown>):
   const values: Record<string, unknown> = {}
   for (const [name, spec] of Object.entries(table)) {
     const variable = variableOf(name, spec)
+    if (spec.refusesEmpty && given[name] === undefined && variable && process.env[variable]?.trim() === '')
+      throw new UsageError(`${variable} (${flagOf(name)}) must not be empty. Give it a value, or unset it.`)
     const inVariable = (variable && process.env[variable]) || undefined
     const raw =
       given[name] ??

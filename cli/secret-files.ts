@@ -1,6 +1,6 @@
 /** Secrets come from files, since a command line is shown to every user of the machine. */
 import { readFile } from 'node:fs/promises'
-import { text } from 'node:stream/consumers'
+import { buffer } from 'node:stream/consumers'
 import { explainLocal, UsageError } from '../client/errors.js'
 import { messageOf, quoted } from '../protocol/text.js'
 
@@ -12,21 +12,50 @@ export function unreadable(flag: string, path: string): (error: unknown) => neve
 }
 
 /** `-` is standard input. */
-export async function readOptionFile(flag: string, path: string): Promise<string> {
-  const content = await (path === '-' ? text(process.stdin) : readFile(path, 'utf8')).catch(
-    unreadable(flag, path),
-  )
-  // Notepad starts a file with a byte order mark.
-  return content.replace(/^\ufeff/, '')
+function readBytes(flag: string, path: string): Promise<Buffer> {
+  return (path === '-' ? buffer(process.stdin) : readFile(path)).catch(unreadable(flag, path))
 }
 
+/** PowerShell's `>` writes UTF-16, and starts it with a byte order mark, as Notepad may UTF-8. The mark is dropped. */
+function decode(bytes: Buffer, isStrict: boolean): string {
+  const mark = bytes.toString('hex', 0, 2)
+  if (mark === 'feff' && bytes.length % 2 === 0) return decode(Buffer.from(bytes).swap16(), isStrict)
+  return new TextDecoder(mark === 'fffe' ? 'utf-16le' : 'utf-8', { fatal: isStrict }).decode(bytes)
+}
+
+/** For keys and tokens, which are ASCII. Their comments may be in any encoding. */
+export async function readOptionFile(flag: string, path: string): Promise<string> {
+  // UTF-16 without its mark has a zero beside each letter.
+  return decode(await readBytes(flag, path), false).replaceAll('\0', '')
+}
+
+/** A password or passphrase. A byte that was misread would make it another secret, so such a file is refused. */
 export async function readFirstLine(flag: string, path: string | undefined): Promise<string | undefined> {
   if (path === undefined) return undefined
-  const [line = ''] = (await readOptionFile(flag, path)).split(/\r?\n/)
+  const bytes = await readBytes(flag, path)
+  const isWide = /^(fffe|feff)/.test(bytes.toString('hex', 0, 2))
+  const refusal = (encoding: string): UsageError =>
+    new UsageError(
+      `${flag}: ${quoted(path)} is not UTF-8 text, and looks like ${encoding}. Save it as UTF-8. ` +
+        'If an earlier Longhaul has used this file, see "Passphrase files" in docs/encryption.md first.',
+    )
+  let text: string
+  try {
+    text = decode(isWide ? bytes : bytes.subarray(0, bytes.indexOf('\n') + 1 || undefined), true)
+  } catch {
+    throw refusal(isWide ? 'broken UTF-16' : 'Windows-1251, Windows-1252 or another code page')
+  }
+  const [line = ''] = text.split(/\r?\n/)
   if (line.trim() === '') throw new UsageError(`${flag}: the first line of ${quoted(path)} is empty.`)
-  if (line.includes('\0'))
-    throw new UsageError(`${flag}: ${quoted(path)} is not UTF-8 text. Save it as that.`)
+  if (line.includes('\0')) throw refusal('UTF-16 without its byte order mark, or UTF-32')
   return line
+}
+
+/** The same for a secret that is being set. A lone CR would be part of it, which nobody could type. */
+export async function readNewSecret(flag: string, path: string | undefined): Promise<string | undefined> {
+  const line = await readFirstLine(flag, path)
+  if (!line?.includes('\r')) return line
+  throw new UsageError(`${flag}: ${quoted(path as string)} has CR line ends. Save it with LF or CR LF.`)
 }
 
 /** Each is a public key, or a file of them. Other kinds of key are passed on, to be refused without being repeated. */

@@ -24,6 +24,8 @@ export async function withRegistry<T>(
   work: (registry: Registry) => Promise<T>,
 ): Promise<T> {
   const { openRegistry } = await import('../server/open-store.js')
-  const registry = await openRegistry(settle({ dir: options.dir, databaseUrl: options.databaseUrl }))
+  const say = (_fields: object, message: string): void => void process.stderr.write(`${message}\n`)
+  const logger = { info: say, warn: say, error: say }
+  const registry = await openRegistry(settle({ dir: options.dir, databaseUrl: options.databaseUrl, logger }))
   return work(registry).finally(() => registry.close())
 }

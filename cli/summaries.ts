@@ -10,9 +10,11 @@ export function summariseFile(
 }
 
 export function summariseFolder(verb: string, { totals }: FolderReport, dryRun = false): string {
+  const { oldVersions = 0 } = totals
   const others = [
     [totals.skipped, 'already there'],
-    [totals.deleted, 'deleted'],
+    [totals.deleted - oldVersions, 'deleted'],
+    [oldVersions, `old ${oldVersions === 1 ? 'version' : 'versions'} deleted`],
     [totals.ignored, 'left out'],
     [totals.failed, 'failed'],
   ].filter(([count]) => count)

@@ -50,14 +50,55 @@ export function positiveDuration(text: string): number {
   return aboveZero(duration(text))
 }
 
-/** From now, in milliseconds. A date means the end of that day, and a time without a zone is local. */
-export function durationOrDate(text: string): number {
-  const [, day, time, zone = ''] =
-    /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[+-]\d\d:\d\d)?)?$/.exec(text.trim()) ?? []
-  const end = Date.parse(`${day}T${time ?? '23:59:59'}${zone}`)
-  if (end <= Date.now()) throw new Error('must be in the future')
+/** In milliseconds since 1970. A date means the end of that day, and a time without a zone is local. */
+function dateIn(text: string): number | undefined {
+  const [, day, time = '23:59:59.999', zone = ''] =
+    /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|UTC|[+-]\d\d(?::?\d\d)?)?)?$/i.exec(
+      text.trim(),
+    ) ?? []
+  const offset = zone
+    .replace(/^(z|utc)$/i, 'Z')
+    .replace(/^(.\d\d):?(\d\d)?$/, (_all, hours, minutes = '00') => `${hours}:${minutes}`)
+  const parsed = Date.parse(`${day}T${time}${offset}`)
   // JavaScript would take the 30th of February for a day in March.
-  if (end && new Date(`${day}T00:00Z`).toISOString().startsWith(day as string)) return end - Date.now()
+  return parsed >= 0 && new Date(`${day}T00:00Z`).toISOString().startsWith(day as string) ? parsed : undefined
+}
+
+/** A duration where a slip would cost files: a bare 30 might mean days, and 1M a month. */
+export function period(text: string): number {
+  if (/^\s*0+\s*$/.test(text)) return 0
+  try {
+    if (!/^[\d.\s]+$|M(?![a-zA-Z])/.test(text)) return duration(text)
+  } catch {
+    // Refused below, with better examples.
+  }
+  throw new Error('must be 0, or a duration with its unit, such as 12h, 30d or 8w')
+}
+
+export function periodOrOff(text: string): number {
+  try {
+    return /^(off|never)$/i.test(text.trim()) ? 0 : period(text)
+  } catch {
+    throw new Error('must be off, or a duration with its unit, such as 12h, 30d or 8w')
+  }
+}
+
+/** In milliseconds since 1970. */
+export function pastTime(text: string): number {
+  try {
+    return dateIn(text) ?? Math.max(0, Date.now() - period(text.replace(/ +ago\s*$/i, '')))
+  } catch {
+    throw new Error(
+      'must be a date such as 2031-01-31 or "2031-01-31 18:00", or a duration ago such as 12h or 3d',
+    )
+  }
+}
+
+/** From now, in milliseconds. */
+export function durationOrDate(text: string): number {
+  const end = dateIn(text)
+  if (end !== undefined && end <= Date.now()) throw new Error('must be in the future')
+  if (end !== undefined) return end - Date.now()
   try {
     return positiveDuration(text)
   } catch {

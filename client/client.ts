@@ -1,13 +1,16 @@
 import { basename, resolve } from 'node:path'
 import { Readable } from 'node:stream'
 import { allowManyListeners, markHandled, onAbort } from '../platform/concurrency.js'
+import { unambiguous } from '../platform/paths.js'
+import { type HistoryRecord, historyPath } from '../protocol/history.js'
 import type { FileRecord, LinkRecord, SessionRecord } from '../protocol/record.js'
 import { asPrefix } from '../protocol/tree.js'
 import { MiB } from '../protocol/wire.js'
 import { folderNameOf, localNameOf, locateFolder } from './api/folders.js'
+import { fetchHistory, isHistoryWhole, lookingBack } from './api/history.js'
 import { extendLink, invite, revokeLink, share } from './api/links.js'
 import { addressOf, lookUp, mayBeId, noSuchFile } from './api/lookup.js'
-import { askJson, contentUrl, fetchRecord, listFiles } from './api/requests.js'
+import { askJson, contentUrl, type FileAddress, fetchRecord, listFiles } from './api/requests.js'
 import { verify } from './api/verify.js'
 import { downloadFile } from './download/file.js'
 import { streamFile } from './download/stream.js'
@@ -54,43 +57,59 @@ export class Client {
     return this.#transfer(options, endpoint?.href, async (started) => {
       const encryptor = await encryptorOf(options)
       const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
-      const job = { ...started, gauge: started.meter.gauge(), target, name, metadata, onUrl: options.onUrl }
-      if (typeof source === 'string') return uploadFile(job, source, encryptor)
-      return (encryptor?.stream ?? uploadStream)(job, source instanceof Uint8Array ? [source] : source)
+      const { call, meter } = started
+      const { onUrl, checksum } = options
+      const job = { ...started, gauge: meter.gauge(), target, name, metadata, onUrl, checksum }
+      const prune = prunes(options)
+        ? await (await folders()).preparePruning(call, target.root, name, { ...options, dryRun: false })
+        : undefined
+      const result = await (typeof source === 'string'
+        ? uploadFile(job, source, encryptor)
+        : (encryptor?.stream ?? uploadStream)(job, source instanceof Uint8Array ? [source] : source))
+      await prune?.(result.id as string)
+      return result
+    })
+  }
+
+  /** @internal For a dry run of `upload`: tells `onChange` of the versions that it would retire. */
+  async rehearsePruning(name: string, options: Types.UploadOptions): Promise<void> {
+    if (!prunes(options)) return
+    const endpoint = endpointOf(options)
+    await this.#query(options, endpoint?.href, async (call) => {
+      const { root } = await Target.find(call, endpoint)
+      await (await (await folders()).preparePruning(call, root, name, { ...options, dryRun: true }))()
     })
   }
 
   /** Uploads every file under `path`, named `<folder>/<relative path>`. Files that are there already are skipped. */
   async uploadFolder(path: string, options: Types.UploadFolderOptions = {}): Promise<Types.FolderReport> {
-    const prefix = asPrefix(options.name ?? basename(resolve(path)))
+    const folder = await unambiguous(path)
+    const prefix = asPrefix(options.name ?? basename(resolve(folder)))
     const endpoint = endpointOf(options)
     const { filename: _filename, ...metadata } = metadataFor(prefix || path, options.metadata)
-    const { FolderJob, FolderUpload } = await folders()
+    const { FolderUpload, uploadCodec } = await folders()
     return this.#transfer(options, endpoint?.href, async (started) => {
-      const [job, encryptor] = [new FolderJob(started, options), await encryptorOf(options)]
+      const encryptor = await encryptorOf(options)
       const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
-      return new FolderUpload(job, {
-        target,
-        folder: path,
-        prefix,
-        metadata,
-        rateLimit: started.throttle.rate,
-        encryptor,
-      }).run()
+      const upload = { target, folder, prefix, metadata }
+      return new FolderUpload(started, upload, options, uploadCodec(encryptor, target.endpoint)).run()
     })
   }
 
   /** Downloads a file of this server's, or any URL. The same call resumes what an earlier one left. */
   async download(file: string, options: Types.DownloadOptions = {}): Promise<Types.TransferResult> {
-    const checked = { ...options, sha256: expectedSha256(options.sha256) }
-    return this.#transfer(options, file, async (started) =>
-      downloadFile(
+    const output = options.output && (await unambiguous(options.output))
+    const checked = { ...options, output, sha256: expectedSha256(options.sha256) }
+    return this.#transfer(options, file, async (started) => {
+      const decrypt = (await decryptorOf(options))?.decrypt
+      await isHistoryWhole(started.call, file)
+      return downloadFile(
         { ...started, gauge: started.meter.gauge() },
         withPassword(file, options),
         checked,
-        (await decryptorOf(options))?.decrypt,
-      ),
-    )
+        decrypt,
+      )
+    })
   }
 
   /** Downloads every file whose name starts with `folder/`, or what a link to a folder shares. */
@@ -98,25 +117,30 @@ export class Client {
     folder: string,
     options: Types.DownloadFolderOptions = {},
   ): Promise<Types.FolderReport> {
-    const { FolderJob, FolderDownload } = await folders()
+    const { FolderDownload, downloadCodec } = await folders()
     return this.#transfer(options, folder, async (started) => {
-      const job = new FolderJob(started, options)
-      const decryptor = await decryptorOf(options)
+      const codec = downloadCodec(await decryptorOf(options))
       const from = await locateFolder(started.call, withPassword(folder, options))
       if (options.delete && options.output === undefined && localNameOf(from) === '.')
         throw new UsageError('--delete needs a folder with a name. Give it one with -o.')
-      return new FolderDownload(job, from, options.output ?? localNameOf(from), options, decryptor).run()
+      const download = {
+        ...from,
+        folder: await unambiguous(options.output ?? localNameOf(from)),
+        isNamedByLink: isUrl(folder) && options.output === undefined,
+      }
+      return new FolderDownload(started, download, options, codec).run()
     })
   }
 
   /** The name of the local folder for `reference`, if that means a folder rather than a file. */
   async folderName(
     reference: string,
-    options: Types.CallOptions & Types.PasswordOptions = {},
+    options: Types.CallOptions & Types.PasswordOptions & Types.AsOfOptions = {},
   ): Promise<string | undefined> {
-    return this.#transfer(options, reference, ({ call }) =>
-      folderNameOf(call, withPassword(reference, options)),
-    )
+    return this.#transfer(options, reference, async ({ call }) => {
+      await isHistoryWhole(call.quietly(), reference)
+      return folderNameOf(call, withPassword(reference, options))
+    })
   }
 
   /** Has the server read a folder's files again, and compares `localFolder` with them. Differences are returned, not thrown. */
@@ -128,29 +152,38 @@ export class Client {
       throw new UsageError(
         "A link cannot be verified. Download it, which checks every file, or give a folder's name.",
       )
-    const { FolderJob, verifyFolder } = await folders()
+    const { FolderVerify, downloadCodec } = await folders()
+    const codec = downloadCodec(await decryptorOf(options))
+    const localFolder = options.localFolder && (await unambiguous(options.localFolder))
     const started = this.#start(options, undefined, QUERY_PATIENCE)
     const run = async (): Promise<Types.FolderVerification> =>
-      verifyFolder(new FolderJob(started, options), this.#folder(folder), options)
+      new FolderVerify(started, folderOn(started.call, folder), { ...options, localFolder }, codec).run()
     return run().finally(started.end)
   }
 
-  /** Deletes every version of everything under `folder/`. */
+  /** Deletes every version of everything under `folder/` for good, with its history. */
   async removeFolder(
     folder: string,
     options: Types.RemoveFolderOptions = {},
   ): Promise<{ files: number; size: number }> {
-    if (this.#folder(folder).prefix === '') throw new UsageError('Name the folder to delete.')
+    if (asPrefix(withSlashes(folder)) === '') throw new UsageError('Name the folder to delete.')
     const { removeFolder } = await folders()
-    return this.#query(options, undefined, (call) => removeFolder(call, this.#folder(folder), options))
+    const asOf = (await this.#hasHistory(asPrefix(withSlashes(folder)), options)) ? 'all' : undefined
+    return this.#query({ ...options, asOf }, undefined, (call) =>
+      removeFolder(call, folderOn(call, folder), options),
+    )
   }
 
   /** What is directly in `folder/`, with the count and size of each folder in it. */
-  async *listFolder(folder = '', options: Types.CallOptions = {}): AsyncGenerator<Types.LevelEntry> {
+  async *listFolder(
+    folder = '',
+    options: Types.CallOptions & Types.AsOfOptions = {},
+  ): AsyncGenerator<Types.LevelEntry> {
     const { listLevel } = await folders()
     const { call, end } = this.#start(options, undefined, QUERY_PATIENCE)
     try {
-      yield* listLevel(call, this.#folder(folder))
+      await isHistoryWhole(call, folderOn(call, folder).prefix)
+      yield* listLevel(call, folderOn(call, folder))
     } finally {
       end()
     }
@@ -160,7 +193,8 @@ export class Client {
   createReadStream(file: string, options: Types.StreamOptions = {}): Readable {
     const checked = { ...options, sha256: expectedSha256(options.sha256) }
     const started = this.#start(options, file, TRANSFER_PATIENCE)
-    const decrypting = markHandled(decryptorOf(options).then((decryptor) => decryptor?.decrypt))
+    const ready = Promise.all([decryptorOf(options), isHistoryWhole(started.call, file)])
+    const decrypting = markHandled(ready.then(([decryptor]) => decryptor?.decrypt))
     const chunks = streamFile(
       { ...started, gauge: started.meter.gauge() },
       withPassword(file, options),
@@ -191,25 +225,37 @@ export class Client {
   async *list(options: Types.ListOptions = {}): AsyncGenerator<FileRecord> {
     const { call, end } = this.#start(options, undefined, QUERY_PATIENCE)
     try {
-      yield* listFiles(call, this.#settings.server, { prefix: options.prefix })
+      await isHistoryWhole(call, options.prefix ?? '')
+      yield* listFiles(call, call.settings.server, { prefix: options.prefix })
     } finally {
       end()
     }
   }
 
-  info(file: string, options: Types.CallOptions = {}): Promise<FileRecord> {
+  /** How much room the retired versions under a prefix take, and how far back they are all kept. */
+  history(options: Types.CallOptions & { prefix?: string } = {}): Promise<HistoryRecord> {
+    return this.#query(options, undefined, (call) => fetchHistory(call, options.prefix ?? ''))
+  }
+
+  info(file: string, options: Types.CallOptions & Types.AsOfOptions = {}): Promise<FileRecord> {
     return this.#query(options, file, async (call) => (await lookUp(call, file)).record)
   }
 
-  /** Takes an id or a URL, never a name, which several files may share. */
+  /** Deletes for good, from history too. Takes an id or a URL, never a name, which several files may share. */
   remove(id: string, options: Types.CallOptions = {}): Promise<void> {
     return this.#query(options, id, async (call) => {
       const address = addressOf(id, this.#settings.server)
       const missing = noSuchFile('id', address.id)
       if (!mayBeId(address.id)) throw missing
-      await fetchRecord(call, address).catch((error: unknown) => {
-        throw hasStatus(error, 404) && error.code === 'not_found' ? missing : error
-      })
+      const exists = (where: FileAddress): Promise<boolean> =>
+        fetchRecord(call, where).then(Boolean, (error: unknown) =>
+          hasStatus(error, 404) && error.code === 'not_found' ? false : Promise.reject(error),
+        )
+      if (!(await exists(address))) {
+        const history = new URL(historyPath('all'), address.root)
+        if (!(await exists({ ...address, root: history }).catch(() => false))) throw missing
+        return askJson(call, history, 'api/deletions', 'POST', { ids: [address.id] })
+      }
       await askJson(call, address.root, contentUrl(address), 'DELETE').catch((error: unknown) => {
         // It was there a moment ago, so this is the repeat of a request whose answer was lost.
         if (!hasStatus(error, 404)) throw error
@@ -219,8 +265,11 @@ export class Client {
 
   /** Has the server read the stored file again. Throws an IntegrityError if it, or `localFile`, is not as recorded. */
   async verify(file: string, options: Types.VerifyOptions = {}): Promise<FileRecord> {
-    const { call, meter, end } = this.#start(options, file, QUERY_PATIENCE)
-    return verify(call, meter.gauge(), file, options.localFile).finally(end)
+    const decrypt = (await decryptorOf(options))?.decrypt
+    const started = this.#start(options, file, QUERY_PATIENCE)
+    return isHistoryWhole(started.call, file)
+      .then(() => verify({ ...started, gauge: started.meter.gauge() }, file, options.localFile, decrypt))
+      .finally(started.end)
   }
 
   /** Makes a link that needs no account: to one file, or to folders and several files as they are now. */
@@ -264,12 +313,16 @@ export class Client {
     await this.#transport.close()
   }
 
-  #folder(name: string): RemoteFolder {
-    return { root: this.#settings.server, prefix: asPrefix(withSlashes(name)) }
+  /** False on a server that keeps none. */
+  #hasHistory(prefix: string, options: Types.CallOptions): Promise<boolean> {
+    return this.history({ ...options, prefix }).then(
+      ({ files }) => files > 0,
+      (error: unknown) => (hasStatus(error, 501) ? false : Promise.reject(error)),
+    )
   }
 
   async #query<T>(
-    options: Types.CallOptions,
+    options: Types.CallOptions & Types.AsOfOptions,
     about: string | undefined,
     work: (call: Call) => Promise<T>,
   ): Promise<T> {
@@ -287,11 +340,15 @@ export class Client {
   }
 
   #start(
-    options: Types.TransferOptions & Types.EncryptOptions,
+    options: Types.TransferOptions & Types.EncryptOptions & Types.AsOfOptions,
     about: string | undefined,
     patience: number,
   ): Started {
-    const settings = this.#settings
+    const settings = lookingBack(this.#settings, options.asOf)
+    if (options.asOf !== undefined && about && isUrl(about))
+      throw new UsageError(
+        'A URL or a link has no history. Give --as-of the name or id of a file or folder on your server.',
+      )
     const connections = Math.floor(amount(options.connections, 'connections', 1, MOST_CONNECTIONS) ?? 1)
     const throttle = new Throttle(amount(options.limitRate, 'limitRate', 1))
     const compression = new Compression(encrypts(options) ? 'off' : options.compress, throttle.rate)
@@ -314,7 +371,10 @@ export class Client {
     }
     this.#running.add(stop)
     return {
-      call: new Call({ settings, transport: this.#transport, policy, home }, stop.signal),
+      call: new Call(
+        { settings, transport: this.#transport, policy, home, told: { ofGivingWay: false } },
+        stop.signal,
+      ),
       meter,
       throttle,
       compression,
@@ -322,6 +382,14 @@ export class Client {
       end,
     }
   }
+}
+
+function folderOn({ settings }: Call, name: string): RemoteFolder {
+  return { root: settings.server, prefix: asPrefix(withSlashes(name)) }
+}
+
+function prunes(options: Types.UploadOptions): boolean {
+  return options.delete === true || options.keep !== undefined
 }
 
 function endpointOf({ endpoint }: { endpoint?: string }): URL | undefined {

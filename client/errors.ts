@@ -92,9 +92,19 @@ export function explainLocal(error: unknown, verb: 'read' | 'write', path: strin
   })
 }
 
+/** @internal `what` completes "too old to". */
+export function tooOld(what: string): ServerError {
+  return new ServerError(501, 'unsupported', `This server is too old to ${what}. Upgrade it.`)
+}
+
 /** @internal */
 export function hasStatus(error: unknown, ...statuses: number[]): error is ServerError {
   return error instanceof ServerError && statuses.includes(error.status)
+}
+
+/** @internal A handler for `catch`, for a file that somebody else may have deleted. */
+export function unlessGone(error: unknown): undefined {
+  if (!hasStatus(error, 404)) throw error
 }
 
 /** @internal */

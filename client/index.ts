@@ -1,3 +1,4 @@
+export type { HistoryRecord } from '../protocol/history.js'
 export type { FileRecord, FileState, LinkRecord, SessionRecord, SharedFolder } from '../protocol/record.js'
 export { Client } from './client.js'
 export {

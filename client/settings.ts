@@ -1,7 +1,9 @@
 /** Options are checked and completed here, once. */
+
 import { homedir } from 'node:os'
 import { join } from 'node:path'
 import { http } from '../platform/tuning/node-http.js'
+import type { AsOf } from '../protocol/history.js'
 import { quoted } from '../protocol/text.js'
 import { normaliseSha256 } from '../protocol/wire.js'
 import { UsageError } from './errors.js'
@@ -11,6 +13,8 @@ import type { ClientOptions } from './types.js'
 export interface Settings {
   /** Ends in a slash. */
   server: URL
+  /** Set if `server` leads into the server's history. */
+  asOf?: AsOf
   /** The one origin that may see the token; undefined leaves that to each call. */
   tokenOrigin: string | undefined
   token: string | undefined
@@ -51,6 +55,14 @@ export function amount(
   throw new UsageError(
     `The option ${name} must be a number, ${most ? `from ${least} to ${most}` : `${least} or more`}.`,
   )
+}
+
+/** For a new secret. Each of these marks stands for any character that was misread, so other secrets would fit too. */
+export function checkExact(secret: string | undefined, what: string): void {
+  if (secret !== undefined && /[\ufffd\p{Cs}]/u.test(secret))
+    throw new UsageError(
+      `The ${what} has characters that were lost in reading it. Type it anew, and save it as UTF-8.`,
+    )
 }
 
 export function expectedSha256(text: string | undefined): string | undefined {

@@ -88,7 +88,21 @@ export interface DecryptOptions {
   passphrase?: string
 }
 
-export interface UploadOptions extends TransferOptions, EncryptOptions {
+export interface AsOfOptions {
+  /** Take files as they were at this time: a Date, or milliseconds since 1970. `all` is every version that is still kept. */
+  asOf?: Date | number | 'all'
+}
+
+export interface KeepOptions {
+  /** Afterwards, retire older versions. They stay in history this long, as does what `delete` removes: by default 7 days. */
+  keep?: number
+}
+
+export interface UploadOptions
+  extends TransferOptions,
+    EncryptOptions,
+    KeepOptions,
+    Pick<FolderOptions, 'delete' | 'checksum' | 'onChange'> {
   /** Default: the file's own name. A stream needs one. */
   name?: string
   metadata?: Record<string, string>
@@ -105,7 +119,7 @@ export interface PasswordOptions {
   password?: string
 }
 
-export interface StreamOptions extends ProgressOptions, PasswordOptions, DecryptOptions {
+export interface StreamOptions extends ProgressOptions, PasswordOptions, DecryptOptions, AsOfOptions {
   limitRate?: number
   compress?: TransferOptions['compress']
   /** Fail unless the file has this SHA-256. */
@@ -114,7 +128,12 @@ export interface StreamOptions extends ProgressOptions, PasswordOptions, Decrypt
   onResult?: (result: TransferResult) => void
 }
 
-export interface DownloadOptions extends TransferOptions, PasswordOptions, DecryptOptions {
+export interface DownloadOptions
+  extends TransferOptions,
+    PasswordOptions,
+    DecryptOptions,
+    AsOfOptions,
+    Pick<FolderOptions, 'checksum'> {
   /** A file's path, or a folder to put it in. Default: its name, in the working directory. */
   output?: string
   /** Replace a different file that is in the way. */
@@ -130,8 +149,12 @@ export interface FolderOptions {
   exclude?: string[]
   /** Carry symbolic links as links, instead of leaving them out. */
   links?: boolean
-  /** Afterwards, remove from the destination what the source lacks. For a download it implies `force`. */
+  /** Afterwards, remove from the destination what the source lacks, and from the server older versions. A download also replaces files. */
   delete?: boolean
+  /** Remove at most this many names. If there are more, the rest stay, and that is a failure. */
+  maxDelete?: number
+  /** Read every file, whatever is remembered of it; and for an upload, again before it is finished. */
+  checksum?: boolean
   /** Change nothing, and report through `changes` what would be done. */
   dryRun?: boolean
   /** False leaves the result's lists empty, so that memory does not follow the number of files. The callbacks and `totals` remain. */
@@ -189,6 +212,10 @@ export interface FolderChange {
   /** On the server; or the path of a local file that is deleted. */
   name: string
   size: number
+  /** Of a version that is deleted from the server. */
+  id?: string
+  /** Set if that was not its name's newest. */
+  isOldVersion?: true
 }
 
 export interface FolderReport extends FolderResult {
@@ -201,12 +228,16 @@ export interface FolderReport extends FolderResult {
     ignored: number
     failed: number
     deleted: number
+    /** How many of `deleted` were old versions, if any. */
+    oldVersions?: number
     bytesSaved?: number
   }
 }
 
 export interface VerifyFolderOptions
   extends ProgressOptions,
+    DecryptOptions,
+    AsOfOptions,
     Pick<FolderOptions, 'concurrency' | 'exclude' | 'links' | 'keepResults' | 'onFailure'> {
   /** Also compare this local folder. */
   localFolder?: string
@@ -245,13 +276,15 @@ export interface LevelEntry {
   id: string | null
   files: number
   size: number
+  /** How many of `files` are damaged, if any. */
+  damaged?: number
 }
 
-export interface ListOptions extends CallOptions {
+export interface ListOptions extends CallOptions, AsOfOptions {
   prefix?: string
 }
 
-export interface VerifyOptions extends ProgressOptions {
+export interface VerifyOptions extends ProgressOptions, DecryptOptions, AsOfOptions {
   /** Also compare this local file. */
   localFile?: string
 }

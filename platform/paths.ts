@@ -20,3 +20,17 @@ export async function overlap(one: string, other: string): Promise<boolean> {
   const [a, b] = [await destinationOf(one), await destinationOf(other)]
   return Boolean(segmentsBelow(a, b) ?? segmentsBelow(b, a))
 }
+
+/**
+ * `join` and `resolve` take `link/..` for the folder that holds the link, and the system for the one that holds its target.
+ * This gives a path that means the same to both: `given` itself, if that does.
+ */
+export async function unambiguous(given: string): Promise<string> {
+  const segments = given.split(sep === '/' ? '/' : /[\\/]/)
+  const last = segments.lastIndexOf('..')
+  if (last < 0) return given
+  const head = segments.slice(0, last + 1).join(sep)
+  const real = await realpath(head).catch(() => undefined)
+  if (real === undefined || real === (await realpath(resolve(head)).catch(() => undefined))) return given
+  return [real.replace(/\/$/, ''), ...segments.slice(last + 1)].join(sep) || sep
+}

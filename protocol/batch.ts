@@ -30,7 +30,8 @@ export interface BatchFile {
 }
 
 export interface BatchAnswer {
-  files: ({ id: string } | { status: number; code: string; detail: string })[]
+  /** `name` is set if a file is stored under another name than it was sent with. */
+  files: ({ id: string; name?: string } | { status: number; code: string; detail: string })[]
   /** How many of the batch's bytes the sender had on the server already. */
   known?: number
 }

@@ -17,6 +17,8 @@ export interface FileRecord {
   type: string
   owner: string | null
   createdAt: string
+  /** When its last byte arrived. */
+  finishedAt?: string
   expiresAt: string | null
   metadata: Record<string, string>
   /** Set on a file that an outsider sent: the id of the invitation. */
@@ -29,6 +31,10 @@ export interface FileRecord {
   partial?: true
   /** Why the state is `failed`. */
   failure?: string
+  /** Set on a `failed` file that was once finished. It is still what its name means, until it is sent again. */
+  damaged?: true
+  /** Set on a version that a mirror has removed. Only history shows it, until `expiresAt`. */
+  retiredAt?: string
 }
 
 export interface FilePage {
@@ -89,7 +95,14 @@ export interface SessionRecord {
 }
 
 /** Null where there is nothing to tell: a caller without a name owns no account, and only an admin sees the server's. */
-export type UsageRecord = Record<'own' | 'server', { used: number; quota: number | null } | null>
+export type UsageRecord = Record<'own' | 'server', AccountUsage | null>
+
+export interface AccountUsage {
+  used: number
+  quota: number | null
+  /** The part of `used` that retired versions take, if any. */
+  history?: number
+}
 
 /** What is directly in a folder, folders first. */
 export interface FolderPage {
@@ -107,6 +120,8 @@ export interface FolderRecord {
   size: number
   /** Of its newest file. */
   createdAt: string
+  /** How many of `files` are damaged, if any. */
+  damagedFiles?: number
   /** It has more than was counted. */
   isLarger?: true
 }

@@ -1,4 +1,4 @@
-/** A folder as a sorted listing, and which of the files under one name is meant. */
+/** A folder as a sorted listing. */
 import type { Metadata } from './metadata.js'
 import type { FileState } from './record.js'
 
@@ -11,7 +11,11 @@ export interface TreeEntry {
   name: string
   size: number
   createdAt: number
+  /** Rises with each version that is begun or finished, whatever the clock says. Files from before sequences have none. */
+  sequence?: number
   state: FileState
+  /** Set on a `failed` file that was once finished. */
+  damaged?: true
   sha256: string | null
   owner: string | null
   invitation?: string
@@ -28,16 +32,10 @@ export interface TreePage {
   /** Who the caller is, and on the first page whether any file under the prefix is theirs. */
   user: string | null
   hasOwn?: boolean
-}
-
-/** The versions of one name. */
-export interface Named {
-  name: string
-  /** The one that the name means. */
-  entry: TreeEntry
-  others: TreeEntry[]
-  /** The name was once a file and once a folder. This is the id of something on the side that won. */
-  supersededBy?: string
+  /** On the first page: how many stored files have lost their records, and so could belong to any folder. */
+  nameless?: number
+  /** On the first page: the server's time. A server that keeps no history leaves it out. */
+  now?: number
 }
 
 const BEYOND_SURROGATES = /[\ud800-\uffff]/
@@ -62,65 +60,12 @@ export function attributesIn({
   }
 }
 
-type Ranked = Pick<TreeEntry, 'owner' | 'invitation' | 'state' | 'published'>
-
 export function isWhole({ state }: Pick<TreeEntry, 'state'>): boolean {
   return state === 'ready' || state === 'verifying'
 }
 
-export function isOwn({ owner, invitation, published }: Ranked, user: string | null): boolean {
-  return owner === user && !invitation && !published
-}
-
-/** Lowest first: one's own, then published ones, then those sent to one, then other users'; and in each group, finished ones. */
-export function rankOf(file: Ranked, user: string | null): number {
-  return (isOwn(file, user) ? 0 : file.published ? 2 : file.owner === user ? 4 : 6) + (isWhole(file) ? 0 : 1)
-}
-
 /** A listing in pieces. Awaiting each entry by itself would cost more than the work on it. */
 export type Runs<Entry> = AsyncIterable<Entry[]>
-
-/** Groups a listing by name. It holds back only what may yet turn out to be in a file's way. */
-export async function* namesIn(runs: Runs<TreeEntry>, user: string | null): AsyncGenerator<Named[]> {
-  const settled: Named[] = []
-  let held: Named[] = []
-  /** Files that later names may still lie under. */
-  let open: Named[] = []
-  const settle = (named: Named): void => {
-    for (const above of open) {
-      if (named.name[above.name.length] !== '/') continue
-      const order =
-        rankOf(above.entry, user) - rankOf(named.entry, user) || named.entry.createdAt - above.entry.createdAt
-      if (order < 0) named.supersededBy = above.entry.id
-      else above.supersededBy = named.entry.id
-    }
-    if (!named.name.endsWith('/')) open.push(named)
-  }
-  const take = (entry: TreeEntry): void => {
-    const last = held.at(-1)
-    if (last?.name === entry.name) {
-      const isBetter = rankOf(entry, user) < rankOf(last.entry, user)
-      last.others.push(isBetter ? last.entry : entry)
-      if (isBetter) last.entry = entry
-      return
-    }
-    if (last) settle(last)
-    open = open.filter(
-      ({ name }) => entry.name.startsWith(name) && (entry.name[name.length] as string) <= '/',
-    )
-    if (open.length === 0) {
-      for (const named of held) settled.push(named)
-      held = []
-    }
-    held.push({ name: entry.name, entry, others: [] })
-  }
-  for await (const run of runs) {
-    run.forEach(take)
-    yield settled.splice(0)
-  }
-  if (held.length > 0) settle(held.at(-1) as Named)
-  yield held
-}
 
 /** A name as a relative path that leads nowhere but down. A folder keeps its final slash. */
 export function insideOnly(name: string): string {

@@ -46,11 +46,16 @@ export const HEADER = {
   pack: 'longhaul-pack',
   /** Request: whom the page takes its cookie for, percent-encoded. Another tab may have signed in as someone else. */
   user: 'longhaul-user',
+  /** Response: this many bytes of the sender's history were deleted to make room. */
+  gaveWay: 'longhaul-gave-way',
   /** Error response: the problem's code. */
   problem: 'longhaul-problem',
   /** Error response to HEAD, which has no body: the problem's detail, percent-encoded. */
   detail: 'longhaul-problem-detail',
 } as const
+
+/** How our client calls itself. Releases that know nothing of damaged files say only `longhaul`. */
+export const USER_AGENT = 'longhaul/2'
 
 /** The policy on every response but the page. It is also how the first release's answers are known. */
 export const SANDBOX_POLICY = "sandbox allow-downloads; default-src 'none'"

@@ -2,6 +2,7 @@
 
 import { type EventEmitter, setMaxListeners } from 'node:events'
 import { Readable } from 'node:stream'
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { Middleware } from 'koa'
 import { onAbort } from '../platform/concurrency.js'
 import { noSuchFile } from '../protocol/problems.js'
@@ -9,6 +10,7 @@ import { contentOf } from '../storage/content.js'
 import { shuttingDown } from '../storage/locks.js'
 import type { Store } from '../storage/store.js'
 import { Gate } from './access/gate.js'
+import { Scrub } from './damage/scrub.js'
 import { DeliveryFolder } from './delivery/folder.js'
 import { Hooks } from './hooks/hooks.js'
 import { createMiddleware } from './middleware.js'
@@ -19,7 +21,9 @@ import { type LonghaulOptions, settle } from './options.js'
 import { createServices } from './services.js'
 import type { LonghaulEvents } from './uploads/events.js'
 import { maintainUntilClosed } from './uploads/maintenance.js'
-import { notFinished } from './uploads/refusals.js'
+import { checkUsable, notFinished } from './uploads/refusals.js'
+
+const SCRUB_GRACE = 1000
 
 export interface Longhaul {
   /** Answers our routes under the prefix, and passes other requests on. */
@@ -58,15 +62,18 @@ export async function assemble(
         'Longhaul would let nobody in. Pass `authorize` or `token`, or `open: true` for everybody.',
       )
     }
-    const metrics = new Metrics(monitor)
+    const metrics = new Metrics(monitor, store)
     const hooks = await Hooks.open(settings, store, metrics)
     const folder = settings.deliverTo ? await DeliveryFolder.open(settings.deliverTo, store) : undefined
     const services = createServices({ settings, store, gate, monitor, metrics, closing }, hooks, folder)
     const background = Promise.all([maintainUntilClosed(services), hooks.deliverUntil(closing)])
+    const scrubbing = new Scrub(services).runUntilClosed()
     let closed: Promise<void> | undefined
     const close = async (): Promise<void> => {
       stop.abort(shuttingDown())
       monitor.close()
+      // The scrub stores its place as it stops.
+      await Promise.race([scrubbing, sleep(SCRUB_GRACE, undefined, { ref: false })])
       await Promise.all([store.close(), background])
     }
     const longhaul: Longhaul = {
@@ -92,7 +99,8 @@ export async function assemble(
 
 async function* finishedContent(store: Store, id: string): AsyncGenerator<Buffer> {
   const upload = await store.get(id)
-  if (!upload) throw noSuchFile()
+  if (!upload || upload.retired) throw noSuchFile()
+  checkUsable(upload)
   if (!upload.sha256 && !upload.published) throw notFinished(upload)
   yield* contentOf(store, upload)
 }

@@ -3,9 +3,10 @@
 import { randomUUID } from 'node:crypto'
 import { Router } from '@koa/router'
 import type { Context, Middleware } from 'koa'
+import { HISTORY_PATH } from '../protocol/history.js'
 import { Problem, unavailable } from '../protocol/problems.js'
 import { HEADER, SANDBOX_POLICY, TUS_VERSION } from '../protocol/wire.js'
-import { checkAccess } from './access/caller.js'
+import { type Caller, checkAccess } from './access/caller.js'
 import { checkSameUser } from './access/gate.js'
 import { LINK_PATH } from './access/links.js'
 import { applyOriginRules } from './access/origins.js'
@@ -29,13 +30,14 @@ export function createMiddleware(services: Services, isAlone: boolean): Middlewa
     const isOurs = ctx.path === prefix || ctx.path.startsWith(`${prefix}/`)
     const whole = isOurs ? ctx.path.slice(prefix.length) : '/unknown'
     const linkPath = LINK_PATH.exec(whole)?.[0] ?? ''
-    const path = whole.slice(linkPath.length) || '/'
+    const [historyPath = '', asOf] = HISTORY_PATH.exec(whole) ?? []
+    const path = whole.slice(linkPath.length + historyPath.length) || '/'
     const method = methodOf(ctx, path)
     const match = router.match(path, method)
     if (!isAlone && match.path.length === 0) return next()
     const given = ctx.get('x-request-id')
     const requestId = /^[\w.:-]{1,64}$/.test(given) ? given : randomUUID()
-    const exchange = new Exchange(ctx, services.settings, { requestId, method, path, linkPath })
+    const exchange = new Exchange(ctx, services.settings, { requestId, method, path, linkPath, asOf })
     return handle(exchange, services, match)
   }
 }
@@ -53,7 +55,7 @@ async function handle(
   match: ReturnType<Router['match']>,
 ): Promise<void> {
   const { ctx } = exchange
-  const { settings, gate, closing } = services
+  const { settings, gate, closing, timeline, damage } = services
   const startedAt = performance.now()
   let route: Route | undefined
   let problem: Problem | undefined
@@ -68,14 +70,24 @@ async function handle(
         exchange.caller = await gate.identify(ctx, exchange.linkPath)
         checkSameUser(ctx, exchange.caller)
         checkAccess(exchange.caller, route.access)
+        if (exchange.asOf) exchange.caller = await lookingBack(exchange.caller, exchange.asOf, timeline)
       }
       await route.handle(exchange, services)
     }
   } catch (error) {
     problem = problemOf(error)
+    await damage.afterFailure(exchange.fileId, error)
     sendProblem(ctx, exchange.caller.link ? forGuest(problem) : problem)
   }
   log(exchange, services, route, problem, performance.now() - startedAt)
+}
+
+async function lookingBack(caller: Caller, asOf: string, timeline: Services['timeline']): Promise<Caller> {
+  checkAccess(caller, { scopes: ['read'] })
+  return {
+    ...caller,
+    when: asOf === 'all' ? asOf : await timeline.momentAt(Math.min(Number(asOf), Number.MAX_SAFE_INTEGER)),
+  }
 }
 
 /** Connections beyond the limit. Each gets one clear answer, and is closed. */
@@ -104,6 +116,8 @@ function chooseRoute(exchange: Exchange, match: ReturnType<Router['match']>): Ro
   for (const layer of match.pathAndMethod) {
     const route = routesByLayer.get(layer) as Route
     if (route.when && !route.when(exchange)) continue
+    if (exchange.asOf && (route.access === 'public' || !route.access.inHistory))
+      throw new Problem('not_found', 'History has no such route.')
     try {
       exchange.parameter = decodeURIComponent(layer.captures(exchange.path)[0] ?? '')
     } catch {

@@ -12,7 +12,7 @@ export async function openStore(settings: Settings): Promise<Store> {
   if (bucket && databaseUrl) {
     const { S3Store } = await import('../storage/s3/s3-store.js')
     const report = (error: unknown, message: string): void => logger.error({ err: error }, message)
-    return S3Store.open({ bucket, endpoint, region, databaseUrl, report })
+    return S3Store.open({ bucket, endpoint, region, databaseUrl, report, onMigrating: reporterFor(settings) })
   }
   if (bucket || endpoint || databaseUrl) throw new TypeError('A cluster needs both s3Bucket and databaseUrl.')
   const { DiskStore } = await import('../storage/disk/disk-store.js')
@@ -48,9 +48,14 @@ export async function openRegistry(settings: Settings): Promise<Registry> {
   if (settings.databaseUrl) {
     const { openDatabase } = await import('../storage/s3/migrations.js')
     const { DatabaseRegistry } = await import('../storage/s3/registry.js')
-    return new DatabaseRegistry(await openDatabase(settings.databaseUrl))
+    return new DatabaseRegistry(await openDatabase(settings.databaseUrl, reporterFor(settings)))
   }
   const layout = new Layout(settings.dir)
   await layout.prepare()
   return new DiskRegistry(layout)
+}
+
+/** A start that takes minutes should say why, even where only warnings are logged. */
+function reporterFor({ logger }: Settings): (message: string) => void {
+  return (message) => logger.warn({}, message)
 }

@@ -37,6 +37,8 @@ export interface LonghaulOptions {
   expireUnfinished?: number
   /** How long a finished file is kept. Default for ever. */
   expireFinished?: number
+  /** How often every stored file is read against its checksums. Default 30 days, or never on S3; 0 is never. */
+  scrubEvery?: number
   /** How long a connection may be silent. Default 60 seconds. */
   idleTimeout?: number
   /** The address that clients use, with any prefix, for the URLs in answers. */
@@ -85,6 +87,7 @@ type Defaulted =
   | 'maxSize'
   | 'expireUnfinished'
   | 'expireFinished'
+  | 'scrubEvery'
   | 'idleTimeout'
   | 'corsOrigins'
   | 'logger'
@@ -97,6 +100,7 @@ const AMOUNTS = [
   'minFree',
   'expireUnfinished',
   'expireFinished',
+  'scrubEvery',
   'idleTimeout',
 ] as const
 
@@ -138,6 +142,7 @@ export function settle(options: LonghaulOptions): Settings {
     ),
     expireUnfinished: options.expireUnfinished ?? 7 * DAY,
     expireFinished: options.expireFinished ?? 0,
+    scrubEvery: options.scrubEvery ?? (options.s3Bucket ? 0 : 30 * DAY),
     idleTimeout: Math.min(options.idleTimeout || 60_000, 20 * DAY),
     publicUrl: options.publicUrl && new URL(options.publicUrl).href.replace(/\/+$/, ''),
     corsOrigins: (options.corsOrigins ?? []).map((origin) =>

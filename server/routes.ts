@@ -2,13 +2,14 @@
 
 import { noSuchFile, Problem } from '../protocol/problems.js'
 import type { Store } from '../storage/store.js'
-import type { Upload } from '../storage/upload.js'
+import { isNameless, type Upload } from '../storage/upload.js'
 import type { Access } from './access/caller.js'
 import { findBases, showChunks } from './api/bases.js'
-import { showBlocks, verifyBatch, verifyFile } from './api/blocks.js'
+import { checkBlock, showBlocks, verifyBatch, verifyFile } from './api/blocks.js'
 import { streamEvents } from './api/events.js'
 import { changeFile, findCurrent, listFiles, removeFiles, showFile } from './api/files.js'
 import { showFolder } from './api/folder.js'
+import { retireFiles, showHistory } from './api/history.js'
 import {
   createInvitation,
   createShare,
@@ -59,6 +60,8 @@ const ANYONE: Access = { ...READ_OR_WRITE, links: ['share', 'invite'] }
 /** Both ends of a transfer need the record and the checksums to verify it. */
 const INSPECT: Access = { ...ANYONE, outlastsLink: true }
 
+const orPast = (access: Access): Access => ({ ...access, inHistory: true })
+
 const isForm = (exchange: Exchange): boolean =>
   !tus.isTus(exchange) && Boolean(exchange.ctx.is('multipart/form-data'))
 const wantsSharedFile = ({ ctx, linkPath }: Exchange): boolean =>
@@ -85,32 +88,35 @@ export const ROUTES: readonly Route[] = [
   { method: 'PATCH', path: '/files/:id', access: FINISH, handle: onFile(tus.append) },
   { method: 'DELETE', path: '/files/:id', access: FINISH, handle: onFile(tus.terminate) },
   { method: 'PUT', path: '/files/*name', access: UPLOAD, handle: putFile },
-  { method: 'GET', path: '/files/*id', access: DOWNLOAD, handle: onFile(download, byIdOrName) },
-  { method: 'GET', path: '/api/files', access: READ, handle: listFiles },
-  { method: 'GET', path: '/api/tree', access: DOWNLOAD, handle: listTree },
-  { method: 'GET', path: '/api/folder', access: DOWNLOAD, handle: showFolder },
+  { method: 'GET', path: '/files/*id', access: orPast(DOWNLOAD), handle: onFile(download, byIdOrName) },
+  { method: 'GET', path: '/api/files', access: orPast(READ), handle: listFiles },
+  { method: 'GET', path: '/api/tree', access: orPast(DOWNLOAD), handle: listTree },
+  { method: 'GET', path: '/api/folder', access: orPast(DOWNLOAD), handle: showFolder },
   { method: 'GET', path: '/api/usage', access: READ_OR_WRITE, handle: showUsage },
   { method: 'POST', path: '/api/room', access: UPLOAD, handle: checkRoom },
   { method: 'POST', path: '/api/batches', access: UPLOAD, handle: batch.create },
-  { method: 'POST', path: '/api/batches/read', access: DOWNLOAD, handle: downloadBatch },
-  { method: 'POST', path: '/api/batches/verify', access: READ, handle: verifyBatch },
+  { method: 'POST', path: '/api/batches/read', access: orPast(DOWNLOAD), handle: downloadBatch },
+  { method: 'POST', path: '/api/batches/verify', access: orPast(READ), handle: verifyBatch },
   { method: 'POST', path: '/api/batches/current', access: FINISH, handle: findCurrent },
-  { method: 'POST', path: '/api/deletions', access: WRITE, handle: removeFiles },
+  { method: 'POST', path: '/api/deletions', access: orPast(WRITE), handle: removeFiles },
+  { method: 'POST', path: '/api/retirements', access: WRITE, handle: retireFiles },
+  { method: 'GET', path: '/api/history', access: orPast(READ), handle: showHistory },
   { method: 'POST', path: '/api/shares', access: READ, handle: createTreeShare },
   { method: 'GET', path: '/zip', access: DOWNLOAD, handle: sharedZip },
   { method: 'PATCH', path: '/api/files/:id', access: WRITE, handle: onFile(changeFile) },
-  { method: 'GET', path: '/api/files/:id', access: INSPECT, handle: onFile(showFile) },
-  { method: 'GET', path: '/api/files/:id/blocks', access: INSPECT, handle: onFile(showBlocks) },
-  { method: 'GET', path: '/api/files/:id/chunks', access: DOWNLOAD, handle: onFile(showChunks) },
+  { method: 'GET', path: '/api/files/:id', access: orPast(INSPECT), handle: onFile(showFile) },
+  { method: 'GET', path: '/api/files/:id/blocks', access: orPast(INSPECT), handle: onFile(showBlocks) },
+  { method: 'POST', path: '/api/files/:id/check', access: orPast(DOWNLOAD), handle: onFile(checkBlock) },
+  { method: 'GET', path: '/api/files/:id/chunks', access: orPast(DOWNLOAD), handle: onFile(showChunks) },
   { method: 'POST', path: '/api/bases', access: READ, handle: findBases },
-  { method: 'POST', path: '/api/files/:id/verify', access: READ, handle: onFile(verifyFile) },
+  { method: 'POST', path: '/api/files/:id/verify', access: orPast(READ), handle: onFile(verifyFile) },
   { method: 'POST', path: '/api/files/:id/shares', access: READ, handle: onFile(createShare) },
   { method: 'POST', path: '/api/invites', access: WRITE, handle: createInvitation },
   { method: 'GET', path: '/api/links', access: READ_OR_WRITE, handle: listLinks },
   { method: 'PATCH', path: '/api/links/:id', access: READ_OR_WRITE, handle: extendLink },
   { method: 'DELETE', path: '/api/links/:id', access: READ_OR_WRITE, handle: revokeLink },
   { method: 'GET', path: '/api/events', access: READ, handle: streamEvents },
-  { method: 'GET', path: '/api/session', access: ANYONE, handle: showSession },
+  { method: 'GET', path: '/api/session', access: orPast(ANYONE), handle: showSession },
   { method: 'POST', path: '/api/session', access: { ...READ_OR_WRITE, links: ['share'] }, handle: signIn },
   { method: 'DELETE', path: '/api/session', access: 'public', handle: signOut },
   { method: 'GET', path: '/metrics', access: { scopes: ['admin'] }, handle: showMetrics },
@@ -145,7 +151,7 @@ function onFile(
     if (!upload) throw noSuchFile()
     if (!(await visibilityFor(services.store.registry, exchange.caller)(upload))) {
       // With its record unreadable the owner is unknown, and a 404 would make them start over unawares.
-      if (upload.owner === null && upload.failure?.code === 'upload_damaged') checkUsable(upload)
+      if (isNameless(upload)) checkUsable(upload)
       throw noSuchFile()
     }
     exchange.fileId = upload.id

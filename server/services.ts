@@ -1,6 +1,9 @@
 import type { Store } from '../storage/store.js'
 import type { Gate } from './access/gate.js'
+import { Damage } from './damage/damage.js'
 import type { DeliveryFolder } from './delivery/folder.js'
+import { History } from './history/history.js'
+import { Timeline } from './history/timeline.js'
 import type { Hooks } from './hooks/hooks.js'
 import { Health } from './monitoring/health.js'
 import type { Metrics } from './monitoring/metrics.js'
@@ -31,19 +34,37 @@ export interface Services extends Foundations {
   verdicts: Verdicts
   watcher: UploadWatcher
   health: Health
+  timeline: Timeline
+  history: History
+  damage: Damage
 }
 
 export function createServices(foundations: Foundations, hooks: Hooks, folder?: DeliveryFolder): Services {
   const { settings, store, gate, monitor, metrics, closing } = foundations
-  const lifecycle = new Lifecycle({ settings, store, hooks, metrics, closing, folder })
+  const timeline = new Timeline(store)
+  const history = new History(store, settings.logger, metrics)
+  const lifecycle = new Lifecycle({ settings, store, hooks, metrics, closing, folder, timeline, history })
+  const damage = new Damage(store, lifecycle, settings.logger, metrics)
   const watcher = new UploadWatcher(store, settings.idleTimeout, closing)
   const verdicts = new Verdicts(watcher, lifecycle)
-  const admission = new Admission(settings, hooks, {
+  const admission = new Admission(settings, hooks, history, {
     tokens: gate.tokens,
     links: gate.links,
     published: store.published,
   })
-  const receiver = new Receiver(admission, lifecycle, monitor)
+  const receiver = new Receiver(admission, lifecycle, monitor, history)
   const uploads = new Uploads({ store, admission, receiver, lifecycle, verdicts, closing })
-  return { ...foundations, uploads, admission, lifecycle, verdicts, watcher, health: new Health(store) }
+  const health = new Health(store)
+  return {
+    ...foundations,
+    uploads,
+    admission,
+    lifecycle,
+    verdicts,
+    watcher,
+    health,
+    timeline,
+    history,
+    damage,
+  }
 }

@@ -1,6 +1,6 @@
 /** The contract that every store keeps. `test/store-contract.test.ts` holds each of them to it. */
 import type { Account, Quota, Usage } from './quota.js'
-import type { DueQuery, Summary, Upload } from './upload.js'
+import type { DueQuery, Moment, Summary, Upload } from './upload.js'
 
 export interface Store {
   /** Small documents that are not files: tokens, links, pending hooks. */
@@ -27,8 +27,12 @@ export interface Store {
   usage(account: Account): Promise<Usage>
   /** Throws what `create` would if `wanted` did not fit, and sets nothing aside. */
   checkRoom(wanted: Usage, quotas: Quota[]): Promise<void>
-  /** The offset it reports is durable. An upload that cannot be read is `failed`, never undefined. */
+  /** `count` rising numbers, each above every one that any server has been given before. */
+  nextSequences(count: number): Promise<number[]>
+  /** The offset it reports is durable. An upload that cannot be read is `failed`, never undefined. It finds retired ones too. */
   get(id: string): Promise<Upload | undefined>
+  /** The same, from what is stored now rather than from any cache. */
+  reread(id: string): Promise<Upload | undefined>
   /** Those of `ids` that are taken. */
   existing(ids: string[]): Promise<string[]>
   /** Leaves out empty folders and links. */
@@ -40,6 +44,12 @@ export interface Store {
    * `LIMITS.shortestTwin` are never found, and by size only those over `LIMITS.smallFile` are.
    */
   findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]>
+  /** Retired versions, in the order in which they were retired. No `owner` means everyone's. */
+  oldestRetired(owner: string | undefined, limit: number): Promise<Summary[]>
+  /** The owner's files with one of these names that are known to be damaged, and not retired. */
+  findDamaged(owner: string | null, names: string[]): Promise<Summary[]>
+  /** How many files are known to be damaged, and not retired; and how many of those have lost their names. */
+  countDamaged(): Promise<{ files: number; nameless: number }>
   /** The ids of uploads that need attention. */
   due(query: DueQuery): Promise<string[]>
 
@@ -81,6 +91,18 @@ export interface WholeFile {
   content: Buffer
 }
 
+type Changeable =
+  | 'size'
+  | 'isOpen'
+  | 'metadata'
+  | 'metadataHeader'
+  | 'sha256'
+  | 'failure'
+  | 'isUndelivered'
+  | 'sequence'
+  | 'finishedAt'
+  | 'retired'
+
 export interface Lease {
   /** The upload as it stands now. */
   readonly upload: Upload
@@ -91,11 +113,8 @@ export interface Lease {
   openWriter(): Promise<Writer>
   /** Sets aside room for the upload to grow to `length`, or throws as `create` does. */
   reserve(length: number, quotas: Quota[]): Promise<void>
-  update(
-    changes: Partial<
-      Pick<Upload, 'size' | 'isOpen' | 'metadata' | 'metadataHeader' | 'sha256' | 'failure' | 'isUndelivered'>
-    >,
-  ): Promise<void>
+  /** Once it has a SHA-256, its sequence and `finishedAt` stay as they are, and a retired one stays retired. */
+  update(changes: Partial<Pick<Upload, Changeable>>): Promise<void>
   /** The SHA-256 of a whole upload. Afterwards its block checksums are complete. It can be repeated. */
   digest(): Promise<string>
   /**
@@ -156,7 +175,9 @@ export interface ListQuery {
   withPublished?: boolean
   /** Part of a name, in any case, with its accents composed or not. */
   search?: string
-  /** `name` puts the newest first among equal names. */
+  /** By default it lists what stands now. A moment lists the finished files that stood then. */
+  when?: Moment | 'all' | 'retired'
+  /** `name` puts the newest version first among equal names, and `newest` goes by the date of creation. */
   order: 'name' | 'newest'
   after?: ListPosition
   limit: number
@@ -164,6 +185,7 @@ export interface ListQuery {
 
 export interface ListPosition {
   name: string
+  sequence?: number
   createdAt: number
   id: string
 }

@@ -24,6 +24,12 @@ export interface Upload {
   /** The id of the invitation that it came through. */
   readonly invitation?: string
   readonly createdAt: number
+  /** Its place among the versions of its name. It is given at creation, and once more when it is whole. */
+  readonly sequence?: number
+  /** When it became whole. Files from before history have only `activeAt`. */
+  readonly finishedAt?: number
+  /** Set once a mirror has removed it. Only history finds it then. */
+  readonly retired?: Retired
   /** When the last byte, or the last write request, arrived. */
   readonly activeAt: number
   /** The room set aside while the length is deferred. */
@@ -49,6 +55,19 @@ export interface Upload {
   /** It is finished, and yet to be put under its own name in the operator's folder. */
   readonly isUndelivered?: true
   readonly failure?: { code: 'upload_damaged' | 'digest_mismatch'; detail: string }
+  /** Its record cannot be read. What it says here comes from the index, if that knew the file. */
+  readonly isRecordLost?: true
+}
+
+/** When something happened: by the clock, and in the store's sequence. */
+export interface Moment {
+  time: number
+  sequence: number
+}
+
+export interface Retired extends Moment {
+  /** When it is deleted for good. */
+  until: number
 }
 
 export function newUpload(id: string, fields: Partial<Upload> = {}): Upload {
@@ -82,6 +101,23 @@ export function stateOf(upload: Upload): FileState {
   return upload.offset === upload.size && !isPart(upload) ? 'verifying' : 'receiving'
 }
 
+/** It was whole once, and no longer is what was sent. */
+export function isDamaged(upload: Upload): boolean {
+  return upload.failure?.code === 'upload_damaged' && upload.offset === upload.size && !isPart(upload)
+}
+
+/** Nothing is left to say what it was called, or whose it was. */
+export function isNameless(upload: Upload): boolean {
+  return upload.isRecordLost === true && upload.name === undefined
+}
+
+/** Undefined unless its sender has been told that it arrived. */
+export function finishTimeOf(upload: Upload): number | undefined {
+  const state = stateOf(upload)
+  const isFinished = state === 'ready' || state === 'verifying' || isDamaged(upload)
+  return isFinished ? (upload.finishedAt ?? upload.activeAt) : undefined
+}
+
 export function hasDeclaredDigest(upload: Upload): boolean {
   return declaredSha256(upload.metadata) !== undefined || upload.digests !== undefined
 }
@@ -98,6 +134,8 @@ export function nameOf(upload: Upload): string {
 /** What a store can tell of a file without reading its record. */
 export interface Summary extends TreeEntry {
   tailSum: number
+  finishedAt?: number
+  retired?: Retired
 }
 
 export function summaryOf(upload: Upload): Summary {
@@ -109,7 +147,9 @@ export function summaryOf(upload: Upload): Summary {
     name,
     size: size ?? offset,
     createdAt,
+    sequence: upload.sequence,
     state,
+    damaged: isDamaged(upload) || undefined,
     sha256,
     owner,
     invitation,
@@ -118,6 +158,8 @@ export function summaryOf(upload: Upload): Summary {
     modified,
     tailSum,
     published,
+    finishedAt: finishTimeOf(upload),
+    retired: upload.retired,
   }
 }
 
@@ -151,8 +193,10 @@ export function isUnsettled(upload: Upload): boolean {
   )
 }
 
-/** Selects uploads that are `verifying`, undelivered, one-shot and unfinished, or last active before one of the times. */
+/** Selects uploads that are `verifying`, undelivered, one-shot and unfinished, or past one of the times. */
 export interface DueQuery {
+  /** For retired versions that are kept until before this. */
+  now: number
   unfinishedBefore: number
   finishedBefore: number
 }
@@ -164,6 +208,7 @@ export function hasExpired(kind: ReturnType<typeof expiryKind>, activeAt: number
 }
 
 export function damaged(upload: Upload, reason: string): Upload {
-  const detail = `The stored upload is damaged: ${reason}. Delete it and send the file again.`
+  const wayOut = upload.offset === upload.size ? 'Upload it again.' : 'Delete it and send the file again.'
+  const detail = `The stored upload is damaged: ${reason}. ${wayOut}`
   return { ...upload, failure: { code: 'upload_damaged', detail } }
 }

@@ -50,9 +50,13 @@ export function ask<T>(path: string, method?: Request['method'], body?: object):
 }
 
 /** Every version of every name that starts with `prefix`. */
-export async function* entriesUnder(call: Call, prefix: string): AsyncGenerator<TreeEntry[]> {
+export async function* entriesUnder(
+  call: Call,
+  prefix: string,
+  root: URL = ROOT,
+): AsyncGenerator<TreeEntry[]> {
   for (let cursor: string | null = ''; cursor !== null; ) {
-    const page: TreePage = await askJson(call, ROOT, `api/tree?${new URLSearchParams({ prefix, cursor })}`)
+    const page: TreePage = await askJson(call, root, `api/tree?${new URLSearchParams({ prefix, cursor })}`)
     yield page.entries
     cursor = page.cursor
   }

@@ -87,11 +87,12 @@ async function showUsage(note: HTMLElement): Promise<void> {
   const usage = await ask<UsageRecord>('api/usage').catch(() => undefined)
   const account = usage?.own?.quota || !usage?.server ? usage?.own : usage.server
   if (!account) return
-  const { used, quota } = account
+  const { used, quota, history } = account
   const where = account === usage?.own ? '' : ' on the server'
   fill(
     note,
     quota !== null && element('progress', { value: used / quota, 'aria-label': 'Quota used' }),
     `${quota === null ? formatSize(used) : formatAmount(used, quota)} used${where}`,
+    history !== undefined && `, ${formatSize(history)} of it by history`,
   )
 }

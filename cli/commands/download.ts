@@ -3,11 +3,15 @@ import { pipeline } from 'node:stream/promises'
 import { explainLocal, hasStatus, LonghaulError, UnavailableError, UsageError } from '../../client/errors.js'
 import { isUrl, withSlashes } from '../../client/http/urls.js'
 import type { TransferResult } from '../../client/index.js'
+import { unambiguous } from '../../platform/paths.js'
 import { AGE_SUFFIX, isEncrypted, plainName } from '../../protocol/age.js'
 import { quoted } from '../../protocol/text.js'
 import {
   ALL_OWNERS,
+  AS_OF,
   type Connected,
+  DECRYPT_OPTIONS,
+  decryptOptions,
   FOLDER_OPTIONS,
   folderOptions,
   TRANSFER_OPTIONS,
@@ -15,7 +19,8 @@ import {
 } from '../client-options.js'
 import { defineCommand } from '../command.js'
 import { Outcome } from '../exit-codes.js'
-import { readFirstLine, readIdentities } from '../secret-files.js'
+import { withoutExcluded } from '../operands.js'
+import { readFirstLine } from '../secret-files.js'
 import { standardOutput } from '../standard-streams.js'
 import { summariseFile, summariseFolder } from '../summaries.js'
 import * as values from '../values.js'
@@ -33,7 +38,10 @@ export const downloadCommand = defineCommand({
       standard: 'its own name',
       isPerRun: true,
     },
-    force: { about: 'Replace a different file that is in the way', isPerRun: true },
+    force: {
+      about: 'Replace a different file that is in the way, and let --delete empty any folder',
+      isPerRun: true,
+    },
     allOwners: ALL_OWNERS,
     sha256: {
       about: 'Fail unless the file has this SHA-256',
@@ -47,31 +55,23 @@ export const downloadCommand = defineCommand({
       parse: values.filled,
       isPerRun: true,
     },
-    identity: {
-      about: 'Decrypt with the age key in this file; may be repeated',
-      value: 'file',
-      parse: values.filled,
-      separator: '\n',
-      isSecret: true,
-    },
-    passphraseFile: {
-      about: 'Decrypt with the passphrase on the first line of this file',
-      value: 'file',
-      parse: values.filled,
-    },
+    asOf: AS_OF,
+    ...DECRYPT_OPTIONS,
     ...FOLDER_OPTIONS,
     ...TRANSFER_OPTIONS,
   },
   examples: [
     'longhaul download film.mov',
     'longhaul download photos/ -o restored',
+    'longhaul download photos/ --as-of 2031-01-28 -o tuesday',
     'longhaul download footage/ --identity key.txt',
     'longhaul download project.tar -o - | tar x',
     'longhaul download https://example.com/big.iso --connections 4',
   ],
   async run(invocation): Promise<number> {
     const { operands, options } = invocation
-    const { output, force, allOwners, sha256 } = options
+    const { force, allOwners, sha256, asOf, checksum } = options
+    const output = options.output && (await unambiguous(options.output))
     const isSeveral = operands.length > 1
     if ((isSeveral || operands.some(endsInSlash)) && (output === '-' || sha256))
       throw new UsageError('"-o -" and --sha256 fit one file, not a folder or several.')
@@ -79,11 +79,10 @@ export const downloadCommand = defineCommand({
       throw new UsageError('--json and "-o -" both need standard output.')
     const secrets = {
       password: await readFirstLine('--password-file', options.passwordFile),
-      passphrase: await readFirstLine('--passphrase-file', options.passphraseFile),
-      identities: await readIdentities(options.identity),
+      ...(await decryptOptions(options)),
     }
     return withClient(invocation, async (plain) => {
-      const connected = { ...plain, common: { ...plain.common, ...secrets } }
+      const connected = { ...plain, common: { ...plain.common, ...secrets, asOf, checksum } }
       const { client, terminal, common } = connected
       const outcome = new Outcome()
       const forFolders = { ...common, ...folderOptions(terminal, options, outcome), force, allOwners }
@@ -118,7 +117,7 @@ export const downloadCommand = defineCommand({
         if (folder !== undefined) {
           if (isSeveral && options.delete && folder === '.')
             throw new UsageError('--delete needs a folder with a name. Download "/" by itself, with -o.')
-          const target = isSeveral ? join(output ?? '', folder) : output
+          const target = isSeveral && output ? join(output, folder) : output
           claim(folder)
           const report = await client.downloadFolder(file, { ...forFolders, output: target, onFile })
           return terminal.say(summariseFolder('Downloaded', report, options.dryRun))
@@ -142,7 +141,18 @@ export const downloadCommand = defineCommand({
         terminal.say(summariseFile('Downloaded', result))
         terminal.result(result, result.path ?? '')
       }
-      for (const file of new Set(operands)) {
+      const pathsToMatch = async (file: string): Promise<string[]> => {
+        if (isUrl(file)) return []
+        const end = (await client.folderName(file, common)) === undefined ? '' : '/'
+        const name = (hasKey ? plainName(file) : file).replace(/\/+$/, '')
+        return name ? [name + end, basename(name) + end] : []
+      }
+      for (const file of await withoutExcluded(
+        [...new Set(operands)],
+        options.exclude,
+        terminal,
+        pathsToMatch,
+      )) {
         await fetchOne(file).catch((error: unknown) => {
           if (!isSeveral || !(error instanceof LonghaulError) || error instanceof UnavailableError)
             throw error

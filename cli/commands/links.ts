@@ -2,7 +2,7 @@ import type { LinkRecord } from '../../protocol/record.js'
 import { formatSize } from '../../protocol/text.js'
 import { CLIENT_OPTIONS, withClient } from '../client-options.js'
 import { type CommandSpec, defineCommand } from '../command.js'
-import { readFirstLine } from '../secret-files.js'
+import { readNewSecret } from '../secret-files.js'
 import { table } from '../terminal.js'
 import * as values from '../values.js'
 
@@ -51,7 +51,7 @@ export const linkCommands: CommandSpec[] = [
           ...common,
           expiresIn: invocation.options.expires,
           message: invocation.options.message,
-          password: await readFirstLine('--password-file', invocation.options.passwordFile),
+          password: await readNewSecret('--password-file', invocation.options.passwordFile),
         })
         terminal.say(`Works until ${link.expiresAt}. End it sooner with "longhaul link revoke ${link.id}".`)
         terminal.result(link, link.url)

@@ -1,11 +1,12 @@
 import { once } from 'node:events'
+import { hasStatus, UsageError } from '../../client/errors.js'
 import type { LevelEntry } from '../../client/index.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { formatSize } from '../../protocol/text.js'
-import { CLIENT_OPTIONS, withClient } from '../client-options.js'
+import { asPrefix } from '../../protocol/tree.js'
+import { AS_OF, CLIENT_OPTIONS, type Connected, withClient } from '../client-options.js'
 import { defineCommand } from '../command.js'
 import { countFiles } from '../summaries.js'
-import type { Terminal } from '../terminal.js'
 
 export const lsCommand = defineCommand({
   name: 'ls',
@@ -17,49 +18,87 @@ export const lsCommand = defineCommand({
       short: '-1',
       isPerRun: true,
     },
+    asOf: AS_OF,
+    history: {
+      about: 'Also list the versions that a mirror has retired, with when each stood',
+      isPerRun: true,
+    },
     ...CLIENT_OPTIONS,
   },
-  examples: ['longhaul ls', 'longhaul ls photos/ --json', 'longhaul ls --level photos/'],
+  examples: [
+    'longhaul ls',
+    'longhaul ls photos/ --json',
+    'longhaul ls --level photos/',
+    'longhaul ls photos/ --as-of 3d',
+    'longhaul ls photos/ --history',
+  ],
   run: (invocation) =>
-    withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
-      if (invocation.options.level)
-        return showLevel(client.listFolder(invocation.operands[0], common), terminal)
+    withClient(invocation, async (connected): Promise<void> => {
+      const { client, terminal, common } = connected
+      const { level, history } = invocation.options
+      const [prefix = ''] = invocation.operands
+      if (history && (level || invocation.options.asOf !== undefined))
+        throw new UsageError('--history lists every version, so it goes with neither --level nor --as-of.')
+      const asOf = history ? 'all' : invocation.options.asOf
+      const lines = level
+        ? linesOfLevel(client.listFolder(prefix, { ...common, asOf }))
+        : linesOfFiles(client.list({ ...common, prefix, asOf }), history)
       let count = 0
-      for await (const file of client.list({ ...common, prefix: invocation.operands[0] })) {
-        if (count++ === 0 && process.stdout.isTTY)
+      let damaged = 0
+      for await (const line of lines) {
+        if (count++ === 0 && !level && process.stdout.isTTY)
           terminal.heading(row('ID', 'SIZE', 'STATE', 'CREATED (UTC)', 'NAME'))
-        const size = file.size === null ? '?' : formatSize(file.size)
-        const created = file.createdAt.slice(0, 16).replace('T', ' ')
-        terminal.result(
-          file,
-          row(
-            file.published ? '-' : file.id,
-            size,
-            stateOf(file),
-            created,
-            file.partial ? '(a part of a file)' : file.name,
-          ),
-        )
+        damaged += Number(line.value.damaged ?? 0)
+        terminal.result(line.value, line.text)
         if (process.stdout.writableNeedDrain) await once(process.stdout, 'drain')
       }
       if (count === 0) terminal.say('No files.')
+      if (damaged > 0) terminal.say(`Damaged: ${countFiles(damaged)}. Uploading a file again mends it.`)
+      if (typeof asOf !== 'number') await showHistory(connected, level ? asPrefix(prefix) : prefix)
     }),
 })
 
-async function showLevel(entries: AsyncIterable<LevelEntry>, terminal: Terminal): Promise<void> {
-  let isEmpty = true
-  for await (const entry of entries) {
-    const { kind, name, files, size } = entry
-    const what = kind === 'folder' ? countFiles(files) : kind === 'link' ? 'link' : ''
-    terminal.result(entry, [formatSize(size).padStart(10), what.padStart(13), name].join('  '))
-    if (process.stdout.writableNeedDrain) await once(process.stdout, 'drain')
-    isEmpty = false
-  }
-  if (isEmpty) terminal.say('No files.')
+interface Line {
+  value: FileRecord | LevelEntry
+  text: string
 }
 
-function stateOf({ state, offset, size, published }: FileRecord): string {
+async function* linesOfFiles(files: AsyncIterable<FileRecord>, withHistory = false): AsyncGenerator<Line> {
+  for await (const file of files) {
+    const { retiredAt, finishedAt = '', expiresAt } = file
+    const size = file.size === null ? '?' : formatSize(file.size)
+    const name = file.partial ? '(a part of a file)' : file.name
+    const isRetired = withHistory && retiredAt !== undefined
+    const span = isRetired
+      ? `  (from ${finishedAt} to ${retiredAt}, kept until ${expiresAt?.slice(0, 10)})`
+      : ''
+    const state = isRetired && !file.damaged ? 'retired' : stateOf(file)
+    const created = file.createdAt.slice(0, 16).replace('T', ' ')
+    yield { value: file, text: row(file.published ? '-' : file.id, size, state, created, name + span) }
+  }
+}
+
+async function* linesOfLevel(entries: AsyncIterable<LevelEntry>): AsyncGenerator<Line> {
+  for await (const entry of entries) {
+    const { kind, name, files, size, damaged } = entry
+    const what = kind === 'folder' ? countFiles(files) : damaged ? 'damaged' : kind === 'link' ? 'link' : ''
+    const note = kind === 'folder' && damaged ? `  (${damaged} damaged)` : ''
+    yield { value: entry, text: [formatSize(size).padStart(10), what.padStart(13), name + note].join('  ') }
+  }
+}
+
+async function showHistory({ client, terminal, common }: Connected, prefix: string): Promise<void> {
+  const history = await client.history({ ...common, prefix }).catch((error: unknown) => {
+    if (!hasStatus(error, 501)) throw error
+  })
+  if (!history?.files) return
+  const versions = `${history.files} retired ${history.files === 1 ? 'version' : 'versions'}`
+  terminal.say(`History takes ${formatSize(history.size)}, in ${versions}.`)
+}
+
+function stateOf({ state, offset, size, published, damaged }: FileRecord): string {
   if (published) return 'published'
+  if (damaged) return 'damaged'
   return state === 'receiving' && size ? `${state} ${Math.floor((100 * offset) / size)}%` : state
 }
 

@@ -1,4 +1,4 @@
-import { ServerError, UsageError } from '../../client/errors.js'
+import { hasStatus, ServerError, UsageError } from '../../client/errors.js'
 import { isUrl, withSlashes } from '../../client/http/urls.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import { ALL_OWNERS, CLIENT_OPTIONS, withClient } from '../client-options.js'
@@ -9,10 +9,10 @@ import { countFiles } from '../summaries.js'
 export const rmCommand = defineCommand({
   name: 'rm',
   operands: '<ids...>',
-  about: 'Delete files, finished or not, by their ids or URLs; with -r, folders',
+  about: 'Delete files for good, finished or not, by their ids or URLs; with -r, folders',
   options: {
     recursive: {
-      about: 'Delete folders, with every version of all that is in them',
+      about: 'Delete folders, with every version of all that is in them, and their history',
       short: '-r',
       isPerRun: true,
     },
@@ -27,9 +27,17 @@ export const rmCommand = defineCommand({
       const folder = invocation.operands.find((id) => !isUrl(id) && withSlashes(id).endsWith('/'))
       if (folder !== undefined && !recursive)
         throw new UsageError(`${quoted(folder)} is a folder. Delete it with -r.`)
+      const isFolder = async (name: string): Promise<boolean> => {
+        if ((await client.folderName(name, common)) !== undefined) return true
+        // Perhaps only its history is left.
+        const inHistory = client.folderName(name, { ...common, asOf: 'all' })
+        return inHistory.then(Boolean, (error: unknown) =>
+          hasStatus(error, 501) ? false : Promise.reject(error),
+        )
+      }
       for (const id of invocation.operands) {
         try {
-          if (recursive && !isUrl(id) && (await client.folderName(id, common)) !== undefined) {
+          if (recursive && !isUrl(id) && (await isFolder(id))) {
             const onRemove = (file: object): void => terminal.result({ ...file, removed: true })
             const { files, size } = await client.removeFolder(id, { ...common, allOwners, onRemove })
             terminal.say(`Deleted ${countFiles(files)} (${formatSize(size)}) of ${id}`)

@@ -103,6 +103,12 @@ export const serveCommand = defineCommand({
       parse: values.durationOrNever,
       standard: 'never',
     },
+    scrubEvery: {
+      about: 'Read every stored file against its checksums this often, or off',
+      value: 'duration',
+      parse: values.periodOrOff,
+      standard: '30d, or off on S3',
+    },
     idleTimeout: {
       about: 'Drop a connection after this much silence',
       value: 'duration',

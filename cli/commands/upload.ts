@@ -1,6 +1,6 @@
 import { createReadStream } from 'node:fs'
 import { stat } from 'node:fs/promises'
-import { basename } from 'node:path'
+import { basename, isAbsolute, normalize, resolve, sep } from 'node:path'
 import { explainLocal, LocalFileError, UsageError } from '../../client/errors.js'
 import type { TransferResult, UploadFolderOptions, UploadSource } from '../../client/index.js'
 import { storedName } from '../../client/keys.js'
@@ -15,7 +15,8 @@ import {
 import { refuseCollisions } from '../collisions.js'
 import { defineCommand } from '../command.js'
 import { Outcome } from '../exit-codes.js'
-import { readFirstLine, readRecipients } from '../secret-files.js'
+import { withoutExcluded } from '../operands.js'
+import { readNewSecret, readRecipients } from '../secret-files.js'
 import { standardInput } from '../standard-streams.js'
 import { summariseFile, summariseFolder } from '../summaries.js'
 import * as values from '../values.js'
@@ -49,11 +50,13 @@ export const uploadCommand = defineCommand({
       parse: values.filled,
       separator: '\n',
       isSecret: true,
+      refusesEmpty: true,
     },
     passphraseFile: {
       about: 'Encrypt with the passphrase on the first line of this file',
       value: 'file',
       parse: values.filled,
+      refusesEmpty: true,
     },
     stateDir: {
       about: 'Where upload checkpoints are kept',
@@ -62,12 +65,20 @@ export const uploadCommand = defineCommand({
       standard: '~/.local/state/longhaul',
     },
     ...FOLDER_OPTIONS,
+    keep: {
+      about:
+        'Retire older versions, and keep them and what --delete removes in history this long; 0 keeps nothing',
+      value: 'duration',
+      parse: values.period,
+      standard: '7d with --delete',
+      isPerRun: true,
+    },
     ...TRANSFER_OPTIONS,
   },
   examples: [
     'longhaul upload film.mov',
     'longhaul upload photos/ --server https://files.example.com',
-    "longhaul upload project/ --exclude node_modules --exclude '*.log' --delete",
+    "longhaul upload project/ --exclude node_modules --exclude '*.log' --delete --keep 30d",
     'tar c project | longhaul upload - --name project.tar',
     'longhaul upload footage/ --encrypt-to recipients.txt',
     'longhaul upload disk.img --connections 4 --limit-rate 50M',
@@ -80,22 +91,24 @@ export const uploadCommand = defineCommand({
       throw new UsageError('Standard input needs a name: add --name NAME.')
     if (paths.includes('-') && [options.passphraseFile, ...(options.encryptTo ?? [])].includes('-'))
       throw new UsageError('Standard input cannot be both the file and its key.')
-    await refuseCollisions(paths, options.delete)
     const keys = {
       encryptTo: await readRecipients(options.encryptTo),
-      passphrase: await readFirstLine('--passphrase-file', options.passphraseFile),
+      passphrase: await readNewSecret('--passphrase-file', options.passphraseFile),
     }
     return withClient(invocation, async (connected) => {
       const outcome = new Outcome()
-      const { name, endpoint, chunkSize } = options
+      const { name, endpoint, chunkSize, keep } = options
       const chosen = {
         name,
         endpoint,
         chunkSize,
+        keep,
         ...keys,
         ...folderOptions(connected.terminal, options, outcome),
       }
-      for (const path of paths) {
+      const wanted = await withoutExcluded(paths, options.exclude, connected.terminal, pathsToMatch)
+      await refuseCollisions(wanted, options.delete)
+      for (const path of wanted) {
         await uploadOne(connected, path, chosen).catch((error: unknown) => {
           if (!(error instanceof LocalFileError)) throw error
           connected.terminal.error(error)
@@ -106,6 +119,17 @@ export const uploadCommand = defineCommand({
     })
   },
 })
+
+/** Its name, and its path as typed if that leads down from here. */
+async function pathsToMatch(operand: string): Promise<string[]> {
+  if (operand === '-') return []
+  const end = (await stat(operand).catch(() => undefined))?.isDirectory() ? '/' : ''
+  const typed = normalize(operand).split(sep).filter(Boolean)
+  const leadsDown = !isAbsolute(operand) && !['.', '..'].includes(typed[0] as string)
+  return [basename(resolve(operand)), ...(leadsDown ? [typed.join('/')] : [])].map(
+    (path) => path && path + end,
+  )
+}
 
 async function uploadOne(
   { client, terminal, common }: Connected,
@@ -128,12 +152,11 @@ async function uploadOne(
       ),
     )
   }
-  if (options.dryRun)
-    return options.onChange?.({
-      action: 'upload',
-      name: storedName(basename(path), options) as string,
-      size: stats?.size ?? 0,
-    })
+  if (options.dryRun) {
+    const name = storedName(basename(path), options) as string
+    options.onChange?.({ action: 'upload', name, size: stats?.size ?? 0 })
+    return client.rehearsePruning(name, { ...common, ...options })
+  }
   // A named pipe or a device has no length to go by, so it is sent like standard input.
   const source: UploadSource = stats?.isFile()
     ? path

@@ -2,8 +2,11 @@ import type { VerifyFolderOptions } from '../../client/index.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import {
   ALL_OWNERS,
+  AS_OF,
   CLIENT_OPTIONS,
   type Connected,
+  DECRYPT_OPTIONS,
+  decryptOptions,
   SELECTION_OPTIONS,
   withClient,
 } from '../client-options.js'
@@ -15,14 +18,23 @@ export const verifyCommand = defineCommand({
   name: 'verify',
   operands: '<file-or-folder> [local]',
   about: 'Have the server read a stored file or folder again and check it, and compare a local copy',
-  options: { ...SELECTION_OPTIONS, allOwners: ALL_OWNERS, ...CLIENT_OPTIONS },
+  options: {
+    ...SELECTION_OPTIONS,
+    allOwners: ALL_OWNERS,
+    asOf: AS_OF,
+    ...DECRYPT_OPTIONS,
+    ...CLIENT_OPTIONS,
+  },
   examples: [
     'longhaul verify film.mov',
     'longhaul verify film.mov ./film.mov',
     'longhaul verify photos/ ~/photos',
+    'longhaul verify footage/ ~/footage --identity key.txt',
   ],
   run: (invocation) =>
-    withClient(invocation, async (connected): Promise<number> => {
+    withClient(invocation, async (plain): Promise<number> => {
+      const keys = await decryptOptions(invocation.options)
+      const connected = { ...plain, common: { ...plain.common, ...keys, asOf: invocation.options.asOf } }
       const { client, terminal, common } = connected
       const [file = '', localFile] = invocation.operands
       if ((await client.folderName(file, common)) !== undefined) {
@@ -67,7 +79,7 @@ async function verifyFolder(
       { name: folder, files, size, verified },
       `${folder} is intact${local}: ${countFiles(files)} (${formatSize(size)})`,
     )
-  if (isDamaged) terminal.say('To mend a damaged file, upload it by itself, with its whole name as --name.')
+  if (isDamaged) terminal.say('The next upload of the folder mends the damaged files.')
   if (differences === 0) return outcome.code
   terminal.error(
     `${quoted(folder)} did not verify: ${differences} ${differences === 1 ? 'difference' : 'differences'}.`,

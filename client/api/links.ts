@@ -1,19 +1,15 @@
 import type { LinkRecord } from '../../protocol/record.js'
 import { asPrefix } from '../../protocol/tree.js'
-import { hasStatus, ServerError, UsageError } from '../errors.js'
+import { hasStatus, tooOld, UsageError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { isUrl, withSlashes } from '../http/urls.js'
-import { amount } from '../settings.js'
+import { amount, checkExact } from '../settings.js'
 import type { ExpiryOptions, InviteOptions, ShareOptions } from '../types.js'
 import { folderNameOf } from './folders.js'
 import { lookUp } from './lookup.js'
 import { askJson, askPatiently, recordUrl } from './requests.js'
 
 type Terms = Pick<InviteOptions & ShareOptions, 'expiresIn' | 'maxSize' | 'message' | 'password' | 'into'>
-
-function tooOld(what: string): ServerError {
-  return new ServerError(501, 'unsupported', `This server is too old to ${what}. Upgrade it.`)
-}
 
 export async function share(call: Call, references: string[], options: ShareOptions): Promise<LinkRecord> {
   if (references.length === 0) throw new UsageError('Name what to share.')
@@ -68,6 +64,7 @@ async function create(call: Call, root: URL, path: string | URL, terms: Terms): 
 }
 
 function termsOf({ expiresIn, maxSize, message, password, into }: Terms): Terms {
+  checkExact(password, 'password')
   const lifetime = amount(expiresIn, 'expiresIn', 1)
   return {
     expiresIn: lifetime && lifetime / 1000,

@@ -1,11 +1,12 @@
 /** Finds the file that a person means by an id, a name or a URL. */
 
+import { isOwn, meantAmong, olderVersionsIn } from '../../protocol/names.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { quoted } from '../../protocol/text.js'
-import { isOwn, isWhole, rankOf } from '../../protocol/tree.js'
 import { hasStatus, ServerError, UsageError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { decodeLeniently, isUrl, parseAddress } from '../http/urls.js'
+import { atThatTime } from './history.js'
 import { type FileAddress, fetchRecord, listFiles, whoAmI } from './requests.js'
 import { senderOf } from './sender.js'
 
@@ -29,15 +30,15 @@ export function mayBeId(text: string): boolean {
   return !text.startsWith('.') && !text.includes('/')
 }
 
-export function noSuchFile(what: string, reference: string): ServerError {
+export function noSuchFile(what: string, reference: string, when = ''): ServerError {
   return new ServerError(
     404,
     'not_found',
-    `No file has the ${what} ${quoted(reference)}. "longhaul ls" lists them.`,
+    `No file has the ${what} ${quoted(reference)}${when}. "longhaul ls" lists them.`,
   )
 }
 
-/** A name means its newest finished file, or else its newest unfinished one, and one's own first. */
+/** A name means what `protocol/names.ts` says. */
 export async function lookUp(call: Call, reference: string): Promise<Found> {
   const { root, id } = addressOf(reference, call.settings.server)
   try {
@@ -45,15 +46,19 @@ export async function lookUp(call: Call, reference: string): Promise<Found> {
   } catch (error) {
     if (!hasStatus(error, 404) || error.code !== 'not_found') throw error
   }
-  let best: FileRecord | undefined
-  let user: string | null | undefined
-  for await (const record of listFiles(call, root, { name: id })) {
-    if (user === undefined) user = await whoAmI(call, root)
-    if (!record.partial && (!best || rankOf(record, user) < rankOf(best, user))) best = record
-    if (best && isOwn(best, user) && isWhole(best)) break
+  async function* versions(): AsyncGenerator<FileRecord> {
+    for await (const record of listFiles(call, root, { name: id })) if (!record.partial) yield record
   }
-  if (!best || user === undefined) throw noSuchFile('id or name', id)
-  if (!isOwn(best, user) && !best.published)
-    call.warn('limited', `${quoted(id)} is not a file of yours: it is from ${senderOf(best, user)}.`)
-  return { root, id: best.id, record: best }
+  const user = await whoAmI(call, root)
+  const record = await meantAmong(versions(), user)
+  if (!record) throw noSuchFile('id or name', id, atThatTime(call))
+  if (!isOwn(record, user) && !record.published)
+    call.warn('limited', `${quoted(id)} is not a file of yours: it is from ${senderOf(record, user)}.`)
+  if (record.damaged) {
+    const older: FileRecord[] = []
+    for await (const other of versions())
+      if (other.owner === record.owner && other.invitation === record.invitation) older.push(other)
+    record.failure = `${record.failure} ${olderVersionsIn(older)}`.trim()
+  }
+  return { root, id: record.id, record }
 }

@@ -4,7 +4,7 @@ import type { FilePage, FileRecord, SessionRecord } from '../../protocol/record.
 import { unpackSums } from '../../protocol/sums.js'
 import { printable, quoted } from '../../protocol/text.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
-import { IntegrityError, ServerError, UnavailableError } from '../errors.js'
+import { hasStatus, IntegrityError, ServerError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { notLonghaul } from '../http/marks.js'
 import type { Request } from '../http/messages.js'
@@ -103,6 +103,20 @@ export async function awaitSha256(call: Call, file: FileAddress): Promise<string
 export function checkNotFailed(record: FileRecord): FileRecord {
   if (record.state !== 'failed') return record
   throw new IntegrityError('upload_damaged', printable(record.failure ?? 'The upload has failed.'))
+}
+
+/** Those of `ids` that are still what their names mean. Undefined from a server that cannot say. */
+export async function currentAmong(call: Call, root: URL, ids: string[]): Promise<string[] | undefined> {
+  if (ids.length === 0) return ids
+  return askJson<{ current: string[] }>(call, root, 'api/batches/current', 'POST', { ids }).then(
+    ({ current }) => current,
+    (error: unknown) => (hasStatus(error, 404) ? undefined : Promise.reject(error)),
+  )
+}
+
+/** Has the server look at a block that keeps arriving wrong, so that it records the damage. It never fails. */
+export function reportBlock(call: Call, file: FileAddress, block: number): Promise<void> {
+  return call.cleanUp((brief) => askJson(brief, file.root, recordUrl(file, '/check'), 'POST', { block }))
 }
 
 /** The checksums of blocks `first` up to `end`. */

@@ -5,7 +5,7 @@ import { awakeTime } from '../../platform/awake-time.js'
 import { formatDuration, quoted } from '../../protocol/text.js'
 import { isWhole } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart, LIMITS } from '../../protocol/wire.js'
-import { awaitChange, awaitSha256, fetchSums, SUMS_AT_ONCE } from '../api/requests.js'
+import { awaitChange, awaitSha256, fetchSums, reportBlock, SUMS_AT_ONCE } from '../api/requests.js'
 import { hasStatus, IntegrityError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
@@ -118,6 +118,7 @@ async function fetchAgain(
     repeats = sum === last ? repeats + 1 : 1
     last = sum
   }
+  await reportBlock(transfer.call, remote.longhaul as Longhaul, index)
   const where = `block ${index} (bytes ${position} to ${position + block.length - 1})`
   throw new IntegrityError(
     'block_damaged',

@@ -31,6 +31,8 @@ export interface Destination {
   /** What the `.part` file and its companions are named after. */
   stem: string
   force: boolean
+  /** A file that is there is never taken for the remote one by its time. */
+  checksum?: boolean
   decrypt?: Decrypt
 }
 
@@ -55,7 +57,11 @@ export async function downloadFile(
     if (isUrl(reference)) remote.fingerprints = fingerprintsOf(parseAddress(reference, 'download'))
     announce(transfer, remote, options.sha256)
     const named = decrypt ? { ...remote, name: plainName(remote.name) } : remote
-    destination ??= { ...(await destinationOf(transfer, named, reference, options)), decrypt }
+    destination ??= {
+      ...(await destinationOf(transfer, named, reference, options)),
+      checksum: options.checksum,
+      decrypt,
+    }
     try {
       // One request for the whole file cannot meet two versions.
       return await saveAs(replacements > 0 ? { ...transfer, connections: 1 } : transfer, remote, destination)
@@ -132,7 +138,7 @@ async function destinationOf(
 export async function saveAs(
   transfer: Transfer,
   remote: Remote,
-  { path, stem, force, decrypt }: Destination,
+  { path, stem, force, checksum = false, decrypt }: Destination,
 ): Promise<TransferResult> {
   const { signal } = transfer.call
   let part: PartFile | undefined
@@ -154,7 +160,7 @@ export async function saveAs(
       existing &&
       (await (plain
         ? compareDecrypted(transfer, remote, plain, path, existing)
-        : compare(transfer, remote, path, existing, force)))
+        : compare(transfer, remote, path, existing, force || checksum)))
     if (typeof likeness === 'object') {
       await PartFile.tidy(stem).catch(() => {})
       return resultOf(transfer, remote, { ...likeness, resumedFrom: likeness.size, skipped: true, path })
@@ -193,14 +199,14 @@ async function compare(
   remote: Remote,
   path: string,
   { size, mtimeMs }: Stats,
-  force: boolean,
+  distrustsTime: boolean,
 ): Promise<{ size: number; sha256: string } | 'different' | 'unknown'> {
   if (remote.size !== null && remote.size !== size) return 'different'
   if (remote.longhaul?.record.state === 'receiving') return 'unknown'
   const promised = await promisedSha256(transfer, remote)
   // With no checksum to go by, the time that we gave the file when we saved it is the evidence, with samples.
   if (!promised) {
-    if (force || remote.size === null || remote.modified !== Math.round(mtimeMs)) return 'unknown'
+    if (distrustsTime || remote.size === null || remote.modified !== Math.round(mtimeMs)) return 'unknown'
     const isAlike = await samplesMatch(
       transfer,
       remote,

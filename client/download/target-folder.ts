@@ -1,7 +1,8 @@
-import { lstat, rm, writeFile } from 'node:fs/promises'
+import { lstat, mkdir, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { makeDirectory } from '../../platform/durable.js'
 import { safeSegments, scratchStem } from '../../platform/local-names.js'
+import { unlessMissing } from '../../platform/system-error.js'
 
 /** What the disk under a folder makes of names. It is asked, by a trial file, only when a name gives cause. */
 export class TargetFolder {
@@ -26,10 +27,24 @@ export class TargetFolder {
     return segments
   }
 
-  /** Whether two different names lead to one file here. */
+  async confusesNames(): Promise<boolean> {
+    return (await this.#finds('a', 'A')) || this.#finds('\u00e9', 'e\u0301')
+  }
+
+  /** Whether two different names lead to one file here. Each disk has a table of its own, so it is asked about these very two. */
   async confuses(one: string, other: string): Promise<boolean> {
-    if (one.normalize() !== other.normalize() && !(await this.#finds('a', 'A'))) return false
-    return one.toLowerCase() === other.toLowerCase() || this.#finds('\u00e9', 'e\u0301')
+    if (!(await this.confusesNames())) return false
+    const trial = join(this.#path, `${scratchStem()}-0.tmp`)
+    try {
+      await mkdir(trial)
+      await writeFile(join(trial, one), '', { flag: 'wx' })
+      return (await unlessMissing(lstat(join(trial, other)))) !== undefined
+    } catch {
+      // Taking them for one overwrites and deletes nothing.
+      return true
+    } finally {
+      await rm(trial, { recursive: true, force: true }).catch(() => {})
+    }
   }
 
   /** Whether a file whose name ends in `written` can be made, and then found by `sought`. */

@@ -1,6 +1,8 @@
 /** Who can open a file: age's header, made and read by `age-encryption`. No message here repeats a key. */
+
 import { messageOf, printable, quoted } from '../../protocol/text.js'
 import { IntegrityError, LonghaulError, UsageError } from '../errors.js'
+import { checkExact } from '../settings.js'
 import { sha256Of } from '../transfer/transfer.js'
 import type { DecryptOptions, EncryptOptions } from '../types.js'
 import { passphraseIdentity, passphraseRecipient, stretch } from './passphrase.js'
@@ -25,6 +27,7 @@ export class Recipients {
 
   static async of({ encryptTo, passphrase }: EncryptOptions): Promise<Recipients> {
     const [age, keys] = [await import('age-encryption'), keysIn(encryptTo, passphrase, 'recipient')]
+    checkExact(passphrase, 'passphrase')
     if (keys.length > 0 && passphrase !== undefined)
       throw new UsageError('age takes recipients or a passphrase, not both.')
     for (const [index, key] of keys.entries()) {
@@ -37,6 +40,11 @@ export class Recipients {
         throw new UsageError(`Recipient ${index + 1} is not an age public key. ${hint}`)
       }
     }
+    const isPostQuantum = (key: string): boolean => /^age1(pq|tagpq)1/i.test(key)
+    if (keys.some(isPostQuantum) && !keys.every(isPostQuantum))
+      throw new UsageError(
+        'A post-quantum recipient cannot be mixed with a classic one, through which a quantum computer could still open the file. Give only one kind.',
+      )
     return new Recipients(age, keys, passphrase)
   }
 
@@ -138,7 +146,7 @@ function keysIn(
 ): string[] {
   const keys = [texts ?? []]
     .flat()
-    .flatMap((text) => text.split('\n'))
+    .flatMap((text) => text.split(/[\r\n]/))
     .map((line) => line.trim())
     .filter((line) => line && !line.startsWith('#'))
   if (passphrase === '') throw new UsageError('The passphrase is empty.')

@@ -205,7 +205,7 @@ class SealedRun {
     for await (const piece of sealFile(this.#envelope, this.#file, start, this.#journal.guard)) {
       position += piece.length
       if (position === size) await checking
-      if (position === size && (await this.#file.wasTouched())) await this.#readThrough()
+      if (position === size && (await this.#file.needsRereading())) await this.#readThrough()
       yield piece
     }
   }

@@ -1,6 +1,8 @@
 /** Which of a folder's files are the caller's to take. What others have put there comes only with a word about it. */
+
+import { isOwn, type Named, namesIn } from '../../protocol/names.js'
 import { quoted } from '../../protocol/text.js'
-import { isOwn, type Named, namesIn, type TreeEntry } from '../../protocol/tree.js'
+import type { TreeEntry } from '../../protocol/tree.js'
 import { senderOf } from '../api/sender.js'
 import type { Call } from '../http/call.js'
 import { only, type RemoteTree } from './remote-tree.js'
@@ -13,7 +15,7 @@ export async function* chosenNames(
   { user, hasOwn, entries }: RemoteTree,
   isWanted: (entry: TreeEntry) => boolean,
   allOwners = false,
-  onLeftOut: (name: string) => void = () => {},
+  onLeftOut: (entry: TreeEntry) => void = () => {},
 ): AsyncGenerator<Named[]> {
   const remarks = new Map<string, { code: Code; first: string; last: string; count: number }>()
   const remark = (code: Code, sentence: string, name: string): void => {
@@ -32,7 +34,7 @@ export async function* chosenNames(
     if (!isWanted(entry)) return false
     if (isTaken(entry)) taken = entry.name
     else leftOut = entry.name
-    if (!isTaken(entry)) onLeftOut(entry.name)
+    if (!isTaken(entry)) onLeftOut(entry)
     return isTaken(entry)
   }
   const stands = ({ name, entry, supersededBy }: Named): boolean => {

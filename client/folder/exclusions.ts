@@ -9,16 +9,25 @@ export type IsExcluded = (path: string) => boolean
 
 export const NOTHING: IsExcluded = () => false
 
-/** Patterns are as in `.gitignore`. */
+/** Patterns are as in `.gitignore`, but none is a comment. */
 export function exclusionsOf(patterns: string[] = []): IsExcluded {
   if (!Array.isArray(patterns) || patterns.some((pattern) => typeof pattern !== 'string'))
     throw new UsageError('The option exclude must be a list of patterns.')
   if (patterns.length === 0) return NOTHING
   const create = (): ignore.Ignore =>
-    ignore({ ignorecase: false, allowRelativePaths: true }).add(patterns.join('\n'))
+    ignore({ ignorecase: false, allowRelativePaths: true }).add(
+      patterns.flatMap((text) => text.split(/\r?\n/)).flatMap(readingsOf),
+    )
   let [matcher, asked] = [create(), 0]
   return (path) => {
     if (++asked % MOST_REMEMBERED === 0) matcher = create()
     return path !== '' && matcher.ignores(path)
   }
+}
+
+/** Whatever a person who typed this may mean: its accents composed or not, and its last spaces as part of a name or not. */
+function readingsOf(typed: string): string[] {
+  const pattern = typed.replace(/^#/, '\\#')
+  const spaced = pattern.replace(/(?<![\\ ]) +$/, (spaces) => '\\ '.repeat(spaces.length))
+  return [...new Set([pattern, spaced].flatMap((one) => [one, one.normalize('NFC'), one.normalize('NFD')]))]
 }

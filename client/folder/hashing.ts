@@ -1,7 +1,7 @@
 import type { Call } from '../http/call.js'
 import { hashFile } from '../transfer/transfer.js'
 import { fileThread } from './file-thread.js'
-import type { Item } from './job.js'
+import type { Item } from './item.js'
 
 /** Finds the SHA-256 of small local files. With `keep`, returns their contents; one that has changed has none. */
 export async function readSmall(items: Item[], keep = false): Promise<(Buffer | undefined)[]> {
@@ -24,6 +24,6 @@ export async function readSmall(items: Item[], keep = false): Promise<(Buffer | 
 
 /** The same for a file of any size. One that cannot be read keeps none. */
 export async function readLarge(item: Item, { signal }: Call): Promise<void> {
-  item.sha256 ??= (await hashFile(item.file, item.size, signal).catch(() => undefined))?.sha256
+  item.sha256 ??= (await hashFile(item.file, item.local?.size ?? 0, signal).catch(() => undefined))?.sha256
   signal.throwIfAborted()
 }

@@ -1,44 +1,41 @@
-/** What every job on a folder has: its files in order, two lanes of workers, and the account of what happened. */
+/**
+ * A folder run decides, then does. The walk pairs local entries with stored names, `decide` gives each pair its action,
+ * and an executor carries that out: at once, or in one of two lanes of workers. A dry run swaps the executor.
+ */
 import { Wakeup } from '../../platform/concurrency.js'
 import { quoted } from '../../protocol/text.js'
-import type { Named, Runs, TreeEntry } from '../../protocol/tree.js'
+import type { Runs } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
-import { hasStatus, LonghaulError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { amount } from '../settings.js'
+import { readSuspects, type Suspects } from '../suspects.js'
 import type { Compression } from '../transfer/compression.js'
 import type { Meter } from '../transfer/progress.js'
 import type { Transfer } from '../transfer/transfer.js'
-import type { FolderChange, FolderOptions, FolderReport, TransferResult } from '../types.js'
+import type { FolderOptions, TransferResult } from '../types.js'
+import type { Codec, Ends, Memory } from './codec/codec.js'
+import { decide, type Rules } from './decide.js'
+import { DeletionGuard } from './deletion-guard.js'
 import { exclusionsOf, type IsExcluded } from './exclusions.js'
+import type { Item } from './item.js'
 import { type Capacity, Lane } from './lane.js'
+import { joinerTo } from './local-tree.js'
 import type { Pair } from './march.js'
-import type { DigestCache } from './state/digest-cache.js'
+import { Reporter } from './report.js'
 
 /** How far the walk runs ahead of the oldest file that is not done. */
 const WINDOW = 20_000
 const BATCHES_AT_ONCE = 6
 
-/** One path that needs work. */
-export interface Item extends Pair {
-  /** On the server. */
-  name: string
-  /** On this machine. */
-  file: string
-  size: number
-  /** Of the local file, once known, with the identity under which that may be remembered. */
-  sha256?: string
-  identity?: string
-  isDone: boolean
-  /** Progress is told in it. */
-  isCounted: boolean
-}
-
-export interface Workers {
+export interface Executor {
+  /** Hears of each item in the walk's order. Returns true if it needs a worker. */
+  begin(item: Item): boolean | Promise<boolean>
   capacity(): Capacity
   /** Returns the items that must be handled one by one. */
   batch(items: Item[], transfer: Transfer): Promise<Item[]>
   single(item: Item, transfer: Transfer): Promise<void>
+  /** For a dry run: reports what `single` would do with an item that has been compared. */
+  rehearse?(item: Item): Promise<void>
 }
 
 export type Started = Omit<Transfer, 'gauge'> & { meter: Meter }
@@ -48,53 +45,84 @@ export class FolderJob {
   readonly options: FolderOptions
   readonly isExcluded: IsExcluded
   readonly compression: Compression
-  readonly report: FolderReport = {
-    files: [],
-    failures: [],
-    ignored: [],
-    changes: [],
-    totals: { files: 0, bytes: 0, skipped: 0, ignored: 0, failed: 0, deleted: 0 },
-  }
-  cache: DigestCache | undefined
+  readonly report: Reporter
+  readonly guard: DeletionGuard
   readonly #started: Started
   readonly #concurrency: number
-  readonly #spared = new Set<string>()
-  readonly #retired = new Wakeup()
+  readonly #codec: Codec
+  readonly #moved = new Wakeup()
+  #rules: Rules
+  #prefix = ''
+  #fileAt = joinerTo('')
+  #suspects: Suspects = new Map()
+  #isWalked = false
   /** In the walk's order, from `#oldest` on. */
   #window: Item[] = []
   #oldest = 0
 
-  constructor(started: Started, options: FolderOptions) {
+  constructor(started: Started, options: FolderOptions, codec: Codec, direction: Rules['direction']) {
     this.call = started.call
     this.options = options
     this.isExcluded = exclusionsOf(options.exclude)
-    this.#started = started
     this.compression = started.compression
+    this.report = new Reporter(started.call, options)
+    this.guard = new DeletionGuard(this.report, options)
+    this.#started = started
     this.#concurrency = Math.floor(amount(options.concurrency, 'concurrency', 1, 256) ?? 8)
+    this.#codec = codec
+    const mayBeSame = codec.mayBeSame.bind(codec)
+    this.#rules = { direction, links: options.links ?? false, onNewMode: 'keep', mayBeSame }
   }
 
-  /** Works on each item that `choose` makes of a pair, while the walk goes on. */
-  async run(
-    runs: Runs<Pair>,
-    choose: (pair: Pair) => Item | undefined | Promise<Item | undefined>,
-    workers: Workers,
+  /** The ends of this run, given what only its direction knows. */
+  endsOf(known: Pick<Ends, 'folder' | 'root' | 'prefix' | 'tree'>): Ends {
+    return { ...known, call: this.call, isExcluded: this.isExcluded, links: this.#rules.links }
+  }
+
+  /** Runs `work`, which walks and executes, with the codec open. */
+  async between(
+    ends: Ends,
+    work: () => Promise<void>,
+    more: Partial<Memory & Pick<Rules, 'onNewMode'>> = {},
   ): Promise<void> {
-    const batches = new Lane<Item>(workers.capacity)
+    const {
+      isTrusted = !this.options.checksum,
+      isReadOnly = this.options.dryRun ?? false,
+      onNewMode = 'keep',
+    } = more
+    this.#rules = { ...this.#rules, onNewMode }
+    this.#prefix = ends.prefix
+    this.#fileAt = joinerTo(ends.folder)
+    this.#suspects = await readSuspects(this.call.settings.stateDir)
+    await this.#codec.open(ends, { isTrusted, isReadOnly })
+    await work().finally(() => this.#codec.close(this.#isWalked))
+  }
+
+  actionFor(pair: Pair, isSame?: boolean): Item['action'] {
+    return decide(pair, this.#rules, isSame)
+  }
+
+  /** Has `given` carry out each pair's action, while the walk goes on. */
+  async execute(runs: Runs<Pair>, given: Executor): Promise<void> {
+    const executor = this.options.dryRun ? this.#rehearsalOf(given) : given
+    const batches = new Lane<Item>(() => ({
+      ...executor.capacity(),
+      ...(this.#codec.isSlow && { files: 1 }),
+    }))
     const singles = new Lane<Item>(() => ({ files: 1, bytes: 0 }))
-    let isWalked = false
     const walk = async ({ signal }: Call): Promise<void> => {
       for await (const pairs of runs) {
         for (const pair of pairs) {
-          while (this.#window.length >= WINDOW && !signal.aborted) await this.#retired.wait(signal)
+          while (this.#window.length >= WINDOW && !signal.aborted) await this.#moved.wait(signal)
           signal.throwIfAborted()
-          const item = await choose(pair)
-          if (!item) continue
-          this.#window.push(item)
-          if (item.isDone) this.#retire()
-          else (isSmall(item) ? batches : singles).add(item)
+          const item = await this.#itemOf(pair)
+          const needsWorker = item.action !== 'none' && (await executor.begin(item))
+          if (needsWorker || item.isDone) this.#window.push(item)
+          if (needsWorker) (item.size <= LIMITS.batchFileSize ? batches : singles).add(item)
+          else this.#moveWindow()
         }
       }
-      isWalked = true
+      this.#isWalked = true
       this.#started.meter.counted()
       batches.close()
     }
@@ -105,8 +133,8 @@ export class FolderJob {
         items.length > 0;
         items = await batches.take(call.signal)
       ) {
-        const transfer = this.transferFor(call)
-        const left = await workers.batch(items, transfer)
+        const transfer = this.#transferFor(call)
+        const left = await executor.batch(items, transfer)
         transfer.gauge.reset(0)
         for (const item of left) singles.add(item)
       }
@@ -114,7 +142,7 @@ export class FolderJob {
     }
     const workOnSingles = async (call: Call): Promise<void> => {
       for (let [item] = await singles.take(call.signal); item; [item] = await singles.take(call.signal))
-        await this.attempt(item, call, workers.single)
+        await this.attempt(item, call, (one, transfer) => executor.single(one, transfer))
     }
     try {
       await this.call.together([
@@ -125,140 +153,109 @@ export class FolderJob {
       const missed = this.#window[this.#oldest]
       if (missed) throw new Error(`${quoted(missed.name)} was neither transferred nor reported.`)
     } finally {
-      for (const item of this.#window.slice(this.#oldest)) this.#remember(item)
-      ;[this.#window, this.#oldest] = [[], 0]
-      await this.cache?.close(isWalked)
+      for (const item of this.#window.slice(this.#oldest)) this.#codec.passed(item)
+      this.#window = []
+      this.#oldest = 0
     }
   }
 
-  /** Makes an item of a pair, with the digest that is remembered of its local file. */
-  async itemOf(pair: Pair, name: string, file: string, size: number, isCounted: boolean): Promise<Item> {
-    const { path, local, remote } = pair
-    const isFile = local?.kind === 'file'
-    const sha256 = isFile ? await this.cache?.find(path, local.identity) : undefined
-    const item = {
-      path,
-      local,
-      remote,
-      name,
-      file,
-      size,
-      sha256,
-      identity: isFile && !local.isYoung ? local.identity : undefined,
-      isDone: false,
-      isCounted,
+  /** Decides again for those whose action is `compare`. Some may keep it, to be compared one by one. Returns all that have not failed. */
+  async compareBatch(items: Item[], transfer: Transfer): Promise<Item[]> {
+    const open = items.filter(({ action }) => action === 'compare')
+    if (open.length === 0) return items
+    const verdicts = await this.#codec.compareBatch(open, transfer)
+    transfer.gauge.reset(0)
+    for (const [index, item] of open.entries()) {
+      const verdict = verdicts[index]
+      if (typeof verdict === 'boolean') item.action = this.actionFor(item, verdict)
+      else if (verdict) this.fail(item, verdict)
     }
-    if (isCounted) this.#started.meter.expectFile(size)
-    return item
+    return items.filter(({ isDone }) => !isDone)
   }
 
-  /** One file's failure is reported. One that would befall them all is thrown. */
-  async attempt(item: Item, call: Call, work: Workers['single']): Promise<void> {
-    const transfer = this.transferFor(call)
+  /** Afterwards the item's action is not `compare`. */
+  async compare(item: Item, transfer: Transfer): Promise<void> {
+    if (item.action === 'compare')
+      item.action = this.actionFor(item, await this.#codec.compare(item, transfer))
+  }
+
+  /** The item is done afterwards, whether or not `work` fails. */
+  async attempt(item: Item, call: Call, work: Executor['single']): Promise<void> {
+    const transfer = this.#transferFor(call)
     try {
       await work(item, transfer)
     } catch (error) {
       call.signal.throwIfAborted()
-      this.fail(item.name, error)
+      this.report.fail(item.name, error)
     }
     transfer.gauge.reset(0)
     this.done(item)
   }
 
+  fail(item: Item, error: unknown): void {
+    this.report.fail(item.name, error)
+    this.done(item)
+  }
+
   done(item: Item, result?: TransferResult): void {
-    if (result) {
-      const { totals, files } = this.report
-      totals[result.skipped ? 'skipped' : 'files']++
-      totals.bytes += result.skipped ? 0 : result.size
-      if (result.bytesSaved) totals.bytesSaved = (totals.bytesSaved ?? 0) + result.bytesSaved
-      if (this.options.keepResults !== false) files.push(result)
-      this.options.onFile?.(result)
-    }
+    if (result) this.report.file(result)
     if (item.isCounted && !item.isDone) this.#started.meter.fileDone(item.size)
     item.isDone = true
-    this.#retire()
+    this.#moveWindow()
   }
 
-  fail(name: string, error: unknown): void {
-    const stopsAll = error instanceof UnavailableError || hasStatus(error, 401, 429, 507)
-    if (
-      !(error instanceof LonghaulError) ||
-      stopsAll ||
-      ['disk_full', 'not_longhaul', 'link_expired', 'forbidden'].includes(error.code)
-    )
-      throw error
-    this.report.totals.failed++
-    if (this.options.keepResults !== false) this.report.failures.push({ name, error })
-    this.options.onFailure?.({ name, error })
+  async #itemOf(pair: Pair): Promise<Item> {
+    const { path, local, remote, hasRemoteContent } = pair
+    const isUp = this.#rules.direction === 'up'
+    const action = this.actionFor(pair)
+    const item: Item = {
+      path,
+      local,
+      remote,
+      hasRemoteContent,
+      action,
+      name: remote?.name ?? this.#prefix + this.#codec.storedPath(path, local?.kind ?? 'file'),
+      file: this.#fileAt(path),
+      size: (isUp ? local : remote?.entry)?.size ?? 0,
+      sha256: undefined,
+      identity: undefined,
+      counterpart: undefined,
+      isDone: false,
+      isCounted: isUp ? local?.kind === 'file' : remote !== undefined && !remote.entry.kind,
+    }
+    if (!this.#isWalked) this.guard.count(item, this.#rules.direction)
+    if (item.isCounted) this.#started.meter.expectFile(item.size)
+    if (local?.kind !== 'file') return item
+    if (!local.isYoung) item.identity = local.identity + (this.#suspects.get(local.identity) ?? '')
+    const isSame = await this.#codec.recall(item)
+    if (action === 'compare' && isSame !== undefined) item.action = this.actionFor(pair, isSame)
+    return item
   }
 
-  /** `what` completes "it is". */
-  ignore(path: string, what: string): void {
-    this.report.totals.ignored++
-    if (this.options.keepResults !== false) this.report.ignored.push(path)
-    this.call.warn('ignored', `Left out ${quoted(path)}: it is ${what}.`)
+  /** It compares as the run would, and changes nothing. */
+  #rehearsalOf(executor: Executor): Executor {
+    return {
+      begin: (item) => executor.begin(item),
+      capacity: () => executor.capacity(),
+      batch: (items, transfer) => this.compareBatch(items, transfer),
+      single: async (item, transfer) => {
+        await this.compare(item, transfer)
+        await executor.rehearse?.(item)
+      },
+    }
   }
 
-  /** The source has something here that is left out, so `delete` must keep what stands for it. */
-  spare(path: string): void {
-    if (this.options.delete) this.#spared.add(path)
-  }
-
-  isSpared(path: string): boolean {
-    for (let end = path.length; end > 0 && this.#spared.size > 0; end = path.lastIndexOf('/', end - 1))
-      if (this.#spared.has(path.slice(0, end))) return true
-    return false
-  }
-
-  /** A deletion, or in a dry run anything that would be done. */
-  change(change: FolderChange): void {
-    const { totals, changes } = this.report
-    totals[change.action === 'delete' ? 'deleted' : 'files']++
-    totals.bytes += change.action === 'delete' ? 0 : change.size
-    if (this.options.keepResults !== false) changes.push(change)
-    this.options.onChange?.(change)
-  }
-
-  /** Whether `delete` may go ahead with `count` deletions. If it may not, that is a failure. */
-  mayDelete(count: number, sourceFiles: number, source: string): boolean {
-    if (count === 0) return false
-    const { failed } = this.report.totals
-    if (failed === 0 && sourceFiles > 0) return true
-    const reason =
-      failed > 0
-        ? 'not all of it could be read and transferred. Mend that, and run this again'
-        : 'it holds no file. To delete a folder, use "longhaul rm -r" or your system\'s own command'
-    this.fail(
-      source,
-      new LonghaulError('nothing_deleted', `Nothing was deleted for ${quoted(source)}, because ${reason}.`),
-    )
-    return false
-  }
-
-  transferFor(call: Call): Transfer {
+  #transferFor(call: Call): Transfer {
     const { meter, throttle, compression, connections } = this.#started
     return { call, gauge: meter.gauge(), throttle, compression, connections }
   }
 
-  #retire(): void {
+  #moveWindow(): void {
     for (let item = this.#window[this.#oldest]; item?.isDone; item = this.#window[++this.#oldest])
-      this.#remember(item)
+      this.#codec.passed(item)
     if (this.#oldest < WINDOW / 10) return
     this.#window = this.#window.slice(this.#oldest)
     this.#oldest = 0
-    this.#retired.wake()
+    this.#moved.wake()
   }
-
-  #remember({ path, identity, sha256 }: Item): void {
-    if (identity && sha256) this.cache?.keep(path, identity, sha256)
-  }
-}
-
-/** For an item that is on the server. */
-export function entryOf({ remote }: Item): TreeEntry {
-  return (remote as Named).entry
-}
-
-function isSmall({ size }: Item): boolean {
-  return size <= LIMITS.batchFileSize
 }

@@ -11,15 +11,16 @@ export async function* listLevel(call: Call, folder: RemoteFolder): AsyncGenerat
       if (name === folder.prefix) continue
       const end = name.indexOf('/', folder.prefix.length) + 1
       if (open && open.name !== name.slice(0, end)) yield open
-      const { id, size, kind = 'file' } = entry
+      const { id, size, kind = 'file', damaged } = entry
       if (end === 0) {
         open = undefined
-        yield { kind, name, id, files: 1, size }
+        yield { kind, name, id, files: 1, size, ...(damaged && { damaged: 1 }) }
         continue
       }
       if (open?.name !== name.slice(0, end))
         open = { kind: 'folder', name: name.slice(0, end), id: null, files: 0, size: 0 }
       if (kind === 'file') Object.assign(open, { files: open.files + 1, size: open.size + size })
+      if (damaged) open.damaged = (open.damaged ?? 0) + 1
     }
   }
   if (open) yield open

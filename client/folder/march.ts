@@ -1,6 +1,6 @@
 /** One walk over two sorted listings. Upload, download, verify, `dryRun` and `delete` all follow from it. */
-import { AGE_SUFFIX, plainName } from '../../protocol/age.js'
-import { compareNames, type Named, type Runs } from '../../protocol/tree.js'
+import type { Named } from '../../protocol/names.js'
+import { compareNames, type Runs } from '../../protocol/tree.js'
 import type { LocalEntry } from './local-tree.js'
 
 /** What is at one path: only here, only there, or both. */
@@ -37,38 +37,6 @@ export async function* march(
     }
     yield pairs
   }
-}
-
-/** The same, where each regular file's remote name has `.age` after it. The pairs have the plain paths. */
-export async function* marchEncrypted(
-  localRuns: Runs<LocalEntry>,
-  remoteRuns: Runs<Named>,
-  prefix: string,
-): AsyncGenerator<Pair[]> {
-  for await (const pairs of march(suffixed(localRuns), remoteRuns, prefix)) {
-    for (const pair of pairs) {
-      const isFile = pair.local ? pair.local.kind === 'file' : !pair.remote?.entry.kind
-      if (isFile) pair.path = plainName(pair.path)
-      if (isFile && pair.local) pair.local.path = pair.path
-    }
-    yield pairs
-  }
-}
-
-/** The suffix changes the order: `a` comes before `a-b`, but `a.age` after `a-b.age`. So a file waits until its turn. */
-async function* suffixed(runs: Runs<LocalEntry>): AsyncGenerator<LocalEntry[]> {
-  const waiting: LocalEntry[] = []
-  for await (const run of runs) {
-    const due: LocalEntry[] = []
-    for (const entry of run) {
-      while (waiting[0] && compareNames(waiting[0].path, entry.path) <= 0)
-        due.push(waiting.shift() as LocalEntry)
-      if (entry.kind === 'file') entry.path += AGE_SUFFIX
-      waiting.splice(waiting.findLastIndex(({ path }) => compareNames(path, entry.path) <= 0) + 1, 0, entry)
-    }
-    yield due
-  }
-  yield waiting
 }
 
 /** A place in a listing, which needs a wait only between its runs. */

@@ -1,10 +1,12 @@
 /** A folder on the server as a sorted listing. */
+
 import { markHandled } from '../../platform/concurrency.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { quoted } from '../../protocol/text.js'
 import { attributesIn, compareNames, type Runs, type TreeEntry, type TreePage } from '../../protocol/tree.js'
+import { atThatTime } from '../api/history.js'
 import { askJson, listFiles, whoAmI } from '../api/requests.js'
-import { hasStatus, ServerError } from '../errors.js'
+import { hasStatus, IntegrityError, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
 
 export interface RemoteFolder {
@@ -20,6 +22,12 @@ export interface RemoteTree {
   isEmpty: boolean
   /** False for a server from before batches, empty folders and links. */
   hasBatches: boolean
+  /** The server's time when the listing began. Undefined if it keeps no history. */
+  startedAt?: number
+  /** How many files on the server have lost their records, and so their names. */
+  nameless?: number
+  /** The start of `entries`, until that is gone through. */
+  firstPage: TreeEntry[]
   /** Every version of every name. It can be gone through once. */
   entries: Runs<TreeEntry>
 }
@@ -44,6 +52,9 @@ export async function remoteTree(call: Call, { root, prefix }: RemoteFolder): Pr
     hasOwn: first.hasOwn === true,
     isEmpty: first.entries.length === 0,
     hasBatches: true,
+    startedAt: first.now,
+    nameless: first.nameless,
+    firstPage: first.entries,
     entries: entries(first),
   }
 }
@@ -62,6 +73,7 @@ async function olderTree(call: Call, { root, prefix }: RemoteFolder): Promise<Re
     hasOwn: all.some(({ owner }) => owner === user),
     isEmpty: all.length === 0,
     hasBatches: false,
+    firstPage: all,
     entries: entries(),
   }
 }
@@ -97,7 +109,7 @@ export async function existingTree(call: Call, folder: RemoteFolder): Promise<Re
   throw new ServerError(
     404,
     'not_found',
-    `No file's name starts with ${quoted(folder.prefix)}. "longhaul ls" lists them.`,
+    `No file's name starts with ${quoted(folder.prefix)}${atThatTime(call)}. "longhaul ls" lists them.`,
   )
 }
 
@@ -106,6 +118,25 @@ export async function* only(
   isWanted: (entry: TreeEntry) => boolean,
 ): AsyncGenerator<TreeEntry[]> {
   for await (const run of runs) yield run.filter(isWanted)
+}
+
+/** For a listing that may lack a file, or show an old version of it. Undefined if it is known to be whole. */
+export function doubtAbout({ nameless }: RemoteTree, prefix: string): IntegrityError | undefined {
+  if (!nameless) return undefined
+  const loss = `The server has lost the records of ${nameless} of its files, which may have been in ${quoted(prefix || '/')}.`
+  return new IntegrityError(
+    'upload_damaged',
+    `${loss} Its admin sees them as failed in "longhaul ls", and can delete them.`,
+  )
+}
+
+/** Gives small published files their SHA-256s, where they have none yet. */
+export async function hashPublished(call: Call, root: URL, entries: TreeEntry[]): Promise<void> {
+  await verifySmall(
+    call,
+    root,
+    entries.filter(({ published, sha256 }) => published && !sha256),
+  )
 }
 
 /** Has the server read small files again, and returns the ids of the sound ones. Published files gain their SHA-256 by it. */

@@ -20,7 +20,7 @@ export async function removeFiles(call: Call, root: URL, ids: string[], hasBatch
   )
 }
 
-/** Every version of everything under the folder. Other users' files go only if that is asked for. */
+/** Every version of everything under the folder, and its history if `folder` leads there. Other users' files go only if that is asked for. */
 export async function removeFolder(
   call: Call,
   folder: RemoteFolder,

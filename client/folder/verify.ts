@@ -1,115 +1,161 @@
-/** Has the server read a folder's files again, and compares a local folder with them. Every file is read. */
+/** Has the server read a folder's files again, and reports what a download into a local folder would do. Every file is read. */
 
-import { join } from 'node:path'
+import { access, constants } from 'node:fs/promises'
 import { safeSegments } from '../../platform/local-names.js'
+import { isFinished } from '../../protocol/names.js'
 import { quoted } from '../../protocol/text.js'
-import type { Runs } from '../../protocol/tree.js'
+import type { Runs, TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
+import { isHistoryWhole } from '../api/history.js'
 import { contentUrl } from '../api/requests.js'
 import { verify } from '../api/verify.js'
-import { IntegrityError, LocalFileError } from '../errors.js'
+import { explainLocal, IntegrityError } from '../errors.js'
+import { type Suspects, saveSuspects, suspect } from '../suspects.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { Difference, FolderVerification, VerifyFolderOptions } from '../types.js'
 import { chosenNames } from './choice.js'
-import { readLarge, readSmall } from './hashing.js'
-import { entryOf, type FolderJob, type Item } from './job.js'
+import type { DownloadCodec } from './codec/codec.js'
+import { entryOf, type Item } from './item.js'
+import { type Executor, FolderJob, type Started } from './job.js'
+import type { Capacity } from './lane.js'
 import { localTree } from './local-tree.js'
-import { march, nothing, type Pair } from './march.js'
-import { existingTree, type RemoteFolder, verifySmall } from './remote-tree.js'
+import { nothing, type Pair } from './march.js'
+import { doubtAbout, existingTree, type RemoteFolder, verifySmall } from './remote-tree.js'
 
-export async function verifyFolder(
-  job: FolderJob,
-  { root, prefix }: RemoteFolder,
-  options: VerifyFolderOptions,
-): Promise<FolderVerification> {
-  const { localFolder, links = false } = options
-  const tree = await existingTree(job.call, { root, prefix })
-  const outcome: FolderVerification = {
-    verified: true,
-    files: 0,
-    size: 0,
-    differences: [],
-    failures: job.report.failures,
-  }
-  const differs = (kind: Difference['kind'], path: string): undefined => {
-    const difference = { kind, path }
-    outcome.verified = false
-    if (options.keepResults !== false) outcome.differences.push(difference)
-    options.onDifference?.(difference)
-    return undefined
-  }
+export class FolderVerify implements Executor {
+  readonly #job: FolderJob
+  readonly #remote: RemoteFolder
+  readonly #options: VerifyFolderOptions
+  readonly #codec: DownloadCodec
+  readonly #outcome: FolderVerification
+  readonly #suspects: Suspects = new Map()
+  #hasBatches = false
+  #olderVersions = 0
 
-  const choose = async (pair: Pair): Promise<Item | undefined> => {
-    const { path, remote } = pair
-    let { local } = pair
-    if (local?.kind === 'unreadable') return void job.fail(path, local.error)
-    if (!remote) {
-      const isCarried =
-        local?.kind === 'file' ||
-        (local?.kind === 'link' && links) ||
-        (local?.isEmpty && !pair.hasRemoteContent && tree.hasBatches)
-      return isCarried && path !== '' ? differs('extra', path) : undefined
+  constructor(started: Started, remote: RemoteFolder, options: VerifyFolderOptions, codec: DownloadCodec) {
+    const { concurrency, exclude, links, keepResults, onFailure } = options
+    this.#job = new FolderJob(started, { concurrency, exclude, links, keepResults, onFailure }, codec, 'down')
+    this.#remote = remote
+    this.#options = options
+    this.#codec = codec
+    this.#outcome = {
+      verified: true,
+      files: 0,
+      size: 0,
+      differences: [],
+      failures: this.#job.report.result.failures,
     }
-    const { entry } = remote
-    if (entry.kind === 'link' && !links) return undefined
-    if (localFolder !== undefined && !local) differs('missing', path)
-    const isOther =
-      local &&
-      (local.kind !== (entry.kind ?? 'file') ||
-        (!entry.kind && (local.size !== entry.size || (entry.executable && local.executable === false))))
-    if (isOther) differs('different', path)
-    if (entry.kind === 'folder') return undefined
-    if (isOther) local = undefined
-    if (!entry.kind) Object.assign(outcome, { files: outcome.files + 1, size: outcome.size + entry.size })
-    return job.itemOf(
-      { path, local, remote },
-      entry.name,
-      join(localFolder ?? '', path),
-      entry.size,
-      !entry.kind,
-    )
   }
-  const compare = (item: Item, sha256: string | null): void => {
-    if (item.local && item.sha256 !== sha256) differs('different', item.path)
+
+  async run(): Promise<FolderVerification> {
+    const job = this.#job
+    const { root, prefix } = this.#remote
+    const { localFolder, allOwners } = this.#options
+    await isHistoryWhole(job.call, prefix)
+    const tree = await existingTree(job.call, this.#remote)
+    const ends = job.endsOf({ folder: localFolder ?? '', root, prefix, tree })
+    const objection = localFolder !== undefined && (await this.#codec.objection(ends))
+    if (objection) throw objection
+    const doubt = doubtAbout(tree, prefix)
+    if (doubt) job.report.fail(prefix, doubt)
+    this.#hasBatches = tree.hasBatches
+
+    const isWanted = ({ name, kind }: TreeEntry): boolean =>
+      !job.isExcluded(this.#codec.localPath(name.slice(prefix.length), kind))
+    const local = localFolder === undefined ? nothing() : localTree(localFolder, job.isExcluded, ends.links)
+    const pairs = reunited(this.#codec.march(local, chosenNames(job.call, tree, isWanted, allOwners), prefix))
+    try {
+      await job.between(ends, () => job.execute(pairs, this), { isTrusted: false, isReadOnly: true })
+    } finally {
+      if (!(await saveSuspects(job.call.settings.stateDir, this.#suspects)))
+        job.call.notice(
+          'limited',
+          'The differences could not be noted, so give the next upload or download --checksum.',
+        )
+    }
+    if (this.#olderVersions > 0)
+      job.call.warn(
+        'ignored',
+        `Left out the older versions in ${quoted(prefix || '/')}, ${this.#olderVersions} in all. Verify one by its id, or with --as-of.`,
+      )
+    return { ...this.#outcome, verified: this.#outcome.verified && job.report.result.totals.failed === 0 }
   }
-  const batch = async (items: Item[], { call }: Transfer): Promise<Item[]> => {
-    const [intact] = await Promise.all([
-      verifySmall(call, root, tree.hasBatches ? items.map(entryOf) : []),
-      readSmall(items.filter(({ local }) => local)),
+
+  begin(item: Item): boolean {
+    const { action, path, local, remote } = item
+    if (local?.kind === 'unreadable') this.#job.report.fail(path, local.error)
+    else if (action === 'delete') {
+      if (local?.kind !== 'folder' || (local.isEmpty && this.#hasBatches)) this.#differs('extra', path)
+    } else if (remote && action !== 'leave-out') {
+      const { kind, size } = remote.entry
+      const refusal = this.#codec.refusal(remote.entry)
+      this.#olderVersions += remote.others.filter(isFinished).length
+      if (!kind)
+        Object.assign(this.#outcome, { files: this.#outcome.files + 1, size: this.#outcome.size + size })
+      if (!local && this.#options.localFolder !== undefined) this.#differs('missing', path)
+      if (refusal) this.#job.fail(item, refusal)
+      return !refusal && (kind !== 'folder' || action === 'damaged')
+    }
+    return false
+  }
+
+  capacity(): Capacity {
+    return { files: 400, bytes: 4 * MiB }
+  }
+
+  async batch(items: Item[], transfer: Transfer): Promise<Item[]> {
+    const asked = this.#hasBatches ? items.map(entryOf) : []
+    const [intact, open] = await Promise.all([
+      verifySmall(transfer.call, this.#remote.root, asked),
+      this.#job.compareBatch(items, transfer),
     ])
-    for (const item of items) {
-      if (!intact.has(entryOf(item).id) || (item.local && !item.sha256)) continue
-      compare(item, entryOf(item).sha256)
-      job.done(item)
+    for (const item of open) {
+      if (!intact.has(entryOf(item).id) || item.action === 'compare' || item.action === 'damaged') continue
+      this.#conclude(item)
+      this.#job.done(item)
     }
-    return items.filter(({ isDone }) => !isDone)
-  }
-  const single = async (item: Item, { call, gauge }: Transfer): Promise<void> => {
-    const stored = verify(call, gauge, contentUrl({ root, id: entryOf(item).id }).href, undefined).catch(
-      (error: unknown) => {
-        if (!(error instanceof IntegrityError)) throw error
-        return differs('damaged', item.path)
-      },
-    )
-    const [record] = await Promise.all([stored, item.local?.kind === 'file' && readLarge(item, call)])
-    if (item.local && !item.sha256)
-      throw new LocalFileError('unreadable', item.file, `Cannot read ${quoted(item.file)}.`)
-    compare(item, record?.sha256 ?? entryOf(item).sha256)
+    return open.filter(({ isDone }) => !isDone)
   }
 
-  const names = chosenNames(
-    job.call,
-    tree,
-    ({ name }) => !job.isExcluded(name.slice(prefix.length)),
-    options.allOwners,
-  )
-  const local = localFolder === undefined ? nothing() : localTree(localFolder, job.isExcluded, links)
-  await job.run(reunited(march(local, names, prefix)), choose, {
-    capacity: () => ({ files: 400, bytes: 4 * MiB }),
-    batch,
-    single,
+  async single(item: Item, transfer: Transfer): Promise<void> {
+    const entry = entryOf(item)
+    const [stored, compared] = await Promise.allSettled([
+      verify(transfer, contentUrl({ root: this.#remote.root, id: entry.id }).href),
+      this.#job.compare(item, transfer),
+    ])
+    if (stored.status === 'rejected') {
+      if (!(stored.reason instanceof IntegrityError)) throw stored.reason
+      this.#differs('damaged', item.path)
+    } else if (compared.status === 'rejected') throw compared.reason
+    else if (entry.damaged) {
+      // It has proved whole again.
+      Object.assign(entry, { damaged: undefined, state: 'ready' })
+      item.action = this.#job.actionFor(item)
+      await this.#job.compare(item, transfer)
+    }
+    if (item.action === 'copy' && item.local?.kind === 'file') await checkReadable(item.file)
+    this.#conclude(item)
+  }
+
+  #conclude({ action, path, local }: Item): void {
+    if (!local || (action !== 'copy' && action !== 'set-mode')) return
+    this.#differs('different', path)
+    if (action === 'copy' && local.kind === 'file') suspect(this.#suspects, local.identity)
+  }
+
+  #differs(kind: Difference['kind'], path: string): void {
+    const difference = { kind, path }
+    this.#outcome.verified = false
+    if (this.#options.keepResults !== false) this.#outcome.differences.push(difference)
+    this.#options.onDifference?.(difference)
+  }
+}
+
+/** A file that cannot be read is not known to differ. */
+async function checkReadable(path: string): Promise<void> {
+  await access(path, constants.R_OK).catch((error: unknown) => {
+    throw explainLocal(error, 'read', path)
   })
-  return { ...outcome, verified: outcome.verified && job.report.totals.failed === 0 }
 }
 
 /** Pairs a name that a download had to change with the local file that it became. */

@@ -16,6 +16,8 @@ interface Context {
   policy: RetryPolicy
   /** The origin that the caller named. */
   home: string
+  /** Whether the caller has heard that history is giving way. */
+  told?: { ofGivingWay: boolean }
 }
 
 /** One call of the library: its requests, its retries and its way to be stopped. */
@@ -83,6 +85,7 @@ export class Call {
       throw await foreignAnswer(response, root, this.transport.known.has(root.href))
     if (root) this.transport.known.add(root.href)
     if (root) this.transport.packing[response.header(HEADER.server) ? 'add' : 'delete'](root.href)
+    if (root && response.header(HEADER.gaveWay)) this.#tellOfGivingWay()
     if (response.status >= 200 && response.status < 300) return response
     throw await refusalOf(response)
   }
@@ -110,5 +113,15 @@ export class Call {
   /** Makes a brief effort at `work`, even after an abort, and ignores its failure. */
   async cleanUp(work: (call: Call) => Promise<unknown>): Promise<void> {
     await work(new Call(this.#context, AbortSignal.timeout(CLEAN_UP))).catch(() => {})
+  }
+
+  #tellOfGivingWay(): void {
+    const { told } = this.#context
+    if (!told || told.ofGivingWay) return
+    told.ofGivingWay = true
+    this.warn(
+      'limited',
+      'The server is short of room, so the oldest versions in your history are giving way.',
+    )
   }
 }

@@ -5,7 +5,7 @@ import type { Readable } from 'node:stream'
 import { codeOf } from '../../platform/system-error.js'
 import { http } from '../../platform/tuning/node-http.js'
 import { messageOf, printable } from '../../protocol/text.js'
-import { MiB, sha256OfDigestField } from '../../protocol/wire.js'
+import { MiB, sha256OfDigestField, USER_AGENT } from '../../protocol/wire.js'
 import { LonghaulError } from '../errors.js'
 import type { Settings } from '../settings.js'
 import { Agents } from './agent.js'
@@ -80,7 +80,7 @@ export class NodeTransport implements Transport {
       'base64',
     )
     return {
-      'user-agent': 'longhaul',
+      'user-agent': USER_AGENT,
       'accept-encoding': 'identity',
       ...(token && url.origin === tokenOrigin && { authorization: `Bearer ${token}` }),
       ...((url.username || url.password) && { authorization: `Basic ${basic}` }),

@@ -88,7 +88,7 @@ export class FileRun {
       const bases = await this.#findBases(aside.call, parts, resumedFrom)
       await this.#sendParts(parts, bases)
       aside.end()
-      if (parts.length > 1 && (await this.#file.wasTouched())) await this.#checkAgain(parts)
+      if (parts.length > 1 && (await this.#file.needsRereading())) await this.#checkAgain(parts)
       const url = single ?? (await this.#join())
       this.#follower.follow(size)
       const theirs = await remoteSha256(this.#job, url)
@@ -96,7 +96,11 @@ export class FileRun {
       if (theirs === sha256) return resultOf(this.#job, url, { size, sha256, resumedFrom })
       const wasTouched = await this.#file.wasTouched()
       if (theirs === undefined) return resultOf(this.#job, url, { size, sha256, resumedFrom })
-      if (wasTouched || (this.#plan.identity !== this.#file.identity && resumedFrom === size))
+      if (
+        wasTouched ||
+        (this.#file.isDistrusted && bases.length === 0) ||
+        (this.#plan.identity !== this.#file.identity && resumedFrom === size)
+      )
         throw new SentDiffers()
       return await rejectCopy(this.#job, url, sha256, theirs).catch((error: unknown) => {
         throw bases.length > 0 && error instanceof IntegrityError ? new BadBase() : error
@@ -180,11 +184,11 @@ export class FileRun {
           this.#follower.follow(target.root ? position : this.#file.size)
           if (!target.root) await this.#follower.reach(position, own.signal)
         },
-        isChecked: (wasTouched) => isChecked && !(wasTouched && isWholeFile),
+        isChecked: (wasTouched) => isChecked && !((wasTouched || this.#file.isDistrusted) && isWholeFile),
         check: async () => {
           if (!isChecked) await checked.wait(own.signal)
           own.signal.throwIfAborted()
-          if (isWholeFile && (await this.#file.wasTouched())) await this.#checkAgain(parts)
+          if (isWholeFile && (await this.#file.needsRereading())) await this.#checkAgain(parts)
         },
       })
       return send({ ...this.#job, call: own }, target, source, part.standing, bases[parts.indexOf(part)])

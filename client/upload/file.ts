@@ -4,6 +4,7 @@ import { crc32 } from 'node:zlib'
 import { codeOf } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { LIMITS } from '../../protocol/wire.js'
+import { currentAmong } from '../api/requests.js'
 import { explainLocal, hasStatus, IntegrityError, LocalFileError } from '../errors.js'
 import { resolveUrl, withoutPassword } from '../http/urls.js'
 import { sha256Of } from '../transfer/transfer.js'
@@ -34,6 +35,7 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
       try {
         // A new modification time ended a pass although no content differed, so that time is ignored from now on.
         file.trustsTime = pass < 3 || hasDiffered
+        file.isDistrusted = job.checksum === true
         if (!(await file.hasTrueSize())) return await (sealer?.stream ?? uploadStream)(job, file.stream())
         const small =
           !sealer && job.target.root && file.size <= SINGLE_REQUEST && (await sendInOne(job, file))
@@ -49,8 +51,13 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
         if (job.target.root && checkpoint.plan?.parts[0]?.url)
           job.call.transport.known.add(job.target.root.href)
         const result = await (sealer?.file ?? resume)(job, file, checkpoint)
+        const isStale = await wasOvertaken(job, result)
         await checkpoint.clear()
-        return result
+        if (!isStale) return result
+        job.call.notice(
+          'restarting',
+          `${quoted(job.name)} has had a newer version since it was sent; sending it again.`,
+        )
       } catch (error) {
         if (error instanceof BadBase) job = { ...job, isWithoutBase: true }
         hasDiffered ||= error instanceof SentDiffers
@@ -64,6 +71,15 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
   } finally {
     await checkpoint?.close()
   }
+}
+
+/** An earlier run had sent all of it, and somebody has sent another version since. Success must mean the newest. */
+async function wasOvertaken(
+  { call, target }: UploadJob,
+  { id, size, resumedFrom }: TransferResult,
+): Promise<boolean> {
+  if (!target.root || !id || size === 0 || resumedFrom < size) return false
+  return (await currentAmong(call, target.root, [id]))?.length === 0
 }
 
 async function resume(
@@ -137,7 +153,7 @@ async function sendInOne(job: UploadJob, file: SourceFile): Promise<TransferResu
   const { call, gauge, target, throttle } = job
   const { size } = file
   const content = await file.read(Buffer.allocUnsafe(size), 0)
-  if ((await file.wasTouched()) && !content.equals(await file.read(Buffer.allocUnsafe(size), 0)))
+  if ((await file.needsRereading()) && !content.equals(await file.read(Buffer.allocUnsafe(size), 0)))
     throw new SourceChanged()
   gauge.reset(0, size)
   for await (const slice of throttle.pace(once(content), call.signal)) gauge.advance(slice.length)

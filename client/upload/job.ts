@@ -18,6 +18,8 @@ export interface UploadJob extends Transfer {
   isNewName?: boolean
   /** Copying has once given a wrong file, or can save nothing. */
   isWithoutBase?: boolean
+  /** A file is read a second time before its last byte is sent, whatever its times say. */
+  checksum?: boolean
   onUrl?: (url: string) => void
 }
 

@@ -24,6 +24,8 @@ export class SourceFile {
   readonly identity: string
   /** Unset once a new modification time has proved to mean nothing. */
   trustsTime = true
+  /** Set if it may change with no sign at all, as through a memory map. */
+  isDistrusted = false
   readonly #handle: FileHandle
   readonly #stats: BigIntStats
 
@@ -61,6 +63,11 @@ export class SourceFile {
     if (stats?.size !== size || stats.ino !== ino || (this.trustsTime && stats.mtimeNs !== mtimeNs))
       throw new SourceChanged()
     return identityOf(stats) !== this.identity
+  }
+
+  /** Whether only a second reading can show that what was sent is of one version. Throws if it has changed. */
+  async needsRereading(): Promise<boolean> {
+    return (await this.wasTouched()) || this.isDistrusted
   }
 
   /** Files that the system makes up as they are read, like those in /proc, report sizes that mean nothing. */

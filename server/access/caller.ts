@@ -3,7 +3,7 @@
 import { Problem } from '../../protocol/problems.js'
 import type { Scope } from '../../protocol/record.js'
 import type { ListQuery } from '../../storage/store.js'
-import type { Upload } from '../../storage/upload.js'
+import type { Moment, Upload } from '../../storage/upload.js'
 import { hasExpired, type Link, linkExpired } from './links.js'
 
 export interface Caller {
@@ -14,6 +14,8 @@ export interface Caller {
   /** The quota that `authorize` gave. */
   quota?: number
   readsPublished?: boolean
+  /** Set when the request asks for history instead of what stands now. */
+  when?: Moment | 'all'
   /** Set when a token was presented, directly or through a session. */
   tokenHash?: string
 }
@@ -28,6 +30,8 @@ export interface Access {
   links?: Link['kind'][]
   /** It serves an upload that has begun, so an expired invitation may still use it. */
   outlastsLink?: true
+  /** It can be asked of history too, by a caller who may read. */
+  inHistory?: true
 }
 
 export function isAdmin(caller: Caller): boolean {
@@ -46,6 +50,11 @@ export function checkAccess(caller: Caller, access: Access): void {
 }
 
 export function maySee(caller: Caller, upload: Upload): boolean {
+  return (!upload.retired || caller.when !== undefined) && mayKnowOf(caller, upload)
+}
+
+/** Like `maySee`, whether or not the upload is retired. */
+export function mayKnowOf(caller: Caller, upload: Upload): boolean {
   const { link } = caller
   if (link?.kind === 'share') return link.file?.id === upload.id && link.file.createdAt === upload.createdAt
   if (link) return upload.invitation === link.id
@@ -59,6 +68,10 @@ export function mayCopy(caller: Caller): boolean {
 }
 
 /** For a list query. No `owner` means everyone. */
-export function visibleTo(caller: Caller): Pick<ListQuery, 'owner' | 'withPublished'> {
-  return { owner: isAdmin(caller) ? undefined : caller.user, withPublished: caller.readsPublished }
+export function visibleTo(caller: Caller): Pick<ListQuery, 'owner' | 'withPublished' | 'when'> {
+  return {
+    owner: isAdmin(caller) ? undefined : caller.user,
+    withPublished: caller.readsPublished,
+    when: caller.when,
+  }
 }

@@ -1,20 +1,19 @@
 /** A file's block checksums, and checking the stored bytes against them. */
 
 import { createHash } from 'node:crypto'
-import { crc32 } from 'node:zlib'
-import { codeOf } from '../../platform/system-error.js'
-import { isProblem } from '../../protocol/problems.js'
+import { Problem } from '../../protocol/problems.js'
 import type { VerificationLine } from '../../protocol/record.js'
-import { packSums, unpackSums } from '../../protocol/sums.js'
 import { BLOCK_SIZE, blockCount, blockOf, KiB, LIMITS, SUM_SIZE } from '../../protocol/wire.js'
-import type { Reader, Store, WholeFile } from '../../storage/store.js'
+import type { Reader, WholeFile } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
 import { maySee } from '../access/caller.js'
+import { BlockReader, sumsOf } from '../damage/blocks.js'
+import { wrongBlock } from '../damage/damage.js'
 import { batchReads } from '../download/batch.js'
 import { spansOf } from '../download/ranges.js'
 import { planBody, sendBody } from '../download/send.js'
 import type { Exchange } from '../http/exchange.js'
-import { readIds } from '../http/parameters.js'
+import { readIds, readJson } from '../http/parameters.js'
 import { channelOf } from '../http/request.js'
 import { sendJson, setContentDigest, startStream } from '../http/respond.js'
 import type { Services } from '../services.js'
@@ -22,18 +21,10 @@ import { checkUsable, notFinished } from '../uploads/refusals.js'
 
 /** A list up to this long is sent with a digest of its own. It describes 16 GiB. */
 const DIGESTED = 64 * KiB
-const SUMS_AT_ONCE = 1024
 
 /** The unfinished last block counts only once it can no longer change. */
 function listedBlocks(upload: Upload): number {
   return upload.offset === upload.size ? blockCount(upload.offset) : blockOf(upload.offset)
-}
-
-async function sumsOf(store: Store, upload: Upload, first: number, end: number): Promise<Buffer> {
-  if (upload.published && !upload.sha256) return store.readSums(upload, first, end)
-  const whole = blockOf(upload.offset)
-  const stored = await store.readSums(upload, first, Math.min(end, whole))
-  return end > whole ? Buffer.concat([stored, packSums([upload.tailSum])]) : stored
 }
 
 export async function showBlocks(
@@ -70,43 +61,58 @@ export async function showBlocks(
   ctx.body = body
 }
 
-/** Reads the stored file again. It reports progress as it goes, which also keeps the connection alive. */
+/**
+ * Reads the stored file again, and records what it finds: damage, or that a damaged file is whole again. It reports
+ * progress as it goes, which also keeps the connection alive.
+ */
 export async function verifyFile(
   { ctx }: Exchange,
-  { store, closing }: Services,
-  upload: Upload,
+  { store, damage, closing }: Services,
+  seen: Upload,
 ): Promise<void> {
-  checkUsable(upload)
+  const upload = (await store.reread(seen.id)) ?? seen
+  if (!upload.sha256 || upload.isRecordLost) checkUsable(upload)
   if (!upload.sha256) throw notFinished(upload)
-  const report = (line: VerificationLine): unknown => ctx.res.write(`${JSON.stringify(line)}\n`)
+  const report = (line: VerificationLine): unknown => {
+    if (!ctx.res.headersSent) startStream(ctx, 'application/x-ndjson')
+    return ctx.res.write(`${JSON.stringify(line)}\n`)
+  }
   const hash = createHash('sha256')
-  const buffer = Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, upload.offset))
   const damagedBlocks: number[] = []
-  const blocks = listedBlocks(upload)
-  const fetchSums = async (first: number): Promise<number[]> =>
-    unpackSums(await sumsOf(store, upload, first, Math.min(blocks, first + SUMS_AT_ONCE)))
-  let sums = await fetchSums(0)
-  const reader = await store.openReader(upload)
+  const reader = new BlockReader(store, upload)
   try {
-    startStream(ctx, 'application/x-ndjson')
-    for (let block = 0, reportedAt = Date.now(); block < blocks; block++) {
+    for (let block = 0, reportedAt = Date.now(); block < reader.count; block++) {
       closing.throwIfAborted()
       if (channelOf(ctx.req).destroyed) return
-      if (block > 0 && block % SUMS_AT_ONCE === 0) sums = await fetchSums(block)
-      const position = block * BLOCK_SIZE
-      const bytes = buffer.subarray(0, upload.offset - position)
-      const isReadable = await reader.read(bytes, position, upload.offset).then(() => true, falseIfDamaged)
-      if (!isReadable || crc32(bytes) !== sums[block % SUMS_AT_ONCE]) damagedBlocks.push(block)
-      if (isReadable) hash.update(bytes)
+      const { bytes, isSound } = await reader.read(block)
+      if (!isSound && damagedBlocks.push(block) === 1) await damage.record(upload, wrongBlock(block))
+      if (bytes) hash.update(bytes)
       if (Date.now() - reportedAt < 200 || ctx.res.writableNeedDrain) continue
-      report({ checked: position + bytes.length })
+      report({ checked: Math.min(upload.offset, (block + 1) * BLOCK_SIZE) })
       reportedAt = Date.now()
     }
-    report({ checked: upload.offset, sha256: hash.digest('hex'), damagedBlocks })
-    ctx.res.end()
   } finally {
     reader.close()
   }
+  const sha256 = hash.digest('hex')
+  // An empty file has no block that could show it whole again.
+  if (reader.count === 0) checkUsable(upload)
+  if (damagedBlocks.length === 0 && sha256 !== upload.sha256)
+    await damage.record(upload, { reason: 'it no longer has its SHA-256', block: 0 })
+  else if (damagedBlocks.length === 0 && upload.failure) await damage.clear(upload)
+  report({ checked: upload.offset, sha256, damagedBlocks })
+  ctx.res.end()
+}
+
+/** For a downloader that has been sent a wrong block. The server believes only its own reading of it. */
+export async function checkBlock({ ctx }: Exchange, { damage }: Services, upload: Upload): Promise<void> {
+  const { block } = await readJson(ctx)
+  if (typeof block !== 'number' || !Number.isSafeInteger(block) || block < 0)
+    throw new Problem('bad_request', 'block must be a whole number, zero or more.')
+  checkUsable(upload)
+  const finding = await damage.examine(upload, block)
+  if (finding) throw await damage.record(upload, finding)
+  ctx.status = 204
 }
 
 /** Reads small files again, and names those that are intact. Any other is to be verified by itself. */
@@ -123,9 +129,4 @@ export async function verifyBatch({ ctx, caller }: Exchange, { store }: Services
     intact: intact.map(({ id }) => id),
     sha256s: published.length > 0 ? Object.fromEntries(published) : undefined,
   })
-}
-
-function falseIfDamaged(error: unknown): false {
-  if (isProblem(error, 'upload_damaged') || codeOf(error) === 'EIO') return false
-  throw error
 }

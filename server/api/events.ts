@@ -3,7 +3,7 @@ import type { LiveTransfer, ServerEventData } from '../../protocol/record.js'
 import { MiB } from '../../protocol/wire.js'
 import type { Store, Transfer } from '../../storage/store.js'
 import { nameOf } from '../../storage/upload.js'
-import { type Caller, isAdmin, maySee } from '../access/caller.js'
+import { type Caller, isAdmin, mayKnowOf, maySee } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
 import { channelOf } from '../http/request.js'
 import { startStream } from '../http/respond.js'
@@ -27,8 +27,8 @@ export async function streamEvents({ ctx, caller, method }: Exchange, services: 
   const stop = (): void => done.abort()
   const unlink = onAbort(closing, stop)
   const unwatch = store.watch(({ upload, removed }) => {
-    if (upload.kind || !maySee(caller, upload)) return
-    if (removed || upload.joinedInto) send('removed', { id: upload.id })
+    if (upload.kind || !mayKnowOf(caller, upload)) return
+    if (removed || upload.joinedInto || upload.retired) send('removed', { id: upload.id })
     else send('file', recordOf(upload, settings))
   })
   ctx.res.once('close', stop).write('retry: 1000\n\n')

@@ -1,22 +1,27 @@
 import { forEachLimited } from '../../platform/concurrency.js'
+import { meantAmong } from '../../protocol/names.js'
 import { isProblem, Problem } from '../../protocol/problems.js'
 import type { FilePage } from '../../protocol/record.js'
 import { MiB } from '../../protocol/wire.js'
 import type { ListPosition } from '../../storage/store.js'
-import { nameOf, stateOf, type Upload } from '../../storage/upload.js'
+import { nameOf, stateOf, summaryOf, type Upload } from '../../storage/upload.js'
 import { maySee, visibleTo } from '../access/caller.js'
 import { isLinkId } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
 import { badCursor, countIn, limitIn, queryText, readIds, readJson } from '../http/parameters.js'
 import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
+import { versionsBeside } from '../uploads/names.js'
 import { recordOf } from '../uploads/record.js'
+import { asUnverified } from '../uploads/tree.js'
 
 /** A page of records with much metadata ends early. */
 const PAGE_BYTES = 4 * MiB
-const PAGE_OF_VERSIONS = 100
 
-export async function listFiles({ ctx, caller }: Exchange, { store, settings }: Services): Promise<void> {
+export async function listFiles(
+  { ctx, caller, overlooksDamage }: Exchange,
+  { store, settings }: Services,
+): Promise<void> {
   const limit = limitIn(ctx)
   const order = queryText(ctx, 'order') ?? 'name'
   if (order !== 'name' && order !== 'newest')
@@ -38,8 +43,9 @@ export async function listFiles({ ctx, caller }: Exchange, { store, settings }: 
     return fits
   })
   const last = uploads.length > shown.length ? shown.at(-1) : undefined
+  const files = shown.map((upload) => recordOf(upload, settings))
   const page: FilePage = {
-    files: shown.map((upload) => recordOf(upload, settings)),
+    files: overlooksDamage && queryText(ctx, 'name') ? files.map(asUnverified) : files,
     cursor: last ? cursorAt({ ...last, name: nameOf(last) }) : null,
   }
   sendJson(ctx, page)
@@ -50,16 +56,20 @@ function invitationIn(id: string | undefined): string | undefined {
   throw new Problem('bad_request', "invitation must be a link's id.")
 }
 
-export function cursorAt({ name, createdAt, id }: ListPosition): string {
-  return Buffer.from(JSON.stringify([name, createdAt, id])).toString('base64url')
+export function cursorAt({ name, createdAt, id, sequence }: ListPosition): string {
+  return Buffer.from(JSON.stringify([name, createdAt, id, sequence ?? 0])).toString('base64url')
 }
 
 export function positionIn(cursor: string | undefined): ListPosition | undefined {
   if (cursor === undefined) return undefined
   try {
-    const [name, createdAt, id] = JSON.parse(Buffer.from(cursor, 'base64url').toString())
-    if (typeof name === 'string' && Number.isSafeInteger(createdAt) && /^\P{Cc}+$/u.test(id))
-      return { name, createdAt, id }
+    const [name, createdAt, id, sequence = 0] = JSON.parse(Buffer.from(cursor, 'base64url').toString())
+    if (
+      typeof name === 'string' &&
+      [createdAt, sequence].every(Number.isSafeInteger) &&
+      /^\P{Cc}+$/u.test(id)
+    )
+      return { name, createdAt, id, sequence }
   } catch {
     // Refused below, like any other text that is not one of our cursors.
   }
@@ -99,15 +109,8 @@ export async function findCurrent({ ctx, caller }: Exchange, { store }: Services
   await forEachLimited(await readIds(ctx), 8, async (id) => {
     const upload = await store.get(id)
     if (!upload || !maySee(caller, upload) || stateOf(upload) !== 'ready') return
-    const { owner, invitation } = upload
-    const versions = await store.summaries({
-      owner,
-      name: nameOf(upload),
-      order: 'name',
-      limit: PAGE_OF_VERSIONS,
-    })
-    if (versions.find((version) => version.invitation === invitation && version.state === 'ready')?.id === id)
-      current.push(id)
+    const meant = await meantAmong(versionsBeside(store, summaryOf(upload)), upload.owner)
+    if (meant?.id === id) current.push(id)
   })
   sendJson(ctx, { current })
 }

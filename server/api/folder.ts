@@ -29,16 +29,17 @@ export async function showFolder({ ctx, caller }: Exchange, { store, settings }:
   const files: (FolderPage['files'][number] | undefined)[] = []
   await forEachLimited(children.entries(), 8, async ([index, { name, entry, count }]) => {
     const upload = entry && (await store.get(entry.id))
-    if (!upload || upload.createdAt !== entry.createdAt) return
+    if (!upload || upload.createdAt !== entry.createdAt || (upload.retired && !caller.when)) return
     files[index] = { ...recordOf(upload, settings), name, versions: count, ...(listing && { owner: null }) }
   })
   const folders = children
     .filter(({ entry }) => !entry)
-    .map(({ name, count, size, createdAt, isLarger }) => ({
+    .map(({ name, count, size, createdAt, damaged, isLarger }) => ({
       name,
       files: count,
       size,
       createdAt: new Date(createdAt).toISOString(),
+      damagedFiles: damaged,
       isLarger,
     }))
   sendJson(ctx, { folders, files: files.filter((file) => file !== undefined), cursor } satisfies FolderPage)

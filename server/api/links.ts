@@ -133,7 +133,7 @@ async function describe(
     expiresAt: new Date(link.expiresAt).toISOString(),
     message: link.message,
     hasPassword: link.password ? true : undefined,
-    fileName: file && file.createdAt === link.file?.createdAt ? nameOf(file) : undefined,
+    fileName: file && !file.retired && file.createdAt === link.file?.createdAt ? nameOf(file) : undefined,
     downloadedAt: downloadedAt === undefined ? undefined : new Date(downloadedAt).toISOString(),
     received: isShare ? undefined : (await store.usage({ invitation: link.id })).content,
   }

@@ -1,7 +1,7 @@
 /** How much room is taken, and whether more would fit. */
 import { Problem } from '../../protocol/problems.js'
 import type { UsageRecord } from '../../protocol/record.js'
-import type { Account } from '../../storage/quota.js'
+import { type Account, NoRoom } from '../../storage/quota.js'
 import { isAdmin } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
 import { readJson } from '../http/parameters.js'
@@ -15,6 +15,7 @@ export async function showUsage({ ctx, caller }: Exchange, { store, admission }:
   const quotas = await admission.quotasFor(caller, { owner: caller.user })
   const describe = async (account: Account): Promise<UsageRecord['own']> => ({
     used: (await store.usage(account)).content,
+    history: (await store.usage({ ...account, isRetired: true })).content || undefined,
     quota: quotas.find(({ owner }) => owner === account.owner)?.bytes ?? null,
   })
   sendJson(ctx, {
@@ -24,7 +25,10 @@ export async function showUsage({ ctx, caller }: Exchange, { store, admission }:
 }
 
 /** Refuses a whole job as one of its files would be refused. So a guest learns no more than by sending. */
-export async function checkRoom({ ctx, caller }: Exchange, { store, admission }: Services): Promise<void> {
+export async function checkRoom(
+  { ctx, caller }: Exchange,
+  { store, admission, history }: Services,
+): Promise<void> {
   const body = await readJson(ctx)
   const countOf = (name: string): number => {
     const value = body[name] ?? 0
@@ -33,6 +37,9 @@ export async function checkRoom({ ctx, caller }: Exchange, { store, admission }:
   }
   admission.checkSize(countOf('largest'))
   const quotas = await admission.quotasFor(caller, { owner: caller.user, invitation: caller.link?.id })
-  await store.checkRoom({ content: countOf('size'), records: countOf('files') * RECORD_SIZE }, quotas)
+  const wanted = { content: countOf('size'), records: countOf('files') * RECORD_SIZE }
+  await store.checkRoom(wanted, quotas).catch(async (error: unknown) => {
+    if (!(error instanceof NoRoom && (await history.covers(error)))) throw error
+  })
   ctx.status = 204
 }

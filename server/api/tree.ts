@@ -7,11 +7,14 @@ import { badCursor, countIn, queryText } from '../http/parameters.js'
 import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { asTreeEntry, Listing } from '../shares/listing.js'
-import { hasFilesUnder, treeEntryOf } from '../uploads/tree.js'
+import { asUnverified, hasFilesUnder, treeEntryOf } from '../uploads/tree.js'
 import { cursorAt, positionIn } from './files.js'
 
 /** Every version of everything under a prefix, or through a link what it shares. */
-export async function listTree({ ctx, caller }: Exchange, { store }: Services): Promise<void> {
+export async function listTree(
+  { ctx, caller, overlooksDamage }: Exchange,
+  { store }: Services,
+): Promise<void> {
   const [prefix = '', cursor] = [queryText(ctx, 'prefix'), queryText(ctx, 'cursor')]
   if (caller.link) {
     if (!caller.link.tree) throw new Problem('forbidden', 'This link only downloads one file.')
@@ -20,6 +23,7 @@ export async function listTree({ ctx, caller }: Exchange, { store }: Services): 
       await sharedPage(new Listing(store.registry, caller.link), countIn(cursor, 'cursor') ?? 0),
     )
   }
+  const now = Date.now()
   const limit = LIMITS.treePageSize
   const entries = await store.summaries({
     ...visibleTo(caller),
@@ -30,14 +34,17 @@ export async function listTree({ ctx, caller }: Exchange, { store }: Services): 
   })
   const last = entries[limit - 1]
   const page: TreePage = {
-    entries: entries.map(treeEntryOf),
+    entries: entries.map((entry) => treeEntryOf(overlooksDamage ? asUnverified(entry) : entry)),
     cursor: last ? cursorAt(last) : null,
     user: caller.user,
   }
-  if (!cursor)
+  if (!cursor) {
+    page.now = now
+    page.nameless = (await store.countDamaged()).nameless || undefined
     page.hasOwn =
       entries.some((entry) => entry.owner === caller.user && !entry.published) ||
-      (last !== undefined && (await hasFilesUnder(store, caller.user, prefix)))
+      (last !== undefined && (await hasFilesUnder(store, caller, prefix)))
+  }
   sendJson(ctx, page)
 }
 

@@ -1,5 +1,6 @@
 /** What is directly in a folder, out of a listing by name of everything below it. */
-import { rankOf, type TreeEntry } from '../../protocol/tree.js'
+import { outranks } from '../../protocol/names.js'
+import type { TreeEntry } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { ListPosition } from '../../storage/store.js'
 
@@ -20,6 +21,8 @@ export interface Child {
   count: number
   /** The version that a file's name means. A folder has none. */
   entry?: TreeEntry
+  /** How many of the names below a folder mean a damaged version. */
+  damaged?: number
   isLarger?: true
 }
 
@@ -29,7 +32,8 @@ export async function* childrenOf(
   user: string | null,
 ): AsyncGenerator<Child[]> {
   let open: Child | undefined
-  let previous: TreeEntry | undefined
+  /** What the last name below a folder means, as far as its versions have been read. */
+  let meant: TreeEntry | undefined
   let counted = 0
   for (let after: ListPosition | undefined, isMore = true; isMore; ) {
     const isPastCountLimit = counted >= MOST_COUNTED.inAll
@@ -47,15 +51,16 @@ export async function* childrenOf(
       }
       if (end === 0) {
         open.count++
-        if (!open.entry || rankOf(entry, user) < rankOf(open.entry, user))
-          Object.assign(open, { entry, size, createdAt })
+        if (!open.entry || outranks(entry, open.entry, user)) Object.assign(open, { entry, size, createdAt })
         continue
       }
       counted++
       open.createdAt = Math.max(open.createdAt, createdAt)
-      if (!kind && entry.name !== previous?.name)
-        Object.assign(open, { count: open.count + 1, size: open.size + size })
-      previous = entry
+      const rival = meant?.name === entry.name ? meant : undefined
+      if (rival && !outranks(entry, rival, user)) continue
+      if (rival) count(open, rival, -1)
+      count(open, entry, 1)
+      meant = entry
     }
     after = entries.at(-1)
     isMore = entries.length === limit
@@ -67,4 +72,11 @@ export async function* childrenOf(
     yield done
   }
   if (open) yield [open]
+}
+
+function count(folder: Child, { kind, size, damaged }: TreeEntry, sign: 1 | -1): void {
+  if (kind) return
+  folder.count += sign
+  folder.size += sign * size
+  if (damaged) folder.damaged = (folder.damaged ?? 0) + sign || undefined
 }

@@ -1,4 +1,5 @@
 /** The operator's folder. People work in it, so nothing there is trusted to be what the server left. */
+
 import { createHash } from 'node:crypto'
 import type { BigIntStats } from 'node:fs'
 import { access, constants, link, lstat, mkdir, realpath, rm } from 'node:fs/promises'
@@ -6,6 +7,7 @@ import { join, relative } from 'node:path'
 import { makeDirectory, renameFile, syncDirectory } from '../../platform/durable.js'
 import { safeSegments, withHashSuffix } from '../../platform/local-names.js'
 import { codeOf, unlessMissing } from '../../platform/system-error.js'
+import { isNewer } from '../../protocol/names.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, type Upload } from '../../storage/upload.js'
@@ -22,6 +24,7 @@ interface Placed {
   inode: string
   sha256: string
   createdAt: number
+  sequence?: number
   /** Its owner, and its invitation. */
   sender: string
 }
@@ -109,7 +112,7 @@ export class DeliveryFolder {
     return ours &&
       ours.sha256 === sha256 &&
       ours.sender === senderOf(upload) &&
-      ours.createdAt <= upload.createdAt
+      !isNewer({ ...ours, id: upload.id }, upload)
       ? ours
       : undefined
   }
@@ -121,6 +124,7 @@ export class DeliveryFolder {
       inode: String(ino),
       sha256: upload.sha256 as string,
       createdAt: upload.createdAt,
+      sequence: upload.sequence,
       sender: senderOf(upload),
     }
   }

@@ -1,9 +1,19 @@
 /** A file's GET and HEAD: conditions and ranges. `send.ts` moves the bytes. */
 
 import { create as contentDisposition } from 'content-disposition-2'
+import { isNewer, olderVersionsIn } from '../../protocol/names.js'
+import { Problem } from '../../protocol/problems.js'
 import { digestField, HEADER } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
-import { hasDeclaredDigest, isPart, nameOf, type Upload } from '../../storage/upload.js'
+import {
+  hasDeclaredDigest,
+  isDamaged,
+  isPart,
+  nameOf,
+  type Summary,
+  summaryOf,
+  type Upload,
+} from '../../storage/upload.js'
 import { visibleTo } from '../access/caller.js'
 import {
   evaluateConditions,
@@ -15,6 +25,7 @@ import {
 import type { Exchange } from '../http/exchange.js'
 import { packWishOf } from '../http/packed.js'
 import type { Services } from '../services.js'
+import { versionsBeside } from '../uploads/names.js'
 import { mediaTypeOf } from '../uploads/record.js'
 import { checkUsable, notFinished } from '../uploads/refusals.js'
 import { spansOf } from './ranges.js'
@@ -43,6 +54,7 @@ export async function download(
     return
   }
   const upload = isWithheld(seen) && seen.offset === seen.size ? await verdicts.await(seen) : seen
+  if (isDamaged(upload) && !exchange.caller.link) throw await namingOlderVersions(store, upload)
   checkUsable(upload)
   const representation = representations.get(upload) ?? represent(upload)
   const isByName = exchange.parameter !== '' && exchange.parameter !== upload.id
@@ -77,6 +89,13 @@ export async function download(
     tracker.end()
     reader.close()
   }
+}
+
+async function namingOlderVersions(store: Store, upload: Upload): Promise<Problem> {
+  const older: Summary[] = []
+  for await (const version of versionsBeside(store, summaryOf(upload)))
+    if (isNewer(upload, version) && older.push(version) === 100) break
+  return new Problem('upload_damaged', `${upload.failure?.detail} ${olderVersionsIn(older)}`.trim())
 }
 
 /** With another version from the same second, "not modified since" that second cannot be said. */

@@ -126,7 +126,7 @@ export class Outbox {
 
   async #confirm(id: string, pending: Pending): Promise<Pending | undefined> {
     const found = await this.#store.get(pending.fileId)
-    const upload = found?.createdAt === pending.fileCreatedAt ? found : undefined
+    const upload = found?.createdAt === pending.fileCreatedAt && !found.retired ? found : undefined
     const isFinish = pending.payload.Type === 'post-finish'
     // A delivered file is there even if the stored one has gone since.
     if (!upload && (!isFinish || pending.payload.Event.Upload.DeliveredPath))

@@ -1,4 +1,6 @@
 import type { Context } from 'koa'
+import { HEADER } from '../../protocol/wire.js'
+import type { Summary } from '../../storage/upload.js'
 import { type Caller, NOBODY } from '../access/caller.js'
 import { describeRequest } from '../hooks/payload.js'
 import type { Settings } from '../options.js'
@@ -12,10 +14,12 @@ interface Address {
   requestId: string
   /** The method, after `X-HTTP-Method-Override`. */
   method: string
-  /** The path within our routes: without the prefix or a link's part. */
+  /** The path within our routes: without the prefix, a link's part or history's. */
   path: string
   /** The `/s/…` or `/i/…` in front of the path, if the request came through a link. */
   linkPath: string
+  /** What follows `/history/` in front of the path: a time, or `all`. */
+  asOf: string | undefined
 }
 
 /** One request, with what has been learned about it. It is kept off `ctx`, which may be a host app's. */
@@ -25,6 +29,7 @@ export class Exchange implements Address {
   readonly method: string
   readonly path: string
   readonly linkPath: string
+  readonly asOf: string | undefined
   /** The decoded value of the route's parameter. */
   parameter = ''
   caller: Caller = NOBODY
@@ -32,12 +37,13 @@ export class Exchange implements Address {
   fileId: string | undefined
   readonly #settings: Settings
 
-  constructor(ctx: Context, settings: Settings, { requestId, method, path, linkPath }: Address) {
+  constructor(ctx: Context, settings: Settings, { requestId, method, path, linkPath, asOf }: Address) {
     this.ctx = ctx
     this.requestId = requestId
     this.method = method
     this.path = path
     this.linkPath = linkPath
+    this.asOf = asOf
     this.#settings = settings
   }
 
@@ -48,6 +54,11 @@ export class Exchange implements Address {
 
   fileUrl(id: string): string {
     return `${this.rootUrl}${this.linkPath}/files/${encodeURIComponent(id)}`
+  }
+
+  /** A release from before damage was recorded passes over a `failed` version, and takes an older one for the newest. */
+  get overlooksDamage(): boolean {
+    return this.ctx.get('user-agent') === 'longhaul'
   }
 
   /** Relative, so that it holds behind any proxy. */
@@ -63,7 +74,13 @@ export class Exchange implements Address {
     const { ctx, caller, method, path } = this
     const { hooksHttp, prefix } = this.#settings
     const request = hooksHttp ? describeRequest(ctx.req, method, prefix + path + ctx.search) : undefined
-    return { caller, request, onHookHeaders: (headers) => setForeignHeaders(ctx, headers) }
+    const onGaveWay = (versions: Summary[]): void => {
+      const own = versions.filter(({ owner }) => owner === caller.user && !caller.link)
+      if (own.length === 0 || ctx.res.headersSent) return
+      const before = Number(ctx.res.getHeader(HEADER.gaveWay) ?? 0)
+      ctx.set(HEADER.gaveWay, String(own.reduce((sum, { size }) => sum + size, before)))
+    }
+    return { caller, request, onGaveWay, onHookHeaders: (headers) => setForeignHeaders(ctx, headers) }
   }
 
   /** The request's body, as the upload core takes it. */

@@ -1,6 +1,9 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { Registry } from 'prom-client'
+import type { Store } from '../../storage/store.js'
 import type { TransferMonitor } from './transfers.js'
 
+const STORE_PATIENCE = 1000
 const DIRECTIONS = ['upload', 'download'] as const
 
 /** Counts by the values of their labels, none of which holds a space. */
@@ -27,10 +30,14 @@ export class Metrics {
   readonly files = new Tally()
   /** By type and outcome. */
   readonly hooks = new Tally()
+  /** What the scrub has read, and when it last came to the end. */
+  readonly scrub = { bytes: 0, endedAt: 0 }
   readonly #monitor: TransferMonitor
+  readonly #store: Store
   #registry: Promise<Registry> | undefined
 
-  constructor(monitor: TransferMonitor) {
+  constructor(monitor: TransferMonitor, store: Store) {
+    this.#store = store
     this.#monitor = monitor
   }
 
@@ -85,6 +92,37 @@ export class Metrics {
         for (const direction of DIRECTIONS) this.set({ direction }, monitor.count(direction))
       },
     })
+    const gauge = (name: string, help: string, value: () => Promise<number>): void => {
+      new Gauge({
+        name,
+        help,
+        registers: [register],
+        async collect(): Promise<void> {
+          // A scrape is answered even while the store is away, or still building its index.
+          const unknown = sleep(STORE_PATIENCE, Number.NaN, { ref: false })
+          this.set(await Promise.race([value().catch(() => Number.NaN), unknown]))
+        },
+      })
+    }
+    const store = this.#store
+    gauge(
+      'longhaul_damaged_files',
+      'Stored files that are known to be damaged.',
+      async () => (await store.countDamaged()).files,
+    )
+    gauge(
+      'longhaul_history_bytes',
+      'The room that retired versions take.',
+      async () => (await store.usage({ isRetired: true })).content,
+    )
+    gauge(
+      'longhaul_scrub_ended_seconds',
+      'When the scrub last read the last file, since 1970.',
+      async () => this.scrub.endedAt / 1000,
+    )
+    counter('longhaul_scrubbed_bytes_total', 'Bytes that the scrub has read.', [], () => [
+      [[], this.scrub.bytes],
+    ])
     collectDefaultMetrics({ register })
     return register
   }

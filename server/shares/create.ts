@@ -1,9 +1,10 @@
 /** Making a link to folders and files: their listing is written down, with each entry's place in the ZIP. */
 import { crcAppender } from '../../integrity/crc-combine.js'
+import { namesIn } from '../../protocol/names.js'
 import { Problem } from '../../protocol/problems.js'
 import { unpackSums } from '../../protocol/sums.js'
 import { quoted } from '../../protocol/text.js'
-import { compareNames, namesIn } from '../../protocol/tree.js'
+import { compareNames } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockOf } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { isPart, nameOf, type Summary, summaryOf, type Upload } from '../../storage/upload.js'
@@ -117,7 +118,7 @@ async function* entriesOf(
     return
   }
   // As in a download, a folder is the caller's own if they have any file in it.
-  const isOwn = !caller.allOwners && (await hasFilesUnder(store, caller.user, prefix))
+  const isOwn = !caller.allOwners && (await hasFilesUnder(store, caller, prefix))
   const whose = { ...visibleTo(caller), ...(isOwn && { owner: caller.user }) }
   let isEmpty = true
   for await (const run of namesIn(summariesUnder(store, whose, prefix), caller.user)) {
@@ -138,7 +139,7 @@ async function entryOf(store: Store, listed: Summary, name: string): Promise<Sha
       'not_finished',
       summary.published
         ? `The server cannot read ${quoted(summary.name)}, so it cannot be shared. Its operator must mend its permissions or its name.`
-        : `${quoted(summary.name)} is ${state}, so it cannot be shared. Wait for it, or delete it: its id is ${id}.`,
+        : `${quoted(summary.name)} is ${summary.damaged ? 'damaged' : state}, so it cannot be shared. ${summary.damaged ? 'Upload it again' : 'Wait for it'}, or delete it: its id is ${id}.`,
     )
   // A file that is named like a folder would unpack as one.
   const path = kind !== 'folder' && name.endsWith('/') ? `${name}_` : name

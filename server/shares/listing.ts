@@ -46,6 +46,7 @@ export class Listing {
   }
 
   async includes(upload: Upload): Promise<boolean> {
+    if (upload.retired) return false
     const name = nameOf(upload)
     for (const root of this.tree.roots) {
       if (root.path.endsWith('/') || root.path === '' ? !name.startsWith(root.name) : name !== root.name)

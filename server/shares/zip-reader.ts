@@ -1,8 +1,11 @@
+import { crc32 } from 'node:zlib'
 import { Problem } from '../../protocol/problems.js'
 import { quoted } from '../../protocol/text.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
 import type { Reader, Store } from '../../storage/store.js'
-import { checkUsable } from '../uploads/refusals.js'
+import type { Upload } from '../../storage/upload.js'
+import { checkedReader } from '../damage/checked-reader.js'
+import type { Damage } from '../damage/damage.js'
 import type { Listing } from './listing.js'
 import { directoryHeader, endRecords, localHeader, type SharedEntry } from './zip-format.js'
 
@@ -19,7 +22,21 @@ export function zipSize({ tree: { end } }: Listing): number {
   return end.offset + end.directory + endRecords(end).length
 }
 
-export function deleted({ name }: SharedEntry): Problem {
+function isShared(entry: SharedEntry, upload: Upload | undefined): upload is Upload {
+  return upload?.createdAt === entry.createdAt && !upload.retired
+}
+
+/** Throws unless `upload` is still the entry's file, and can be read. */
+export function checkShared(entry: SharedEntry, upload: Upload | undefined): asserts upload is Upload {
+  if (!isShared(entry, upload)) throw deleted(entry)
+  if (upload.failure)
+    throw new Problem(
+      upload.failure.code,
+      `${quoted(entry.name)} is damaged on the server. Ask its sender for a new link.`,
+    )
+}
+
+function deleted({ name }: SharedEntry): Problem {
   return new Problem(
     'link_expired',
     `${quoted(name)} has been deleted or changed since this link was made. Ask its sender for a new one.`,
@@ -29,13 +46,15 @@ export function deleted({ name }: SharedEntry): Problem {
 /** Reads a share as a ZIP from any position. Nothing is stored: the listing says where every byte is. */
 export class ZipReader implements Reader {
   readonly #store: Store
+  readonly #damage: Damage
   readonly #listing: Listing
   #pieces: Piece[] = []
   #index = 0
   #small = new Map<string, Buffer>()
   #large: { id: string; reader: Reader } | undefined
 
-  constructor(store: Store, listing: Listing) {
+  constructor(store: Store, damage: Damage, listing: Listing) {
+    this.#damage = damage
     this.#store = store
     this.#listing = listing
   }
@@ -101,9 +120,12 @@ export class ZipReader implements Reader {
         .flatMap((piece) => (piece.entry && piece.start < limit ? piece.entry : []))
       const files = await this.#store.readMany(ahead.map(({ id }) => id))
       this.#small = new Map(
-        ahead.flatMap(({ id, createdAt }, index) =>
-          files[index]?.upload.createdAt === createdAt ? [[id, files[index].content]] : [],
-        ),
+        ahead.flatMap((entry, index) => {
+          const file = files[index]
+          return file && isShared(entry, file.upload) && crc32(file.content) === entry.crc
+            ? [[entry.id, file.content]]
+            : []
+        }),
       )
     }
     return this.#small.get(entry.id)
@@ -113,9 +135,8 @@ export class ZipReader implements Reader {
     if (this.#large?.id === entry.id) return this.#large.reader
     this.close()
     const upload = await this.#store.get(entry.id)
-    if (upload?.createdAt !== entry.createdAt) throw deleted(entry)
-    checkUsable(upload)
-    this.#large = { id: entry.id, reader: await this.#store.openReader(upload) }
+    checkShared(entry, upload)
+    this.#large = { id: entry.id, reader: checkedReader(this.#store, this.#damage, upload) }
     return this.#large.reader
   }
 }

@@ -5,11 +5,12 @@ import { formatSize } from '../../protocol/text.js'
 import { insideOnly } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../../storage/quota.js'
-import type { Publication } from '../../storage/store.js'
+import type { Publication, Store } from '../../storage/store.js'
 import { nameOf, newUpload, type Upload, withChanges } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
 import { hasExpired, type Links, linkExpired } from '../access/links.js'
 import type { Tokens } from '../access/tokens.js'
+import type { History } from '../history/history.js'
 import type { Hooks } from '../hooks/hooks.js'
 import type { Settings } from '../options.js'
 import type { Sender } from './inputs.js'
@@ -25,13 +26,27 @@ export function newId(caller: Caller, key?: string): string {
   return createHash('sha256').update(source).digest('hex').slice(0, 32)
 }
 
+/** The id that a key leads to, with its upload if it has one. A retired upload is gone, so its key leads on to another id. */
+export async function findByKey(
+  store: Store,
+  caller: Caller,
+  key: string | undefined,
+): Promise<{ id: string; existing?: Upload }> {
+  for (let id = newId(caller, key); ; id = newId(caller, id)) {
+    const existing = key === undefined ? undefined : await store.get(id)
+    if (!existing?.retired) return { id, existing }
+  }
+}
+
 /** What every upload must pass, whichever way it comes in: limits, the `pre-create` hook, and quotas. */
 export class Admission {
   readonly #limits: Limits
   readonly #hooks: Hooks
+  readonly #history: History
   readonly #accounts: Accounts
 
-  constructor(limits: Limits, hooks: Hooks, accounts: Accounts) {
+  constructor(limits: Limits, hooks: Hooks, history: History, accounts: Accounts) {
+    this.#history = history
     this.#limits = limits
     this.#hooks = hooks
     this.#accounts = accounts
@@ -68,6 +83,12 @@ export class Admission {
     const { maxSize } = this.#limits
     if (size > maxSize)
       throw new Problem('too_large', `The file is larger than this server's limit of ${formatSize(maxSize)}.`)
+  }
+
+  /** Runs `take`, which takes room for `upload` within the quotas that it is given. Retired versions give way to it. */
+  async withRoom<T>(sender: Sender, upload: Upload, take: (quotas: Quota[]) => Promise<T>): Promise<T> {
+    const quotas = await this.quotasFor(sender.caller, upload)
+    return this.#history.withRoom(() => take(quotas), sender.onGaveWay)
   }
 
   /** Every cap that an upload counts against. */

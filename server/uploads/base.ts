@@ -1,10 +1,10 @@
-/** The stored file that an upload copies from. */
+/** The stored file that an upload copies from. It may be a retired one, so that what comes back is not sent again. */
 import type { Unpacking } from '../../packing/unpack.js'
 import { isProblem, Problem } from '../../protocol/problems.js'
 import { KiB } from '../../protocol/wire.js'
 import type { Reader, Store } from '../../storage/store.js'
 import { stateOf } from '../../storage/upload.js'
-import { type Caller, mayCopy, maySee } from '../access/caller.js'
+import { type Caller, mayCopy, mayKnowOf } from '../access/caller.js'
 
 const READ_SIZE = 512 * KiB
 
@@ -17,7 +17,7 @@ function baseLost(cause?: unknown): Problem {
 
 export async function copierFrom(store: Store, caller: Caller, id: string): Promise<Unpacking['copy']> {
   const base = mayCopy(caller) ? await store.get(id) : undefined
-  if (!base || !maySee(caller, base) || stateOf(base) !== 'ready') throw baseLost()
+  if (!base || !mayKnowOf(caller, base) || stateOf(base) !== 'ready') throw baseLost()
   return async function* (from, length) {
     const end = from + length
     if (end > base.offset) throw baseLost()

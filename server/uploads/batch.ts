@@ -1,7 +1,9 @@
 /** Many small files at once. Each is admitted, hooked and counted like any other, and they share their flushes. */
+
 import { crc32 } from 'node:zlib'
 import { forEachLimited } from '../../platform/concurrency.js'
 import type { Metadata } from '../../protocol/metadata.js'
+import { isFinished, isNewer } from '../../protocol/names.js'
 import { Problem } from '../../protocol/problems.js'
 import type { EntryKind } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
@@ -34,9 +36,15 @@ interface Dependencies {
   lifecycle: Lifecycle
 }
 
+/** A hook may have given it another name than its sender did. */
+export interface Stored {
+  id: string
+  name: string | undefined
+}
+
 export interface BatchOutcome {
-  /** Each file's id, or why that file alone was refused. */
-  outcomes: (string | Problem)[]
+  /** What each file has become, or why that file alone was refused. */
+  outcomes: (Stored | Problem)[]
   /** How many of the bytes the sender had here already. */
   known: number
 }
@@ -84,11 +92,12 @@ async function storeAll(
   { store, admission, lifecycle }: Dependencies,
   sender: Sender,
   files: SmallFile[],
-): Promise<(string | Problem)[]> {
+): Promise<(Stored | Problem)[]> {
   const unknown = new Problem('content_unknown', 'No file of yours has this content. Send it.')
   const { caller } = sender
   const outcomes: (string | Problem)[] = files.map((file) => idOf(caller, file))
   const repeated = new Set(await store.existing(outcomes as string[]))
+  const names = new Map<string, string>()
   const admitted = new Map<string, { upload: Upload; content: Buffer; sha256: string }>()
   await forEachLimited(
     files.entries(),
@@ -105,12 +114,13 @@ async function storeAll(
           // Another request is storing it at this moment, which the store will wait for.
           if (!stored) break
           const newer = await replacementOf(store, stored, content)
-          if (newer === undefined) return
+          if (newer === undefined) return void names.set(id, nameOf(stored))
           id = newId(caller, `${id} ${newer}`)
           outcomes[index] = id
         }
         const size = content.length
         const upload = await admission.admit(sender, id, { metadata, size, kind })
+        names.set(id, nameOf(upload))
         admitted.set(id, {
           upload: withChanges(upload, { offset: size, tailSum: crc32(content) }),
           content,
@@ -125,16 +135,19 @@ async function storeAll(
   const [first] = admitted.values()
   const refused =
     first &&
-    (await lifecycle.createMany(
-      [...admitted.values()],
-      await admission.quotasFor(caller, first.upload),
-      sender.request,
+    (await admission.withRoom(sender, first.upload, (quotas) =>
+      lifecycle.createMany([...admitted.values()], quotas, sender.request),
     ))
-  return outcomes.map((outcome) => (typeof outcome === 'string' && refused?.get(outcome)) || outcome)
+  return outcomes.map((outcome) =>
+    outcome instanceof Problem
+      ? outcome
+      : (refused?.get(outcome) ?? { id: outcome, name: names.get(outcome) }),
+  )
 }
 
 /** Undefined if the stored file is sound and nothing newer of its sender's has its place, so that it will do. */
 async function replacementOf(store: Store, upload: Upload, content: Buffer): Promise<string | undefined> {
+  if (upload.retired) return 'retired'
   const [stored] = await store.readMany([upload.id])
   if (stateOf(upload) !== 'ready' || !stored?.content.equals(content)) return 'failed'
   const name = nameOf(upload)
@@ -149,8 +162,7 @@ async function replacementOf(store: Store, upload: Upload, content: Buffer): Pro
     })
     // The oldest of them, so that a repeat finds the version that the first try made.
     const newer = rivals.findLast(
-      ({ invitation, state, createdAt }) =>
-        invitation === upload.invitation && state === 'ready' && createdAt > upload.createdAt,
+      (rival) => rival.invitation === upload.invitation && isFinished(rival) && isNewer(rival, upload),
     )
     if (newer) return newer.id
   }

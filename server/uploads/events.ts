@@ -10,8 +10,8 @@ export interface LonghaulEvents {
   finished: [file: FileRecord]
   /** With `deliverTo`: a finished file is at `path`. */
   delivered: [file: FileRecord, path: string]
-  /** A file did not match its declared SHA-256, or lost bytes. */
+  /** A file did not match its declared SHA-256, or has been found damaged. */
   failed: [file: FileRecord]
-  /** An upload or file was deleted, or expired. */
+  /** An upload or file was deleted, retired by a mirror, or expired. */
   terminated: [file: FileRecord]
 }

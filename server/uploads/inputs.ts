@@ -1,6 +1,6 @@
 /** What a protocol's adapter hands to the upload core. */
 import type { Readable } from 'node:stream'
-import type { Upload } from '../../storage/upload.js'
+import type { Summary, Upload } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
 import type { HookRequest } from '../hooks/payload.js'
 
@@ -10,6 +10,8 @@ export interface Sender {
   request?: HookRequest
   /** Takes the headers that the `pre-create` hook wants in the answer. */
   onHookHeaders?(headers: Record<string, string>): void
+  /** Hears of retired versions that were deleted to make room for this request. */
+  onGaveWay?: (versions: Summary[]) => void
 }
 
 /** An upload as its sender describes it. */

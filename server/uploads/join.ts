@@ -4,7 +4,7 @@ import { LIMITS } from '../../protocol/wire.js'
 import type { Lease, Store } from '../../storage/store.js'
 import { isPart, type Upload } from '../../storage/upload.js'
 import { type Caller, maySee } from '../access/caller.js'
-import { type Admission, newId } from './admission.js'
+import { type Admission, findByKey } from './admission.js'
 import type { Draft, Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
 
@@ -18,8 +18,7 @@ export async function join(
   const { caller } = sender
   if (ids.length > LIMITS.parts)
     throw new Problem('bad_request', `A file can have at most ${LIMITS.parts} parts.`)
-  const id = newId(caller, key)
-  const existing = await store.get(id)
+  const { id, existing } = await findByKey(store, caller, key)
   if (existing) return existing
 
   const leases: Lease[] = []
@@ -32,11 +31,18 @@ export async function join(
     )
     const parts = ids.map((part) => ({ id: part, size: sizes.get(part) as number }))
     const size = parts.reduce((sum, part) => sum + part.size, 0)
-    const upload = await admission.admit(sender, id, { ...draft, size, offset: size, parts, unsummed: true })
+    const admitted = await admission.admit(sender, id, {
+      ...draft,
+      size,
+      offset: size,
+      parts,
+      unsummed: true,
+    })
 
     for (const part of distinct) leases.push(await store.acquire(part))
     for (const lease of leases) checkPart(caller, lease.upload, ids.indexOf(lease.upload.id))
-    await store.join(upload, leases, await admission.quotasFor(caller, upload))
+    const upload = { ...admitted, ...(await lifecycle.stampWhole()) }
+    await admission.withRoom(sender, upload, (quotas) => store.join(upload, leases, quotas))
     lifecycle.tell('created', upload)
     void lifecycle.finish(id, sender.request)
     return upload

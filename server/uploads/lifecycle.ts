@@ -1,15 +1,27 @@
 import { createHash } from 'node:crypto'
 import { EventEmitter } from 'node:events'
-import { isDiskFull } from '../../platform/system-error.js'
+import { forEachLimited } from '../../platform/concurrency.js'
 import { declaredSha256 } from '../../protocol/metadata.js'
 import { isProblem, Problem } from '../../protocol/problems.js'
 import { BLOCK_SIZE } from '../../protocol/wire.js'
 import { contentOf } from '../../storage/content.js'
 import type { Quota } from '../../storage/quota.js'
 import type { Lease, Store, WholeFile } from '../../storage/store.js'
-import { isPart, stateOf, type Upload, withChanges } from '../../storage/upload.js'
+import {
+  isDamaged,
+  isPart,
+  type Moment,
+  type Retired,
+  type Summary,
+  stateOf,
+  type Upload,
+  withChanges,
+} from '../../storage/upload.js'
+import { damagedOriginals } from '../damage/mending.js'
 import { Deliveries } from '../delivery/deliveries.js'
 import type { DeliveryFolder } from '../delivery/folder.js'
+import { type History, isOutOfRoom } from '../history/history.js'
+import type { Timeline } from '../history/timeline.js'
 import type { Hooks } from '../hooks/hooks.js'
 import type { HookRequest } from '../hooks/payload.js'
 import type { Metrics } from '../monitoring/metrics.js'
@@ -29,6 +41,8 @@ interface Dependencies {
   metrics: Metrics
   closing: AbortSignal
   folder: DeliveryFolder | undefined
+  timeline: Timeline
+  history: History
 }
 
 /** The stages of an upload's life, and who hears of each. */
@@ -39,9 +53,11 @@ export class Lifecycle {
   readonly #store: Store
   readonly #hooks: Hooks
   readonly #metrics: Metrics
+  readonly #timeline: Timeline
+  readonly #history: History
   readonly #failures = new Map<string, { count: number; retryAt: number; error?: unknown }>()
 
-  constructor({ settings, store, hooks, metrics, closing, folder }: Dependencies) {
+  constructor({ settings, store, hooks, metrics, closing, folder, timeline, history }: Dependencies) {
     const onDelivered = (upload: Upload, path: string): void => {
       if (!upload.kind) this.#emit(() => this.events.emit('delivered', recordOf(upload, settings), path))
     }
@@ -50,14 +66,24 @@ export class Lifecycle {
     this.#store = store
     this.#hooks = hooks
     this.#metrics = metrics
+    this.#timeline = timeline
+    this.#history = history
     ;(this.events as EventEmitter).on('error', (error: unknown) => this.#listenerFailed(error))
   }
 
   /** False if the id is taken. */
-  async create(upload: Upload, quotas: Quota[]): Promise<boolean> {
+  async create(draft: Upload, quotas: Quota[]): Promise<boolean> {
+    const [sequence] = await this.#store.nextSequences(1)
+    const upload = withChanges(draft, { sequence })
     const isNew = await this.#store.create(upload, quotas)
     if (isNew) this.tell('created', upload)
     return isNew
+  }
+
+  /** What makes an upload that has just become whole its name's newest version. */
+  async stampWhole(): Promise<Pick<Upload, 'sequence' | 'finishedAt'>> {
+    const { sequence, time } = await this.#timeline.now()
+    return { sequence, finishedAt: time }
   }
 
   /** Creates and finishes a small file in one step. Undefined if the id is taken. */
@@ -69,7 +95,13 @@ export class Lifecycle {
     request?: HookRequest,
   ): Promise<Upload | undefined> {
     const judged = { ...upload, ...(await judge(upload, sha256, () => [content])) }
-    const finished = { ...judged, ...this.deliveries.dueFlagFor(judged) }
+    const original = (await damagedOriginals(this.#store, [judged])).get(upload.id)
+    const finished = {
+      ...judged,
+      ...this.deliveries.dueFlagFor(judged),
+      ...(await this.stampWhole()),
+      ...inPlaceOf(original),
+    }
     let isNew = false
     await this.#hooks.around('post-finish', [finished], request, async () => {
       isNew = await this.#store.create(finished, quotas, content)
@@ -78,6 +110,7 @@ export class Lifecycle {
     this.tell('created', upload)
     this.tell(finished.failure ? 'failed' : 'finished', finished)
     this.deliveries.add(finished, request)
+    await this.#dropMended(original, request)
     return finished
   }
 
@@ -89,15 +122,19 @@ export class Lifecycle {
   ): Promise<Map<string, Problem>> {
     const refused = new Map<string, Problem>()
     const finished: WholeFile[] = []
-    for (const { upload, content, sha256 } of files) {
+    const moments = await this.#timeline.next(files.length)
+    for (const [index, { upload, content, sha256 }] of files.entries()) {
       const { failure } = await judge(upload, sha256, () => [content])
       if (failure) refused.set(upload.id, new Problem(failure.code, failure.detail))
       else {
-        const ready = withChanges(upload, { sha256 })
+        const { sequence, time } = moments[index] as Moment
+        const ready = withChanges(upload, { sha256, sequence, finishedAt: time })
         finished.push({ upload: Object.assign(ready, this.deliveries.dueFlagFor(ready)), content })
       }
     }
     const uploads = finished.map(({ upload }) => upload)
+    const originals = await damagedOriginals(this.#store, uploads)
+    for (const upload of uploads) Object.assign(upload, inPlaceOf(originals.get(upload.id)))
     let areNew: boolean[] = []
     await this.#hooks.around('post-finish', uploads, request, async () => {
       areNew = await this.#store.createMany(finished, quotas)
@@ -107,11 +144,15 @@ export class Lifecycle {
       this.tell('finished', upload)
       this.deliveries.add(upload, request)
     }
+    const mended = uploads.flatMap(({ id }, index) => (areNew[index] && originals.get(id)) || [])
+    await forEachLimited(mended, 16, (original) => this.#dropMended(original, request))
     return refused
   }
 
   /** Lets go of an upload. If it is whole, it is then verified in the background. */
   async release(lease: Lease, request?: HookRequest): Promise<void> {
+    // Before its sender hears of it, so that whatever is sent next comes after it. If this fails, `finish` tries again.
+    await this.#stampIfWhole(lease).catch(() => {})
     await lease.release()
     if (stateOf(lease.upload) === 'verifying') void this.finish(lease.upload.id, request)
   }
@@ -131,6 +172,7 @@ export class Lifecycle {
       if (stateOf(lease.upload) === 'verifying') await this.#verify(lease, request)
     } catch (error) {
       if (lease?.signal.aborted) return
+      if (isOutOfRoom(error) && (await this.#history.relieve().catch(() => false))) return
       // Whoever frees some space should not have to wait for long.
       const wait = isOutOfRoom(error) ? 500 : Math.min(LONGEST_BACKOFF, 500 * 2 ** failures.count)
       this.#failures.set(id, { count: failures.count + 1, retryAt: Date.now() + wait, error })
@@ -149,10 +191,14 @@ export class Lifecycle {
   }
 
   async terminate(lease: Lease, request?: HookRequest): Promise<void> {
-    const { upload } = lease
-    await this.#hooks.around('post-terminate', [upload], request, () => lease.remove())
-    this.#failures.delete(upload.id)
-    this.tell('terminated', upload)
+    // Everybody was told when it was retired.
+    if (lease.upload.retired) return lease.remove()
+    await this.#end(lease.upload, request, () => lease.remove())
+  }
+
+  /** To all but history, this is the same as `terminate`. */
+  retire(lease: Lease, retired: Retired, request?: HookRequest): Promise<void> {
+    return this.#end(lease.upload, request, () => lease.update({ retired, isUndelivered: undefined }))
   }
 
   tell(event: Exclude<keyof LonghaulEvents, 'delivered'>, upload: Upload): void {
@@ -170,6 +216,26 @@ export class Lifecycle {
       this.#emit(() => this.events.emit(event, recordOf(upload, this.#settings)))
   }
 
+  async #end(upload: Upload, request: HookRequest | undefined, change: () => Promise<void>): Promise<void> {
+    await this.#hooks.around('post-terminate', [upload], request, change)
+    this.#failures.delete(upload.id)
+    this.tell('terminated', upload)
+  }
+
+  async #stampIfWhole(lease: Lease): Promise<void> {
+    const { finishedAt, inherited } = lease.upload
+    if (stateOf(lease.upload) === 'verifying' && finishedAt === undefined && !inherited)
+      await lease.update(await this.stampWhole())
+  }
+
+  /** If this fails, the damaged file only stays as an older version. */
+  async #dropMended(original: Summary | undefined, request: HookRequest | undefined): Promise<void> {
+    const lease = original && (await this.#store.acquireIfIdle(original.id))
+    if (!lease) return
+    if (isDamaged(lease.upload)) await this.terminate(lease, request).catch(() => {})
+    await lease.release()
+  }
+
   #emit(emit: () => unknown): void {
     try {
       emit()
@@ -179,6 +245,7 @@ export class Lifecycle {
   }
 
   async #verify(lease: Lease, request?: HookRequest): Promise<void> {
+    await this.#stampIfWhole(lease)
     const verdict = await lease.digest().then(
       (sha256) => judge(lease.upload, sha256, () => contentOf(this.#store, lease.upload, lease.signal)),
       (error: unknown): Verdict => {
@@ -186,11 +253,14 @@ export class Lifecycle {
         return { sha256: null, failure: { code: 'upload_damaged', detail: error.message } }
       },
     )
-    const changes = { ...verdict, ...this.deliveries.dueFlagFor({ ...lease.upload, ...verdict }) }
+    const judged = { ...lease.upload, ...verdict }
+    const original = (await damagedOriginals(this.#store, [judged])).get(judged.id)
+    const changes = { ...verdict, ...this.deliveries.dueFlagFor(judged), ...inPlaceOf(original) }
     await this.#hooks.around('post-finish', [{ ...lease.upload, ...changes }], request, () =>
       lease.update(changes),
     )
     this.tell(verdict.failure ? 'failed' : 'finished', lease.upload)
+    await this.#dropMended(original, request)
     // Only room is lost if this fails.
     await this.#shareStorage(lease).catch(() => {})
   }
@@ -213,8 +283,9 @@ export class Lifecycle {
   }
 }
 
-function isOutOfRoom(error: unknown): boolean {
-  return isDiskFull(error) || isProblem(error, 'storage_full')
+/** A file that mends a damaged one has stood since that one was finished. */
+function inPlaceOf(original: Summary | undefined): Pick<Upload, 'finishedAt'> | undefined {
+  return original && { finishedAt: original.finishedAt }
 }
 
 /** `content` is read only for a declared digest other than the SHA-256. */

@@ -3,7 +3,16 @@
 import { forEachLimited, Wakeup } from '../../platform/concurrency.js'
 import type { Store } from '../../storage/store.js'
 import type { DueQuery } from '../../storage/upload.js'
-import { expiryKind, hasExpired, stateOf, type Upload } from '../../storage/upload.js'
+import {
+  expiryKind,
+  hasExpired,
+  type Summary,
+  stateOf,
+  summaryOf,
+  type Upload,
+} from '../../storage/upload.js'
+import type { History } from '../history/history.js'
+import type { Timeline } from '../history/timeline.js'
 import type { Settings } from '../options.js'
 import { Backlog } from './backlog.js'
 import type { Lifecycle } from './lifecycle.js'
@@ -15,6 +24,8 @@ interface Dependencies {
   settings: Settings
   store: Store
   lifecycle: Lifecycle
+  history: History
+  timeline: Timeline
   closing: AbortSignal
 }
 
@@ -32,13 +43,16 @@ export async function maintainUntilClosed(deps: Dependencies): Promise<void> {
 }
 
 async function sweep(
-  { settings, store, lifecycle, closing }: Dependencies,
+  { settings, store, lifecycle, history, timeline, closing }: Dependencies,
   verifying: Backlog,
 ): Promise<void> {
   const { deliveries } = lifecycle
+  const ended: Summary[] = []
+  await timeline.watchClock()
   await forEachLimited(await store.due(dueNow(settings)), 4, async (id) => {
     const upload =
       closing.aborted || verifying.has(id) || deliveries.has(id) ? undefined : await store.get(id)
+    if (upload?.retired) return isAbandoned(upload, settings) && ended.push(summaryOf(upload))
     if (upload && stateOf(upload) === 'verifying') return verifying.add(id, () => lifecycle.finish(id))
     if (upload?.isUndelivered) return deliveries.add(upload)
     // An upload with a request on it is active, however old its last byte.
@@ -52,17 +66,20 @@ async function sweep(
       await lease.release()
     }
   })
+  await history.purge(ended)
 }
 
 function dueNow(settings: Settings): DueQuery {
   const before = (period: number): number => (period > 0 ? Math.max(0, Math.floor(Date.now() - period)) : 0)
   return {
+    now: Date.now(),
     unfinishedBefore: before(settings.expireUnfinished),
     finishedBefore: before(settings.expireFinished),
   }
 }
 
 function isAbandoned(upload: Upload, settings: Settings): boolean {
+  if (upload.retired && upload.retired.until < Date.now()) return true
   if (upload.oneShot && stateOf(upload) === 'receiving') return Date.now() - upload.createdAt > ONE_SHOT_GRACE
   return hasExpired(expiryKind(upload), upload.activeAt, dueNow(settings))
 }

@@ -1,33 +1,35 @@
-import { rankOf } from '../../protocol/tree.js'
-import type { Store } from '../../storage/store.js'
-import { isPart, summaryOf, type Upload } from '../../storage/upload.js'
-import { type Caller, isAdmin } from '../access/caller.js'
+import { meantAmong } from '../../protocol/names.js'
+import type { ListQuery, Store } from '../../storage/store.js'
+import type { Summary, Upload } from '../../storage/upload.js'
+import { type Caller, isAdmin, visibleTo } from '../access/caller.js'
+import { pagesOf } from './tree.js'
 
 const PAGE = 100
 
-/**
- * The file that a name means: the caller's own, else a published one, else one sent to the caller, else for an admin anybody's.
- * Among those it is the newest finished one, else the newest.
- */
+/** The file that a name means to this caller, at the time that the caller asks about. */
 export async function findByName(store: Store, caller: Caller, name: string): Promise<Upload | undefined> {
-  const rank = (upload: Upload): number => rankOf(summaryOf(upload), caller.user)
-  let best: Upload | undefined
+  // An admin's own come first, however many versions other people have.
   for (const owner of isAdmin(caller) ? [caller.user, undefined] : [caller.user]) {
-    for (let last: Upload | undefined, isMore = true; isMore; ) {
-      const after = last && { name, createdAt: last.createdAt, id: last.id }
-      const page = await store.list({
-        name,
-        owner,
-        withPublished: caller.readsPublished,
-        order: 'name',
-        limit: PAGE,
-        after,
-      })
-      for (const upload of page) if (!isPart(upload) && (!best || rank(upload) < rank(best))) best = upload
-      last = page.at(-1)
-      isMore = page.length === PAGE && !(best && rank(best) === 0)
+    for (let tries = 0; tries < 3; tries++) {
+      const meant = await meantAmong(versionsOf(store, { ...visibleTo(caller), owner, name }), caller.user)
+      if (!meant) break
+      // It may have been removed since it was listed.
+      const upload = await store.get(meant.id)
+      if (upload && (!upload.retired || caller.when)) return upload
     }
-    if (best) break
   }
-  return best
+  return undefined
+}
+
+/** The versions of a file's name that its own sender has sent, newest first. */
+export async function* versionsBeside(
+  store: Store,
+  { owner, invitation, name }: Summary,
+): AsyncGenerator<Summary> {
+  for await (const version of versionsOf(store, { owner, name }))
+    if (version.invitation === invitation) yield version
+}
+
+async function* versionsOf(store: Store, query: Omit<ListQuery, 'order' | 'limit'>): AsyncGenerator<Summary> {
+  for await (const page of pagesOf(store, query, PAGE)) yield* page.filter(({ kind }) => !kind)
 }

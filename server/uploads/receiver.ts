@@ -5,12 +5,12 @@ import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { MiB } from '../../protocol/wire.js'
 import type { Lease, Writer } from '../../storage/store.js'
 import { reservedSizeOf } from '../../storage/upload.js'
-import type { Caller } from '../access/caller.js'
+import type { History } from '../history/history.js'
 import type { TransferMonitor } from '../monitoring/transfers.js'
 import type { Admission } from './admission.js'
 import { BodyValidator } from './body-validator.js'
 import { coalesce } from './coalesce.js'
-import type { Body } from './inputs.js'
+import type { Body, Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
 import { TooLong } from './refusals.js'
 
@@ -20,18 +20,32 @@ export class Receiver {
   readonly #admission: Admission
   readonly #lifecycle: Lifecycle
   readonly #monitor: TransferMonitor
+  readonly #history: History
 
-  constructor(admission: Admission, lifecycle: Lifecycle, monitor: TransferMonitor) {
+  constructor(admission: Admission, lifecycle: Lifecycle, monitor: TransferMonitor, history: History) {
+    this.#history = history
     this.#admission = admission
     this.#lifecycle = lifecycle
     this.#monitor = monitor
   }
 
   /** Appends `body` to the upload. Whatever happens, what could be trusted is durable when it settles. */
-  async receive(caller: Caller, lease: Lease, body: Body): Promise<void> {
-    const { id, size, offset } = lease.upload
+  async receive(sender: Sender, lease: Lease, body: Body): Promise<void> {
     const validator = new BodyValidator(lease.upload, body)
-    const writer = await lease.openWriter()
+    const writer = await this.#history.withRoom(() => lease.openWriter(), sender.onGaveWay)
+    await this.#write(sender, lease, body, writer, validator).catch(async (error: unknown) => {
+      throw await this.#history.afterFailure(error, sender.onGaveWay)
+    })
+  }
+
+  async #write(
+    sender: Sender,
+    lease: Lease,
+    body: Body,
+    writer: Writer,
+    validator: BodyValidator,
+  ): Promise<void> {
+    const { id, size, offset } = lease.upload
     const committer = new Committer(writer, validator, size, () => {
       this.#lifecycle.tell('progress', lease.upload)
       body.onCommit?.(lease.upload)
@@ -42,7 +56,7 @@ export class Receiver {
     try {
       for await (const chunks of coalesce(body.stream, committer.stop.signal, writer.cadence.interval)) {
         const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0)
-        if (size === null) await this.#reserve(caller, lease, validator.received + length)
+        if (size === null) await this.#reserve(sender, lease, validator.received + length)
         else if (validator.received + length > size) {
           validator.distrust()
           throw new TooLong(size)
@@ -80,12 +94,14 @@ export class Receiver {
   }
 
   /** An upload of unknown length reserves its room as it grows: in large steps while they fit. */
-  async #reserve(caller: Caller, lease: Lease, length: number): Promise<void> {
+  async #reserve(sender: Sender, lease: Lease, length: number): Promise<void> {
     this.#admission.checkSize(length)
     if (length <= reservedSizeOf(lease.upload)) return
-    const quotas = await this.#admission.quotasFor(caller, lease.upload)
+    const quotas = await this.#admission.quotasFor(sender.caller, lease.upload)
     const step = Math.min(RESERVATION_STEP, length)
-    await lease.reserve(length + step, quotas).catch(() => lease.reserve(length, quotas))
+    await lease
+      .reserve(length + step, quotas)
+      .catch(() => this.#history.withRoom(() => lease.reserve(length, quotas), sender.onGaveWay))
   }
 }
 

@@ -1,7 +1,15 @@
 /** An upload as clients see it. */
 import { lookup } from 'mime-types'
 import type { FileRecord } from '../../protocol/record.js'
-import { expiryKind, isPart, nameOf, stateOf, type Upload } from '../../storage/upload.js'
+import {
+  expiryKind,
+  finishTimeOf,
+  isDamaged,
+  isPart,
+  nameOf,
+  stateOf,
+  type Upload,
+} from '../../storage/upload.js'
 import type { Settings } from '../options.js'
 
 const MEDIA_TYPE = /^[\w.+-]{1,100}\/[\w.+-]{1,100}(; ?[\w-]{1,40}=[\w.,+-]{1,100}){0,4}$/
@@ -18,11 +26,13 @@ export function mediaTypeOf(upload: Upload): string {
 export function expiryOf(upload: Upload, settings: Settings): Date | undefined {
   const kind = expiryKind(upload)
   const period = kind && (kind === 'finished' ? settings.expireFinished : settings.expireUnfinished)
-  const expiry = period ? new Date(upload.activeAt + period) : undefined
-  return expiry && !Number.isNaN(expiry.getTime()) ? expiry : undefined
+  const never = Number.POSITIVE_INFINITY
+  const expiry = new Date(Math.min(period ? upload.activeAt + period : never, upload.retired?.until ?? never))
+  return Number.isNaN(expiry.getTime()) ? undefined : expiry
 }
 
 export function recordOf(upload: Upload, settings: Settings): FileRecord {
+  const finishedAt = upload.published ? undefined : finishTimeOf(upload)
   return {
     id: upload.id,
     name: nameOf(upload),
@@ -33,6 +43,7 @@ export function recordOf(upload: Upload, settings: Settings): FileRecord {
     type: mediaTypeOf(upload),
     owner: upload.owner,
     createdAt: new Date(upload.createdAt).toISOString(),
+    ...(finishedAt !== undefined && { finishedAt: new Date(finishedAt).toISOString() }),
     expiresAt: expiryOf(upload, settings)?.toISOString() ?? null,
     metadata: { ...upload.metadata },
     ...(upload.invitation && { invitation: upload.invitation }),
@@ -40,5 +51,7 @@ export function recordOf(upload: Upload, settings: Settings): FileRecord {
     ...(upload.published && { published: true }),
     ...(isPart(upload) && { partial: true }),
     ...(upload.failure && { failure: upload.failure.detail }),
+    ...(isDamaged(upload) && { damaged: true }),
+    ...(upload.retired && { retiredAt: new Date(upload.retired.time).toISOString() }),
   }
 }

@@ -38,10 +38,10 @@ export async function allOrNothing(
     })
     // Files count as whole only when their lengths are set, and that waits for the end of the request.
     const upload = { ...admitted, size: null, reserved: body.length }
-    await lifecycle.create(upload, await admission.quotasFor(caller, upload))
+    await admission.withRoom(sender, upload, (quotas) => lifecycle.create(upload, quotas))
     const lease = await store.acquire(upload.id)
     leases.push(lease)
-    await receiver.receive(caller, lease, body)
+    await receiver.receive(sender, lease, body)
   }
   // What cannot be removed now is left to maintenance.
   const remove = (lease: Lease): Promise<void> =>

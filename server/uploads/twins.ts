@@ -1,6 +1,8 @@
 /** A twin is a finished file of the same owner with the same content. Other people's files are never looked at. */
+
 import { createHash } from 'node:crypto'
 import { sampledBlocks } from '../../protocol/delta.js'
+import { newestFirst } from '../../protocol/names.js'
 import { blockOf } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { stateOf, type Upload } from '../../storage/upload.js'
@@ -25,7 +27,7 @@ export async function findTwin(
   const [ids = []] = await store.findAlike(owner, [sha256], MOST_TWINS)
   const uploads = await Promise.all(ids.filter((id) => id !== except).map((id) => store.get(id)))
   const twins = uploads.filter((upload) => isSound(upload, owner)).filter((twin) => twin.sha256 === sha256)
-  return twins.sort((a, b) => b.createdAt - a.createdAt)[0]
+  return twins.sort(newestFirst)[0]
 }
 
 /** Whether a file of this size and these samples is worth hashing before it is sent. */

@@ -9,7 +9,8 @@ import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { Lease } from '../../storage/store.js'
 import { isPart, stateOf, type Upload } from '../../storage/upload.js'
-import { newId } from './admission.js'
+import { maySee } from '../access/caller.js'
+import { findByKey } from './admission.js'
 import { type BatchOutcome, createBatch, type SmallFile } from './batch.js'
 import type { Append, Body, Draft, Sender } from './inputs.js'
 import { join } from './join.js'
@@ -41,11 +42,10 @@ export class Uploads {
   ): Promise<Upload> {
     const { store, admission, lifecycle, verdicts } = this.#deps
     const { key, ...fields } = draft
-    const id = newId(sender.caller, key)
     if (body) this.#checkFit({ offset: 0, size: draft.size }, body.length ?? 0)
-    if (key !== undefined && (await store.get(id))) return this.#createdBefore(id, draft)
+    const { id, existing } = await findByKey(store, sender.caller, key)
+    if (existing) return this.#createdBefore(id, draft)
     const upload = await admission.admit(sender, id, fields)
-    const quotas = await admission.quotasFor(sender.caller, upload)
     const length = body ? body.length : 0
 
     // A small file that comes with its creation needs no checkpoints, and so a third of the flushes.
@@ -54,10 +54,13 @@ export class Uploads {
         body && length > 0 ? await this.#deps.receiver.gather(body, this.#deps.closing) : Buffer.alloc(0)
       const whole = { ...upload, offset: length, tailSum: crc32(content) }
       const sha256 = createHash('sha256').update(content).digest('hex')
-      const finished = await lifecycle.createWhole(whole, quotas, content, sha256, sender.request)
+      const finished = await admission.withRoom(sender, whole, (quotas) =>
+        lifecycle.createWhole(whole, quotas, content, sha256, sender.request),
+      )
       return finished ? verdicts.confirmed(finished) : this.#createdBefore(id, draft)
     }
-    if (!(await lifecycle.create(upload, quotas))) return this.#createdBefore(id, draft)
+    const isNew = await admission.withRoom(sender, upload, (quotas) => lifecycle.create(upload, quotas))
+    if (!isNew) return this.#createdBefore(id, draft)
     onCreated?.(upload)
     if (!body || length === 0) return upload
     const grown = await this.append(sender, upload, { offset: 0, body })
@@ -84,10 +87,10 @@ export class Uploads {
     const upload = await this.#underLease(sender, seen, async (lease) => {
       this.#checkAppend(lease.upload, append)
       if (size !== undefined && lease.upload.size === null) {
-        await lease.reserve(size, await admission.quotasFor(sender.caller, lease.upload))
+        await admission.withRoom(sender, lease.upload, (quotas) => lease.reserve(size, quotas))
         await lease.update({ size })
       }
-      if (lease.upload.offset !== lease.upload.size) await receiver.receive(sender.caller, lease, body)
+      if (lease.upload.offset !== lease.upload.size) await receiver.receive(sender, lease, body)
       if (!append.isLast) return
       const { offset, size: known } = lease.upload
       if (offset !== (known ?? offset)) throw wrongLength()
@@ -147,7 +150,8 @@ export class Uploads {
     const lease = await this.#deps.store.acquire(seen.id)
     try {
       // An upload key can bring back the id of a deleted upload.
-      if (lease.upload.createdAt !== seen.createdAt) throw noSuchFile()
+      if (lease.upload.createdAt !== seen.createdAt || !maySee(sender.caller, lease.upload))
+        throw noSuchFile()
       await work(lease)
       return lease.upload
     } finally {

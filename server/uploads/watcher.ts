@@ -40,7 +40,7 @@ export class UploadWatcher {
       for (;;) {
         const seen = waiting.changes
         const upload = await this.#store.get(id)
-        if (!upload) throw noSuchFile()
+        if (!upload || upload.retired) throw noSuchFile()
         const left = deadline - Date.now()
         if (isEnough(upload) || left <= 0 || this.#closing.aborted) return upload
         if (waiting.changes === seen) await waiting.wakeup.wait(this.#closing, Math.min(left, RECHECK))

@@ -1,9 +1,11 @@
 import { forEachLimited, markHandled, Wakeup } from '../../platform/concurrency.js'
 import { UploadLocks } from '../locks.js'
 import type { Change } from '../store.js'
+import { isNameless } from '../upload.js'
 import { Watchers } from '../watchers.js'
 import { type Entry, entryOf, isFinal } from './index/entry.js'
 import { FileIndex } from './index/file-index.js'
+import { NameLog } from './index/name-log.js'
 import { isStorableId, type Layout } from './layout.js'
 import type { DiskUpload } from './record-format.js'
 import { Records } from './records.js'
@@ -24,6 +26,10 @@ export class Catalog {
   /** Settles once the index has every upload. Single ones can be served and changed meanwhile. */
   readonly indexed: Promise<void>
   readonly #layout: Layout
+  readonly #names: NameLog
+  /** Until the index has every upload: what was last known of those that it may lack. */
+  #lastKnown: Promise<Map<string, Entry>> | undefined
+  #loggedSnapshot: unknown
   readonly #cache = new Map<string, Promise<DiskUpload | undefined>>()
   readonly #loading = new Set<string>()
   readonly #closing = new AbortController()
@@ -36,10 +42,13 @@ export class Catalog {
   private constructor(layout: Layout, index: FileIndex, unread: string[] | undefined) {
     this.#layout = layout
     this.index = index
+    this.#names = new NameLog(layout)
+    this.#lastKnown = this.#names.begin().then(() => this.#names.read())
     this.records = new Records(layout, (id) => index.prepareChange(id))
     this.indexed = markHandled(
       (unread ? this.#readEach(unread) : this.#reconcile()).then(() => {
         this.#isIndexed = !this.#closing.signal.aborted
+        if (this.#isIndexed) this.#lastKnown = undefined
       }),
     )
     const keep = async (): Promise<void> => {
@@ -79,15 +88,29 @@ export class Catalog {
     return loading
   }
 
+  /** Like `get`, but from the disk, unless the upload is unfinished or being changed. */
+  async reread(id: string): Promise<DiskUpload | undefined> {
+    const cached = await this.#cache.get(id)?.catch(() => undefined)
+    if (cached?.sha256 && !this.locks.isTaken(id) && !this.#loading.has(id)) this.#cache.delete(id)
+    return this.get(id)
+  }
+
   async save(upload: DiskUpload): Promise<void> {
     await this.records.save(upload)
     this.publish(upload)
   }
 
+  /** For an upload whose record has just been written. */
   publish(upload: DiskUpload): void {
+    const entry = entryOf(upload)
+    this.#names.add(entry)
+    this.publishProgress(upload, entry)
+  }
+
+  publishProgress(upload: DiskUpload, entry: Entry = entryOf(upload)): void {
     this.#cache.set(upload.id, Promise.resolve(upload))
     this.#trim()
-    this.index.set(entryOf(upload))
+    this.index.set(entry)
     if (this.#isIndexed) void this.index.compactIfDue()
     this.watchers.tell({ upload })
   }
@@ -96,6 +119,7 @@ export class Catalog {
     await this.records.remove(upload.id)
     this.#cache.delete(upload.id)
     this.#removedDuringScan?.add(upload.id)
+    this.#names.needsRewrite = true
     this.index.delete(entryOf(upload))
     if (this.#isIndexed) void this.index.compactIfDue()
     this.watchers.tell({ upload, removed: true })
@@ -105,21 +129,39 @@ export class Catalog {
     this.#closing.abort()
     await Promise.allSettled([this.locks.close(), this.#background])
     await this.index.compactIfDue(Number.POSITIVE_INFINITY)
-    if (this.#isIndexed)
+    if (this.#isIndexed) {
       await this.index.files
         .stamp()
         .then((stamp) => this.index.save(stamp))
         .catch(() => {})
-    await this.index.close()
+      await this.#tidyNames()
+    }
+    await Promise.all([this.index.close(), this.#names.close()])
   }
 
   async #load(id: string): Promise<DiskUpload | undefined> {
-    const upload = await this.records.load(id)
-    // A record that is lost or unreadable no longer says where the snapshot has it.
-    const isLost = !upload || (upload.failure && Object.keys(upload.metadata).length === 0)
-    if (isLost && this.index.isInSnapshot(id) && !this.locks.isTaken(id))
-      await this.index.evict((other) => other === id)
+    const upload = await this.records.load(id, () => this.#recall(id))
+    if (upload && !upload.failure) return upload
+    if (upload?.isRecordLost && !isNameless(upload)) this.#names.add(entryOf(upload))
+    if (!this.index.isInSnapshot(id)) return upload
+    // So that the damage is still known after a crash.
+    if (upload) await this.index.files.markStale(id).catch(() => {})
+    else if (!this.locks.isTaken(id)) await this.index.evict((entry) => entry.id === id)
     return upload
+  }
+
+  /** What was last known of an upload whose record is lost. */
+  async #recall(id: string): Promise<Entry | undefined> {
+    const logged = (await this.#lastKnown)?.get(id)
+    const recent = this.index.recent.get(id)
+    // One that is not listed is being created, and has no record yet.
+    if (recent) return recent.isListed && !recent.isNameless ? recent : undefined
+    if (logged || !this.index.isInSnapshot(id)) return logged
+    for await (const entries of this.index.snapshot.entries()) {
+      const found = entries.find((entry) => entry.id === id)
+      if (found) return found
+    }
+    return undefined
   }
 
   /** Brings the index in line with the directory's listing, reading only the records that it lacks. */
@@ -128,6 +170,7 @@ export class Catalog {
     const { snapshot } = index
     const { signal } = this.#closing
     const filesSeen = new Uint8Array(snapshot.ids.size)
+    const lastKnown = await this.#lastKnown
     const unknown: string[] = []
     const see = (name: string): void => {
       const id = name.endsWith('.json') ? name.slice(0, -'.json'.length) : undefined
@@ -139,8 +182,14 @@ export class Catalog {
     // Only a start after a crash can have stale entries; a saved index has removed them.
     const stale = new Set(this.#isIndexed ? [] : index.files.stale)
     if (filesSeen.some((count) => count !== 2) || stale.size > 0) {
-      const isStale = (id: string): boolean => filesSeen[snapshot.ids.indexOf(id)] !== 2 || stale.has(id)
-      await index.evict((id) => isStale(id) && unknown.push(id) > 0, snapshot)
+      const isStale = (entry: Entry): boolean => {
+        const { id } = entry
+        if (filesSeen[snapshot.ids.indexOf(id)] === 2 && !stale.has(id)) return false
+        unknown.push(id)
+        if (!lastKnown?.has(id)) lastKnown?.set(id, entry)
+        return true
+      }
+      await index.evict(isStale, snapshot)
     }
     const found = async (entries: Entry[]): Promise<void> => {
       for (const entry of entries)
@@ -153,7 +202,9 @@ export class Catalog {
     const fresh = suspect.length === 0 ? unknown : unknown.filter((id) => snapshot.ids.indexOf(id) < 0)
     const others = await scan(this.#layout.root, fresh, found, signal)
     this.#removedDuringScan = undefined
-    await this.#readEach(others.concat(suspect))
+    // A file whose record is gone altogether shows only in the log.
+    const unseen = [...(lastKnown?.keys() ?? [])].filter((id) => !index.has(id))
+    await this.#readEach([...new Set([...others, ...suspect, ...unseen])])
     void index.compactIfDue()
   }
 
@@ -174,8 +225,15 @@ export class Catalog {
         await this.index.save(stamp).catch(() => {})
         saved = stamp
       }
+      if (stamp === last || this.#loggedSnapshot !== this.index.snapshot) await this.#tidyNames()
       last = stamp
     }
+  }
+
+  async #tidyNames(): Promise<void> {
+    if (!this.#names.needsRewrite && this.#loggedSnapshot === this.index.snapshot) return
+    this.#loggedSnapshot = this.index.snapshot
+    await this.#names.rewrite(() => this.index.recent.values())
   }
 
   #sleep(): Promise<void> {

@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { LockLostError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
 import { isDiskFull, unlessMissing } from '../../platform/system-error.js'
 import { unavailable } from '../../protocol/problems.js'
-import type { Layout } from './layout.js'
+import { type Layout, REMOVED_SUFFIX } from './layout.js'
 
 /** Takes a data directory for this process, even on a full disk, and ties `layout.confirm` to that. */
 export async function lockDirectory(layout: Layout): Promise<ProcessLock> {
@@ -19,9 +19,13 @@ export async function lockDirectory(layout: Layout): Promise<ProcessLock> {
       throw error instanceof LockLostError ? unavailable('This server has lost its data directory.') : error
     })
   for (const name of (await unlessMissing(readdir(layout.scratch))) ?? []) {
-    const id = /^([0-9a-f]{32})\.json$/.exec(name)?.[1]
+    // A record here is of an upload whose creation or deletion was cut short.
+    const id = name.endsWith(REMOVED_SUFFIX)
+      ? name.slice(0, -REMOVED_SUFFIX.length)
+      : /^([0-9a-f]{32})\.json$/.exec(name)?.[1]
     await layout.confirm()
-    if (id && !(await unlessMissing(stat(layout.record(id))))) await rm(layout.data(id), { force: true })
+    if (id && !(await unlessMissing(stat(layout.record(id)))))
+      for (const path of [layout.data(id), layout.checkpoint(id)]) await rm(path, { force: true })
     await rm(join(layout.scratch, name), { recursive: true, force: true })
   }
   return lock

@@ -6,7 +6,7 @@ import { unlessMissing } from '../../platform/system-error.js'
 import { noSuchFile, Problem, readOnly } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import { LIMITS, SUM_SIZE } from '../../protocol/wire.js'
-import { merged } from '../listing.js'
+import { merged, standsAt } from '../listing.js'
 import { isPublishedId, nameIn } from '../published/file.js'
 import type { Published } from '../published/published.js'
 import type { Account, Quota, Usage } from '../quota.js'
@@ -34,6 +34,7 @@ import { Readers } from './readers.js'
 import type { DiskUpload } from './record-format.js'
 import { DiskRegistry } from './registry.js'
 import { Reservations } from './reservations.js'
+import { Sequence } from './sequence.js'
 
 /** Keeps uploads in a local directory, where a finished one is a plain file named for its id. */
 export class DiskStore implements Store {
@@ -43,6 +44,7 @@ export class DiskStore implements Store {
   published: Published | undefined
   readonly #disk: Disk
   readonly #lock: ProcessLock
+  readonly #sequence: Sequence
   readonly #transfers = new Watchers<Transfer[]>()
 
   private constructor(layout: Layout, lock: ProcessLock, uploads: Catalog, minFree: number) {
@@ -51,6 +53,7 @@ export class DiskStore implements Store {
     this.#lock = lock
     this.lost = lock.lost
     this.registry = new DiskRegistry(layout)
+    this.#sequence = new Sequence(layout, this.registry)
   }
 
   /** `indexStep` is for tests, which cannot wait for a directory to grow large. */
@@ -155,6 +158,15 @@ export class DiskStore implements Store {
     return this.#disk.reservations.check(wanted, quotas)
   }
 
+  nextSequences(count: number): Promise<number[]> {
+    return this.#sequence.next(count)
+  }
+
+  async reread(id: string): Promise<Upload | undefined> {
+    await this.#disk.layout.confirm()
+    return isPublishedId(id) ? this.published?.get(id) : this.#disk.uploads.reread(id)
+  }
+
   async get(id: string): Promise<Upload | undefined> {
     await this.#disk.layout.confirm()
     return isPublishedId(id) ? this.published?.get(id) : this.#disk.uploads.get(id)
@@ -170,7 +182,7 @@ export class DiskStore implements Store {
       const entries = await index.list({ ...query, after, limit }, ({ kind }) => !kind)
       if (entries.length === 0) break
       const uploads = await Promise.all(entries.map(({ id }) => this.get(id)))
-      found.push(...uploads.filter((upload) => upload !== undefined))
+      for (const upload of uploads) if (upload && standsAt(summaryOf(upload), query.when)) found.push(upload)
       after = entries.at(-1)
     }
     return merged(query, found, await this.#listPublished(query, false), summaryOf)
@@ -191,6 +203,25 @@ export class DiskStore implements Store {
   /** It does not wait for the index: an upload that finds nothing only goes without the saving. */
   async findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]> {
     return marks.map((mark) => this.#disk.uploads.index.findAlike(owner, mark, limit))
+  }
+
+  async oldestRetired(owner: string | undefined, limit: number): Promise<Summary[]> {
+    await this.#disk.uploads.indexed
+    return this.#disk.uploads.index.oldestRetired(owner, limit)
+  }
+
+  /** Nor does this wait, so that single uploads go on while the index is built. */
+  async findDamaged(owner: string | null, names: string[]): Promise<Summary[]> {
+    const wanted = new Set(names)
+    return [...this.#disk.uploads.index.damaged].filter(
+      (file) => file.owner === owner && wanted.has(file.name),
+    )
+  }
+
+  async countDamaged(): Promise<{ files: number; nameless: number }> {
+    await this.#disk.uploads.indexed
+    const damaged = [...this.#disk.uploads.index.damaged]
+    return { files: damaged.length, nameless: damaged.filter(({ isNameless }) => isNameless).length }
   }
 
   async due(query: DueQuery): Promise<string[]> {
@@ -219,8 +250,7 @@ export class DiskStore implements Store {
     if (upload.published && this.published) return this.published.openReader(upload)
     const { readers, layout, uploads } = this.#disk
     const reader = await unlessMissing(readers.open(layout.data(upload.id)))
-    if (!reader)
-      throw new Problem('upload_damaged', 'The stored file is missing. Delete it and send it again.')
+    if (!reader) throw new Problem('upload_damaged', 'The stored file is missing. Upload it again.')
     return upload.joinedFrom ? joiningReader(layout, upload, reader, () => uploads.get(upload.id)) : reader
   }
 
@@ -239,10 +269,7 @@ export class DiskStore implements Store {
     const path = this.#disk.layout.checkpoint(upload.id)
     const sums = await unlessMissing(CheckpointFile.use(path, 'r', (file) => file.readSums(first, end)))
     if (sums?.length === (end - first) * SUM_SIZE) return sums
-    throw new Problem(
-      'upload_damaged',
-      "The file's block checksums are damaged. Delete it and send it again.",
-    )
+    throw new Problem('upload_damaged', "The file's block checksums are damaged. Upload it again.")
   }
 
   async locate(upload: Upload): Promise<Location> {
@@ -272,7 +299,7 @@ export class DiskStore implements Store {
   }
 
   async #listPublished(query: ListQuery, withKinds: boolean): Promise<Upload[]> {
-    return this.published && query.withPublished && !query.invitation
+    return this.published && query.withPublished && !query.invitation && !query.when
       ? this.published.list(query, withKinds)
       : []
   }

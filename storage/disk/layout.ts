@@ -5,7 +5,12 @@ import { join, resolve, sep } from 'node:path'
 import { makeDirectory, replaceFile } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
 
+/** Of records, checkpoints and documents. */
 export const FORMAT_VERSION = 1
+/** Of the directory as a whole. A release that knows only 1 would take retired versions for current ones. */
+const DIRECTORY_VERSION = 2
+/** A record with this after its id, in the scratch directory, is of an upload that is being deleted. */
+export const REMOVED_SUFFIX = '.removed'
 
 /** Ours are hex. Adopted ones may be any plain file name that cannot be taken for another upload's side file. */
 export function isStorableId(id: string): boolean {
@@ -24,6 +29,7 @@ export class Layout {
   /** Comes before every change, and throws if the directory is no longer this server's. */
   confirm: () => Promise<void> = async () => {}
   #hasScratch = false
+  #version = DIRECTORY_VERSION
 
   constructor(directory: string) {
     this.root = resolve(directory)
@@ -59,12 +65,26 @@ export class Layout {
   async prepare(): Promise<void> {
     await makeDirectory(this.root)
     await makeDirectory(this.own, 0o700)
-    const marker = join(this.own, 'format.json')
-    const text = await unlessMissing(readFile(marker, 'utf8'))
+    const text = await unlessMissing(readFile(this.#marker, 'utf8'))
     const version = Number(/"version":\s*(\d+)/.exec(text ?? '')?.[1])
-    if (version > FORMAT_VERSION) {
+    if (version > DIRECTORY_VERSION) {
       throw new Error(`it was written by a newer Longhaul (format ${version}); upgrade to open it`)
     }
-    if (!version) await replaceFile(marker, JSON.stringify({ version: FORMAT_VERSION }))
+    this.#version = version || FORMAT_VERSION
+    if (!version) await this.#mark(FORMAT_VERSION)
+  }
+
+  /** Keeps older releases out from now on. It comes before the first record that they would misread. */
+  async upgrade(): Promise<void> {
+    if (this.#version < DIRECTORY_VERSION) await this.#mark(DIRECTORY_VERSION)
+  }
+
+  get #marker(): string {
+    return join(this.own, 'format.json')
+  }
+
+  async #mark(version: number): Promise<void> {
+    await replaceFile(this.#marker, JSON.stringify({ version }), { confirm: this.confirm })
+    this.#version = version
   }
 }

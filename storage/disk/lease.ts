@@ -100,7 +100,7 @@ export class DiskLease implements Lease {
 
   #publish(upload: DiskUpload): void {
     this.upload = upload
-    this.#disk.uploads.publish(upload)
+    this.#disk.uploads.publishProgress(upload)
   }
 
   #follower(): Follower {

@@ -1,18 +1,26 @@
-import { readFile } from 'node:fs'
+import { readFile, type Stats } from 'node:fs'
 import { stat, truncate, unlink } from 'node:fs/promises'
+import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { crc32 } from 'node:zlib'
 import { FileConfigstore, FileStore } from '@tus/file-store'
-import { readFully, replaceFile, syncDirectory, withFile, writeSynced } from '../../platform/durable.js'
+import {
+  readFully,
+  renameFile,
+  replaceFile,
+  syncDirectory,
+  withFile,
+  writeSynced,
+} from '../../platform/durable.js'
 import { codeOf, unlessFull, unlessMissing } from '../../platform/system-error.js'
 import { Thread } from '../../platform/thread.js'
 import { unpackSums } from '../../protocol/sums.js'
 import { BLOCK_SIZE, blockOf } from '../../protocol/wire.js'
 import type { WholeFile } from '../store.js'
-import { damaged, newUpload, stateOf } from '../upload.js'
+import { damaged, newUpload, type Summary, stateOf } from '../upload.js'
 import type { jobs } from './batch-worker.js'
 import { type Checkpoint, CheckpointFile } from './checkpoint-file.js'
-import type { Layout } from './layout.js'
+import { type Layout, REMOVED_SUFFIX } from './layout.js'
 import { type DiskUpload, fromRecordFile, parseRecordFile, toRecordFile } from './record-format.js'
 
 // The callback form takes half the time of the promise form on small files.
@@ -93,14 +101,23 @@ export class Records extends FileStore {
     })
   }
 
-  /** The record goes last, so a crash leaves something that can be seen and deleted again. */
+  /** The record is first moved aside, which ends the upload in one step and tells the next start to finish the job. */
   override remove(id: string): Promise<void> {
+    const layout = this.#layout
+    const moveAside = async (): Promise<string> => {
+      await layout.scratchFile()
+      const aside = join(layout.scratch, id + REMOVED_SUFFIX)
+      await renameFile(layout.record(id), aside)
+      return aside
+    }
     return this.#change(async () => {
-      for (const path of [this.#layout.data(id), this.#layout.checkpoint(id), this.#layout.record(id)]) {
-        await this.#layout.confirm()
+      // On a full disk it stays until last, so that a crash leaves something that can be seen and deleted again.
+      const record = await moveAside().catch(() => layout.record(id))
+      for (const path of [layout.data(id), layout.checkpoint(id), record]) {
+        await layout.confirm()
         await unlessMissing(unlink(path))
       }
-      await syncDirectory(this.#layout.root)
+      await syncDirectory(layout.root)
     })
   }
 
@@ -110,16 +127,15 @@ export class Records extends FileStore {
     await work().finally(() => this.writing--)
   }
 
-  /** It mends what a crash left, so nothing may be writing to the upload. */
-  async load(id: string): Promise<DiskUpload | undefined> {
+  /** It mends what a crash left, so nothing may be writing to the upload. `recall` is asked if the record is lost. */
+  async load(id: string, recall: () => Promise<Summary | undefined>): Promise<DiskUpload | undefined> {
     const [text, data] = await Promise.all([this.#readRecord(id), unlessMissing(stat(this.#layout.data(id)))])
     const record = text === undefined ? undefined : parseRecordFile(text)
     if (!record) {
-      const wasUpload =
-        data?.isFile() && (text !== undefined || (await this.#has(this.#layout.checkpoint(id))))
-      if (!data || !wasUpload) return undefined
-      const time = Math.floor(data.mtimeMs)
-      return damaged(newUpload(id, { createdAt: time, activeAt: time }), 'its record cannot be read')
+      if (!data?.isFile()) return undefined
+      const known = await recall()
+      const wasUpload = known || text !== undefined || (await this.#has(this.#layout.checkpoint(id)))
+      return wasUpload ? withoutRecord(id, data, known) : undefined
     }
     if (!record.longhaul) return data?.isFile() ? this.#adopt(id) : undefined
 
@@ -202,4 +218,18 @@ export class Records extends FileStore {
     if (matching === 0) return known
     return { offset: (first + matching) * BLOCK_SIZE, tailSum: 0, activeAt: Date.now() }
   }
+}
+
+/** A damaged upload that keeps its place under its name, if that is `known`. */
+function withoutRecord(id: string, data: Stats, known: Summary | undefined): DiskUpload {
+  const modified = Math.floor(data.mtimeMs)
+  let upload = newUpload(id, { createdAt: modified, activeAt: modified, isRecordLost: true })
+  if (known) {
+    const { name, owner, invitation, kind, size, sha256, createdAt, sequence, finishedAt, retired } = known
+    // A crash may have cost the note of its end.
+    const isWhole = finishedAt !== undefined || (size > 0 && data.size === size)
+    const facts = { name, owner, invitation, kind, sha256, createdAt, sequence, finishedAt, retired }
+    upload = { ...upload, ...facts, ...(isWhole && { size, offset: size }) }
+  }
+  return damaged(upload, 'its record cannot be read')
 }

@@ -1,9 +1,8 @@
 import { freeSpace } from '../../platform/free-space.js'
-import { Problem } from '../../protocol/problems.js'
 import { formatSize } from '../../protocol/text.js'
 import { MiB } from '../../protocol/wire.js'
 import type { Quota, Usage } from '../quota.js'
-import { checkQuota } from '../quota.js'
+import { checkFit, NoRoom, refusalBy } from '../quota.js'
 import type { Upload } from '../upload.js'
 import { type Entry, entryOf } from './index/entry.js'
 import type { FileIndex } from './index/file-index.js'
@@ -53,21 +52,21 @@ export class Reservations {
 
   /** Other programs may have filled the disk since the room was booked. */
   async checkFloor(): Promise<void> {
-    if (this.#floor === 0 || (await this.#free()) >= this.#floor) return
+    const missing = this.#floor === 0 ? 0 : this.#floor - (await this.#free())
+    if (missing <= 0) return
     const detail = `The server's disk is down to its floor of ${formatSize(this.#floor)}. Free some space and resume.`
-    throw new Problem('storage_full', detail)
+    throw diskFull(detail, missing)
   }
 
   #checkFit(wanted: Usage, quotas: Quota[], free: number): void {
-    for (const quota of quotas) checkQuota(quota, this.#index.used(quota), wanted)
-    const left = Math.max(0, free - this.#floor - this.#index.owed)
-    if (wanted.content > left) {
-      const amounts = `${formatSize(wanted.content)} is needed, and ${formatSize(left)} is left after uploads in flight`
-      throw new Problem(
-        'storage_full',
-        `The server's disk is full: ${amounts}. Free some space and try again.`,
-      )
+    const refusals = quotas.map((quota) => refusalBy(quota, this.#index.used(quota), wanted))
+    const left = free - this.#floor - this.#index.owed
+    if (wanted.content > Math.max(0, left)) {
+      const amounts = `${formatSize(wanted.content)} is needed, and ${formatSize(Math.max(0, left))} is left after uploads in flight`
+      const detail = `The server's disk is full: ${amounts}. Free some space and try again.`
+      refusals.push(diskFull(detail, wanted.content - left))
     }
+    checkFit(refusals)
   }
 
   async #free(wanted = 0): Promise<number> {
@@ -78,4 +77,8 @@ export class Reservations {
     this.#lastLook = { bytes: free, at: performance.now() }
     return free
   }
+}
+
+function diskFull(detail: string, missing: number): NoRoom {
+  return new NoRoom('storage_full', detail, [{ content: missing, both: missing }])
 }

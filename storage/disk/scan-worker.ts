@@ -1,5 +1,5 @@
 /** Reads every record once at start-up. In a thread, synchronous reads are several times faster. */
-import { readFileSync } from 'node:fs'
+import { readFileSync, statSync } from 'node:fs'
 import { parentPort, workerData } from 'node:worker_threads'
 import { type Entry, entryOf } from './index/entry.js'
 import { isStorableId, Layout } from './layout.js'
@@ -7,7 +7,7 @@ import { fromRecordFile, parseRecordFile } from './record-format.js'
 
 export interface ScanBatch {
   finished: Entry[]
-  /** Ids that need a closer look: unfinished, undelivered, not yet adopted, or unreadable. */
+  /** Ids that need a closer look: unfinished, undelivered, not yet adopted, or damaged. */
   others: string[]
 }
 
@@ -16,9 +16,9 @@ const layout = new Layout(workerData)
 function finishedEntry(id: string): Entry | undefined {
   try {
     const record = parseRecordFile(readFileSync(layout.record(id), 'utf8'))
-    return record?.longhaul?.sha256 && !record.longhaul.isUndelivered
-      ? entryOf(fromRecordFile(id, record))
-      : undefined
+    if (!record?.longhaul?.sha256 || record.longhaul.isUndelivered || record.longhaul.failure)
+      return undefined
+    return statSync(layout.data(id)).size >= record.offset ? entryOf(fromRecordFile(id, record)) : undefined
   } catch {
     return undefined
   }

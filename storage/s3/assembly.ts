@@ -77,7 +77,7 @@ async function unpack(bucket: Bucket, lease: S3Lease, key: string): Promise<void
 
 function markDamaged(lease: S3Lease): Promise<void> {
   const { failure } = damaged(lease.upload, 'a segment in the bucket is missing or altered')
-  return lease.update({ sha256: null, failure })
+  return lease.update({ failure })
 }
 
 async function writeParts(bucket: Bucket, lease: S3Lease, key: string): Promise<void> {

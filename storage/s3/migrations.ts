@@ -1,94 +1,114 @@
-/** The database's schema. A released step is never edited: a change is a new step. */
-import { messageOf } from '../../protocol/text.js'
-import { Database, lockFor, type Query } from './database.js'
+/**
+ * Brings the database's schema up to date. The work is cut into pieces, each a transaction that also notes how far the
+ * upgrade has come. So it may take as long as it needs, any node can do the next piece, and a kill costs one piece.
+ */
+import pg from 'pg'
+import { formatDuration, messageOf } from '../../protocol/text.js'
+import { connectionTo, Database, lockFor, type Query } from './database.js'
+import { type Piece, STEPS } from './schema.js'
 
-const STEPS: readonly string[] = [
-  `CREATE TABLE longhaul_uploads (
-    id text COLLATE "C" PRIMARY KEY,
-    stem text NOT NULL,
-    record json NOT NULL,
-    -- Who may write, and until when without renewing. Every takeover raises the epoch.
-    epoch bigint NOT NULL DEFAULT 0,
-    holder text,
-    held_until timestamptz,
-    reserved bigint NOT NULL DEFAULT 0,
-    -- The rest follows from the record. Names are bytes, since text cannot hold NUL.
-    name bytea NOT NULL,
-    name_start bytea NOT NULL GENERATED ALWAYS AS (substring(name FOR 1024)) STORED,
-    folded_name bytea NOT NULL,
-    owner bytea,
-    invitation text,
-    room bigint NOT NULL,
-    created_at bigint NOT NULL,
-    active_at bigint NOT NULL,
-    expiry text,
-    chore text,
-    needed_stems text[] NOT NULL
-  );
-  CREATE INDEX ON longhaul_uploads (name_start);
-  CREATE INDEX ON longhaul_uploads (created_at, id);
-  CREATE INDEX ON longhaul_uploads (owner, created_at, id);
-  CREATE INDEX ON longhaul_uploads (invitation) WHERE invitation IS NOT NULL;
-  CREATE INDEX ON longhaul_uploads (expiry, active_at);
-  CREATE INDEX ON longhaul_uploads (chore) WHERE chore IS NOT NULL;
+const ROWS_AT_ONCE = 10_000
+const REPORT_EVERY = 2000
 
-  CREATE TABLE longhaul_segments (
-    stem text,
-    start bigint,
-    length integer NOT NULL,
-    key text NOT NULL,
-    object_size integer NOT NULL,
-    PRIMARY KEY (stem, start)
-  );
-  CREATE TABLE longhaul_sums (stem text, first_block integer, sums bytea NOT NULL, PRIMARY KEY (stem, first_block));
-  CREATE TABLE longhaul_trash (stem text, with_file boolean, due timestamptz NOT NULL, PRIMARY KEY (stem, with_file));
-  CREATE TABLE longhaul_documents (collection text, key text, value json NOT NULL, PRIMARY KEY (collection, key))`,
-  // Empty folders and links, and files that share one object until they are assembled.
-  `ALTER TABLE longhaul_uploads ADD COLUMN kind text;
-  CREATE INDEX ON longhaul_uploads USING gin (needed_stems)`,
-  // Finding files by their content. PostgreSQL's own reading of JSON fails on a name with NUL in it.
-  `ALTER TABLE longhaul_uploads ADD COLUMN sha256 text COLLATE "C";
-  UPDATE longhaul_uploads SET sha256 = substring(record::text FROM '"sha256":"([0-9a-f]{64})"') WHERE expiry = 'finished';
-  CREATE INDEX ON longhaul_uploads (sha256, owner) WHERE sha256 IS NOT NULL;
-  CREATE INDEX ON longhaul_uploads (room, owner) WHERE sha256 IS NOT NULL AND room > 131072`,
-]
+/** Where an unfinished step stands: at which piece, and within that after which id and how many rows. */
+interface Progress {
+  piece: number
+  after: string
+  rows: number
+}
 
 const UNTRUSTED =
   "Unlike psql, Longhaul checks the server's certificate under every sslmode. Add sslrootcert=FILE to --database-url " +
   'to trust a private one, or use sslmode=no-verify to encrypt without checking.'
 
 /** Connects, and brings the schema up to date. Its errors are for the operator. */
-export async function openDatabase(url: string): Promise<Database> {
-  const database = new Database(url)
+export async function openDatabase(url: string, onMigrating?: (message: string) => void): Promise<Database> {
+  const client = new pg.Client({ ...connectionTo(url), query_timeout: undefined }).on('error', () => {})
   try {
-    await database.transaction(migrate)
-    return database
+    await client.connect()
+    await migrate(async (text, values) => (await client.query(text, values)).rows, onMigrating)
+    return new Database(url)
   } catch (error) {
-    await database.close()
     const { host, pathname } = new URL(url)
     const reason = messageOf((error as Error).cause ?? error)
     const way = /certificate/i.test(reason) ? UNTRUSTED : 'Check --database-url.'
     throw new Error(`Cannot use the database ${host}${pathname}: ${reason}. ${way}`, { cause: error })
+  } finally {
+    await client.end()
   }
 }
 
-async function migrate(query: Query): Promise<void> {
+async function migrate(query: Query, onMigrating: (message: string) => void = () => {}): Promise<void> {
   const [setting] = await query<{ server_encoding: string }>('SHOW server_encoding')
   if (!['UTF8', 'SQL_ASCII'].includes(setting?.server_encoding ?? '')) {
     throw new Error(`its encoding is ${setting?.server_encoding}, and names need UTF8`)
   }
-  await lockFor(query, 'migrations')
+  // A node that freezes between two statements must not hold up the others.
   await query(
-    'CREATE TABLE IF NOT EXISTS longhaul_migrations (version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now())',
+    `SET statement_timeout = 0; SET lock_timeout = 0; SET idle_in_transaction_session_timeout = '3s'`,
   )
+  const startedAt = performance.now()
+  let status = 'waiting for its turn'
+  const report = (): void =>
+    onMigrating(`upgrading the database: ${status}, after ${formatDuration(performance.now() - startedAt)}`)
+  const timer = setInterval(report, REPORT_EVERY)
+  const onStatus = (text: string): void => {
+    status = text
+  }
+  try {
+    for (let isDone = false; !isDone; ) {
+      await query('BEGIN')
+      await lockFor(query, 'migrations')
+      isDone = await advance(query, onStatus)
+      await query('COMMIT')
+    }
+  } finally {
+    clearInterval(timer)
+  }
+}
+
+/** Does the next piece of work. Returns true if there is none. */
+async function advance(query: Query, onStatus: (status: string) => void): Promise<boolean> {
+  await query(`CREATE TABLE IF NOT EXISTS longhaul_migrations
+      (version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now());
+    CREATE TABLE IF NOT EXISTS longhaul_migration_progress
+      (version integer PRIMARY KEY, piece integer NOT NULL, after text NOT NULL, rows bigint NOT NULL)`)
   const [applied] = await query<{ version: number | null }>(
     'SELECT max(version) AS version FROM longhaul_migrations',
   )
   const version = applied?.version ?? 0
   if (version > STEPS.length)
     throw new Error(`it was written by a newer Longhaul (format ${version}); upgrade to open it`)
-  for (const [index, step] of STEPS.slice(version).entries()) {
-    await query(step)
-    await query('INSERT INTO longhaul_migrations (version) VALUES ($1)', [version + index + 1])
+  const pieces = STEPS[version]
+  if (!pieces) return true
+
+  const [progress = { piece: 0, after: '', rows: 0 }] = await query<Progress>(
+    'DELETE FROM longhaul_migration_progress WHERE version = $1 RETURNING piece, after, rows',
+    [version + 1],
+  )
+  const rows = progress.rows > 0 ? `, ${progress.rows} rows done` : ''
+  onStatus(`format ${version + 1} of ${STEPS.length}, part ${progress.piece + 1} of ${pieces.length}${rows}`)
+  const next = await doPiece(query, pieces[progress.piece] as Piece, progress)
+  if (next.piece === pieces.length) await query('INSERT INTO longhaul_migrations VALUES ($1)', [version + 1])
+  else {
+    const values = [version + 1, next.piece, next.after, next.rows]
+    await query('INSERT INTO longhaul_migration_progress VALUES ($1, $2, $3, $4)', values)
   }
+  return false
+}
+
+async function doPiece(query: Query, piece: Piece, progress: Progress): Promise<Progress> {
+  const finished = { piece: progress.piece + 1, after: '', rows: 0 }
+  if (typeof piece === 'string') return query(piece).then(() => finished)
+  const [slice] = await query<{ last: string | null; rows: number }>(
+    `SELECT max(id) AS last, count(*) AS rows
+      FROM (SELECT id FROM longhaul_uploads WHERE id > $1 ORDER BY id LIMIT ${ROWS_AT_ONCE}) AS slice`,
+    [progress.after],
+  )
+  if (!slice?.last) return finished
+  await query(`UPDATE longhaul_uploads SET ${piece.eachRow} WHERE id > $1 AND id <= $2 AND ${piece.where}`, [
+    progress.after,
+    slice.last,
+  ])
+  return { piece: progress.piece, after: slice.last, rows: progress.rows + slice.rows }
 }

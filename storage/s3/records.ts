@@ -3,7 +3,7 @@ import { Problem } from '../../protocol/problems.js'
 import { LIMITS, SUM_SIZE } from '../../protocol/wire.js'
 import { spellingsOf } from '../listing.js'
 import type { Account, Quota } from '../quota.js'
-import { checkQuota, type Usage } from '../quota.js'
+import { checkFit, refusalBy, type Usage } from '../quota.js'
 import type { ListQuery } from '../store.js'
 import type { DueQuery } from '../upload.js'
 import { type Database, lockFor, type Query } from './database.js'
@@ -14,6 +14,8 @@ import { COLUMNS, Values, valuesOf } from './rows.js'
 const NAME_START = 1024
 const SEGMENTS_AT_ONCE = 64
 const DUE_AT_ONCE = 10_000
+/** Only a damaged file neither expires nor waits for anything. */
+const IS_DAMAGED = 'expiry IS NULL AND chore IS NULL AND retired_at IS NULL'
 
 export function isOwnId(id: string): boolean {
   return /^[0-9a-f]{32}$/.test(id)
@@ -40,17 +42,20 @@ export class Records {
   }
 
   async list(
-    { owner, name, prefix, invitation, search, after, order, limit }: ListQuery,
+    { owner, name, prefix, invitation, search, when, after, order, limit }: ListQuery,
     withKinds = false,
   ): Promise<S3Upload[]> {
     const values = new Values()
     const bytes = (text: string): string => `${values.add(Buffer.from(text))}::bytea`
     const indexed = (text: string): string => `substring(${bytes(text)} FOR ${NAME_START})`
     const isInName = (text: string): string => `position(${bytes(text)} IN folded_name) > 0`
-    const isOlder = after && `(created_at, id) < (${values.add(after.createdAt, String(after.id))})`
+    const age = order === 'name' ? ['sequence', 'created_at', 'id'] : ['created_at', 'id']
+    const position = after && [after.sequence ?? 0, after.createdAt, String(after.id)].slice(-age.length)
+    const isOlder = position && `(${age.join()}) < (${values.add(...position)})`
     const conditions = [
       withKinds ? 'true' : 'kind IS NULL',
-      owner === null ? 'owner IS NULL' : owner !== undefined && `owner = ${bytes(owner)}`,
+      standsAt(when, values),
+      owner !== undefined && isOwnedBy(owner, values),
       name !== undefined && `name_start = ${indexed(name)} AND name = ${bytes(name)}`,
       // No UTF-8 text holds the byte ff.
       prefix && `name_start BETWEEN ${indexed(prefix)} AND ${indexed(prefix)} || '\\xff'::bytea`,
@@ -62,13 +67,38 @@ export class Records {
         : isOlder,
     ]
     const text = `SELECT record FROM longhaul_uploads WHERE ${conditions.filter(Boolean).join(' AND ')}
-      ORDER BY ${order === 'name' ? 'name_start, name,' : ''} created_at DESC, id DESC LIMIT ${values.add(limit)}`
-    return (await this.#query<{ record: S3Upload }>(text, values.list)).map(({ record }) => record)
+      ORDER BY ${order === 'name' ? 'name_start, name,' : ''} ${age.join(' DESC, ')} DESC LIMIT ${values.add(limit)}`
+    return this.#select(text, values)
+  }
+
+  oldestRetired(owner: string | undefined, limit: number): Promise<S3Upload[]> {
+    const values = new Values()
+    const text = `SELECT record FROM longhaul_uploads WHERE retired_at IS NOT NULL
+      AND ${owner === undefined ? 'true' : isOwnedBy(owner, values)}
+      ORDER BY retired_sequence, sequence, created_at LIMIT ${values.add(limit)}`
+    return this.#select(text, values)
+  }
+
+  findDamaged(owner: string | null, names: string[]): Promise<S3Upload[]> {
+    const values = new Values()
+    const text = `SELECT record FROM longhaul_uploads WHERE ${IS_DAMAGED} AND ${isOwnedBy(owner, values)}
+      AND name = ANY(${values.add(names.map((name) => Buffer.from(name)))}::bytea[])`
+    return this.#select(text, values)
+  }
+
+  async countDamaged(): Promise<number> {
+    const text = `SELECT count(*) AS files FROM longhaul_uploads WHERE ${IS_DAMAGED}`
+    return (await this.#query<{ files: number }>(text))[0]?.files ?? 0
+  }
+
+  async nextSequences(count: number): Promise<number[]> {
+    const text = `SELECT nextval('longhaul_sequence') AS next FROM generate_series(1, $1) ORDER BY 1`
+    return (await this.#query<{ next: number }>(text, [count])).map(({ next }) => next)
   }
 
   async findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]> {
     const values = new Values()
-    const isOwn = owner === null ? 'owner IS NULL' : `owner = ${values.add(Buffer.from(owner))}`
+    const isOwn = isOwnedBy(owner, values)
     const idsWhere = (condition: string): string =>
       `ARRAY(SELECT id FROM longhaul_uploads WHERE ${condition} AND ${isOwn} LIMIT ${values.add(limit)})`
     const ofType = (type: string): string =>
@@ -80,9 +110,10 @@ export class Records {
     return (await this.#query<{ ids: string[] }>(text, values.list)).map(({ ids }) => ids)
   }
 
-  due({ unfinishedBefore, finishedBefore }: DueQuery): Promise<string[]> {
-    const condition = `chore = 'settle' OR expiry = 'unfinished' AND active_at < $1 OR expiry = 'finished' AND active_at < $2`
-    return this.#idleIds(condition, [unfinishedBefore, finishedBefore])
+  due({ now, unfinishedBefore, finishedBefore }: DueQuery): Promise<string[]> {
+    const condition = `chore = 'settle' OR expiry = 'unfinished' AND active_at < $1 OR expiry = 'finished' AND active_at < $2
+      OR retired_until < $3`
+    return this.#idleIds(condition, [unfinishedBefore, finishedBefore, now])
   }
 
   unassembled(): Promise<string[]> {
@@ -115,16 +146,30 @@ export class Records {
     const length = (end - first) * SUM_SIZE
     const sums = Buffer.concat(rows.map((row) => row.sums)).subarray(start, start + length)
     if (sums.length === length) return sums
-    throw new Problem(
-      'upload_damaged',
-      "The file's block checksums are damaged. Delete it and send it again.",
-    )
+    throw new Problem('upload_damaged', "The file's block checksums are damaged. Upload it again.")
+  }
+
+  async #select(text: string, values: Values): Promise<S3Upload[]> {
+    return (await this.#query<{ record: S3Upload }>(text, values.list)).map(({ record }) => record)
   }
 
   async #idleIds(condition: string, values: unknown[]): Promise<string[]> {
     const text = `SELECT id FROM longhaul_uploads WHERE (${condition}) AND (holder IS NULL OR held_until < now()) LIMIT ${DUE_AT_ONCE}`
     return (await this.#query<{ id: string }>(text, values)).map(({ id }) => id)
   }
+}
+
+function isOwnedBy(owner: string | null, values: Values): string {
+  return owner === null ? 'owner IS NULL' : `owner = ${values.add(Buffer.from(owner))}`
+}
+
+/** The rule of `standsAt` in `../listing.ts`. */
+function standsAt(when: ListQuery['when'], values: Values): string {
+  if (when === undefined) return 'retired_at IS NULL'
+  if (typeof when === 'string') return when === 'all' ? 'true' : 'retired_at IS NOT NULL'
+  const [time, sequence] = [values.add(when.time), values.add(when.sequence)]
+  return `expiry IS DISTINCT FROM 'unfinished' AND (coalesce(finished_at, active_at) <= ${time} OR sequence < ${sequence})
+    AND (retired_at IS NULL OR retired_at > ${time} AND retired_sequence >= ${sequence})`
 }
 
 /** Returns those whose ids were free. */
@@ -147,13 +192,16 @@ export async function insertRecords(query: Query, uploads: S3Upload[]): Promise<
 export async function checkQuotas(query: Query, quotas: Quota[], wanted: Usage): Promise<void> {
   if (quotas.length === 0 || (wanted.content <= 0 && wanted.records <= 0)) return
   await lockFor(query, 'quotas')
+  const refusals: (Problem | undefined)[] = []
   for (const quota of quotas) {
     const { content, records } = await usageOf(query, quota)
-    checkQuota(quota, { content: content - wanted.content, records: records - wanted.records }, wanted)
+    const before = { content: content - wanted.content, records: records - wanted.records }
+    refusals.push(refusalBy(quota, before, wanted))
   }
+  checkFit(refusals)
 }
 
-export async function usageOf(query: Query, { invitation, owner }: Account): Promise<Usage> {
+export async function usageOf(query: Query, { invitation, owner, isRetired }: Account): Promise<Usage> {
   const values = new Values()
   const account = invitation
     ? `invitation = ${values.add(invitation)}`
@@ -161,7 +209,7 @@ export async function usageOf(query: Query, { invitation, owner }: Account): Pro
       ? `owner = ${values.add(Buffer.from(owner))}`
       : 'true'
   const text = `SELECT sum(greatest(room, reserved)) AS content, sum(octet_length(record::text)) AS records
-    FROM longhaul_uploads WHERE ${account}`
+    FROM longhaul_uploads WHERE ${account} ${isRetired ? 'AND retired_at IS NOT NULL' : ''}`
   const [{ content, records }] = (await query<Usage>(text, values.list)) as [Usage]
   return { content: Number(content), records: Number(records) }
 }

@@ -3,7 +3,8 @@ import { expiryKind, isUnsettled, marksOf, nameOf, reservedSizeOf, stateOf, summ
 import { type S3Upload, segmentStems } from './keys.js'
 
 export const COLUMNS =
-  'record, name, folded_name, owner, invitation, room, created_at, active_at, expiry, chore, needed_stems, kind, sha256'
+  'record, name, folded_name, owner, invitation, room, created_at, active_at, expiry, chore, needed_stems, kind, sha256, ' +
+  'sequence, finished_at, retired_at, retired_sequence, retired_until'
 
 export function valuesOf(upload: S3Upload): unknown[] {
   // A reservation has a column of its own, since it changes while commits are under way.
@@ -23,6 +24,11 @@ export function valuesOf(upload: S3Upload): unknown[] {
     upload.isAssembled ? [] : segmentStems(upload),
     upload.kind,
     marksOf(summaryOf(upload))[0],
+    upload.sequence ?? 0,
+    upload.finishedAt,
+    upload.retired?.time,
+    upload.retired?.sequence,
+    upload.retired?.until,
   ]
 }
 

@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events'
 import { Problem } from '../../protocol/problems.js'
 import { LIMITS } from '../../protocol/wire.js'
-import { type Account, checkQuota, type Quota, type Usage } from '../quota.js'
+import { type Account, checkFit, type Quota, refusalBy, type Usage } from '../quota.js'
 import type {
   Change,
   Lease,
@@ -37,6 +37,8 @@ interface S3StoreOptions extends BucketOptions {
   databaseUrl: string
   /** Hears of failures in the background. */
   report: Report
+  /** Hears how far an upgrade of the database has come. */
+  onMigrating?: (message: string) => void
 }
 
 /** Keeps bytes in S3 and all else in PostgreSQL, so that any number of nodes can serve the same uploads. */
@@ -72,7 +74,7 @@ export class S3Store implements Store {
   }
 
   static async open(options: S3StoreOptions): Promise<S3Store> {
-    const database = await openDatabase(options.databaseUrl)
+    const database = await openDatabase(options.databaseUrl, options.onMigrating)
     try {
       const bucket = new Bucket(options)
       await claimBucket(bucket, new DatabaseRegistry(database))
@@ -114,7 +116,17 @@ export class S3Store implements Store {
   }
 
   async checkRoom(wanted: Usage, quotas: Quota[]): Promise<void> {
-    for (const quota of quotas) checkQuota(quota, await this.usage(quota), wanted)
+    checkFit(
+      await Promise.all(quotas.map(async (quota) => refusalBy(quota, await this.usage(quota), wanted))),
+    )
+  }
+
+  nextSequences(count: number): Promise<number[]> {
+    return this.#backend.records.nextSequences(count)
+  }
+
+  reread(id: string): Promise<Upload | undefined> {
+    return this.get(id)
   }
 
   get(id: string): Promise<Upload | undefined> {
@@ -147,6 +159,18 @@ export class S3Store implements Store {
 
   findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]> {
     return this.#backend.records.findAlike(owner, marks, limit)
+  }
+
+  async oldestRetired(owner: string | undefined, limit: number): Promise<Summary[]> {
+    return (await this.#backend.records.oldestRetired(owner, limit)).map(summaryOf)
+  }
+
+  async findDamaged(owner: string | null, names: string[]): Promise<Summary[]> {
+    return (await this.#backend.records.findDamaged(owner, names)).map(summaryOf)
+  }
+
+  async countDamaged(): Promise<{ files: number; nameless: number }> {
+    return { files: await this.#backend.records.countDamaged(), nameless: 0 }
   }
 
   due(query: DueQuery): Promise<string[]> {

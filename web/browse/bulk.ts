@@ -1,12 +1,15 @@
+import { historyPath } from '../../protocol/history.js'
 import { formatSize, printable } from '../../protocol/text.js'
 import type { TreeEntry } from '../../protocol/tree.js'
-import { ask, entriesUnder, fileUrl, PageCall } from '../api.js'
+import { ask, entriesUnder, fileUrl, PageCall, ROOT } from '../api.js'
 import { actions, announce, button, element, fill, openDialog, problemLine, reporting } from '../dom.js'
 import { countOf } from '../format.js'
 import { askForLink, offerShare, urlOf } from '../links/offer.js'
 import { isFile, type Listed } from './rows.js'
 
 const DELETIONS_AT_ONCE = 200
+/** A folder goes with its history, as with `rm -r`. */
+const WITH_HISTORY = historyPath('all')
 
 function titleOf(chosen: Listed[]): string {
   return chosen.length === 1 ? printable((chosen[0] as Listed).name) : countOf(chosen.length, 'item')
@@ -71,7 +74,9 @@ export function remove(chosen: Listed[], user: string | null, onChange: () => vo
     const removeAll = async (): Promise<void> => {
       while (entries.length > 0) {
         fill(about, `Deleting… ${countOf(entries.length, 'file')} left.`)
-        await ask('api/deletions', 'POST', { ids: entries.slice(0, DELETIONS_AT_ONCE).map(({ id }) => id) })
+        await ask(`${WITH_HISTORY}api/deletions`, 'POST', {
+          ids: entries.slice(0, DELETIONS_AT_ONCE).map(({ id }) => id),
+        })
         entries.splice(0, DELETIONS_AT_ONCE)
       }
       close()
@@ -96,16 +101,19 @@ export function remove(chosen: Listed[], user: string | null, onChange: () => vo
 type Doomed = Pick<TreeEntry, 'id' | 'name' | 'size' | 'owner' | 'kind' | 'published'>
 
 async function everyVersionOf(chosen: Listed[]): Promise<Doomed[]> {
-  const found: Doomed[] = []
+  const found = new Map<string, Doomed>()
   for (const listed of chosen) {
     if (isFile(listed) && !('versions' in listed && listed.versions !== 1)) {
-      found.push({ ...listed, size: listed.size ?? listed.offset })
+      found.set(listed.id, { ...listed, size: listed.size ?? listed.offset })
       continue
     }
-    for await (const entries of entriesUnder(new PageCall(), listed.name))
-      found.push(...entries.filter(({ name }) => !isFile(listed) || name === listed.name))
+    const roots = isFile(listed) ? [ROOT] : [ROOT, new URL(WITH_HISTORY, ROOT)]
+    for (const root of roots)
+      for await (const entries of entriesUnder(new PageCall(), listed.name, root))
+        for (const entry of entries)
+          if (!isFile(listed) || entry.name === listed.name) found.set(entry.id, entry)
   }
-  return found
+  return [...found.values()]
 }
 
 function describe(entries: Doomed[], user: string | null): string {

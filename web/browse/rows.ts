@@ -97,7 +97,10 @@ export class Row {
   update(listed: Listed): void {
     this.listed = listed
     if (isFile(listed)) this.#updateFile(listed)
-    else setText(this.#facts, factsOfFolder(listed))
+    else {
+      setText(this.#facts, factsOfFolder(listed))
+      this.#facts.classList.toggle('danger', listed.damagedFiles !== undefined)
+    }
   }
 
   #updateFile(listed: FileRecord & { versions?: number }): void {
@@ -169,10 +172,11 @@ function factsOf(file: FileRecord, showsOwner: boolean): string {
   )
 }
 
-function factsOfFolder({ files, size, createdAt, isLarger }: FolderRecord): string {
+function factsOfFolder({ files, size, createdAt, damagedFiles, isLarger }: FolderRecord): string {
   return facts(
     `${isLarger ? 'Over ' : ''}${countOf(files, 'file')}`,
     `${isLarger ? 'over ' : ''}${formatSize(size)}`,
     formatAge(createdAt),
+    damagedFiles !== undefined && `${damagedFiles} damaged`,
   )
 }

@@ -1,12 +1,13 @@
 import { BadFrame } from '../../../packing/frames.js'
 import { unpack } from '../../../packing/unpack.js'
 import { NOT_IN_BATCH } from '../../../protocol/batch.js'
-import type { TreeEntry } from '../../../protocol/tree.js'
 import { HEADER } from '../../../protocol/wire.js'
 import { hasStatus } from '../../errors.js'
 import type { Response } from '../../http/messages.js'
 import { Setback } from '../../http/retry.js'
 import { sha256Of, type Transfer } from '../../transfer/transfer.js'
+import type { Arrived } from '../codec/codec.js'
+import { entryOf, type Item } from '../item.js'
 
 const LENGTH = 4
 /** After this many cuts within one file, it is fetched by itself, which resumes. */
@@ -14,8 +15,8 @@ const MOST_CUTS = 2
 
 interface Fetched {
   bytes: Buffer
-  /** Where each file is in `bytes`; undefined unless it matched its SHA-256. */
-  starts: (number | undefined)[]
+  /** The files that came, and matched their SHA-256s. */
+  arrived: Arrived[]
   /** How much of them came on the wire, as a fraction. */
   share: number
 }
@@ -24,8 +25,9 @@ interface Fetched {
 export async function fetchBatch(
   { call, gauge, throttle, compression }: Transfer,
   root: URL,
-  entries: TreeEntry[],
+  items: Item[],
 ): Promise<Fetched> {
+  const entries = items.map(entryOf)
   const bytes = Buffer.allocUnsafeSlow(entries.reduce((sum, { size }) => sum + LENGTH + size, 0))
   const starts: (number | undefined)[] = []
   const retrier = call.retrier()
@@ -38,7 +40,14 @@ export async function fetchBatch(
     gauge.save(length - kept)
     saved += length - kept
   }
-  const outcome = (): Fetched => ({ bytes, starts, share: Math.max(0, 1 - saved / bytes.length) })
+  const outcome = (): Fetched => ({
+    bytes,
+    arrived: items.flatMap((item, index) => {
+      const start = starts[index]
+      return start === undefined ? [] : { item, start, size: entryOf(item).size }
+    }),
+    share: Math.max(0, 1 - saved / bytes.length),
+  })
   const damaged = (): Setback => new Setback(`A batch from ${root.origin} was damaged on the way.`)
   const takeWhole = (filled: number): void => {
     for (

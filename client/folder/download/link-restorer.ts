@@ -7,20 +7,18 @@ import { inTheWay } from '../../download/file.js'
 import { IntegrityError } from '../../errors.js'
 import { sha256Of, type Transfer } from '../../transfer/transfer.js'
 import { fetchBatch } from '../batch/fetcher.js'
-import { entryOf, type FolderJob, type Item } from '../job.js'
+import { entryOf, type Item } from '../item.js'
 
 const AT_ONCE = 400
 
 /** Makes a download's symbolic links. Their targets are fetched many to a request. */
 export class LinkRestorer {
-  readonly #job: FolderJob
   readonly #root: URL
   readonly #mayReplace: boolean
   readonly #expected: Item[] = []
   #targets = new Map<Item, Buffer>()
 
-  constructor(job: FolderJob, root: URL, mayReplace = false) {
-    this.#job = job
+  constructor(root: URL, mayReplace = false) {
     this.#root = root
     this.#mayReplace = mayReplace
   }
@@ -30,12 +28,16 @@ export class LinkRestorer {
     this.#expected.push(item)
   }
 
-  async restore(item: Item, transfer: Transfer): Promise<void> {
-    const { name, size, sha256 } = entryOf(item)
+  /** False if the link is there already. Throws if another is in its way. */
+  async isNeeded(item: Item): Promise<boolean> {
     const present = await readlink(item.file, 'buffer').catch(() => undefined)
-    if (present && sha256Of(present) === sha256) return
+    if (present && sha256Of(present) === entryOf(item).sha256) return false
     if (present && !this.#mayReplace) throw inTheWay(item.file)
-    if (this.#job.options.dryRun) return this.#job.change({ action: 'download', name, size })
+    return true
+  }
+
+  async restore(item: Item, transfer: Transfer): Promise<void> {
+    if (!(await this.isNeeded(item))) return
     const folder = dirname(item.file)
     const scratch = join(folder, `${scratchStem()}-0.tmp`)
     const target = await this.#targetOf(item, transfer)
@@ -49,13 +51,9 @@ export class LinkRestorer {
     if (!this.#targets.has(item)) {
       const from = this.#expected.indexOf(item)
       const links = this.#expected.slice(from, from + AT_ONCE)
-      const { bytes, starts } = await fetchBatch(transfer, this.#root, links.map(entryOf))
+      const { bytes, arrived } = await fetchBatch(transfer, this.#root, links)
       this.#targets = new Map(
-        links.flatMap((link, index) =>
-          starts[index] === undefined
-            ? []
-            : [[link, bytes.subarray(starts[index], starts[index] + link.size)]],
-        ),
+        arrived.map(({ item, start, size }) => [item, bytes.subarray(start, start + size)]),
       )
     }
     const target = this.#targets.get(item)

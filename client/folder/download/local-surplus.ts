@@ -1,11 +1,12 @@
 /** `delete` for a download: what the local folder has and the server's lacks. */
-import { lstat, rmdir, unlink } from 'node:fs/promises'
+import { lstat, readdir, rmdir, unlink } from 'node:fs/promises'
 import { join } from 'node:path'
 import { codeOf, unlessMissing } from '../../../platform/system-error.js'
 import { explainLocal } from '../../errors.js'
 import type { FolderJob } from '../job.js'
 import type { Spool } from '../spool.js'
-import { fold, type Placement } from './placement.js'
+import type { Placement } from './placement.js'
+import { findAliases, respell } from './spelling.js'
 
 export interface Surplus {
   path: string
@@ -27,58 +28,65 @@ export async function deleteSurplus(
   surplus: Spool<Surplus>,
   { placement, renamed, sourcePaths }: Aftermath,
 ): Promise<void> {
-  // A file may have been saved under a changed name, or under another spelling on a disk that confuses them.
-  const key = !job.options.dryRun && (await placement.confusesNames()) ? fold : undefined
-  const kept = new Set([...renamed].map((path) => key?.(path) ?? path))
-  if (key) {
-    const doomed = new Set<string>()
-    for await (const run of surplus.runs()) for (const { path } of run) doomed.add(key(path))
-    for await (const path of sourcePaths()) if (doomed.has(key(path))) kept.add(key(path))
+  const { guard, report, options, call } = job
+  async function* savedPaths(): AsyncGenerator<string> {
+    yield* renamed
+    yield* sourcePaths()
   }
+  const aliases = await findAliases(placement.disk, surplus, savedPaths)
   const moved = [...placement.movedAside]
-  await removeEach(job, root, surplus, (path) => {
+  /** A path's place on the disk now, or nothing if it must stay. */
+  const locate = (path: string): string | undefined => {
     const [from, to] = moved.find(([from]) => path === from || path.startsWith(`${from}/`)) ?? []
     if (from !== undefined && to !== undefined) return to + path.slice(from.length)
-    return kept.has(key?.(path) ?? path) ? undefined : join(root, path)
-  })
+    return renamed.has(path) || aliases.has(path) ? undefined : join(root, path)
+  }
+  let files = 0
+  const remove = async (
+    place: string | undefined,
+    name: string,
+    size: number,
+    isFolder: boolean,
+  ): Promise<void> => {
+    if (place === undefined || !(await unlessMissing(lstat(place)).catch(() => true))) return
+    call.signal.throwIfAborted()
+    // A folder stays for the sake of an excluded file in it.
+    if (isFolder && !options.dryRun && !guard.isHolding && (await readdir(place).catch(() => [])).length > 0)
+      return
+    if (!guard.allowOne()) return
+    try {
+      if (!options.dryRun) await (isFolder ? rmdir : unlink)(place)
+      report.change({ action: 'delete', name, size })
+      if (!isFolder) files++
+    } catch (error) {
+      if (!['ENOENT', 'ENOTEMPTY', 'EEXIST'].includes(codeOf(error) ?? ''))
+        report.fail(name, explainLocal(error, 'write', place))
+    }
+  }
+  for await (const { path, size } of foldersLast(surplus))
+    await remove(locate(path), join(root, path), size, path.endsWith('/'))
   // What a link or a file of the same path has replaced was never in the list.
   for (const [, aside] of moved) {
     const stats = await unlessMissing(lstat(aside))
-    if (!stats || stats.isDirectory() || (stats.isSymbolicLink() && !job.options.links)) continue
-    await unlink(aside)
-    job.change({ action: 'delete', name: aside, size: stats.size })
+    if (stats && !stats.isDirectory() && (options.links || !stats.isSymbolicLink()))
+      await remove(aside, aside, stats.size, false)
   }
+  await respell(root, aliases)
+  const most = guard.ifMost(files, root, options.dryRun)
+  if (most) call.warn('limited', most)
+  guard.end(root)
 }
 
-/** `locate` gives a path's place on the disk now, or nothing if it must stay. */
-async function removeEach(
-  job: FolderJob,
-  root: string,
-  surplus: Spool<Surplus>,
-  locate: (path: string) => string | undefined,
-): Promise<void> {
-  const remove = async ({ path, size }: Surplus): Promise<void> => {
-    const [place, name] = [locate(path), join(root, path)]
-    if (place === undefined) return
-    job.call.signal.throwIfAborted()
-    try {
-      await (job.options.dryRun ? lstat : path.endsWith('/') ? rmdir : unlink)(place)
-      job.change({ action: 'delete', name, size })
-    } catch (error) {
-      // A folder stays for the sake of an excluded file in it.
-      if (!['ENOENT', 'ENOTEMPTY', 'EEXIST'].includes(codeOf(error) ?? ''))
-        job.fail(name, explainLocal(error, 'write', place))
-    }
-  }
-  // A folder goes after what is in it.
+/** Each folder comes after what is in it. */
+async function* foldersLast(surplus: Spool<Surplus>): AsyncGenerator<Surplus> {
   const folders: Surplus[] = []
   for await (const run of surplus.runs()) {
     for (const entry of run) {
       while (folders.length > 0 && !entry.path.startsWith((folders.at(-1) as Surplus).path))
-        await remove(folders.pop() as Surplus)
+        yield folders.pop() as Surplus
       if (entry.path.endsWith('/')) folders.push(entry)
-      else await remove(entry)
+      else yield entry
     }
   }
-  for (const folder of folders.reverse()) await remove(folder)
+  yield* folders.reverse()
 }

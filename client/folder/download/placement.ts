@@ -11,23 +11,22 @@ import type { Call } from '../../http/call.js'
 import type { DownloadFolderOptions } from '../../types.js'
 import type { IsExcluded } from '../exclusions.js'
 import { localTree } from '../local-tree.js'
+import { fold } from './spelling.js'
 
 /** Most paths have nothing that any disk objects to. */
 const AWKWARD = /[\p{Cc}<>:"\\|?*]|[. ]$|^(con|prn|aux|nul|com|lpt)|^.{64}/isu
 /** With this many names in one folder, asking the disk once is cheaper than remembering them. */
 const MOST_REMEMBERED = 10_000
 
-export const fold = (name: string): string => name.normalize().toLowerCase()
-
 export class Placement {
   /** What was moved to make way, by its path. */
   readonly movedAside = new Map<string, string>()
+  readonly disk: TargetFolder
   readonly #root: string
   readonly #isExcluded: IsExcluded
   readonly #options: DownloadFolderOptions
-  readonly #disk: TargetFolder
-  /** The folders of the last path. `alike` has the names in each that do not fold to themselves. */
-  readonly #levels: { name: string; placed: string; alike: Map<string, string> }[] = []
+  /** The folders of the last path. `alike` has the names in each, by what they fold to. */
+  readonly #levels: { name: string; placed: string; alike: Map<string, string[]> }[] = []
   /** The segments of the last path that had nothing awkward. */
   #plain: string[] = []
   #mayConfuse = true
@@ -36,7 +35,7 @@ export class Placement {
     this.#root = root
     this.#isExcluded = isExcluded
     this.#options = options
-    this.#disk = new TargetFolder(root, options.dryRun)
+    this.disk = new TargetFolder(root, options.dryRun)
   }
 
   /** The path within the root, changed as far as the disk needs. Paths must come in order. */
@@ -46,27 +45,22 @@ export class Placement {
     let segments = path.split('/').filter(Boolean)
     const isAwkward = (name: string, depth: number): boolean =>
       this.#plain[depth] !== name && AWKWARD.test(name)
-    if (segments.length === 0 || segments.some(isAwkward)) segments = await this.#disk.segmentsOf(path)
+    if (segments.length === 0 || segments.some(isAwkward)) segments = await this.disk.segmentsOf(path)
     else this.#plain = [...segments]
     for (const [depth, name] of this.#mayConfuse ? segments.entries() : []) {
       const level = levels[depth]
       if (level?.name !== name) {
-        const alike = level?.alike ?? new Map<string, string>()
-        const folded = fold(name)
-        const other = alike.get(folded)
-        // In byte order, the ASCII name that folds to itself comes after all its likes.
-        if (other === undefined && (folded !== name || /[^ -~]/.test(name))) alike.set(folded, name)
-        const isConfused = other !== undefined && other !== name && (await this.#disk.confuses(other, name))
+        const alike = level?.alike ?? new Map<string, string[]>()
+        const others = alike.get(fold(name)) ?? []
+        let isConfused = false
+        for (const other of others) isConfused ||= other !== name && (await this.disk.confuses(other, name))
+        if (!isConfused) alike.set(fold(name), [...others, name])
         levels.splice(depth, levels.length, { name, placed: isConfused ? withHashSuffix(name) : name, alike })
-        if (alike.size === MOST_REMEMBERED) this.#mayConfuse = await this.confusesNames()
+        if (alike.size === MOST_REMEMBERED) this.#mayConfuse = await this.disk.confusesNames()
       }
       segments[depth] = levels[depth]?.placed as string
     }
     return segments.join('/') + (path.endsWith('/') ? '/' : '')
-  }
-
-  async confusesNames(): Promise<boolean> {
-    return (await this.#disk.confuses('a', 'A')) || this.#disk.confuses('\u00e9', 'e\u0301')
   }
 
   /** The first thing along `path` that is of the wrong kind. A link among the folders would lead outside the root. */

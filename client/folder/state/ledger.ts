@@ -2,22 +2,19 @@
  * Which stored file each local one of an encrypted folder is. No checksum can say that, since each upload has a key of its
  * own. It is added to as files end, so that a kill loses little. If it cannot be kept, only time is lost.
  */
+
 import { createHash } from 'node:crypto'
 import { appendFile, readFile, realpath, truncate } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
 import { makeDirectory, replaceFile } from '../../../platform/durable.js'
+import { withoutHistory } from '../../api/history.js'
 import { sha256Of } from '../../transfer/transfer.js'
-import type { Item } from '../job.js'
+import type { Counterpart, Item } from '../item.js'
 import type { RemoteFolder } from '../remote-tree.js'
 
 const FORMAT = Buffer.from('LHLEDG01')
 /** A record is a hash of the local file's path and identity, then the stored file's id and SHA-256. */
 const SIZES = { mark: 12, id: 16, record: 60 }
-
-export interface Counterpart {
-  id: string
-  sha256: string
-}
 
 export class Ledger {
   readonly #path: string | undefined
@@ -47,7 +44,7 @@ export class Ledger {
   ): Promise<Ledger> {
     const place = await realpath(folder).catch(() => resolve(folder))
     const name = sha256Of(
-      JSON.stringify([place, root.origin, root.pathname, prefix, Boolean(fingerprint)]),
+      JSON.stringify([place, root.origin, withoutHistory(root), prefix, Boolean(fingerprint)]),
     ).slice(0, 32)
     const path = join(stateDir, 'ledgers', name)
     const content = await readFile(path).catch(() => Buffer.alloc(0))

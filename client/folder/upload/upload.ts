@@ -1,34 +1,32 @@
 /** Brings a folder on the server in line with a local one. */
 
-import { attributesOf } from '../../platform/file-facts.js'
-import { AGE_SUFFIX, isEncrypted, plainName } from '../../protocol/age.js'
-import type { Metadata } from '../../protocol/metadata.js'
-import { printable, quoted } from '../../protocol/text.js'
-import { isWhole, type Named, namesIn, type TreeEntry } from '../../protocol/tree.js'
-import { MiB } from '../../protocol/wire.js'
-import { askJson, recordUrl, shownUrl } from '../api/requests.js'
-import type { Encryptor } from '../encryption/index.js'
-import { hasStatus, LocalFileError, ServerError, UsageError } from '../errors.js'
-import { costOf, type Transfer } from '../transfer/transfer.js'
-import type { FolderReport, TransferResult } from '../types.js'
-import { UploadCheckpoint } from '../upload/checkpoint.js'
-import { uploadFile } from '../upload/file.js'
-import { metadataFor } from '../upload/job.js'
-import type { Target } from '../upload/target.js'
-import { batchBody, type Outgoing } from './batch/body.js'
-import { BatchSender } from './batch/sender.js'
-import { readLarge, readSmall } from './hashing.js'
-import type { FolderJob, Item } from './job.js'
-import { joinerTo, localTree } from './local-tree.js'
-import { march, marchEncrypted, nothing, type Pair } from './march.js'
-import { only, type RemoteTree, remoteTree } from './remote-tree.js'
-import { removeFiles } from './remove.js'
-import { findSent, sealForBatch } from './sealed-files.js'
-import { Spool } from './spool.js'
-import { DigestCache } from './state/digest-cache.js'
-import { Ledger } from './state/ledger.js'
+import { attributesOf } from '../../../platform/file-facts.js'
+import type { Metadata } from '../../../protocol/metadata.js'
+import { isOwn, namesIn } from '../../../protocol/names.js'
+import { printable, quoted } from '../../../protocol/text.js'
+import type { TreeEntry } from '../../../protocol/tree.js'
+import { MiB } from '../../../protocol/wire.js'
+import { askJson, fetchRecord, recordUrl, shownUrl } from '../../api/requests.js'
+import { hasStatus, LocalFileError, ServerError, UsageError, unlessGone } from '../../errors.js'
+import { costOf, sha256Of, type Transfer } from '../../transfer/transfer.js'
+import type { FolderReport, TransferResult, UploadFolderOptions } from '../../types.js'
+import { uploadFile } from '../../upload/file.js'
+import { metadataFor } from '../../upload/job.js'
+import type { Target } from '../../upload/target.js'
+import { batchBody, type Outgoing } from '../batch/body.js'
+import { BatchSender } from '../batch/sender.js'
+import type { UploadCodec } from '../codec/codec.js'
+import { readLarge, readSmall } from '../hashing.js'
+import { type Counterpart, entryOf, type Item } from '../item.js'
+import { type Executor, FolderJob, type Started } from '../job.js'
+import type { Capacity } from '../lane.js'
+import { localTree } from '../local-tree.js'
+import { nothing } from '../march.js'
+import { only, type RemoteTree, remoteTree } from '../remote-tree.js'
+import { Overflow } from './overflow.js'
+import { Pruner } from './pruner.js'
 
-const EMPTY_SHA256 = 'e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855'
+const EMPTY = { content: Buffer.alloc(0), sha256: sha256Of('') }
 
 interface Upload {
   target: Target
@@ -36,324 +34,289 @@ interface Upload {
   /** Goes before each file's relative path to make its name. */
   prefix: string
   metadata: Metadata
-  rateLimit: number
-  encryptor: Encryptor | undefined
 }
 
-export class FolderUpload {
+export class FolderUpload implements Executor {
   readonly #job: FolderJob
   readonly #upload: Upload
-  readonly #fileAt: (path: string) => string
+  readonly #options: UploadFolderOptions
+  readonly #codec: UploadCodec
   readonly #sender: BatchSender | undefined
+  readonly #overflow = new Overflow()
+  /** Set if the run deletes anything. */
+  #pruner: Pruner | undefined
   #expiry: ServerError | undefined
-  /** What `delete` removes, once the rest is safe. */
-  readonly #surplus = new Spool<Pick<TreeEntry, 'id' | 'name' | 'size'>>()
-  #tree: RemoteTree | undefined
-  #ledger: Ledger | undefined
-  #sourceFiles = 0
-  /** Stored files that are not encrypted, in a run with a key. */
-  #readable = 0
+  #guestFiles = 0
 
-  constructor(job: FolderJob, upload: Upload) {
+  constructor(started: Started, upload: Upload, options: UploadFolderOptions, codec: UploadCodec) {
     const { root } = upload.target
-    this.#job = job
+    this.#job = new FolderJob(started, options, codec, 'up')
     this.#upload = upload
-    this.#fileAt = joinerTo(upload.folder)
-    this.#sender = root && new BatchSender(root, upload.metadata, upload.rateLimit)
+    this.#options = options
+    this.#codec = codec
+    this.#sender = root && new BatchSender(root, upload.metadata, started.throttle.rate)
   }
 
   async run(): Promise<FolderReport> {
     const job = this.#job
-    const { folder, prefix, encryptor, target } = this.#upload
-    const { links = false, dryRun = false } = job.options
-    const runs = localTree(folder, job.isExcluded, links)
-    const [first, tree] = await Promise.all([runs.next(), this.#listRemote()])
-    this.#tree = tree
+    const { folder, prefix, target } = this.#upload
+    const prunes = this.#options.delete || this.#options.keep !== undefined
+    const runs = localTree(folder, job.isExcluded, this.#options.links ?? false)
+    const [first, tree] = await Promise.all([runs.next(), this.#listRemote(prunes)])
     if (this.#sender && tree) this.#sender.isAvailable = tree.hasBatches
-    const { stateDir } = job.call.settings
-    if (!encryptor) job.cache = await DigestCache.open(stateDir, folder, dryRun)
-    else if (target.root)
-      this.#ledger = await Ledger.open(
-        stateDir,
-        folder,
-        { root: target.root, prefix },
-        { isReadOnly: dryRun, fingerprint: encryptor.fingerprint },
-      )
+    if (prunes && tree)
+      this.#pruner = new Pruner(job.call, target.root as URL, tree, job.report, this.#options)
+    const ends = job.endsOf({ folder, root: target.root, prefix, tree })
+    const objection = await this.#codec.objection(ends)
+    if (objection && this.#options.delete) throw objection
+    if (objection) job.call.warn('limited', objection.message)
+
     async function* local(): ReturnType<typeof localTree> {
       yield first.value ?? []
       yield* runs
     }
-    // An admin sees other people's files too, and what a guest has sent may be the only copy.
-    let guests = 0
-    const isOurs = (entry: TreeEntry): boolean => {
-      if (
-        !tree ||
-        entry.published ||
-        entry.owner !== tree.user ||
-        job.isExcluded((encryptor && !entry.kind ? plainName(entry.name) : entry.name).slice(prefix.length))
-      )
-        return false
-      if (entry.invitation) guests++
-      return !entry.invitation
-    }
-    const names = tree ? namesIn(only(tree.entries, isOurs), tree.user) : nothing()
-    let isComplete = false
-    try {
-      await job.run(
-        (encryptor ? marchEncrypted : march)(local(), names, prefix),
-        (pair) => this.#choose(pair),
-        {
-          capacity: () => ({
-            ...(this.#sender?.capacity() ?? { files: 100, bytes: MiB }),
-            ...(encryptor?.isSlow && { files: 1 }),
-          }),
-          batch: async (items, transfer) => {
-            const left = this.#expiry
-              ? undefined
-              : await this.#sendBatch(items, transfer).catch(this.#noteExpiry)
-            for (const item of left ? [] : items) job.done(item)
-            return left ?? []
-          },
-          single: (item, transfer) => this.#sendOne(item, transfer).catch(this.#noteExpiry),
-        },
-      )
+    const names = tree
+      ? namesIn(
+          only(tree.entries, (entry) => this.#isOurs(entry, tree)),
+          tree.user,
+        )
+      : nothing()
+    const work = async (): Promise<void> => {
+      await job.execute(this.#codec.march(local(), names, prefix), this)
+      while (this.#pruner && this.#overflow.refusal)
+        await job.execute(await this.#overflow.makeRoom(job, this.#pruner, target.root as URL, prefix), this)
       if (this.#expiry) throw this.#expiry
-      isComplete = true
-      await this.#deleteSurplus()
-      if (guests > 0 && job.options.delete)
-        job.call.warn(
-          'ignored',
-          `Kept what came into ${quoted(prefix)} through an invitation. "longhaul rm" deletes it.`,
-        )
-      if (this.#readable > 0)
-        job.call.warn(
-          'ignored',
-          `${quoted(prefix)} also has files that are not encrypted, ${this.#readable} in all. --delete removes them.`,
-        )
-    } finally {
-      await this.#ledger?.close(isComplete)
-      await this.#surplus.close()
+      if (this.#pruner) await this.#prune(this.#pruner)
     }
-    return job.report
+    try {
+      await job.between(ends, work, { onNewMode: prunes ? 'copy' : tree?.hasBatches ? 'set-mode' : 'keep' })
+    } finally {
+      await Promise.all([this.#pruner?.close(), this.#overflow.close()])
+    }
+    return job.report.result
   }
 
-  /** An invitation that expires takes nothing new, but the large files that have begun may finish. */
-  readonly #noteExpiry = (error: unknown): undefined => {
-    if (!hasStatus(error, 410) || error.code !== 'link_expired') throw error
-    this.#expiry = error
-  }
-
-  async #listRemote(): Promise<RemoteTree | undefined> {
-    const { call, options } = this.#job
-    const { target, prefix } = this.#upload
-    if (options.delete && (!target.root || prefix === ''))
-      throw new UsageError(
-        target.root
-          ? '--delete needs a folder with a name. Give it one with --name.'
-          : '--delete needs a Longhaul server: tus cannot list files.',
+  async begin(item: Item): Promise<boolean> {
+    const { report, guard } = this.#job
+    const { action, path, local, remote, name } = item
+    if (local && remote) this.#overflow.hasCommonName = true
+    if (action === 'unreadable') report.fail(name, local?.error)
+    else if (action === 'delete') await this.#noteSurplus(item)
+    else if (action === 'keep') await this.#finish(item)
+    else if (action === 'leave-out') {
+      guard.spare(path)
+      const isLink = local?.kind === 'link'
+      report.ignore(
+        item.file,
+        isLink ? 'a symbolic link, which is not followed. --links carries it' : 'neither a file nor a folder',
       )
+    } else return name !== ''
+    return false
+  }
+
+  capacity(): Capacity {
+    return this.#sender?.capacity() ?? { files: 100, bytes: MiB }
+  }
+
+  async batch(items: Item[], transfer: Transfer): Promise<Item[]> {
+    const left: Item[] = []
+    const copies: Item[] = []
+    for (const item of await this.#job.compareBatch(items, transfer)) {
+      if (item.action === 'keep') await this.#finish(item)
+      else (item.action === 'copy' && this.#fitsBatch(item) ? copies : left).push(item)
+    }
+    const refusal = this.#expiry ?? this.#overflow.refusal
+    if (refusal) await this.#putOff(copies, refusal)
+    else await this.#sendBatch(copies, transfer).catch((error: unknown) => this.#putOff(copies, error))
+    return [...left, ...copies.filter(({ isDone }) => !isDone)]
+  }
+
+  async single(item: Item, transfer: Transfer): Promise<void> {
+    await this.#job.compare(item, transfer)
+    if (item.action === 'set-mode') {
+      const root = this.#upload.target.root as URL
+      const url = recordUrl({ root, id: entryOf(item).id })
+      await askJson(transfer.call, root, url, 'PATCH', { executable: item.local?.executable })
+    }
+    if (item.action !== 'copy') return this.#finish(item)
+    if (this.#isCarried(item))
+      await this.#sendOne(item, transfer).catch((error: unknown) => this.#putOff([item], error))
+  }
+
+  async rehearse(item: Item): Promise<void> {
+    const { action, name, size, remote } = item
+    if (action !== 'copy') return this.#finish(item)
+    if (!this.#isCarried(item)) return
+    this.#job.report.change({ action: 'upload', name, size })
+    if (remote) await this.#pruner?.keepOnly(remote, undefined)
+  }
+
+  async #listRemote(prunes: boolean): Promise<RemoteTree | undefined> {
+    const { call } = this.#job
+    const { target, prefix } = this.#upload
+    if (prunes && !target.root)
+      throw new UsageError(
+        `${this.#options.delete ? '--delete' : '--keep'} needs a Longhaul server: tus cannot list files.`,
+      )
+    if (this.#options.delete && prefix === '')
+      throw new UsageError('--delete needs a folder with a name. Give it one with --name.')
     if (!target.root) return undefined
     return remoteTree(call, { root: target.root, prefix }).catch((error: unknown) => {
-      if (!hasStatus(error, 403) || options.delete) throw error
+      if (!hasStatus(error, 403) || prunes) throw error
       call.notice('limited', 'This token or link cannot list files, so none is skipped as already there.')
       return undefined
     })
   }
 
-  async #choose(pair: Pair): Promise<Item | undefined> {
-    const job = this.#job
-    const { path, local, remote } = pair
-    const { prefix, encryptor } = this.#upload
-    const [name, file] = [
-      prefix + path + (encryptor && local?.kind === 'file' ? AGE_SUFFIX : ''),
-      this.#fileAt(path),
-    ]
-    if (local?.kind === 'unreadable') return void job.fail(name, local.error)
-    if (local?.kind === 'other' || (local?.kind === 'link' && !job.options.links)) {
-      job.spare(path)
-      return void job.ignore(
-        file,
-        local.kind === 'link'
-          ? 'a symbolic link, which is not followed. --links carries it'
-          : 'neither a file nor a folder',
-      )
+  /** An admin sees other people's files too, and what a guest has sent may be the only copy. */
+  #isOurs(entry: TreeEntry, { user }: RemoteTree): boolean {
+    const path = this.#codec.localPath(entry.name.slice(this.#upload.prefix.length), entry.kind)
+    if (entry.owner !== user || this.#job.isExcluded(path)) return false
+    if (entry.invitation) this.#guestFiles++
+    return isOwn(entry, user)
+  }
+
+  async #noteSurplus(item: Item): Promise<void> {
+    const { guard, isExcluded } = this.#job
+    const { path, name, remote } = item
+    // An exclusion may name the stored file and not the local one.
+    if (!remote || guard.isSpared(path) || isExcluded(name.slice(this.#upload.prefix.length))) return
+    if (this.#options.delete) {
+      await this.#pruner?.addSurplus(remote)
+      return this.#codec.abandon(item)
     }
-    if (!local || (local.kind === 'folder' && !(local.isEmpty && name))) {
-      return void (remote && (await this.#noteSurplus(path, remote)))
+    this.#codec.leftOver(item)
+    if (remote.entry.state === 'ready') await this.#pruner?.keepOnly(remote, remote.entry.id)
+  }
+
+  /** Requests of a fixed size leave batches only what cannot go by tus. */
+  #fitsBatch({ local }: Item): boolean {
+    return this.#sender?.isAvailable === true && !(local?.kind === 'file' && this.#upload.target.chunkSize)
+  }
+
+  /** Only batches carry links and empty folders. One that is left out is reported. */
+  #isCarried({ local, file }: Item): boolean {
+    if (local?.kind === 'file' || this.#sender?.isAvailable) return true
+    const what = local?.kind === 'link' ? 'a symbolic link' : 'an empty folder'
+    this.#job.report.ignore(file, `${what}, which this server cannot keep`)
+    return false
+  }
+
+  /** An invitation that expires takes nothing new, but the large files that have begun may finish. A mirror can make room. */
+  async #putOff(items: Item[], error: unknown): Promise<void> {
+    const lacksRoom = hasStatus(error, 507) && this.#pruner !== undefined
+    if (lacksRoom) this.#overflow.refusal = error
+    else if (hasStatus(error, 410) && error.code === 'link_expired') this.#expiry = error
+    else throw error
+    for (const item of items.filter(({ isDone }) => !isDone)) {
+      if (lacksRoom) await this.#overflow.add(item)
+      this.#job.done(item)
     }
-    if (local.kind !== 'folder') this.#sourceFiles++
-    const item = await job.itemOf(pair, name, file, local.size, local.kind === 'file')
-    if (local.kind === 'folder') item.sha256 = EMPTY_SHA256
-    const twin = this.#twinOf(item)
-    if (twin && twin.sha256 === item.sha256 && !this.#needsMode(item, twin)) await this.#finish(item, twin.id)
-    return item
   }
 
-  async #noteSurplus(path: string, remote: Named): Promise<void> {
-    const job = this.#job
-    // With a key, an exclusion may name the stored file and not the plain one.
-    if (job.isSpared(path) || job.isExcluded(remote.name.slice(this.#upload.prefix.length))) return
-    if (this.#upload.encryptor && !job.options.delete && !remote.entry.kind && !isEncrypted(remote.name))
-      this.#readable++
-    await this.#keepOnly({ remote }, undefined)
-    if (job.options.delete) await this.#dropKey({ name: remote.name, file: this.#fileAt(path), remote })
-  }
-
-  /** The key of an unfinished upload that will never go on, since its file is gone or now fits in a batch. */
-  async #dropKey({ name, file, remote }: Pick<Item, 'name' | 'file' | 'remote'>): Promise<void> {
-    const { call, options } = this.#job
-    if (
-      this.#upload.encryptor &&
-      !options.dryRun &&
-      remote &&
-      ![remote.entry, ...remote.others].every(isWhole)
-    )
-      await UploadCheckpoint.dropKey(call, this.#upload.target.endpoint, file, name)
-  }
-
-  /** The stored version that may be this very file. */
-  #twinOf({ local, remote, size }: Item): TreeEntry | undefined {
-    if (!remote || remote.supersededBy || !this.#tree || (this.#upload.encryptor && local?.kind === 'file'))
-      return undefined
-    const { entry } = remote
-    const isAlike = entry.state === 'ready' && entry.size === size && (entry.kind ?? 'file') === local?.kind
-    return isAlike ? entry : undefined
-  }
-
-  #needsMode({ local }: Item, twin: TreeEntry): boolean {
-    const isKnown = local?.kind === 'file' && local.executable !== undefined && this.#tree?.hasBatches
-    return Boolean(isKnown && local.executable !== Boolean(twin.executable))
-  }
-
-  /** Finishes those that were sent encrypted and have not changed, and returns the rest. */
-  async #withoutSent(items: Item[], { call }: Transfer): Promise<Item[]> {
-    if (!this.#ledger) return items
-    for (const [item, { id, sha256 }] of await findSent(
-      call,
-      this.#upload.target.root as URL,
-      this.#ledger,
-      items,
-      this.#tree !== undefined,
-    )) {
-      item.sha256 = sha256
-      await this.#finish(item, id)
+  /** Those that are not done afterwards must go one by one. */
+  async #sendBatch(items: Item[], transfer: Transfer): Promise<void> {
+    const outgoing = await this.#pack(items)
+    const outcomes =
+      (await this.#sender?.send(transfer.call, outgoing, batchBody.bind(undefined, transfer))) ?? []
+    transfer.gauge.reset(0)
+    for (const [index, { item, sha256, sent }] of outgoing.entries()) {
+      const outcome = outcomes[index]
+      if (outcome && 'id' in outcome) {
+        if (outcome.name !== undefined) this.#pruner?.protect(outcome.id)
+        await this.#finish(item, { id: outcome.id, sha256 }, sent ?? item.size)
+      } else if (outcome)
+        this.#job.fail(item, new ServerError(outcome.status, outcome.code, printable(outcome.detail)))
     }
-    return items.filter(({ isDone }) => !isDone)
   }
 
-  async #sendBatch(all: Item[], transfer: Transfer): Promise<Item[]> {
-    const job = this.#job
-    const { encryptor } = this.#upload
-    const items = await this.#withoutSent(all, transfer)
-    const sender = this.#sender?.isAvailable && !job.options.dryRun ? this.#sender : undefined
-    // Requests of a fixed size leave batches only what cannot go by tus.
-    const fits = ({ local }: Item): boolean =>
-      Boolean(sender) && !(local?.kind === 'file' && this.#upload.target.chunkSize)
-    const wanted = items.filter(
-      (item) => item.local?.kind !== 'folder' && (fits(item) || (this.#twinOf(item) && !item.sha256)),
-    )
-    const read = await readSmall(wanted, sender !== undefined)
-    const contents = new Map(wanted.map((item, index) => [item, read[index]]))
-    const [left, sent, outgoing]: [Item[], Item[], Outgoing[]] = [[], [], []]
+  /** Reads the files of a batch. One that cannot be read, or is changing, is left out. */
+  async #pack(items: Item[]): Promise<(Outgoing & { item: Item })[]> {
+    const readable = items.filter(({ local }) => local?.kind !== 'folder')
+    const read = await readSmall(readable, true)
+    const contents = new Map(readable.map((item, index) => [item, read[index]]))
+    if (this.#options.checksum) {
+      const first = readable.map(({ sha256 }) => sha256)
+      await readSmall(readable)
+      for (const [index, item] of readable.entries()) if (item.sha256 !== first[index]) contents.delete(item)
+    }
+    const outgoing: (Outgoing & { item: Item })[] = []
     for (const item of items) {
       const { name, local, remote } = item
-      let content = local?.kind === 'folder' ? Buffer.alloc(0) : contents.get(item)
-      if (encryptor && content && local?.kind === 'file')
-        content = await sealForBatch(encryptor, item, content)
-      const { sha256 } = item
-      const twin = this.#twinOf(item)
-      if (twin && twin.sha256 === sha256 && !this.#needsMode(item, twin)) await this.#finish(item, twin.id)
-      else if (!fits(item) || !content || !sha256 || twin?.sha256 === sha256) left.push(item)
-      else {
-        const kind = local?.kind === 'folder' || local?.kind === 'link' ? local.kind : undefined
-        const metadata = kind || !local ? undefined : attributesOf(local)
-        outgoing.push({
-          name,
-          size: content.length,
-          sha256,
-          metadata,
-          kind,
-          after: remote?.supersededBy,
-          content,
-          held: undefined,
-          sent: undefined,
-        })
-        sent.push(item)
-      }
+      const kind = local?.kind === 'folder' || local?.kind === 'link' ? local.kind : undefined
+      const plain = contents.get(item)
+      const stored =
+        kind === 'folder'
+          ? EMPTY
+          : plain &&
+            (kind ? { content: plain, sha256: item.sha256 as string } : await this.#codec.encode(item, plain))
+      if (!stored || !local) continue
+      const { content, sha256 } = stored
+      const metadata = kind ? undefined : attributesOf(local)
+      const after = remote?.supersededBy
+      outgoing.push({
+        item,
+        name,
+        size: content.length,
+        sha256,
+        metadata,
+        kind,
+        after,
+        content,
+        held: undefined,
+        sent: undefined,
+      })
     }
-    const makeBody = batchBody.bind(undefined, transfer)
-    const outcomes = (await sender?.send(transfer.call, outgoing, makeBody)) ?? []
-    transfer.gauge.reset(0)
-    for (const [index, item] of sent.entries()) {
-      const outcome = outcomes[index]
-      if (!outcome) left.push(item)
-      else if ('id' in outcome) await this.#finish(item, outcome.id, outgoing[index]?.sent ?? item.size)
-      else {
-        job.fail(item.name, new ServerError(outcome.status, outcome.code, printable(outcome.detail)))
-        job.done(item)
-      }
-    }
-    return left
+    return outgoing
   }
 
   async #sendOne(item: Item, transfer: Transfer): Promise<void> {
-    const job = this.#job
-    const { call } = transfer
-    const { target, encryptor } = this.#upload
-    const { name, file, size, local } = item
-    if ((await this.#withoutSent([item], transfer)).length === 0) return
-    const twin = this.#twinOf(item)
-    if (twin && local?.kind === 'file') await readLarge(item, call)
-    const isSame = twin !== undefined && twin.sha256 === item.sha256
-    if (isSame && this.#needsMode(item, twin) && !job.options.dryRun) {
-      const root = target.root as URL
-      await askJson(call, root, recordUrl({ root, id: twin.id }), 'PATCH', { executable: local?.executable })
-    }
-    if (isSame) return this.#finish(item, twin.id)
-    if (local?.kind !== 'file' && !this.#sender?.isAvailable)
-      return job.ignore(
-        file,
-        `${local?.kind === 'link' ? 'a symbolic link' : 'an empty folder'}, which this server cannot keep`,
-      )
-    if (job.options.dryRun) {
-      job.change({ action: 'upload', name, size })
-      return this.#keepOnly(item, undefined)
-    }
+    const { target, metadata } = this.#upload
+    const { name, file, local, remote } = item
+    const { checksum } = this.#options
     if (local?.kind !== 'file')
       throw new LocalFileError('unreadable', file, `${quoted(file)} could not be sent. Run this again.`)
+    if (checksum) await readLarge(item, transfer.call)
     const result = await uploadFile(
       {
         ...transfer,
         target,
         name,
-        metadata: metadataFor(name, this.#upload.metadata),
+        metadata: metadataFor(name, metadata),
         likelySha256: item.sha256,
-        isNewName: !item.remote,
+        isNewName: !remote,
+        checksum,
       },
       file,
-      encryptor,
+      this.#codec.sealer,
     )
-    item.sha256 = result.sha256
-    this.#ledger?.keep(item, { id: result.id as string, sha256: result.sha256 })
-    await this.#keepOnly(item, result.id as string)
+    const id = result.id as string
+    this.#codec.remember(item, { id, sha256: result.sha256 })
+    if (this.#pruner) {
+      const record = await fetchRecord(transfer.call, { root: target.root as URL, id }).catch(unlessGone)
+      if (record?.name !== name) this.#pruner.protect(id)
+      if (remote) await this.#pruner.keepOnly(remote, id)
+    }
     transfer.gauge.reset(0)
-    job.done(item, result)
+    this.#job.done(item, result)
   }
 
-  /** `sent` is undefined for a file that was there already. */
-  async #finish(item: Item, id: string, sent?: number): Promise<void> {
-    const { name, size, local } = item
-    await this.#keepOnly(item, id)
-    await this.#dropKey(item)
-    const url = shownUrl(this.#upload.target.root as URL, id)
+  /** Without `sent`, the item was there already. */
+  async #finish(item: Item, stored?: Counterpart, sent?: number): Promise<void> {
+    const { name, size, local, remote } = item
+    const { id, sha256 } = stored ?? item.counterpart ?? (entryOf(item) as Counterpart)
+    if (stored && local?.kind === 'file') this.#codec.remember(item, stored)
+    if (remote) {
+      await this.#pruner?.keepOnly(remote, id)
+      await this.#codec.abandon(item)
+    }
     const skipped = sent === undefined
-    if (!skipped) this.#ledger?.keep(item, { id, sha256: item.sha256 as string })
     const result: TransferResult = {
       id,
-      url,
+      url: shownUrl(this.#upload.target.root as URL, id),
       name,
       size,
-      sha256: item.sha256 as string,
+      sha256,
       verified: true,
       resumedFrom: skipped ? size : 0,
       skipped,
@@ -362,24 +325,22 @@ export class FolderUpload {
     this.#job.done(item, local?.kind === 'file' ? result : undefined)
   }
 
-  async #keepOnly({ remote }: Pick<Item, 'remote'>, id: string | undefined): Promise<void> {
-    if (!remote || !this.#job.options.delete) return
-    for (const version of [remote.entry, ...remote.others])
-      if (version.id !== id) await this.#discard(version)
-  }
-
-  #discard({ id, name, size }: TreeEntry): Promise<void> {
-    return this.#surplus.add({ id, name, size })
-  }
-
-  async #deleteSurplus(): Promise<void> {
-    const job = this.#job
-    if (!job.mayDelete(this.#surplus.length, this.#sourceFiles, this.#upload.folder)) return
-    for await (const run of this.#surplus.runs()) {
-      const ids = run.map(({ id }) => id)
-      if (!job.options.dryRun)
-        await removeFiles(job.call, this.#upload.target.root as URL, ids, this.#tree?.hasBatches ?? false)
-      for (const { name, size } of run) job.change({ action: 'delete', name, size })
+  async #prune(pruner: Pruner): Promise<void> {
+    const { call, guard } = this.#job
+    const { folder, prefix } = this.#upload
+    if (pruner.hasWork && guard.mayBegin(folder)) {
+      await pruner.removeSuperseded()
+      await pruner.removeSurplus(guard)
     }
+    const wayBack = pruner.conclude(prefix)
+    const most = guard.ifMost(pruner.removedFiles, prefix, this.#options.dryRun)
+    if (most) call.warn('limited', [most, wayBack].filter(Boolean).join(' '))
+    else if (wayBack) call.notice('limited', wayBack)
+    guard.end(prefix)
+    if (this.#guestFiles > 0 && this.#options.delete)
+      call.warn(
+        'ignored',
+        `Kept what came into ${quoted(prefix)} through an invitation. "longhaul rm" deletes it.`,
+      )
   }
 }

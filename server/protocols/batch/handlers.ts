@@ -1,14 +1,17 @@
 import { freeChunks } from '../../../platform/tuning/free-chunks.js'
 import { BATCH_CONTENT_TYPE, type BatchAnswer } from '../../../protocol/batch.js'
+import { nameIn } from '../../../protocol/metadata.js'
 import { Problem, unavailable } from '../../../protocol/problems.js'
 import { formatSize } from '../../../protocol/text.js'
 import { LIMITS, MiB } from '../../../protocol/wire.js'
+import type { Caller } from '../../access/caller.js'
 import { HookRejection } from '../../hooks/hooks.js'
 import type { Exchange } from '../../http/exchange.js'
 import { withUnpacked } from '../../http/packed.js'
 import { contentTypeOf } from '../../http/parameters.js'
 import { sendJson, startTiming } from '../../http/respond.js'
 import type { Services } from '../../services.js'
+import type { SmallFile, Stored } from '../../uploads/batch.js'
 import { coalesce } from '../../uploads/coalesce.js'
 import type { Body } from '../../uploads/inputs.js'
 import { parseBatch } from './parse.js'
@@ -60,7 +63,10 @@ async function store(exchange: Exchange, { uploads, monitor, closing }: Services
     )
     freeChunks([whole])
     tellTiming(receivedAt)
-    sendJson(exchange.ctx, { files: outcomes.map(describe), known: known || undefined } satisfies BatchAnswer)
+    sendJson(exchange.ctx, {
+      files: outcomes.map((outcome, index) => describe(outcome, files[index] as SmallFile, exchange.caller)),
+      known: known || undefined,
+    } satisfies BatchAnswer)
   } finally {
     held -= length
   }
@@ -75,8 +81,12 @@ function checkLength(length: number): void {
     throw new Problem('too_large', `A batch can have ${formatSize(LIMITS.batchBytes)} in all.`)
 }
 
-function describe(outcome: string | Problem): BatchAnswer['files'][number] {
-  if (typeof outcome === 'string') return { id: outcome }
+function describe(outcome: Stored | Problem, sent: SmallFile, caller: Caller): BatchAnswer['files'][number] {
+  if (!(outcome instanceof Problem)) {
+    // Where the owner keeps a guest's file is not the guest's business.
+    const isRenamed = outcome.name !== nameIn(sent.metadata) && !caller.link
+    return { id: outcome.id, name: isRenamed ? outcome.name : undefined }
+  }
   const detail = (outcome instanceof HookRejection && outcome.body?.slice(0, 200)) || outcome.message
   return { status: outcome.status, code: outcome.code, detail }
 }

@@ -1,11 +1,13 @@
 import type { EntryKind } from '../../../protocol/tree.js'
-import { COMPARE, type Order, searchFor } from '../../listing.js'
+import { COMPARE, type Order, searchFor, standsAt } from '../../listing.js'
 import type { Account, Usage } from '../../quota.js'
 import type { ListPosition, ListQuery } from '../../store.js'
 import {
   expiryKind,
+  isNameless,
   isPart,
   isUnsettled,
+  type Retired,
   reservedSizeOf,
   type Summary,
   summaryOf,
@@ -26,6 +28,7 @@ export interface Entry extends Summary {
   isUnsettled: boolean
   isListed: boolean
   isPart: boolean
+  isNameless: boolean
 }
 
 export function entryOf(upload: Upload): Entry {
@@ -39,10 +42,11 @@ export function entryOf(upload: Upload): Entry {
   entry.isUnsettled = isUnsettled(upload)
   entry.isListed = !upload.joinedInto
   entry.isPart = isPart(upload)
+  entry.isNameless = isNameless(upload)
   return entry
 }
 
-/** Only these go into a snapshot: their records do not change. */
+/** Only these go into a snapshot: their records seldom change. */
 export function isFinal(entry: Entry): boolean {
   return entry.state === 'ready' && entry.isListed && !entry.isUnsettled
 }
@@ -62,6 +66,10 @@ export type Row = [
   kind: EntryKind | 0,
   executable: 1 | 0,
   modified: number | null,
+  // Rows of version 2 end here.
+  sequence?: number,
+  finishedAt?: number | null,
+  retired?: Retired | 0,
 ]
 
 export function rowOf(entry: Entry): Row {
@@ -94,6 +102,9 @@ export function rowOf(entry: Entry): Row {
     kind ?? 0,
     executable ? 1 : 0,
     modified ?? null,
+    entry.sequence ?? 0,
+    entry.finishedAt ?? null,
+    entry.retired ?? 0,
   ]
 }
 
@@ -112,13 +123,18 @@ export function entryIn(row: Row): Entry {
     kind,
     executable,
     modified,
+    sequence,
+    finishedAt = activeAt,
+    retired,
   ] = row
   return {
     id,
     name,
     size,
     createdAt,
+    sequence: sequence || undefined,
     state: 'ready',
+    damaged: undefined,
     sha256,
     owner,
     invitation: invitation || undefined,
@@ -126,6 +142,8 @@ export function entryIn(row: Row): Entry {
     executable: executable ? true : undefined,
     modified: modified ?? undefined,
     tailSum,
+    finishedAt: finishedAt ?? undefined,
+    retired: retired || undefined,
     room: size,
     recordSize,
     owed: 0,
@@ -134,6 +152,7 @@ export function entryIn(row: Row): Entry {
     isUnsettled: false,
     isListed: true,
     isPart: false,
+    isNameless: false,
   }
 }
 
@@ -158,7 +177,7 @@ export class Selection {
 
   constructor(query: ListQuery, isWanted: (entry: Entry) => boolean) {
     const { order, after, name, prefix = '', search } = query
-    const first = { name: name ?? prefix, createdAt: Number.MAX_VALUE, id: '' }
+    const first = { name: name ?? prefix, sequence: Number.MAX_VALUE, createdAt: 0, id: '' }
     this.query = query
     this.start = order === 'name' && !(after && COMPARE.name(after, first) > 0) ? first : after
     this.#search = searchFor(search)
@@ -167,7 +186,7 @@ export class Selection {
 
   /** Adds what matches in `sorted` to `found`. Returns false once nothing later can. */
   collect(sorted: readonly Entry[], found: Entry[]): boolean {
-    const { order, limit, name, prefix = '', owner, invitation } = this.query
+    const { order, limit, name, prefix = '', owner, invitation, when } = this.query
     for (let index = this.start ? firstAfter(sorted, this.start, order) : 0; index < sorted.length; index++) {
       const entry = sorted[index] as Entry
       const isNamed = name === undefined ? entry.name.startsWith(prefix) : entry.name === name
@@ -176,6 +195,7 @@ export class Selection {
         entry.isListed &&
         (owner === undefined || entry.owner === owner) &&
         (invitation === undefined || entry.invitation === invitation) &&
+        standsAt(entry, when) &&
         this.#isWanted(entry)
       if (isNamed && isVisible && (this.#search?.test(entry.name) ?? true) && found.push(entry) >= limit)
         return false
@@ -196,8 +216,14 @@ export class Totals {
     return this.byAccount.get(accountOf(account)) ?? { content: 0, records: 0 }
   }
 
-  add({ owner, invitation, room, recordSize }: Entry, sign: 1 | -1): void {
-    for (const quota of [{}, owner && { owner }, invitation && { invitation }]) {
+  add({ owner, invitation, room, recordSize, retired }: Entry, sign: 1 | -1): void {
+    const accounts: (Account | '' | null | undefined)[] = [
+      {},
+      owner && { owner },
+      invitation && { invitation },
+    ]
+    if (retired) accounts.push({ isRetired: true }, owner && { owner, isRetired: true })
+    for (const quota of accounts) {
       if (!quota) continue
       const used = this.of(quota)
       used.content += sign * room
@@ -207,6 +233,7 @@ export class Totals {
   }
 }
 
-function accountOf({ owner, invitation }: Account): string {
-  return invitation ? `invitation ${invitation}` : owner ? `owner ${owner}` : 'all'
+function accountOf({ owner, invitation, isRetired }: Account): string {
+  const whose = invitation ? `invitation ${invitation}` : owner ? `owner ${owner}` : 'all'
+  return isRetired ? `retired of ${whose}` : whose
 }

@@ -6,13 +6,13 @@
 import { COMPARE } from '../../listing.js'
 import type { Account, Usage } from '../../quota.js'
 import type { ListQuery } from '../../store.js'
-import { type DueQuery, hasExpired } from '../../upload.js'
+import { type DueQuery, hasExpired, type Retired } from '../../upload.js'
 import type { Layout } from '../layout.js'
 import { type Entry, entryIn, isFinal, rowOf, Selection } from './entry.js'
 import { IndexFiles } from './index-files.js'
 import { keyOf } from './mark-set.js'
 import { Recent } from './recent.js'
-import { Snapshot, SnapshotDamaged } from './snapshot.js'
+import { type Block, Snapshot, SnapshotDamaged } from './snapshot.js'
 
 /** This many changes make a new snapshot. Reading as many records again after a crash takes about a second. */
 const MOST_RECENT = 30_000
@@ -62,22 +62,31 @@ export class FileIndex {
     return this.snapshot.ids.indexOf(id) >= 0 && !this.#recent.removed.has(id)
   }
 
-  /** If the snapshot has that id, it must be under the same name, time and size. */
+  /** If the snapshot has that id, it must be under the same name, sequence, time and size. */
   set(entry: Entry): void {
-    if (this.isInSnapshot(entry.id)) this.#recent.removeFromSnapshot({ ...entry })
+    this.#takeOutOfSnapshot(entry)
     this.#recent.set(entry)
   }
 
   delete(entry: Entry): void {
-    if (this.isInSnapshot(entry.id)) this.#recent.removeFromSnapshot(entry)
+    this.#takeOutOfSnapshot(entry)
     this.#recent.delete(entry.id)
   }
 
+  /** The entries that the snapshot lacks. */
+  get recent(): ReadonlyMap<string, Entry> {
+    return this.#recent.entries
+  }
+
+  get damaged(): ReadonlySet<Entry> {
+    return this.#recent.damaged
+  }
+
   /** Takes out of `snapshot` the entries for which `isStale` holds. It reads all of it. */
-  async evict(isStale: (id: string) => boolean, snapshot: Snapshot = this.snapshot): Promise<void> {
+  async evict(isStale: (entry: Entry) => boolean, snapshot: Snapshot = this.snapshot): Promise<void> {
     for await (const entries of snapshot.entries())
       for (const entry of entries)
-        if (isStale(entry.id) && this.isInSnapshot(entry.id)) this.#recent.removeFromSnapshot(entry)
+        if (isStale(entry) && this.isInSnapshot(entry.id)) this.#recent.removeFromSnapshot(entry)
   }
 
   /** Comes before each write of a record. */
@@ -109,14 +118,39 @@ export class FileIndex {
   async due(query: DueQuery): Promise<string[]> {
     const { entries, removed } = this.#recent
     const ids: string[] = []
+    const hasEnded = ({ retired }: Entry | Block): boolean =>
+      retired !== undefined && retired.until < query.now
     const isDue = (entry: Entry): boolean =>
-      entry.isUnsettled || hasExpired(entry.expiry, entry.activeAt, query)
+      entry.isUnsettled || hasEnded(entry) || hasExpired(entry.expiry, entry.activeAt, query)
     for (const entry of entries.values()) if (isDue(entry)) ids.push(entry.id)
-    for await (const block of this.snapshot.entries(query.finishedBefore)) {
+    const mayHaveDue = (block: Block): boolean => block.oldest < query.finishedBefore || hasEnded(block)
+    for await (const block of this.snapshot.entries(mayHaveDue)) {
       for (const entry of block) if (isDue(entry) && !removed.has(entry.id)) ids.push(entry.id)
       if (ids.length >= DUE_AT_ONCE) break
     }
     return ids
+  }
+
+  async oldestRetired(owner: string | undefined, limit: number): Promise<Entry[]> {
+    const { entries, removed } = this.#recent
+    const sequenceOf = (entry: Entry): number => (entry.retired as Retired).sequence
+    let oldest: Entry[] = []
+    const consider = (more: Entry[]): void => {
+      const wanted = more.filter((entry) => entry.retired && (owner === undefined || entry.owner === owner))
+      if (wanted.length === 0) return
+      oldest = oldest
+        .concat(wanted)
+        .sort((a, b) => sequenceOf(a) - sequenceOf(b) || COMPARE.name(b, a))
+        .slice(0, limit)
+    }
+    const mayHaveOlder = ({ retired }: Block): boolean => {
+      const last = oldest[limit - 1]
+      return retired !== undefined && (!last || retired.sequence <= sequenceOf(last))
+    }
+    consider([...entries.values()])
+    for await (const block of this.snapshot.entries(mayHaveOlder))
+      consider(block.filter(({ id }) => !removed.has(id)))
+    return oldest
   }
 
   /** Moves finished files to a new snapshot if `slack` times the usual number have changed. It never throws. */
@@ -149,6 +183,13 @@ export class FileIndex {
     await this.snapshot.close()
   }
 
+  /** The snapshot's totals lose the entry as they counted it, which may have been before it was retired. */
+  #takeOutOfSnapshot(entry: Entry): void {
+    if (!this.isInSnapshot(entry.id)) return
+    const wasRetired = this.snapshot.retiredIds.indexOf(entry.id) >= 0
+    this.#recent.removeFromSnapshot({ ...entry, retired: wasRetired ? entry.retired : undefined })
+  }
+
   async #compact(): Promise<void> {
     const [recent, before] = [this.#recent, this.snapshot]
     for (const entry of recent.entries.values()) if (isFinal(entry)) this.#frozen.set(entry.id, { ...entry })
@@ -164,7 +205,8 @@ export class FileIndex {
           frozen &&
           isFinal(entry) &&
           entry.createdAt === frozen.createdAt &&
-          entry.executable === frozen.executable,
+          entry.executable === frozen.executable &&
+          entry.retired?.sequence === frozen.retired?.sequence,
       )
     for (const entry of recent.removed.values()) if (!removed.has(entry.id)) rest.removeFromSnapshot(entry)
     for (const frozen of this.#frozen.values())

@@ -7,7 +7,8 @@ import type { Layout } from '../layout.js'
 import type { Entry, Row } from './entry.js'
 import { Snapshot } from './snapshot.js'
 
-const VERSION = 1
+/** Version 1 is not read: its release did not notice records without data. */
+const VERSION = 2
 const STALE = 'stale-'
 
 /** The part in memory, saved while the directory was at rest. */

@@ -16,6 +16,8 @@ export class Recent {
   readonly totals = new Totals()
   /** The ids of `entries`, by the keys of their marks. */
   readonly marked = new Map<string, Set<string>>()
+  /** Those of `entries` that are damaged or nameless, and not retired. A snapshot has none. */
+  readonly damaged = new Set<Entry>()
   /** Each order is sorted when it is asked for, and kept so unless many entries change before it is again. */
   readonly #sorted = new Map<Order, Entry[]>()
   #unasked = 0
@@ -65,6 +67,8 @@ export class Recent {
   #count(entry: Entry, sign: 1 | -1): void {
     this.owed += sign * entry.owed
     this.totals.add(entry, sign)
+    if ((entry.damaged || entry.isNameless) && !entry.retired)
+      this.damaged[sign > 0 ? 'add' : 'delete'](entry)
     for (const mark of entry.isListed ? marksOf(entry) : []) {
       const key = keyOf(entry.owner, mark)
       const ids = this.marked.get(key) ?? new Set<string>()

@@ -1,6 +1,6 @@
 /**
  * The finished files of a large directory, in one file that is never changed: blocks of rows in each order,
- * then the packed ids and marks, then a table of contents, and in the last 8 bytes that table's length and CRC-32.
+ * then the packed ids, marks and ids of retired files, then a table of contents, and in the last 8 bytes that table's length and CRC-32.
  */
 import { type FileHandle, open } from 'node:fs/promises'
 import { crc32 } from 'node:zlib'
@@ -12,7 +12,8 @@ import { type Entry, entryIn, firstAfter, type Row, rowOf, type Selection, Total
 import { IdSet } from './id-set.js'
 import { MarkSet } from './mark-set.js'
 
-const VERSION = 2
+/** Version 2 lacks sequences and retired files, and is read as it is. */
+const VERSION = 3
 const BLOCK_ROWS = 256
 const MOST_OWNERS = 8
 
@@ -23,8 +24,10 @@ interface Extent {
 }
 
 /** Its position is its first row's. The rest lets a walk pass it by unread. */
-interface Block extends Extent, ListPosition {
+export interface Block extends Extent, ListPosition {
   oldest: number
+  /** Among its retired files: the first sequence of a retirement, and the first end of one. */
+  retired?: { sequence: number; until: number }
   owners?: (string | null)[]
 }
 
@@ -33,7 +36,14 @@ interface Contents {
   blocks: Record<Order, Block[]>
   ids?: Extent
   marks?: Extent
+  retiredIds?: Extent
   totals: [string, Usage][]
+}
+
+interface Sets {
+  ids: IdSet
+  marks: MarkSet
+  retiredIds: IdSet
 }
 
 export class SnapshotDamaged extends Error {}
@@ -42,20 +52,21 @@ export class Snapshot {
   static readonly EMPTY: Snapshot = new Snapshot(
     undefined,
     { version: VERSION, blocks: { name: [], newest: [] }, totals: [] },
-    new IdSet(),
-    new MarkSet(),
+    { ids: new IdSet(), marks: new MarkSet(), retiredIds: new IdSet() },
   )
   readonly ids: IdSet
   readonly marks: MarkSet
+  readonly retiredIds: IdSet
   readonly totals: Totals
   readonly #file: FileHandle | undefined
   readonly #blocks: Contents['blocks']
 
-  private constructor(file: FileHandle | undefined, contents: Contents, ids: IdSet, marks: MarkSet) {
+  private constructor(file: FileHandle | undefined, contents: Contents, { ids, marks, retiredIds }: Sets) {
     this.#file = file
     this.#blocks = contents.blocks
     this.ids = ids
     this.marks = marks
+    this.retiredIds = retiredIds
     this.totals = new Totals(contents.totals)
   }
 
@@ -68,11 +79,15 @@ export class Snapshot {
       const contents: Contents = JSON.parse(
         String(await read(file, { start: end - length, length, sum: last.readUInt32BE(4) })),
       )
-      if (contents.version !== VERSION) throw new SnapshotDamaged()
-      const [ids, marks] = await Promise.all(
-        [contents.ids, contents.marks].map((extent) => read(file, extent as Extent)),
+      if (![2, VERSION].includes(contents.version)) throw new SnapshotDamaged()
+      const [ids, marks, retiredIds] = await Promise.all(
+        [contents.ids, contents.marks, contents.retiredIds].map((extent) => extent && read(file, extent)),
       )
-      return new Snapshot(file, contents, new IdSet(ids), new MarkSet(marks))
+      return new Snapshot(file, contents, {
+        ids: new IdSet(ids),
+        marks: new MarkSet(marks),
+        retiredIds: new IdSet(retiredIds),
+      })
     } catch (error) {
       await file.close()
       throw error
@@ -80,21 +95,22 @@ export class Snapshot {
   }
 
   async select(selection: Selection): Promise<Entry[]> {
-    const { order, owner } = selection.query
+    const { order, owner, when } = selection.query
     const blocks = this.#blocks[order]
     const found: Entry[] = []
     for (const block of blocks.slice(
       selection.start ? Math.max(0, firstAfter(blocks, selection.start, order) - 1) : 0,
     )) {
       if (owner !== undefined && block.owners && !block.owners.includes(owner)) continue
+      if (when === 'retired' && !block.retired) continue
       if (!selection.collect(await this.#entriesOf(block), found)) break
     }
     return found
   }
 
-  /** Every entry, a block at a time; or with `before`, the blocks that have one that was last active before it. */
-  async *entries(before: number = Number.POSITIVE_INFINITY): AsyncGenerator<Entry[]> {
-    for (const block of this.#blocks.newest) if (block.oldest < before) yield await this.#entriesOf(block)
+  /** The entries of each block that `isWanted`, which is asked only when the block's turn has come. */
+  async *entries(isWanted: (block: Block) => boolean = () => true): AsyncGenerator<Entry[]> {
+    for (const block of this.#blocks.newest) if (isWanted(block)) yield await this.#entriesOf(block)
   }
 
   /** Writes the next snapshot. Blocks that no change falls into are copied unread. */
@@ -104,6 +120,9 @@ export class Snapshot {
       added.map(({ id }) => id),
     )
     const marks = this.marks.changed(removed, added)
+    const retiredAmong = (entries: Entry[]): string[] =>
+      entries.flatMap(({ id, retired }) => (retired ? id : []))
+    const retiredIds = this.retiredIds.changed(retiredAmong(removed), retiredAmong(added))
     const totals = new Totals(this.totals.byAccount)
     for (const entry of removed) totals.add(entry, -1)
     for (const entry of added) totals.add(entry, 1)
@@ -127,6 +146,7 @@ export class Snapshot {
             contents.blocks[order].push({ ...block, ...(await append(bytes)) })
         contents.ids = await append(ids.packed)
         contents.marks = await append(marks.packed)
+        contents.retiredIds = await append(retiredIds.packed)
         const { length, sum } = await append(Buffer.from(JSON.stringify(contents)))
         const last = Buffer.alloc(8)
         last.writeUInt32BE(sum, last.writeUInt32BE(length))
@@ -135,7 +155,7 @@ export class Snapshot {
       },
       0o600,
     )
-    return new Snapshot(await open(path, 'r'), contents, ids, marks)
+    return new Snapshot(await open(path, 'r'), contents, { ids, marks, retiredIds })
   }
 
   async close(): Promise<void> {
@@ -176,10 +196,21 @@ export class Snapshot {
 }
 
 function blockOf(entries: Entry[]): [Omit<Block, keyof Extent>, Buffer] {
-  const { name, createdAt, id } = entries[0] as Entry
+  const { name, sequence, createdAt, id } = entries[0] as Entry
   const owners = [...new Set(entries.map(({ owner }) => owner))]
   const oldest = Math.min(...entries.map(({ activeAt }) => activeAt))
-  const block = { name, createdAt, id, oldest, owners: owners.length <= MOST_OWNERS ? owners : undefined }
+  const retirements = entries.flatMap(({ retired }) => retired ?? [])
+  const first = (field: 'sequence' | 'until'): number => Math.min(...retirements.map((one) => one[field]))
+  const retired = retirements.length > 0 ? { sequence: first('sequence'), until: first('until') } : undefined
+  const block = {
+    name,
+    sequence,
+    createdAt,
+    id,
+    oldest,
+    retired,
+    owners: owners.length <= MOST_OWNERS ? owners : undefined,
+  }
   return [block, Buffer.from(JSON.stringify(entries.map(rowOf)))]
 }
 

@@ -1,0 +1,49 @@
+/** Notices a run without a key between an encrypted folder and its plain files. */
+import { lstat } from 'node:fs/promises'
+import { join } from 'node:path'
+import { isEncrypted, plainName } from '../../../protocol/age.js'
+import { quoted } from '../../../protocol/text.js'
+import { LonghaulError } from '../../errors.js'
+import { localTree } from '../local-tree.js'
+import type { Ends } from './codec.js'
+
+const MOST_SAMPLED = 200
+
+/** It goes by the start of the listing. A folder of age files that is the same at both ends is an ordinary one. */
+export async function missingKey(ends: Ends): Promise<LonghaulError | undefined> {
+  const { folder, prefix, tree, isExcluded } = ends
+  const files = (tree?.firstPage ?? []).filter(({ kind, invitation }) => !kind && !invitation)
+  const stored = new Set(
+    files.map(({ name }) => name.slice(prefix.length)).filter((path) => !isExcluded(path)),
+  )
+  const encrypted = [...stored].filter(isEncrypted)
+  if (encrypted.length === 0 || 2 * encrypted.length < stored.size) return undefined
+  const isHere = async (path: string): Promise<boolean> =>
+    !isExcluded(path) && ((await lstat(join(folder, path)).catch(() => undefined))?.isFile() ?? false)
+  let isPlainHere = await hasOnlyPlainFiles(ends)
+  for (const path of isPlainHere ? [] : encrypted.slice(0, MOST_SAMPLED)) {
+    const isBothAtBothEnds = stored.has(plainName(path)) && (await isHere(path))
+    isPlainHere ||= !isBothAtBothEnds && (await isHere(plainName(path)))
+  }
+  return isPlainHere
+    ? new LonghaulError(
+        'key_needed',
+        `${quoted(prefix || '/')} is encrypted on the server, and ${quoted(folder)} is not. ` +
+          'Give the key: --encrypt-to or --passphrase-file for an upload, and otherwise --identity or --passphrase-file.',
+      )
+    : undefined
+}
+
+async function hasOnlyPlainFiles({ folder, isExcluded }: Ends): Promise<boolean> {
+  let hasFiles = false
+  try {
+    for await (const run of localTree(folder, isExcluded, false)) {
+      const files = run.filter(({ kind }) => kind === 'file')
+      if (files.some(({ path }) => isEncrypted(path))) return false
+      hasFiles ||= files.length > 0
+    }
+  } catch {
+    // The run itself reports a folder that it cannot read.
+  }
+  return hasFiles
+}

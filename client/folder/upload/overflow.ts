@@ -1,0 +1,81 @@
+/**
+ * A mirror adds before it deletes, so for a while it needs room for both. Files that meet a full quota or disk wait here
+ * until the walk is over. Then what the mirror would delete anyway goes early, provided that the result fits.
+ */
+import { quoted } from '../../../protocol/text.js'
+import type { Runs } from '../../../protocol/tree.js'
+import { askJson } from '../../api/requests.js'
+import { hasStatus, ServerError } from '../../errors.js'
+import type { Item } from '../item.js'
+import type { FolderJob } from '../job.js'
+import type { Pair } from '../march.js'
+import { Spool } from '../spool.js'
+import type { Pruner } from './pruner.js'
+
+export class Overflow {
+  /** Set from the first refusal until the waiting files are taken. */
+  refusal: ServerError | undefined
+  /** Whether any name is both in the source and on the server. */
+  hasCommonName = false
+  #waiting = new Spool<Pair>()
+
+  async add({ path, local, remote }: Item): Promise<void> {
+    await this.#waiting.add({ path, local, remote })
+  }
+
+  /** Returns the waiting files once room has been made for some of them, or else throws. */
+  async makeRoom(job: FolderJob, pruner: Pruner, root: URL, prefix: string): Promise<Runs<Pair>> {
+    const refusal = this.refusal as ServerError
+    if (!job.guard.isSourceSound) throw refusal
+    if ((await pruner.removeSuperseded()) === 0) {
+      if (pruner.surplus.length === 0 || !job.guard.allows(pruner.surplus.length)) throw refusal
+      const { growth, isKin } = await this.#weigh(pruner)
+      if (growth > 0)
+        await askJson(job.call, root, 'api/room', 'POST', { size: growth }).catch((error: unknown) => {
+          throw hasStatus(error, 404) ? refusal : error
+        })
+      // The stored files would give way for good, and this looks like the wrong source.
+      if (!isKin && pruner.keep > 0) {
+        const way = `It would fit in place of all that ${quoted(prefix)} holds, of which the source has nothing. If that may go for good, add --keep 0.`
+        throw new ServerError(refusal.status, refusal.code, `${refusal.message} ${way}`)
+      }
+      job.call.notice('limited', `Deleting from ${quoted(prefix)} first, to make room for the rest.`)
+      if ((await pruner.removeSurplus(job.guard)) === 0) throw refusal
+    }
+    const waiting = this.#waiting
+    this.#waiting = new Spool()
+    this.refusal = undefined
+    return (async function* (): Runs<Pair> {
+      try {
+        yield* waiting.runs()
+      } finally {
+        await waiting.close()
+      }
+    })()
+  }
+
+  close(): Promise<void> {
+    return this.#waiting.close()
+  }
+
+  /** By how much the folder will have grown in the end, and whether the source has any of its files. Renaming keeps a file's time. */
+  async #weigh({ surplus }: Pruner): Promise<{ growth: number; isKin: boolean }> {
+    const times = new Set<number | undefined>()
+    let growth = 0
+    let isKin = this.hasCommonName
+    for await (const run of surplus.runs()) {
+      for (const { size, modified } of run.flatMap(({ versions }) => versions)) {
+        growth -= size
+        if (!isKin && modified !== undefined) times.add(modified)
+      }
+    }
+    for await (const run of this.#waiting.runs()) {
+      for (const { local, remote } of run) {
+        const replaced = remote ? [remote.entry, ...remote.others] : []
+        growth += replaced.reduce((more, { size }) => more - size, local?.size ?? 0)
+        isKin ||= local?.kind === 'file' && times.has(local.modified)
+      }
+    }
+    return { growth, isKin }
+  }
+}

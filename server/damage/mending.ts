@@ -1,0 +1,23 @@
+/** A damaged file is mended by sending it again: the new version takes its place, in history too, and it is deleted. */
+import { isFinished } from '../../protocol/names.js'
+import { LIMITS } from '../../protocol/wire.js'
+import type { Store } from '../../storage/store.js'
+import { nameOf, type Summary, type Upload } from '../../storage/upload.js'
+
+/** For uploads of one sender that are about to be finished: by their ids, the damaged version that each is a copy of. */
+export async function damagedOriginals(store: Store, uploads: Upload[]): Promise<Map<string, Summary>> {
+  const originals = new Map<string, Summary>()
+  const [first] = uploads
+  for (const file of first ? await store.findDamaged(first.owner, uploads.map(nameOf)) : []) {
+    const { name, owner, invitation, sha256, kind } = file
+    const copy = uploads.find((upload) => upload.sha256 === sha256 && nameOf(upload) === name)
+    if (!copy || !sha256 || copy.invitation !== invitation || copy.kind !== kind) continue
+    const versions = await store.summaries({ owner, name, order: 'name', limit: LIMITS.pageSize })
+    const newest = versions.find(
+      (version) => version.id !== copy.id && version.invitation === invitation && isFinished(version),
+    )
+    // With another version between the two, history needs both.
+    if (newest?.id === file.id) originals.set(copy.id, file)
+  }
+  return originals
+}
