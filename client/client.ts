@@ -152,8 +152,13 @@ export class Client {
       throw new UsageError(
         "A link cannot be verified. Download it, which checks every file, or give a folder's name.",
       )
+    const decrypt = await decryptorOf(options)
+    if (decrypt && options.localFolder === undefined)
+      throw new UsageError(
+        'A key serves to compare a local folder. Name one, or leave the key out to check the stored files alone.',
+      )
     const { FolderVerify, downloadCodec } = await folders()
-    const codec = downloadCodec(await decryptorOf(options))
+    const codec = downloadCodec(decrypt)
     const localFolder = options.localFolder && (await unambiguous(options.localFolder))
     const started = this.#start(options, undefined, QUERY_PATIENCE)
     const run = async (): Promise<Types.FolderVerification> =>

@@ -101,9 +101,10 @@ export function stateOf(upload: Upload): FileState {
   return upload.offset === upload.size && !isPart(upload) ? 'verifying' : 'receiving'
 }
 
-/** It was whole once, and no longer is what was sent. */
+/** It was whole once, and no longer is what was sent. A published file was never sent, and no upload mends it. */
 export function isDamaged(upload: Upload): boolean {
-  return upload.failure?.code === 'upload_damaged' && upload.offset === upload.size && !isPart(upload)
+  const { failure, offset, size, published } = upload
+  return failure?.code === 'upload_damaged' && offset === size && !isPart(upload) && !published
 }
 
 /** Nothing is left to say what it was called, or whose it was. */

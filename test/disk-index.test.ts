@@ -140,3 +140,69 @@ test.each([
   await harm(snapshot)
   expect(await idsAfterStart(dir)).toEqual(NUMBERS.map(idOf))
 })
+
+test('history and its room agree with a plain list, in and out of snapshots, across restarts and crashes', async () => {
+  const step = fc.record({
+    action: fc.constantFrom('add', 'add', 'retire', 'retire', 'retire', 'remove', 'tear', 'restart', 'crash'),
+    pick: fc.nat(),
+  })
+  const agrees = async (steps) => {
+    const dir = await tempDir()
+    let store = await DiskStore.open(dir, 0, STEP)
+    let clock = 0
+    const model = []
+    try {
+      for (const { action, pick } of steps) {
+        const chosen = model[pick % model.length]
+        if (action === 'add') {
+          const files = ['a', 'b', 'a', 'c', 'b'].map((name) => fileOf(1000 - ++clock, name))
+          for (const [index, { upload }] of files.entries())
+            Object.assign(upload, { sequence: clock - 4 + index, finishedAt: clock })
+          await store.createMany(files, [])
+          model.push(...files.map(({ upload }) => ({ ...upload, name: upload.metadata.filename })))
+        } else if (action === 'retire' && chosen && !chosen.retired) {
+          chosen.retired = { time: ++clock, sequence: clock, until: clock + 10 }
+          await holding(store, chosen.id, (lease) => lease.update({ retired: chosen.retired }))
+        } else if (action === 'remove' && chosen) {
+          await holding(store, chosen.id, (lease) => lease.remove())
+          model.splice(model.indexOf(chosen), 1)
+        } else if (action === 'tear' && chosen) {
+          await truncate(join(dir, `${chosen.id}.json`), 10)
+          chosen.isTorn = (await store.reread(chosen.id)).isRecordLost
+        } else if (action === 'restart' || action === 'crash') {
+          await store.close()
+          if (action === 'crash') await rm(join(dir, '.longhaul/index/recent.json'), { force: true })
+          store = await DiskStore.open(dir, 0, STEP)
+        }
+        const ids = (files) => files.map(({ id }) => id)
+        const inOrder = model.toSorted((a, b) => a.name.localeCompare(b.name) || b.sequence - a.sequence)
+        const retired = inOrder.filter((file) => file.retired)
+        const time = pick % (clock + 1)
+        const seen = async (when) => ids(await listed(store, { order: 'name', when }))
+        expect(await seen(undefined)).toEqual(ids(inOrder.filter((file) => !file.retired)))
+        expect(await seen('retired')).toEqual(ids(retired))
+        expect(await seen({ time, sequence: 0 })).toEqual(
+          ids(inOrder.filter((file) => file.finishedAt <= time && !(file.retired?.time <= time))),
+        )
+        retired.sort((a, b) => a.retired.sequence - b.retired.sequence)
+        expect(ids(await store.oldestRetired(undefined, 3))).toEqual(ids(retired.slice(0, 3)))
+        expect((await store.due({ now: clock, finishedBefore: 0, unfinishedBefore: 0 })).sort()).toEqual(
+          ids(retired.filter((file) => file.retired.until < clock)).sort(),
+        )
+        expect((await store.usage({ isRetired: true })).content).toBe(retired.length * content.length)
+        expect((await store.usage({})).content).toBe(model.length * content.length)
+        expect(await store.countDamaged()).toEqual({
+          files: model.filter((file) => file.isTorn && !file.retired).length,
+          nameless: 0,
+        })
+      }
+    } finally {
+      await store.close()
+    }
+  }
+  await fc.assert(fc.asyncProperty(fc.array(step, { minLength: 40, maxLength: 40 }), agrees), {
+    seed: 22,
+    numRuns: 12,
+    endOnFailure: true,
+  })
+})

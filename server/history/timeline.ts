@@ -10,6 +10,8 @@ import type { Moment } from '../../storage/upload.js'
 /** Smaller steps are not noticed, and the latest time is stored no more often than this. */
 const GRAIN = 60_000
 const MOST_STEPS = 20
+/** A wrong time zone is within this. A longer step may be to a wrong time, so it counts only while what it left is in the future. */
+const SHORT_STEP = 2 * 24 * 60 * 60_000
 
 interface Clock {
   /** About the latest time that a version has been given. */
@@ -42,7 +44,9 @@ export class Timeline {
   async momentAt(time: number): Promise<Moment> {
     await this.watchClock()
     const { steps } = await this.#read()
-    const passed = steps.filter((step) => step.time <= time && step.was > Date.now())
+    const passed = steps.filter(
+      (step) => step.time <= time && (step.was - step.time < SHORT_STEP || step.was > Date.now()),
+    )
     return { time, sequence: Math.max(0, ...passed.map(({ sequence }) => sequence)) }
   }
 

@@ -65,6 +65,9 @@ const LIKE = { folderShare: 'share', otherFolderShare: 'otherShare' }
 const UNRELATED = ['other', 'otherShare', 'otherFolderShare']
 const ids = (file) => JSON.stringify({ ids: [file] })
 
+const retirementOf = ({ id, sequence }) =>
+  JSON.stringify({ keep: 60, names: [{ versions: [{ id, sequence }] }] })
+
 const DRAFT = { 'upload-draft-interop-version': 5 }
 const LAST = { ...DRAFT, 'upload-complete': '?1' }
 const FORM = { 'content-type': 'multipart/form-data; boundary=b' }
@@ -123,6 +126,8 @@ const CASES = [
   ['POST /api/batches/verify', 200, BROWSE, { body: ids, shows: true }],
   ['POST /api/batches/current', 200, CREATE, { body: ids, shows: true, hiddenFrom: 'invite' }],
   ['POST /api/deletions', 204, { ...CREATE, invite: 403 }, { body: ids }],
+  ['POST /api/retirements', 200, { ...CREATE, invite: 403 }, { body: (_id, file) => retirementOf(file) }],
+  ['GET /api/history', 200, BROWSE],
   ['POST /api/shares', 201, { ...BROWSE, other: 404 }, { body: (file) => JSON.stringify({ files: [file] }) }],
   [
     'GET /zip',
@@ -133,6 +138,7 @@ const CASES = [
   ['PATCH /api/files/:id', 200, { ...CHANGE, invite: 403 }, { body: '{"executable":true}' }],
   ['GET /api/files/:id', 200, INSPECT],
   ['GET /api/files/:id/blocks', 200, INSPECT],
+  ['POST /api/files/:id/check', 204, DOWNLOAD, { body: '{"block":0}' }],
   ['GET /api/files/:id/chunks', 200, DOWNLOAD, { query: '?grain=1024' }],
   ['POST /api/bases', 200, BROWSE, { body: '{"name":"x"}' }],
   ['POST /api/files/:id/verify', 200, { ...BROWSE, other: 404 }],
@@ -182,6 +188,8 @@ async function newFile({ isUnfinished, shows }) {
   return server.record(file, server.tokens.alice)
 }
 
+const listed = async ({ name }) => (await asAlice('GET', `/api/tree?prefix=${name}`)).json.entries[0]
+
 let addresses = 0
 
 test.each(CASES.map((parts) => [parts[0], parts]))(
@@ -213,7 +221,7 @@ test.each(CASES.map((parts) => [parts[0], parts]))(
         method,
         url,
         all,
-        typeof request.body === 'function' ? request.body(file) : request.body,
+        typeof request.body === 'function' ? request.body(file, await listed(before)) : request.body,
       )
       const refusals = refused === PUBLIC ? {} : { ...STRANGERS, ...refused }
       answers[name] = status
@@ -232,3 +240,29 @@ test.each(CASES.map((parts) => [parts[0], parts]))(
     expect(answers).toEqual(expected)
   },
 )
+
+test('history is open to those who may read a file, on the routes that say so, and through no link', async () => {
+  const file = await newFile({ shows: true })
+  const credentials = await Promise.all(
+    Object.entries(callers).map(async ([name, of]) => [name, await of(file.id)]),
+  )
+  await asAlice('POST', '/api/retirements', retirementOf(await listed(file)))
+  const readers = ['owner', 'ownerByBasic', 'ownerByCookie', 'reader', 'admin', 'adminByFlag']
+  for (const [index, { access }] of ROUTES.entries()) {
+    const [route, , , { body, query = '' } = {}] = CASES[index]
+    const [method, pattern] = route.split(' ')
+    if (route === 'POST /api/deletions' || (method === 'GET' && pattern === '/')) continue
+    const path = `/history/all${pattern.replace(/[:*]id/, file.id).replace(/[:*]name/, 'app.js')}${query}`
+    for (const [name, { link = '', headers }] of credentials) {
+      const all = { ...headers, 'x-forwarded-for': `10.1.${addresses >> 8}.${addresses++ & 255}` }
+      const given = access.inHistory ? (typeof body === 'function' ? body(file.id) : body) : undefined
+      const { status, text = '' } = await send(method, server.url + link + path, all, given)
+      const what = `${route} by ${name}`
+      if (access.inHistory && readers.includes(name)) expect(status, what).toBeLessThan(300)
+      else if (access.inHistory && name === 'other')
+        expect(text, what).not.toMatch(new RegExp(`${file.id}|secret`))
+      // Without Tus-Resumable, HEAD is a download's.
+      else if (method !== 'HEAD') expect(status, what).toBeGreaterThanOrEqual(400)
+    }
+  }
+})

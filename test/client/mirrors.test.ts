@@ -163,6 +163,7 @@ describe('--exclude, --dry-run and --delete', () => {
     const output = await makeTree({ 'hers/x': 'x' })
     await alice.uploadFolder(output)
     await root.uploadFolder(await makeTree({ his: 'h' }))
+    await makeTree({ his: 'old' }, output)
     await root.downloadFolder('tree/', { output, delete: true })
     expect(Object.keys(await describeTree(output))).toEqual(['hers/', 'hers/x', 'his'])
   })

@@ -52,6 +52,7 @@ test('a record has the documented fields', async () => {
     'type',
     'owner',
     'createdAt',
+    'finishedAt',
     'expiresAt',
     'metadata',
   ])

@@ -83,7 +83,7 @@ export class FolderDownload implements Executor {
     const doubt = doubtAbout(tree, prefix)
     this.#hasBatches = tree.hasBatches
     const isThere = await stat(folder).then(Boolean, () => false)
-    if (isThere && this.#options.delete && !this.#options.force) await this.#checkMirror(ends, doubt, isWhole)
+    if (isThere && this.#options.delete) await this.#checkMirror(ends, doubt, isWhole)
     if (doubt) job.call.warn('unverified', doubt.message)
     if (!this.#options.dryRun) {
       await makeDirectory(folder).catch((error: unknown) =>
@@ -151,6 +151,9 @@ export class FolderDownload implements Executor {
   /** Throws unless it is safe to delete and replace what the folder has. */
   async #checkMirror(ends: Ends, doubt: IntegrityError | undefined, isHistoryWhole: boolean): Promise<void> {
     const job = this.#job
+    const objection = await this.#codec.objection(ends)
+    if (objection) throw objection
+    if (this.#options.force) return
     const way = 'Nothing was changed: leave out --delete, or add --force.'
     if (doubt) throw new IntegrityError(doubt.code, `${doubt.message} ${way}`)
     if (!isHistoryWhole)
@@ -158,8 +161,6 @@ export class FolderDownload implements Executor {
         'nothing_deleted',
         `--delete could remove files that the history has lost. ${way}`,
       )
-    const objection = await this.#codec.objection(ends)
-    if (objection) throw objection
     const walk = async (): Promise<Runs<Pair>> =>
       this.#walk(SILENT, await existingTree(job.call, this.#download), true)
     await checkMirrorTarget(job, ends.folder, this.#download.isNamedByLink, walk)
