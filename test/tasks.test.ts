@@ -39,6 +39,7 @@ async function follow(page, home, { port, front = port, token = '' }) {
     )
     .replaceAll(/\b(1080|3000)\b/g, port)
     .replaceAll('/srv/', `${home}/srv/`)
+    .replaceAll('2031-01-28', new Date().toLocaleDateString('sv'))
   const env = {
     PATH: `${home}/bin:${process.env.PATH}`,
     LONGHAUL_PORT: port,
@@ -92,7 +93,7 @@ const TASKS = {
   },
   async 'nightly-backup'(page) {
     const { expectCopy, files } = await followAsAlice(page)
-    await expectCopy('restored')
+    for (const folder of ['restored', 'tuesday']) await expectCopy(folder)
     expect(files).toHaveLength(2)
   },
   async 'publish-a-data-set'(page, context) {

@@ -1,4 +1,5 @@
 /** Disks that fail a flush, cache attributes, ignore case, refuse names, or are full or read-only. */
+
 import { chmod, chown, mkdir, readdir, readFile, rm, statfs, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
@@ -7,6 +8,7 @@ import { create, idOf, listen, offsetOf, openPatch, patch, send, store, TUS } fr
 import { mount, needsRoot, smallDisk } from '../support/mounts'
 import { cli, needs, ROOT, run, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
+import { describeTree, makeTree } from '../support/trees'
 
 const IN_OWN_NAMESPACE = ['unshare', '--pid', '--fork', '--mount-proc', '--kill-child']
 const content = noise(4 * MiB)
@@ -143,6 +145,22 @@ test('on exFAT, names that differ in case are both kept, and refused ones are ch
   ok(await server.cli(['download', 'f/shot 10:30.txt'], { cwd }))
   expect((await readdir(cwd)).sort()).toEqual(['f', 'shot 10_30.txt'])
   expect((await server.cli(['download', 'f/Makefile', '-o', 'a:b/c:d'], { cwd })).code).toBe(1)
+})
+
+test('on exFAT, a mirror keeps a file whose name is spelled anew, and deletes one that only looks alike', async (context) => {
+  const path = await image(context, ['mkfs.exfat'], '32M')
+  needs(context, 'mount.exfat-fuse')
+  const output = await mount('-t', 'exfat-fuse', '-o', 'loop', path)
+  const client = (await startServer()).client()
+  const before = { 'ΟΔΟΣ.txt': 'a', 'Photos/IMG.jpg': 'b', résumé: 'c', ΟΔΟΙ: 'd' }
+  const after = { 'οδοσ.txt': 'a', 'photos/img.jpg': 'b', resume: 'c', οδοι: 'changed' }
+  for (const entries of [before, after, { ...after, 'οδοσ.txt': undefined, 'οδος.txt': 'a' }]) {
+    const dir = await makeTree(JSON.parse(JSON.stringify(entries)))
+    await client.uploadFolder(dir, { delete: true })
+    expect((await client.downloadFolder('tree/', { output, delete: true })).failures).toEqual([])
+    const unmarked = JSON.stringify(await describeTree(output)).replaceAll(' executable', '')
+    expect(JSON.parse(unmarked)).toEqual(await describeTree(dir))
+  }
 })
 
 test('a write-only folder takes a download', async (context) => {

@@ -1,9 +1,10 @@
 /** What a release stored opens, whole, with today's code. */
 
-import { readdir, readFile } from 'node:fs/promises'
+import { readdir, readFile, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { describe, expect, test } from 'vitest'
+import { HOUR, serverWithClock } from '../support/clock'
 import { MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { bearer, create, encodeMetadata, listen, offsetOf, patch, send, store } from '../support/http'
 import { testOnce } from '../support/once'
@@ -83,7 +84,7 @@ describe.each(RELEASES)('stored by %s', (commit) => {
       })
       expect((await client.verify(url)).sha256).toBe(sha256(content))
     }
-    expect(await client.links()).toMatchObject([share, invitation])
+    expect(await client.links()).toMatchObject([share, { ...invitation, received: 7 }])
     const shared = await send('GET', share.url)
     expect([sha256(shared.body), shared.headers.etag]).toEqual([files[2].sha256, etag])
     await store(invitation, Buffer.from('and again'))
@@ -92,6 +93,29 @@ describe.each(RELEASES)('stored by %s', (commit) => {
     const session = await send('GET', `${server.url}/api/session`, { cookie: cookie.split(';')[0] })
     expect(session.json.user).toBe('alice')
     expect(ok(await server.admin(['token', 'ls'])).stdout).toMatch(/alice.*30.0 MiB.*\n.*bob +read /)
+  })
+
+  test('versions keep their order, come before every later one, and go into history', async () => {
+    const server = await serverWithClock([], old)
+    const dir = await tempDir()
+    const upload = async (content, options, ...more) => {
+      await writeFile(join(dir, 'db'), content)
+      ok(await server.cli(['upload', dir, '--name', 'tree', ...more], options))
+    }
+    await upload('one', old)
+    const first = await server.moment()
+    await upload('two', old)
+    const second = await server.moment()
+    await server.moveClock(HOUR)
+    await upload('dated ahead', old)
+    await server.moveClock(-HOUR)
+    await upgrade(server)
+    const content = async (asOf) => text(server.client().createReadStream('tree/db', { asOf }))
+    expect(await content()).toBe('dated ahead')
+    await upload('today', {}, '--delete')
+    expect(await content()).toBe('today')
+    expect(await content(first)).toBe('one')
+    expect(await content(second)).toBe('two')
   })
 
   test('a hook that was not delivered yet', async () => {

@@ -1,13 +1,18 @@
 /** A release's command and library work against today's server, and today's against its server. */
+
 import { mkdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { buffer } from 'node:stream/consumers'
 import { describe, expect, onTestFinished, test } from 'vitest'
+import { rot } from '../support/damage'
 import { KiB, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
+import { send } from '../support/http'
+import { testOnce } from '../support/once'
 import { TODAY, useRelease } from '../support/release'
 import { ok, startServer } from '../support/server'
 import { isOnS3 } from '../support/shared-storage'
 import { tcpProxy } from '../support/tcp-proxy'
+import { makeTree } from '../support/trees'
 import { RELEASES } from './releases'
 
 const TREE = { empty: 0, 'a é.txt': 10, 'sub/medium': 200 * KiB, 'sub/deep/large': 3 * MiB + 1 }
@@ -19,17 +24,53 @@ describe.each(RELEASES)('with %s', (commit) => {
     const server = await startServer()
     const client = server.client()
     await client.upload([Buffer.from('x')], { name: 'x' })
-    const { url } = await client.share('x', { password: 'secret' })
+    await client.share('x', { password: 'secret' })
     await server.kill()
     const older = await startServer([], { bin: release.bin })
     await older.client().upload([Buffer.from('x')], { name: 'x' })
-    await expect(older.client().share('x', { password: 'secret' })).rejects.toThrow('too old')
-    expect(await older.client().links()).toEqual([])
-    // A database that today's code has opened is refused altogether.
-    if (server.shared) return
+    const sharing = older.client().share('x', { password: 'secret' })
+    if (commit === 'bb792f4') {
+      await expect(sharing).rejects.toThrow('too old')
+      expect(await older.client().links()).toEqual([])
+    } else expect((await send('GET', (await sharing).url)).status).toBe(401)
+    // A store that today's code has written to is refused altogether.
     server.bin = release.bin
-    await server.start()
-    expect((await fetch(url)).status).toBe(410)
+    await expect(server.start()).rejects.toThrow('written by a newer Longhaul')
+  })
+
+  test('its client takes no older version for a damaged one, and mends that', async () => {
+    const server = await startServer()
+    const dir = await makeTree({ db: 'older' })
+    const old = (...command) => server.cli(command, { bin: release.bin })
+    ok(await old('upload', dir))
+    ok(await old('upload', await makeTree({ db: 'newer' }, dir)))
+    await rot(server, (await server.client().info('tree/db')).id)
+    expect((await server.cli(['verify', 'tree/'])).code).toBe(3)
+    expect((await old('download', 'tree/db')).code).toBe(3)
+    // The first release has no mirrors, and lists folders by another route.
+    if (commit === RELEASES[0]) return
+    expect((await old('download', 'tree/', '-o', dir, '--delete')).code).toBe(3)
+    ok(await old('upload', dir))
+    expect(ok(await old('download', 'tree/db', '-o', '-')).stdout).toBe('newer')
+  })
+
+  testOnce('its server is mirrored to with a warning, and asked for no history', async () => {
+    const server = await startServer([], { bin: release.bin })
+    ok(await server.cli(['upload', await makeTree({ a: 'a', gone: 'g' })]))
+    const dir = await makeTree({ a: 'a' })
+    for (const command of [
+      ['upload', dir, '--delete', '--keep', '1d'],
+      ['ls', '--as-of', '1s'],
+      ['download', 'tree', '--as-of', '1s'],
+    ])
+      expect(await server.cli(command)).toMatchObject({
+        code: 1,
+        stderr: expect.stringContaining('too old to keep history'),
+      })
+    expect(await server.files()).toHaveLength(2)
+    expect(ok(await server.cli(['upload', dir, '--delete', '--quiet'])).stderr).toContain('went for good')
+    ok(await server.cli(['rm', '-r', 'tree']))
+    expect(await server.files()).toEqual([])
   })
 
   describe.each([
@@ -41,8 +82,10 @@ describe.each(RELEASES)('with %s', (commit) => {
       const server = await startServer([], { bin: far.bin, users: { alice: [] } })
       const options = { bin: near.bin, env: { LONGHAUL_TOKEN: server.tokens.alice } }
       const run = async (...args) => ok(await server.cli([...args, '--json'], options))
-      const file = await sourceFile(6 * MiB + 1)
+      let file
       for (const connections of [1, 3]) {
+        // Another content each time, or the second upload would send next to nothing.
+        file = await sourceFile(6 * MiB + 1, { seed: connections })
         const { json } = await run('upload', file.path, '--connections', connections)
         expect(json).toMatchObject({ verified: true, sha256: file.sha256, bytesTransferred: file.size })
         await run('download', json.url, '-o', `copy${connections}`, '--connections', connections)

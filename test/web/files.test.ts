@@ -1,6 +1,7 @@
 import { execFileSync } from 'node:child_process'
 import { expect, test } from 'vitest'
 import { audit, openPage, press, region, saved, see, signIn } from '../support/browser'
+import { rot } from '../support/damage'
 import { MiB, noise, sha256, sha256OfFile, tempDir } from '../support/files'
 import { bearer, create, openPatch, send, store } from '../support/http'
 import { silence } from '../support/media'
@@ -8,6 +9,28 @@ import { until } from '../support/processes'
 import { startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
 import { describeTree, makeTree } from '../support/trees'
+
+test('damage and the room that history takes are shown, and a folder is deleted with its history', async (context) => {
+  const server = await startServer()
+  const client = server.client()
+  await client.uploadFolder(await makeTree({ db: 2 * MiB, notes: 'old' }))
+  const dir = await makeTree({ db: 2 * MiB + 1, notes: 'new' })
+  await client.uploadFolder(dir, { delete: true })
+  const page = await openPage(context, server.url)
+  await see(page, '4.0 MiB used on the server, 2.0 MiB of it by history')
+  await rot(server, (await client.info('tree/db')).id)
+  await client.verifyFolder('tree/')
+  await see(page, '1 damaged')
+  await audit(page, 'damaged-folder')
+  await page.getByRole('link', { name: 'tree/' }).click()
+  await see(page, 'is damaged: block 2 does not match its checksum. Upload it again.')
+  await audit(page, 'damaged-file')
+  await page.getByRole('link', { name: 'All files' }).click()
+  await press(page, 'Delete tree/')
+  await see(page, '2 files with 2 other versions')
+  await page.getByRole('dialog').getByRole('button', { name: 'Delete' }).click()
+  await see(page, '0 B used')
+})
 
 test('the list is paged and searched, and a file is deleted with the keyboard', async (context) => {
   const server = await startServer()
