@@ -14,6 +14,7 @@ import { commandDownload, commandUpload, folder } from './suites/commands.js'
 import { crowd, largeCrowd } from './suites/crowd.js'
 import { compression, deltaScale, deltas } from './suites/deltas.js'
 import { encryption } from './suites/encryption.js'
+import { besideScrub, nights, realTreeAgainstRelease } from './suites/history.js'
 import { resume, scale } from './suites/large.js'
 import { handovers, manyFiles } from './suites/latency.js'
 import { longLink, slowLinks } from './suites/links.js'
@@ -33,6 +34,9 @@ const SUITES: Record<string, [(bench: Bench) => Promise<void>, ...string[]]> = {
   folder: [folder],
   'real-tree': [realTree, 'rsync', 'rclone'],
   'far-tree': [farTree, 'rsync', 'rclone'],
+  'real-tree-release': [realTreeAgainstRelease, 'rsync'],
+  nights: [nights],
+  scrub: [besideScrub, 'curl'],
   'million-files': [millionFiles],
   'page-large': [pageLarge, CHROMIUM, 'curl'],
   'page-small': [pageSmall, CHROMIUM],

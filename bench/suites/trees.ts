@@ -17,13 +17,13 @@ const LONG_LINK = { rate: 125 * MiB, delay: 50 }
 /** The last release that sent each file by itself. `npm run test:all` builds it. */
 const ONE_BY_ONE = beside('../../.cache/releases/bb792f4/dist/cli/bin.cjs')
 /** A file that changed more recently than this is read again, as it should be. */
-const CLOCK_GRAIN = 2100
-const SILENTLY = 'exec "$@" >/dev/null'
+export const CLOCK_GRAIN = 2100
+export const SILENTLY = 'exec "$@" >/dev/null'
 
-type Times = Record<'up' | 'down' | 'upAgain' | 'downAgain', number>
+export type Times = Record<'up' | 'down' | 'upAgain' | 'downAgain', number>
 
 /** Each run is another user's, or the server would have its content. `storage` tells `token create` where that is. */
-function longhaulAt(
+export function longhaulAt(
   { port }: { port: number },
   storage: string[],
   bin: string = BIN,
@@ -43,7 +43,7 @@ function longhaulAt(
 }
 
 /** Each run goes to a new name and a new folder, and must come back identical. */
-async function roundTrips(
+export async function roundTrips(
   bench: Bench,
   source: string,
   mover: Mover,
@@ -67,7 +67,7 @@ async function roundTrips(
   }
 }
 
-async function smallFiles(bench: Bench, count: number, size: number): Promise<string> {
+export async function smallFiles(bench: Bench, count: number, size: number): Promise<string> {
   const root = await bench.sandbox.folder(bench.folder)
   await forEachLimited(Array(count / 100).keys(), 8, async (index) => {
     const folder = join(root, String(Math.floor(index / 100)), String(index % 100))
