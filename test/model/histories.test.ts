@@ -1,0 +1,66 @@
+/**
+ * Content that a command reported as stored comes back, now or as of its time, unless somebody removed it for good or a
+ * command names it as damaged. MODEL_HISTORIES says how many histories to run, and MODEL_SEED the first one's seed.
+ */
+import { json } from 'node:stream/consumers'
+import { describe, expect, test } from 'vitest'
+import { serverWithClock } from '../support/clock'
+import { tempDir } from '../support/files'
+import { listen } from '../support/http'
+import { describeOnce } from '../support/once'
+import { TODAY, useRelease } from '../support/release'
+import { isOnS3 } from '../support/shared-storage'
+import { History, renamed } from './history'
+
+const FIRST = Number(process.env.MODEL_SEED ?? 1)
+const COUNT = Number(process.env.MODEL_HISTORIES ?? (isOnS3 ? 6 : 20))
+/** Histories share a server, each under a folder of its own. Every second server has a hook that renames. */
+const ON_A_SERVER = isOnS3 ? 3 : 10
+
+async function runHistories(version, seeds, hasHook, hasHistory = true) {
+  const hook = await listen(async (request, response) => {
+    const { Type, Event } = await json(request).catch(() => ({}))
+    const given = Type === 'pre-create' && Event.Upload.MetaData
+    response.end(
+      JSON.stringify(
+        given ? { ChangeFileInfo: { MetaData: { ...given, filename: renamed(given.filename) } } } : {},
+      ),
+    )
+  })
+  const args = [
+    '--expire-finished',
+    '200d',
+    '--log-level',
+    'error',
+    ...(hasHook ? ['--hooks-http', hook.url] : []),
+  ]
+  const server = await serverWithClock(args, { bin: version.bin, users: { alice: [] } })
+  const { Client } = await version.load('client/index.js')
+  const world = { server, Client, home: await tempDir(), hasHook, hasHistory }
+  for (const seed of seeds) await new History(seed, world).run()
+}
+
+const groups = []
+for (let seed = FIRST; seed < FIRST + COUNT; seed++) {
+  const number = Math.floor((seed - 1) / ON_A_SERVER)
+  if (groups.at(-1)?.number !== number) groups.push({ number, seeds: [] })
+  groups.at(-1).seeds.push(seed)
+}
+
+describe('random histories', () => {
+  test.for(groups)('$seeds', { timeout: 300_000 }, ({ number, seeds }) =>
+    runHistories(TODAY, seeds, number % 2 === 1),
+  )
+})
+
+// The check can fail: the last release without history breaks it, even when it is asked only about the present.
+describeOnce('on release 60a6609', () => {
+  const release = useRelease('60a6609')
+
+  test.for([])('history %i shows that %s', async ([seed, _what, hasHook, fault]) => {
+    await expect(runHistories(release, [seed], hasHook, false)).rejects.toThrow(fault)
+  })
+  test.for(Array.from({ length: Number(process.env.OLD ?? 0) }, (_, i) => i + 1))('old %i', (seed) =>
+    runHistories(release, [seed], seed % 2 === 0, false),
+  )
+})
