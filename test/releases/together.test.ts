@@ -82,15 +82,15 @@ describe.each(RELEASES)('with %s', (commit) => {
       const server = await startServer([], { bin: far.bin, users: { alice: [] } })
       const options = { bin: near.bin, env: { LONGHAUL_TOKEN: server.tokens.alice } }
       const run = async (...args) => ok(await server.cli([...args, '--json'], options))
-      let file
       for (const connections of [1, 3]) {
         // Another content each time, or the second upload would send next to nothing.
-        file = await sourceFile(6 * MiB + 1, { seed: connections })
+        const file = await sourceFile(6 * MiB + 1, { seed: connections })
         const { json } = await run('upload', file.path, '--connections', connections)
         expect(json).toMatchObject({ verified: true, sha256: file.sha256, bytesTransferred: file.size })
         await run('download', json.url, '-o', `copy${connections}`, '--connections', connections)
         await run('verify', file.name, `copy${connections}`)
       }
+      const file = await sourceFile(6 * MiB + 1)
       ok(await server.cli(['upload', '-', '--name', 'piped'], { ...options, input: file.content }))
       expect(sha256(ok(await server.cli(['download', 'piped', '-o', '-'], options)).bytes)).toBe(file.sha256)
 
