@@ -48,7 +48,7 @@ for (let seed = FIRST; seed < FIRST + COUNT; seed++) {
 }
 
 describe('random histories', () => {
-  test.for(groups)('$seeds', { timeout: 300_000 }, ({ number, seeds }) =>
+  test.for(groups)('from $seeds.0', { timeout: 300_000 }, ({ number, seeds }) =>
     runHistories(TODAY, seeds, number % 2 === 1),
   )
 })
@@ -57,10 +57,11 @@ describe('random histories', () => {
 describeOnce('on release 60a6609', () => {
   const release = useRelease('60a6609')
 
-  test.for([])('history %i shows that %s', async ([seed, _what, hasHook, fault]) => {
+  test.for([
+    ['a clock that was ahead brings old content back', 1, false, /h1\/d\/y is \w+, not/],
+    ['a mirror deletes the file that a hook has renamed', 8, true, /h8\/r.final is missing/],
+    ['a file whose record is lost goes unnoticed', 13, false, /does not call h13\/d\/y damaged/],
+  ])('%s', async ([_what, seed, hasHook, fault]) => {
     await expect(runHistories(release, [seed], hasHook, false)).rejects.toThrow(fault)
   })
-  test.for(Array.from({ length: Number(process.env.OLD ?? 0) }, (_, i) => i + 1))('old %i', (seed) =>
-    runHistories(release, [seed], seed % 2 === 0, false),
-  )
 })
