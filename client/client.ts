@@ -1,18 +1,20 @@
 import { basename, resolve } from 'node:path'
-import { Readable } from 'node:stream'
+import type { Readable } from 'node:stream'
 import { allowManyListeners, markHandled, onAbort } from '../platform/concurrency.js'
 import { unambiguous } from '../platform/paths.js'
-import { type HistoryRecord, historyPath } from '../protocol/history.js'
+import type { HistoryRecord } from '../protocol/history.js'
 import type { FileRecord, LinkRecord, SessionRecord } from '../protocol/record.js'
 import { asPrefix } from '../protocol/tree.js'
 import { MiB } from '../protocol/wire.js'
 import { folderNameOf, localNameOf, locateFolder } from './api/folders.js'
 import { fetchHistory, isHistoryWhole, lookingBack } from './api/history.js'
 import { extendLink, invite, revokeLink, share } from './api/links.js'
-import { addressOf, lookUp, mayBeId, noSuchFile } from './api/lookup.js'
-import { askJson, contentUrl, type FileAddress, fetchRecord, listFiles } from './api/requests.js'
+import { lookUp } from './api/lookup.js'
+import { removeFile } from './api/removal.js'
+import { askJson, listFiles } from './api/requests.js'
 import { verify } from './api/verify.js'
 import { downloadFile } from './download/file.js'
+import { readableOf } from './download/readable.js'
 import { streamFile } from './download/stream.js'
 import { hasStatus, UsageError } from './errors.js'
 import type { RemoteFolder } from './folder/remote-tree.js'
@@ -206,24 +208,7 @@ export class Client {
       checked,
       decrypting,
     )
-    const stream = new Readable({
-      read: () =>
-        void chunks.next().then(
-          ({ value }) => stream.push(value ?? null),
-          (error: Error) => stream.destroy(error),
-        ),
-      destroy: (error, done) => {
-        unlink()
-        started.end()
-        chunks.return(undefined).then(
-          () => done(error),
-          () => done(error),
-        )
-      },
-    })
-    const { signal } = started.call
-    const unlink = onAbort(signal, () => process.nextTick(() => stream.destroy(signal.reason)))
-    return stream
+    return readableOf(chunks, started.call.signal, started.end)
   }
 
   /** Every file that the caller may see, by name, and newest first among equal names. */
@@ -248,24 +233,7 @@ export class Client {
 
   /** Deletes for good, from history too. Takes an id or a URL, never a name, which several files may share. */
   remove(id: string, options: Types.CallOptions = {}): Promise<void> {
-    return this.#query(options, id, async (call) => {
-      const address = addressOf(id, this.#settings.server)
-      const missing = noSuchFile('id', address.id)
-      if (!mayBeId(address.id)) throw missing
-      const exists = (where: FileAddress): Promise<boolean> =>
-        fetchRecord(call, where).then(Boolean, (error: unknown) =>
-          hasStatus(error, 404) && error.code === 'not_found' ? false : Promise.reject(error),
-        )
-      if (!(await exists(address))) {
-        const history = new URL(historyPath('all'), address.root)
-        if (!(await exists({ ...address, root: history }).catch(() => false))) throw missing
-        return askJson(call, history, 'api/deletions', 'POST', { ids: [address.id] })
-      }
-      await askJson(call, address.root, contentUrl(address), 'DELETE').catch((error: unknown) => {
-        // It was there a moment ago, so this is the repeat of a request whose answer was lost.
-        if (!hasStatus(error, 404)) throw error
-      })
-    })
+    return this.#query(options, id, (call) => removeFile(call, id))
   }
 
   /** Has the server read the stored file again. Throws an IntegrityError if it, or `localFile`, is not as recorded. */

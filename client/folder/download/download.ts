@@ -1,45 +1,37 @@
 /** Brings a local folder in line with one on the server. */
+
 import { chmod, lstat, rm, stat } from 'node:fs/promises'
 import { makeDirectory } from '../../../platform/durable.js'
 import { modeFor, savedIdentity } from '../../../platform/file-facts.js'
 import { isScratch, SIDE_SUFFIXES, sideStem } from '../../../platform/local-names.js'
 import { type Named, olderVersionsIn } from '../../../protocol/names.js'
 import { quoted } from '../../../protocol/text.js'
-import type { Runs, TreeEntry } from '../../../protocol/tree.js'
+import type { TreeEntry } from '../../../protocol/tree.js'
 import { MiB } from '../../../protocol/wire.js'
 import { isHistoryWhole } from '../../api/history.js'
 import { fetchRecord, shownUrl } from '../../api/requests.js'
 import { inTheWay, saveAs } from '../../download/file.js'
 import { remoteOf } from '../../download/remote.js'
 import { explainLocal, IntegrityError, LocalFileError, LonghaulError, ServerError } from '../../errors.js'
-import type { Call } from '../../http/call.js'
 import { costOf, type Transfer } from '../../transfer/transfer.js'
 import type { DownloadFolderOptions, FolderReport } from '../../types.js'
 import { fetchBatch } from '../batch/fetcher.js'
-import { chosenNames } from '../choice.js'
 import type { DownloadCodec, Ends } from '../codec/codec.js'
 import { fileThread } from '../file-thread.js'
 import { entryOf, type Item } from '../item.js'
 import { type Executor, FolderJob, type Started } from '../job.js'
 import type { Capacity } from '../lane.js'
-import { joinerTo, localTree } from '../local-tree.js'
-import type { Pair } from '../march.js'
-import {
-  doubtAbout,
-  existingTree,
-  hashPublished,
-  type RemoteFolder,
-  type RemoteTree,
-} from '../remote-tree.js'
+import { joinerTo } from '../local-tree.js'
+import { doubtAbout, existingTree, hashPublished, type RemoteFolder } from '../remote-tree.js'
 import { Spool } from '../spool.js'
 import { LinkRestorer } from './link-restorer.js'
 import { deleteSurplus, type Surplus } from './local-surplus.js'
 import { checkMirrorTarget, rememberTarget } from './mirror-target.js'
 import { Placement } from './placement.js'
+import { Survey } from './survey.js'
 
 const CAPACITY = { files: 400, bytes: 3 * MiB }
 const SUFFIXES = Object.values(SIDE_SUFFIXES)
-const SILENT = { warn: (): void => {} }
 
 interface Download extends RemoteFolder {
   folder: string
@@ -53,6 +45,7 @@ export class FolderDownload implements Executor {
   readonly #options: DownloadFolderOptions
   readonly #codec: DownloadCodec
   readonly #mayReplace: boolean
+  readonly #survey: Survey
   readonly #placement: Placement
   readonly #links: LinkRestorer
   readonly #surplus = new Spool<Surplus>()
@@ -66,6 +59,7 @@ export class FolderDownload implements Executor {
     this.#options = options
     this.#codec = codec
     this.#mayReplace = Boolean(options.force || options.delete)
+    this.#survey = new Survey(this.#job, download, options, codec)
     this.#links = new LinkRestorer(download.root, this.#mayReplace)
     this.#placement = new Placement(download.folder, this.#job.isExcluded, {
       ...options,
@@ -92,7 +86,7 @@ export class FolderDownload implements Executor {
       await rememberTarget(job.call.settings.stateDir, folder)
     }
     const work = async (): Promise<void> => {
-      await job.execute(this.#walk(job.call, tree, isThere), this)
+      await job.execute(this.#survey.pairs(tree, isThere), this)
       await this.#finishPostponed()
       await this.#deleteSurplus()
     }
@@ -161,42 +155,7 @@ export class FolderDownload implements Executor {
         'nothing_deleted',
         `--delete could remove files that the history has lost. ${way}`,
       )
-    const walk = async (): Promise<Runs<Pair>> =>
-      this.#walk(SILENT, await existingTree(job.call, this.#download), true)
-    await checkMirrorTarget(job, ends.folder, this.#download.isNamedByLink, walk)
-  }
-
-  #walk(call: Pick<Call, 'warn'>, tree: RemoteTree, isThere: boolean): Runs<Pair> {
-    const { folder, prefix } = this.#download
-    const { isExcluded } = this.#job
-    const { delete: mustList, links = false } = this.#options
-    async function* local(): ReturnType<typeof localTree> {
-      try {
-        if (isThere) yield* localTree(folder, isExcluded, links)
-      } catch (error) {
-        // A write-only folder can still be saved into.
-        if (mustList) throw error
-      }
-    }
-    return this.#codec.march(local(), this.#names(call, tree), prefix)
-  }
-
-  #names(call: Pick<Call, 'warn'>, tree: RemoteTree): Runs<Named> {
-    const { isExcluded, guard } = this.#job
-    const isWanted = (entry: TreeEntry): boolean => !isExcluded(this.#pathOf(entry))
-    return chosenNames(call, tree, isWanted, this.#options.allOwners, (entry) =>
-      guard.spare(this.#pathOf(entry)),
-    )
-  }
-
-  #pathOf({ name, kind }: TreeEntry): string {
-    return this.#codec.localPath(name.slice(this.#download.prefix.length), kind)
-  }
-
-  /** A second look at the listing, for the rare questions that one walk cannot answer. */
-  async *#pathsAgain(): AsyncGenerator<string> {
-    const tree = await existingTree(this.#job.call, this.#download)
-    for await (const run of this.#names(SILENT, tree)) for (const { entry } of run) yield this.#pathOf(entry)
+    await checkMirrorTarget(job, ends.folder, this.#download.isNamedByLink, () => this.#survey.preview())
   }
 
   async #noteSurplus({ path, file, local }: Item): Promise<void> {
@@ -281,7 +240,8 @@ export class FolderDownload implements Executor {
     const renamed = this.#renamedPaths()
     // Where making names safe makes two alike, the one that was not changed has the path.
     const owned = new Set<string>()
-    if (renamed.size > 0) for await (const path of this.#pathsAgain()) if (renamed.has(path)) owned.add(path)
+    if (renamed.size > 0)
+      for await (const path of this.#survey.storedPaths()) if (renamed.has(path)) owned.add(path)
     // Links come last, so that nothing is ever written through one.
     const isLink = (item: Item): boolean => entryOf(item).kind === 'link'
     this.#postponed.sort((a, b) => Number(isLink(a.item)) - Number(isLink(b.item)))
@@ -340,7 +300,7 @@ export class FolderDownload implements Executor {
     await deleteSurplus(this.#job, folder, this.#surplus, {
       placement: this.#placement,
       renamed: this.#renamedPaths(),
-      sourcePaths: () => this.#pathsAgain(),
+      sourcePaths: () => this.#survey.storedPaths(),
     })
   }
 
