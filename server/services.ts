@@ -47,11 +47,7 @@ export function createServices(foundations: Foundations, hooks: Hooks, folder?: 
   const damage = new Damage(store, lifecycle, settings.logger, metrics)
   const watcher = new UploadWatcher(store, settings.idleTimeout, closing)
   const verdicts = new Verdicts(watcher, lifecycle)
-  const admission = new Admission(settings, hooks, history, {
-    tokens: gate.tokens,
-    links: gate.links,
-    published: store.published,
-  })
+  const admission = new Admission(settings, store, hooks, history, gate)
   const receiver = new Receiver(admission, lifecycle, monitor, history)
   const uploads = new Uploads({ store, admission, receiver, lifecycle, verdicts, closing })
   const health = new Health(store)

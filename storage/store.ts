@@ -46,6 +46,8 @@ export interface Store {
   findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]>
   /** Retired versions, in the order in which they were retired. No `owner` means everyone's. */
   oldestRetired(owner: string | undefined, limit: number): Promise<Summary[]>
+  /** How much of the retired versions' content shares its storage with a current file, so that deleting them frees nothing. */
+  sharedHistory?(): Promise<number>
   /** The owner's files with one of these names that are known to be damaged, and not retired. */
   findDamaged(owner: string | null, names: string[]): Promise<Summary[]>
   /** How many files are known to be damaged, and not retired; and how many of those have lost their names. */

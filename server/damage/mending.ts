@@ -3,9 +3,14 @@ import { isFinished } from '../../protocol/names.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, type Summary, type Upload } from '../../storage/upload.js'
+import type { Timeline } from '../history/timeline.js'
 
 /** For uploads of one sender that are about to be finished: by their ids, the damaged version that each is a copy of. */
-export async function damagedOriginals(store: Store, uploads: Upload[]): Promise<Map<string, Summary>> {
+export async function damagedOriginals(
+  store: Store,
+  timeline: Timeline,
+  uploads: Upload[],
+): Promise<Map<string, Summary>> {
   const originals = new Map<string, Summary>()
   const [first] = uploads
   for (const file of first ? await store.findDamaged(first.owner, uploads.map(nameOf)) : []) {
@@ -17,7 +22,20 @@ export async function damagedOriginals(store: Store, uploads: Upload[]): Promise
       (version) => version.id !== copy.id && version.invitation === invitation && isFinished(version),
     )
     // With another version between the two, history needs both.
-    if (newest?.id === file.id) originals.set(copy.id, file)
+    if (newest?.id !== file.id) continue
+    const moment = { time: file.finishedAt ?? file.createdAt, sequence: file.sequence ?? 0 }
+    originals.set(copy.id, { ...file, finishedAt: await timeline.timeOf(moment) })
   }
   return originals
+}
+
+/** The room of the damaged files that these uploads of one sender may mend. It is about to be theirs. */
+export async function roomToMend(store: Store, uploads: Upload[]): Promise<number> {
+  const [first] = uploads
+  const files = first ? await store.findDamaged(first.owner, uploads.map(nameOf)) : []
+  return uploads.reduce((room, upload) => {
+    const isLike = ({ name, size, invitation }: Summary): boolean =>
+      name === nameOf(upload) && size === upload.size && invitation === upload.invitation
+    return room + (files.find(isLike)?.size ?? 0)
+  }, 0)
 }

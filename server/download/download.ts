@@ -54,8 +54,9 @@ export async function download(
     return
   }
   const upload = isWithheld(seen) && seen.offset === seen.size ? await verdicts.await(seen) : seen
-  if (isDamaged(upload) && !exchange.caller.link) throw await namingOlderVersions(store, upload)
-  checkUsable(upload)
+  if (!isDamaged(upload) || exchange.caller.link) checkUsable(upload)
+  // What is left of a damaged file may be the only copy, so its owner can ask for it.
+  else if (ctx.query.damaged === undefined) throw await namingOlderVersions(store, upload)
   const representation = representations.get(upload) ?? represent(upload)
   const isByName = exchange.parameter !== '' && exchange.parameter !== upload.id
   const validators = isByName ? await validatorsByName(exchange, store, representation) : representation
@@ -95,7 +96,7 @@ async function namingOlderVersions(store: Store, upload: Upload): Promise<Proble
   const older: Summary[] = []
   for await (const version of versionsBeside(store, summaryOf(upload)))
     if (isNewer(upload, version) && older.push(version) === 100) break
-  return new Problem('upload_damaged', `${upload.failure?.detail} ${olderVersionsIn(older)}`.trim())
+  return new Problem('upload_damaged', `${upload.failure?.detail} ${olderVersionsIn(older)}`)
 }
 
 /** With another version from the same second, "not modified since" that second cannot be said. */

@@ -64,10 +64,13 @@ export class History {
   }
 
   /** Whether there is enough history to lift the refusal. */
-  async covers({ shortfalls }: NoRoom): Promise<boolean> {
+  async covers({ code, shortfalls }: NoRoom): Promise<boolean> {
+    // A quota counts each version in full, and the disk holds twins once.
+    const shared = code === 'storage_full' ? ((await this.#store.sharedHistory?.()) ?? 0) : 0
     for (const { owner, content, both } of shortfalls) {
       const retired = await this.#store.usage({ owner, isRetired: true })
-      if (retired.content < content || retired.content + retired.records < both) return false
+      const freed = retired.content - (owner === undefined ? shared : 0)
+      if (freed < content || freed + retired.records < both) return false
     }
     return true
   }

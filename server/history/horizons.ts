@@ -17,7 +17,7 @@ interface Horizons {
 export interface Loss {
   owner: string | null
   name: string
-  /** When it was retired. */
+  /** Until when it stood. */
   time: number
 }
 

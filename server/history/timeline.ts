@@ -42,22 +42,32 @@ export class Timeline {
 
   /** For a list query. Its sequence is 0, unless the clock had been put right by then. */
   async momentAt(time: number): Promise<Moment> {
-    await this.watchClock()
-    const { steps } = await this.#read()
-    const passed = steps.filter(
-      (step) => step.time <= time && (step.was - step.time < SHORT_STEP || step.was > Date.now()),
-    )
+    await this.#watch(false)
+    const passed = (await this.#steps()).filter((step) => step.time <= time)
     return { time, sequence: Math.max(0, ...passed.map(({ sequence }) => sequence)) }
   }
 
-  /** To be called often. It never throws. */
-  watchClock(): Promise<void> {
-    return this.#watch(false)
+  /** The time by which this moment counts as having happened. */
+  async timeOf({ time, sequence }: Moment): Promise<number> {
+    const later = (await this.#steps()).filter((step) => step.sequence > sequence)
+    return Math.min(time, ...later.map((step) => step.time))
   }
 
-  #watch(isStamping: boolean): Promise<void> {
+  /**
+   * To be called often. It never throws. A short step waits until the clock is used, because it may be undone by then,
+   * as when a machine boots before it has the time.
+   */
+  watchClock(): Promise<void> {
+    return this.#watch(false, SHORT_STEP)
+  }
+
+  async #steps(): Promise<Moment[]> {
+    return (await this.#read()).steps.filter(({ time, was }) => was - time < SHORT_STEP || was > Date.now())
+  }
+
+  #watch(isStamping: boolean, leastStep: number = GRAIN): Promise<void> {
     const isNews = (latest: number): boolean =>
-      Date.now() < latest - GRAIN || (isStamping && Date.now() > latest + GRAIN)
+      Date.now() < latest - leastStep || (isStamping && Date.now() > latest + GRAIN)
     if (this.#latest !== undefined && !isNews(this.#latest)) return this.#noting
     const note = async (): Promise<void> => {
       this.#latest ??= (await this.#read()).latest

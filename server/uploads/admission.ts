@@ -5,11 +5,12 @@ import { formatSize } from '../../protocol/text.js'
 import { insideOnly } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../../storage/quota.js'
-import type { Publication, Store } from '../../storage/store.js'
+import type { Store } from '../../storage/store.js'
 import { nameOf, newUpload, type Upload, withChanges } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
 import { hasExpired, type Links, linkExpired } from '../access/links.js'
 import type { Tokens } from '../access/tokens.js'
+import { roomToMend } from '../damage/mending.js'
 import type { History } from '../history/history.js'
 import type { Hooks } from '../hooks/hooks.js'
 import type { Settings } from '../options.js'
@@ -17,7 +18,7 @@ import type { Sender } from './inputs.js'
 
 type Limits = Pick<Settings, 'maxSize' | 'quota' | 'userQuota'>
 
-type Accounts = { tokens: Tokens; links: Links; published?: Publication }
+type Accounts = { tokens: Tokens; links: Links }
 
 /** A random id; or, given `key`, one that this caller gets again for the same key. */
 export function newId(caller: Caller, key?: string): string {
@@ -41,13 +42,15 @@ export async function findByKey(
 /** What every upload must pass, whichever way it comes in: limits, the `pre-create` hook, and quotas. */
 export class Admission {
   readonly #limits: Limits
+  readonly #store: Store
   readonly #hooks: Hooks
   readonly #history: History
   readonly #accounts: Accounts
 
-  constructor(limits: Limits, hooks: Hooks, history: History, accounts: Accounts) {
+  constructor(limits: Limits, store: Store, hooks: Hooks, history: History, accounts: Accounts) {
     this.#history = history
     this.#limits = limits
+    this.#store = store
     this.#hooks = hooks
     this.#accounts = accounts
   }
@@ -70,7 +73,7 @@ export class Admission {
     const into = link?.into
     const name = into === undefined ? (path ?? nameOf(upload)) : into + insideOnly(path ?? nameOf(upload))
     // For everybody, or a stranger's file could pass for one of the published.
-    if (this.#accounts.published?.covers(name)) throw readOnly(name)
+    if (this.#store.published?.covers(name)) throw readOnly(name)
     if (into === undefined) return withChanges(upload, { name: path })
     if (Buffer.byteLength(name) <= LIMITS.nameBytes) return withChanges(upload, { name })
     throw new Problem(
@@ -85,10 +88,20 @@ export class Admission {
       throw new Problem('too_large', `The file is larger than this server's limit of ${formatSize(maxSize)}.`)
   }
 
-  /** Runs `take`, which takes room for `upload` within the quotas that it is given. Retired versions give way to it. */
-  async withRoom<T>(sender: Sender, upload: Upload, take: (quotas: Quota[]) => Promise<T>): Promise<T> {
-    const quotas = await this.quotasFor(sender.caller, upload)
-    return this.#history.withRoom(() => take(quotas), sender.onGaveWay)
+  /**
+   * Runs `take`, which takes room for one sender's uploads within the quotas that it is given. Retired versions give way
+   * to them, and a damaged file does not count against its own mending.
+   */
+  async withRoom<T>(
+    sender: Sender,
+    uploads: Upload | Upload[],
+    take: (quotas: Quota[]) => Promise<T>,
+  ): Promise<T> {
+    const all = [uploads].flat()
+    const quotas = await this.quotasFor(sender.caller, all[0] as Upload)
+    const credit = quotas.length > 0 ? await roomToMend(this.#store, all) : 0
+    const widened = quotas.map((quota) => ({ ...quota, bytes: quota.bytes + credit }))
+    return this.#history.withRoom(() => take(widened), sender.onGaveWay)
   }
 
   /** Every cap that an upload counts against. */

@@ -132,12 +132,14 @@ async function storeAll(
       }
     },
   )
-  const [first] = admitted.values()
+  const whole = [...admitted.values()]
+  const uploads = whole.map(({ upload }) => upload)
   const refused =
-    first &&
-    (await admission.withRoom(sender, first.upload, (quotas) =>
-      lifecycle.createMany([...admitted.values()], quotas, sender.request),
-    ))
+    whole.length > 0
+      ? await admission.withRoom(sender, uploads, (quotas) =>
+          lifecycle.createMany(whole, quotas, sender.request),
+        )
+      : undefined
   return outcomes.map((outcome) =>
     outcome instanceof Problem
       ? outcome

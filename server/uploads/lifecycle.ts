@@ -95,7 +95,7 @@ export class Lifecycle {
     request?: HookRequest,
   ): Promise<Upload | undefined> {
     const judged = { ...upload, ...(await judge(upload, sha256, () => [content])) }
-    const original = (await damagedOriginals(this.#store, [judged])).get(upload.id)
+    const original = (await damagedOriginals(this.#store, this.#timeline, [judged])).get(upload.id)
     const finished = {
       ...judged,
       ...this.deliveries.dueFlagFor(judged),
@@ -133,7 +133,7 @@ export class Lifecycle {
       }
     }
     const uploads = finished.map(({ upload }) => upload)
-    const originals = await damagedOriginals(this.#store, uploads)
+    const originals = await damagedOriginals(this.#store, this.#timeline, uploads)
     for (const upload of uploads) Object.assign(upload, inPlaceOf(originals.get(upload.id)))
     let areNew: boolean[] = []
     await this.#hooks.around('post-finish', uploads, request, async () => {
@@ -254,7 +254,7 @@ export class Lifecycle {
       },
     )
     const judged = { ...lease.upload, ...verdict }
-    const original = (await damagedOriginals(this.#store, [judged])).get(judged.id)
+    const original = (await damagedOriginals(this.#store, this.#timeline, [judged])).get(judged.id)
     const changes = { ...verdict, ...this.deliveries.dueFlagFor(judged), ...inPlaceOf(original) }
     await this.#hooks.around('post-finish', [{ ...lease.upload, ...changes }], request, () =>
       lease.update(changes),

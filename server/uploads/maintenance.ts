@@ -6,6 +6,7 @@ import type { DueQuery } from '../../storage/upload.js'
 import {
   expiryKind,
   hasExpired,
+  nameOf,
   type Summary,
   stateOf,
   summaryOf,
@@ -48,6 +49,7 @@ async function sweep(
 ): Promise<void> {
   const { deliveries } = lifecycle
   const ended: Summary[] = []
+  const abandoned: Upload[] = []
   await timeline.watchClock()
   await forEachLimited(await store.due(dueNow(settings)), 4, async (id) => {
     const upload =
@@ -55,8 +57,11 @@ async function sweep(
     if (upload?.retired) return isAbandoned(upload, settings) && ended.push(summaryOf(upload))
     if (upload && stateOf(upload) === 'verifying') return verifying.add(id, () => lifecycle.finish(id))
     if (upload?.isUndelivered) return deliveries.add(upload)
+    if (upload) abandoned.push(upload)
+  })
+  const remove = async ({ id }: Upload): Promise<void> => {
     // An upload with a request on it is active, however old its last byte.
-    const lease = upload && (await store.acquireIfIdle(id))
+    const lease = closing.aborted ? undefined : await store.acquireIfIdle(id)
     if (!lease) return
     try {
       if (isAbandoned(lease.upload, settings)) await lifecycle.terminate(lease)
@@ -65,7 +70,11 @@ async function sweep(
     } finally {
       await lease.release()
     }
-  })
+  }
+  const losses = abandoned
+    .filter((upload) => stateOf(upload) === 'ready' && isAbandoned(upload, settings))
+    .map((upload) => ({ owner: upload.owner, name: nameOf(upload), time: Date.now() }))
+  await history.losing(losses, () => forEachLimited(abandoned, 4, remove))
   await history.purge(ended)
 }
 

@@ -140,8 +140,18 @@ export class Catalog {
   }
 
   async #load(id: string): Promise<DiskUpload | undefined> {
+    const listed = this.index.recent.get(id)
     const upload = await this.records.load(id, () => this.#recall(id))
     if (upload && !upload.failure) return upload
+    // Its files have been removed by hand.
+    if (
+      !upload &&
+      listed?.sha256 &&
+      listed.isListed &&
+      this.index.recent.get(id) === listed &&
+      !this.locks.isTaken(id)
+    )
+      this.index.delete(listed)
     if (upload?.isRecordLost && !isNameless(upload)) this.#names.add(entryOf(upload))
     if (!this.index.isInSnapshot(id)) return upload
     // So that the damage is still known after a crash.

@@ -5,7 +5,7 @@ import { LockHeldError, type ProcessLock } from '../../platform/process-lock.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { noSuchFile, Problem, readOnly } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
-import { LIMITS, SUM_SIZE } from '../../protocol/wire.js'
+import { BLOCK_SIZE, LIMITS, SUM_SIZE } from '../../protocol/wire.js'
 import { merged, standsAt } from '../listing.js'
 import { isPublishedId, nameIn } from '../published/file.js'
 import type { Published } from '../published/published.js'
@@ -30,6 +30,7 @@ import { entryOf } from './index/entry.js'
 import { joiningReader } from './join.js'
 import { Layout } from './layout.js'
 import { type Disk, DiskLease } from './lease.js'
+import { stillLinked } from './links.js'
 import { Readers } from './readers.js'
 import type { DiskUpload } from './record-format.js'
 import { DiskRegistry } from './registry.js'
@@ -208,6 +209,13 @@ export class DiskStore implements Store {
   async oldestRetired(owner: string | undefined, limit: number): Promise<Summary[]> {
     await this.#disk.uploads.indexed
     return this.#disk.uploads.index.oldestRetired(owner, limit)
+  }
+
+  async sharedHistory(): Promise<number> {
+    const retired = await this.oldestRetired(undefined, Number.POSITIVE_INFINITY)
+    return stillLinked(
+      retired.filter(({ size }) => size >= BLOCK_SIZE).map(({ id }) => this.#disk.layout.data(id)),
+    )
   }
 
   /** Nor does this wait, so that single uploads go on while the index is built. */

@@ -21,7 +21,7 @@ import { damaged, newUpload, type Summary, stateOf } from '../upload.js'
 import type { jobs } from './batch-worker.js'
 import { type Checkpoint, CheckpointFile } from './checkpoint-file.js'
 import { type Layout, REMOVED_SUFFIX } from './layout.js'
-import { type DiskUpload, fromRecordFile, parseRecordFile, toRecordFile } from './record-format.js'
+import { type DiskUpload, fromRecordFile, parseRecordFile, recordTextOf } from './record-format.js'
 
 // The callback form takes half the time of the promise form on small files.
 const readText = promisify(readFile)
@@ -58,7 +58,7 @@ export class Records extends FileStore {
     return this.#change(async () => {
       for (const id of ids) await this.#beforeSave(id)
       await layout.scratchFile()
-      const records = files.map(({ upload }) => JSON.stringify(toRecordFile(upload)))
+      const records = files.map(({ upload }) => recordTextOf(upload))
       const sizes = files.map(({ content }) => content.length)
       const bytes = Buffer.allocUnsafeSlow(sizes.reduce((sum, size) => sum + size, 0))
       files.reduce((start, { content }) => start + content.copy(bytes, start), 0)
@@ -96,7 +96,7 @@ export class Records extends FileStore {
     return this.#change(async () => {
       await this.#beforeSave(upload.id)
       const scratch = await this.#layout.scratchFile(alongside && upload.id)
-      const text = JSON.stringify(toRecordFile(upload))
+      const text = recordTextOf(upload)
       await replaceFile(this.#layout.record(upload.id), text, { scratch, alongside, confirm })
     })
   }
@@ -132,8 +132,10 @@ export class Records extends FileStore {
     const [text, data] = await Promise.all([this.#readRecord(id), unlessMissing(stat(this.#layout.data(id)))])
     const record = text === undefined ? undefined : parseRecordFile(text)
     if (!record) {
-      if (!data?.isFile()) return undefined
+      // With nothing left of it, it has been deleted.
+      if (!data?.isFile() && text === undefined) return undefined
       const known = await recall()
+      if (!data?.isFile()) return known && withoutRecord(id, undefined, known)
       const wasUpload = known || text !== undefined || (await this.#has(this.#layout.checkpoint(id)))
       return wasUpload ? withoutRecord(id, data, known) : undefined
     }
@@ -221,13 +223,13 @@ export class Records extends FileStore {
 }
 
 /** A damaged upload that keeps its place under its name, if that is `known`. */
-function withoutRecord(id: string, data: Stats, known: Summary | undefined): DiskUpload {
-  const modified = Math.floor(data.mtimeMs)
+function withoutRecord(id: string, data: Stats | undefined, known: Summary | undefined): DiskUpload {
+  const modified = Math.floor(data?.mtimeMs ?? Date.now())
   let upload = newUpload(id, { createdAt: modified, activeAt: modified, isRecordLost: true })
   if (known) {
     const { name, owner, invitation, kind, size, sha256, createdAt, sequence, finishedAt, retired } = known
     // A crash may have cost the note of its end.
-    const isWhole = finishedAt !== undefined || (size > 0 && data.size === size)
+    const isWhole = finishedAt !== undefined || (size > 0 && data?.size === size)
     const facts = { name, owner, invitation, kind, sha256, createdAt, sequence, finishedAt, retired }
     upload = { ...upload, ...facts, ...(isWhole && { size, offset: size }) }
   }

@@ -1,7 +1,8 @@
 /** Damage is never hidden: whoever finds it records it, and the next upload mends it. */
-import { readFile, stat, writeFile } from 'node:fs/promises'
+import { readFile, rm, stat, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
+import { HOUR, serverWithClock } from '../support/clock'
 import { MISHAPS, rot } from '../support/damage'
 import { flipByte, MiB, noise, tempDir } from '../support/files'
 import { send } from '../support/http'
@@ -95,6 +96,64 @@ testOnce('twins that share a rotten file are found with it, and mended too', asy
   expect((await client.verifyFolder('tree/', { localFolder: dir })).verified).toBe(true)
 })
 
+test('a version that a wrong clock stamped is mended without going into the future', async () => {
+  const server = await serverWithClock()
+  const client = server.client()
+  const dir = await makeTree({ db: 500 })
+  await server.moveClock(HOUR)
+  const [{ id }] = (await client.uploadFolder(dir)).files
+  await server.moveClock(-HOUR)
+  await client.listFolder('', { asOf: 0 }).next()
+  const then = await server.moment()
+  await rot(server, id)
+  await client.verifyFolder('tree/')
+  expect((await client.uploadFolder(dir)).totals.files).toBe(1)
+  const output = await tempDir()
+  await client.downloadFolder('tree/', { output, asOf: then })
+  expect(await describeTree(output)).toEqual(await describeTree(dir))
+})
+
+test.each([600 * 1024, 6 * MiB])(
+  'a file of %i bytes is mended where its quota has no room for two',
+  async (size) => {
+    const server = await startServer(['--quota', String(size * 1.5)])
+    const client = server.client()
+    const dir = await makeTree({ db: size })
+    await rot(server, (await client.uploadFolder(dir)).files[0].id)
+    expect((await client.verifyFolder('tree/')).verified).toBe(false)
+    expect((await client.uploadFolder(dir)).failures).toEqual([])
+    expect((await client.verifyFolder('tree/', { localFolder: dir })).verified).toBe(true)
+    await expect(client.upload(join(await makeTree({ more: size }), 'more'))).rejects.toMatchObject({
+      status: 507,
+    })
+  },
+)
+
+test('what is left of a damaged file can be asked for, but not through a link', async () => {
+  const server = await startServer()
+  const client = server.client()
+  const content = noise(2 * MiB)
+  const { id } = await client.upload([content], { name: 'db' })
+  const { url } = await client.share(id)
+  await rot(server, id)
+  await expect(client.verify(id)).rejects.toThrow('damaged')
+  const left = Buffer.from(await (await server.get(`/files/${id}?damaged`)).arrayBuffer())
+  expect(left).toHaveLength(content.length)
+  expect(left.subarray(0, -1).equals(content.subarray(0, -1))).toBe(true)
+  expect((await send('GET', `${url}?damaged`)).status).toBe(422)
+})
+
+testOnce('a file whose data and record were both removed by hand is sent again', async () => {
+  const server = await startServer()
+  const client = server.client()
+  const dir = await makeTree({ db: 500, other: 'x' })
+  await client.uploadFolder(dir)
+  const id = await idOf(client, 'tree/db')
+  for (const name of [id, `${id}.json`]) await rm(join(server.dir, name))
+  expect((await client.verifyFolder('tree/', { localFolder: dir })).verified).toBe(false)
+  expect((await client.uploadFolder(dir)).totals).toMatchObject({ files: 1, skipped: 1 })
+})
+
 test('verify says that it leaves older versions out, and checks one on request', async () => {
   const server = await startServer()
   const client = server.client()
@@ -166,6 +225,9 @@ describe('the scrub', () => {
     ).toEqual(ids.toSorted())
     expect(await metric(server, 'longhaul_damaged_files')).toBe(2)
     expect(ok(await server.cli(['ls', '--level'])).stdout).toContain('tree/  (2 damaged)')
+    expect(ok(await server.cli(['ls', '--history'])).stderr).toMatch(
+      /Damaged: 2 files.*\nDamaged in history, which no upload mends: 1 file/,
+    )
     expect((await client.uploadFolder(dir)).totals.files).toBe(2)
     expect((await client.verifyFolder('tree/', { localFolder: dir })).verified).toBe(true)
   })

@@ -44,6 +44,20 @@ test('a clock that was ahead for one upload does not turn the versions round', a
   expect(await describeTree(join(server.home, 'shared'))).toEqual(await describeTree(dir))
 })
 
+testOnce('a clock that is behind for a while, and stamps nothing, leaves the past as it was', async () => {
+  const server = await serverWithClock(['--expire-unfinished', '1s'])
+  const client = server.client()
+  await client.upload([Buffer.from('old')], { name: 'x' })
+  const between = await server.moment()
+  await client.upload([Buffer.from('new')], { name: 'x' })
+  await server.moveClock(-HOUR)
+  // A sweep looks at the clock when the server starts, as one may before its machine has the time.
+  await server.restart()
+  await sleep(1500)
+  await server.moveClock(HOUR)
+  expect(await (await server.get(`/history/${between}/files/x`)).text()).toBe('old')
+})
+
 test('versions are in the order in which they were finished, not begun', async () => {
   const server = await startServer()
   const slow = await create(server, 4, { 'upload-metadata': encodeMetadata({ filename: 'x' }) })

@@ -1,4 +1,4 @@
-import { readFile, rm, stat, truncate } from 'node:fs/promises'
+import { readFile, rm, stat, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { flipByte } from './files'
 import { until } from './processes'
@@ -26,5 +26,13 @@ export const MISHAPS = {
   'data cut short': (server, id) => halve(join(server.dir, id)),
   'data gone': (server, id) => rm(join(server.dir, id)),
   'record torn': (server, id) => halve(join(server.dir, `${id}.json`)),
+  'record altered': async (server, id) => {
+    const path = join(server.dir, `${id}.json`)
+    await writeFile(path, (await readFile(path, 'utf8')).replace('"longhaul"', '"longhaum"'))
+  },
+  'record torn and data gone': async (server, id) => {
+    await halve(join(server.dir, `${id}.json`))
+    await rm(join(server.dir, id))
+  },
   'record gone': (server, id) => rm(join(server.dir, `${id}.json`)),
 }
