@@ -108,7 +108,8 @@ export const FOLDER_OPTIONS = {
 } as const satisfies OptionTable
 
 export const AS_OF = {
-  about: 'As it was at this time: a date, a date and time, or a duration ago such as 3d',
+  about:
+    'As it was at this time: a date, a date and time, or a duration ago such as 3d; with an id, 0 will do',
   value: 'time',
   parse: values.pastTime,
   isPerRun: true,
@@ -208,6 +209,12 @@ export async function withClient<T>(
     [typed.has('header') ? 'headers' : 'serverHeaders']: headers,
   })
   const terminal = new Terminal(options)
+  const { asOf = 0 } = options as { asOf?: number }
+  // Today's date means the end of today.
+  if (asOf > Date.now() + 60_000 && asOf !== new Date().setHours(23, 59, 59, 999))
+    terminal.warn(
+      `--as-of ${new Date(asOf).toISOString()} has not come yet, so this is the present. A time without a zone is local.`,
+    )
   const common = {
     signal,
     connections,

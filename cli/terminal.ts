@@ -61,6 +61,10 @@ export class Terminal {
     if (!this.#isQuiet) process.stderr.write(`${printable(message)}\n`)
   }
 
+  warn(message: string): void {
+    this.onNotice({ code: 'limited', message, isWarning: true })
+  }
+
   error(error: unknown): void {
     this.clear()
     printError(error)

@@ -44,16 +44,20 @@ export const lsCommand = defineCommand({
         ? linesOfLevel(client.listFolder(prefix, { ...common, asOf }))
         : linesOfFiles(client.list({ ...common, prefix, asOf }), history)
       let count = 0
-      let damaged = 0
+      const damaged = { current: 0, retired: 0 }
       for await (const line of lines) {
         if (count++ === 0 && !level && process.stdout.isTTY)
           terminal.heading(row('ID', 'SIZE', 'STATE', 'CREATED (UTC)', 'NAME'))
-        damaged += Number(line.value.damaged ?? 0)
+        const isRetired = 'retiredAt' in line.value && Boolean(line.value.retiredAt)
+        damaged[isRetired ? 'retired' : 'current'] += Number(line.value.damaged ?? 0)
         terminal.result(line.value, line.text)
         if (process.stdout.writableNeedDrain) await once(process.stdout, 'drain')
       }
       if (count === 0) terminal.say('No files.')
-      if (damaged > 0) terminal.say(`Damaged: ${countFiles(damaged)}. Uploading a file again mends it.`)
+      if (damaged.current > 0)
+        terminal.say(`Damaged: ${countFiles(damaged.current)}. Uploading a file again mends it.`)
+      if (damaged.retired > 0)
+        terminal.say(`Damaged in history, which no upload mends: ${countFiles(damaged.retired)}.`)
       if (typeof asOf !== 'number') await showHistory(connected, level ? asPrefix(prefix) : prefix)
     }),
 })

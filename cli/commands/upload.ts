@@ -21,6 +21,8 @@ import { standardInput } from '../standard-streams.js'
 import { summariseFile, summariseFolder } from '../summaries.js'
 import * as values from '../values.js'
 
+const MINUTE = 60_000
+
 export const uploadCommand = defineCommand({
   name: 'upload',
   operands: '<paths...>',
@@ -98,6 +100,8 @@ export const uploadCommand = defineCommand({
     return withClient(invocation, async (connected) => {
       const outcome = new Outcome()
       const { name, endpoint, chunkSize, keep } = options
+      if (keep && keep % MINUTE === 0 && keep <= 12 * MINUTE)
+        connected.terminal.warn(`--keep ${keep / MINUTE}m means minutes. A month is 30d.`)
       const chosen = {
         name,
         endpoint,

@@ -33,14 +33,16 @@ export function atThatTime({ settings: { asOf } }: Call): string {
   return typeof asOf === 'number' ? ` as of ${new Date(asOf).toISOString()}` : ''
 }
 
-export function fetchHistory(call: Call, prefix: string): Promise<HistoryRecord> {
-  return askJson<HistoryRecord>(
-    call,
-    call.settings.server,
-    `api/history?${new URLSearchParams({ prefix })}`,
-  ).catch((error: unknown) => {
-    throw hasStatus(error, 404) && error.code === 'not_found' ? tooOld('keep history') : error
-  })
+export function fetchHistory(
+  call: Call,
+  prefix: string,
+  root: URL = call.settings.server,
+): Promise<HistoryRecord> {
+  return askJson<HistoryRecord>(call, root, `api/history?${new URLSearchParams({ prefix })}`).catch(
+    (error: unknown) => {
+      throw hasStatus(error, 404) && error.code === 'not_found' ? tooOld('keep history') : error
+    },
+  )
 }
 
 /** For a call that looks back: false, with a warning, if some of what stood under `prefix` then may be gone. */

@@ -10,6 +10,9 @@ import { atThatTime } from './history.js'
 import { type FileAddress, fetchRecord, listFiles, whoAmI } from './requests.js'
 import { senderOf } from './sender.js'
 
+export const HOW_TO_LIST =
+  '"longhaul ls" lists them. With --history it adds those that a mirror has removed, which --as-of reaches.'
+
 export interface Found extends FileAddress {
   record: FileRecord
 }
@@ -34,7 +37,7 @@ export function noSuchFile(what: string, reference: string, when = ''): ServerEr
   return new ServerError(
     404,
     'not_found',
-    `No file has the ${what} ${quoted(reference)}${when}. "longhaul ls" lists them.`,
+    `No file has the ${what} ${quoted(reference)}${when}. ${HOW_TO_LIST}`,
   )
 }
 
@@ -58,7 +61,7 @@ export async function lookUp(call: Call, reference: string): Promise<Found> {
     const older: FileRecord[] = []
     for await (const other of versions())
       if (other.owner === record.owner && other.invitation === record.invitation) older.push(other)
-    record.failure = `${record.failure} ${olderVersionsIn(older)}`.trim()
+    record.failure = `${quoted(record.name)}: ${record.failure} ${olderVersionsIn(older)}`
   }
   return { root, id: record.id, record }
 }

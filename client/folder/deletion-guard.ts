@@ -86,6 +86,6 @@ export class DeletionGuard {
   ifMost(deleted: number, destination: string, isDryRun = false): string | undefined {
     const before = this.counts.destination
     if (2 * deleted <= before) return undefined
-    return `This ${isDryRun ? 'would remove' : 'removed'} most of ${quoted(destination)}: ${deleted} of its ${before} files.`
+    return `This ${isDryRun ? 'would remove' : 'removed'} most of ${quoted(destination)}: ${before === 1 ? 'its only file' : `${deleted} of its ${before} files`}.`
   }
 }

@@ -5,6 +5,7 @@ import type { FileRecord } from '../../protocol/record.js'
 import { quoted } from '../../protocol/text.js'
 import { attributesIn, compareNames, type Runs, type TreeEntry, type TreePage } from '../../protocol/tree.js'
 import { atThatTime } from '../api/history.js'
+import { HOW_TO_LIST } from '../api/lookup.js'
 import { askJson, listFiles, whoAmI } from '../api/requests.js'
 import { hasStatus, IntegrityError, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
@@ -109,7 +110,7 @@ export async function existingTree(call: Call, folder: RemoteFolder): Promise<Re
   throw new ServerError(
     404,
     'not_found',
-    `No file's name starts with ${quoted(folder.prefix)}${atThatTime(call)}. "longhaul ls" lists them.`,
+    `No file's name starts with ${quoted(folder.prefix)}${atThatTime(call)}. ${HOW_TO_LIST}`,
   )
 }
 

@@ -40,6 +40,11 @@ export class Call {
     return this.#context.policy.retryFor
   }
 
+  /** Whether any of the caller's history has had to make room for this call. */
+  get hasGivenWay(): boolean {
+    return this.#context.told?.ofGivingWay === true
+  }
+
   notice(code: Notice['code'], message: string): void {
     this.#context.policy.notice({ code, message })
   }
@@ -121,7 +126,7 @@ export class Call {
     told.ofGivingWay = true
     this.warn(
       'limited',
-      'The server is short of room, so the oldest versions in your history are giving way.',
+      "A quota or the server's disk is full, so the oldest versions in your history are giving way.",
     )
   }
 }

@@ -167,6 +167,30 @@ describe('a mirror at 60% of its quota', () => {
     await expectMirrored()
   })
 
+  test('refuses a stranger night after night, though a file is in common and some of it has arrived', async () => {
+    const { server, dir, mirror, expectMirrored } = await backedUp({
+      ...sized('real', 4, MiB),
+      '.DS_Store': 'a',
+    })
+    await rm(join(dir, 'real'), { recursive: true })
+    await makeTree({ ...sized('wrong', 9, MiB), '.DS_Store': 'b' }, dir)
+    for (const _night of [1, 2, 3]) {
+      expect(await mirror()).toMatchObject({ code: 1, stderr: expect.stringContaining('Check the source') })
+      expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(4)
+    }
+    ok(await mirror('--keep', '0'))
+    await expectMirrored()
+  })
+
+  test('promises no way back to what has given way', async () => {
+    const { dir, mirror } = await backedUp(sized('f', 6, MiB))
+    for (const name of ['0', '1', '2']) await rm(join(dir, 'f', name))
+    await makeTree(sized('g', 6, MiB), dir)
+    const { stderr } = ok(await mirror())
+    expect(stderr).toContain('gone for good')
+    expect(stderr).not.toContain('brings it back')
+  })
+
   test('deletes nothing for a result that does not fit, or for a stranger unless with --keep 0', async () => {
     const { server, dir, mirror, expectMirrored } = await backedUp({ 'old/a': 6 * MiB })
     await rm(join(dir, 'old'), { recursive: true })

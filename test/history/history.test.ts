@@ -1,5 +1,5 @@
 /** What a mirror removes is retired: gone for all but --as-of, until its time is up or its room is needed. */
-import { chmod, readdir, rm } from 'node:fs/promises'
+import { chmod, readdir, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { json } from 'node:stream/consumers'
 import { describe, expect, test } from 'vitest'
@@ -219,7 +219,54 @@ describe('retired files give way', () => {
     expect(await retiredOn(server)).not.toContain('tree/second')
     expect(await readdir(disk)).toContain('filler')
   })
+
+  testOnce('but not to the disk if current files share their storage', async (context) => {
+    needsRoot(context)
+    const server = await startServer([], { dir: join(await smallDisk('20m'), 'data') })
+    const client = server.client()
+    const content = join(await makeTree({ x: 8 * MiB }), 'x')
+    await client.upload(content, { name: 'tree/before' })
+    const { id } = await client.upload(content, { name: 'renamed' })
+    await until(async () => (await stat(join(server.dir, id))).nlink === 2)
+    await client.uploadFolder(await makeTree({ stays: 's' }), { delete: true })
+    await expect(client.upload(join(await makeTree({ y: 14 * MiB }), 'y'))).rejects.toMatchObject({
+      status: 507,
+    })
+    expect(await retiredOn(server)).toEqual(['tree/before'])
+  })
 })
+
+test('a time whose files have expired is not called whole, and deletes nothing', async () => {
+  const server = await serverWithClock(['--expire-finished', '10d'])
+  const client = server.client()
+  const dir = await makeTree({ early: 'e' })
+  await client.uploadFolder(dir)
+  await server.moveClock(6 * DAY)
+  await client.uploadFolder(await makeTree({ late: 'l' }, dir))
+  const then = iso(await server.moment())
+  await server.moveClock(6 * DAY)
+  await server.restart()
+  await until(async () => (await namesOn(server)).length === 1)
+  expect(ok(await server.cli(['download', 'tree/', '--as-of', then])).stderr).toContain('is whole only since')
+  expect((await server.cli(['download', 'tree/', '--as-of', then, '-o', dir, '--delete'])).code).toBe(1)
+  expect(await readdir(dir)).toEqual(['early', 'late'])
+})
+
+testOnce(
+  'likely slips are pointed out: minutes for months, a time to come, and a name that is in history',
+  async () => {
+    const server = await startServer()
+    const dir = await makeTree({ a: 'a' })
+    const upload = async (keep) => ok(await server.cli(['upload', dir, '--keep', keep, '--quiet'])).stderr
+    expect(await upload('1m')).toContain('means minutes')
+    expect(await upload('30d')).toBe('')
+    const list = async (time) => ok(await server.cli(['ls', '--as-of', time], { env: { TZ: 'UTC' } })).stderr
+    expect(await list(iso(Date.now() + DAY))).toContain('has not come yet')
+    expect(await list(iso(Date.now()).slice(0, 10))).toBe('')
+    for (const name of ['tree/b', 'other/'])
+      expect((await server.cli(['download', name])).stderr).toContain('--history')
+  },
+)
 
 testOnce('a time may be a date, a date and time with or without a zone, or a duration ago', async () => {
   const server = await serverWithClock()

@@ -89,6 +89,7 @@ export class History {
   async mirror(machine = this.pick(this.machines), before = async () => {}) {
     const options = { delete: true, keep: this.pick(KEEPS) }
     await this.edit(machine)
+    this.log.push(`(keep ${options.keep})`)
     await before(options)
     const sent = await this.send(machine, options)
     for (const name of [...this.model.own.keys()]) if (!sent.has(name)) this.model.dropped(name)
@@ -99,6 +100,7 @@ export class History {
   async race() {
     const options = { delete: true, keep: this.pick(KEEPS) }
     for (const machine of this.machines) await this.edit(machine)
+    this.log.push(`(keep ${options.keep})`)
     const delays = [0, this.pick([0, 0, 3, 10])]
     const reports = await Promise.all(
       this.machines.map((machine, index) => sleep(delays[index]).then(() => this.sendOnly(machine, options))),
@@ -192,7 +194,7 @@ export class History {
     if (this.pick([true, false, false, false])) await this.server.restart()
     // Times from a clock that was behind lie among the true ones, and nothing can tell them apart.
     if (error < 0) this.model.snapshots = []
-    // The server would notice by itself within seconds.
+    // The server notices a short step when it next stores a version, or is asked about the past.
     if (this.hasHistory) await this.client.listFolder(this.prefix, { asOf: 0 }).next()
   }
 
@@ -248,6 +250,8 @@ export class History {
     for (const { name, error } of report?.failures ?? []) {
       // A deletion waits for the damage to be mended.
       if (error.code === 'nothing_deleted') continue
+      // Its time in history has ended since it was listed. It counts as missing.
+      if (error.code === 'not_found') continue
       if (error.name !== 'IntegrityError') throw error
       damaged.add(name)
     }

@@ -30,6 +30,8 @@ export class Model {
     if (before?.id === id) return
     if (before && !isGuest) this.older.push(before)
     const version = { id, name, sha256, until: Number.POSITIVE_INFINITY }
+    // Mending takes the damaged version's place, in history too.
+    if (before?.sha256 === sha256 && this.rotten.has(sha256)) before.mendedBy = version
     this.reported.push(version)
     names.set(name, version)
   }
@@ -54,7 +56,7 @@ export class Model {
   }
 
   isOwed(version, now) {
-    return version.until > now + CLOCK_ERROR
+    return version.until > now + CLOCK_ERROR && (!version.mendedBy || this.isOwed(version.mendedBy, now))
   }
 
   /**

@@ -320,5 +320,5 @@ function damageTo({ name, entry, others }: Named): IntegrityError {
     ({ owner, invitation }) => owner === entry.owner && invitation === entry.invitation,
   )
   const message = `${quoted(name)} is damaged on the server, and must be uploaded again. ${olderVersionsIn(older)}`
-  return new IntegrityError('upload_damaged', message.trim())
+  return new IntegrityError('upload_damaged', message)
 }

@@ -10,14 +10,18 @@ import type { Item } from '../item.js'
 import type { FolderJob } from '../job.js'
 import type { Pair } from '../march.js'
 import { Spool } from '../spool.js'
+import { Kinship } from './kinship.js'
 import type { Pruner } from './pruner.js'
 
 export class Overflow {
   /** Set from the first refusal until the waiting files are taken. */
   refusal: ServerError | undefined
-  /** Whether any name is both in the source and on the server. */
-  hasCommonName = false
+  readonly kinship: Kinship
   #waiting = new Spool<Pair>()
+
+  constructor(stateDir: string, destination: string) {
+    this.kinship = new Kinship(stateDir, destination)
+  }
 
   async add({ path, local, remote }: Item): Promise<void> {
     await this.#waiting.add({ path, local, remote })
@@ -26,6 +30,7 @@ export class Overflow {
   /** Returns the waiting files once room has been made for some of them, or else throws. */
   async makeRoom(job: FolderJob, pruner: Pruner, root: URL, prefix: string): Promise<Runs<Pair>> {
     const refusal = this.refusal as ServerError
+    await this.kinship.noteOverflow()
     if (!job.guard.isSourceSound) throw refusal
     if ((await pruner.removeSuperseded()) === 0) {
       if (pruner.surplus.length === 0 || !job.guard.allows(pruner.surplus.length)) throw refusal
@@ -36,7 +41,7 @@ export class Overflow {
         })
       // The stored files would give way for good, and this looks like the wrong source.
       if (!isKin && pruner.keep > 0) {
-        const way = `It would fit in place of all that ${quoted(prefix)} holds, of which the source has nothing. If that may go for good, add --keep 0.`
+        const way = `It would fit in place of what ${quoted(prefix)} holds, most of which the source lacks. Check the source. If that may go for good, add --keep 0.`
         throw new ServerError(refusal.status, refusal.code, `${refusal.message} ${way}`)
       }
       job.call.notice('limited', `Deleting from ${quoted(prefix)} first, to make room for the rest.`)
@@ -58,24 +63,29 @@ export class Overflow {
     return this.#waiting.close()
   }
 
-  /** By how much the folder will have grown in the end, and whether the source has any of its files. Renaming keeps a file's time. */
+  /**
+   * By how much the folder will have grown in the end, and whether the source is the same folder: it has a quarter of what
+   * is stored, or what waits is mostly stored already under other names. Renaming keeps a file's time.
+   */
   async #weigh({ surplus }: Pruner): Promise<{ growth: number; isKin: boolean }> {
     const times = new Set<number | undefined>()
-    let growth = 0
-    let isKin = this.hasCommonName
+    const sizes = { surplus: 0, waiting: 0, renamed: 0, replaced: 0 }
     for await (const run of surplus.runs()) {
       for (const { size, modified } of run.flatMap(({ versions }) => versions)) {
-        growth -= size
-        if (!isKin && modified !== undefined) times.add(modified)
+        sizes.surplus += size
+        if (modified !== undefined) times.add(modified)
       }
     }
     for await (const run of this.#waiting.runs()) {
       for (const { local, remote } of run) {
-        const replaced = remote ? [remote.entry, ...remote.others] : []
-        growth += replaced.reduce((more, { size }) => more - size, local?.size ?? 0)
-        isKin ||= local?.kind === 'file' && times.has(local.modified)
+        for (const { size } of remote ? [remote.entry, ...remote.others] : []) sizes.replaced += size
+        sizes.waiting += local?.size ?? 0
+        if (local?.kind === 'file' && times.has(local.modified)) sizes.renamed += local.size
       }
     }
-    return { growth, isKin }
+    return {
+      growth: sizes.waiting - sizes.replaced - sizes.surplus,
+      isKin: 3 * this.kinship.shared >= sizes.surplus || 2 * sizes.renamed > sizes.waiting,
+    }
   }
 }

@@ -39,7 +39,7 @@ export async function preparePruning(
     if (!versions) return
     await pruner.keepOnly(versions, id)
     await pruner.removeSuperseded()
-    const wayBack = pruner.conclude(stored)
+    const wayBack = await pruner.conclude(stored)
     if (wayBack) call.notice('limited', wayBack)
   }
 }

@@ -3,7 +3,7 @@ import { DEFAULT_KEEP, type Retirement } from '../../../protocol/history.js'
 import { isNewer, type Named } from '../../../protocol/names.js'
 import { formatDuration, quoted } from '../../../protocol/text.js'
 import type { TreeEntry } from '../../../protocol/tree.js'
-import { retireVersions } from '../../api/history.js'
+import { fetchHistory, retireVersions } from '../../api/history.js'
 import { tooOld } from '../../errors.js'
 import type { Call } from '../../http/call.js'
 import { amount } from '../../settings.js'
@@ -97,7 +97,7 @@ export class Pruner {
   }
 
   /** Says what was not as asked, and returns a sentence on how to get back what has gone. */
-  conclude(name: string): string | undefined {
+  async conclude(name: string): Promise<string | undefined> {
     const { startedAt } = this.#tree
     const count = (versions: number): string => `${versions} ${versions === 1 ? 'version' : 'versions'}`
     if (this.#kept > 0)
@@ -117,12 +117,23 @@ export class Pruner {
       this.#report.result.totals.deleted === 0
     )
       return undefined
+    if (this.#destroyed > 0 || (await this.#hasLostHistory(name, startedAt))) {
+      const lost = `For lack of room, some of what this run removed from ${quoted(name)} is gone for good.`
+      if (this.#destroyed === 0) this.#call.warn('limited', lost)
+      return undefined
+    }
     const period = formatDuration(this.keep).replace(/ 0.$/, '')
     return `For ${period}, a download with --as-of ${new Date(startedAt).toISOString()} brings it back as it was.`
   }
 
   async close(): Promise<void> {
     await Promise.all([this.surplus.close(), this.#superseded.close()])
+  }
+
+  async #hasLostHistory(prefix: string, since: number): Promise<boolean> {
+    if (!this.#call.hasGivenWay) return false
+    const { completeSince } = await fetchHistory(this.#call, prefix, this.#root)
+    return Date.parse(completeSince ?? '') >= since
   }
 
   async #remove(spool: Spool<Doomed>, isAllowed: () => boolean): Promise<number> {

@@ -42,7 +42,7 @@ export class FolderUpload implements Executor {
   readonly #options: UploadFolderOptions
   readonly #codec: UploadCodec
   readonly #sender: BatchSender | undefined
-  readonly #overflow = new Overflow()
+  readonly #overflow: Overflow
   /** Set if the run deletes anything. */
   #pruner: Pruner | undefined
   #expiry: ServerError | undefined
@@ -54,6 +54,7 @@ export class FolderUpload implements Executor {
     this.#upload = upload
     this.#options = options
     this.#codec = codec
+    this.#overflow = new Overflow(started.call.settings.stateDir, `${root} ${upload.prefix}`)
     this.#sender = root && new BatchSender(root, upload.metadata, started.throttle.rate)
   }
 
@@ -66,6 +67,7 @@ export class FolderUpload implements Executor {
     if (this.#sender && tree) this.#sender.isAvailable = tree.hasBatches
     if (prunes && tree)
       this.#pruner = new Pruner(job.call, target.root as URL, tree, job.report, this.#options)
+    if (this.#pruner) await this.#overflow.kinship.begin(tree?.startedAt)
     const ends = job.endsOf({ folder, root: target.root, prefix, tree })
     const objection = await this.#codec.objection(ends)
     if (objection && this.#options.delete) throw objection
@@ -87,6 +89,8 @@ export class FolderUpload implements Executor {
         await job.execute(await this.#overflow.makeRoom(job, this.#pruner, target.root as URL, prefix), this)
       if (this.#expiry) throw this.#expiry
       if (this.#pruner) await this.#prune(this.#pruner)
+      if (this.#options.delete && !this.#options.dryRun && job.guard.isSourceSound)
+        await this.#overflow.kinship.settle()
     }
     try {
       await job.between(ends, work, { onNewMode: prunes ? 'copy' : tree?.hasBatches ? 'set-mode' : 'keep' })
@@ -99,7 +103,7 @@ export class FolderUpload implements Executor {
   async begin(item: Item): Promise<boolean> {
     const { report, guard } = this.#job
     const { action, path, local, remote, name } = item
-    if (local && remote) this.#overflow.hasCommonName = true
+    if (local && remote) this.#overflow.kinship.share(remote.entry)
     if (action === 'unreadable') report.fail(name, local?.error)
     else if (action === 'delete') await this.#noteSurplus(item)
     else if (action === 'keep') await this.#finish(item)
@@ -332,7 +336,7 @@ export class FolderUpload implements Executor {
       await pruner.removeSuperseded()
       await pruner.removeSurplus(guard)
     }
-    const wayBack = pruner.conclude(prefix)
+    const wayBack = await pruner.conclude(prefix)
     const most = guard.ifMost(pruner.removedFiles, prefix, this.#options.dryRun)
     if (most) call.warn('limited', [most, wayBack].filter(Boolean).join(' '))
     else if (wayBack) call.notice('limited', wayBack)
