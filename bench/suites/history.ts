@@ -15,6 +15,8 @@ import { CLOCK_GRAIN, longhaulAt, roundTrips, SILENTLY, smallFiles, type Times }
 const WITHOUT_HISTORY = beside('../../.cache/releases/60a6609/dist/cli/bin.cjs')
 const FILES = 100_000
 const NIGHTS = 30
+/** Longer than the scrub's longest rest. */
+const DOWNLOADING = 12_000
 
 export async function realTreeAgainstRelease(bench: Bench): Promise<void> {
   await access(WITHOUT_HISTORY).catch(() =>
@@ -101,7 +103,6 @@ export async function besideScrub(bench: Bench): Promise<void> {
   const { id } = await bench.transfer(source, first, ['upload', source.path])
   await runNode(BIN, ['upload', await smallFiles(bench, 10_000, 4096), '--server', first.url], SILENTLY)
   await first.stop('SIGTERM')
-  const DOWNLOADS = 8
   const contender = (period: string) => async (): Promise<{ rate: number; scrubbed: number }> => {
     const server = await bench.longhaul(first.dir, undefined, ['--scrub-every', period])
     const download = (): Promise<string> =>
@@ -116,13 +117,15 @@ export async function besideScrub(bench: Bench): Promise<void> {
     // The download meets a scrub that has had the server to itself.
     await sleep(1500)
     const before = await scrubbed()
+    let downloads = 0
     const seconds = await secondsOf(async () => {
-      for (let count = 0; count < DOWNLOADS; count++) insist(Number(await download()), GiB, 'The length')
+      for (const end = Date.now() + DOWNLOADING; Date.now() < end; downloads++)
+        insist(Number(await download()), GiB, 'The length')
     })
     const during = (await scrubbed()) - before
     insist(during > 0, period !== 'off', 'That the scrub was at work')
     await server.stop('SIGTERM')
-    return { rate: (DOWNLOADS * GiB) / MiB / seconds, scrubbed: during / MiB / seconds }
+    return { rate: (downloads * GiB) / MiB / seconds, scrubbed: during / MiB / seconds }
   }
   const { scrubbing, alone } = await bench.contest({ scrubbing: contender('100ms'), alone: contender('off') })
   table(
