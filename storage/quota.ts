@@ -13,6 +13,8 @@ export interface Account {
 /** A cap on the room that an account takes. */
 export interface Quota extends Account {
   bytes: number
+  /** This much of what the account holds is about to be deleted, and does not count. */
+  credit?: number
 }
 
 /** What uploads take of a quota: the bytes of their content, and of their records. */
@@ -29,6 +31,8 @@ export interface Shortfall {
   owner?: string
   content: number
   both: number
+  /** It is the disk's, and not a quota's. */
+  isDisk?: true
 }
 
 /** A refusal that deleting files would lift. */
@@ -56,7 +60,7 @@ export function checkFit(refusals: (Problem | undefined)[]): void {
 
 /** Undefined if `wanted` fits beside `used`. */
 export function refusalBy(quota: Quota, used: Usage, wanted: Usage): Problem | undefined {
-  const forContent = quota.bytes - used.content
+  const forContent = quota.bytes + (quota.credit ?? 0) - used.content
   const forBoth = forContent + RECORD_ALLOWANCE - used.records
   const both = wanted.content + wanted.records
   const isContentTooLarge = wanted.content > Math.max(0, forContent)

@@ -48,8 +48,8 @@ export interface Store {
   oldestRetired(owner: string | undefined, limit: number): Promise<Summary[]>
   /** How much of the retired versions' content shares its storage with a current file, so that deleting them frees nothing. */
   sharedHistory?(): Promise<number>
-  /** The owner's files with one of these names that are known to be damaged, and not retired. */
-  findDamaged(owner: string | null, names: string[]): Promise<Summary[]>
+  /** The owner's files that are known to be damaged, and not retired: all, or those with one of these names. */
+  findDamaged(owner: string | null, names?: string[]): Promise<Summary[]>
   /** How many files are known to be damaged, and not retired; and how many of those have lost their names. */
   countDamaged(): Promise<{ files: number; nameless: number }>
   /** The ids of uploads that need attention. */

@@ -29,13 +29,13 @@ export async function damagedOriginals(
   return originals
 }
 
-/** The room of the damaged files that these uploads of one sender may mend. It is about to be theirs. */
+/** If these uploads of one sender may mend a file: the room of all that sender's damaged files, since others may be under way. */
 export async function roomToMend(store: Store, uploads: Upload[]): Promise<number> {
   const [first] = uploads
-  const files = first ? await store.findDamaged(first.owner, uploads.map(nameOf)) : []
-  return uploads.reduce((room, upload) => {
-    const isLike = ({ name, size, invitation }: Summary): boolean =>
-      name === nameOf(upload) && size === upload.size && invitation === upload.invitation
-    return room + (files.find(isLike)?.size ?? 0)
-  }, 0)
+  if (!first) return 0
+  const isTheirs = (file: Summary): boolean => file.invitation === first.invitation
+  const mayBeMended = (file: Summary): boolean =>
+    isTheirs(file) && uploads.some((upload) => nameOf(upload) === file.name && upload.size === file.size)
+  if (!(await store.findDamaged(first.owner, uploads.map(nameOf))).some(mayBeMended)) return 0
+  return (await store.findDamaged(first.owner)).filter(isTheirs).reduce((room, { size }) => room + size, 0)
 }

@@ -15,6 +15,7 @@ import {
   type Upload,
 } from '../../storage/upload.js'
 import { visibleTo } from '../access/caller.js'
+import { remainsOf } from '../damage/remains.js'
 import {
   evaluateConditions,
   otherVersion,
@@ -53,10 +54,11 @@ export async function download(
     ctx.status = 204
     return
   }
-  const upload = isWithheld(seen) && seen.offset === seen.size ? await verdicts.await(seen) : seen
+  let upload = isWithheld(seen) && seen.offset === seen.size ? await verdicts.await(seen) : seen
   if (!isDamaged(upload) || exchange.caller.link) checkUsable(upload)
-  // What is left of a damaged file may be the only copy, so its owner can ask for it.
   else if (ctx.query.damaged === undefined) throw await namingOlderVersions(store, upload)
+  // What is left of a damaged file may be the only copy, so its owner can ask for it.
+  else upload = await remainsOf(store, upload)
   const representation = representations.get(upload) ?? represent(upload)
   const isByName = exchange.parameter !== '' && exchange.parameter !== upload.id
   const validators = isByName ? await validatorsByName(exchange, store, representation) : representation

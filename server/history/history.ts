@@ -64,12 +64,11 @@ export class History {
   }
 
   /** Whether there is enough history to lift the refusal. */
-  async covers({ code, shortfalls }: NoRoom): Promise<boolean> {
-    // A quota counts each version in full, and the disk holds twins once.
-    const shared = code === 'storage_full' ? ((await this.#store.sharedHistory?.()) ?? 0) : 0
-    for (const { owner, content, both } of shortfalls) {
+  async covers({ shortfalls }: NoRoom): Promise<boolean> {
+    for (const { owner, content, both, isDisk } of shortfalls) {
       const retired = await this.#store.usage({ owner, isRetired: true })
-      const freed = retired.content - (owner === undefined ? shared : 0)
+      // A quota counts each version in full, and the disk holds twins once.
+      const freed = retired.content - ((isDisk && (await this.#store.sharedHistory?.())) || 0)
       if (freed < content || freed + retired.records < both) return false
     }
     return true

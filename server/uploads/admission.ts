@@ -100,8 +100,8 @@ export class Admission {
     const all = [uploads].flat()
     const quotas = await this.quotasFor(sender.caller, all[0] as Upload)
     const credit = quotas.length > 0 ? await roomToMend(this.#store, all) : 0
-    const widened = quotas.map((quota) => ({ ...quota, bytes: quota.bytes + credit }))
-    return this.#history.withRoom(() => take(widened), sender.onGaveWay)
+    const credited = quotas.map((quota) => ({ ...quota, credit }))
+    return this.#history.withRoom(() => take(credited), sender.onGaveWay)
   }
 
   /** Every cap that an upload counts against. */

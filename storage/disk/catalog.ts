@@ -12,6 +12,8 @@ import { Records } from './records.js'
 import { eachName, scan } from './scan.js'
 
 const CACHED_RECORDS = 2000
+/** Any more that are put back are found at the next start. */
+const MOST_VANISHED = 100_000
 /** The directory is at rest once it has not changed for this long, which is more than any clock's grain. */
 const REST = 2500
 /** While it reads a whole directory, the index makes snapshots this many times more rarely. */
@@ -31,6 +33,8 @@ export class Catalog {
   #lastKnown: Promise<Map<string, Entry>> | undefined
   #loggedSnapshot: unknown
   readonly #cache = new Map<string, Promise<DiskUpload | undefined>>()
+  /** Uploads whose files were removed by hand, and may be put back. */
+  readonly #vanished = new Set<string>()
   readonly #loading = new Set<string>()
   readonly #closing = new AbortController()
   readonly #background: Promise<unknown>
@@ -143,15 +147,11 @@ export class Catalog {
     const listed = this.index.recent.get(id)
     const upload = await this.records.load(id, () => this.#recall(id))
     if (upload && !upload.failure) return upload
-    // Its files have been removed by hand.
-    if (
-      !upload &&
-      listed?.sha256 &&
-      listed.isListed &&
-      this.index.recent.get(id) === listed &&
-      !this.locks.isTaken(id)
-    )
-      this.index.delete(listed)
+    const isUnchanged = this.index.recent.get(id) === listed && !this.locks.isTaken(id)
+    if (!upload && isUnchanged && (listed ? listed.sha256 && listed.isListed : this.index.isInSnapshot(id))) {
+      if (this.#vanished.size < MOST_VANISHED) this.#vanished.add(id)
+      if (listed) this.index.delete(listed)
+    }
     if (upload?.isRecordLost && !isNameless(upload)) this.#names.add(entryOf(upload))
     if (!this.index.isInSnapshot(id)) return upload
     // So that the damage is still known after a crash.
@@ -232,6 +232,8 @@ export class Catalog {
     for (let [last, saved] = ['', '']; !this.#closing.signal.aborted; await this.#sleep()) {
       const stamp = await this.index.files.stamp()
       if (stamp === last && stamp !== saved && this.records.writing === 0) {
+        await this.#readEach([...this.#vanished])
+        for (const id of this.#vanished) if (this.index.has(id)) this.#vanished.delete(id)
         await this.index.save(stamp).catch(() => {})
         saved = stamp
       }

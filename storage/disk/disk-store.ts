@@ -219,10 +219,10 @@ export class DiskStore implements Store {
   }
 
   /** Nor does this wait, so that single uploads go on while the index is built. */
-  async findDamaged(owner: string | null, names: string[]): Promise<Summary[]> {
+  async findDamaged(owner: string | null, names?: string[]): Promise<Summary[]> {
     const wanted = new Set(names)
     return [...this.#disk.uploads.index.damaged].filter(
-      (file) => file.owner === owner && wanted.has(file.name),
+      (file) => file.owner === owner && (!names || wanted.has(file.name)),
     )
   }
 

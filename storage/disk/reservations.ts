@@ -80,5 +80,5 @@ export class Reservations {
 }
 
 function diskFull(detail: string, missing: number): NoRoom {
-  return new NoRoom('storage_full', detail, [{ content: missing, both: missing }])
+  return new NoRoom('storage_full', detail, [{ content: missing, both: missing, isDisk: true }])
 }

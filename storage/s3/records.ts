@@ -79,10 +79,10 @@ export class Records {
     return this.#select(text, values)
   }
 
-  findDamaged(owner: string | null, names: string[]): Promise<S3Upload[]> {
+  findDamaged(owner: string | null, names?: string[]): Promise<S3Upload[]> {
     const values = new Values()
     const text = `SELECT record FROM longhaul_uploads WHERE ${IS_DAMAGED} AND ${isOwnedBy(owner, values)}
-      AND name = ANY(${values.add(names.map((name) => Buffer.from(name)))}::bytea[])`
+      AND ${names ? `name = ANY(${values.add(names.map((name) => Buffer.from(name)))}::bytea[])` : 'true'}`
     return this.#select(text, values)
   }
 

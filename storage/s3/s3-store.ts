@@ -165,7 +165,7 @@ export class S3Store implements Store {
     return (await this.#backend.records.oldestRetired(owner, limit)).map(summaryOf)
   }
 
-  async findDamaged(owner: string | null, names: string[]): Promise<Summary[]> {
+  async findDamaged(owner: string | null, names?: string[]): Promise<Summary[]> {
     return (await this.#backend.records.findDamaged(owner, names)).map(summaryOf)
   }
 

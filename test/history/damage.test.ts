@@ -1,5 +1,5 @@
 /** Damage is never hidden: whoever finds it records it, and the next upload mends it. */
-import { readFile, rm, stat, writeFile } from 'node:fs/promises'
+import { readFile, rename, stat, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { HOUR, serverWithClock } from '../support/clock'
@@ -114,12 +114,12 @@ test('a version that a wrong clock stamped is mended without going into the futu
 })
 
 test.each([600 * 1024, 6 * MiB])(
-  'a file of %i bytes is mended where its quota has no room for two',
+  'files of %i bytes are mended where their quota has no room for more',
   async (size) => {
-    const server = await startServer(['--quota', String(size * 1.5)])
+    const server = await startServer(['--quota', String(size * 2.5)])
     const client = server.client()
-    const dir = await makeTree({ db: size })
-    await rot(server, (await client.uploadFolder(dir)).files[0].id)
+    const dir = await makeTree({ db: size, log: size })
+    for (const { id } of (await client.uploadFolder(dir)).files) await rot(server, id)
     expect((await client.verifyFolder('tree/')).verified).toBe(false)
     expect((await client.uploadFolder(dir)).failures).toEqual([])
     expect((await client.verifyFolder('tree/', { localFolder: dir })).verified).toBe(true)
@@ -143,16 +143,37 @@ test('what is left of a damaged file can be asked for, but not through a link', 
   expect((await send('GET', `${url}?damaged`)).status).toBe(422)
 })
 
-testOnce('a file whose data and record were both removed by hand is sent again', async () => {
+testOnce('what is left of a file that was cut short comes whole, and with no digest', async () => {
   const server = await startServer()
-  const client = server.client()
-  const dir = await makeTree({ db: 500, other: 'x' })
-  await client.uploadFolder(dir)
-  const id = await idOf(client, 'tree/db')
-  for (const name of [id, `${id}.json`]) await rm(join(server.dir, name))
-  expect((await client.verifyFolder('tree/', { localFolder: dir })).verified).toBe(false)
-  expect((await client.uploadFolder(dir)).totals).toMatchObject({ files: 1, skipped: 1 })
+  const content = noise(3 * MiB)
+  const { id } = await server.client().upload([content], { name: 'db' })
+  await truncate(join(server.dir, id), 1_234_567)
+  await expect(server.client().verify(id)).rejects.toThrow('damaged')
+  const answer = await server.get(`/files/${id}?damaged`)
+  expect(answer.headers.get('repr-digest')).toBeNull()
+  expect(Buffer.from(await answer.arrayBuffer()).equals(content.subarray(0, 1_234_567))).toBe(true)
 })
+
+testOnce(
+  'a file whose data and record were both taken away is sent again, or found when they are back',
+  async () => {
+    const server = await startServer()
+    const client = server.client()
+    const dir = await makeTree({ db: 500, other: 'x' })
+    await client.uploadFolder(dir)
+    const id = await idOf(client, 'tree/db')
+    const move = (from, to) =>
+      Promise.all([id, `${id}.json`].map((name) => rename(join(from, name), join(to, name))))
+    const isIntact = async () => (await client.verifyFolder('tree/', { localFolder: dir })).verified
+    await move(server.dir, server.home)
+    expect(await isIntact()).toBe(false)
+    await move(server.home, server.dir)
+    await until(isIntact)
+    await move(server.dir, server.home)
+    expect(await isIntact()).toBe(false)
+    expect((await client.uploadFolder(dir)).totals).toMatchObject({ files: 1, skipped: 1 })
+  },
+)
 
 test('verify says that it leaves older versions out, and checks one on request', async () => {
   const server = await startServer()

@@ -182,6 +182,23 @@ describe('a mirror at 60% of its quota', () => {
     await expectMirrored()
   })
 
+  test('refuses a stranger whose plain upload has failed before', async () => {
+    const { server, dir, mirror } = await backedUp(sized('real', 3, 2 * MiB))
+    await rm(join(dir, 'real'), { recursive: true })
+    await makeTree({ ...sized('a', 4, MiB - 1), ...sized('wrong', 2, 2 * MiB) }, dir)
+    expect((await server.cli(['upload', dir])).code).toBe(1)
+    expect(await mirror()).toMatchObject({ code: 1, stderr: expect.stringContaining('Check the source') })
+    expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(3)
+  })
+
+  test('knows its own source, though the first copy met the quota', async () => {
+    const server = await startServer(['--quota', '10M'])
+    const dir = await makeTree({ ...sized('f', 9, MiB - 1), huge: 30 * MiB })
+    expect((await server.cli(['upload', dir, '--delete'])).code).toBe(1)
+    for (const name of ['huge', 'f/0']) await rm(join(dir, name))
+    ok(await server.cli(['upload', await makeTree({ more: 1.5 * MiB }, dir), '--delete']))
+  })
+
   test('promises no way back to what has given way', async () => {
     const { dir, mirror } = await backedUp(sized('f', 6, MiB))
     for (const name of ['0', '1', '2']) await rm(join(dir, 'f', name))

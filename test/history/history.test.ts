@@ -222,7 +222,7 @@ describe('retired files give way', () => {
 
   testOnce('but not to the disk if current files share their storage', async (context) => {
     needsRoot(context)
-    const server = await startServer([], { dir: join(await smallDisk('20m'), 'data') })
+    const server = await startServer(['--quota', '25M'], { dir: join(await smallDisk('20m'), 'data') })
     const client = server.client()
     const content = join(await makeTree({ x: 8 * MiB }), 'x')
     await client.upload(content, { name: 'tree/before' })

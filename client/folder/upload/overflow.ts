@@ -30,7 +30,6 @@ export class Overflow {
   /** Returns the waiting files once room has been made for some of them, or else throws. */
   async makeRoom(job: FolderJob, pruner: Pruner, root: URL, prefix: string): Promise<Runs<Pair>> {
     const refusal = this.refusal as ServerError
-    await this.kinship.noteOverflow()
     if (!job.guard.isSourceSound) throw refusal
     if ((await pruner.removeSuperseded()) === 0) {
       if (pruner.surplus.length === 0 || !job.guard.allows(pruner.surplus.length)) throw refusal

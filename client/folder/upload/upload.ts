@@ -67,7 +67,7 @@ export class FolderUpload implements Executor {
     if (this.#sender && tree) this.#sender.isAvailable = tree.hasBatches
     if (prunes && tree)
       this.#pruner = new Pruner(job.call, target.root as URL, tree, job.report, this.#options)
-    if (this.#pruner) await this.#overflow.kinship.begin(tree?.startedAt)
+    if (!this.#options.dryRun) await this.#overflow.kinship.begin(tree?.startedAt)
     const ends = job.endsOf({ folder, root: target.root, prefix, tree })
     const objection = await this.#codec.objection(ends)
     if (objection && this.#options.delete) throw objection
@@ -89,8 +89,7 @@ export class FolderUpload implements Executor {
         await job.execute(await this.#overflow.makeRoom(job, this.#pruner, target.root as URL, prefix), this)
       if (this.#expiry) throw this.#expiry
       if (this.#pruner) await this.#prune(this.#pruner)
-      if (this.#options.delete && !this.#options.dryRun && job.guard.isSourceSound)
-        await this.#overflow.kinship.settle()
+      if (job.guard.isSourceSound) await this.#overflow.kinship.settle()
     }
     try {
       await job.between(ends, work, { onNewMode: prunes ? 'copy' : tree?.hasBatches ? 'set-mode' : 'keep' })
@@ -103,7 +102,7 @@ export class FolderUpload implements Executor {
   async begin(item: Item): Promise<boolean> {
     const { report, guard } = this.#job
     const { action, path, local, remote, name } = item
-    if (local && remote) this.#overflow.kinship.share(remote.entry)
+    if (local && remote) this.#overflow.kinship.has(remote)
     if (action === 'unreadable') report.fail(name, local?.error)
     else if (action === 'delete') await this.#noteSurplus(item)
     else if (action === 'keep') await this.#finish(item)
@@ -185,6 +184,7 @@ export class FolderUpload implements Executor {
     const { path, name, remote } = item
     // An exclusion may name the stored file and not the local one.
     if (!remote || guard.isSpared(path) || isExcluded(name.slice(this.#upload.prefix.length))) return
+    await this.#overflow.kinship.lacks()
     if (this.#options.delete) {
       await this.#pruner?.addSurplus(remote)
       return this.#codec.abandon(item)
