@@ -144,18 +144,19 @@ export const ALL_OWNERS = {
   isPerRun: true,
 } as const
 
-/** Prints a folder's results as they come, and holds none. */
+/** Prints a folder's results as they come, and holds none. What it returns is called for each operand, and they share `maxDelete`. */
 export function folderOptions(
   terminal: Terminal,
   options: OptionValues<typeof FOLDER_OPTIONS>,
   outcome: Outcome,
-): FolderOptions {
+): () => FolderOptions {
   const { exclude, links, dryRun, maxDelete, checksum } = options
-  return {
+  let deleted = 0
+  return () => ({
     exclude,
     links,
     dryRun,
-    maxDelete,
+    maxDelete: maxDelete && Math.max(0, maxDelete - deleted),
     checksum,
     delete: options.delete,
     keepResults: false,
@@ -164,11 +165,12 @@ export function folderOptions(
       terminal.onFailure(failure)
     },
     onChange: (change) => {
+      if (change.action === 'delete' && !change.isOldVersion) deleted++
       const what = change.isOldVersion ? `an old version of ${change.name}` : change.name
       if (dryRun) terminal.result(change, `${change.action} ${what}`)
       else terminal.event(change, `Deleted ${what}`)
     },
-  }
+  })
 }
 
 export interface Connected {

@@ -13,11 +13,17 @@ export async function withoutExcluded(
   pathsOf: (operand: string) => Promise<string[]>,
 ): Promise<string[]> {
   if (!patterns) return operands
-  const isExcluded = (await import('../client/folder/exclusions.js')).exclusionsOf(patterns)
+  const { exclusionsOf } = await import('../client/folder/exclusions.js')
+  const excludesFile = exclusionsOf(patterns)
+  // These two kinds, as in `* !*.jpg`, choose among what is in each folder.
+  const excludesFolder = exclusionsOf(patterns.filter((pattern) => !/^!?(\/|[*/]+$)/.test(pattern)))
   const kept: string[] = []
   for (const operand of operands) {
-    const paths = (await pathsOf(operand)).filter((path) => operands.length > 1 || !path.endsWith('/'))
-    if (paths.some(isExcluded)) terminal.say(`Left out ${quoted(operand)}: --exclude matches it.`)
+    const paths = await pathsOf(operand)
+    const isFolder = paths.some((path) => path.endsWith('/'))
+    const message = `Left out ${quoted(operand)}: --exclude matches it.`
+    if (!isFolder && paths.some(excludesFile)) terminal.say(message)
+    else if (isFolder && operands.length > 1 && paths.some(excludesFolder)) terminal.warn(message)
     else kept.push(operand)
   }
   return kept

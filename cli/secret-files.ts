@@ -47,15 +47,19 @@ export async function readFirstLine(flag: string, path: string | undefined): Pro
   }
   const [line = ''] = text.split(/\r?\n/)
   if (line.trim() === '') throw new UsageError(`${flag}: the first line of ${quoted(path)} is empty.`)
-  if (line.includes('\0')) throw refusal('UTF-16 without its byte order mark, or UTF-32')
+  if (line.includes('\0') || (!isWide && bytes[bytes.indexOf('\n') + 1] === 0))
+    throw refusal('UTF-16 without its byte order mark, or UTF-32')
   return line
 }
 
-/** The same for a secret that is being set. A lone CR would be part of it, which nobody could type. */
+/** The same for a secret that is being set. A lone CR or another control character would be part of it, which nobody could type. */
 export async function readNewSecret(flag: string, path: string | undefined): Promise<string | undefined> {
   const line = await readFirstLine(flag, path)
-  if (!line?.includes('\r')) return line
-  throw new UsageError(`${flag}: ${quoted(path as string)} has CR line ends. Save it with LF or CR LF.`)
+  if (!line || !/[^\P{Cc}\t]/u.test(line)) return line
+  const fault = line.includes('\r')
+    ? 'has CR line ends. Save it with LF or CR LF'
+    : 'has control characters, and may be UTF-16 without its byte order mark. Save it as UTF-8'
+  throw new UsageError(`${flag}: ${quoted(path as string)} ${fault}.`)
 }
 
 /** Each is a public key, or a file of them. Other kinds of key are passed on, to be refused without being repeated. */

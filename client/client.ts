@@ -1,4 +1,4 @@
-import { basename, resolve } from 'node:path'
+import { basename, join, resolve } from 'node:path'
 import type { Readable } from 'node:stream'
 import { allowManyListeners, markHandled, onAbort } from '../platform/concurrency.js'
 import { unambiguous } from '../platform/paths.js'
@@ -127,7 +127,7 @@ export class Client {
         throw new UsageError('--delete needs a folder with a name. Give it one with -o.')
       const download = {
         ...from,
-        folder: await unambiguous(options.output ?? localNameOf(from)),
+        folder: await unambiguous(options.output ?? join(options.parent ?? '', localNameOf(from))),
         isNamedByLink: isUrl(folder) && options.output === undefined,
       }
       return new FolderDownload(started, download, options, codec).run()

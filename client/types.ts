@@ -169,6 +169,8 @@ export type DownloadFolderOptions = Omit<DownloadOptions, 'sha256'> &
   FolderOptions & {
     /** For an admin who has files in the folder: take other users' files too, under the names that are free. */
     allOwners?: boolean
+    /** @internal Without `output`: where the folder is made under its own name. */
+    parent?: string
   }
 
 export interface TransferResult {

@@ -31,6 +31,11 @@ export async function unambiguous(given: string): Promise<string> {
   if (last < 0) return given
   const head = segments.slice(0, last + 1).join(sep)
   const real = await realpath(head).catch(() => undefined)
-  if (real === undefined || real === (await realpath(resolve(head)).catch(() => undefined))) return given
+  if (real === undefined) {
+    // A folder that does not exist is no link, and is only passed through.
+    const way = await unambiguous(segments.slice(0, last).join(sep))
+    return join(await destinationOf(way), ...segments.slice(last))
+  }
+  if (real === (await realpath(resolve(head)).catch(() => undefined))) return given
   return [real.replace(/\/$/, ''), ...segments.slice(last + 1)].join(sep) || sep
 }

@@ -1,8 +1,15 @@
 import { basename, join, sep } from 'node:path'
 import { pipeline } from 'node:stream/promises'
-import { explainLocal, hasStatus, LonghaulError, UnavailableError, UsageError } from '../../client/errors.js'
+import {
+  explainLocal,
+  hasStatus,
+  IntegrityError,
+  LonghaulError,
+  UnavailableError,
+  UsageError,
+} from '../../client/errors.js'
 import { isUrl, withSlashes } from '../../client/http/urls.js'
-import type { TransferResult } from '../../client/index.js'
+import type { FileRecord, TransferResult } from '../../client/index.js'
 import { unambiguous } from '../../platform/paths.js'
 import { AGE_SUFFIX, isEncrypted, plainName } from '../../protocol/age.js'
 import { quoted } from '../../protocol/text.js'
@@ -85,7 +92,7 @@ export const downloadCommand = defineCommand({
       const connected = { ...plain, common: { ...plain.common, ...secrets, asOf, checksum } }
       const { client, terminal, common } = connected
       const outcome = new Outcome()
-      const forFolders = { ...common, ...folderOptions(terminal, options, outcome), force, allOwners }
+      const forFolder = folderOptions(terminal, options, outcome)
       const onFile = options.dryRun
         ? undefined
         : (saved: TransferResult): void => terminal.oneOfMany(saved, saved.path ?? '')
@@ -98,7 +105,9 @@ export const downloadCommand = defineCommand({
         places.add(place)
       }
       const hasKey = secrets.identities !== undefined || secrets.passphrase !== undefined
-      const describe = async (file: string): Promise<{ name: string; size: number | null }> => {
+      const describe = async (
+        file: string,
+      ): Promise<Pick<FileRecord, 'name' | 'size' | 'damaged' | 'failure'>> => {
         if (isUrl(file)) return { name: file, size: 0 }
         const first = hasKey && !isEncrypted(file) ? file + AGE_SUFFIX : file
         return client
@@ -117,14 +126,22 @@ export const downloadCommand = defineCommand({
         if (folder !== undefined) {
           if (isSeveral && options.delete && folder === '.')
             throw new UsageError('--delete needs a folder with a name. Download "/" by itself, with -o.')
-          const target = isSeveral && output ? join(output, folder) : output
+          const target = isSeveral ? { parent: output } : { output }
           claim(folder)
-          const report = await client.downloadFolder(file, { ...forFolders, output: target, onFile })
+          const report = await client.downloadFolder(file, {
+            ...common,
+            ...forFolder(),
+            ...target,
+            force,
+            allOwners,
+            onFile,
+          })
           return terminal.say(summariseFolder('Downloaded', report, options.dryRun))
         }
         if (options.dryRun) {
-          const { name, size } = await describe(file)
-          return forFolders.onChange?.({ action: 'download', name, size: size ?? 0 })
+          const { name, size, damaged, failure = '' } = await describe(file)
+          if (damaged) throw new IntegrityError('upload_damaged', failure)
+          return forFolder().onChange?.({ action: 'download', name, size: size ?? 0 })
         }
         if (output === '-') return toStandardOutput(connected, file, sha256)
         // With --force, the second of two files with one name would replace the first.

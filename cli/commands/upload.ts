@@ -102,22 +102,17 @@ export const uploadCommand = defineCommand({
       const { name, endpoint, chunkSize, keep } = options
       if (keep && keep % MINUTE === 0 && keep <= 12 * MINUTE)
         connected.terminal.warn(`--keep ${keep / MINUTE}m means minutes. A month is 30d.`)
-      const chosen = {
-        name,
-        endpoint,
-        chunkSize,
-        keep,
-        ...keys,
-        ...folderOptions(connected.terminal, options, outcome),
-      }
+      const forFolder = folderOptions(connected.terminal, options, outcome)
       const wanted = await withoutExcluded(paths, options.exclude, connected.terminal, pathsToMatch)
       await refuseCollisions(wanted, options.delete)
       for (const path of wanted) {
-        await uploadOne(connected, path, chosen).catch((error: unknown) => {
-          if (!(error instanceof LocalFileError)) throw error
-          connected.terminal.error(error)
-          outcome.add(error)
-        })
+        await uploadOne(connected, path, { name, endpoint, chunkSize, keep, ...keys, ...forFolder() }).catch(
+          (error: unknown) => {
+            if (!(error instanceof LocalFileError)) throw error
+            connected.terminal.error(error)
+            outcome.add(error)
+          },
+        )
       }
       return outcome.code
     })

@@ -1,4 +1,6 @@
-import type { VerifyFolderOptions } from '../../client/index.js'
+import { LonghaulError } from '../../client/errors.js'
+import type { DecryptOptions, VerifyFolderOptions } from '../../client/index.js'
+import { isEncrypted } from '../../protocol/age.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import {
   ALL_OWNERS,
@@ -32,24 +34,36 @@ export const verifyCommand = defineCommand({
     'longhaul verify footage/ ~/footage --identity key.txt',
   ],
   run: (invocation) =>
-    withClient(invocation, async (plain): Promise<number> => {
-      const keys = await decryptOptions(invocation.options)
-      const connected = { ...plain, common: { ...plain.common, ...keys, asOf: invocation.options.asOf } }
-      const { client, terminal, common } = connected
-      const [file = '', localFile] = invocation.operands
-      if ((await client.folderName(file, common)) !== undefined) {
-        const { exclude, links, allOwners } = invocation.options
-        return verifyFolder(connected, file, { localFolder: localFile, exclude, links, allOwners })
+    withClient(invocation, async (connected): Promise<number> => {
+      const { operands, options, typed } = invocation
+      const [file = '', localFile] = operands
+      const { exclude, links, allOwners, asOf } = options
+      const verifyWith = (keys?: DecryptOptions): Promise<number> => {
+        const common = { ...connected.common, ...keys, asOf }
+        return verify({ ...connected, common }, file, { localFolder: localFile, exclude, links, allOwners })
       }
-      const { id, name, size, sha256 } = await client.verify(file, { ...common, localFile })
-      const local = localFile === undefined ? '' : `, and ${localFile} is identical`
-      terminal.result(
-        { id, name, size, sha256, verified: true },
-        `${name} is intact${local}: SHA-256 ${sha256}`,
-      )
-      return EXIT.done
+      const hasKey = options.identity !== undefined || options.passphraseFile !== undefined
+      const isPlainCopy = isEncrypted(file) && localFile !== undefined && !isEncrypted(localFile)
+      if (!hasKey || typed.has('identity') || typed.has('passphraseFile') || isPlainCopy)
+        return verifyWith(await decryptOptions(options))
+      // A key in the environment is there for other commands too, so it is used only where it proves to be needed.
+      return verifyWith().catch(async (error: unknown) => {
+        const needsKey = error instanceof LonghaulError && ['key_needed', 'not_found'].includes(error.code)
+        if (!needsKey || (localFile === undefined && file.endsWith('/'))) throw error
+        return verifyWith(await decryptOptions(options))
+      })
     }),
 })
+
+async function verify(connected: Connected, file: string, options: VerifyFolderOptions): Promise<number> {
+  const { client, terminal, common } = connected
+  if ((await client.folderName(file, common)) !== undefined) return verifyFolder(connected, file, options)
+  const localFile = options.localFolder
+  const { id, name, size, sha256 } = await client.verify(file, { ...common, localFile })
+  const local = localFile === undefined ? '' : `, and ${localFile} is identical`
+  terminal.result({ id, name, size, sha256, verified: true }, `${name} is intact${local}: SHA-256 ${sha256}`)
+  return EXIT.done
+}
 
 async function verifyFolder(
   { client, terminal, common }: Connected,

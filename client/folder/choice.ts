@@ -9,10 +9,15 @@ import { only, type RemoteTree } from './remote-tree.js'
 
 type Code = 'ignored' | 'limited'
 
+/** Whether a download takes this file. An admin's leaves out other users' files, if the folder has any of their own. */
+export function isTakenFrom({ user, hasOwn }: RemoteTree, allOwners = false): (entry: TreeEntry) => boolean {
+  return ({ owner, published }) => published || allOwners || !hasOwn || owner === user
+}
+
 /** The warnings come once the listing has ended. */
 export async function* chosenNames(
   call: Pick<Call, 'warn'>,
-  { user, hasOwn, entries }: RemoteTree,
+  tree: RemoteTree,
   isWanted: (entry: TreeEntry) => boolean,
   allOwners = false,
   onLeftOut: (entry: TreeEntry) => void = () => {},
@@ -22,8 +27,8 @@ export async function* chosenNames(
     const known = remarks.get(sentence) ?? { code, first: name, last: '', count: 0 }
     remarks.set(sentence, { ...known, last: name, count: known.count + Number(name !== known.last) })
   }
-  const isTaken = ({ owner, published }: TreeEntry): boolean =>
-    published || allOwners || !hasOwn || owner === user
+  const { user, entries } = tree
+  const isTaken = isTakenFrom(tree, allOwners)
   const othersNames = "Left out other users' files: NAMES. --all-owners takes them too."
   let leftOut: string | undefined
   let taken: string | undefined

@@ -78,7 +78,7 @@ export class DeletionGuard {
   /** To be called when deleting is over. */
   end(destination: string): void {
     if (this.#withheld === 0) return
-    const message = `Stopped deleting in ${quoted(destination)} at the limit of ${this.#most}, and left ${this.#withheld} more. Check the source, or raise --max-delete.`
+    const message = `Stopped deleting in ${quoted(destination)} at the limit, and left ${this.#withheld} more. Check the source, or raise --max-delete.`
     this.#report.fail(destination, new LonghaulError('max_delete', message))
   }
 

@@ -25,6 +25,12 @@ export function exclusionsOf(patterns: string[] = []): IsExcluded {
   }
 }
 
+/** Whether a pattern with `!` asks for a file by its own name. */
+export function inclusionsOf(patterns: string[] = []): (path: string) => boolean {
+  const wanted = patterns.flatMap((text) => text.split(/\r?\n/)).filter((text) => /^!.*[^/]$/.test(text))
+  return exclusionsOf(wanted.map((text) => text.slice(1)))
+}
+
 /** Whatever a person who typed this may mean: its accents composed or not, and its last spaces as part of a name or not. */
 function readingsOf(typed: string): string[] {
   const pattern = typed.replace(/^#/, '\\#')

@@ -13,7 +13,7 @@ import { explainLocal, IntegrityError } from '../errors.js'
 import { type Suspects, saveSuspects, suspect } from '../suspects.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { Difference, FolderVerification, VerifyFolderOptions } from '../types.js'
-import { chosenNames } from './choice.js'
+import { chosenNames, isTakenFrom } from './choice.js'
 import type { DownloadCodec } from './codec/codec.js'
 import { entryOf, type Item } from './item.js'
 import { type Executor, FolderJob, type Started } from './job.js'
@@ -54,7 +54,8 @@ export class FolderVerify implements Executor {
     await isHistoryWhole(job.call, prefix)
     const tree = await existingTree(job.call, this.#remote)
     const ends = job.endsOf({ folder: localFolder ?? '', root, prefix, tree })
-    const objection = localFolder !== undefined && (await this.#codec.objection(ends))
+    const objection =
+      localFolder !== undefined && (await this.#codec.objection(ends, isTakenFrom(tree, allOwners)))
     if (objection) throw objection
     const doubt = doubtAbout(tree, prefix)
     if (doubt) job.report.fail(prefix, doubt)
@@ -86,7 +87,9 @@ export class FolderVerify implements Executor {
     if (local?.kind === 'unreadable') this.#job.report.fail(path, local.error)
     else if (action === 'delete') {
       if (local?.kind !== 'folder' || (local.isEmpty && this.#hasBatches)) this.#differs('extra', path)
-    } else if (remote && action !== 'leave-out') {
+    } else if (action === 'leave-out') {
+      if (local?.kind === 'file') this.#differs('different', path)
+    } else if (remote) {
       const { kind, size } = remote.entry
       const refusal = this.#codec.refusal(remote.entry)
       this.#olderVersions += remote.others.filter(isFinished).length

@@ -42,6 +42,18 @@ test('a passphrase or password in a code page is refused, and the manual opens w
   expect((await server.cli(['upload', 'file', ...asItWasRead])).code).toBe(2)
 })
 
+test.each(['пароль\n', 'пароль'])(
+  '%j in UTF-16 without its mark is refused as a passphrase',
+  async (text) => {
+    const { server, save } = await setUp()
+    await save('bare.txt', Buffer.from(text, 'utf16le'))
+    expect(await server.cli(['upload', 'file', '--passphrase-file', 'bare.txt'])).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('UTF-16'),
+    })
+  },
+)
+
 test('a passphrase is the same in UTF-8 and UTF-16, and a new one takes no lone CR', async () => {
   const { server, save } = await setUp()
   await save('wide.txt', utf16('пароль\r\n'))

@@ -147,6 +147,20 @@ test('on exFAT, names that differ in case are both kept, and refused ones are ch
   expect((await server.cli(['download', 'f/Makefile', '-o', 'a:b/c:d'], { cwd })).code).toBe(1)
 })
 
+test('on exFAT, a mirror does not replace an excluded file through another spelling', async (context) => {
+  const path = await image(context, ['mkfs.exfat'], '32M')
+  needs(context, 'mount.exfat-fuse')
+  const output = await makeTree(
+    { a: 'a', 'notes.txt': 'mine' },
+    await mount('-t', 'exfat-fuse', '-o', 'loop', path),
+  )
+  const client = (await startServer()).client()
+  await client.uploadFolder(await makeTree({ a: 'a', 'NOTES.TXT': 'theirs' }))
+  const { failures } = await client.downloadFolder('tree/', { output, delete: true, exclude: ['*.txt'] })
+  expect(failures.map(({ error }) => error.code)).toEqual(['in_the_way'])
+  expect(await readFile(join(output, 'notes.txt'), 'utf8')).toBe('mine')
+})
+
 test('on exFAT, a mirror keeps a file whose name is spelled anew, and deletes one that only looks alike', async (context) => {
   const path = await image(context, ['mkfs.exfat'], '32M')
   needs(context, 'mount.exfat-fuse')

@@ -40,8 +40,8 @@ export type Verdict = boolean | LonghaulError | undefined
 export interface Codec {
   /** Each file costs so much time that batches hold only one. */
   readonly isSlow: boolean
-  /** Before anything changes: why the run would do what nobody can have meant, if it would. */
-  objection(ends: Ends): Promise<LonghaulError | undefined>
+  /** Before anything changes: why the run would do what nobody can have meant, if it would. It is about the files that `isInRun`. */
+  objection(ends: Ends, isInRun: (entry: TreeEntry) => boolean): Promise<LonghaulError | undefined>
   /** Comes before any comparison. */
   open(ends: Ends, memory: Memory): Promise<void>
   /** `isComplete` if every local file has been seen. */

@@ -3,6 +3,7 @@ import { lstat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { isEncrypted, plainName } from '../../../protocol/age.js'
 import { quoted } from '../../../protocol/text.js'
+import type { TreeEntry } from '../../../protocol/tree.js'
 import { LonghaulError } from '../../errors.js'
 import { localTree } from '../local-tree.js'
 import type { Ends } from './codec.js'
@@ -10,14 +11,19 @@ import type { Ends } from './codec.js'
 const MOST_SAMPLED = 200
 
 /** It goes by the start of the listing. A folder of age files that is the same at both ends is an ordinary one. */
-export async function missingKey(ends: Ends): Promise<LonghaulError | undefined> {
+export async function missingKey(
+  ends: Ends,
+  isInRun: (entry: TreeEntry) => boolean,
+): Promise<LonghaulError | undefined> {
   const { folder, prefix, tree, isExcluded } = ends
-  const files = (tree?.firstPage ?? []).filter(({ kind, invitation }) => !kind && !invitation)
+  const files = (tree?.firstPage ?? []).filter((entry) => !entry.kind && isInRun(entry))
   const stored = new Set(
     files.map(({ name }) => name.slice(prefix.length)).filter((path) => !isExcluded(path)),
   )
   const encrypted = [...stored].filter(isEncrypted)
-  if (encrypted.length === 0 || 2 * encrypted.length < stored.size) return undefined
+  // Plain copies that an earlier run without the key has added do not make the folder a plain one.
+  if (encrypted.length === 0 || 2 * encrypted.length < new Set([...stored].map(plainName)).size)
+    return undefined
   const isHere = async (path: string): Promise<boolean> =>
     !isExcluded(path) && ((await lstat(join(folder, path)).catch(() => undefined))?.isFile() ?? false)
   let isPlainHere = await hasOnlyPlainFiles(ends)

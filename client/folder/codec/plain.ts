@@ -1,3 +1,4 @@
+import type { TreeEntry } from '../../../protocol/tree.js'
 import type { LonghaulError } from '../../errors.js'
 import type { Transfer } from '../../transfer/transfer.js'
 import type { Item } from '../item.js'
@@ -18,8 +19,8 @@ export class PlainCodec implements UploadCodec, DownloadCodec {
   #cache: DigestCache | undefined
   #isTrusted = true
 
-  objection(ends: Ends): Promise<LonghaulError | undefined> {
-    return missingKey(ends)
+  objection(ends: Ends, isInRun: (entry: TreeEntry) => boolean): Promise<LonghaulError | undefined> {
+    return missingKey(ends, isInRun)
   }
 
   async open({ call, folder, root }: Ends, { isTrusted, isReadOnly }: Memory): Promise<void> {

@@ -16,13 +16,20 @@ import { explainLocal, IntegrityError, LocalFileError, LonghaulError, ServerErro
 import { costOf, type Transfer } from '../../transfer/transfer.js'
 import type { DownloadFolderOptions, FolderReport } from '../../types.js'
 import { fetchBatch } from '../batch/fetcher.js'
+import { isTakenFrom } from '../choice.js'
 import type { DownloadCodec, Ends } from '../codec/codec.js'
 import { fileThread } from '../file-thread.js'
 import { entryOf, type Item } from '../item.js'
 import { type Executor, FolderJob, type Started } from '../job.js'
 import type { Capacity } from '../lane.js'
 import { joinerTo } from '../local-tree.js'
-import { doubtAbout, existingTree, hashPublished, type RemoteFolder } from '../remote-tree.js'
+import {
+  doubtAbout,
+  existingTree,
+  hashPublished,
+  type RemoteFolder,
+  type RemoteTree,
+} from '../remote-tree.js'
 import { Spool } from '../spool.js'
 import { LinkRestorer } from './link-restorer.js'
 import { deleteSurplus, type Surplus } from './local-surplus.js'
@@ -83,7 +90,7 @@ export class FolderDownload implements Executor {
       await makeDirectory(folder).catch((error: unknown) =>
         Promise.reject(explainLocal(error, 'write', folder)),
       )
-      await rememberTarget(job.call.settings.stateDir, folder)
+      if (!isThere) await rememberTarget(job.call.settings.stateDir, folder)
     }
     const work = async (): Promise<void> => {
       await job.execute(this.#survey.pairs(tree, isThere), this)
@@ -91,6 +98,9 @@ export class FolderDownload implements Executor {
       await this.#deleteSurplus()
     }
     await job.between(ends, work).finally(() => this.#surplus.close())
+    const { files, skipped } = job.report.result.totals
+    if (isThere && !this.#options.dryRun && files + skipped > 0)
+      await rememberTarget(job.call.settings.stateDir, folder)
     return job.report.result
   }
 
@@ -145,7 +155,10 @@ export class FolderDownload implements Executor {
   /** Throws unless it is safe to delete and replace what the folder has. */
   async #checkMirror(ends: Ends, doubt: IntegrityError | undefined, isHistoryWhole: boolean): Promise<void> {
     const job = this.#job
-    const objection = await this.#codec.objection(ends)
+    const objection = await this.#codec.objection(
+      ends,
+      isTakenFrom(ends.tree as RemoteTree, this.#options.allOwners),
+    )
     if (objection) throw objection
     if (this.#options.force) return
     const way = 'Nothing was changed: leave out --delete, or add --force.'
@@ -280,6 +293,7 @@ export class FolderDownload implements Executor {
           throw explainLocal(error, 'write', path)
         },
       )
+    if (!item.local) await this.#placement.spareExcluded(path)
     const remote = remoteOf({
       root,
       id,

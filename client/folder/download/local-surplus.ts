@@ -42,13 +42,17 @@ export async function deleteSurplus(
     return renamed.has(path) || aliases.has(path) ? undefined : join(root, path)
   }
   let files = 0
+  /** A dry run leaves what was moved aside where it is, and must not count it twice. */
+  const asides = new Set(placement.movedAside.values())
   const remove = async (
     place: string | undefined,
     name: string,
     size: number,
     isFolder: boolean,
   ): Promise<void> => {
-    if (place === undefined || !(await unlessMissing(lstat(place)).catch(() => true))) return
+    if (place === undefined) return
+    asides.delete(place)
+    if (!(await unlessMissing(lstat(place)).catch((error: unknown) => codeOf(error) !== 'ENOTDIR'))) return
     call.signal.throwIfAborted()
     // A folder stays for the sake of an excluded file in it.
     if (isFolder && !options.dryRun && !guard.isHolding && (await readdir(place).catch(() => [])).length > 0)
@@ -63,10 +67,13 @@ export async function deleteSurplus(
         report.fail(name, explainLocal(error, 'write', place))
     }
   }
-  for await (const { path, size } of foldersLast(surplus))
-    await remove(locate(path), join(root, path), size, path.endsWith('/'))
+  for await (const { path, size } of foldersLast(surplus)) {
+    const isFolder = path.endsWith('/')
+    if (!(isFolder && options.dryRun && (await placement.holdsExcluded(path))))
+      await remove(locate(path), join(root, path), size, isFolder)
+  }
   // What a link or a file of the same path has replaced was never in the list.
-  for (const [, aside] of moved) {
+  for (const aside of asides) {
     const stats = await unlessMissing(lstat(aside))
     if (stats && !stats.isDirectory() && (options.links || !stats.isSymbolicLink()))
       await remove(aside, aside, stats.size, false)

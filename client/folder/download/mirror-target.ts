@@ -55,7 +55,7 @@ export async function checkMirrorTarget(
   if (doomed <= common) return
   const files = `${doomed} ${doomed === 1 ? 'file' : 'files'}`
   const message = isNamedByLink
-    ? `The link's maker chose the name ${quoted(folder)}, and --delete would remove ${files} from your folder of that name. Choose the folder with -o.`
+    ? `The link's maker chose the name ${quoted(folder)}, and --delete would remove ${files} from your folder of that name. Download that link by itself, and choose the folder with -o.`
     : `--delete would remove ${files} from ${quoted(folder)}, which has nothing in common with the source and was never downloaded into. Check -o, or add --force.`
   throw new LocalFileError('not_a_mirror', folder, message)
 }

@@ -1,7 +1,7 @@
 /** Where a folder's files go on this disk, and what stands in their way. */
 
-import { lstat, rmdir } from 'node:fs/promises'
-import { basename, dirname, join } from 'node:path'
+import { lstat, readdir, rmdir } from 'node:fs/promises'
+import { basename, dirname, join, relative, sep } from 'node:path'
 import { renameFile } from '../../../platform/durable.js'
 import { withHashSuffix } from '../../../platform/local-names.js'
 import { quoted } from '../../../protocol/text.js'
@@ -99,12 +99,13 @@ export class Placement {
         full,
         `${quoted(full)} is a ${is}, where a ${needed} is needed. Use --force to replace it.`,
       )
-    if (await this.#holdsExcluded(is === 'folder' ? `${obstacle.path}/` : obstacle.path))
+    if (await this.holdsExcluded(is === 'folder' ? `${obstacle.path}/` : obstacle.path))
       throw new LocalFileError(
         'in_the_way',
         full,
         `${quoted(full)} is a ${is}, where a ${needed} is needed, and --exclude protects it. Move it away yourself.`,
       )
+    if (dryRun && is !== 'folder') this.movedAside.set(obstacle.path, full)
     if (dryRun) return
     // It may exist nowhere else, and what takes its place has not arrived yet.
     await rmdir(full).catch(async () => {
@@ -115,7 +116,21 @@ export class Placement {
     })
   }
 
-  async #holdsExcluded(path: string): Promise<boolean> {
+  /** Throws if the disk takes `file` for an excluded one of another spelling, which the walk has not seen. */
+  async spareExcluded(file: string): Promise<void> {
+    if (!this.#options.exclude?.length || !(await lstat(file).catch(() => undefined))) return
+    let path = ''
+    for (const segment of relative(this.#root, file).split(sep)) {
+      const names = await readdir(join(this.#root, path)).catch((): string[] => [])
+      const name = names.includes(segment) ? segment : names.find((other) => fold(other) === fold(segment))
+      path += (path && '/') + (name ?? segment)
+    }
+    if (!this.#isExcluded(path)) return
+    const message = `${quoted(file)} would replace ${quoted(path)} on this disk, and --exclude protects that. Move it away yourself.`
+    throw new LocalFileError('in_the_way', file, message)
+  }
+
+  async holdsExcluded(path: string): Promise<boolean> {
     if (this.#isExcluded(path)) return true
     if (!path.endsWith('/') || !this.#options.exclude?.length) return false
     for await (const run of localTree(join(this.#root, path), () => false, false))

@@ -1,6 +1,5 @@
 /** Brings a folder on the server in line with a local one. */
 
-import { attributesOf } from '../../../platform/file-facts.js'
 import type { Metadata } from '../../../protocol/metadata.js'
 import { isOwn, namesIn } from '../../../protocol/names.js'
 import { printable, quoted } from '../../../protocol/text.js'
@@ -8,25 +7,25 @@ import type { TreeEntry } from '../../../protocol/tree.js'
 import { MiB } from '../../../protocol/wire.js'
 import { askJson, fetchRecord, recordUrl, shownUrl } from '../../api/requests.js'
 import { hasStatus, LocalFileError, ServerError, UsageError, unlessGone } from '../../errors.js'
-import { costOf, sha256Of, type Transfer } from '../../transfer/transfer.js'
+import { costOf, type Transfer } from '../../transfer/transfer.js'
 import type { FolderReport, TransferResult, UploadFolderOptions } from '../../types.js'
 import { uploadFile } from '../../upload/file.js'
 import { metadataFor } from '../../upload/job.js'
 import type { Target } from '../../upload/target.js'
-import { batchBody, type Outgoing } from '../batch/body.js'
+import { batchBody } from '../batch/body.js'
 import { BatchSender } from '../batch/sender.js'
 import type { UploadCodec } from '../codec/codec.js'
-import { readLarge, readSmall } from '../hashing.js'
+import { inclusionsOf } from '../exclusions.js'
+import { readLarge } from '../hashing.js'
 import { type Counterpart, entryOf, type Item } from '../item.js'
 import { type Executor, FolderJob, type Started } from '../job.js'
 import type { Capacity } from '../lane.js'
 import { localTree } from '../local-tree.js'
 import { nothing } from '../march.js'
 import { only, type RemoteTree, remoteTree } from '../remote-tree.js'
+import { readOutgoing } from './outgoing.js'
 import { Overflow } from './overflow.js'
 import { Pruner } from './pruner.js'
-
-const EMPTY = { content: Buffer.alloc(0), sha256: sha256Of('') }
 
 interface Upload {
   target: Target
@@ -43,6 +42,7 @@ export class FolderUpload implements Executor {
   readonly #codec: UploadCodec
   readonly #sender: BatchSender | undefined
   readonly #overflow: Overflow
+  readonly #isIncluded: (path: string) => boolean
   /** Set if the run deletes anything. */
   #pruner: Pruner | undefined
   #expiry: ServerError | undefined
@@ -54,6 +54,7 @@ export class FolderUpload implements Executor {
     this.#upload = upload
     this.#options = options
     this.#codec = codec
+    this.#isIncluded = inclusionsOf(options.exclude)
     this.#overflow = new Overflow(started.call.settings.stateDir, `${root} ${upload.prefix}`)
     this.#sender = root && new BatchSender(root, upload.metadata, started.throttle.rate)
   }
@@ -69,7 +70,7 @@ export class FolderUpload implements Executor {
       this.#pruner = new Pruner(job.call, target.root as URL, tree, job.report, this.#options)
     if (!this.#options.dryRun) await this.#overflow.kinship.begin(tree?.startedAt)
     const ends = job.endsOf({ folder, root: target.root, prefix, tree })
-    const objection = await this.#codec.objection(ends)
+    const objection = await this.#codec.objection(ends, (entry) => isOwn(entry, tree?.user ?? null))
     if (objection && this.#options.delete) throw objection
     if (objection) job.call.warn('limited', objection.message)
 
@@ -182,8 +183,9 @@ export class FolderUpload implements Executor {
   async #noteSurplus(item: Item): Promise<void> {
     const { guard, isExcluded } = this.#job
     const { path, name, remote } = item
+    if (!remote || guard.isSpared(path)) return
     // An exclusion may name the stored file and not the local one.
-    if (!remote || guard.isSpared(path) || isExcluded(name.slice(this.#upload.prefix.length))) return
+    if (isExcluded(name.slice(this.#upload.prefix.length)) && !this.#isIncluded(path)) return
     await this.#overflow.kinship.lacks()
     if (this.#options.delete) {
       await this.#pruner?.addSurplus(remote)
@@ -220,7 +222,7 @@ export class FolderUpload implements Executor {
 
   /** Those that are not done afterwards must go one by one. */
   async #sendBatch(items: Item[], transfer: Transfer): Promise<void> {
-    const outgoing = await this.#pack(items)
+    const outgoing = await readOutgoing(items, this.#codec, this.#options.checksum)
     const outcomes =
       (await this.#sender?.send(transfer.call, outgoing, batchBody.bind(undefined, transfer))) ?? []
     transfer.gauge.reset(0)
@@ -232,46 +234,6 @@ export class FolderUpload implements Executor {
       } else if (outcome)
         this.#job.fail(item, new ServerError(outcome.status, outcome.code, printable(outcome.detail)))
     }
-  }
-
-  /** Reads the files of a batch. One that cannot be read, or is changing, is left out. */
-  async #pack(items: Item[]): Promise<(Outgoing & { item: Item })[]> {
-    const readable = items.filter(({ local }) => local?.kind !== 'folder')
-    const read = await readSmall(readable, true)
-    const contents = new Map(readable.map((item, index) => [item, read[index]]))
-    if (this.#options.checksum) {
-      const first = readable.map(({ sha256 }) => sha256)
-      await readSmall(readable)
-      for (const [index, item] of readable.entries()) if (item.sha256 !== first[index]) contents.delete(item)
-    }
-    const outgoing: (Outgoing & { item: Item })[] = []
-    for (const item of items) {
-      const { name, local, remote } = item
-      const kind = local?.kind === 'folder' || local?.kind === 'link' ? local.kind : undefined
-      const plain = contents.get(item)
-      const stored =
-        kind === 'folder'
-          ? EMPTY
-          : plain &&
-            (kind ? { content: plain, sha256: item.sha256 as string } : await this.#codec.encode(item, plain))
-      if (!stored || !local) continue
-      const { content, sha256 } = stored
-      const metadata = kind ? undefined : attributesOf(local)
-      const after = remote?.supersededBy
-      outgoing.push({
-        item,
-        name,
-        size: content.length,
-        sha256,
-        metadata,
-        kind,
-        after,
-        content,
-        held: undefined,
-        sent: undefined,
-      })
-    }
-    return outgoing
   }
 
   async #sendOne(item: Item, transfer: Transfer): Promise<void> {
