@@ -28,6 +28,7 @@ test('damage and the room that history takes are shown, and a folder is deleted 
   await page.getByRole('link', { name: 'All files' }).click()
   await press(page, 'Delete tree/')
   await see(page, '2 files with 2 other versions')
+  await see(page, 'That includes the history')
   await page.getByRole('dialog').getByRole('button', { name: 'Delete' }).click()
   await see(page, '0 B used')
 })

@@ -98,7 +98,9 @@ export function remove(chosen: Listed[], user: string | null, onChange: () => vo
   })
 }
 
-type Doomed = Pick<TreeEntry, 'id' | 'name' | 'size' | 'owner' | 'kind' | 'published'>
+type Doomed = Pick<TreeEntry, 'id' | 'name' | 'size' | 'owner' | 'kind' | 'published'> & {
+  isRetired?: boolean
+}
 
 async function everyVersionOf(chosen: Listed[]): Promise<Doomed[]> {
   const found = new Map<string, Doomed>()
@@ -111,7 +113,8 @@ async function everyVersionOf(chosen: Listed[]): Promise<Doomed[]> {
     for (const root of roots)
       for await (const entries of entriesUnder(new PageCall(), listed.name, root))
         for (const entry of entries)
-          if (!isFile(listed) || entry.name === listed.name) found.set(entry.id, entry)
+          if (!found.has(entry.id) && (!isFile(listed) || entry.name === listed.name))
+            found.set(entry.id, { ...entry, isRetired: root !== ROOT })
   }
   return [...found.values()]
 }
@@ -123,5 +126,8 @@ function describe(entries: Doomed[], user: string | null): string {
   const versions = files.length > names ? ` with ${countOf(files.length - names, 'other version')}` : ''
   const size = formatSize(files.reduce((sum, file) => sum + file.size, 0))
   const whose = others > 0 ? ` ${others.toLocaleString('en')} of them are not yours.` : ''
-  return `${countOf(names, 'file')}${versions} (${size}) will be gone for good, from share links too.${whose}`
+  const history = files.some(({ isRetired }) => isRetired)
+    ? ' That includes the history, so no earlier state can be restored.'
+    : ''
+  return `${countOf(names, 'file')}${versions} (${size}) will be gone for good, from share links too.${history}${whose}`
 }
