@@ -13,10 +13,10 @@ export async function withoutExcluded(
   pathsOf: (operand: string) => Promise<string[]>,
 ): Promise<string[]> {
   if (!patterns) return operands
-  const { exclusionsOf } = await import('../client/folder/exclusions.js')
+  const { exclusionsOf, linesOf } = await import('../client/folder/exclusions.js')
   const excludesFile = exclusionsOf(patterns)
-  // These two kinds, as in `* !*.jpg`, choose among what is in each folder.
-  const excludesFolder = exclusionsOf(patterns.filter((pattern) => !/^!?(\/|[*/]+$)/.test(pattern)))
+  // A bare `*`, as in `* !*.jpg`, chooses among what is in each folder.
+  const excludesFolder = exclusionsOf(linesOf(patterns).filter((pattern) => !/^\/?\*+$/.test(pattern)))
   const kept: string[] = []
   for (const operand of operands) {
     const paths = await pathsOf(operand)

@@ -52,14 +52,17 @@ export async function readFirstLine(flag: string, path: string | undefined): Pro
   return line
 }
 
-/** The same for a secret that is being set. A lone CR or another control character would be part of it, which nobody could type. */
+/** The same for a secret that is being set, which must be one that somebody could type again. */
 export async function readNewSecret(flag: string, path: string | undefined): Promise<string | undefined> {
   const line = await readFirstLine(flag, path)
-  if (!line || !/[^\P{Cc}\t]/u.test(line)) return line
-  const fault = line.includes('\r')
-    ? 'has CR line ends. Save it with LF or CR LF'
-    : 'has control characters, and may be UTF-16 without its byte order mark. Save it as UTF-8'
-  throw new UsageError(`${flag}: ${quoted(path as string)} ${fault}.`)
+  if (line === undefined) return undefined
+  const refusal = (fault: string): UsageError =>
+    new UsageError(`${flag}: ${quoted(path as string)} ${fault}.`)
+  if (line.includes('\r')) throw refusal('has CR line ends. Save it with LF or CR LF')
+  // In UTF-16 every second byte of a Cyrillic or Greek word is a control character.
+  if (2 * line.replace(/\P{Cc}|\t/gu, '').length >= line.length)
+    throw refusal('looks like UTF-16 without its byte order mark. Save it as UTF-8')
+  return line
 }
 
 /** Each is a public key, or a file of them. Other kinds of key are passed on, to be refused without being repeated. */

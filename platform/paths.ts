@@ -34,7 +34,7 @@ export async function unambiguous(given: string): Promise<string> {
   if (real === undefined) {
     // A folder that does not exist is no link, and is only passed through.
     const way = await unambiguous(segments.slice(0, last).join(sep))
-    return join(await destinationOf(way), ...segments.slice(last))
+    return join(await destinationOf(way), segments.slice(last).join(sep))
   }
   if (real === (await realpath(resolve(head)).catch(() => undefined))) return given
   return [real.replace(/\/$/, ''), ...segments.slice(last + 1)].join(sep) || sep

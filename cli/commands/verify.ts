@@ -1,6 +1,8 @@
-import { LonghaulError } from '../../client/errors.js'
-import type { DecryptOptions, VerifyFolderOptions } from '../../client/index.js'
-import { isEncrypted } from '../../protocol/age.js'
+import { stat } from 'node:fs/promises'
+import { hasStatus, LonghaulError } from '../../client/errors.js'
+import { isUrl } from '../../client/http/urls.js'
+import type { FileRecord, VerifyFolderOptions } from '../../client/index.js'
+import { AGE_SUFFIX, isEncrypted } from '../../protocol/age.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import {
   ALL_OWNERS,
@@ -38,27 +40,45 @@ export const verifyCommand = defineCommand({
       const { operands, options, typed } = invocation
       const [file = '', localFile] = operands
       const { exclude, links, allOwners, asOf } = options
-      const verifyWith = (keys?: DecryptOptions): Promise<number> => {
-        const common = { ...connected.common, ...keys, asOf }
-        return verify({ ...connected, common }, file, { localFolder: localFile, exclude, links, allOwners })
+      const withKeys = async (areUsed: boolean): Promise<Connected> => {
+        const common = { ...connected.common, ...(areUsed && (await decryptOptions(options))), asOf }
+        return { ...connected, common }
       }
-      const hasKey = options.identity !== undefined || options.passphraseFile !== undefined
-      const isPlainCopy = isEncrypted(file) && localFile !== undefined && !isEncrypted(localFile)
-      if (!hasKey || typed.has('identity') || typed.has('passphraseFile') || isPlainCopy)
-        return verifyWith(await decryptOptions(options))
-      // A key in the environment is there for other commands too, so it is used only where it proves to be needed.
-      return verifyWith().catch(async (error: unknown) => {
-        const needsKey = error instanceof LonghaulError && ['key_needed', 'not_found'].includes(error.code)
-        if (!needsKey || (localFile === undefined && file.endsWith('/'))) throw error
-        return verifyWith(await decryptOptions(options))
+      const isTyped = typed.has('identity') || typed.has('passphraseFile')
+      // A key in the environment is there for other commands too, so it is used only where it is needed.
+      const isAtHand = !isTyped && (options.identity !== undefined || options.passphraseFile !== undefined)
+      const given = await withKeys(isTyped)
+      if ((await given.client.folderName(file, given.common)) === undefined)
+        return verifyFile(
+          isAtHand && (await needsKey(given, file, localFile)) ? await withKeys(true) : given,
+          file,
+          localFile,
+        )
+      const chosen = { localFolder: localFile, exclude, links, allOwners }
+      return verifyFolder(given, file, chosen).catch(async (error: unknown) => {
+        if (!isAtHand || !(error instanceof LonghaulError && error.code === 'key_needed')) throw error
+        return verifyFolder(await withKeys(true), file, chosen)
       })
     }),
 })
 
-async function verify(connected: Connected, file: string, options: VerifyFolderOptions): Promise<number> {
-  const { client, terminal, common } = connected
-  if ((await client.folderName(file, common)) !== undefined) return verifyFolder(connected, file, options)
-  const localFile = options.localFolder
+/** Whether the name means an encrypted file, as it would to `download`, or the local file is the plain copy of one. */
+async function needsKey({ client, common }: Connected, file: string, localFile?: string): Promise<boolean> {
+  const find = (name: string): Promise<FileRecord | undefined> =>
+    client
+      .info(name, common)
+      .catch((error: unknown) => (hasStatus(error, 404) ? undefined : Promise.reject(error)))
+  if (!isEncrypted(file) && !isUrl(file) && (await find(file + AGE_SUFFIX))) return true
+  const stored = await find(file)
+  if (localFile === undefined || !stored || !isEncrypted(stored.name)) return false
+  return (await stat(localFile).catch(() => undefined))?.size !== stored.size
+}
+
+async function verifyFile(
+  { client, terminal, common }: Connected,
+  file: string,
+  localFile?: string,
+): Promise<number> {
   const { id, name, size, sha256 } = await client.verify(file, { ...common, localFile })
   const local = localFile === undefined ? '' : `, and ${localFile} is identical`
   terminal.result({ id, name, size, sha256, verified: true }, `${name} is intact${local}: SHA-256 ${sha256}`)

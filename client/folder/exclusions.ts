@@ -15,9 +15,7 @@ export function exclusionsOf(patterns: string[] = []): IsExcluded {
     throw new UsageError('The option exclude must be a list of patterns.')
   if (patterns.length === 0) return NOTHING
   const create = (): ignore.Ignore =>
-    ignore({ ignorecase: false, allowRelativePaths: true }).add(
-      patterns.flatMap((text) => text.split(/\r?\n/)).flatMap(readingsOf),
-    )
+    ignore({ ignorecase: false, allowRelativePaths: true }).add(linesOf(patterns).flatMap(readingsOf))
   let [matcher, asked] = [create(), 0]
   return (path) => {
     if (++asked % MOST_REMEMBERED === 0) matcher = create()
@@ -25,10 +23,14 @@ export function exclusionsOf(patterns: string[] = []): IsExcluded {
   }
 }
 
-/** Whether a pattern with `!` asks for a file by its own name. */
-export function inclusionsOf(patterns: string[] = []): (path: string) => boolean {
-  const wanted = patterns.flatMap((text) => text.split(/\r?\n/)).filter((text) => /^!.*[^/]$/.test(text))
-  return exclusionsOf(wanted.map((text) => text.slice(1)))
+/** Whether one of the patterns that exclude matches the first path and not the second. */
+export function distinctionsOf(patterns: string[] = []): (path: string, other: string) => boolean {
+  const each = linesOf(patterns).flatMap((line) => (line.startsWith('!') ? [] : [exclusionsOf([line])]))
+  return (path, other) => each.some((matches) => matches(path) && !matches(other))
+}
+
+export function linesOf(patterns: string[]): string[] {
+  return patterns.flatMap((text) => text.split(/\r?\n/))
 }
 
 /** Whatever a person who typed this may mean: its accents composed or not, and its last spaces as part of a name or not. */

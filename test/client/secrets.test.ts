@@ -54,6 +54,12 @@ test.each(['пароль\n', 'пароль'])(
   },
 )
 
+test('a passphrase with a stray control character still encrypts', async () => {
+  const { server, save } = await setUp()
+  await save('odd.txt', Buffer.from('ab\x1bcd efgh\n'))
+  ok(await server.cli(['upload', 'file', '--passphrase-file', 'odd.txt']))
+})
+
 test('a passphrase is the same in UTF-8 and UTF-16, and a new one takes no lone CR', async () => {
   const { server, save } = await setUp()
   await save('wide.txt', utf16('пароль\r\n'))

@@ -151,14 +151,21 @@ test('on exFAT, a mirror does not replace an excluded file through another spell
   const path = await image(context, ['mkfs.exfat'], '32M')
   needs(context, 'mount.exfat-fuse')
   const output = await makeTree(
-    { a: 'a', 'notes.txt': 'mine' },
+    { a: 'a', 'notes.txt': 'mine', 'plan.txt': 'mine', 'cache/k': 'mine' },
     await mount('-t', 'exfat-fuse', '-o', 'loop', path),
   )
   const client = (await startServer()).client()
-  await client.uploadFolder(await makeTree({ a: 'a', 'NOTES.TXT': 'theirs' }))
-  const { failures } = await client.downloadFolder('tree/', { output, delete: true, exclude: ['*.txt'] })
-  expect(failures.map(({ error }) => error.code)).toEqual(['in_the_way'])
-  expect(await readFile(join(output, 'notes.txt'), 'utf8')).toBe('mine')
+  await client.uploadFolder(
+    await makeTree({ a: 'a', 'NOTES.TXT': 'theirs', 'PLAN.TXT/x': 'theirs', CACHE: 'theirs' }),
+  )
+  const { failures } = await client.downloadFolder('tree/', {
+    output,
+    delete: true,
+    exclude: ['*.txt', 'cache/'],
+  })
+  expect(failures.map(({ error }) => error.code)).toEqual(['in_the_way', 'in_the_way', 'in_the_way'])
+  for (const path of ['notes.txt', 'plan.txt', 'cache/k'])
+    expect(await readFile(join(output, path), 'utf8')).toBe('mine')
 })
 
 test('on exFAT, a mirror keeps a file whose name is spelled anew, and deletes one that only looks alike', async (context) => {

@@ -182,12 +182,28 @@ describe('a mirror at 60% of its quota', () => {
     await expectMirrored()
   })
 
-  test('refuses a stranger whose plain upload has failed before', async () => {
-    const { server, dir, mirror } = await backedUp(sized('real', 3, 2 * MiB))
-    await rm(join(dir, 'real'), { recursive: true })
-    await makeTree({ ...sized('a', 4, MiB - 1), ...sized('wrong', 2, 2 * MiB) }, dir)
-    expect((await server.cli(['upload', dir])).code).toBe(1)
-    expect(await mirror()).toMatchObject({ code: 1, stderr: expect.stringContaining('Check the source') })
+  test.each(['has failed', 'was followed by one of the right source'])(
+    'refuses a stranger whose plain upload %s',
+    async (what) => {
+      const { server, dir } = await backedUp(sized('real', 3, 2 * MiB))
+      const wrong = await makeTree(sized('a', 4, MiB - 1))
+      if (what !== 'has failed') ok(await server.cli(['upload', wrong]))
+      await makeTree(sized('wrong', 2, 2 * MiB), wrong)
+      if (what === 'has failed') expect((await server.cli(['upload', wrong])).code).toBe(1)
+      else ok(await server.cli(['upload', dir]))
+      expect(await server.cli(['upload', wrong, '--delete'])).toMatchObject({
+        code: 1,
+        stderr: expect.stringContaining('Check the source'),
+      })
+      expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(3)
+    },
+  )
+
+  testOnce('refuses a stranger whose upload has failed before its walk met a stored name', async () => {
+    const { server } = await backedUp(sized('real', 3, 2 * MiB))
+    const wrong = await makeTree({ ...sized('a', 8, 1_000_000), ...sized('b', 8000, 0) })
+    expect((await server.cli(['upload', wrong])).code).toBe(1)
+    expect((await server.cli(['upload', wrong, '--delete'])).stderr).toContain('Check the source')
     expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(3)
   })
 

@@ -21,6 +21,10 @@ testOnce("a forgotten key is noticed for a guest's files, and after a plain uplo
   await server.client().uploadFolder(dir, { encryptTo: [key.recipient] })
   await server.client().uploadFolder(await makeTree({ c: 'c' }, dir))
   expect(await server.cli(['upload', dir, '--delete'])).toMatchObject(needsKey)
+
+  const guest = server.client({ server: (await server.client().invite({ into: 'tree/' })).url })
+  await guest.uploadFolder(await makeTree({ w: 'w', x: 'x', y: 'y', z: 'z' }))
+  expect(await server.cli(['download', 'tree/', '-o', dir, '--delete'])).toMatchObject(needsKey)
 })
 
 testOnce(
@@ -46,8 +50,23 @@ testOnce('verify uses a key from the environment only where it is needed', async
   await server.client().uploadFolder(dir, { name: 'plain' })
   await server.client().uploadFolder(dir, { name: 'sealed', encryptTo: [key.recipient] })
   const file = join(dir, 'a')
-  for (const operands of [['sealed/'], ['sealed/', dir], ['sealed/a', file], ['plain/', dir], ['plain/a']])
-    ok(await server.cli(['verify', ...operands], { env: { LONGHAUL_IDENTITY: key.path } }))
+  const { id } = await server.client().info('sealed/a.age')
+  const verify = (...operands) =>
+    server.cli(['verify', ...operands], { env: { LONGHAUL_IDENTITY: key.path } })
+  ok(await server.cli(['download', id, '-o', 'copy']))
+  for (const operands of [
+    ['sealed/'],
+    ['sealed/', dir],
+    ['sealed/a', file],
+    [id, file],
+    [id, 'copy'],
+    ['plain/', dir],
+    ['plain/a'],
+  ])
+    ok(await verify(...operands))
+  // With a key at hand the name means the encrypted file, as it does to a download.
+  await server.client().upload([Buffer.from('newer')], { name: 'plain/a', encryptTo: [key.recipient] })
+  expect((await verify('plain/a', file)).code).toBe(3)
 })
 
 testOnce(
@@ -95,6 +114,35 @@ testOnce(
     expect(await namesOn(server)).not.toContain('one/b.jpg.age')
   },
 )
+
+testOnce(
+  'a pattern that names a stored file spares it, whatever an earlier one includes',
+  async (context) => {
+    const [server, encryptTo] = [await startServer(), [(await newAgeKey(context)).recipient]]
+    const dir = await makeTree({ 'photos/a': 'a', 'photos/old': 'o', 'photos/gone': 'g' })
+    await server.client().uploadFolder(dir, { encryptTo })
+    for (const name of ['old', 'gone']) await rm(join(dir, 'photos', name))
+    await server
+      .client()
+      .uploadFolder(dir, { encryptTo, delete: true, exclude: ['/*', '!/photos', 'old.age'] })
+    expect(await namesOn(server)).toEqual(['tree/photos/a.age', 'tree/photos/old.age'])
+  },
+)
+
+testOnce('anchored patterns choose among several folders', async () => {
+  const server = await startServer()
+  const cwd = await makeTree({ 'docs/a': 'a', 'drafts/b': 'b', 'secret/c': 'c' })
+  const patterns = ['d*', '!/docs', '/secret'].flatMap((pattern) => ['--exclude', pattern])
+  ok(await server.cli(['upload', 'docs', 'drafts', 'secret', ...patterns], { cwd }))
+  expect(await namesOn(server)).toEqual(['docs/a'])
+})
+
+testOnce('an output that ends in a slash is a folder, after a detour too', async () => {
+  const server = await startServer()
+  await server.client().upload([Buffer.from('g')], { name: 'g' })
+  ok(await server.cli(['download', 'g', '-o', 'nope/../new/']))
+  expect(await readFile(join(server.home, 'new/g'), 'utf8')).toBe('g')
+})
 
 testOnce('--max-delete counts for all of the operands together', async () => {
   const server = await startServer()

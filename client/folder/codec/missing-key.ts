@@ -2,6 +2,7 @@
 import { lstat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { isEncrypted, plainName } from '../../../protocol/age.js'
+import { isOwn } from '../../../protocol/names.js'
 import { quoted } from '../../../protocol/text.js'
 import type { TreeEntry } from '../../../protocol/tree.js'
 import { LonghaulError } from '../../errors.js'
@@ -17,13 +18,13 @@ export async function missingKey(
 ): Promise<LonghaulError | undefined> {
   const { folder, prefix, tree, isExcluded } = ends
   const files = (tree?.firstPage ?? []).filter((entry) => !entry.kind && isInRun(entry))
-  const stored = new Set(
-    files.map(({ name }) => name.slice(prefix.length)).filter((path) => !isExcluded(path)),
-  )
+  const pathsOf = (entries: TreeEntry[]): string[] =>
+    entries.map(({ name }) => name.slice(prefix.length)).filter((path) => !isExcluded(path))
+  const stored = new Set(pathsOf(files))
   const encrypted = [...stored].filter(isEncrypted)
-  // Plain copies that an earlier run without the key has added do not make the folder a plain one.
-  if (encrypted.length === 0 || 2 * encrypted.length < new Set([...stored].map(plainName)).size)
-    return undefined
+  // What guests or other users have added does not make one's own files plain.
+  const own = new Set(pathsOf(files.filter((entry) => isOwn(entry, tree?.user ?? null))))
+  if (!isMostlyEncrypted([...stored]) && !isMostlyEncrypted([...own])) return undefined
   const isHere = async (path: string): Promise<boolean> =>
     !isExcluded(path) && ((await lstat(join(folder, path)).catch(() => undefined))?.isFile() ?? false)
   let isPlainHere = await hasOnlyPlainFiles(ends)
@@ -38,6 +39,12 @@ export async function missingKey(
           'Give the key: --encrypt-to or --passphrase-file for an upload, and otherwise --identity or --passphrase-file.',
       )
     : undefined
+}
+
+/** Plain copies that an earlier run without the key has added do not count. */
+function isMostlyEncrypted(paths: string[]): boolean {
+  const encrypted = paths.filter(isEncrypted).length
+  return encrypted > 0 && 2 * encrypted >= new Set(paths.map(plainName)).size
 }
 
 async function hasOnlyPlainFiles({ folder, isExcluded }: Ends): Promise<boolean> {

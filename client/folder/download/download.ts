@@ -287,13 +287,13 @@ export class FolderDownload implements Executor {
     const { root } = this.#download
     const { id, name, kind, modified } = checkFinished(entryOf(item))
     const path = item.file
+    if (!item.local && kind !== 'folder') await this.#placement.spareExcluded(path)
     if (kind)
       return (kind === 'link' ? this.#links.restore(item, transfer) : makeDirectory(path)).catch(
         (error: unknown) => {
           throw explainLocal(error, 'write', path)
         },
       )
-    if (!item.local) await this.#placement.spareExcluded(path)
     const remote = remoteOf({
       root,
       id,

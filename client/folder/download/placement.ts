@@ -99,7 +99,8 @@ export class Placement {
         full,
         `${quoted(full)} is a ${is}, where a ${needed} is needed. Use --force to replace it.`,
       )
-    if (await this.holdsExcluded(is === 'folder' ? `${obstacle.path}/` : obstacle.path))
+    const spelled = await this.#spelledOnDisk(obstacle.path)
+    if (await this.holdsExcluded(is === 'folder' ? `${spelled}/` : spelled))
       throw new LocalFileError(
         'in_the_way',
         full,
@@ -119,12 +120,7 @@ export class Placement {
   /** Throws if the disk takes `file` for an excluded one of another spelling, which the walk has not seen. */
   async spareExcluded(file: string): Promise<void> {
     if (!this.#options.exclude?.length || !(await lstat(file).catch(() => undefined))) return
-    let path = ''
-    for (const segment of relative(this.#root, file).split(sep)) {
-      const names = await readdir(join(this.#root, path)).catch((): string[] => [])
-      const name = names.includes(segment) ? segment : names.find((other) => fold(other) === fold(segment))
-      path += (path && '/') + (name ?? segment)
-    }
+    const path = await this.#spelledOnDisk(relative(this.#root, file).split(sep).join('/'))
     if (!this.#isExcluded(path)) return
     const message = `${quoted(file)} would replace ${quoted(path)} on this disk, and --exclude protects that. Move it away yourself.`
     throw new LocalFileError('in_the_way', file, message)
@@ -136,5 +132,17 @@ export class Placement {
     for await (const run of localTree(join(this.#root, path), () => false, false))
       if (run.some((entry) => this.#isExcluded(path + entry.path))) return true
     return false
+  }
+
+  /** A path that exists, as the walk and the patterns know it. */
+  async #spelledOnDisk(given: string): Promise<string> {
+    if (!this.#options.exclude?.length) return given
+    let path = ''
+    for (const segment of given.split('/')) {
+      const names = await readdir(join(this.#root, path)).catch((): string[] => [])
+      const name = names.includes(segment) ? segment : names.find((other) => fold(other) === fold(segment))
+      path += (path && '/') + (name ?? segment)
+    }
+    return path
   }
 }

@@ -15,7 +15,7 @@ import type { Target } from '../../upload/target.js'
 import { batchBody } from '../batch/body.js'
 import { BatchSender } from '../batch/sender.js'
 import type { UploadCodec } from '../codec/codec.js'
-import { inclusionsOf } from '../exclusions.js'
+import { distinctionsOf } from '../exclusions.js'
 import { readLarge } from '../hashing.js'
 import { type Counterpart, entryOf, type Item } from '../item.js'
 import { type Executor, FolderJob, type Started } from '../job.js'
@@ -42,7 +42,8 @@ export class FolderUpload implements Executor {
   readonly #codec: UploadCodec
   readonly #sender: BatchSender | undefined
   readonly #overflow: Overflow
-  readonly #isIncluded: (path: string) => boolean
+  /** An exclusion may name the stored file and not the local one. */
+  readonly #tellsApart: (stored: string, local: string) => boolean
   /** Set if the run deletes anything. */
   #pruner: Pruner | undefined
   #expiry: ServerError | undefined
@@ -54,7 +55,7 @@ export class FolderUpload implements Executor {
     this.#upload = upload
     this.#options = options
     this.#codec = codec
-    this.#isIncluded = inclusionsOf(options.exclude)
+    this.#tellsApart = distinctionsOf(options.exclude)
     this.#overflow = new Overflow(started.call.settings.stateDir, `${root} ${upload.prefix}`)
     this.#sender = root && new BatchSender(root, upload.metadata, started.throttle.rate)
   }
@@ -68,11 +69,12 @@ export class FolderUpload implements Executor {
     if (this.#sender && tree) this.#sender.isAvailable = tree.hasBatches
     if (prunes && tree)
       this.#pruner = new Pruner(job.call, target.root as URL, tree, job.report, this.#options)
-    if (!this.#options.dryRun) await this.#overflow.kinship.begin(tree?.startedAt)
     const ends = job.endsOf({ folder, root: target.root, prefix, tree })
     const objection = await this.#codec.objection(ends, (entry) => isOwn(entry, tree?.user ?? null))
     if (objection && this.#options.delete) throw objection
     if (objection) job.call.warn('limited', objection.message)
+    const { kinship } = this.#overflow
+    if (tree && !this.#options.dryRun) await kinship.begin(tree)
 
     async function* local(): ReturnType<typeof localTree> {
       yield first.value ?? []
@@ -86,11 +88,12 @@ export class FolderUpload implements Executor {
       : nothing()
     const work = async (): Promise<void> => {
       await job.execute(this.#codec.march(local(), names, prefix), this)
+      if (kinship.hasAll) await kinship.settle()
       while (this.#pruner && this.#overflow.refusal)
         await job.execute(await this.#overflow.makeRoom(job, this.#pruner, target.root as URL, prefix), this)
       if (this.#expiry) throw this.#expiry
       if (this.#pruner) await this.#prune(this.#pruner)
-      if (job.guard.isSourceSound) await this.#overflow.kinship.settle()
+      if (this.#options.delete && job.guard.isSourceSound) await kinship.settle()
     }
     try {
       await job.between(ends, work, { onNewMode: prunes ? 'copy' : tree?.hasBatches ? 'set-mode' : 'keep' })
@@ -181,12 +184,12 @@ export class FolderUpload implements Executor {
   }
 
   async #noteSurplus(item: Item): Promise<void> {
-    const { guard, isExcluded } = this.#job
     const { path, name, remote } = item
-    if (!remote || guard.isSpared(path)) return
-    // An exclusion may name the stored file and not the local one.
-    if (isExcluded(name.slice(this.#upload.prefix.length)) && !this.#isIncluded(path)) return
-    await this.#overflow.kinship.lacks()
+    if (!remote) return
+    this.#overflow.kinship.hasAll = false
+    const stored = name.slice(this.#upload.prefix.length)
+    if (this.#job.guard.isSpared(path)) return
+    if (this.#job.isExcluded(stored) && this.#tellsApart(stored, path)) return
     if (this.#options.delete) {
       await this.#pruner?.addSurplus(remote)
       return this.#codec.abandon(item)
