@@ -15,8 +15,8 @@ export async function withoutExcluded(
   if (!patterns) return operands
   const { exclusionsOf, linesOf } = await import('../client/folder/exclusions.js')
   const excludesFile = exclusionsOf(patterns)
-  // A bare `*`, as in `* !*.jpg`, chooses among what is in each folder.
-  const excludesFolder = exclusionsOf(linesOf(patterns).filter((pattern) => !/^\/?\*+$/.test(pattern)))
+  // Stars and slashes alone, as in `* !*.jpg`, name no folder: they choose among what is in each.
+  const excludesFolder = exclusionsOf(linesOf(patterns).filter((pattern) => !/^[*/]+$/.test(pattern)))
   const kept: string[] = []
   for (const operand of operands) {
     const paths = await pathsOf(operand)

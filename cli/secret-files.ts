@@ -60,7 +60,7 @@ export async function readNewSecret(flag: string, path: string | undefined): Pro
     new UsageError(`${flag}: ${quoted(path as string)} ${fault}.`)
   if (line.includes('\r')) throw refusal('has CR line ends. Save it with LF or CR LF')
   // In UTF-16 every second byte of a Cyrillic or Greek word is a control character.
-  if (2 * line.replace(/\P{Cc}|\t/gu, '').length >= line.length)
+  if (line.replace(/\P{Cc}|\t/gu, '').length >= Math.max(2, line.length / 4))
     throw refusal('looks like UTF-16 without its byte order mark. Save it as UTF-8')
   return line
 }

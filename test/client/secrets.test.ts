@@ -42,7 +42,7 @@ test('a passphrase or password in a code page is refused, and the manual opens w
   expect((await server.cli(['upload', 'file', ...asItWasRead])).code).toBe(2)
 })
 
-test.each(['пароль\n', 'пароль'])(
+test.each(['пароль\n', 'пароль', 'пароль…'])(
   '%j in UTF-16 without its mark is refused as a passphrase',
   async (text) => {
     const { server, save } = await setUp()

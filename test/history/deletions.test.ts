@@ -199,6 +199,29 @@ describe('a mirror at 60% of its quota', () => {
     },
   )
 
+  test.each([
+    ['its own upload', (wrong) => [[wrong, '--exclude', 'real']]],
+    ['its own mirror', (wrong) => [[wrong, '--exclude', 'real', '--delete']]],
+    ["the right source's", (wrong, right) => [[wrong], [right, '--exclude', 'a']]],
+  ])('refuses a stranger, though a pattern in %s has hidden the difference', async (_, uploads) => {
+    const { server, dir } = await backedUp(sized('real', 3, 2 * MiB))
+    const wrong = await makeTree(sized('a', 3, MiB))
+    for (const upload of uploads(wrong, dir)) ok(await server.cli(['upload', ...upload]))
+    await makeTree(sized('wrong', 2, 2 * MiB), wrong)
+    expect((await server.cli(['upload', wrong, '--delete'])).stderr).toContain('Check the source')
+    expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(3)
+  })
+
+  testOnce('knows a source that has grown by plain uploads, and lost a little', async () => {
+    const { server, dir, mirror, expectMirrored } = await backedUp({ first: 100, gone: 10, 'new/': null })
+    await rm(join(dir, 'gone'))
+    ok(await server.cli(['upload', await makeTree(sized('new', 6, MiB), dir)]))
+    for (const name of ['0', '1']) await rm(join(dir, 'new', name))
+    await makeTree({ more: 5 * MiB }, dir)
+    ok(await mirror())
+    await expectMirrored()
+  })
+
   testOnce('refuses a stranger whose upload has failed before its walk met a stored name', async () => {
     const { server } = await backedUp(sized('real', 3, 2 * MiB))
     const wrong = await makeTree({ ...sized('a', 8, 1_000_000), ...sized('b', 8000, 0) })

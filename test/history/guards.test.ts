@@ -64,9 +64,21 @@ testOnce('verify uses a key from the environment only where it is needed', async
     ['plain/a'],
   ])
     ok(await verify(...operands))
-  // With a key at hand the name means the encrypted file, as it does to a download.
+  // With a key at hand the name means the newer of its plain and its encrypted file.
   await server.client().upload([Buffer.from('newer')], { name: 'plain/a', encryptTo: [key.recipient] })
   expect((await verify('plain/a', file)).code).toBe(3)
+  await server.client().upload([Buffer.from('newest')], { name: 'plain/a' })
+  expect(ok(await verify('plain/a')).stdout).toContain('plain/a is intact')
+})
+
+testOnce("one encrypted file of one's own leaves a plain inbox plain", async (context) => {
+  const [server, encryptTo] = [await startServer(), [(await newAgeKey(context)).recipient]]
+  const guest = server.client({ server: (await server.client().invite({ into: 'inbox/' })).url })
+  await guest.uploadFolder(await makeTree({ x: 'x', y: 'y', z: 'z' }))
+  ok(await server.cli(['download', 'inbox/']))
+  await server.client().upload([Buffer.from('n')], { name: 'inbox/note', encryptTo })
+  ok(await server.cli(['download', 'inbox/', '--delete']))
+  expect(await readdir(join(server.home, 'inbox'))).toContain('note.age')
 })
 
 testOnce(
@@ -135,6 +147,15 @@ testOnce('anchored patterns choose among several folders', async () => {
   const patterns = ['d*', '!/docs', '/secret'].flatMap((pattern) => ['--exclude', pattern])
   ok(await server.cli(['upload', 'docs', 'drafts', 'secret', ...patterns], { cwd }))
   expect(await namesOn(server)).toEqual(['docs/a'])
+})
+
+testOnce('a pattern for every subfolder drops none of several folders', async () => {
+  const server = await startServer()
+  const cwd = await makeTree({ 'a/top': 'a', 'a/sub/x': 'x', 'b/top': 'b' })
+  ok(await server.cli(['upload', 'a', 'b', '--exclude', '*/'], { cwd }))
+  expect(await namesOn(server)).toEqual(['a/top', 'b/top'])
+  ok(await server.cli(['download', 'a/', 'b/', '-o', 'out', '--exclude', '*/']))
+  expect(await readdir(join(server.home, 'out'))).toEqual(['a', 'b'])
 })
 
 testOnce('an output that ends in a slash is a folder, after a detour too', async () => {

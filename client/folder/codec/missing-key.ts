@@ -24,10 +24,11 @@ export async function missingKey(
   const encrypted = [...stored].filter(isEncrypted)
   // What guests or other users have added does not make one's own files plain.
   const own = new Set(pathsOf(files.filter((entry) => isOwn(entry, tree?.user ?? null))))
-  if (!isMostlyEncrypted([...stored]) && !isMostlyEncrypted([...own])) return undefined
+  const isEncryptedFolder = isMostlyEncrypted([...stored])
+  if (!isEncryptedFolder && !isMostlyEncrypted([...own])) return undefined
   const isHere = async (path: string): Promise<boolean> =>
     !isExcluded(path) && ((await lstat(join(folder, path)).catch(() => undefined))?.isFile() ?? false)
-  let isPlainHere = await hasOnlyPlainFiles(ends)
+  let isPlainHere = isEncryptedFolder && (await hasOnlyPlainFiles(ends))
   for (const path of isPlainHere ? [] : encrypted.slice(0, MOST_SAMPLED)) {
     const isBothAtBothEnds = stored.has(plainName(path)) && (await isHere(path))
     isPlainHere ||= !isBothAtBothEnds && (await isHere(plainName(path)))

@@ -1,11 +1,12 @@
 /**
  * How much of a stored folder the source of a mirror still has. A run from a wrong source that fails part of the way leaves
  * some of its files on the server, and those must not make that source look right the next night. So the time at which a
- * run begins is remembered until the stored folder is known to hold nothing but one source's files.
+ * run begins is remembered, until a source looks right by the files from before then, and has all that has come since.
  */
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { isFinished, type Named } from '../../../protocol/names.js'
+import type { TreeEntry } from '../../../protocol/tree.js'
 import { sha256Of } from '../../transfer/transfer.js'
 import type { RemoteTree } from '../remote-tree.js'
 
@@ -13,9 +14,9 @@ const VERSION = 1
 
 export class Kinship {
   /** The size of the stored files whose names the source has. */
-  shared = 0
-  /** Whether the source has every stored name that the walk has come to. */
-  hasAll = true
+  #shared = 0
+  /** The size of the others: those that a mirror deletes, and those that it spares. */
+  readonly #lacking = { surplus: 0, spared: 0 }
   readonly #path: string
   #incompleteSince: number | undefined
 
@@ -29,7 +30,7 @@ export class Kinship {
       .then(JSON.parse)
       .catch(() => undefined)
     if (note?.version === VERSION) this.#incompleteSince = note.since
-    if (isEmpty) return this.settle()
+    if (isEmpty) return this.#forget()
     if (this.#incompleteSince !== undefined || startedAt === undefined) return
     this.#incompleteSince = startedAt
     const text = JSON.stringify({ version: VERSION, since: startedAt })
@@ -40,13 +41,31 @@ export class Kinship {
 
   /** The source has this stored name. */
   has({ entry, others }: Named): void {
-    const since = this.#incompleteSince ?? Number.POSITIVE_INFINITY
-    this.shared +=
-      [entry, ...others].find((version) => isFinished(version) && version.createdAt < since)?.size ?? 0
+    this.#shared += [entry, ...others].find((one) => isFinished(one) && !this.#isDoubtful(one))?.size ?? 0
   }
 
-  /** Nothing is stored that the source lacks. */
-  async settle(): Promise<void> {
+  /** The source lacks this stored file, or has not been searched for it. */
+  lacks(entry: TreeEntry, kind: 'surplus' | 'spared'): void {
+    if (!isFinished(entry) || !entry.size) return
+    this.#lacking[kind] += this.#isDoubtful(entry) ? Number.POSITIVE_INFINITY : entry.size
+  }
+
+  /** Whether the source has a quarter of the stored bytes, if it lacks so many. */
+  outweighs(lacking: number): boolean {
+    return 3 * this.#shared >= lacking
+  }
+
+  /** Comes after a walk that reached its end. */
+  async settle({ isPruned }: { isPruned: boolean }): Promise<void> {
+    const { surplus, spared } = this.#lacking
+    if (this.outweighs(isPruned ? spared : spared + surplus)) await this.#forget()
+  }
+
+  #isDoubtful({ createdAt }: TreeEntry): boolean {
+    return this.#incompleteSince !== undefined && createdAt >= this.#incompleteSince
+  }
+
+  async #forget(): Promise<void> {
     if (this.#incompleteSince !== undefined) await rm(this.#path, { force: true }).catch(() => {})
   }
 }

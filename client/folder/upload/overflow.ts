@@ -84,7 +84,7 @@ export class Overflow {
     }
     return {
       growth: sizes.waiting - sizes.replaced - sizes.surplus,
-      isKin: 3 * this.kinship.shared >= sizes.surplus || 2 * sizes.renamed > sizes.waiting,
+      isKin: this.kinship.outweighs(sizes.surplus) || 2 * sizes.renamed > sizes.waiting,
     }
   }
 }

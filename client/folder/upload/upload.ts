@@ -88,12 +88,12 @@ export class FolderUpload implements Executor {
       : nothing()
     const work = async (): Promise<void> => {
       await job.execute(this.#codec.march(local(), names, prefix), this)
-      if (kinship.hasAll) await kinship.settle()
+      await kinship.settle({ isPruned: false })
       while (this.#pruner && this.#overflow.refusal)
         await job.execute(await this.#overflow.makeRoom(job, this.#pruner, target.root as URL, prefix), this)
       if (this.#expiry) throw this.#expiry
       if (this.#pruner) await this.#prune(this.#pruner)
-      if (this.#options.delete && job.guard.isSourceSound) await kinship.settle()
+      if (this.#options.delete && job.guard.isSourceSound) await kinship.settle({ isPruned: true })
     }
     try {
       await job.between(ends, work, { onNewMode: prunes ? 'copy' : tree?.hasBatches ? 'set-mode' : 'keep' })
@@ -178,7 +178,11 @@ export class FolderUpload implements Executor {
   /** An admin sees other people's files too, and what a guest has sent may be the only copy. */
   #isOurs(entry: TreeEntry, { user }: RemoteTree): boolean {
     const path = this.#codec.localPath(entry.name.slice(this.#upload.prefix.length), entry.kind)
-    if (entry.owner !== user || this.#job.isExcluded(path)) return false
+    if (entry.owner !== user) return false
+    if (this.#job.isExcluded(path)) {
+      if (isOwn(entry, user)) this.#overflow.kinship.lacks(entry, 'spared')
+      return false
+    }
     if (entry.invitation) this.#guestFiles++
     return isOwn(entry, user)
   }
@@ -186,10 +190,11 @@ export class FolderUpload implements Executor {
   async #noteSurplus(item: Item): Promise<void> {
     const { path, name, remote } = item
     if (!remote) return
-    this.#overflow.kinship.hasAll = false
     const stored = name.slice(this.#upload.prefix.length)
-    if (this.#job.guard.isSpared(path)) return
-    if (this.#job.isExcluded(stored) && this.#tellsApart(stored, path)) return
+    const isSpared =
+      this.#job.guard.isSpared(path) || (this.#job.isExcluded(stored) && this.#tellsApart(stored, path))
+    this.#overflow.kinship.lacks(remote.entry, isSpared ? 'spared' : 'surplus')
+    if (isSpared) return
     if (this.#options.delete) {
       await this.#pruner?.addSurplus(remote)
       return this.#codec.abandon(item)
