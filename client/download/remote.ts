@@ -3,6 +3,7 @@
 import { AGE_SUFFIX, isEncrypted } from '../../protocol/age.js'
 import { filenameIn } from '../../protocol/disposition.js'
 import type { FileRecord } from '../../protocol/record.js'
+import { quoted } from '../../protocol/text.js'
 import { attributesIn } from '../../protocol/tree.js'
 import { HEADER, type Span, sha256OfDigestField } from '../../protocol/wire.js'
 import { type Found, lookUp } from '../api/lookup.js'
@@ -92,10 +93,19 @@ export async function findRemote(
 /** With a key, a name means its encrypted file first. */
 export async function encryptedName(call: Call, reference: string): Promise<string> {
   if (isUrl(reference) || isEncrypted(reference)) return reference
-  return lookUp(call.quietly(), reference + AGE_SUFFIX).then(
-    () => reference + AGE_SUFFIX,
-    (error: unknown) => (hasStatus(error, 404) ? reference : Promise.reject(error)),
-  )
+  const find = (name: string): Promise<Found | undefined> =>
+    lookUp(call.quietly(), name).catch((error: unknown) =>
+      hasStatus(error, 404) ? undefined : Promise.reject(error),
+    )
+  const encrypted = await find(reference + AGE_SUFFIX)
+  if (!encrypted) return reference
+  const plain = await find(reference)
+  if (plain && plain.record.createdAt > encrypted.record.createdAt)
+    call.warn(
+      'limited',
+      `Taking ${quoted(encrypted.record.name)}. ${quoted(reference)} is newer, and not encrypted: for that, give no key.`,
+    )
+  return reference + AGE_SUFFIX
 }
 
 export function remoteOf(found: Found): Remote {

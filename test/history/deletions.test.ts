@@ -212,6 +212,36 @@ describe('a mirror at 60% of its quota', () => {
     expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(3)
   })
 
+  test.each([
+    ['a file in common that waits for room twice', { 'z.db': 3 * MiB, wrong: 3 * MiB, tiny: 'b' }],
+    ['a link that is left out', { 'real/0': { link: 'nowhere' }, wrong: 4 * MiB, tiny: 'b' }],
+  ])('refuses a stranger with %s', async (_, stranger) => {
+    const { server } = await backedUp({ ...sized('real', 3, 2 * MiB), 'z.db': 1200 * KiB, tiny: 'a' })
+    const { stderr } = await server.cli(['upload', await makeTree(stranger), '--delete'])
+    expect(stderr).toContain('Check the source')
+    expect((await namesOn(server)).filter((name) => /real\/\d/.test(name))).toHaveLength(3)
+  })
+
+  testOnce('refuses a stranger that has renamed what it left last night', async () => {
+    const { server } = await backedUp(sized('real', 3, 2 * MiB))
+    const wrong = await makeTree(sized('monday', 7, 900 * KiB))
+    const mirror = async () => (await server.cli(['upload', wrong, '--delete'])).stderr
+    expect(await mirror()).toContain('Check the source')
+    await rename(join(wrong, 'monday'), join(wrong, 'tuesday'))
+    expect(await mirror()).toContain('Check the source')
+    expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(3)
+  })
+
+  testOnce('knows a source that has replaced all but a small excluded file', async () => {
+    const { dir, mirror } = await backedUp({ first: MiB, hidden: 10 })
+    await rm(join(dir, 'first'))
+    await makeTree(sized('new', 6, MiB), dir)
+    ok(await mirror('--exclude', 'hidden'))
+    for (const name of ['0', '1']) await rm(join(dir, 'new', name))
+    await makeTree({ more: 5 * MiB }, dir)
+    ok(await mirror('--exclude', 'hidden'))
+  })
+
   testOnce('knows a source that has grown by plain uploads, and lost a little', async () => {
     const { server, dir, mirror, expectMirrored } = await backedUp({ first: 100, gone: 10, 'new/': null })
     await rm(join(dir, 'gone'))

@@ -64,12 +64,31 @@ testOnce('verify uses a key from the environment only where it is needed', async
     ['plain/a'],
   ])
     ok(await verify(...operands))
-  // With a key at hand the name means the newer of its plain and its encrypted file.
+  // With a key at hand the name means its encrypted file, as it does to a download, and both tell of a newer plain one.
   await server.client().upload([Buffer.from('newer')], { name: 'plain/a', encryptTo: [key.recipient] })
   expect((await verify('plain/a', file)).code).toBe(3)
+  const download = async () =>
+    ok(await server.cli(['download', 'plain/a', '-o', '-', '--identity', key.path]))
+  expect((await download()).stderr).not.toContain('not encrypted')
   await server.client().upload([Buffer.from('newest')], { name: 'plain/a' })
-  expect(ok(await verify('plain/a')).stdout).toContain('plain/a is intact')
+  const warned = { stderr: expect.stringContaining('is newer, and not encrypted') }
+  expect(await verify('plain/a', file)).toMatchObject({ code: 3, ...warned })
+  expect(await download()).toMatchObject({ stdout: 'newer', ...warned })
 })
+
+testOnce(
+  "a forgotten key is noticed by the last of one's files, among more of a guest's",
+  async (context) => {
+    const [server, encryptTo] = [await startServer(), [(await newAgeKey(context)).recipient]]
+    const files = (folder, count) =>
+      Object.fromEntries(Array.from({ length: count }, (_, index) => [`${folder}/${index}`, 'x']))
+    await server.client().uploadFolder(await makeTree({ ...files('a', 300), z: 'z' }), { encryptTo })
+    const guest = server.client({ server: (await server.client().invite({ into: 'tree/' })).url })
+    await guest.uploadFolder(await makeTree(files('b', 310)))
+    const output = await makeTree({ z: 'edited' })
+    expect(await server.cli(['download', 'tree/', '-o', output, '--delete'])).toMatchObject(needsKey)
+  },
+)
 
 testOnce("one encrypted file of one's own leaves a plain inbox plain", async (context) => {
   const [server, encryptTo] = [await startServer(), [(await newAgeKey(context)).recipient]]
@@ -156,6 +175,14 @@ testOnce('a pattern for every subfolder drops none of several folders', async ()
   expect(await namesOn(server)).toEqual(['a/top', 'b/top'])
   ok(await server.cli(['download', 'a/', 'b/', '-o', 'out', '--exclude', '*/']))
   expect(await readdir(join(server.home, 'out'))).toEqual(['a', 'b'])
+})
+
+testOnce('a star does not drop a file for the folder in its path', async () => {
+  const server = await startServer()
+  const cwd = await makeTree({ 'd/a.jpg': 'a', 'd/b.txt': 'b', 'e/c.jpg': 'c' })
+  const patterns = ['*', '!*.jpg', 'e/'].flatMap((pattern) => ['--exclude', pattern])
+  ok(await server.cli(['upload', 'd/a.jpg', 'd/b.txt', 'e/c.jpg', ...patterns], { cwd }))
+  expect(await namesOn(server)).toEqual(['a.jpg'])
 })
 
 testOnce('an output that ends in a slash is a folder, after a detour too', async () => {

@@ -9,8 +9,6 @@ import { LonghaulError } from '../../errors.js'
 import { localTree } from '../local-tree.js'
 import type { Ends } from './codec.js'
 
-const MOST_SAMPLED = 200
-
 /** It goes by the start of the listing. A folder of age files that is the same at both ends is an ordinary one. */
 export async function missingKey(
   ends: Ends,
@@ -29,9 +27,10 @@ export async function missingKey(
   const isHere = async (path: string): Promise<boolean> =>
     !isExcluded(path) && ((await lstat(join(folder, path)).catch(() => undefined))?.isFile() ?? false)
   let isPlainHere = isEncryptedFolder && (await hasOnlyPlainFiles(ends))
-  for (const path of isPlainHere ? [] : encrypted.slice(0, MOST_SAMPLED)) {
+  for (const path of encrypted) {
+    if (isPlainHere) break
     const isBothAtBothEnds = stored.has(plainName(path)) && (await isHere(path))
-    isPlainHere ||= !isBothAtBothEnds && (await isHere(plainName(path)))
+    isPlainHere = !isBothAtBothEnds && (await isHere(plainName(path)))
   }
   return isPlainHere
     ? new LonghaulError(

@@ -13,10 +13,12 @@ import type { RemoteTree } from '../remote-tree.js'
 const VERSION = 1
 
 export class Kinship {
-  /** The size of the stored files whose names the source has. */
-  #shared = 0
-  /** The size of the others: those that a mirror deletes, and those that it spares. */
-  readonly #lacking = { surplus: 0, spared: 0 }
+  /** The size of the files from before that time: those that the source has, that a mirror deletes, and that it spares. */
+  readonly #sizes = { shared: 0, surplus: 0, spared: 0 }
+  /** Whether the source lacks any that has come since. */
+  readonly #lacksLater = { surplus: false, spared: false }
+  /** Files that wait for room come by a second time. */
+  #isWalked = false
   readonly #path: string
   #incompleteSince: number | undefined
 
@@ -41,27 +43,36 @@ export class Kinship {
 
   /** The source has this stored name. */
   has({ entry, others }: Named): void {
-    this.#shared += [entry, ...others].find((one) => isFinished(one) && !this.#isDoubtful(one))?.size ?? 0
+    if (this.#isWalked) return
+    this.#sizes.shared +=
+      [entry, ...others].find((one) => isFinished(one) && !this.isDoubtful(one))?.size ?? 0
   }
 
   /** The source lacks this stored file, or has not been searched for it. */
   lacks(entry: TreeEntry, kind: 'surplus' | 'spared'): void {
     if (!isFinished(entry) || !entry.size) return
-    this.#lacking[kind] += this.#isDoubtful(entry) ? Number.POSITIVE_INFINITY : entry.size
+    if (this.isDoubtful(entry)) this.#lacksLater[kind] = true
+    else this.#sizes[kind] += entry.size
   }
 
   /** Whether the source has a quarter of the stored bytes, if it lacks so many. */
   outweighs(lacking: number): boolean {
-    return 3 * this.#shared >= lacking
+    return 3 * this.#sizes.shared >= lacking
   }
 
   /** Comes after a walk that reached its end. */
   async settle({ isPruned }: { isPruned: boolean }): Promise<void> {
-    const { surplus, spared } = this.#lacking
-    if (this.outweighs(isPruned ? spared : spared + surplus)) await this.#forget()
+    this.#isWalked = true
+    const { shared, surplus, spared } = this.#sizes
+    // What a mirror has deleted needs no guarding any more.
+    const isSettled = isPruned
+      ? 3 * (shared + surplus) >= spared
+      : !this.#lacksLater.surplus && this.outweighs(spared + surplus)
+    if (isSettled && !this.#lacksLater.spared) await this.#forget()
   }
 
-  #isDoubtful({ createdAt }: TreeEntry): boolean {
+  /** Whether it may have come from a wrong source. */
+  isDoubtful({ createdAt }: Pick<TreeEntry, 'createdAt'>): boolean {
     return this.#incompleteSince !== undefined && createdAt >= this.#incompleteSince
   }
 

@@ -70,9 +70,9 @@ export class Overflow {
     const times = new Set<number | undefined>()
     const sizes = { surplus: 0, waiting: 0, renamed: 0, replaced: 0 }
     for await (const run of surplus.runs()) {
-      for (const { size, modified } of run.flatMap(({ versions }) => versions)) {
-        sizes.surplus += size
-        if (modified !== undefined) times.add(modified)
+      for (const version of run.flatMap(({ versions }) => versions)) {
+        sizes.surplus += version.size
+        if (version.modified !== undefined && !this.kinship.isDoubtful(version)) times.add(version.modified)
       }
     }
     for await (const run of this.#waiting.runs()) {

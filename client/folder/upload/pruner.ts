@@ -16,7 +16,9 @@ import { Spool } from '../spool.js'
 
 const VERSIONS_AT_ONCE = 500
 
-type Version = Pick<TreeEntry, 'id' | 'sequence' | 'size' | 'kind' | 'modified'> & { isOld: boolean }
+type Version = Pick<TreeEntry, 'id' | 'sequence' | 'size' | 'kind' | 'modified' | 'createdAt'> & {
+  isOld: boolean
+}
 
 /** Versions of one name, oldest first. */
 export interface Doomed {
@@ -205,8 +207,8 @@ export class Pruner {
 function versionsOf(listed: TreeEntry[], newest?: TreeEntry): Version[] {
   return listed
     .map((entry) => {
-      const { id, sequence, size, kind, modified } = entry
-      return { id, sequence, size, kind, modified, isOld: entry !== newest }
+      const { id, sequence, size, kind, modified, createdAt } = entry
+      return { id, sequence, size, kind, modified, createdAt, isOld: entry !== newest }
     })
     .reverse()
 }
