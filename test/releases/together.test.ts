@@ -83,8 +83,8 @@ describe.each(RELEASES)('with %s', (commit) => {
       const options = { bin: near.bin, env: { LONGHAUL_TOKEN: server.tokens.alice } }
       const run = async (...args) => ok(await server.cli([...args, '--json'], options))
       for (const connections of [1, 3]) {
-        // Another content each time, or the second upload would send next to nothing.
-        const file = await sourceFile(6 * MiB + 1, { seed: connections })
+        // Another name and content each time, or the second upload would go as a delta.
+        const file = await sourceFile(6 * MiB + 1, { seed: connections, name: `over${connections}.bin` })
         const { json } = await run('upload', file.path, '--connections', connections)
         expect(json).toMatchObject({ verified: true, sha256: file.sha256, bytesTransferred: file.size })
         await run('download', json.url, '-o', `copy${connections}`, '--connections', connections)
