@@ -28,7 +28,7 @@ test('plain names work with --dry-run and --force, and a dry run calls nothing d
   await download('tree/a', 'tree/k', '--force', '-o', 'two')
   expect(await readdir(join(server.home, 'two'))).toEqual(['a', 'k'])
   await cp(tree, join(server.home, 'copy'), { recursive: true })
-  expect((await download('tree/', '-o', 'copy', '--dry-run')).stderr).toContain('nothing to compare')
+  expect((await download('tree/', '-o', 'copy', '--dry-run')).stderr).toContain('2 already there')
 })
 
 test('a key goes with an upload whose file has shrunk or gone', async (context) => {

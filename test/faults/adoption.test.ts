@@ -49,9 +49,11 @@ test('offsets above 4 GiB work in both directions', { timeout: 400_000 }, async 
   const first = server.startCli(['upload', path, '--limit-rate', '1M'])
   const { id } = await server.reached(1)
   await Promise.all([first.kill(), server.kill()])
-  const { longhaul: _ours, ...stockRecord } = JSON.parse(
-    await readFile(join(server.dir, `${id}.json`), 'utf8'),
-  )
+  const {
+    longhaul: _ours,
+    crc32: _crc,
+    ...stockRecord
+  } = JSON.parse(await readFile(join(server.dir, `${id}.json`), 'utf8'))
   await writeFile(join(server.dir, `${id}.json`), JSON.stringify(stockRecord))
   await rm(join(server.dir, `${id}.checkpoint`))
   await truncate(join(server.dir, id), start)

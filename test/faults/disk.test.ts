@@ -205,10 +205,10 @@ test('a directory in a newer format is refused, and left as it is', async () => 
   const dir = await tempDir()
   ok(await cli(['token', 'ls', '--dir', dir]))
   const marker = join(dir, '.longhaul/format.json')
-  await writeFile(marker, '{"version":2}')
+  await writeFile(marker, '{"version":3}')
   expect(await cli(['serve', '--port', '0', '--dir', dir])).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('newer Longhaul'),
   })
-  expect(await readFile(marker, 'utf8')).toBe('{"version":2}')
+  expect(await readFile(marker, 'utf8')).toBe('{"version":3}')
 })
