@@ -14,17 +14,21 @@ export async function withoutExcluded(
 ): Promise<string[]> {
   if (!patterns) return operands
   const { exclusionsOf, linesOf } = await import('../client/folder/exclusions.js')
-  const byAnyPattern = exclusionsOf(patterns)
-  // Stars and slashes alone, as in `* !*.jpg`, name no folder: they choose among what is in each.
-  const byNamingPattern = exclusionsOf(linesOf(patterns).filter((pattern) => !/^[*/]+$/.test(pattern)))
-  const excludes = (path: string): boolean => (path.includes('/') ? byNamingPattern : byAnyPattern)(path)
+  const without = (unwanted: RegExp): ((path: string) => boolean) =>
+    exclusionsOf(linesOf(patterns).filter((pattern) => !unwanted.test(pattern)))
+  const excludesName = exclusionsOf(patterns)
+  // The star of `* !*.jpg` is not about the folders on the way to a file.
+  const excludesPath = without(/^\/?\*+$/)
+  const excludesFile = (path: string): boolean => (path.includes('/') ? excludesPath : excludesName)(path)
+  // Stars and slashes alone name no folder: they choose among what is in each.
+  const excludesFolder = without(/^[*/]+$/)
   const kept: string[] = []
   for (const operand of operands) {
     const paths = await pathsOf(operand)
     const isFolder = paths.some((path) => path.endsWith('/'))
     const message = `Left out ${quoted(operand)}: --exclude matches it.`
-    if (!isFolder && paths.some(excludes)) terminal.say(message)
-    else if (isFolder && operands.length > 1 && paths.some(excludes)) terminal.warn(message)
+    if (!isFolder && paths.some(excludesFile)) terminal.say(message)
+    else if (isFolder && operands.length > 1 && paths.some(excludesFolder)) terminal.warn(message)
     else kept.push(operand)
   }
   return kept

@@ -62,14 +62,15 @@ export const verifyCommand = defineCommand({
     }),
 })
 
-/** Whether the name means an encrypted file, as it would to `download`, or the local file is the plain copy of one. */
+/** Whether the name's newest file is an encrypted one, or the local file is the plain copy of one. */
 async function needsKey({ client, common }: Connected, file: string, localFile?: string): Promise<boolean> {
   const find = (name: string): Promise<FileRecord | undefined> =>
     client
       .info(name, common)
       .catch((error: unknown) => (hasStatus(error, 404) ? undefined : Promise.reject(error)))
-  if (!isEncrypted(file) && !isUrl(file) && (await find(file + AGE_SUFFIX))) return true
+  const sealed = isEncrypted(file) || isUrl(file) ? undefined : await find(file + AGE_SUFFIX)
   const stored = await find(file)
+  if (sealed) return !stored || sealed.createdAt >= stored.createdAt
   if (localFile === undefined || !stored || !isEncrypted(stored.name)) return false
   return (await stat(localFile).catch(() => undefined))?.size !== stored.size
 }

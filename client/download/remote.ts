@@ -99,8 +99,10 @@ export async function encryptedName(call: Call, reference: string): Promise<stri
     )
   const encrypted = await find(reference + AGE_SUFFIX)
   if (!encrypted) return reference
-  const plain = await find(reference)
-  if (plain && plain.record.createdAt > encrypted.record.createdAt)
+  const plain = (await find(reference))?.record
+  const { createdAt, owner, invitation } = encrypted.record
+  const isSameSender = plain?.owner === owner && plain?.invitation === invitation
+  if (plain?.state === 'ready' && isSameSender && plain.createdAt > createdAt)
     call.warn(
       'limited',
       `Taking ${quoted(encrypted.record.name)}. ${quoted(reference)} is newer, and not encrypted: for that, give no key.`,

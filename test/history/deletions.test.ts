@@ -232,6 +232,25 @@ describe('a mirror at 60% of its quota', () => {
     expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(3)
   })
 
+  testOnce('refuses a stranger that has deleted a part, while a pattern hid the rest', async () => {
+    const { server } = await backedUp({ ...sized('real', 2, 2 * MiB), misc: 1500 * KiB })
+    const wrong = await makeTree({ first: 2 * MiB })
+    ok(await server.cli(['upload', wrong, '--delete', '--exclude', 'real']))
+    await makeTree({ second: 5 * MiB }, wrong)
+    expect((await server.cli(['upload', wrong, '--delete'])).stderr).toContain('Check the source')
+    expect(await namesOn(server)).toEqual(['tree/first', 'tree/real/0', 'tree/real/1'])
+  })
+
+  testOnce('knows a source whose largest file has become a link', async () => {
+    const { dir, mirror } = await backedUp({ iso: 4 * MiB, small: 10 })
+    await rm(join(dir, 'iso'))
+    await makeTree({ iso: { link: 'elsewhere' }, ...sized('new', 4, 1100 * KiB) }, dir)
+    ok(await mirror())
+    await rm(join(dir, 'new/0'))
+    await makeTree({ more: 2 * MiB }, dir)
+    ok(await mirror())
+  })
+
   testOnce('knows a source that has replaced all but a small excluded file', async () => {
     const { dir, mirror } = await backedUp({ first: MiB, hidden: 10 })
     await rm(join(dir, 'first'))

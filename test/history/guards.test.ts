@@ -64,16 +64,17 @@ testOnce('verify uses a key from the environment only where it is needed', async
     ['plain/a'],
   ])
     ok(await verify(...operands))
-  // With a key at hand the name means its encrypted file, as it does to a download, and both tell of a newer plain one.
+  // With a key at hand it checks the newer of a plain and an encrypted file. A download takes the encrypted one, and warns.
   await server.client().upload([Buffer.from('newer')], { name: 'plain/a', encryptTo: [key.recipient] })
   expect((await verify('plain/a', file)).code).toBe(3)
-  const download = async () =>
-    ok(await server.cli(['download', 'plain/a', '-o', '-', '--identity', key.path]))
-  expect((await download()).stderr).not.toContain('not encrypted')
+  const download = async (name) => ok(await server.cli(['download', name, '-o', '-', '--identity', key.path]))
+  const guest = server.client({ server: (await server.client().invite({ into: 'sealed/' })).url })
+  await guest.upload([Buffer.from('g')], { name: 'a' })
+  for (const name of ['plain/a', 'sealed/a']) expect((await download(name)).stderr).not.toContain('is newer')
   await server.client().upload([Buffer.from('newest')], { name: 'plain/a' })
   const warned = { stderr: expect.stringContaining('is newer, and not encrypted') }
-  expect(await verify('plain/a', file)).toMatchObject({ code: 3, ...warned })
-  expect(await download()).toMatchObject({ stdout: 'newer', ...warned })
+  expect(ok(await verify('plain/a')).stdout).toContain('plain/a is intact')
+  expect(await download('plain/a')).toMatchObject({ stdout: 'newer', ...warned })
 })
 
 testOnce(
@@ -182,6 +183,7 @@ testOnce('a star does not drop a file for the folder in its path', async () => {
   const cwd = await makeTree({ 'd/a.jpg': 'a', 'd/b.txt': 'b', 'e/c.jpg': 'c' })
   const patterns = ['*', '!*.jpg', 'e/'].flatMap((pattern) => ['--exclude', pattern])
   ok(await server.cli(['upload', 'd/a.jpg', 'd/b.txt', 'e/c.jpg', ...patterns], { cwd }))
+  ok(await server.cli(['upload', 'd/b.txt', '--exclude', '*/'], { cwd }))
   expect(await namesOn(server)).toEqual(['a.jpg'])
 })
 

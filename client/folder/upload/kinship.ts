@@ -63,10 +63,10 @@ export class Kinship {
   /** Comes after a walk that reached its end. */
   async settle({ isPruned }: { isPruned: boolean }): Promise<void> {
     this.#isWalked = true
-    const { shared, surplus, spared } = this.#sizes
-    // What a mirror has deleted needs no guarding any more.
+    const { surplus, spared } = this.#sizes
+    // A source may have replaced everything but a stray excluded file, which must not keep it in doubt for ever.
     const isSettled = isPruned
-      ? 3 * (shared + surplus) >= spared
+      ? this.outweighs(spared) || 100 * spared <= surplus
       : !this.#lacksLater.surplus && this.outweighs(spared + surplus)
     if (isSettled && !this.#lacksLater.spared) await this.#forget()
   }

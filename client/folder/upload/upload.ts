@@ -106,9 +106,7 @@ export class FolderUpload implements Executor {
   async begin(item: Item): Promise<boolean> {
     const { report, guard } = this.#job
     const { action, path, local, remote, name } = item
-    const { kinship } = this.#overflow
-    if (remote && action === 'leave-out') kinship.lacks(remote.entry, 'spared')
-    else if (remote && local) kinship.has(remote)
+    if (local && remote && action !== 'leave-out') this.#overflow.kinship.has(remote)
     if (action === 'unreadable') report.fail(name, local?.error)
     else if (action === 'delete') await this.#noteSurplus(item)
     else if (action === 'keep') await this.#finish(item)
