@@ -164,8 +164,12 @@ export class DiskStore implements Store {
   }
 
   async reread(id: string): Promise<Upload | undefined> {
-    await this.#disk.layout.confirm()
-    return isPublishedId(id) ? this.published?.get(id) : this.#disk.uploads.reread(id)
+    const { layout, readers, uploads } = this.#disk
+    await layout.confirm()
+    if (isPublishedId(id)) return this.published?.get(id)
+    // A descriptor that downloads hold open would outlive the file's removal or replacement.
+    readers.forget(layout.data(id))
+    return uploads.reread(id)
   }
 
   async get(id: string): Promise<Upload | undefined> {

@@ -38,7 +38,7 @@ export class Readers {
     }
   }
 
-  /** The file is gone. Downloads under way finish, and a new file of the same name is opened afresh. */
+  /** Downloads under way finish, and whatever has this path is next opened afresh. */
   forget(path: string): void {
     this.#open.delete(path)
   }

@@ -1,5 +1,5 @@
 /** Damage is never hidden: whoever finds it records it, and the next upload mends it. */
-import { readFile, rename, stat, truncate, writeFile } from 'node:fs/promises'
+import { readFile, rename, rm, stat, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { HOUR, serverWithClock } from '../support/clock'
@@ -78,6 +78,24 @@ describe.each([500, 2 * MiB + 5])('the newest version, of %i bytes', (size) => {
     await expect(stat(join(server.home, 'x.zip'))).rejects.toThrow()
     expect((await client.info('tree/db')).damaged).toBe(true)
   })
+})
+
+testOnce.each([
+  ['removed', (path) => rm(path)],
+  [
+    'replaced',
+    async (path) => {
+      await writeFile(`${path}.new`, noise(32 * MiB, 'other'))
+      await rename(`${path}.new`, path)
+    },
+  ],
+])('a file that is %s while a download holds it open does not verify', async (_, harm) => {
+  const server = await startServer()
+  const { id, url } = await server.client().upload([noise(32 * MiB)], { name: 'film' })
+  const held = await fetch(url)
+  await harm(join(server.dir, id))
+  expect((await server.cli(['verify', 'film'])).code).toBe(3)
+  await held.body.cancel()
 })
 
 testOnce('twins that share a rotten file are found with it, and mended too', async () => {
