@@ -1,5 +1,5 @@
 /** One seeded, random history of one folder on a real server, held to the model after every step. */
-import { mkdir, rm, writeFile } from 'node:fs/promises'
+import { mkdir, readFile, rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { DAY, HOUR } from '../support/clock'
@@ -177,11 +177,20 @@ export class History {
     if (this.pick([true, false, false, false])) await this.server.restart()
     if (this.pick([true, false])) return
     const { differences } = await this.client.verifyFolder(this.prefix)
-    if (!differences.some(({ kind, path }) => kind === 'damaged' && this.prefix + path === version.name))
+    const isCalled = differences.some(
+      ({ kind, path }) => kind === 'damaged' && this.prefix + path === version.name,
+    )
+    if (!isCalled && (mishap.startsWith('record') || !(await this.isWholeOnDisk(version))))
       throw new Error(`verify does not call ${version.name} damaged`)
     const sent = await this.send(machine, {})
     const unmended = [...(await this.restore()).damaged].filter((name) => sent.has(name))
     if (unmended.length > 0) throw new Error(`an upload has not mended ${unmended}`)
+  }
+
+  /** A new file is replaced by a link to its twin a moment after its upload, which undoes a blow in that moment. */
+  async isWholeOnDisk({ id, sha256: expected }) {
+    if (this.server.shared) return false
+    return (await readFile(join(this.server.dir, id)).then(sha256, () => {})) === expected
   }
 
   /** The server's clock is wrong for one run. */
