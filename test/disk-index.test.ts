@@ -1,4 +1,5 @@
 /** The index is a cache of the records: whatever happens to it, lists and quotas say what the directory holds. */
+import { readFileSync } from 'node:fs'
 import { cp, readdir, rm, truncate } from 'node:fs/promises'
 import { join } from 'node:path'
 import { crc32 } from 'node:zlib'
@@ -205,4 +206,16 @@ test('history and its room agree with a plain list, in and out of snapshots, acr
     numRuns: 12,
     endOnFailure: true,
   })
+})
+
+test("an upload's name has its second copy by the time that the upload is acknowledged", async () => {
+  const dir = await tempDir()
+  const store = await DiskStore.open(dir)
+  // Read without a pause, as a kill would leave it.
+  const logged = () => readFileSync(join(dir, '.longhaul/names'), 'utf8')
+  await store.createMany([fileOf(1, 'in a batch')], [])
+  expect(logged()).toContain('in a batch')
+  await store.create(fileOf(2, 'by itself').upload, [], content)
+  expect(logged()).toContain('by itself')
+  await store.close()
 })

@@ -101,14 +101,17 @@ export class Catalog {
 
   async save(upload: DiskUpload): Promise<void> {
     await this.records.save(upload)
-    this.publish(upload)
+    await this.publish([upload])
   }
 
-  /** For an upload whose record has just been written. */
-  publish(upload: DiskUpload): void {
-    const entry = entryOf(upload)
-    this.#names.add(entry)
-    this.publishProgress(upload, entry)
+  /** For uploads whose records have just been written. They show at once, and their names outlive a kill once this settles. */
+  publish(uploads: DiskUpload[]): Promise<void> {
+    for (const upload of uploads) {
+      const entry = entryOf(upload)
+      this.#names.add(entry)
+      this.publishProgress(upload, entry)
+    }
+    return this.#names.written()
   }
 
   publishProgress(upload: DiskUpload, entry: Entry = entryOf(upload)): void {
@@ -140,7 +143,7 @@ export class Catalog {
         .catch(() => {})
       await this.#tidyNames()
     }
-    await Promise.all([this.index.close(), this.#names.close()])
+    await Promise.all([this.index.close(), this.#names.written()])
   }
 
   async #load(id: string): Promise<DiskUpload | undefined> {

@@ -97,7 +97,7 @@ export class DiskStore implements Store {
         uploads.index.delete(entryOf(upload))
         throw error
       })
-      uploads.publish(upload)
+      await uploads.publish([upload])
       return true
     } finally {
       lock.end()
@@ -119,7 +119,7 @@ export class DiskStore implements Store {
         for (const { upload } of fresh) uploads.index.delete(entryOf(upload))
         throw error
       })
-      for (const { upload } of fresh) uploads.publish(upload)
+      await uploads.publish(fresh.map(({ upload }) => upload))
       return files.map(({ upload }) => !taken.has(upload.id))
     } finally {
       for (const lock of locks) lock.end()
@@ -147,7 +147,7 @@ export class DiskStore implements Store {
       uploads.index.delete(entryOf(joined))
       throw error
     }
-    for (const changed of [...claimed, joined]) uploads.publish(changed)
+    await uploads.publish([...claimed, joined])
   }
 
   async usage(account: Account): Promise<Usage> {

@@ -68,7 +68,8 @@ export class NameLog {
     )
   }
 
-  close(): Promise<void> {
+  /** Settles once every line so far has been handed to the system, or has failed. */
+  written(): Promise<void> {
     return this.#writing
   }
 
