@@ -43,10 +43,10 @@ test('it shows progress, outlasts the limit on queries, and goes on after a kill
     env: server.shared.env,
   })
   await until(() => /format 3 of 4, part 2 of 4, \d+ rows done/.test(first.stdout), 600_000)
-  await until(
-    async () => (await rowOf(`SELECT count(*) > 0 AS is FROM pg_locks WHERE NOT granted`)).is,
-    600_000,
-  )
+  // The view also has the locks of other tests' databases.
+  const isHeldUp = `SELECT count(*) > 0 AS is FROM pg_locks JOIN pg_database ON database = pg_database.oid
+    WHERE NOT granted AND locktype = 'advisory' AND datname = current_database()`
+  await until(async () => (await rowOf(isHeldUp)).is, 600_000)
   const reports = first.stdout.split('\n').length
   await until(() => first.stdout.split('\n').length >= reports + 6)
   expect(first.code, first.stderr).toBeUndefined()
