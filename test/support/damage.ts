@@ -6,11 +6,12 @@ import { until } from './processes'
 /** Changes a stored file's last byte, in a data directory or a bucket. */
 export async function rot(server, id) {
   if (!server.shared) return flipByte(join(server.dir, id), (await stat(join(server.dir, id))).size - 1)
-  const { s3, keys, sql } = server.shared
-  await until(
-    async () => (await sql(`SELECT 1 FROM longhaul_uploads WHERE id = '${id}' AND chore IS NULL`)).length > 0,
+  const { s3, sql } = server.shared
+  // The bucket may still have the object of a deleted file with the same id.
+  const { stem } = await until(
+    async () => (await sql(`SELECT stem FROM longhaul_uploads WHERE id = '${id}' AND chore IS NULL`))[0],
   )
-  const [Key] = await keys(`longhaul/files/${id}`)
+  const Key = `longhaul/files/${stem}`
   const Body = Buffer.from(await (await s3('GetObject', { Key })).Body.transformToByteArray())
   Body[Body.length - 1] ^= 0x10
   await s3('PutObject', { Key, Body })
