@@ -47,7 +47,7 @@ export default defineConfig({
             'test/client/{deltas,encryption,folder-batches,folder-commands,folders,library,mirrors,packing,transfers,whose}.test.ts',
             'test/faults/{network,processes}.test.ts',
             'test/releases/{stored,together}.test.ts',
-            'test/history/{damage,deletions,history,names}.test.ts',
+            'test/history/{damage,deletions,history,names,quota}.test.ts',
             'test/model/*.test.ts',
             'test/store-contract.test.ts',
           ],

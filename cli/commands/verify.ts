@@ -1,5 +1,5 @@
 import { stat } from 'node:fs/promises'
-import { hasStatus, LonghaulError } from '../../client/errors.js'
+import { LonghaulError, unlessGone } from '../../client/errors.js'
 import { isUrl } from '../../client/http/urls.js'
 import type { FileRecord, VerifyFolderOptions } from '../../client/index.js'
 import { AGE_SUFFIX, isEncrypted } from '../../protocol/age.js'
@@ -64,10 +64,7 @@ export const verifyCommand = defineCommand({
 
 /** Whether the name's newest file is an encrypted one, or the local file is the plain copy of one. */
 async function needsKey({ client, common }: Connected, file: string, localFile?: string): Promise<boolean> {
-  const find = (name: string): Promise<FileRecord | undefined> =>
-    client
-      .info(name, common)
-      .catch((error: unknown) => (hasStatus(error, 404) ? undefined : Promise.reject(error)))
+  const find = (name: string): Promise<FileRecord | undefined> => client.info(name, common).catch(unlessGone)
   const sealed = isEncrypted(file) || isUrl(file) ? undefined : await find(file + AGE_SUFFIX)
   const stored = await find(file)
   if (sealed) return !stored || sealed.createdAt >= stored.createdAt

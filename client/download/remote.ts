@@ -8,7 +8,7 @@ import { attributesIn } from '../../protocol/tree.js'
 import { HEADER, type Span, sha256OfDigestField } from '../../protocol/wire.js'
 import { type Found, lookUp } from '../api/lookup.js'
 import { checkNotFailed, contentUrl, type FileAddress, fetchRecord } from '../api/requests.js'
-import { hasStatus } from '../errors.js'
+import { unlessGone } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { isLonghauls } from '../http/marks.js'
 import type { Response } from '../http/messages.js'
@@ -93,10 +93,7 @@ export async function findRemote(
 /** With a key, a name means its encrypted file first. */
 export async function encryptedName(call: Call, reference: string): Promise<string> {
   if (isUrl(reference) || isEncrypted(reference)) return reference
-  const find = (name: string): Promise<Found | undefined> =>
-    lookUp(call.quietly(), name).catch((error: unknown) =>
-      hasStatus(error, 404) ? undefined : Promise.reject(error),
-    )
+  const find = (name: string): Promise<Found | undefined> => lookUp(call.quietly(), name).catch(unlessGone)
   const encrypted = await find(reference + AGE_SUFFIX)
   if (!encrypted) return reference
   const plain = (await find(reference))?.record
