@@ -1,6 +1,6 @@
 import { basename, join, resolve } from 'node:path'
 import type { Readable } from 'node:stream'
-import { allowManyListeners, markHandled, onAbort } from '../platform/concurrency.js'
+import { allowManyListeners, onAbort } from '../platform/concurrency.js'
 import { unambiguous } from '../platform/paths.js'
 import type { HistoryRecord } from '../protocol/history.js'
 import type { FileRecord, LinkRecord, SessionRecord } from '../protocol/record.js'
@@ -13,9 +13,9 @@ import { lookUp } from './api/lookup.js'
 import { removeFile } from './api/removal.js'
 import { askJson, listFiles } from './api/requests.js'
 import { verify } from './api/verify.js'
+import type { Write } from './download/decrypting.js'
 import { downloadFile } from './download/file.js'
-import { readableOf } from './download/readable.js'
-import { streamFile } from './download/stream.js'
+import { readableOf, streamFile } from './download/stream.js'
 import { hasStatus, UsageError } from './errors.js'
 import type { RemoteFolder } from './folder/remote-tree.js'
 import { Call } from './http/call.js'
@@ -200,15 +200,13 @@ export class Client {
   createReadStream(file: string, options: Types.StreamOptions = {}): Readable {
     const checked = { ...options, sha256: expectedSha256(options.sha256) }
     const started = this.#start(options, file, TRANSFER_PATIENCE)
-    const ready = Promise.all([decryptorOf(options), isHistoryWhole(started.call, file)])
-    const decrypting = markHandled(ready.then(([decryptor]) => decryptor?.decrypt))
-    const chunks = streamFile(
-      { ...started, gauge: started.meter.gauge() },
-      withPassword(file, options),
-      checked,
-      decrypting,
-    )
-    return readableOf(chunks, started.call.signal, started.end)
+    const transfer = { ...started, gauge: started.meter.gauge() }
+    const reference = withPassword(file, options)
+    const produce = async (write: Write): Promise<void> => {
+      const [decryptor] = await Promise.all([decryptorOf(options), isHistoryWhole(started.call, file)])
+      await streamFile(transfer, reference, checked, decryptor?.decrypt, write)
+    }
+    return readableOf(produce, started.call.signal, started.end)
   }
 
   /** Every file that the caller may see, by name, and newest first among equal names. */

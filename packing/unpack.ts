@@ -21,7 +21,7 @@ export interface Unpacking {
 
 /** Literal bytes are passed on as they come, as views of `chunks`. Throws `BadFrame`. */
 export async function* unpack(
-  chunks: AsyncIterable<Buffer>,
+  chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
   { most, copy, isFleeting, onUnpacked }: Unpacking,
 ): AsyncGenerator<Buffer> {
   const head = Buffer.allocUnsafe(HEAD_SIZE)

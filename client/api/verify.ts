@@ -7,9 +7,9 @@ import { isEncrypted } from '../../protocol/age.js'
 import type { FileRecord, VerificationLine } from '../../protocol/record.js'
 import { quoted } from '../../protocol/text.js'
 import { blockCount } from '../../protocol/wire.js'
-import { promisedSha256 } from '../download/content.js'
 import type { Decrypt } from '../download/decrypting.js'
 import { encryptedName, remoteOf } from '../download/remote.js'
+import { promisedSha256 } from '../download/run.js'
 import { explainLocal, IntegrityError, nameBlocks } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
@@ -70,7 +70,8 @@ export async function compareDecrypted(
     if (path === undefined) return true
     const { size } = await stat(path)
     return (
-      plain.size === size && (await plain.sha256Of(path, size)) === (await promisedSha256(transfer, remote))
+      plain.size === size &&
+      (await plain.sha256Of(path, size)) === (await promisedSha256(transfer.call, remote))
     )
   } catch (error) {
     throw explainLocal(error, 'read', path ?? '')

@@ -1,14 +1,13 @@
-/** The bytes of a download and the proof of them, whichever kind of server it is from. */
+/** The bytes of a download, and what is said of them, whichever kind of server it is from. */
 import { quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE } from '../../protocol/wire.js'
-import { awaitSha256 } from '../api/requests.js'
-import { IntegrityError } from '../errors.js'
 import { withoutPassword } from '../http/urls.js'
 import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
 import { checkedBlocks } from './checked-blocks.js'
 import { fetchSpan } from './fetch-span.js'
 import type { Remote } from './remote.js'
+import { mismatch } from './run.js'
 
 /** How long an unchecked server's bytes are gathered before they are passed on. */
 const LINGER = 250
@@ -61,22 +60,6 @@ export function announce({ call }: Transfer, remote: Remote, expected: string | 
   if (remote.longhaul?.record.state === 'receiving') {
     call.notice('waiting', `${quoted(remote.name)} is still being uploaded; following it to its end.`)
   }
-}
-
-/** What the whole file must hash to, if anybody says. */
-export async function promisedSha256({ call }: Transfer, remote: Remote): Promise<string | undefined> {
-  if (!remote.longhaul) return remote.sha256
-  const stored = remote.longhaul.record.sha256 ?? (await awaitSha256(call, remote.longhaul))
-  if (remote.sha256 && remote.sha256 !== stored) throw mismatch(remote, stored, remote.sha256)
-  remote.sha256 = stored
-  return stored
-}
-
-export function mismatch(remote: Remote, actual: string, expected: string): IntegrityError {
-  return new IntegrityError(
-    'digest_mismatch',
-    `${quoted(remote.name)} has the SHA-256 ${actual}, not ${expected}.`,
-  )
 }
 
 export function resultOf(

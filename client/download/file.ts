@@ -13,13 +13,14 @@ import type { Response } from '../http/messages.js'
 import { isUrl, lastSegment, parseAddress } from '../http/urls.js'
 import { hashFile, type Transfer } from '../transfer/transfer.js'
 import type { DownloadOptions, TransferResult } from '../types.js'
-import { announce, promisedSha256, resultOf } from './content.js'
+import { announce, resultOf } from './content.js'
 import type { Decrypt, Decrypting } from './decrypting.js'
 import { CannotContinue } from './fetch-span.js'
-import { fillPart, isStartOf, sourceOf } from './fill-part.js'
 import { LocalBase } from './local-base.js'
 import { PartFile } from './part-file.js'
+import { isStartOf, partSink, sourceOf } from './part-sink.js'
 import { encryptedName, findRemote, type Remote } from './remote.js'
+import { promisedSha256, runDownload } from './run.js'
 import { fingerprintsOf, samplesMatch } from './same-file.js'
 import { isUnlike, refuseRedirectedPage, standIn } from './stand-ins.js'
 import { TargetFolder } from './target-folder.js'
@@ -176,7 +177,11 @@ export async function saveAs(
     base =
       existing && force && !plain ? await LocalBase.open(transfer, remote, path, existing.size) : undefined
     remote.base = base
-    const filled = await (plain?.fill(part) ?? fillPart(transfer, remote, part))
+    const filled = await runDownload(
+      transfer.call,
+      remote,
+      plain?.sinkOf(part) ?? partSink(transfer, remote, part),
+    )
     // Windows does not replace a file that is open.
     await base?.close()
     const now = force ? undefined : await unlessMissing(stat(path))
@@ -203,7 +208,7 @@ async function compare(
 ): Promise<{ size: number; sha256: string } | 'different' | 'unknown'> {
   if (remote.size !== null && remote.size !== size) return 'different'
   if (remote.longhaul?.record.state === 'receiving') return 'unknown'
-  const promised = await promisedSha256(transfer, remote)
+  const promised = await promisedSha256(transfer.call, remote)
   // With no checksum to go by, the time that we gave the file when we saved it is the evidence, with samples.
   if (!promised) {
     if (distrustsTime || remote.size === null || remote.modified !== Math.round(mtimeMs)) return 'unknown'
@@ -230,7 +235,7 @@ async function compareDecrypted(
 ): ReturnType<typeof compare> {
   if (plain.size !== null && plain.size !== size) return 'different'
   const promised =
-    remote.longhaul?.record.state === 'receiving' ? undefined : await promisedSha256(transfer, remote)
+    remote.longhaul?.record.state === 'receiving' ? undefined : await promisedSha256(transfer.call, remote)
   if (!promised) return 'unknown'
   return (await plain.sha256Of(path, size)) === promised ? { size, sha256: promised } : 'different'
 }

@@ -6,11 +6,12 @@ import { readFully, withFile } from '../../platform/durable.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, blockStart } from '../../protocol/wire.js'
 import { sumsOf } from '../download/checked-blocks.js'
-import { contentOf, mismatch, promisedSha256 } from '../download/content.js'
-import type { Decrypting } from '../download/decrypting.js'
-import { type Filled, sourceOf } from '../download/fill-part.js'
+import { contentOf } from '../download/content.js'
+import type { Decrypting, Write } from '../download/decrypting.js'
 import type { PartFile } from '../download/part-file.js'
+import { sourceOf } from '../download/part-sink.js'
 import type { Remote } from '../download/remote.js'
+import type { Sink } from '../download/run.js'
 import { IntegrityError } from '../errors.js'
 import { sha256Of, type Transfer } from '../transfer/transfer.js'
 import { headLengthIn, type Identities } from './keys.js'
@@ -25,6 +26,7 @@ export class Decryption implements Decrypting {
   /** The file from its start, of which only the first block has been fetched. It can be gone through once. */
   #fromStart: AsyncIterable<Buffer> | undefined
   readonly #rest: AsyncGenerator<Buffer>
+  #sha256: string | undefined
 
   private constructor(
     transfer: Transfer,
@@ -71,8 +73,8 @@ export class Decryption implements Decrypting {
     return this.#remote.size === null ? null : this.#envelope.plainSizeFor(this.#remote.size)
   }
 
-  /** The plain bytes from `position`, a chunk's start. Given the start, it returns the age file's SHA-256. */
-  async *content(position = 0): AsyncGenerator<Buffer, string | undefined> {
+  /** The plain bytes from `position`, a chunk's start. Given the start, it also finds the age file's SHA-256. */
+  async *#content(position: number): AsyncGenerator<Buffer> {
     const [transfer, remote, envelope] = [this.#transfer, this.#remote, this.#envelope]
     const offset = envelope.offsetOf(position / CHUNK)
     const from = position === 0 ? 0 : blockStart(offset)
@@ -89,49 +91,55 @@ export class Decryption implements Decrypting {
     }
     try {
       yield* openChunks(envelope, skipping(sealed(), offset - from), remote.name, position / CHUNK)
-      return position === 0 ? await hash?.end() : undefined
+      this.#sha256 = await hash?.end()
     } finally {
       void hash?.end()
     }
   }
 
-  async fill(part: PartFile): Promise<Filled> {
-    const [transfer, remote] = [this.#transfer, this.#remote]
+  async writeTo(write: Write): ReturnType<Sink['fill']> {
+    let size = 0
+    for await (const bytes of this.#content(0)) {
+      size += bytes.length
+      await write(bytes)
+    }
+    return { size, sha256: this.#sha256 as string, isAuthentic: true }
+  }
+
+  sinkOf(part: PartFile): Sink {
+    const remote = this.#remote
     const version = sourceOf(remote)
     // A validator is only the server's word. The head proves that the rest is of the same file.
     const source = `${version} decrypted ${sha256Of(this.#envelope.head)}`
     const origin = version === undefined ? undefined : { source, url: remote.fingerprints }
-    const saved = await part.readCheckpoint()
-    const [span] =
-      origin &&
-      saved?.source === origin.source &&
-      (remote.longhaul || saved.url?.exact === remote.fingerprints?.exact)
-        ? saved.spans
-        : []
-    // The last chunk is always fetched, since only it shows that the file ends there.
-    let from =
-      span?.start === 0
-        ? Math.min(span.end, await part.length(), Math.max(0, (this.size ?? span.end) - 1))
-        : 0
-    from -= from % CHUNK
-    const resumedFrom = from
-    if (from > 0) transfer.call.notice('resuming', `Resuming ${quoted(remote.name)} at ${formatSize(from)}.`)
-    for (let isMended = false; ; isMended = true) {
-      await part.begin(origin, from > 0 ? [{ start: 0, end: from }] : [])
-      const summer = new BlockSummer()
-      const sha256 =
-        (await this.#fetchInto(part, from)) ?? (await this.sha256Of(part.path, part.prefixLength, summer))
-      // Every byte of one run has proved authentic, whether or not anybody has promised a checksum.
-      const promised = (await promisedSha256(transfer, remote)) ?? (from === 0 ? sha256 : undefined)
-      remote.sha256 = promised
-      if (promised === undefined || promised === sha256)
-        return { size: part.prefixLength, sha256, resumedFrom }
-      if (from === 0) return part.remove().then(() => Promise.reject(mismatch(remote, sha256, promised)))
-      from = isMended ? 0 : await this.#soundLength(summer)
-      transfer.call.notice(
-        'repairing',
-        `${quoted(part.path)} was damaged; fetching it again from ${formatSize(from)}.`,
-      )
+    let from = 0
+    let summer: BlockSummer
+    return {
+      open: async () => {
+        const saved = await part.readCheckpoint()
+        const isSame = remote.longhaul || saved?.url?.exact === remote.fingerprints?.exact
+        const span = origin && saved?.source === source && isSame ? saved.spans[0] : undefined
+        // The last chunk is always fetched, since only it shows that the file ends there.
+        if (span?.start === 0)
+          from = Math.min(span.end, await part.length(), Math.max(0, (this.size ?? span.end) - 1))
+        from -= from % CHUNK
+        return from
+      },
+      fill: async () => {
+        await part.begin(origin, from > 0 ? [{ start: 0, end: from }] : [])
+        await this.#fetchInto(part, from)
+        const size = part.prefixLength
+        if (from === 0) return { size, sha256: this.#sha256 as string, isAuthentic: true }
+        summer = new BlockSummer()
+        return { size, sha256: await this.sha256Of(part.path, size, summer) }
+      },
+      mend: async (nth) => {
+        if (from === 0) return part.remove().then(() => false)
+        from = nth > 1 ? 0 : await this.#soundLength(summer)
+        const message = `${quoted(part.path)} was damaged; fetching it again from ${formatSize(from)}.`
+        this.#transfer.call.notice('repairing', message)
+        return true
+      },
     }
   }
 
@@ -156,21 +164,19 @@ export class Decryption implements Decrypting {
     await this.#rest.return(undefined)
   }
 
-  async #fetchInto(part: PartFile, from: number): Promise<string | undefined> {
-    let sha256: string | undefined
-    const content = this.content(from)
-    async function* flow(): AsyncGenerator<Buffer> {
-      sha256 = yield* content
-    }
+  async #fetchInto(part: PartFile, from: number): Promise<void> {
     try {
-      await part.fill(flow(), from, undefined, { isOnlyFlow: true, isMending: false, size: null })
+      await part.fill(this.#content(from), from, undefined, {
+        isOnlyFlow: true,
+        isMending: false,
+        size: null,
+      })
     } catch (error) {
       // No later run could get further.
       if (error instanceof IntegrityError && error.code === 'not_authentic') await part.remove()
       throw error
     }
     await part.flush()
-    return sha256
   }
 
   /** How much of the plain file comes before the first block that the server's checksums disown. */

@@ -5,7 +5,7 @@ import { markHandled } from '../../platform/concurrency.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { BLOCK_SIZE, blockCount } from '../../protocol/wire.js'
 import type { UploadSource } from '../types.js'
-import { bytesOf } from '../upload/source.js'
+import { bytesOf } from '../upload/slices.js'
 import { CHUNK, chunksOf, type Envelope, skipping } from './payload.js'
 
 const CHUNKS_IN_BLOCK = BLOCK_SIZE / CHUNK

@@ -3,6 +3,8 @@ import { pause } from '../../platform/concurrency.js'
 /** Time lost between requests is made up, but no more than this, so a long stall ends in no burst. */
 const CATCH_UP = 250
 
+type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>
+
 /** Holds every connection of a call, together, to a rate. */
 export class Throttle {
   /** In bytes a second. */
@@ -14,11 +16,11 @@ export class Throttle {
   }
 
   /** Passes `chunks` on, cut small enough that the flow is even. */
-  pace(chunks: AsyncIterable<Buffer>, signal: AbortSignal): AsyncIterable<Buffer> {
+  pace(chunks: Chunks, signal: AbortSignal): Chunks {
     return Number.isFinite(this.rate) ? this.#paced(chunks, signal) : chunks
   }
 
-  async *#paced(chunks: AsyncIterable<Buffer>, signal: AbortSignal): AsyncGenerator<Buffer> {
+  async *#paced(chunks: Chunks, signal: AbortSignal): AsyncGenerator<Buffer> {
     const step = Math.ceil(this.rate / 50)
     for await (const chunk of chunks) {
       for (let start = 0; start < chunk.length; start += step) {

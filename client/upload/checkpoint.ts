@@ -4,24 +4,19 @@ import { join, resolve } from 'node:path'
 import { makeDirectory, replaceFile } from '../../platform/durable.js'
 import { LockHeldError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
 import { messageOf, printable, quoted } from '../../protocol/text.js'
-import type { Span } from '../../protocol/wire.js'
 import { LocalFileError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { withoutPassword } from '../http/urls.js'
 import { sha256Of } from '../transfer/transfer.js'
+import type { Plan } from './run.js'
 
 const VERSION = 1
 
-/** Which uploads on the server are this file's. How far they have come is the server's to say. */
-export interface Plan {
-  key: string
+/** With what the file was when it was made. */
+export interface FilePlan extends Plan {
   size: number
   identity: string
   modified: number
-  /** One upload for the whole file, or one for each connection. */
-  parts: (Span & { url?: string })[]
-  /** The parts were whole, and may have been consumed by the join. */
-  isJoining?: boolean
   /** The file's, if it was hashed beforehand to look for a twin. */
   sha256?: string
   /** The server was Longhaul, whatever answers at its address now. */
@@ -36,9 +31,9 @@ export function newKey(): string {
 export class UploadCheckpoint {
   readonly #path: string | undefined
   readonly #lock: ProcessLock | undefined
-  plan: Plan | undefined
+  plan: FilePlan | undefined
 
-  private constructor(path?: string, lock?: ProcessLock, plan?: Plan) {
+  private constructor(path?: string, lock?: ProcessLock, plan?: FilePlan) {
     this.#path = path
     this.#lock = lock
     this.plan = plan
@@ -86,7 +81,7 @@ export class UploadCheckpoint {
     return this.#path?.replace(/json$/, 'key')
   }
 
-  async save(call: Call, plan: Plan): Promise<void> {
+  async save(call: Call, plan: FilePlan): Promise<void> {
     this.plan = plan
     if (!this.#path) return
     await replaceFile(this.#path, JSON.stringify({ version: VERSION, ...plan }), {
@@ -114,7 +109,7 @@ export function cannotKeep(call: Call, error: unknown): undefined {
   )
 }
 
-async function readPlan(path: string): Promise<Plan | undefined> {
+async function readPlan(path: string): Promise<FilePlan | undefined> {
   try {
     const { version, ...plan } = JSON.parse(await readFile(path, 'utf8'))
     return version === VERSION && typeof plan.key === 'string' && plan.parts.length > 0 ? plan : undefined

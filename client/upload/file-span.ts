@@ -3,7 +3,7 @@ import { markHandled } from '../../platform/concurrency.js'
 import { quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, blockCount, blockOf, MiB, type Span } from '../../protocol/wire.js'
 import { Setback } from '../http/retry.js'
-import type { Slice, Source } from './source.js'
+import type { Slice, Slices } from './slices.js'
 import { SourceChanged, type SourceFile } from './source-file.js'
 import { type Survey, sumOfSurveys, surveyOf } from './survey.js'
 
@@ -25,7 +25,7 @@ interface SpanOptions {
 }
 
 /** One upload's worth of a file: all of it, or a part that starts on a block boundary. */
-export class FileSpan implements Source {
+export class FileSpan implements Slices {
   readonly #file: SourceFile
   readonly #span: Span
   readonly #options: SpanOptions

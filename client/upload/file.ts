@@ -1,23 +1,26 @@
 /** Uploads a local file, starting over where the file or the server's copy makes that necessary. */
 
-import { crc32 } from 'node:zlib'
 import { codeOf } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
-import { LIMITS } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockCount, LIMITS } from '../../protocol/wire.js'
 import { currentAmong } from '../api/requests.js'
 import { explainLocal, hasStatus, IntegrityError, LocalFileError } from '../errors.js'
-import { resolveUrl, withoutPassword } from '../http/urls.js'
-import { sha256Of } from '../transfer/transfer.js'
+import { resolveUrl } from '../http/urls.js'
 import type { TransferResult } from '../types.js'
-import { newKey, UploadCheckpoint } from './checkpoint.js'
-import { BadBase, FileRun, planFor, SentDiffers } from './file-run.js'
-import { rejectCopy, remoteSha256, resultOf, type UploadJob } from './job.js'
+import { type FilePlan, newKey, UploadCheckpoint } from './checkpoint.js'
+import { FileSource } from './file-source.js'
+import { resultOf, type UploadJob } from './job.js'
+import { runUpload, SentDiffers } from './run.js'
+import { smallSource } from './small-source.js'
 import { SourceChanged, SourceFile } from './source-file.js'
 import { uploadStream } from './stream.js'
 
 const MOST_PASSES = 6
 /** Small enough to get through a link on which a larger file's requests would have to shrink. */
 const SINGLE_REQUEST = LIMITS.smallFile / 2
+
+/** The copies matched their block checksums, and were wrong all the same. The server's file has been withdrawn. */
+class BadBase extends Error {}
 
 /** How a file is sent when it is to be encrypted. */
 export interface Sealer {
@@ -37,9 +40,9 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
         file.trustsTime = pass < 3 || hasDiffered
         file.isDistrusted = job.checksum === true
         if (!(await file.hasTrueSize())) return await (sealer?.stream ?? uploadStream)(job, file.stream())
-        const small =
-          !sealer && job.target.root && file.size <= SINGLE_REQUEST && (await sendInOne(job, file))
-        if (small) return small
+        // It needs no checkpoint.
+        if (!sealer && job.target.root && file.size <= SINGLE_REQUEST)
+          return resultOf(job, await runUpload(job, await smallSource(job, file), planFor(job, file)))
         checkpoint ??= await UploadCheckpoint.open(
           job.call,
           job.target.endpoint,
@@ -92,8 +95,33 @@ async function resume(
   if (known && (known.size !== file.size || (!job.target.root && known.identity !== file.identity)))
     throw new SentDiffers()
   const plan = known ?? planFor(job, file)
-  if (!known) await checkpoint.save(job.call, plan)
-  return new FileRun(job, file, checkpoint, plan).run()
+  const save = (): Promise<void> => checkpoint.save(job.call, plan)
+  if (!known) await save()
+  const source = new FileSource(job, file, plan, save)
+  try {
+    return resultOf(job, await runUpload(job, source, plan, save))
+  } catch (error) {
+    throw source.hasBase && codeOf(error) === 'digest_mismatch' ? new BadBase() : error
+  } finally {
+    source.close()
+  }
+}
+
+function planFor(
+  { connections, target, call }: UploadJob,
+  { size, identity, modified }: SourceFile,
+): FilePlan {
+  if (connections > 1 && !target.root)
+    call.notice('limited', 'Only a Longhaul server takes several connections; using one.')
+  const blocks = blockCount(size)
+  const count = target.root ? Math.max(1, Math.min(connections, blocks)) : 1
+  const boundary = (index: number): number =>
+    Math.min(size, Math.round((index * blocks) / count) * BLOCK_SIZE)
+  const parts = Array.from({ length: count }, (_, index) => ({
+    start: boundary(index),
+    end: boundary(index + 1),
+  }))
+  return { key: newKey(), size, identity, modified, parts, isLonghaul: target.root !== undefined }
 }
 
 /** Prepares for another pass, or throws. */
@@ -146,42 +174,4 @@ async function discard({ call, target }: UploadJob, checkpoint: UploadCheckpoint
   await Promise.all(parts.map(({ url }) => url && withdraw(resolveUrl(url, target.endpoint))))
   call.signal.throwIfAborted()
   await checkpoint?.clear()
-}
-
-/** A small file travels with its creation, and needs no checkpoint. Undefined if a proxy finds even that too large. */
-async function sendInOne(job: UploadJob, file: SourceFile): Promise<TransferResult | undefined> {
-  const { call, gauge, target, throttle } = job
-  const { size } = file
-  const content = await file.read(Buffer.allocUnsafe(size), 0)
-  if ((await file.needsRereading()) && !content.equals(await file.read(Buffer.allocUnsafe(size), 0)))
-    throw new SourceChanged()
-  gauge.reset(0, size)
-  for await (const slice of throttle.pace(once(content), call.signal)) gauge.advance(slice.length)
-  const body = (): Buffer => {
-    gauge.count(size)
-    return content
-  }
-  const metadata = { ...file.attributes, ...job.metadata }
-  const piece =
-    size > 0 ? { length: size, sums: [crc32(content)], body, rate: call.transport.uploadRate } : undefined
-  const created = await target
-    .create(call, { key: newKey(), metadata, size, piece })
-    .catch((error: unknown) => {
-      if (!hasStatus(error, 413) || error.code !== 'http_413') throw error
-    })
-  if (!created) return undefined
-  if (created.offset < size) {
-    // A proxy dropped the body's length, and the request then broke off.
-    await target.abandon(call, created.url)
-    return undefined
-  }
-  job.onUrl?.(withoutPassword(created.url))
-  const sha256 = sha256Of(content)
-  const theirs = created.sha256 ?? ((await remoteSha256(job, created.url)) as string)
-  if (theirs !== sha256) await rejectCopy(job, created.url, sha256, theirs)
-  return resultOf(job, created.url, { size, sha256, resumedFrom: 0 })
-}
-
-async function* once(content: Buffer): AsyncGenerator<Buffer> {
-  yield content
 }

@@ -1,11 +1,11 @@
 /** What every kind of upload starts from and ends with. */
 import { checkMetadata, type Metadata } from '../../protocol/metadata.js'
-import { messageOf, quoted } from '../../protocol/text.js'
-import { awaitSha256 } from '../api/requests.js'
-import { IntegrityError, UsageError } from '../errors.js'
+import { messageOf } from '../../protocol/text.js'
+import { UsageError } from '../errors.js'
 import { lastSegment, withoutPassword } from '../http/urls.js'
 import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
+import type { Uploaded } from './run.js'
 import type { Target } from './target.js'
 
 export interface UploadJob extends Transfer {
@@ -32,32 +32,7 @@ export function metadataFor(name: string, given: Metadata = {}): Metadata {
   }
 }
 
-/** The server's SHA-256 of a whole upload; undefined, with a notice, from a server that computes none. */
-export async function remoteSha256(
-  { call, target, gauge, name }: UploadJob,
-  url: URL,
-): Promise<string | undefined> {
-  gauge.verifying()
-  const address = target.addressOf(url)
-  if (address) return awaitSha256(call, address)
-  const reason = `${url.origin} is not a Longhaul server and reports no checksum`
-  call.warn('unverified', `${quoted(name)} was sent whole, but could not be verified: ${reason}.`)
-  return undefined
-}
-
-/** Deletes the server's copy, so that a wrong file does not stay under the name. */
-export async function rejectCopy(job: UploadJob, url: URL, ours: string, theirs: string): Promise<never> {
-  await job.target.abandon(job.call, url)
-  const message = `The server's copy of ${quoted(job.name)} has the SHA-256 ${theirs}, not ${ours}, and was withdrawn. Send it again.`
-  throw new IntegrityError('digest_mismatch', message)
-}
-
-export function resultOf(
-  job: UploadJob,
-  url: URL,
-  facts: Pick<TransferResult, 'size' | 'sha256' | 'resumedFrom'>,
-): TransferResult {
-  const { size, sha256, resumedFrom } = facts
+export function resultOf(job: UploadJob, { url, size, sha256, resumedFrom }: Uploaded): TransferResult {
   const { name, target, gauge } = job
   const verified = target.root !== undefined
   return {

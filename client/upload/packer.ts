@@ -7,7 +7,7 @@ import { Setback } from '../http/retry.js'
 import type { Advice } from '../transfer/compression.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { endOf, LARGEST } from './request-sizer.js'
-import type { Slice, Source } from './source.js'
+import type { Slice, Slices } from './slices.js'
 import type { Target } from './target.js'
 
 const FIRST_REACH = 4 * MiB
@@ -35,7 +35,7 @@ export interface Parcel {
 export class Packer {
   readonly #transfer: Transfer
   readonly #target: Target
-  readonly #source: Source
+  readonly #source: Slices
   #base: Base | undefined
   /** How much one request may stand for. The server says nothing while it copies, so that must not take long. */
   #reach: number = FIRST_REACH
@@ -45,7 +45,7 @@ export class Packer {
   #distrustedTo = 0
   #refusals = 0
 
-  constructor(transfer: Transfer, target: Target, source: Source, base: Base | undefined) {
+  constructor(transfer: Transfer, target: Target, source: Slices, base: Base | undefined) {
     this.#transfer = transfer
     this.#target = target
     this.#source = source

@@ -7,7 +7,7 @@ import { Setback } from '../http/retry.js'
 import { Silence } from '../http/stall-watch.js'
 import { RequestSizer } from './request-sizer.js'
 import { Resends } from './resends.js'
-import type { Standing, Target } from './target.js'
+import { isProxyCap, type Standing, type Target } from './target.js'
 
 /** Where an upload's requests come from. */
 export interface Feed {
@@ -29,7 +29,7 @@ export interface Attempt {
   failed(error: unknown): boolean
 }
 
-export async function sendAll(call: Call, target: Target, start: Standing, feed: Feed): Promise<void> {
+export async function sendAll(call: Call, target: Target, start: Standing, feed: Feed): Promise<Standing> {
   const retrier = call.retrier()
   const sizer = new RequestSizer(feed.rateLimit, call.transport.uploadRate)
   let standing = start
@@ -90,10 +90,10 @@ export async function sendAll(call: Call, target: Target, start: Standing, feed:
         sizer.wentSilent()
         call.transport.uploadRate = undefined
       }
-      const isProxyCap = hasStatus(error, 413) && error.code === 'http_413'
-      if (isProxyCap && !target.chunkSize && sizer.refused(lost.length)) continue
+      if (isProxyCap(error) && !target.chunkSize && sizer.refused(lost.length)) continue
       // HEAD settles a disagreement about the offset, and has the last word on whether the upload is gone.
       await retrier.after(isMended || hasStatus(error, 404, 409, 410) ? new Setback(messageOf(error)) : error)
     }
   }
+  return standing
 }

@@ -6,8 +6,8 @@ import { Wakeup } from '../../platform/concurrency.js'
 import { BLOCK_SIZE, blockCount, blockOf } from '../../protocol/wire.js'
 import { LonghaulError } from '../errors.js'
 import type { UploadSource } from '../types.js'
-import type { Slice, Source } from './source.js'
-import { bytesOf } from './source.js'
+import type { Slice, Slices } from './slices.js'
+import { bytesOf } from './slices.js'
 import { sumOfSurveys, surveyOf } from './survey.js'
 
 /** Half is on the wire while the other half fills. */
@@ -22,7 +22,7 @@ interface Slot {
 }
 
 /** Holds the part of a stream that the server has not acknowledged, and no more, so that it can be sent again. */
-export class StreamWindow implements Source {
+export class StreamWindow implements Slices {
   readonly origin = 0
   readonly #withSums: boolean
   readonly #isExact: boolean
@@ -150,9 +150,6 @@ export class StreamWindow implements Source {
   stopCutting(): void {
     this.#chunker = undefined
   }
-
-  /** The window is in memory, so there is nothing to read again. */
-  doubt(): void {}
 
   #append(bytes: Uint8Array): number {
     const [slot, at] = [this.#slotOf(blockOf(this.size)), this.size % BLOCK_SIZE]

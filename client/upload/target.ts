@@ -41,15 +41,16 @@ export interface Creation {
   /** Null defers it. A final upload has none. */
   size?: number | null
   concat?: string
-  piece?: Piece
+  /** Left out, and sent afterwards, if a proxy finds it too large. */
+  opening?: Payload
 }
 
 /** The body of one request. */
-export interface Piece {
+export interface Payload {
   length: number
   sums: number[] | undefined
   body: NonNullable<Request['body']>
-  /** The whole length, when this is the piece that reveals it. */
+  /** The whole length, when this is the request that reveals it. */
   total?: number
   rate?: Request['rate']
   onSent?: Request['onSent']
@@ -98,7 +99,14 @@ export class Target {
     return this.root && { root: this.root, id: lastSegment(url) }
   }
 
-  create(call: Call, { key, metadata, size, concat, piece }: Creation): Promise<Standing> {
+  async create(call: Call, creation: Creation): Promise<Standing> {
+    return this.#create(call, creation).catch((error: unknown) => {
+      if (!creation.opening || !isProxyCap(error)) throw error
+      return this.#create(call, { ...creation, opening: undefined })
+    })
+  }
+
+  #create(call: Call, { key, metadata, size, concat, opening }: Creation): Promise<Standing> {
     const encoded = encodeMetadata(metadata)
     const headers = {
       ...TUS,
@@ -108,7 +116,7 @@ export class Target {
       ...(encoded && { 'upload-metadata': encoded }),
       ...(concat && { 'upload-concat': concat }),
       ...(this.root && { [HEADER.uploadKey]: key }),
-      ...(piece && headersFor(piece)),
+      ...(opening && headersFor(opening)),
     }
     return call.persist(async () => {
       const { endpoint: url, root } = this
@@ -117,8 +125,8 @@ export class Target {
         url,
         root,
         headers,
-        body: piece?.body,
-        rate: piece?.rate,
+        body: opening?.body,
+        rate: opening?.rate,
       })
       response.discard()
       if (root && !response.header(HEADER.record)) throw notLonghaul(url, response.status)
@@ -157,11 +165,11 @@ export class Target {
   }
 
   /** One attempt. */
-  async append(call: Call, standing: Standing, piece: Piece): Promise<Standing & { answer: Response }> {
-    const declared = standing.size === null ? piece.total : undefined
+  async append(call: Call, standing: Standing, payload: Payload): Promise<Standing & { answer: Response }> {
+    const declared = standing.size === null ? payload.total : undefined
     const headers = {
       ...TUS,
-      ...headersFor(piece),
+      ...headersFor(payload),
       'upload-offset': String(standing.offset),
       ...(declared !== undefined && { 'upload-length': String(declared) }),
     }
@@ -170,11 +178,11 @@ export class Target {
       method: 'PATCH',
       url,
       root: this.root,
-      rate: piece.rate,
-      length: piece.packed?.cost,
-      onSent: piece.onSent,
+      rate: payload.rate,
+      length: payload.packed?.cost,
+      onSent: payload.onSent,
       headers,
-      body: piece.length > 0 ? piece.body : undefined,
+      body: payload.length > 0 ? payload.body : undefined,
     })
     response.discard()
     return {
@@ -212,7 +220,11 @@ export class Target {
   }
 }
 
-function headersFor({ length, sums, packed }: Piece): Record<string, string> {
+export function isProxyCap(error: unknown): boolean {
+  return hasStatus(error, 413) && error.code === 'http_413'
+}
+
+function headersFor({ length, sums, packed }: Payload): Record<string, string> {
   return {
     'content-type': packed ? PACKED_CONTENT_TYPE : TUS_CONTENT_TYPE,
     [packed ? HEADER.packed : 'content-length']: String(length),

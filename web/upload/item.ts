@@ -41,6 +41,14 @@ export interface Activity {
   stage?: 'checking' | 'verifying'
 }
 
+/** Shows `stage` until `work` is done. */
+export function during<T>(activity: Activity, stage: Activity['stage'], work: Promise<T>): Promise<T> {
+  activity.stage = stage
+  return work.finally(() => {
+    activity.stage = undefined
+  })
+}
+
 export function isFolder({ name }: Picked): boolean {
   return name.endsWith('/')
 }

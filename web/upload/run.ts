@@ -13,7 +13,7 @@ import { countOf } from '../format.js'
 import { Unreadable } from './checksums.js'
 import { type Activity, type Item, type Outcome, rootsOf } from './item.js'
 import { sendBatch } from './send-batch.js'
-import { FileSender, Mismatch } from './send-file.js'
+import { Mismatch, sendFile } from './send-file.js'
 
 /** A browser opens six connections to a server, and the lists and the events need some. This is for all jobs. */
 const connections = new Semaphore(4)
@@ -110,7 +110,7 @@ export class Run {
   async #sendOne(item: Item): Promise<void> {
     const activity = { name: item.name, size: item.size, position: item.position ?? 0, item }
     await this.#attempt([item], activity, () =>
-      new FileSender(this.call, item, activity, (outcome) => this.#record([[item, outcome]])).send(),
+      sendFile(this.call, item, activity, (outcome) => this.#record([[item, outcome]])),
     )
   }
 

@@ -5,17 +5,17 @@ import type { Response } from '../http/messages.js'
 import { Setback } from '../http/retry.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { type Base, Packer, type Parcel } from './packer.js'
-import { type Attempt, sendAll } from './send-loop.js'
-import type { Source } from './source.js'
+import type { Attempt, Feed } from './send-loop.js'
+import type { Slices } from './slices.js'
 import type { Standing, Target } from './target.js'
 
-export function send(
-  transfer: Transfer,
-  target: Target,
-  source: Source,
+export function feedOf(
+  transfer: Transfer & { target: Target },
+  source: Slices,
   start: Standing,
   base?: Base,
-): Promise<void> {
+): Feed {
+  const { target } = transfer
   const packer = new Packer(transfer, target, source, base)
   let shown = start.offset
   const show = (position: number): void => {
@@ -31,12 +31,12 @@ export function send(
         append(transfer, target, standing, { parcel, origin: source.origin, rate, show }),
       succeeded: (spared, elapsed) => packer.succeeded(parcel, spared, elapsed),
       failed: (error) => {
-        if (error instanceof Setback && error.status === 460) source.doubt()
+        if (error instanceof Setback && error.status === 460) source.doubt?.()
         return packer.failed(parcel, error)
       },
     }
   }
-  return sendAll(transfer.call, target, start, { rateLimit: transfer.throttle.rate, next, show })
+  return { rateLimit: transfer.throttle.rate, next, show }
 }
 
 interface Appending {

@@ -7,50 +7,45 @@ import { BLOCK_SIZE, blockCount, blockOf, blockStart, type Span } from '../../pr
 import type { Call } from '../http/call.js'
 import { hashFile, type Transfer } from '../transfer/transfer.js'
 import { sumsOf } from './checked-blocks.js'
-import { contentOf, mismatch, promisedSha256 } from './content.js'
+import { contentOf } from './content.js'
 import type { PartFile } from './part-file.js'
 import type { Remote } from './remote.js'
+import type { Sink } from './run.js'
 import { samplesMatch } from './same-file.js'
 import { gapsIn, lengthOf, shareOut, spansOfBlocks } from './spans.js'
 
-export interface Filled {
-  size: number
-  sha256: string
-  resumedFrom: number
-}
-
-export async function fillPart(transfer: Transfer, remote: Remote, part: PartFile): Promise<Filled> {
+export function partSink(transfer: Transfer, remote: Remote, part: PartFile): Sink {
   const { call, gauge } = transfer
   const source = sourceOf(remote)
   const origin =
     source === undefined ? undefined : { source, url: remote.fingerprints, pageOrigin: remote.pageOrigin }
-  await part.begin(origin, await usableSpans(transfer, remote, part, source))
-  const resumedFrom = lengthOf(part.spans)
-  if (resumedFrom > 0)
-    call.notice('resuming', `Resuming ${quoted(remote.name)} at ${formatSize(resumedFrom)}.`)
-  gauge.reset(resumedFrom, remote.size)
-
-  for (let isMended = false; ; isMended = true) {
-    const sha256 = await fetchMissing(transfer, remote, part, isMended)
-    const size = lengthOf(part.spans)
-    const promised = await promisedSha256(transfer, remote)
-    if (promised === undefined || promised === sha256) return { size, sha256, resumedFrom }
-
-    // The bytes were right when they came, so the .part file was damaged here.
-    let sound = remote.longhaul ? await matchingSpans(call, remote, part.path) : []
-    // Or else the base has bytes that differ and have the same checksums.
-    if (remote.base && lengthOf(sound) === size) sound = []
-    remote.base = undefined
-    if (isMended || lengthOf(sound) === size || (!remote.longhaul && resumedFrom === 0)) {
-      await part.remove()
-      throw mismatch(remote, sha256, promised)
-    }
-    call.notice(
-      'repairing',
-      `${quoted(part.path)} was damaged; fetching ${formatSize(size - lengthOf(sound))} of it again.`,
-    )
-    await part.begin(origin, sound)
-    gauge.reset(lengthOf(sound), size)
+  let isResumed = false
+  let isMending = false
+  const begin = async (spans: Span[]): Promise<number> => {
+    await part.begin(origin, spans)
+    gauge.reset(lengthOf(spans), remote.size)
+    isResumed = spans.length > 0
+    return lengthOf(spans)
+  }
+  return {
+    open: async () => begin(await usableSpans(transfer, remote, part, source)),
+    fill: () => fetchMissing(transfer, remote, part, isMending),
+    async mend(nth) {
+      const size = lengthOf(part.spans)
+      // The bytes were right when they came, so the .part file was damaged here.
+      let sound = remote.longhaul ? await matchingSpans(call, remote, part.path) : []
+      // Or else the base has bytes that differ and have the same checksums.
+      if (remote.base && lengthOf(sound) === size) sound = []
+      remote.base = undefined
+      if (nth > 1 || lengthOf(sound) === size || !(remote.longhaul || isResumed)) {
+        await part.remove()
+        return false
+      }
+      const again = formatSize(size - (await begin(sound)))
+      call.notice('repairing', `${quoted(part.path)} was damaged; fetching ${again} of it again.`)
+      isMending = true
+      return true
+    },
   }
 }
 
@@ -137,13 +132,13 @@ async function canSplit(call: Call, remote: Remote): Promise<boolean> {
   return probe?.status === 206
 }
 
-/** Returns the SHA-256 of the whole part, which is computed behind the writes as they go. */
+/** The SHA-256 is computed behind the writes as they go. */
 async function fetchMissing(
   transfer: Transfer,
   remote: Remote,
   part: PartFile,
   isMending: boolean,
-): Promise<string> {
+): ReturnType<Sink['fill']> {
   const { call, gauge } = transfer
   const follower = new Follower(part.path)
   const connections = transfer.connections > 1 && (await canSplit(call, remote)) ? transfer.connections : 1
@@ -172,9 +167,10 @@ async function fetchMissing(
     await call.together(Array.from({ length: connections }, () => work))
     gauge.verifying()
     const flushing = part.flush()
-    const sha256 = await follower.digest(lengthOf(part.spans), call.signal)
+    const size = lengthOf(part.spans)
+    const sha256 = await follower.digest(size, call.signal)
     await flushing
-    return sha256
+    return { size, sha256 }
   } finally {
     follower.close()
   }

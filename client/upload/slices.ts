@@ -1,21 +1,21 @@
 import { UsageError } from '../errors.js'
 import type { Survey } from './survey.js'
-import type { Piece } from './target.js'
+import type { Payload } from './target.js'
 
 /** Where an upload's bytes come from. Offsets count from the upload's own start. */
-export interface Source {
+export interface Slices {
   /** Where in the file that start is. */
   readonly origin: number
   /** The bytes from `offset`, up to `end` at most. The server has everything before `offset`. */
   next(offset: number, end: number, signal: AbortSignal): Promise<Slice>
   /** The server says that the last slice did not match its checksums. */
-  doubt(): void
+  doubt?(): void
 }
 
-export interface Slice extends Pick<Piece, 'length' | 'sums' | 'total'> {
+export interface Slice extends Pick<Payload, 'length' | 'sums' | 'total'> {
   /** It comes with the checksums. */
   survey?: Survey
-  chunks(): AsyncIterable<Buffer>
+  chunks(): AsyncIterable<Buffer> | Iterable<Buffer>
 }
 
 /** An item of a caller's stream. */

@@ -1,0 +1,92 @@
+import { BackgroundHash } from '../../integrity/background-hash.js'
+import type { Metadata } from '../../protocol/metadata.js'
+import { blockStart } from '../../protocol/wire.js'
+import { explainLocal } from '../errors.js'
+import type { Call } from '../http/call.js'
+import { feedOf } from '../upload/feed.js'
+import type { UploadJob } from '../upload/job.js'
+import { type Part, SentDiffers, type Source } from '../upload/run.js'
+import type { Feed } from '../upload/send-loop.js'
+import type { Slices } from '../upload/slices.js'
+import type { SourceFile } from '../upload/source-file.js'
+import { StreamWindow } from '../upload/stream-window.js'
+import type { Journal } from './journal.js'
+import { Envelope } from './payload.js'
+import { sealFile } from './sealing.js'
+
+/** The age file of a local file, made as it is sent. No byte leaves before the journal has its block's mark on disk. */
+export class SealedSource implements Source {
+  readonly metadata: Metadata
+  readonly #job: UploadJob
+  readonly #file: SourceFile
+  readonly #journal: Journal
+  readonly #keyPath: string | undefined
+  readonly #envelope: Envelope
+  #window: StreamWindow | undefined
+  /** Known from the check, if earlier runs have sent the start. */
+  #sha256: string | undefined
+
+  constructor(job: UploadJob, file: SourceFile, journal: Journal, keyPath: string | undefined) {
+    const { head, fileKey } = journal.terms
+    this.metadata = { ...file.attributes, ...job.metadata }
+    this.#job = job
+    this.#file = file
+    this.#journal = journal
+    this.#keyPath = keyPath
+    this.#envelope = new Envelope(Buffer.from(head, 'base64'), Buffer.from(fileKey, 'base64'))
+  }
+
+  async begin(_call: Call, _parts: Part[], resumedFrom: number): Promise<void> {
+    // Marks that were lost cannot speak for what was sent.
+    if (resumedFrom > this.#envelope.sizeFor(this.#journal.reach)) throw new SentDiffers()
+  }
+
+  async check(call: Call): Promise<void> {
+    this.#sha256 = await this.#readThrough(call)
+  }
+
+  feed(call: Call, { standing }: Part, checked: Promise<void>): Feed {
+    const { root, chunkSize } = this.#job.target
+    const start = blockStart(standing.offset)
+    const window = new StreamWindow(root !== undefined, chunkSize, start)
+    this.#window = window
+    if (standing.offset !== standing.size) void window.fill(this.#sealed(call, start, checked))
+    const slices: Slices = {
+      origin: 0,
+      next: async (offset, end, signal) => {
+        const slice = await window.next(offset, end, signal)
+        await this.#file.wasTouched()
+        await this.#journal.secure(offset + slice.length).catch((error: unknown) => {
+          throw explainLocal(error, 'write', this.#keyPath as string)
+        })
+        return slice
+      },
+    }
+    return feedOf({ ...this.#job, call }, slices, standing)
+  }
+
+  async sha256(): Promise<string> {
+    const sent = await (this.#window as StreamWindow).digest()
+    return this.#sha256 ?? sent
+  }
+
+  stop(error: unknown): void {
+    this.#window?.stop(error)
+  }
+
+  /** The last piece waits until all the rest is known to be of one version. */
+  async *#sealed(call: Call, start: number, checked: Promise<void>): AsyncGenerator<Buffer> {
+    let left = this.#envelope.sizeFor(this.#file.size) - start
+    for await (const piece of sealFile(this.#envelope, this.#file, start, this.#journal.guard)) {
+      left -= piece.length
+      if (left === 0) await checked
+      if (left === 0 && (await this.#file.needsRereading())) await this.#readThrough(call)
+      yield piece
+    }
+  }
+
+  /** Holds the whole file to the marks, and returns the SHA-256 of its age file. */
+  #readThrough({ signal }: Call): Promise<string> {
+    return BackgroundHash.of(sealFile(this.#envelope, this.#file, 0, this.#journal.guard), signal)
+  }
+}

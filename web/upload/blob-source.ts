@@ -1,0 +1,116 @@
+import type { Call } from '../../client/http/call.js'
+import { Setback } from '../../client/http/retry.js'
+import { endOf } from '../../client/upload/request-sizer.js'
+import { compareSums, type Part, SentDiffers, type Source } from '../../client/upload/run.js'
+import type { Attempt, Feed } from '../../client/upload/send-loop.js'
+import type { Target } from '../../client/upload/target.js'
+import type { Metadata } from '../../protocol/metadata.js'
+import { BLOCK_SIZE, blockCount, blockOf, MiB } from '../../protocol/wire.js'
+import { blockSums, type Scan, Unreadable } from './checksums.js'
+import { type Activity, during, type Item, metadataOf } from './item.js'
+
+/** A request waits for the scan if that is no further behind than this. Otherwise its blocks are read a second time. */
+const NEAR = 64 * MiB
+/** While the scan is what holds things up, a request takes what is ready, and at least this. */
+const LEAST_READY = 32 * MiB
+
+/** A file that a person has chosen. The browser sends its slices, and workers compute their checksums. */
+export class BlobSource implements Source {
+  readonly metadata: Metadata
+  hasBegun = false
+  readonly #call: Call
+  readonly #target: Target
+  readonly #item: Item
+  readonly #file: File
+  readonly #scan: Scan
+  readonly #activity: Activity
+
+  constructor(call: Call, target: Target, item: Item, activity: Activity) {
+    this.metadata = { filename: item.name, ...metadataOf(item) }
+    this.#call = call
+    this.#target = target
+    this.#item = item
+    this.#file = item.file as File
+    this.#scan = item.scan as Scan
+    this.#activity = activity
+  }
+
+  async begin(call: Call, [part]: Part[]): Promise<void> {
+    this.hasBegun = true
+    // Another file's bytes must not get into the upload, which may yet be given the right one.
+    if (this.#item.isDoubtful) await during(this.#activity, 'checking', this.check(call, part as Part))
+  }
+
+  async check(call: Call, { standing }: Part): Promise<void> {
+    await compareSums(call, this.#target, standing, {
+      tail: async (offset) => (await blockSums(this.#file, offset, offset, call.signal))[0],
+      blocks: async (first, end) => {
+        await this.#scan.reach(end * BLOCK_SIZE, call.signal)
+        return this.#scan.sums.slice(first, end)
+      },
+    })
+  }
+
+  feed(call: Call, _part: Part, checked: Promise<void>): Feed {
+    const file = this.#file
+    let hasFailed = false
+    let isDamaged = false
+    const next = async (offset: number, size: number): Promise<Attempt> => {
+      // A browser reports a file that has changed under a request as it does a broken link.
+      if (hasFailed) await blockSums(file, 0, 1, call.signal)
+      const most = Math.min(file.size, endOf(offset, size))
+      const { end, sums } = await this.#nextSpan(call, offset, most, isDamaged)
+      if (end === file.size) await during(this.#activity, 'checking', checked)
+      hasFailed = isDamaged = false
+      const length = end - offset
+      const body = (): Blob => file.slice(offset, end)
+      const onSent = (bytes: number): void => {
+        this.#activity.position = offset + bytes
+      }
+      return {
+        length,
+        cost: length,
+        send: async (standing, rate) => ({
+          after: await this.#target.append(call, standing, { length, sums, body, rate, onSent }),
+          spared: 0,
+        }),
+        failed: (error) => {
+          hasFailed = true
+          isDamaged = error instanceof Setback && error.status === 460
+          return false
+        },
+      }
+    }
+    const show = (position: number): void => {
+      this.#activity.position = this.#item.position = position
+    }
+    return { rateLimit: Number.POSITIVE_INFINITY, next, show }
+  }
+
+  sha256(): Promise<string> {
+    return this.#scan.sha256(this.#call.signal)
+  }
+
+  async blame(): Promise<void> {
+    if (this.#item.isDoubtful) throw new SentDiffers()
+  }
+
+  async #nextSpan(
+    { signal }: Call,
+    offset: number,
+    most: number,
+    isDamaged: boolean,
+  ): Promise<{ end: number; sums: number[] }> {
+    const scan = this.#scan
+    const endsBlock = most % BLOCK_SIZE === 0 || most === this.#file.size
+    if (!endsBlock || scan.position + NEAR < offset)
+      return { end: most, sums: await blockSums(this.#file, offset, most, signal) }
+    await scan.reach(Math.min(most, offset + LEAST_READY), signal)
+    const end = Math.min(most, scan.position)
+    const sums = scan.sums.slice(blockOf(offset), blockCount(end))
+    // Firefox reads on in a file that has changed, and the server's refusal is the only sign of that.
+    if (isDamaged && String(sums) !== String(await blockSums(this.#file, offset, end, signal)))
+      throw new Unreadable()
+    return { end, sums }
+  }
+}
