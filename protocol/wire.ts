@@ -19,11 +19,20 @@ export const SUM_SIZE = 4
 /** Our entry in `Tus-Extension`. It offers the headers below and the `/api` routes. */
 export const EXTENSION = 'longhaul-blocks'
 
+/** Another entry there. It offers `Longhaul-Piece`. */
+export const PIECES_EXTENSION = 'longhaul-pieces'
+
 export const HEADER = {
   /** Every response: it comes from Longhaul, not from something in between. */
   server: 'longhaul-server',
   /** Request: for each block that the body touches, its CRC-32 from the block's start to the body's end. */
   blockSums: 'longhaul-block-checksums',
+  /** PATCH: the body belongs at `START-END`, ahead of the offset. Download request: it is one of a pool's. */
+  piece: 'longhaul-piece',
+  /** Creation and HEAD response: pieces may end this far past the offset. */
+  window: 'longhaul-window',
+  /** Response to a piece: how many the caller may have under way at once. */
+  connections: 'longhaul-connections',
   /** HEAD response: the CRC-32 of the stored bytes after the last whole block. */
   tailSum: 'longhaul-tail-checksum',
   /** Creation request: a random key. Repeating it names the same upload instead of making another. */

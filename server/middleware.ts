@@ -141,6 +141,7 @@ function log(
   const { ctx, requestId, method, caller, fileId } = exchange
   const status = problem?.status ?? ctx.status
   metrics.requests.add(route ? method : 'other', route?.path ?? 'other', status)
+  if (route?.isRoutine && !problem) return
   const fields = {
     requestId,
     method,

@@ -91,7 +91,8 @@ type Defaulted =
   | 'idleTimeout'
   | 'corsOrigins'
   | 'logger'
-export type Settings = LonghaulOptions & Required<Pick<LonghaulOptions, Defaulted>>
+export type Settings = LonghaulOptions &
+  Required<Pick<LonghaulOptions, Defaulted>> & { maxConnections: number }
 
 const AMOUNTS = [
   'maxSize',
@@ -108,7 +109,7 @@ export function isDatabaseUrl(text: string): boolean {
   return /^postgres(ql)?:\/\//.test(text) && URL.canParse(text)
 }
 
-export function settle(options: LonghaulOptions): Settings {
+export function settle(options: LonghaulOptions & { maxConnections?: number }): Settings {
   for (const name of AMOUNTS) {
     const value = options[name]
     if (value !== undefined && !(typeof value === 'number' && value >= 0)) {
@@ -144,6 +145,7 @@ export function settle(options: LonghaulOptions): Settings {
     expireFinished: options.expireFinished ?? 0,
     scrubEvery: options.scrubEvery ?? (options.s3Bucket ? 0 : 30 * DAY),
     idleTimeout: Math.min(options.idleTimeout || 60_000, 20 * DAY),
+    maxConnections: options.maxConnections ?? 4096,
     publicUrl: options.publicUrl && new URL(options.publicUrl).href.replace(/\/+$/, ''),
     corsOrigins: (options.corsOrigins ?? []).map((origin) =>
       origin === '*' ? origin : new URL(origin).origin,

@@ -18,13 +18,13 @@ import {
   listLinks,
   revokeLink,
 } from './api/links.js'
-import { showHealth, showMetrics } from './api/operations.js'
+import { answerPing, showHealth, showMetrics } from './api/operations.js'
 import { showAsset, showPage } from './api/page.js'
 import { checkRoom, showUsage } from './api/room.js'
 import { showSession, signIn, signOut } from './api/session.js'
 import { listTree } from './api/tree.js'
 import { downloadBatch } from './download/batch.js'
-import { download } from './download/download.js'
+import { download, downloadPiece } from './download/download.js'
 import { downloadZip } from './download/zip.js'
 import type { Exchange } from './http/exchange.js'
 import * as batch from './protocols/batch/handlers.js'
@@ -32,6 +32,7 @@ import * as ietf from './protocols/ietf/handlers.js'
 import { postForm } from './protocols/one-shot/form.js'
 import { putFile } from './protocols/one-shot/put.js'
 import * as tus from './protocols/tus/handlers.js'
+import { isPiece, receivePiece } from './protocols/tus/pieces.js'
 import type { Services } from './services.js'
 import { visibilityFor } from './shares/listing.js'
 import { findByName } from './uploads/names.js'
@@ -47,6 +48,8 @@ export interface Route {
   when?: (exchange: Exchange) => boolean
   access: Access | 'public'
   handle: Handler
+  /** One transfer makes dozens of these a second, so only their failures are logged. */
+  isRoutine?: true
 }
 
 const READ: Access = { scopes: ['read'] }
@@ -85,9 +88,25 @@ export const ROUTES: readonly Route[] = [
   { method: 'DELETE', path: '/files/:id', when: ietf.isDraft, access: FINISH, handle: onFile(ietf.cancel) },
   { method: 'POST', path: '/files', access: FINISH, handle: tus.create },
   { method: 'HEAD', path: '/files/:id', when: tus.isTus, access: FINISH, handle: onFile(tus.reportOffset) },
+  {
+    method: 'PATCH',
+    path: '/files/:id',
+    when: isPiece,
+    access: FINISH,
+    handle: onFile(receivePiece),
+    isRoutine: true,
+  },
   { method: 'PATCH', path: '/files/:id', access: FINISH, handle: onFile(tus.append) },
   { method: 'DELETE', path: '/files/:id', access: FINISH, handle: onFile(tus.terminate) },
   { method: 'PUT', path: '/files/*name', access: UPLOAD, handle: putFile },
+  {
+    method: 'GET',
+    path: '/files/*id',
+    when: isPiece,
+    access: orPast(DOWNLOAD),
+    handle: onFile(downloadPiece),
+    isRoutine: true,
+  },
   { method: 'GET', path: '/files/*id', access: orPast(DOWNLOAD), handle: onFile(download, byIdOrName) },
   { method: 'GET', path: '/api/files', access: orPast(READ), handle: listFiles },
   { method: 'GET', path: '/api/tree', access: orPast(DOWNLOAD), handle: listTree },
@@ -120,6 +139,7 @@ export const ROUTES: readonly Route[] = [
   { method: 'POST', path: '/api/session', access: { ...READ_OR_WRITE, links: ['share'] }, handle: signIn },
   { method: 'DELETE', path: '/api/session', access: 'public', handle: signOut },
   { method: 'GET', path: '/metrics', access: { scopes: ['admin'] }, handle: showMetrics },
+  { method: 'GET', path: '/api/ping', access: 'public', handle: answerPing, isRoutine: true },
   { method: 'GET', path: '/healthz', access: 'public', handle: showHealth },
   { method: 'GET', path: '/assets/:name', access: 'public', handle: showAsset },
   { method: 'GET', path: '/', when: wantsSharedFile, access: DOWNLOAD, handle: sharedContent },

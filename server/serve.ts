@@ -42,7 +42,7 @@ const GOODBYE = 300
 /** Runs Longhaul as an HTTP server of its own. */
 export async function serve(options: ServeOptions = {}): Promise<RunningServer> {
   const { host = '127.0.0.1', port = 1080 } = options
-  const { idleTimeout, prefix } = settle(options)
+  const { idleTimeout, prefix, maxConnections } = settle(options)
   const server = await createHttpServer(options, idleTimeout)
   const isLocal = isLoopback(host) && !options.publicUrl && !options.behindProxy
   const { longhaul, hasCredentials, lost } = await assemble(options, { isAlone: true, isLocal })
@@ -56,7 +56,7 @@ export async function serve(options: ServeOptions = {}): Promise<RunningServer> 
     awaitingContinue.add(request)
     void handle(request, response)
   })
-  const sockets = limitConnections(server, options)
+  const sockets = limitConnections(server, maxConnections, options)
   try {
     await once(server.listen({ host, port, backlog: 4096 }), 'listening')
   } catch (error) {
@@ -100,7 +100,7 @@ async function createHttpServer({ tls }: ServeOptions, idleTimeout: number): Pro
   return server.setTimeout(idleTimeout).on('clientError', refuseMalformed)
 }
 
-function limitConnections(server: Server, { maxConnections = 4096, tls }: ServeOptions): Set<Socket> {
+function limitConnections(server: Server, maxConnections: number, { tls }: ServeOptions): Set<Socket> {
   const sockets = new Set<Socket>()
   // Even a refusal costs a descriptor, so far past the limit connections are simply dropped.
   server.maxConnections = maxConnections + 1024

@@ -5,12 +5,14 @@ import type { DeliveryFolder } from './delivery/folder.js'
 import { History } from './history/history.js'
 import { Timeline } from './history/timeline.js'
 import type { Hooks } from './hooks/hooks.js'
+import { ConnectionShares } from './http/connection-shares.js'
 import { Health } from './monitoring/health.js'
 import type { Metrics } from './monitoring/metrics.js'
 import type { TransferMonitor } from './monitoring/transfers.js'
 import type { Settings } from './options.js'
 import { Admission } from './uploads/admission.js'
 import { Lifecycle } from './uploads/lifecycle.js'
+import { Pieces } from './uploads/pieces.js'
 import { Receiver } from './uploads/receiver.js'
 import { Uploads } from './uploads/uploads.js'
 import { Verdicts } from './uploads/verdicts.js'
@@ -29,6 +31,8 @@ interface Foundations {
 /** The long-lived parts of one server. A route's handler picks what it needs, and passes on no more than that. */
 export interface Services extends Foundations {
   uploads: Uploads
+  pieces: Pieces
+  shares: ConnectionShares
   admission: Admission
   lifecycle: Lifecycle
   verdicts: Verdicts
@@ -50,10 +54,13 @@ export function createServices(foundations: Foundations, hooks: Hooks, folder?: 
   const admission = new Admission(settings, store, hooks, history, gate)
   const receiver = new Receiver(admission, lifecycle, monitor, history)
   const uploads = new Uploads({ store, admission, receiver, lifecycle, verdicts, closing })
+  const pieces = new Pieces({ settings, store, admission, receiver, lifecycle, history, watcher, closing })
   const health = new Health(store)
   return {
     ...foundations,
     uploads,
+    pieces,
+    shares: new ConnectionShares(settings),
     admission,
     lifecycle,
     verdicts,

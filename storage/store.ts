@@ -1,6 +1,7 @@
 /** The contract that every store keeps. `test/store-contract.test.ts` holds each of them to it. */
 import type { Account, Quota, Usage } from './quota.js'
 import type { DueQuery, Moment, Summary, Upload } from './upload.js'
+import type { Window } from './window.js'
 
 export interface Store {
   /** Small documents that are not files: tokens, links, pending hooks. */
@@ -59,6 +60,8 @@ export interface Store {
   acquire(id: string): Promise<Lease>
   /** The same, but undefined where `acquire` would disturb a holder or throw. */
   acquireIfIdle(id: string): Promise<Lease | undefined>
+  /** The window that the upload's holder has opened, on whichever server. */
+  findWindow(upload: Upload): Promise<Window | undefined>
 
   openReader(upload: Upload): Promise<Reader>
   /** Finished files of under a block each, up to a batch's bytes in all. Undefined for every other. */
@@ -113,7 +116,9 @@ export interface Lease {
 
   /** Starts at the upload's offset, dropping whatever lies past it. */
   openWriter(): Promise<Writer>
-  /** Sets aside room for the upload to grow to `length`, or throws as `create` does. */
+  /** It closes with `release`. */
+  openWindow(): Promise<Window>
+  /** Sets aside room for the upload to grow to at least `length`, or throws as `create` does. */
   reserve(length: number, quotas: Quota[]): Promise<void>
   /** Once it has a SHA-256, its sequence and `finishedAt` stay as they are, and a retired one stays retired. */
   update(changes: Partial<Pick<Upload, Changeable>>): Promise<void>

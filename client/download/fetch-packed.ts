@@ -1,13 +1,13 @@
 /** Reads spans of a file on a Longhaul server as one flow, packed wherever the server and the path allow that. */
 import { BadFrame } from '../../packing/frames.js'
 import { unpack } from '../../packing/unpack.js'
+import { lengthOf } from '../../protocol/spans.js'
 import { HEADER, type Span } from '../../protocol/wire.js'
 import { Setback } from '../http/retry.js'
 import { packHeaderOf } from '../transfer/compression.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { fetchSpan } from './fetch-span.js'
 import type { Remote } from './remote.js'
-import { lengthOf } from './spans.js'
 
 /** Keeps the Range header under the 8 KB that proxies allow. */
 const SPANS_AT_ONCE = 128

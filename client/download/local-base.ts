@@ -3,6 +3,7 @@ import { type FileHandle, open } from 'node:fs/promises'
 import { grainOf } from '../../packing/chunker.js'
 import { readFully } from '../../platform/durable.js'
 import type { Copy } from '../../protocol/delta.js'
+import { gapsIn } from '../../protocol/spans.js'
 import { KiB, LIMITS, MiB, type Span } from '../../protocol/wire.js'
 import { BaseIndex } from '../delta/base-index.js'
 import { Delta, isWorthMatching, MOST_WRONG_BLOCKS } from '../delta/delta.js'
@@ -10,7 +11,6 @@ import { inOrder, localPages, type Pages, remotePages } from '../delta/pages.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { fetchSpans } from './fetch-packed.js'
 import type { Remote } from './remote.js'
-import { gapsIn } from './spans.js'
 
 /** How much is matched at a time. What is missing from it is asked for together. */
 const WINDOW = 64 * MiB

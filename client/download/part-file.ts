@@ -10,11 +10,11 @@ import { SIDE_SUFFIXES, sideStem } from '../../platform/local-names.js'
 import { LockHeldError, LockLostError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
 import { writeSparse } from '../../platform/sparse.js'
 import { isDiskFull, unlessMissing } from '../../platform/system-error.js'
+import { withSpan } from '../../protocol/spans.js'
 import { quoted } from '../../protocol/text.js'
 import { MiB, type Span } from '../../protocol/wire.js'
 import { LocalFileError } from '../errors.js'
 import type { UrlFingerprints } from './remote.js'
-import { withSpan } from './spans.js'
 
 const VERSION = 1
 const SAVE_BYTES = 32 * MiB

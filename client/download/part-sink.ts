@@ -1,6 +1,7 @@
 /** Brings a `.part` file to the point where it is whole, on disk and hashed. */
 import { lstat, stat } from 'node:fs/promises'
 import { Follower } from '../../integrity/follower.js'
+import { gapsIn, lengthOf, shareOut, spansOfBlocks } from '../../protocol/spans.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import { isWhole } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart, type Span } from '../../protocol/wire.js'
@@ -12,7 +13,6 @@ import type { PartFile } from './part-file.js'
 import type { Remote } from './remote.js'
 import type { Sink } from './run.js'
 import { samplesMatch } from './same-file.js'
-import { gapsIn, lengthOf, shareOut, spansOfBlocks } from './spans.js'
 
 export function partSink(transfer: Transfer, remote: Remote, part: PartFile): Sink {
   const { call, gauge } = transfer

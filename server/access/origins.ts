@@ -15,6 +15,8 @@ const EXPOSED = [
   'upload-complete, upload-incomplete, upload-limit, upload-draft-interop-version, accept-patch',
   HEADER.server,
   HEADER.tailSum,
+  HEADER.window,
+  HEADER.connections,
   HEADER.sha256,
   HEADER.record,
   HEADER.problem,

@@ -10,6 +10,12 @@ export async function showHealth({ ctx }: Exchange, { health }: Services): Promi
   sendJson(ctx, { status: 'ok' })
 }
 
+/** For timing the round trip, so it touches nothing. */
+export function answerPing({ ctx }: Exchange): void {
+  ctx.set('cache-control', 'no-store')
+  ctx.status = 204
+}
+
 export async function showMetrics({ ctx }: Exchange, { metrics }: Services): Promise<void> {
   const { type, text } = await metrics.render()
   ctx.set({ 'content-type': type, 'cache-control': 'no-store' })

@@ -41,10 +41,16 @@ interface Representation extends Validators {
 /** An upload is never changed in place, so this serves the many range requests for one file. */
 const representations = new WeakMap<Upload, Representation>()
 
+export function downloadPiece(exchange: Exchange, services: Services, seen: Upload): Promise<void> {
+  return services.shares.admit(exchange, (caller) => download(exchange, services, seen, caller + seen.id))
+}
+
+/** Requests with one `pool` are shown as one transfer. */
 export async function download(
   exchange: Exchange,
   { store, monitor, verdicts, gate }: Services,
   seen: Upload,
+  pool?: string,
 ): Promise<void> {
   const { ctx, method } = exchange
   const { headers } = ctx.req
@@ -85,7 +91,7 @@ export async function download(
 
   if (exchange.caller.link && !ctx.query.preview) await gate.links.noteDownload(exchange.caller.link)
   const reader = await store.openReader(upload)
-  const tracker = monitor.track(upload.id, 'download', spans?.[0]?.start ?? 0)
+  const tracker = monitor.track(upload.id, 'download', spans?.[0]?.start ?? 0, pool)
   try {
     await (wish ? sendPacked(ctx, spans, reader, tracker, wish) : sendBody(ctx, pieces, reader, tracker))
   } finally {

@@ -12,6 +12,7 @@ export interface Tracker {
 interface Running extends Omit<Transfer, 'key' | 'bytesPerSecond'> {
   key?: string
   sinceTick: number
+  requests: number
 }
 
 /** Counts the bytes that move, and keeps track of the transfers under way on every server. */
@@ -19,7 +20,7 @@ export class TransferMonitor {
   readonly totals = { upload: 0, download: 0 }
   readonly rates = { upload: 0, download: 0 }
   readonly #store: Store
-  readonly #running = new Set<Running>()
+  readonly #running = new Map<unknown, Running>()
   readonly #announced = new Map<string, { transfer: Transfer; at: number }>()
   readonly #timer = setInterval(() => this.#tick(), TICK).unref()
   #lastTick = { at: Date.now(), upload: 0, download: 0 }
@@ -31,21 +32,25 @@ export class TransferMonitor {
     })
   }
 
-  track(id: string, direction: Transfer['direction'], position: number): Tracker {
-    const running: Running = { id, direction, position, sinceTick: 0 }
-    this.#running.add(running)
+  /** Requests with the same `pool` count as one transfer. */
+  track(id: string, direction: Transfer['direction'], position: number, pool: unknown = {}): Tracker {
+    const running = this.#running.get(pool) ?? { id, direction, position, sinceTick: 0, requests: 0 }
+    this.#running.set(pool, running)
+    running.requests++
     return {
       moved: (bytes, reached) => {
         this.totals[direction] += bytes
         running.sinceTick += bytes
         running.position = reached
       },
-      end: () => void this.#running.delete(running),
+      end: () => {
+        if (--running.requests === 0) this.#running.delete(pool)
+      },
     }
   }
 
   count(direction: Transfer['direction']): number {
-    return [...this.#running].filter((running) => running.direction === direction).length
+    return [...this.#running.values()].filter((running) => running.direction === direction).length
   }
 
   everywhere(): Transfer[] {
@@ -64,7 +69,7 @@ export class TransferMonitor {
     for (const direction of ['upload', 'download'] as const) {
       this.rates[direction] = perSecond(this.totals[direction] - this.#lastTick[direction])
     }
-    const transfers = Array.from(this.#running, (running): Transfer => {
+    const transfers = Array.from(this.#running.values(), (running): Transfer => {
       running.key ??= randomUUID().slice(0, 13)
       const { key, id, direction, position, sinceTick } = running
       running.sinceTick = 0

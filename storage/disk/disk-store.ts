@@ -23,6 +23,7 @@ import type {
 } from '../store.js'
 import { type DueQuery, type Summary, summaryOf, type Upload } from '../upload.js'
 import { Watchers } from '../watchers.js'
+import type { Window } from '../window.js'
 import { Catalog } from './catalog.js'
 import { CheckpointFile } from './checkpoint-file.js'
 import { lockDirectory } from './directory-lock.js'
@@ -50,7 +51,14 @@ export class DiskStore implements Store {
 
   private constructor(layout: Layout, lock: ProcessLock, uploads: Catalog, minFree: number) {
     const reservations = new Reservations(layout.root, uploads.index, uploads.indexed, minFree)
-    this.#disk = { layout, uploads, reservations, readers: new Readers(), followers: new Map() }
+    this.#disk = {
+      layout,
+      uploads,
+      reservations,
+      readers: new Readers(),
+      followers: new Map(),
+      windows: new Map(),
+    }
     this.#lock = lock
     this.lost = lock.lost
     this.registry = new DiskRegistry(layout)
@@ -256,6 +264,10 @@ export class DiskStore implements Store {
 
   async acquireIfIdle(id: string): Promise<Lease | undefined> {
     return this.#disk.uploads.locks.isTaken(id) ? undefined : this.acquire(id).catch(() => undefined)
+  }
+
+  async findWindow({ id }: Upload): Promise<Window | undefined> {
+    return this.#disk.windows.get(id)
   }
 
   async openReader(upload: DiskUpload): Promise<Reader> {

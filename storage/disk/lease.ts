@@ -14,6 +14,7 @@ import type { Readers } from './readers.js'
 import type { DiskUpload } from './record-format.js'
 import type { Reservations } from './reservations.js'
 import { shareStorage } from './sharing.js'
+import { DiskWindow } from './window.js'
 import { DiskWriter } from './writer.js'
 
 /** What the store shares with its leases. */
@@ -24,6 +25,7 @@ export interface Disk {
   readers: Readers
   /** A follower outlives the request that started it, so the next request does not hash from the start. */
   followers: Map<string, Follower>
+  windows: Map<string, DiskWindow>
 }
 
 export class DiskLease implements Lease {
@@ -31,6 +33,7 @@ export class DiskLease implements Lease {
   readonly signal: AbortSignal
   readonly #disk: Disk
   readonly #lock: UploadLock
+  #reserving: Promise<void> = Promise.resolve()
 
   constructor(disk: Disk, upload: DiskUpload, lock: UploadLock) {
     this.upload = upload
@@ -47,13 +50,23 @@ export class DiskLease implements Lease {
     })
   }
 
-  async reserve(length: number, quotas: Quota[]): Promise<void> {
-    await this.#disk.reservations.reserve(
-      [{ ...this.upload, reserved: length }],
-      quotas,
-      reservedSizeOf(this.upload),
-    )
-    this.#publish({ ...this.upload, reserved: length })
+  async openWindow(): Promise<DiskWindow> {
+    const { layout, reservations, windows } = this.#disk
+    const window = new DiskWindow(layout, reservations, this)
+    windows.set(this.upload.id, window)
+    return window
+  }
+
+  /** One at a time, since the pieces of a window reserve side by side. */
+  reserve(length: number, quotas: Quota[]): Promise<void> {
+    const reserving = this.#reserving.then(async () => {
+      const before = reservedSizeOf(this.upload)
+      if (length <= before) return
+      await this.#disk.reservations.reserve([{ ...this.upload, reserved: length }], quotas, before)
+      this.#publish({ ...this.upload, reserved: length })
+    })
+    this.#reserving = reserving.catch(() => {})
+    return reserving
   }
 
   async update(changes: Partial<DiskUpload>): Promise<void> {
@@ -94,6 +107,9 @@ export class DiskLease implements Lease {
   }
 
   async release(): Promise<void> {
+    this.#disk.windows.get(this.upload.id)?.close()
+    this.#disk.windows.delete(this.upload.id)
+    await this.#reserving
     if (this.upload.reserved) this.#publish({ ...this.upload, reserved: undefined })
     this.#lock.end()
   }

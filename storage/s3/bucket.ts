@@ -59,13 +59,9 @@ export class Bucket {
         if (error instanceof Problem || error instanceof Missing) throw error
         if (['NoSuchKey', 'NoSuchUpload', 'InvalidRange'].includes(name))
           throw new Missing(name, { cause: error })
-        if (FULL.includes(name) || statusOf(error) === 507) {
-          const detail = "The server's bucket is full. Progress is kept: free some space and resume."
-          throw new Problem('storage_full', detail, { cause: error })
-        }
+        if (isFull(error)) throw bucketFull(error)
         const isThrottled = statusOf(error) === 429 || name === 'SlowDown'
-        if (attempt >= (isThrottled ? THROTTLED_ATTEMPTS : ATTEMPTS))
-          throw unavailable('The object store is not answering. Progress is kept; try again shortly.', error)
+        if (attempt >= (isThrottled ? THROTTLED_ATTEMPTS : ATTEMPTS)) throw notAnswering(error)
         await pause(isThrottled ? 125 * 2 ** attempt * (1 + Math.random() / 4) : 100 * (attempt - 1), signal)
       }
     }
@@ -90,6 +86,23 @@ export class Bucket {
       )
       return this.client.send(command, { abortSignal: signal })
     }, signal)
+  }
+
+  /** One attempt, with bytes that are still arriving, and so unsigned. Returns the object's version, if it has one. */
+  async putOnce(
+    Key: string,
+    ContentLength: number,
+    content: AsyncIterable<Buffer>,
+  ): Promise<string | undefined> {
+    const Body = Readable.from(content, { objectMode: false })
+    const command = new s3.PutObjectCommand({ Bucket: this.name, Key, ContentLength, Body })
+    try {
+      return (await this.client.send(command)).VersionId
+    } catch (error) {
+      throw isFull(error) ? bucketFull(error) : notAnswering(error)
+    } finally {
+      Body.destroy()
+    }
   }
 
   /** One attempt. */
@@ -124,16 +137,20 @@ export class Bucket {
   /** Deletes every object under `prefix`. A bucket with versioning frees nothing unless its versions go too. */
   async purge(prefix: string, signal?: AbortSignal): Promise<void> {
     for await (const page of this.versions(prefix)) {
-      await forEachLimited(page, 4, async ({ Key, VersionId }) => {
+      await forEachLimited(page, 4, (object) => {
         signal?.throwIfAborted()
-        const remove = (version?: string): Promise<unknown> =>
-          this.client.send(new s3.DeleteObjectCommand({ Bucket: this.name, Key, VersionId: version }))
-        // Credentials that may not delete versions, or an object lock, leave that to the bucket's own rules.
-        const removeVersion = async (): Promise<unknown> =>
-          (VersionId && (await remove(VersionId).catch(unlessRefused))) || remove()
-        await this.attempt(removeVersion).catch(unlessGone)
+        return this.remove(object)
       })
     }
+  }
+
+  async remove({ Key, VersionId }: { Key?: string; VersionId?: string }): Promise<void> {
+    const remove = (version?: string): Promise<unknown> =>
+      this.client.send(new s3.DeleteObjectCommand({ Bucket: this.name, Key, VersionId: version }))
+    // Credentials that may not delete versions, or an object lock, leave that to the bucket's own rules.
+    const removeVersion = async (): Promise<unknown> =>
+      (VersionId && (await remove(VersionId).catch(unlessRefused))) || remove()
+    await this.attempt(removeVersion).catch(unlessGone)
   }
 
   // Not a # method: with the key `Bucket` inside one, tsc 7.0 renames that key throughout the class.
@@ -174,6 +191,19 @@ export function unlessRefused(error: unknown): undefined {
   const isRefused = [400, 403, 405, 501].includes(statusOf(error) ?? 0)
   if (isRefused && !FULL.includes((error as Error).name)) return undefined
   throw error
+}
+
+function isFull(error: unknown): boolean {
+  return FULL.includes((error as Error).name) || statusOf(error) === 507
+}
+
+function bucketFull(cause: unknown): Problem {
+  const detail = "The server's bucket is full. Progress is kept: free some space and resume."
+  return new Problem('storage_full', detail, { cause })
+}
+
+function notAnswering(cause: unknown): Problem {
+  return unavailable('The object store is not answering. Progress is kept; try again shortly.', cause)
 }
 
 function statusOf(error: unknown): number | undefined {

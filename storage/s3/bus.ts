@@ -18,6 +18,8 @@ export type Message =
   /** A change whose record is too long to send. */
   | { kind: 'changed'; id: string }
   | { kind: 'transfers'; transfers: Transfer[] }
+  /** For the holder of an upload's window. */
+  | { kind: 'nudge'; id: string; isAwaited: boolean }
   /** A node wants an upload; its holder answers that it is letting go, and then that it has. */
   | { kind: 'wanted' | 'yielding' | 'released'; id: string }
 

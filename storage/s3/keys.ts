@@ -46,6 +46,10 @@ export function segmentPrefix(stem: string): string {
   return `${SEGMENTS}${stem}/`
 }
 
+export function piecePrefix(stem: string, epoch: number): string {
+  return `${segmentPrefix(stem)}piece-${epoch}-`
+}
+
 /** No key is written twice, so a node that has lost its lease cannot overwrite an acknowledged byte. */
 export function newSegmentKey(stem: string, start: number): string {
   return `${segmentPrefix(stem)}${start}-${randomBytes(8).toString('hex')}`

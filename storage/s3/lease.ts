@@ -14,6 +14,7 @@ import { S3Reader } from './reader.js'
 import { checkQuotas, type Records } from './records.js'
 import type { RowLock } from './row-locks.js'
 import { COLUMNS, Values, valuesOf } from './rows.js'
+import { S3Window } from './window.js'
 import { S3Writer } from './writer.js'
 
 const SUMS_IN_A_ROW = 1024
@@ -36,6 +37,7 @@ export class S3Lease implements Lease {
   readonly signal: AbortSignal
   readonly #backend: Backend
   readonly #rowLock: RowLock
+  #window: S3Window | undefined
 
   constructor(backend: Backend, rowLock: RowLock) {
     this.upload = rowLock.upload
@@ -56,12 +58,22 @@ export class S3Lease implements Lease {
     })
   }
 
+  async openWindow(): Promise<S3Window> {
+    this.#window = await S3Window.open(this.#backend, this.upload, this.#rowLock.epoch)
+    return this.#window
+  }
+
   async reserve(length: number, quotas: Quota[]): Promise<void> {
     const wanted = reservedSizeOf({ ...this.upload, reserved: length }) - reservedSizeOf(this.upload)
     if (quotas.length > 0) {
       await this.#backend.database.transaction(async (query) => {
         const values = new Values()
-        await this.#fenced(query, values, `UPDATE longhaul_uploads SET reserved = ${values.add(length)}`, [])
+        await this.#fenced(
+          query,
+          values,
+          `UPDATE longhaul_uploads SET reserved = greatest(reserved, ${values.add(length)})`,
+          [],
+        )
         await checkQuotas(query, quotas, { content: wanted, records: 0 })
       })
     }
@@ -108,8 +120,8 @@ export class S3Lease implements Lease {
     await this.#fenced(query, values, 'DELETE FROM longhaul_uploads', [dropSums, ...effects(values)])
   }
 
-  release(): Promise<void> {
-    return this.#rowLock.end()
+  async release(): Promise<void> {
+    await Promise.all([this.#rowLock.end(), this.#window?.close()])
   }
 
   #advance({ offset, tailSum, sums }: Progress, segments: Segment[]): Promise<void> {

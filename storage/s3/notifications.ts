@@ -9,6 +9,7 @@ const TRANSFERS_IN_A_MESSAGE = 40
 export class Notifications {
   readonly changes = new Watchers<Change>()
   readonly transfers = new Watchers<Transfer[]>()
+  readonly nudges = new Watchers<{ id: string; isAwaited: boolean }>()
   readonly #bus: Bus
 
   constructor(bus: Bus, records: Records) {
@@ -16,6 +17,7 @@ export class Notifications {
     bus.incoming.add((message) => {
       if (message.kind === 'change') this.changes.tell(message.change)
       if (message.kind === 'transfers') this.transfers.tell(message.transfers)
+      if (message.kind === 'nudge') this.nudges.tell(message)
       if (message.kind !== 'changed') return
       records.get(message.id).then(
         (upload) => upload && this.changes.tell({ upload }),
@@ -35,6 +37,11 @@ export class Notifications {
     ]
     const message = forms.find(fits)
     if (message) this.#bus.send(message)
+  }
+
+  nudge(id: string, isAwaited: boolean): void {
+    this.nudges.tell({ id, isAwaited })
+    this.#bus.send({ kind: 'nudge', id, isAwaited })
   }
 
   announce(transfers: Transfer[]): void {

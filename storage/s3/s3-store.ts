@@ -32,6 +32,7 @@ import { checkQuotas, insertRecords, Records, usageOf } from './records.js'
 import { DatabaseRegistry } from './registry.js'
 import { RowLocks } from './row-locks.js'
 import { recordSizeOf } from './rows.js'
+import { S3Window } from './window.js'
 
 interface S3StoreOptions extends BucketOptions {
   databaseUrl: string
@@ -184,6 +185,10 @@ export class S3Store implements Store {
   async acquireIfIdle(id: string): Promise<Lease | undefined> {
     const rowLock = await this.#rowLocks.takeIfIdle(id).catch(() => undefined)
     return rowLock && new S3Lease(this.#backend, rowLock)
+  }
+
+  findWindow(upload: S3Upload): Promise<S3Window | undefined> {
+    return S3Window.find(this.#backend, upload)
   }
 
   async openReader(upload: S3Upload): Promise<Reader> {

@@ -69,4 +69,18 @@ export const STEPS: readonly (readonly Piece[])[] = [
     'CREATE INDEX ON longhaul_uploads (retired_sequence) WHERE retired_at IS NOT NULL',
     'CREATE INDEX ON longhaul_uploads (retired_until) WHERE retired_until IS NOT NULL',
   ],
+  // Pieces that wait ahead of an upload's offset. None is acknowledged, so they need no log.
+  [
+    `CREATE UNLOGGED TABLE longhaul_windows
+      (number bigserial PRIMARY KEY, stem text NOT NULL, epoch bigint NOT NULL, UNIQUE (stem, epoch));
+    CREATE UNLOGGED TABLE longhaul_pieces (
+      window_number bigint NOT NULL REFERENCES longhaul_windows ON DELETE CASCADE,
+      span int8range NOT NULL,
+      key text NOT NULL,
+      sums bigint[] NOT NULL,
+      -- No two pieces of one window overlap. Without an extension, only ranges can be compared here.
+      EXCLUDE USING gist (int8range(window_number, window_number, '[]') WITH &&, span WITH &&)
+    );
+    CREATE INDEX ON longhaul_pieces (window_number)`,
+  ],
 ]

@@ -52,4 +52,5 @@ async function dropLeftovers(
   for (const multipart of await Multipart.unfinished(bucket, fileKey(stem))) await multipart.abort()
   await bucket.purge(segmentPrefix(stem), signal)
   await database.query('DELETE FROM longhaul_segments WHERE stem = $1', [stem])
+  await database.query('DELETE FROM longhaul_windows WHERE stem = $1', [stem])
 }

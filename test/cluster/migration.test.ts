@@ -42,7 +42,7 @@ test('it shows progress, outlasts the limit on queries, and goes on after a kill
   const first = startCli(['serve', '--port', await freePort(), ...server.shared.args()], {
     env: server.shared.env,
   })
-  await until(() => /format 3 of 4, part 2 of 4, \d+ rows done/.test(first.stdout), 600_000)
+  await until(() => /format 3 of 5, part 2 of 4, \d+ rows done/.test(first.stdout), 600_000)
   // The view also has the locks of other tests' databases.
   const isHeldUp = `SELECT count(*) > 0 AS is FROM pg_locks JOIN pg_database ON database = pg_database.oid
     WHERE NOT granted AND locktype = 'advisory' AND datname = current_database()`

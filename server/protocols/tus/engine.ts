@@ -6,7 +6,7 @@
 import type { Readable } from 'node:stream'
 import { DataStore, ERRORS, Server, Upload as TusUpload } from '@tus/server'
 import { Problem } from '../../../protocol/problems.js'
-import { EXTENSION, TUS_VERSION } from '../../../protocol/wire.js'
+import { EXTENSION, PIECES_EXTENSION, TUS_VERSION } from '../../../protocol/wire.js'
 import type { Upload } from '../../../storage/upload.js'
 
 /** What @tus/server's store does for one request. */
@@ -55,7 +55,7 @@ async function perform<T>(ticket: string, work: (request: Required<Running>) => 
 class Bridge extends DataStore {
   override extensions: string[] = [
     ...['creation', 'creation-with-upload', 'creation-defer-length', 'termination'],
-    ...['checksum', 'checksum-trailer', 'expiration', 'concatenation', EXTENSION],
+    ...['checksum', 'checksum-trailer', 'expiration', 'concatenation', EXTENSION, PIECES_EXTENSION],
   ]
 
   override async create(upload: TusUpload): Promise<TusUpload> {

@@ -1,18 +1,16 @@
 /** The tus routes: @tus/server reads each request, and the upload core carries it out. */
 import { encodeMetadata } from '../../../protocol/metadata.js'
+import { PIECES } from '../../../protocol/pieces.js'
 import { Problem } from '../../../protocol/problems.js'
 import { encodeSums } from '../../../protocol/sums.js'
 import { BLOCK_SIZE, HEADER, TUS_CONTENT_TYPE } from '../../../protocol/wire.js'
 import type { Upload } from '../../../storage/upload.js'
 import { checkDeleteConditions } from '../../http/conditions.js'
 import type { Exchange } from '../../http/exchange.js'
-import { withUnpacked } from '../../http/packed.js'
 import { headerText } from '../../http/parameters.js'
 import { startTiming } from '../../http/respond.js'
 import type { Settings } from '../../options.js'
 import type { Services } from '../../services.js'
-import { copierFrom } from '../../uploads/base.js'
-import type { Body } from '../../uploads/inputs.js'
 import { expiryOf } from '../../uploads/record.js'
 import { checkAppendable, offsetMismatch } from '../../uploads/refusals.js'
 import type { Uploads } from '../../uploads/uploads.js'
@@ -27,6 +25,7 @@ import {
   partIdsIn,
   uploadKeyOf,
   withChecksums,
+  withUploadBody,
 } from './headers.js'
 
 export function isTus({ ctx }: Exchange): boolean {
@@ -100,8 +99,7 @@ export async function append(
   checkVersion(ctx)
   checkAppendable(seen)
   const tellTiming = startTiming(ctx)
-  const packed = isPacked(ctx)
-  if (!packed) checkContentType(ctx)
+  if (!isPacked(ctx)) checkContentType(ctx)
   const given = {
     'content-type': TUS_CONTENT_TYPE,
     'upload-offset': headerText(ctx, 'upload-offset'),
@@ -113,11 +111,9 @@ export async function append(
     find: async () => ({ offset: seen.offset, size: null }),
     mismatch: async () => offsetMismatch(await verdicts.confirmed(seen), ctx.get('upload-offset')),
     async write(offset, size) {
-      const take = (body: Body): Promise<Upload> =>
-        uploads.append(exchange.sender(), seen, { offset, size, body: withChecksums(ctx, body, offset) })
-      const base = packed ? headerText(ctx, HEADER.base) : undefined
-      const copy = base === undefined ? undefined : await copierFrom(store, exchange.caller, base)
-      upload = await (packed ? withUnpacked(exchange, copy, take) : take(exchange.body()))
+      upload = await withUploadBody(exchange, store, { start: offset }, (body) =>
+        uploads.append(exchange.sender(), seen, { offset, size, body }),
+      )
       tellTiming()
       return upload.offset
     },
@@ -146,6 +142,7 @@ function answer(exchange: Exchange, settings: Settings, status: number, upload: 
   ctx.set('upload-offset', String(upload.offset))
   if (status === 201)
     ctx.set({ location: exchange.fileUrl(upload.id), [HEADER.record]: exchange.recordPath(upload.id) })
+  if (upload.offset !== upload.size) ctx.set(HEADER.window, String(PIECES.window))
   if (upload.sha256) ctx.set(HEADER.sha256, upload.sha256)
   const expiry = expiryOf(upload, settings)
   if (expiry) ctx.set('upload-expires', expiry.toUTCString())

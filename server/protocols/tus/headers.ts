@@ -12,7 +12,11 @@ import {
   TUS_CONTENT_TYPE,
   TUS_VERSION,
 } from '../../../protocol/wire.js'
+import type { Store } from '../../../storage/store.js'
+import type { Exchange } from '../../http/exchange.js'
+import { withUnpacked } from '../../http/packed.js'
 import { contentTypeOf, headerText } from '../../http/parameters.js'
+import { copierFrom } from '../../uploads/base.js'
 import type { Body, Draft } from '../../uploads/inputs.js'
 import { BodyChecksum } from './checksum.js'
 
@@ -74,6 +78,24 @@ export function partIdsIn(header: string): string[] {
       if (id) return id
       throw new Problem('bad_request', 'Upload-Concat must list the URLs of partial uploads after "final;".')
     })
+}
+
+/** Gives `work` a PATCH's bytes, unpacked and with their checksums. `length` stands in for one that a proxy has dropped. */
+export async function withUploadBody<T>(
+  exchange: Exchange,
+  store: Store,
+  { start, length }: { start: number; length?: number },
+  work: (body: Body) => Promise<T>,
+): Promise<T> {
+  const { ctx, caller } = exchange
+  const take = (body: Body): Promise<T> =>
+    work(withChecksums(ctx, { ...body, length: body.length ?? length }, start))
+  if (!isPacked(ctx)) {
+    checkContentType(ctx)
+    return take(exchange.body())
+  }
+  const base = headerText(ctx, HEADER.base)
+  return withUnpacked(exchange, base === undefined ? undefined : await copierFrom(store, caller, base), take)
 }
 
 /** Adds what the request says its bytes, from `start` on, must match. */

@@ -1,5 +1,5 @@
 /** Arithmetic on sorted lists of spans that do not touch. */
-import { BLOCK_SIZE, blockCount, type Span } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockCount, type Span } from './wire.js'
 
 export function withSpan(spans: readonly Span[], added: Span): Span[] {
   const touching = spans.filter(({ start, end }) => start <= added.end && end >= added.start)

@@ -1,0 +1,17 @@
+/** Pieces: bytes of an upload that are sent ahead of its offset, over many connections. */
+import { KiB, MiB, type Span } from './wire.js'
+
+export const PIECES = {
+  /** How far past the offset a piece may end. */
+  window: 512 * MiB,
+  /** The most bytes that one piece may stand for. */
+  longest: 8192 * KiB,
+  /** How many may wait in one window. */
+  count: 4096,
+} as const
+
+/** The answer to a piece. Only what lies before `offset` is acknowledged; what is `held` beyond it can still be lost. */
+export interface WindowState {
+  offset: number
+  held: Span[]
+}

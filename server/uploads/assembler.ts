@@ -1,0 +1,150 @@
+/** Holds an upload's lease while pieces arrive, and appends those that follow on from its offset, like any other body. */
+import { Readable } from 'node:stream'
+import { crc32 } from 'node:zlib'
+import { markHandled, Wakeup } from '../../platform/concurrency.js'
+import { noSuchFile } from '../../protocol/problems.js'
+import { BLOCK_SIZE, blockOf, blockStart } from '../../protocol/wire.js'
+import type { Lease } from '../../storage/store.js'
+import type { Upload } from '../../storage/upload.js'
+import type { Piece, Window } from '../../storage/window.js'
+import type { Settings } from '../options.js'
+import type { Sender } from './inputs.js'
+import type { Lifecycle } from './lifecycle.js'
+import type { Receiver } from './receiver.js'
+import { checkAppendable } from './refusals.js'
+
+/** In a cluster a nudge can be lost. */
+const RECHECK = 1000
+/** On S3, one read's wait would otherwise follow another's. */
+const READS_AT_ONCE = 3
+
+export interface Assembling {
+  settings: Settings
+  receiver: Receiver
+  lifecycle: Lifecycle
+}
+
+/** Opens the window, and works in the background until the lease is wanted, or no piece has come for the idle time. */
+export async function assemble(
+  deps: Assembling,
+  sender: Sender,
+  seen: Upload,
+  lease: Lease,
+): Promise<Window> {
+  const { settings, lifecycle } = deps
+  const release = (): Promise<void> => lifecycle.release(lease, sender.request)
+  try {
+    // An upload key can bring back the id of a deleted upload.
+    if (lease.upload.createdAt !== seen.createdAt) throw noSuchFile()
+    checkAppendable(lease.upload)
+    const window = await lease.openWindow()
+    void new Assembler(deps, lease, window)
+      .run(sender)
+      .finally(release)
+      .catch((error: unknown) => {
+        // The sender finds its pieces gone, and its next request meets the cause.
+        if (!lease.signal.aborted)
+          settings.logger.error({ err: error, fileId: seen.id }, 'could not append pieces')
+      })
+    return window
+  } catch (error) {
+    await release()
+    throw error
+  }
+}
+
+class Assembler {
+  readonly #deps: Assembling
+  readonly #lease: Lease
+  readonly #window: Window
+  readonly #nudged = new Wakeup()
+  /** Read, and not yet before the offset. */
+  #taken: Piece[] = []
+  #nudges = 0
+  #nudgedAt = performance.now()
+  #isAwaited = false
+
+  constructor(deps: Assembling, lease: Lease, window: Window) {
+    this.#deps = deps
+    this.#lease = lease
+    this.#window = window
+  }
+
+  async run(sender: Sender): Promise<void> {
+    const lease = this.#lease
+    const stopListening = this.#window.onNudge((isAwaited) => {
+      this.#isAwaited ||= isAwaited
+      this.#nudges++
+      this.#nudgedAt = performance.now()
+      this.#nudged.wake()
+    })
+    try {
+      while (lease.upload.offset !== lease.upload.size) {
+        const first = await this.#piecesFrom(lease.upload.offset, lease.signal)
+        if (first.length === 0) return
+        const stop = new AbortController()
+        const stream = Readable.from(this.#bytes(first, stop.signal), { highWaterMark: 1 })
+        const onCommit = ({ offset }: Upload): void => this.#dropBefore(offset)
+        await this.#deps.receiver
+          .receive(sender, lease, { stream, ownsChunks: true, onCommit })
+          .finally(() => {
+            stop.abort()
+            stream.destroy()
+          })
+      }
+    } finally {
+      stopListening()
+    }
+  }
+
+  /** It ends, which has the bytes committed at once, when a sender waits for them and no more follow on. */
+  async *#bytes(first: Piece[], signal: AbortSignal): AsyncGenerator<Buffer> {
+    for (let pieces = first; pieces.length > 0; ) {
+      const reads: Promise<Buffer>[] = []
+      for (const piece of pieces) {
+        this.#taken.push(piece)
+        for (let start = piece.start; start < piece.end; start = blockStart(start) + BLOCK_SIZE) {
+          reads.push(markHandled(this.#read(piece, start)))
+          if (reads.length === READS_AT_ONCE) yield await (reads.shift() as Promise<Buffer>)
+        }
+      }
+      for (const read of reads) yield await read
+      const { end } = pieces.at(-1) as Piece
+      pieces = end === this.#lease.upload.size ? [] : await this.#piecesFrom(end, signal)
+    }
+  }
+
+  /** The piece's part of one block. It has lain where nothing vouches for it, so it is checked again. */
+  async #read(piece: Piece, start: number): Promise<Buffer> {
+    const bytes = Buffer.allocUnsafeSlow(Math.min(piece.end, blockStart(start) + BLOCK_SIZE) - start)
+    await this.#window.read(piece.key, bytes, start - piece.start)
+    if (crc32(bytes) === piece.sums[blockOf(start) - blockOf(piece.start)]) return bytes
+    throw new Error('A piece was damaged while it waited.')
+  }
+
+  /** Waits for pieces that follow on from `position`. None if it is time to commit, or to give up. */
+  async #piecesFrom(position: number, signal: AbortSignal): Promise<Piece[]> {
+    while (!signal.aborted) {
+      const nudges = this.#nudges
+      const following: Piece[] = []
+      for (const piece of await this.#window.pieces()) {
+        if (piece.start === (following.at(-1)?.end ?? position)) following.push(piece)
+        // A copy that was added just after the first had been appended.
+        else if (piece.start < position && !this.#taken.some(({ key }) => key === piece.key))
+          await this.#window.drop([piece.key])
+      }
+      if (following.length > 0) return following
+      const isDue = this.#isAwaited && position > this.#lease.upload.offset
+      this.#isAwaited = false
+      if (isDue || performance.now() - this.#nudgedAt > this.#deps.settings.idleTimeout) break
+      if (nudges === this.#nudges) await this.#nudged.wait(signal, RECHECK)
+    }
+    return []
+  }
+
+  #dropBefore(offset: number): void {
+    const passed = this.#taken.filter(({ end }) => end <= offset)
+    this.#taken = this.#taken.slice(passed.length)
+    if (passed.length > 0) void this.#window.drop(passed.map(({ key }) => key))
+  }
+}
