@@ -55,16 +55,16 @@ export const CLIENT_OPTIONS = {
 
 export const TRANSFER_OPTIONS = {
   connections: {
-    about: 'Split each file across this many connections',
-    value: 'n',
-    parse: values.wholeNumber(1, 64),
-    standard: '1',
+    about: 'Use this many connections in all. auto finds how many fill the link',
+    value: 'auto|n',
+    parse: values.autoOr(values.wholeNumber(1, 128)),
+    standard: 'auto',
   },
   concurrency: {
     about: "How many of a folder's large files move at once",
     value: 'n',
     parse: values.wholeNumber(1, 256),
-    standard: '8',
+    standard: '8, and more on a long link',
   },
   limitRate: {
     about: 'At most this much a second, in all: bytes as in 10M, or bits as in 100Mbit',

@@ -24,6 +24,7 @@ export class Terminal {
   readonly #isQuiet: boolean
   readonly #isLive = process.stderr.isTTY && process.env.TERM !== 'dumb'
   #hasBar = false
+  #isPooled = false
   #unwritten = ''
   #nextPlainLine = Date.now() + 1000
 
@@ -86,7 +87,10 @@ export class Terminal {
     if (this.#isQuiet) return undefined
     return (progress) => {
       if (this.#isLive) {
-        process.stderr.write(CLEAR_LINE + withBar(progress, (process.stderr.columns || 80) - 1))
+        this.#isPooled ||= (progress.connections ?? 0) > 1
+        process.stderr.write(
+          CLEAR_LINE + withBar(progress, (process.stderr.columns || 80) - 1, this.#isPooled),
+        )
         this.#hasBar = true
       } else if (Date.now() >= this.#nextPlainLine) {
         this.#nextPlainLine = Date.now() + PLAIN_INTERVAL
@@ -108,7 +112,7 @@ function fractionOf({ position, size, files }: Progress): number | undefined {
 }
 
 function describe(progress: Progress): string {
-  const { phase, position, size, bytesPerSecond, secondsLeft, files, bytesSaved } = progress
+  const { phase, position, size, bytesPerSecond, secondsLeft, files, bytesSaved, connections = 0 } = progress
   const fraction = fractionOf(progress)
   const more = files?.isCounting ? '+' : ''
   const pace = [
@@ -120,17 +124,22 @@ function describe(progress: Progress): string {
     formatSize(position) + (size === null ? '' : ` of ${formatSize(size)}${more}`),
     files && `${files.done}/${files.total}${more} files`,
     ...(phase === 'verifying' ? ['verifying'] : pace),
+    phase !== 'verifying' && connections > 1 && `${connections} connections`,
     bytesSaved && `${formatSize(bytesSaved)} saved`,
   ]
     .filter(Boolean)
     .join('  ')
 }
 
-function withBar(progress: Progress, columns: number): string {
+/** `isPooled` once there have been several connections. */
+function withBar(progress: Progress, columns: number, isPooled: boolean): string {
   const text = describe(progress)
   const fraction = fractionOf(progress)
   // The width depends on the terminal and not on the text, so the bar keeps still while the figures change.
-  const width = Math.min(40, columns - (progress.files ? 72 : 56) - (progress.bytesSaved ? 17 : 0))
+  const width = Math.min(
+    40,
+    columns - (progress.files ? 72 : 56) - (isPooled ? 17 : 0) - (progress.bytesSaved ? 17 : 0),
+  )
   if (fraction === undefined || width < 5) return text.slice(0, columns)
   const done = Math.round(fraction * width)
   return `${'█'.repeat(done)}${'░'.repeat(width - done)} ${text}`.slice(0, columns)

@@ -120,6 +120,16 @@ export function wholeNumber(least: number, most: number): (text: string) => numb
   }
 }
 
+export function autoOr(parse: (text: string) => number): (text: string) => number | 'auto' {
+  return (text) => {
+    try {
+      return text.trim().toLowerCase() === 'auto' ? 'auto' : parse(text)
+    } catch (error) {
+      throw new Error(`${(error as Error).message}, or auto`)
+    }
+  }
+}
+
 type Choosing<Choice> = ((text: string) => Choice) & { choices: Choice[] }
 
 export function oneOf<const Choice extends string>(...choices: Choice[]): Choosing<Choice> {

@@ -22,6 +22,7 @@ import { Call } from './http/call.js'
 import { NodeTransport } from './http/transport.js'
 import { isUrl, parseAddress, withPassword, withSlashes } from './http/urls.js'
 import { decryptorOf, encryptorOf, encrypts, storedName } from './keys.js'
+import { MOST_CONNECTIONS, Pool } from './pool/pool.js'
 import { amount, expectedSha256, type Settings, settle } from './settings.js'
 import { Compression } from './transfer/compression.js'
 import { Meter } from './transfer/progress.js'
@@ -35,7 +36,6 @@ import { Target } from './upload/target.js'
 
 const TRANSFER_PATIENCE = 60 * 60_000
 const QUERY_PATIENCE = 10_000
-const MOST_CONNECTIONS = 64
 
 type Started = Omit<Transfer, 'gauge'> & { meter: Meter; end(): void }
 
@@ -320,7 +320,8 @@ export class Client {
       throw new UsageError(
         'A URL or a link has no history. Give --as-of the name or id of a file or folder on your server.',
       )
-    const connections = Math.floor(amount(options.connections, 'connections', 1, MOST_CONNECTIONS) ?? 1)
+    const chosen = options.connections === 'auto' ? undefined : options.connections
+    const size = amount(chosen, 'connections', 1, MOST_CONNECTIONS) && Math.floor(chosen as number)
     const throttle = new Throttle(amount(options.limitRate, 'limitRate', 1))
     const compression = new Compression(encrypts(options) ? 'off' : options.compress, throttle.rate)
     const home = (about && isUrl(about) ? parseAddress(about, 'file') : settings.server).origin
@@ -333,7 +334,12 @@ export class Client {
       isChosen: settings.retryFor !== undefined,
       notice,
     }
-    const meter = new Meter(options.onProgress, (error) => stop.abort(error))
+    const call = new Call(
+      { settings, transport: this.#transport, policy, home, told: { ofGivingWay: false } },
+      stop.signal,
+    )
+    const pool = new Pool(call, { size, throttle })
+    const meter = new Meter(options.onProgress, (error) => stop.abort(error), pool)
     const end = (): void => {
       meter.stop()
       unlink()
@@ -341,17 +347,7 @@ export class Client {
       this.#running.delete(stop)
     }
     this.#running.add(stop)
-    return {
-      call: new Call(
-        { settings, transport: this.#transport, policy, home, told: { ofGivingWay: false } },
-        stop.signal,
-      ),
-      meter,
-      throttle,
-      compression,
-      connections,
-      end,
-    }
+    return { call, meter, throttle, compression, pool, end }
   }
 }
 

@@ -56,6 +56,8 @@ export interface Progress {
   /** How fast `position` moves, which is faster than the network where bytes are saved. */
   bytesPerSecond: number
   secondsLeft: number | null
+  /** How many carry the bytes just now. */
+  connections?: number
   /** Once there are any: the bytes of this run that did not have to cross the network. */
   bytesSaved?: number
   /** For a folder. While it `isCounting`, `total` and `size` are only what has been found so far. */
@@ -63,8 +65,8 @@ export interface Progress {
 }
 
 export interface TransferOptions extends ProgressOptions {
-  /** Splits a file across this many connections. Default 1. */
-  connections?: number
+  /** How many connections the call may use, up to 128. The default, `auto`, finds how many fill the link. */
+  connections?: number | 'auto'
   /** In bytes a second, for the whole call. */
   limitRate?: number
   /** With a Longhaul server. The default, `auto`, compresses what shrinks, while the link is what limits the speed. */
@@ -120,6 +122,7 @@ export interface PasswordOptions {
 }
 
 export interface StreamOptions extends ProgressOptions, PasswordOptions, DecryptOptions, AsOfOptions {
+  connections?: TransferOptions['connections']
   limitRate?: number
   compress?: TransferOptions['compress']
   /** Fail unless the file has this SHA-256. */
@@ -143,7 +146,7 @@ export interface DownloadOptions
 }
 
 export interface FolderOptions {
-  /** How many large files move at once. Default 8. Small ones travel in batches, up to 6 of them at once. */
+  /** How many large files move at once. Default 8, and more on a long link. Small ones travel in batches beside them. */
   concurrency?: number
   /** Patterns as in `.gitignore`. What they match is neither moved nor deleted. */
   exclude?: string[]
@@ -189,6 +192,8 @@ export interface TransferResult {
   bytesTransferred: number
   /** Set if that is less than this run had to deliver: by how much, through deltas, twins, holes and compression. */
   bytesSaved?: number
+  /** How many connections carried the call's bytes, on average. Unset if they needed no request of their own. */
+  connections?: number
   /** The same file was there already. */
   skipped: boolean
   /** Where a download was saved. */
@@ -232,6 +237,8 @@ export interface FolderReport extends FolderResult {
     deleted: number
     /** How many of `deleted` were old versions, if any. */
     oldVersions?: number
+    /** How many connections carried the bytes, on average, if any did. */
+    connections?: number
     bytesSaved?: number
   }
 }

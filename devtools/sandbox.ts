@@ -30,6 +30,10 @@ export class Sandbox {
     return path
   }
 
+  onClose(undo: () => Promise<unknown>): void {
+    this.#undo.push(undo)
+  }
+
   /** `lastSignal` is what `close` ends it with. */
   daemon(
     command: string,

@@ -4,8 +4,10 @@ import { KiB, MiB, type Span } from './wire.js'
 export const PIECES = {
   /** How far past the offset a piece may end. */
   window: 512 * MiB,
+  /** Our clients cut none shorter, but to fill a gap. */
+  shortest: 16 * KiB,
   /** The most bytes that one piece may stand for. */
-  longest: 8192 * KiB,
+  longest: 8 * MiB,
   /** How many may wait in one window. */
   count: 4096,
 } as const

@@ -26,15 +26,24 @@ export function lengthOf(spans: readonly Span[]): number {
   return spans.reduce((sum, { start, end }) => sum + end - start, 0)
 }
 
-/** Cuts spans, a whole number of blocks at a time, so that `count` connections have about the same to do. */
-export function shareOut(spans: readonly Span[], count: number): Span[] {
-  const share = Math.ceil(blockCount(lengthOf(spans)) / count) * BLOCK_SIZE
-  return spans.flatMap(({ start, end }) =>
-    Array.from({ length: Math.ceil((end - start) / share) }, (_, index) => ({
-      start: start + index * share,
-      end: Math.min(end, start + (index + 1) * share),
-    })),
-  )
+/** The first stretch before `end` that none of `spans` covers. These may overlap, and come in any order. */
+export function firstGapIn(spans: readonly Span[], end: number): Span | undefined {
+  let start = 0
+  for (const span of spans.toSorted((a, b) => a.start - b.start)) {
+    if (span.start > start) return start < end ? { start, end: Math.min(end, span.start) } : undefined
+    start = Math.max(start, span.end)
+  }
+  return start < end ? { start, end } : undefined
+}
+
+/** The bytes `from` up to `to` of `spans`, counted as if they were laid end to end. */
+export function sliceOf(spans: readonly Span[], from: number, to: number): Span[] {
+  let passed = 0
+  return spans.flatMap(({ start, end }) => {
+    const part = { start: Math.max(start, start + from - passed), end: Math.min(end, start + to - passed) }
+    passed += end - start
+    return part.start < part.end ? [part] : []
+  })
 }
 
 /** The spans made of the blocks for which `isIncluded` holds. */

@@ -5,6 +5,7 @@ import { hasStatus, LonghaulError, UnavailableError } from '../client/errors.js'
 import { Call } from '../client/http/call.js'
 import type { Request, Response } from '../client/http/messages.js'
 import { Setback } from '../client/http/retry.js'
+import { Dropped } from '../client/pool/connection.js'
 import { messageOf } from '../protocol/text.js'
 import type { TreeEntry, TreePage } from '../protocol/tree.js'
 import { HEADER } from '../protocol/wire.js'
@@ -17,26 +18,19 @@ const transport = new BrowserTransport(ROOT.href)
 
 export class PageCall extends Call {
   /** Why its requests are failing, and since when. */
-  setback: { message: string; since: number } | undefined
+  readonly trouble: { setback?: { message: string; since: number } }
 
   constructor(signal: AbortSignal = new AbortController().signal, retryFor: number = QUERY_PATIENCE) {
     const settings = { server: ROOT, stallTimeout: STALL_TIMEOUT } as Call['settings']
-    super(
-      { settings, transport, policy: { retryFor, isChosen: true, notice: () => {} }, home: ROOT.origin },
-      signal,
-    )
-  }
-
-  override async send(request: Request): Promise<Response> {
-    try {
-      const response = await super.send(request)
-      this.setback = undefined
-      return response
-    } catch (error) {
-      if (error instanceof Setback)
-        this.setback = { message: error.message, since: this.setback?.since ?? Date.now() }
-      throw error
+    const policy = { retryFor, isChosen: true, notice: (): void => {} }
+    const trouble: PageCall['trouble'] = {}
+    const onOutcome = (outcome: { response: Response } | { error: unknown }): void => {
+      if ('response' in outcome) trouble.setback = undefined
+      else if (outcome.error instanceof Setback && !(outcome.error instanceof Dropped))
+        trouble.setback = { message: outcome.error.message, since: trouble.setback?.since ?? Date.now() }
     }
+    super({ settings, transport, policy, home: ROOT.origin, onOutcome }, signal)
+    this.trouble = trouble
   }
 }
 

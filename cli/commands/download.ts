@@ -191,7 +191,6 @@ async function toStandardOutput(
   file: string,
   sha256: string | undefined,
 ): Promise<void> {
-  if ((common.connections ?? 1) > 1) terminal.say('Standard output is written in order, over one connection.')
   let summary = ''
   const onResult = (result: TransferResult): void => {
     summary = summariseFile('Downloaded', result)

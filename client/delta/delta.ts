@@ -1,6 +1,7 @@
 /** Which of a file's bytes its base has too. The base is on the server for an upload, and here for a download. */
 import type { Chunk } from '../../packing/chunker.js'
 import type { Copy } from '../../protocol/delta.js'
+import { PIECES } from '../../protocol/pieces.js'
 import type { BaseIndex } from './base-index.js'
 
 /** After this many blocks have come out wrong, the base has changed too much to be of use. */
@@ -17,7 +18,7 @@ export interface Match {
 }
 
 export interface Matcher {
-  /** Goes from `start` as far as `limit`, or until it has passed `budget` bytes that the base lacks. `start` never goes back. */
+  /** Goes from `start` as far as `limit`, or until it has passed `budget` bytes that the base lacks. `start` goes back by a window at most. */
   match(start: number, limit: number, budget?: number): Promise<Match>
 }
 
@@ -41,7 +42,7 @@ export class Delta implements Matcher {
   }
 
   async match(start: number, limit: number, budget: number = limit): Promise<Match> {
-    this.#copies = this.#copies.filter(({ end }) => end > start)
+    this.#copies = this.#copies.filter(({ end }) => end > start - PIECES.window)
     const copies: Copy[] = []
     let [position, left] = [start, budget]
     for (let next = 0; position < limit && left > 0; ) {

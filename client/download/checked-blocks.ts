@@ -10,7 +10,7 @@ import { hasStatus, IntegrityError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
 import type { Transfer } from '../transfer/transfer.js'
-import { fetchSpans } from './fetch-packed.js'
+import { fetchSpans } from './fetch-pooled.js'
 import { fetchSpan } from './fetch-span.js'
 import type { Remote } from './remote.js'
 

@@ -5,6 +5,7 @@ import { withoutPassword } from '../http/urls.js'
 import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
 import { checkedBlocks } from './checked-blocks.js'
+import { fetchSpans } from './fetch-pooled.js'
 import { fetchSpan } from './fetch-span.js'
 import type { Remote } from './remote.js'
 import { mismatch } from './run.js'
@@ -33,7 +34,9 @@ async function* gathered(
   let [buffer, spare] = [Buffer.allocUnsafeSlow(BLOCK_SIZE), Buffer.allocUnsafeSlow(BLOCK_SIZE)]
   let filled = 0
   let passedAt = Date.now()
-  for await (const chunk of fetchSpan(transfer, remote, start, end)) {
+  const flow =
+    end === null ? fetchSpan(transfer, remote, start, end) : fetchSpans(transfer, remote, [{ start, end }])
+  for await (const chunk of flow) {
     transfer.gauge.advance(chunk.length)
     for (let done = 0; done < chunk.length; ) {
       const copied = chunk.copy(buffer, filled, done)
@@ -63,7 +66,7 @@ export function announce({ call }: Transfer, remote: Remote, expected: string | 
 }
 
 export function resultOf(
-  { call, gauge }: Transfer,
+  { call, gauge, pool }: Transfer,
   remote: Remote,
   facts: Pick<TransferResult, 'size' | 'sha256' | 'resumedFrom' | 'skipped' | 'path'>,
 ): TransferResult {
@@ -86,7 +89,7 @@ export function resultOf(
     sha256,
     verified,
     resumedFrom,
-    ...costOf(size - resumedFrom, gauge.bytes),
+    ...costOf(size - resumedFrom, gauge.bytes, pool.average),
     ...rest,
   }
 }

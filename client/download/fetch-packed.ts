@@ -1,7 +1,7 @@
 /** Reads spans of a file on a Longhaul server as one flow, packed wherever the server and the path allow that. */
 import { BadFrame } from '../../packing/frames.js'
 import { unpack } from '../../packing/unpack.js'
-import { lengthOf } from '../../protocol/spans.js'
+import { lengthOf, sliceOf } from '../../protocol/spans.js'
 import { HEADER, type Span } from '../../protocol/wire.js'
 import { Setback } from '../http/retry.js'
 import { packHeaderOf } from '../transfer/compression.js'
@@ -13,7 +13,7 @@ import type { Remote } from './remote.js'
 const SPANS_AT_ONCE = 128
 
 /** A piece is valid until the next is asked for, and may hold the end of one span and the start of the next. */
-export async function* fetchSpans(
+export async function* fetchPacked(
   transfer: Transfer,
   remote: Remote,
   wanted: readonly Span[],
@@ -61,17 +61,7 @@ export async function* fetchSpans(
     } finally {
       tell(sent)
     }
-    spans = without(spans, received)
+    spans = sliceOf(spans, received, lengthOf(spans))
   }
   for (const { start, end } of spans) yield* fetchSpan(transfer, remote, start, end)
-}
-
-/** What is left of `spans` after their first `length` bytes. */
-function without(spans: Span[], length: number): Span[] {
-  let left = length
-  return spans.flatMap(({ start, end }) => {
-    const taken = Math.min(left, end - start)
-    left -= taken
-    return start + taken < end ? [{ start: start + taken, end }] : []
-  })
 }

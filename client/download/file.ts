@@ -45,8 +45,6 @@ export async function downloadFile(
 ): Promise<TransferResult> {
   const { call } = transfer
   const reference = decrypt ? await encryptedName(call, given) : given
-  if (decrypt && transfer.connections > 1)
-    call.notice('limited', 'A file is decrypted in order, over one connection.')
   const retrier = call.retrier()
   let destination: Destination | undefined
   let previous: Remote | undefined
@@ -55,6 +53,7 @@ export async function downloadFile(
       checkIsFile(found, response, options, previous),
     )
     previous = remote
+    remote.mayChange = replacements > 0
     if (isUrl(reference)) remote.fingerprints = fingerprintsOf(parseAddress(reference, 'download'))
     announce(transfer, remote, options.sha256)
     const named = decrypt ? { ...remote, name: plainName(remote.name) } : remote
@@ -64,8 +63,7 @@ export async function downloadFile(
       decrypt,
     }
     try {
-      // One request for the whole file cannot meet two versions.
-      return await saveAs(replacements > 0 ? { ...transfer, connections: 1 } : transfer, remote, destination)
+      return await saveAs(transfer, remote, destination)
     } catch (caught) {
       remote.opening?.discard()
       // A published file that changes is gone, and its name means another.
@@ -177,6 +175,7 @@ export async function saveAs(
     base =
       existing && force && !plain ? await LocalBase.open(transfer, remote, path, existing.size) : undefined
     remote.base = base
+    remote.scratchFolder = dirname(path)
     const filled = await runDownload(
       transfer.call,
       remote,

@@ -3,17 +3,17 @@ import { type FileHandle, open } from 'node:fs/promises'
 import { grainOf } from '../../packing/chunker.js'
 import { readFully } from '../../platform/durable.js'
 import type { Copy } from '../../protocol/delta.js'
-import { gapsIn } from '../../protocol/spans.js'
+import { gapsIn, lengthOf } from '../../protocol/spans.js'
 import { KiB, LIMITS, MiB, type Span } from '../../protocol/wire.js'
 import { BaseIndex } from '../delta/base-index.js'
 import { Delta, isWorthMatching, MOST_WRONG_BLOCKS } from '../delta/delta.js'
 import { inOrder, localPages, type Pages, remotePages } from '../delta/pages.js'
 import type { Transfer } from '../transfer/transfer.js'
-import { fetchSpans } from './fetch-packed.js'
+import { fetchSpans } from './fetch-pooled.js'
 import type { Remote } from './remote.js'
 
-/** How much is matched at a time. What is missing from it is asked for together. */
-const WINDOW = 64 * MiB
+/** How much is matched at a time. What is missing from it is asked for together, and a pool needs much to fill the link. */
+const WINDOW = { least: 64 * MiB, most: 512 * MiB }
 const READ_SIZE = 512 * KiB
 
 /** The local file that a download will replace. It is only read, and what comes from it is checked like any other bytes. */
@@ -63,10 +63,13 @@ export class LocalBase {
     const delta = new Delta(this.#index, inOrder(this.#pages.remote, span.start, span.end))
     const buffer = Buffer.allocUnsafeSlow(READ_SIZE)
     let position = span.start
+    let window = WINDOW.least
     while (position < span.end && this.#isOfUse) {
-      const { end, copies } = await delta.match(position, Math.min(span.end, position + WINDOW))
+      const { end, copies } = await delta.match(position, Math.min(span.end, position + window))
       transfer.call.signal.throwIfAborted()
       const missing = gapsIn([{ start: 0, end: position }, ...copies], end)
+      const isLinkBound = transfer.pool.isWide && lengthOf(missing) > window / 16
+      window = isLinkBound ? Math.min(WINDOW.most, 4 * window) : WINDOW.least
       const fetched = fetchSpans(transfer, remote, missing)
       let rest: Buffer = Buffer.alloc(0)
       try {

@@ -30,8 +30,6 @@ interface Origin {
 type Saved = Origin & { spans: Span[] }
 
 interface Filling {
-  /** The follower may be fed from memory. */
-  isOnlyFlow: boolean
   /** Damaged bytes are being replaced, so zeros cannot be left as holes. */
   isMending: boolean
   size: number | null
@@ -186,13 +184,13 @@ export class PartFile {
     flow: AsyncIterable<Buffer>,
     start: number,
     follower: Follower | undefined,
-    { isOnlyFlow, isMending, size }: Filling,
+    { isMending, size }: Filling,
   ): Promise<void> {
     const onWritten = (span: Span): void => {
       this.#add(span)
       follower?.follow(this.prefixLength)
     }
-    // To the whole size where that is known: another flow may be writing further on, and must not be cut off.
+    // To the whole size where that is known: an earlier run may have written further on, and that must not be cut off.
     const grow = async (length: number): Promise<void> => {
       if ((await this.length()) >= length) return
       await this.#confirm()
@@ -201,7 +199,7 @@ export class PartFile {
     const target = {
       path: this.path,
       file: this.#handle,
-      follower: isOnlyFlow ? follower : undefined,
+      follower,
       confirm: () => this.#confirm(),
       onWritten,
       grow: isMending ? undefined : grow,

@@ -1,7 +1,7 @@
 /** Brings a `.part` file to the point where it is whole, on disk and hashed. */
 import { lstat, stat } from 'node:fs/promises'
 import { Follower } from '../../integrity/follower.js'
-import { gapsIn, lengthOf, shareOut, spansOfBlocks } from '../../protocol/spans.js'
+import { gapsIn, lengthOf, spansOfBlocks } from '../../protocol/spans.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import { isWhole } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart, type Span } from '../../protocol/wire.js'
@@ -121,17 +121,6 @@ async function matchingSpans(call: Call, remote: Remote, path: string): Promise<
   return spansOfBlocks(length, (block) => block < blocks && ours[block] === theirs[block])
 }
 
-async function canSplit(call: Call, remote: Remote): Promise<boolean> {
-  if (sourceOf(remote) === undefined) return false
-  if (remote.longhaul) return true
-  // Whatever the server says of ranges, the link may have been good for one request only.
-  const probe = await call
-    .attempt({ method: 'GET', url: remote.url, headers: { range: 'bytes=0-0' } })
-    .catch(() => undefined)
-  probe?.discard()
-  return probe?.status === 206
-}
-
 /** The SHA-256 is computed behind the writes as they go. */
 async function fetchMissing(
   transfer: Transfer,
@@ -141,30 +130,19 @@ async function fetchMissing(
 ): ReturnType<Sink['fill']> {
   const { call, gauge } = transfer
   const follower = new Follower(part.path)
-  const connections = transfer.connections > 1 && (await canSplit(call, remote)) ? transfer.connections : 1
   if (part.prefixLength > 0 && remote.takesRanges !== false) {
     remote.opening?.discard()
     remote.opening = undefined
   }
   const reached = part.spans.at(-1)?.end ?? 0
-  const known: { start: number; end: number | null }[] = shareOut(
-    gapsIn(part.spans, remote.size ?? reached),
-    connections,
-  )
-  const queue = (remote.size === null ? [...known, { start: reached, end: null }] : known).values()
-
-  const work = async (own: Call): Promise<void> => {
-    for (const { start, end } of queue) {
-      await part.fill(contentOf({ ...transfer, call: own }, remote, start, end), start, follower, {
-        isOnlyFlow: connections === 1,
-        isMending: isMending && reached > 0,
-        size: remote.size,
-      })
-    }
-  }
+  const gaps: { start: number; end: number | null }[] = gapsIn(part.spans, remote.size ?? reached)
+  if (remote.size === null) gaps.push({ start: reached, end: null })
   try {
     follower.follow(part.prefixLength)
-    await call.together(Array.from({ length: connections }, () => work))
+    for (const { start, end } of gaps) {
+      const filling = { isMending: isMending && reached > 0, size: remote.size }
+      await part.fill(contentOf(transfer, remote, start, end), start, follower, filling)
+    }
     gauge.verifying()
     const flushing = part.flush()
     const size = lengthOf(part.spans)

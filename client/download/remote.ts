@@ -46,6 +46,10 @@ export interface Remote {
   fingerprints?: UrlFingerprints
   /** Something on the way does not pass on a packed answer, or the request for one. */
   refusesPacks?: true
+  /** It has been replaced during this download. One request for the whole file cannot meet two versions. */
+  mayChange?: boolean
+  /** Where pieces may wait for their turn. Without one they wait in memory. */
+  scratchFolder?: string
   /** What the file is being made from, where that has its bytes. */
   base?: { patch(transfer: Transfer, remote: Remote, span: Span): AsyncIterable<Buffer>; doubt(): void }
   /** Set on a Longhaul server. The record is refreshed while an unfinished file is followed. */

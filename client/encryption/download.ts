@@ -167,7 +167,6 @@ export class Decryption implements Decrypting {
   async #fetchInto(part: PartFile, from: number): Promise<void> {
     try {
       await part.fill(this.#content(from), from, undefined, {
-        isOnlyFlow: true,
         isMending: false,
         size: null,
       })

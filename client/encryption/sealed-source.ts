@@ -1,18 +1,19 @@
 import { BackgroundHash } from '../../integrity/background-hash.js'
+import { BlockSummer } from '../../integrity/block-summer.js'
 import type { Metadata } from '../../protocol/metadata.js'
-import { blockStart } from '../../protocol/wire.js'
+import { blockOf, blockStart, type Span } from '../../protocol/wire.js'
 import { explainLocal } from '../errors.js'
 import type { Call } from '../http/call.js'
+import type { Feed } from '../upload/attempt.js'
 import { feedOf } from '../upload/feed.js'
 import type { UploadJob } from '../upload/job.js'
 import { type Part, SentDiffers, type Source } from '../upload/run.js'
-import type { Feed } from '../upload/send-loop.js'
-import type { Slices } from '../upload/slices.js'
+import type { Slice, Slices } from '../upload/slices.js'
 import type { SourceFile } from '../upload/source-file.js'
 import { StreamWindow } from '../upload/stream-window.js'
 import type { Journal } from './journal.js'
 import { Envelope } from './payload.js'
-import { sealFile } from './sealing.js'
+import { type Guard, sealAgain, sealFile } from './sealing.js'
 
 /** The age file of a local file, made as it is sent. No byte leaves before the journal has its block's mark on disk. */
 export class SealedSource implements Source {
@@ -22,6 +23,8 @@ export class SealedSource implements Source {
   readonly #journal: Journal
   readonly #keyPath: string | undefined
   readonly #envelope: Envelope
+  /** Of the plain blocks that may be under way. */
+  readonly #tags = new Map<number, Buffer>()
   #window: StreamWindow | undefined
   /** Known from the check, if earlier runs have sent the start. */
   #sha256: string | undefined
@@ -53,8 +56,15 @@ export class SealedSource implements Source {
     if (standing.offset !== standing.size) void window.fill(this.#sealed(call, start, checked))
     const slices: Slices = {
       origin: 0,
-      next: async (offset, end, signal) => {
-        const slice = await window.next(offset, end, signal)
+      ready: () => window.ready(),
+      acknowledged: (offset) => {
+        for (const block of this.#tags.keys())
+          if (block < blockOf(this.#envelope.plainSizeFor(offset)) - 1) this.#tags.delete(block)
+      },
+      next: async (offset, end, signal, isPiece) => {
+        const slice = await (isPiece
+          ? this.#piece(window, { start: offset, end }, signal)
+          : window.next(offset, end, signal))
         await this.#file.wasTouched()
         await this.#journal.secure(offset + slice.length).catch((error: unknown) => {
           throw explainLocal(error, 'write', this.#keyPath as string)
@@ -74,10 +84,29 @@ export class SealedSource implements Source {
     this.#window?.stop(error)
   }
 
+  /** The window would have to hold seconds of the link. So it moves on, and a piece's bytes are made again as they leave. */
+  async #piece(window: StreamWindow, { start, end }: Span, signal: AbortSignal): Promise<Slice> {
+    const again = (length: number): AsyncGenerator<Buffer> =>
+      sealAgain(this.#envelope, this.#file, { start, end: start + length }, (block) => this.#tags.get(block))
+    if (window.holds(start)) {
+      const { length, sums } = await window.next(start, end, signal, true)
+      window.acknowledged(start)
+      return { length, sums, chunks: () => again(length) }
+    }
+    const summer = new BlockSummer(start)
+    for await (const bytes of again(end - start)) summer.add(bytes)
+    return { length: end - start, sums: summer.withTail(), chunks: () => again(end - start) }
+  }
+
   /** The last piece waits until all the rest is known to be of one version. */
   async *#sealed(call: Call, start: number, checked: Promise<void>): AsyncGenerator<Buffer> {
     let left = this.#envelope.sizeFor(this.#file.size) - start
-    for await (const piece of sealFile(this.#envelope, this.#file, start, this.#journal.guard)) {
+    const guard: Guard = (block, mark, tags) => {
+      this.#journal.guard(block, mark)
+      // A copy, since a small buffer keeps its whole slab alive.
+      this.#tags.set(block, Buffer.from(new Uint8Array(tags).buffer))
+    }
+    for await (const piece of sealFile(this.#envelope, this.#file, start, guard)) {
       left -= piece.length
       if (left === 0) await checked
       if (left === 0 && (await this.#file.needsRereading())) await this.#readThrough(call)

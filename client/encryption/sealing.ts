@@ -3,10 +3,12 @@
 import { createHash } from 'node:crypto'
 import { markHandled } from '../../platform/concurrency.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
-import { BLOCK_SIZE, blockCount } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockCount, type Span } from '../../protocol/wire.js'
 import type { UploadSource } from '../types.js'
+import { borrow, giveBack } from '../upload/buffers.js'
 import { bytesOf } from '../upload/slices.js'
-import { CHUNK, chunksOf, type Envelope, skipping } from './payload.js'
+import { SourceChanged } from '../upload/source-file.js'
+import { CHUNK, chunksOf, type Envelope, skipping, TAG } from './payload.js'
 
 const CHUNKS_IN_BLOCK = BLOCK_SIZE / CHUNK
 
@@ -17,7 +19,7 @@ export interface PlainFile {
 }
 
 /** Hears of each block of plain bytes, by a keyed hash, before any of it is yielded. It throws to stop that. */
-export type Guard = (block: number, mark: Buffer) => void
+export type Guard = (block: number, mark: Buffer, tags: Buffer) => void
 
 /** The age file from its byte `from` on. */
 export function sealFile(
@@ -44,17 +46,51 @@ export function sealFile(
       if (block + 1 < blocks) reading = read(block + 1)
       const sealed = sealBlock(envelope, block, plain, block === blocks - 1)
       // Each tag is a keyed hash of its chunk already.
-      guard?.(
-        block,
-        createHash('sha256')
-          .update(Buffer.concat(sealed.map(([, tag]) => tag)))
-          .digest(),
-      )
+      const tags = Buffer.concat(sealed.map(([, tag]) => tag))
+      guard?.(block, createHash('sha256').update(tags).digest(), tags)
       yield* sealed.flat()
       freeChunks(sealed.map(([text]) => text))
     }
   }
   return skipping(pieces(), from - (first === 0 ? 0 : envelope.offsetOf(first * CHUNKS_IN_BLOCK)))
+}
+
+/**
+ * A span of the age file, made once more a chunk at a time, so that many can be under way in little memory. `tagsOf`
+ * gives what the guard heard of a block, and no chunk is yielded that has another tag now.
+ */
+export async function* sealAgain(
+  envelope: Envelope,
+  file: PlainFile,
+  { start, end }: Span,
+  tagsOf: (block: number) => Buffer | undefined,
+): AsyncGenerator<Buffer> {
+  const { head } = envelope
+  if (start < head.length) yield head.subarray(start, end)
+  const buffer = borrow(CHUNK)
+  for (
+    let index = Math.max(0, Math.floor((start - head.length) / (CHUNK + TAG)));
+    envelope.offsetOf(index) < end;
+    index++
+  ) {
+    const plain = await file.read(
+      buffer.subarray(0, Math.min(CHUNK, file.size - index * CHUNK)),
+      index * CHUNK,
+    )
+    const [text, tag] = envelope.seal(index, plain, (index + 1) * CHUNK >= file.size)
+    const at = (index % CHUNKS_IN_BLOCK) * TAG
+    if (
+      !tagsOf(Math.floor(index / CHUNKS_IN_BLOCK))
+        ?.subarray(at, at + TAG)
+        .equals(tag)
+    )
+      throw new SourceChanged()
+    const position = envelope.offsetOf(index)
+    const sealed = Buffer.concat([text, tag])
+    freeChunks([text])
+    yield sealed.subarray(Math.max(0, start - position), end - position)
+  }
+  giveBack([buffer])
 }
 
 export async function* sealStream(

@@ -46,7 +46,6 @@ async function uploadSealedFile(
   file: SourceFile,
   checkpoint: UploadCheckpoint,
 ): Promise<TransferResult> {
-  if (job.connections > 1) job.call.notice('limited', 'An encrypted file is sent over one connection.')
   const journal = await journalFor(job.call, recipients, file, checkpoint)
   const plan = { ...(checkpoint.plan as FilePlan), isLonghaul: job.target.root !== undefined }
   const retrier = job.call.retrier()

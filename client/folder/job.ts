@@ -5,7 +5,7 @@
 import { Wakeup } from '../../platform/concurrency.js'
 import { quoted } from '../../protocol/text.js'
 import type { Runs } from '../../protocol/tree.js'
-import { LIMITS } from '../../protocol/wire.js'
+import { LIMITS, MiB } from '../../protocol/wire.js'
 import type { Call } from '../http/call.js'
 import { amount } from '../settings.js'
 import { readSuspects, type Suspects } from '../suspects.js'
@@ -25,7 +25,11 @@ import { Reporter } from './report.js'
 
 /** How far the walk runs ahead of the oldest file that is not done. */
 const WINDOW = 20_000
-const BATCHES_AT_ONCE = 6
+/** At the least, and with a wide pool at the most. */
+const BATCHES_AT_ONCE = { least: 6, most: 24 }
+const FILES_AT_ONCE = { least: 8, most: 64 }
+/** Batches are in memory, so more of them are smaller. */
+const IN_BATCHES = 18 * MiB
 
 export interface Executor {
   /** Hears of each item in the walk's order. Returns true if it needs a worker. */
@@ -48,7 +52,7 @@ export class FolderJob {
   readonly report: Reporter
   readonly guard: DeletionGuard
   readonly #started: Started
-  readonly #concurrency: number
+  readonly #concurrency: number | undefined
   readonly #codec: Codec
   readonly #moved = new Wakeup()
   #rules: Rules
@@ -68,7 +72,8 @@ export class FolderJob {
     this.report = new Reporter(started.call, options)
     this.guard = new DeletionGuard(this.report, options)
     this.#started = started
-    this.#concurrency = Math.floor(amount(options.concurrency, 'concurrency', 1, 256) ?? 8)
+    this.#concurrency =
+      amount(options.concurrency, 'concurrency', 1, 256) && Math.floor(options.concurrency as number)
     this.#codec = codec
     const mayBeSame = codec.mayBeSame.bind(codec)
     this.#rules = { direction, links: options.links ?? false, onNewMode: 'keep', mayBeSame }
@@ -105,11 +110,26 @@ export class FolderJob {
   /** Has `given` carry out each pair's action, while the walk goes on. */
   async execute(runs: Runs<Pair>, given: Executor): Promise<void> {
     const executor = this.options.dryRun ? this.#rehearsalOf(given) : given
-    const batches = new Lane<Item>(() => ({
-      ...executor.capacity(),
-      ...(this.#codec.isSlow && { files: 1 }),
-    }))
-    const singles = new Lane<Item>(() => ({ files: 1, bytes: 0 }))
+    const { pool } = this.#started
+    const chosen = this.#concurrency
+    // Each file spends round trips on more than its bytes, so a wide pool needs many under way.
+    const workers = ({ least, most }: typeof FILES_AT_ONCE): number =>
+      Math.max(least, Math.min(most, (pool.size ?? 0) / 2))
+    const batchCapacity = (): Capacity => {
+      const { files, bytes } = executor.capacity()
+      return {
+        files: this.#codec.isSlow ? 1 : files,
+        bytes: Math.min(bytes, IN_BATCHES / workers(BATCHES_AT_ONCE)),
+      }
+    }
+    const batches = new Lane<Item>(batchCapacity, () =>
+      Math.min(chosen ?? Number.POSITIVE_INFINITY, workers(BATCHES_AT_ONCE)),
+    )
+    const singles = new Lane<Item>(
+      () => ({ files: 1, bytes: 0 }),
+      () => chosen ?? workers(FILES_AT_ONCE),
+    )
+    pool.expect(BATCHES_AT_ONCE.least + FILES_AT_ONCE.least)
     const walk = async ({ signal }: Call): Promise<void> => {
       for await (const pairs of runs) {
         for (const pair of pairs) {
@@ -126,30 +146,22 @@ export class FolderJob {
       this.#started.meter.counted()
       batches.close()
     }
-    let batchWorkers = Math.min(BATCHES_AT_ONCE, this.#concurrency)
     const workOnBatches = async (call: Call): Promise<void> => {
-      for (
-        let items = await batches.take(call.signal);
-        items.length > 0;
-        items = await batches.take(call.signal)
-      ) {
-        const transfer = this.#transferFor(call)
+      await batches.work(call, async (items, own) => {
+        const transfer = this.#transferFor(own)
         const left = await executor.batch(items, transfer)
         transfer.gauge.reset(0)
         for (const item of left) singles.add(item)
-      }
-      if (--batchWorkers === 0) singles.close()
+      })
+      singles.close()
     }
-    const workOnSingles = async (call: Call): Promise<void> => {
-      for (let [item] = await singles.take(call.signal); item; [item] = await singles.take(call.signal))
-        await this.attempt(item, call, (one, transfer) => executor.single(one, transfer))
-    }
+    const workOnSingles = (call: Call): Promise<void> =>
+      singles.work(call, ([item], own) =>
+        this.attempt(item as Item, own, (one, transfer) => executor.single(one, transfer)),
+      )
     try {
-      await this.call.together([
-        walk,
-        ...Array(batchWorkers).fill(workOnBatches),
-        ...Array(this.#concurrency).fill(workOnSingles),
-      ])
+      await this.call.together([walk, workOnBatches, workOnSingles])
+      if (pool.average) this.report.result.totals.connections = pool.average
       const missed = this.#window[this.#oldest]
       if (missed) throw new Error(`${quoted(missed.name)} was neither transferred nor reported.`)
     } finally {
@@ -198,6 +210,7 @@ export class FolderJob {
   }
 
   done(item: Item, result?: TransferResult): void {
+    if (result?.bytesTransferred) result.connections ??= this.#started.pool.average
     if (result) this.report.file(result)
     if (item.isCounted && !item.isDone) this.#started.meter.fileDone(item.size)
     item.isDone = true
@@ -246,8 +259,8 @@ export class FolderJob {
   }
 
   #transferFor(call: Call): Transfer {
-    const { meter, throttle, compression, connections } = this.#started
-    return { call, gauge: meter.gauge(), throttle, compression, connections }
+    const { meter, throttle, compression, pool } = this.#started
+    return { call, gauge: meter.gauge(), throttle, compression, pool }
   }
 
   #moveWindow(): void {

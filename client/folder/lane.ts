@@ -1,7 +1,9 @@
 import { Wakeup } from '../../platform/concurrency.js'
+import type { Call } from '../http/call.js'
 
 /** How long a batch waits to fill. */
 const LINGER = 100
+const RECHECK = 250
 /** About what a file's name and checksum add to a batch. */
 const OVERHEAD = 200
 
@@ -13,12 +15,15 @@ export interface Capacity {
 /** Files that wait for one of several workers. */
 export class Lane<T extends { size: number; name: string }> {
   readonly #capacity: () => Capacity
+  readonly #workers: () => number
   readonly #changed = new Wakeup()
   readonly #items: T[] = []
   #bytes = 0
   #isClosed = false
 
-  constructor(capacity: () => Capacity) {
+  /** `workers` is how many may be at work, which can change. */
+  constructor(capacity: () => Capacity, workers: () => number) {
+    this.#workers = workers
     this.#capacity = capacity
   }
 
@@ -34,8 +39,37 @@ export class Lane<T extends { size: number; name: string }> {
     this.#changed.wake()
   }
 
+  /** Has `handle` work through the lane until it is closed and empty. The first failure stops the rest. */
+  async work(call: Call, handle: (items: T[], call: Call) => Promise<void>): Promise<void> {
+    const { call: own, end } = call.aside()
+    const running = new Set<Promise<void>>()
+    const freed = new Wakeup()
+    try {
+      for (;;) {
+        while (running.size >= this.#workers() && !own.signal.aborted) await freed.wait(own.signal, RECHECK)
+        const items = await this.#take(own.signal)
+        if (items.length === 0) break
+        const handling: Promise<void> = handle(items, own)
+          .catch(end)
+          .then(() => {
+            running.delete(handling)
+            freed.wake()
+          })
+        running.add(handling)
+      }
+    } catch (error) {
+      end(error)
+    }
+    await Promise.all(running)
+    try {
+      own.signal.throwIfAborted()
+    } finally {
+      end()
+    }
+  }
+
   /** As many as fit, and at least one; none once the lane is closed and empty. */
-  async take(signal: AbortSignal): Promise<T[]> {
+  async #take(signal: AbortSignal): Promise<T[]> {
     for (let deadline: number | undefined; !this.#isClosed && !this.#isFull(); ) {
       deadline = this.#items.length > 0 ? (deadline ?? performance.now() + LINGER) : undefined
       if (deadline !== undefined && performance.now() >= deadline) break

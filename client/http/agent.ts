@@ -8,27 +8,34 @@ import { type ProxyChoice, proxiesIn } from './proxies.js'
 export class Agents {
   readonly #settings: Settings
   readonly #proxyFor: ProxyChoice = proxiesIn(process.env)
-  readonly #byProxy = new Map<string | undefined, Dispatcher>()
+  readonly #byLine = new Map<object | undefined, Map<string | undefined, Dispatcher>>()
 
   constructor(settings: Settings) {
     this.#settings = settings
   }
 
-  for(url: URL): Dispatcher {
+  for(url: URL, line?: object): Dispatcher {
     const proxy = this.#proxyFor(url)
-    const agent = this.#byProxy.get(proxy) ?? this.#create(proxy)
-    this.#byProxy.set(proxy, agent)
+    const byProxy = this.#byLine.get(line) ?? new Map<string | undefined, Dispatcher>()
+    const agent = byProxy.get(proxy) ?? this.#create(proxy, line && 1)
+    this.#byLine.set(line, byProxy.set(proxy, agent))
     return agent
   }
 
-  async close(): Promise<void> {
-    await Promise.all([...this.#byProxy.values()].map((agent) => agent.destroy()))
+  async hangUp(line: object | undefined): Promise<void> {
+    const agents = [...(this.#byLine.get(line)?.values() ?? [])]
+    this.#byLine.delete(line)
+    await Promise.allSettled(agents.map((agent) => agent.destroy()))
   }
 
-  #create(uri: string | undefined): Dispatcher {
+  async close(): Promise<void> {
+    await Promise.all([...this.#byLine.keys()].map((line) => this.hangUp(line)))
+  }
+
+  #create(uri: string | undefined, connections: number | undefined): Dispatcher {
     const { stallTimeout, ca } = this.#settings
     const connect = { timeout: Math.min(stallTimeout, 10_000), ca }
-    const options = { maxHeaderSize: 2 * LIMITS.headerBytes, connect }
+    const options = { maxHeaderSize: 2 * LIMITS.headerBytes, connect, connections }
     if (!uri) return new (undici.agent())(options)
     // As in curl, plain http is forwarded rather than tunnelled.
     return new (undici.proxyAgent())({

@@ -18,6 +18,14 @@ interface Context {
   home: string
   /** Whether the caller has heard that history is giving way. */
   told?: { ofGivingWay: boolean }
+  /** The time of its quickest answer so far, which no round trip exceeds. */
+  timed: { roundTrip: number }
+  /** The connection that its requests take. */
+  line?: object
+  /** Added to each request. */
+  headers?: Record<string, string>
+  /** Hears of each answer that `send` accepts, and of each failure. */
+  onOutcome?(outcome: { response: Response } | { error: unknown }): void
 }
 
 /** One call of the library: its requests, its retries and its way to be stopped. */
@@ -26,10 +34,10 @@ export class Call {
   readonly signal: AbortSignal
   readonly #context: Context
 
-  constructor(context: Context, signal: AbortSignal) {
+  constructor(context: Omit<Context, 'timed'> & Partial<Context>, signal: AbortSignal) {
     this.settings = context.settings
     this.signal = signal
-    this.#context = context
+    this.#context = { timed: { roundTrip: Number.POSITIVE_INFINITY }, ...context }
   }
 
   get transport(): Transport {
@@ -38,6 +46,10 @@ export class Call {
 
   get retryFor(): number {
     return this.#context.policy.retryFor
+  }
+
+  get roundTrip(): number {
+    return this.#context.timed.roundTrip
   }
 
   /** Whether any of the caller's history has had to make room for this call. */
@@ -62,15 +74,25 @@ export class Call {
   }
 
   /** The same call, for work in the background. It stops with this one, or at `end`. */
-  aside(): { call: Call; end(): void } {
+  aside(more?: Pick<Context, 'line'>): { call: Call; end(reason?: unknown): void } {
     const stop = new AbortController()
     allowManyListeners(stop.signal)
     const unlink = onAbort(this.signal, () => stop.abort(this.signal.reason))
-    const end = (): void => {
+    const end = (reason?: unknown): void => {
       unlink()
-      stop.abort()
+      stop.abort(reason)
     }
-    return { call: new Call(this.#context, stop.signal), end }
+    return { call: new Call({ ...this.#context, ...more }, stop.signal), end }
+  }
+
+  /** The same call, for a piece. It throws its first setback, since another connection may do better. */
+  once(headers: Context['headers'], onAnswer: (response: Response) => void): Call {
+    const policy = { ...this.#context.policy, isOnce: true }
+    const onOutcome: Context['onOutcome'] = (outcome) => {
+      this.#context.onOutcome?.(outcome)
+      if ('response' in outcome) onAnswer(outcome.response)
+    }
+    return new Call({ ...this.#context, policy, headers, onOutcome }, this.signal)
   }
 
   takesPacks(root: URL | undefined): root is URL {
@@ -78,12 +100,26 @@ export class Call {
   }
 
   /** One attempt, with whatever status it gets. */
-  attempt(request: Request): Promise<Response> {
-    return this.#context.transport.send(request, this.#context.home, this.signal)
+  async attempt(request: Request): Promise<Response> {
+    const { transport, home, line, timed } = this.#context
+    const headers = { ...request.headers, ...this.#context.headers }
+    const startedAt = performance.now()
+    const response = await transport.send({ line, ...request, headers }, home, this.signal)
+    timed.roundTrip = Math.min(timed.roundTrip, performance.now() - startedAt)
+    return response
   }
 
   /** One attempt, which throws unless it succeeds. */
   async send(request: Request): Promise<Response> {
+    const response = await this.#accepted(request).catch((error: unknown) => {
+      this.#context.onOutcome?.({ error })
+      throw error
+    })
+    this.#context.onOutcome?.({ response })
+    return response
+  }
+
+  async #accepted(request: Request): Promise<Response> {
     const response = await this.attempt(request)
     const { root } = request
     if (root && !(isLonghauls(response) && isAbout(response, request.url, root)))

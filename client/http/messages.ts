@@ -12,6 +12,8 @@ export interface Request {
   rate?: number
   /** The root of the Longhaul server that must be the one to answer. */
   root?: URL
+  /** Requests with the same `line` follow each other on one connection, which no others use. */
+  line?: object
   /** Hears how much of a blob has left. */
   onSent?(bytes: number): void
 }
@@ -38,4 +40,5 @@ export interface Transport {
   uploadRate: number | undefined
   /** `home` is the origin that the caller named. Network failures become setbacks; any status is returned. */
   send(request: Request, home: string, signal: AbortSignal): Promise<Response>
+  hangUp?(line: object): void
 }

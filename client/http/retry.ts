@@ -50,6 +50,8 @@ export interface RetryPolicy {
   retryFor: number
   /** The caller chose `retryFor`, so it holds for a first contact too. */
   isChosen: boolean
+  /** Nothing is tried again. */
+  isOnce?: boolean
   notice(notice: Notice): void
 }
 
@@ -76,7 +78,7 @@ export class Retrier {
   /** Waits before the next attempt, or throws: `error` itself if it will not pass. */
   async after(error: unknown): Promise<void> {
     this.#signal.throwIfAborted()
-    if (!(error instanceof Setback)) throw error
+    if (!(error instanceof Setback) || this.#policy.isOnce) throw error
     const now = awakeTime()
     if (this.#failures++ === 0) this.#failingSince = now
     const { retryFor, isChosen, notice } = this.#policy

@@ -70,6 +70,10 @@ export class NodeTransport implements Transport {
     }
   }
 
+  hangUp(line: object): void {
+    void this.#agents.hangUp(line)
+  }
+
   close(): Promise<void> {
     return this.#agents.close()
   }
@@ -120,7 +124,7 @@ export class NodeTransport implements Transport {
     const sent = (isStream ? watched(content) : content) as Readable | Buffer | string | undefined
     const path = url.pathname + url.search
     this.#agents
-      .for(url)
+      .for(url, request.line)
       .dispatch(
         { origin: url.origin, path, method, headers, body: sent, headersTimeout: 0, bodyTimeout: 0 },
         answer,

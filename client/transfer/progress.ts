@@ -1,5 +1,6 @@
 import progressStream from 'progress-stream'
 import { MiB } from '../../protocol/wire.js'
+import type { Pool } from '../pool/pool.js'
 import type { Progress } from '../types.js'
 
 const INTERVAL = 200
@@ -27,6 +28,7 @@ export interface Gauge {
 export class Meter {
   readonly #report: ((progress: Progress) => void) | undefined
   readonly #onFailure: (error: unknown) => void
+  readonly #pool: Pool
   readonly #speedometer = progressStream({ speed: WINDOW, time: 0, drain: true })
   readonly #state: Pick<Progress, 'phase' | 'position' | 'size' | 'files' | 'bytesSaved'> = {
     phase: 'transferring',
@@ -39,7 +41,12 @@ export class Meter {
   #measured = 0
 
   /** `report` runs on a timer, where nobody could catch what it throws, so that goes to `onFailure`. */
-  constructor(report: ((progress: Progress) => void) | undefined, onFailure: (error: unknown) => void) {
+  constructor(
+    report: ((progress: Progress) => void) | undefined,
+    onFailure: (error: unknown) => void,
+    pool: Pool,
+  ) {
+    this.#pool = pool
     this.#report = report
     this.#onFailure = onFailure
   }
@@ -124,7 +131,13 @@ export class Meter {
         ? Math.ceil(Math.max(0, size - position) / bytesPerSecond)
         : null
     try {
-      this.#report?.({ ...this.#state, ...(files && { files: { ...files } }), bytesPerSecond, secondsLeft })
+      this.#report?.({
+        ...this.#state,
+        ...(files && { files: { ...files } }),
+        bytesPerSecond,
+        secondsLeft,
+        connections: this.#pool.takePeak(),
+      })
     } catch (error) {
       this.#onFailure(error)
     }

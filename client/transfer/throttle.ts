@@ -9,6 +9,8 @@ type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>
 export class Throttle {
   /** In bytes a second. */
   readonly rate: number
+  /** When it last made a connection wait. */
+  heldAt = 0
   #freeAt: number | undefined
 
   constructor(rate: number = Number.POSITIVE_INFINITY) {
@@ -27,7 +29,10 @@ export class Throttle {
         const slice = chunk.subarray(start, start + step)
         const now = performance.now()
         this.#freeAt = Math.max(this.#freeAt ?? now, now - CATCH_UP) + (slice.length / this.rate) * 1000
-        if (this.#freeAt - now >= 1) await pause(this.#freeAt - now, signal)
+        if (this.#freeAt - now >= 1) {
+          this.heldAt = this.#freeAt
+          await pause(this.#freeAt - now, signal)
+        }
         yield slice
       }
     }

@@ -4,6 +4,7 @@ import { withFile } from '../../platform/durable.js'
 import { quoted } from '../../protocol/text.js'
 import { LocalFileError } from '../errors.js'
 import type { Call } from '../http/call.js'
+import type { Pool } from '../pool/pool.js'
 import type { TransferResult } from '../types.js'
 import type { Compression } from './compression.js'
 import type { Gauge } from './progress.js'
@@ -15,17 +16,20 @@ export interface Transfer {
   gauge: Gauge
   throttle: Throttle
   compression: Compression
-  connections: number
+  pool: Pool
 }
 
 /** What a result says of the network. `due` is what this run had to deliver. */
 export function costOf(
   due: number,
   bytesTransferred: number,
-): Pick<TransferResult, 'bytesTransferred' | 'bytesSaved'> {
-  return due > bytesTransferred
-    ? { bytesTransferred, bytesSaved: due - bytesTransferred }
-    : { bytesTransferred }
+  connections?: number,
+): Pick<TransferResult, 'bytesTransferred' | 'bytesSaved' | 'connections'> {
+  return {
+    bytesTransferred,
+    ...(due > bytesTransferred && { bytesSaved: due - bytesTransferred }),
+    ...(connections && bytesTransferred > 0 && { connections }),
+  }
 }
 
 export function sha256Of(content: Buffer | string): string {

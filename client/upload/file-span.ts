@@ -3,11 +3,11 @@ import { markHandled } from '../../platform/concurrency.js'
 import { quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, blockCount, blockOf, MiB, type Span } from '../../protocol/wire.js'
 import { Setback } from '../http/retry.js'
+import { borrow, giveBack } from './buffers.js'
 import type { Slice, Slices } from './slices.js'
 import { SourceChanged, type SourceFile } from './source-file.js'
 import { type Survey, sumOfSurveys, surveyOf } from './survey.js'
 
-const READ_SIZE = MiB
 const MOST_READ_AHEAD = 256 * MiB
 
 type Look = Survey & { sum: number }
@@ -31,11 +31,8 @@ export class FileSpan implements Slices {
   readonly #options: SpanOptions
   readonly #sums = new Map<number, Promise<Look>>()
   #summing: Promise<unknown> = Promise.resolve()
-  #sumBuffer: Buffer | undefined
   #wasTouched = false
   #isDoubted = false
-  /** Three: one on the socket, one that the socket may not quite have finished with, and one being read. */
-  #buffers: Buffer[] = []
 
   constructor(file: SourceFile, span: Span, options: SpanOptions) {
     this.#file = file
@@ -47,12 +44,12 @@ export class FileSpan implements Slices {
     return this.#span.start
   }
 
-  async next(offset: number, limit: number, signal: AbortSignal): Promise<Slice> {
+  async next(offset: number, limit: number, signal: AbortSignal, isPiece = false): Promise<Slice> {
     const { withSums, isExact, isChecked, check, onReach } = this.#options
     const start = this.#span.start + offset
     const end = Math.min(this.#span.start + limit, this.#span.end)
     await onReach(end)
-    const looks = withSums ? await this.#sumsOf(start, end) : undefined
+    const looks = withSums ? await this.#sumsOf(start, end, isPiece) : undefined
     // Looked at after the sums are taken, so whatever the server accepts is from the file as it was then.
     this.#wasTouched = await this.#file.wasTouched()
     // The server's part of an unfinished block may be from before the touch, and then no checksum would fit.
@@ -63,9 +60,11 @@ export class FileSpan implements Slices {
       await check()
     }
     signal.throwIfAborted()
-    if (withSums) this.#readAhead(end, Math.min(MOST_READ_AHEAD, 8 * (end - start)))
+    if (withSums && !isPiece) this.#readAhead(end, Math.min(MOST_READ_AHEAD, 8 * (end - start)))
     const [sums, survey] = [looks?.map(({ sum }) => sum), looks && sumOfSurveys(looks)]
-    return { length: end - start, sums, survey, chunks: () => this.#chunks(start, end) }
+    const used: Buffer[] = []
+    const chunks = (): AsyncGenerator<Buffer> => this.#chunks(start, end, used)
+    return { length: end - start, sums, survey, chunks, release: () => giveBack(used) }
   }
 
   doubt(): void {
@@ -73,7 +72,7 @@ export class FileSpan implements Slices {
     this.#isDoubted = true
   }
 
-  #sumsOf(start: number, end: number): Promise<Look[]> {
+  #sumsOf(start: number, end: number, isPiece: boolean): Promise<Look[]> {
     for (const block of this.#sums.keys()) if (block < blockOf(start)) this.#sums.delete(block)
     const blocks = Array.from(
       { length: blockCount(end) - blockOf(start) },
@@ -85,6 +84,7 @@ export class FileSpan implements Slices {
           block,
           Math.min(BLOCK_SIZE, end - block * BLOCK_SIZE),
           Math.max(0, start - block * BLOCK_SIZE),
+          isPiece,
         ),
       ),
     )
@@ -96,31 +96,36 @@ export class FileSpan implements Slices {
     for (let block = blockOf(from); block < end; block++) void this.#sum(block, BLOCK_SIZE)
   }
 
-  /** The checksum is from the block's start, and the survey from `from`. */
-  #sum(block: number, length: number, from = 0): Promise<Look> {
+  /** The survey is from `from`, and so is a piece's checksum. */
+  #sum(block: number, length: number, from = 0, isPiece = false): Promise<Look> {
     const isWhole = length === BLOCK_SIZE && from === 0
     const known = isWhole && this.#sums.get(block)
     if (known) return known
     const sum = this.#summing.then(async () => {
-      this.#sumBuffer ??= Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, this.#file.size))
-      const bytes = await this.#file.read(this.#sumBuffer.subarray(0, length), block * BLOCK_SIZE)
-      return { sum: crc32(bytes), ...surveyOf(bytes.subarray(from), from) }
+      const skipped = isPiece ? from : 0
+      const buffer = borrow(length - skipped)
+      const bytes = await this.#file.read(buffer.subarray(0, length - skipped), block * BLOCK_SIZE + skipped)
+      const look = { sum: crc32(bytes), ...surveyOf(bytes.subarray(from - skipped), from) }
+      giveBack([buffer])
+      return look
     })
     this.#summing = markHandled(sum)
     if (isWhole) this.#sums.set(block, sum)
     return sum
   }
 
-  async *#chunks(start: number, end: number): AsyncGenerator<Buffer> {
-    // A request that broke off may still be reading into its buffers, so they return only after a whole one.
-    const buffers = this.#buffers.splice(0)
+  /** A request that broke off may still be reading into its buffers, so they count as `used` only after a whole one. */
+  async *#chunks(start: number, end: number, used: Buffer[]): AsyncGenerator<Buffer> {
+    // Three: one on the socket, one that the socket may not quite have finished with, and one being read.
+    const buffers = [borrow((end - start) / 32)]
+    const size = (buffers[0] as Buffer).length
     const read = (position: number): Promise<Buffer> => {
-      const turn = ((position - start) / READ_SIZE) % 3
-      buffers[turn] ??= Buffer.allocUnsafeSlow(Math.min(READ_SIZE, this.#file.size))
+      const turn = ((position - start) / size) % 3
+      buffers[turn] ??= borrow(size)
       return markHandled(this.#file.read(buffers[turn].subarray(0, end - position), position))
     }
     let reading = read(start)
-    for (let next = start + READ_SIZE; next < end; next += READ_SIZE) {
+    for (let next = start + size; next < end; next += size) {
       const chunk = await reading
       reading = read(next)
       yield chunk
@@ -130,6 +135,6 @@ export class FileSpan implements Slices {
     const isUnchecked = !this.#options.withSums && (await this.#file.wasTouched()) && !this.#wasTouched
     if (isUnchecked && end === this.#span.end) throw new Setback(`${quoted(this.#file.path)} was touched.`)
     yield last
-    this.#buffers = buffers
+    used.push(...buffers)
   }
 }

@@ -94,7 +94,7 @@ async function resume(
   // Without block checksums to compare, any sign of a change has to count as one.
   if (known && (known.size !== file.size || (!job.target.root && known.identity !== file.identity)))
     throw new SentDiffers()
-  const plan = known ?? planFor(job, file)
+  const plan = known ?? planFor(job, file, await partsFor(job, file.size))
   const save = (): Promise<void> => checkpoint.save(job.call, plan)
   if (!known) await save()
   const source = new FileSource(job, file, plan, save)
@@ -107,14 +107,14 @@ async function resume(
   }
 }
 
-function planFor(
-  { connections, target, call }: UploadJob,
-  { size, identity, modified }: SourceFile,
-): FilePlan {
-  if (connections > 1 && !target.root)
-    call.notice('limited', 'Only a Longhaul server takes several connections; using one.')
+/** For a server from before pieces, several connections mean several uploads, which it joins. */
+async function partsFor({ pool, target, call }: UploadJob, size: number): Promise<number> {
+  const count = Math.min(pool.chosenSize ?? 1, blockCount(size))
+  return count > 1 && target.root && (target.chunkSize || !(await target.takesPieces(call))) ? count : 1
+}
+
+function planFor({ target }: UploadJob, { size, identity, modified }: SourceFile, count = 1): FilePlan {
   const blocks = blockCount(size)
-  const count = target.root ? Math.max(1, Math.min(connections, blocks)) : 1
   const boundary = (index: number): number =>
     Math.min(size, Math.round((index * blocks) / count) * BLOCK_SIZE)
   const parts = Array.from({ length: count }, (_, index) => ({

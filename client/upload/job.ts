@@ -33,7 +33,7 @@ export function metadataFor(name: string, given: Metadata = {}): Metadata {
 }
 
 export function resultOf(job: UploadJob, { url, size, sha256, resumedFrom }: Uploaded): TransferResult {
-  const { name, target, gauge } = job
+  const { name, target, gauge, pool } = job
   const verified = target.root !== undefined
   return {
     id: lastSegment(url),
@@ -43,7 +43,7 @@ export function resultOf(job: UploadJob, { url, size, sha256, resumedFrom }: Upl
     sha256,
     verified,
     resumedFrom,
-    ...costOf(size - resumedFrom, gauge.bytes),
+    ...costOf(size - resumedFrom, gauge.bytes, pool.average),
     skipped: false,
   }
 }

@@ -1,6 +1,6 @@
 /** Chooses what each request of an upload carries: plain bytes, or frames that leave some of them out. */
 import type { Packing } from '../../packing/pack.js'
-import { BLOCK_SIZE, blockStart, MiB } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockStart, MiB, type Span } from '../../protocol/wire.js'
 import { type Match, type Matcher, MOST_WRONG_BLOCKS } from '../delta/delta.js'
 import { ServerError } from '../errors.js'
 import { Setback } from '../http/retry.js'
@@ -23,6 +23,7 @@ export interface Base {
 }
 
 export interface Parcel {
+  offset: number
   slice: Slice
   /** About how many of its bytes have to be sent, before any compression. */
   cost: number
@@ -39,11 +40,13 @@ export class Packer {
   #base: Base | undefined
   /** How much one request may stand for. The server says nothing while it copies, so that must not take long. */
   #reach: number = FIRST_REACH
-  #hasMismatched = false
+  readonly #mismatches: Span[] = []
   #wrongBlocks = 0
-  /** Bytes before this are not copied. */
-  #distrustedTo = 0
+  /** These bytes are not copied. */
+  #distrusted: Span = { start: 0, end: 0 }
   #refusals = 0
+  /** Of the request that is being made ready. */
+  #limit: number | undefined
 
   constructor(transfer: Transfer, target: Target, source: Slices, base: Base | undefined) {
     this.#transfer = transfer
@@ -52,22 +55,20 @@ export class Packer {
     this.#base = base
   }
 
-  /** `budget` is how much the link takes in one request. */
-  async next(offset: number, budget: number): Promise<Parcel> {
+  /** `budget` is how much the link takes in one request. With `limit` it is a piece, which must end by there. */
+  async next(offset: number, budget: number, limit?: number): Promise<Parcel> {
     const { call, compression } = this.#transfer
+    this.#limit = limit
     const { chunkSize, root } = this.#target
     if (chunkSize || !call.takesPacks(root) || this.#refusals > 1) {
       this.#dropBase()
-      const slice = await this.#source.next(
-        offset,
-        chunkSize ? offset + chunkSize : endOf(offset, budget),
-        call.signal,
-      )
-      return { slice, cost: slice.length }
+      const slice = await this.#slice(offset, chunkSize ? offset + chunkSize : endOf(offset, budget))
+      return { offset, slice, cost: slice.length }
     }
-    // The server has kept every block before the one that was wrong.
-    if (this.#hasMismatched) this.#distrustedTo = blockStart(offset) + BLOCK_SIZE
-    this.#hasMismatched = false
+    // The server has kept every block before the one that was wrong, so that is the first to be sent again.
+    const mismatch = this.#mismatches.findIndex(({ start, end }) => start <= offset && offset < end)
+    if (mismatch >= 0) this.#distrusted = { start: offset, end: blockStart(offset) + BLOCK_SIZE }
+    if (mismatch >= 0) this.#mismatches.splice(mismatch, 1)
     const advice = compression.advise()
     let parcel = await this.#fill(offset, budget)
     const compressible = parcel.slice.survey?.compressible ?? 0
@@ -77,6 +78,7 @@ export class Packer {
     const compress = compressible > 0 || advice.compress === 'on' ? advice.compress : 'off'
     const isPacked = slice.length > 0 && (cost < slice.length || compress !== 'off')
     return {
+      offset,
       slice,
       cost,
       packing: isPacked ? { ...packing, compress } : undefined,
@@ -96,13 +98,13 @@ export class Packer {
   }
 
   /** Returns true if the failure is the packing's, so that the upload can go on another way. */
-  failed({ packing }: Parcel, error: unknown): boolean {
+  failed({ offset, slice, packing }: Parcel, error: unknown): boolean {
     if (!packing) return false
     const refusal = error instanceof Setback ? (error.verdict?.error ?? error) : error
     const status = refusal instanceof ServerError || refusal instanceof Setback ? refusal.status : undefined
     if (refusal instanceof ServerError && refusal.code === 'base_lost') this.#dropBase()
     else if (status === 460 && packing.base) {
-      this.#hasMismatched = true
+      this.#mismatches.push({ start: offset, end: offset + slice.length })
       if (++this.#wrongBlocks === MOST_WRONG_BLOCKS) this.#dropBase()
     } else if (REFUSALS.includes(status ?? 0)) this.#refusals++
     else {
@@ -111,6 +113,16 @@ export class Packer {
       return false
     }
     return true
+  }
+
+  #slice(offset: number, end: number): Promise<Slice> {
+    const limit = this.#limit
+    return this.#source.next(
+      offset,
+      Math.min(end, limit ?? end),
+      this.#transfer.call.signal,
+      limit !== undefined,
+    )
   }
 
   #dropBase(): void {
@@ -137,16 +149,23 @@ export class Packer {
   /** A slice with at most `lacking` bytes that the base lacks. */
   async #take(offset: number, lacking: number): Promise<Parcel> {
     const source = this.#source
-    const base = offset < this.#distrustedTo ? undefined : this.#base
+    const distrusted = offset >= this.#distrusted.start ? this.#distrusted.end - offset : 0
+    const base = distrusted > 0 ? undefined : this.#base
     const start = source.origin + offset
-    const match = await base?.matcher.match(start, start + Math.max(this.#reach, lacking), lacking)
-    const plain = offset < this.#distrustedTo ? Math.min(lacking, this.#distrustedTo - offset) : lacking
+    const most = Math.min(Math.max(this.#reach, lacking), (this.#limit ?? Number.POSITIVE_INFINITY) - offset)
+    const match = await base?.matcher.match(start, start + most, lacking)
+    const plain = distrusted > 0 ? Math.min(lacking, distrusted) : lacking
     const length = match ? endWithin(match, this.#reach) - start : plain
-    const slice = await source.next(offset, endOf(offset, length), this.#transfer.call.signal)
+    const slice = await this.#slice(offset, endOf(offset, length))
     const { copies = [] } = (await base?.matcher.match(start, start + slice.length)) ?? {}
     const copied = copies.reduce((sum, copy) => sum + copy.end - copy.start, 0)
     const cost = slice.length - Math.max(copied, slice.survey?.zeros ?? 0)
-    return { slice, cost, packing: { compress: 'off', copies, base: copied > 0 ? base?.id : undefined } }
+    return {
+      offset,
+      slice,
+      cost,
+      packing: { compress: 'off', copies, base: copied > 0 ? base?.id : undefined },
+    }
   }
 }
 

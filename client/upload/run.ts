@@ -10,8 +10,10 @@ import { awaitSha256, fetchSums } from '../api/requests.js'
 import { hasStatus, IntegrityError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { resolveUrl, withoutPassword } from '../http/urls.js'
+import type { Pool } from '../pool/pool.js'
 import type { Gauge } from '../transfer/progress.js'
-import { type Feed, sendAll } from './send-loop.js'
+import type { Feed } from './attempt.js'
+import { SendLoop } from './send-loop.js'
 import type { Payload, Standing, Target } from './target.js'
 
 /** How many blocks are compared at a time when checking what earlier runs sent. */
@@ -60,6 +62,7 @@ export interface Uploaded {
 
 export interface Job {
   call: Call
+  pool: Pool
   target: Target
   name: string
   gauge: Pick<Gauge, 'reset' | 'verifying'>
@@ -73,7 +76,7 @@ export async function runUpload(
   plan: Plan,
   save?: () => Promise<void>,
 ): Promise<Uploaded> {
-  const { call, gauge, target, name, onUrl } = job
+  const { call, pool, gauge, target, name, onUrl } = job
   const size = plan.parts.at(-1)?.end ?? null
   const isNew = plan.parts.some((part) => !part.url)
   const parts = plan.isJoining ? [] : await open(job, source, plan)
@@ -90,6 +93,9 @@ export async function runUpload(
   let whole = parts.length === 1 ? parts[0]?.standing : undefined
   if (whole) onUrl?.(withoutPassword(whole.url))
   gauge.reset(reached, size)
+  const isLimited = whole && whole.offset !== size && (!whole.window || target.chunkSize)
+  if (isLimited && (pool.chosenSize ?? 1) > 1)
+    call.notice('limited', `${whyOneConnection(target)}; using one.`)
 
   const aside = call.aside()
   try {
@@ -100,7 +106,13 @@ export async function runUpload(
       return checked
     }
     const send = async (own: Call, part: Part): Promise<void> => {
-      const standing = await sendAll(own, target, part.standing, source.feed(own, part, checked))
+      const standing = await new SendLoop(
+        own,
+        pool,
+        target,
+        part.standing,
+        source.feed(own, part, checked),
+      ).run()
       if (whole) whole = standing
     }
     await call.together([check, ...parts.map((part) => (own: Call) => send(own, part))])
@@ -133,6 +145,13 @@ async function open({ call, target }: Job, { metadata, opening }: Source, plan: 
     }),
   )
   return parts
+}
+
+function whyOneConnection({ root, chunkSize }: Target): string {
+  if (!root) return 'Only a Longhaul server takes several connections'
+  return chunkSize
+    ? 'Requests of a fixed size need one connection'
+    : 'This server is too old to take that over several connections'
 }
 
 async function checkAll(call: Call, source: Source, parts: Part[]): Promise<void> {

@@ -1,99 +1,155 @@
-/** Sends one tus upload to its end, through whatever the network does. The page uses it too. */
+/** Sends one tus upload to its end, through whatever the network does: by one request after another, or in pieces. */
 
 import { messageOf } from '../../protocol/text.js'
 import { hasStatus, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
 import { Silence } from '../http/stall-watch.js'
+import type { Pool } from '../pool/pool.js'
+import { isWorthSpreading } from '../pool/spread.js'
+import type { Attempt, Feed } from './attempt.js'
 import { RequestSizer } from './request-sizer.js'
 import { Resends } from './resends.js'
+import { endOfPieces, PieceSender, PiecesFailed } from './send-pieces.js'
 import { isProxyCap, type Standing, type Target } from './target.js'
 
-/** Where an upload's requests come from. */
-export interface Feed {
-  /** In bytes a second. */
-  rateLimit: number
-  /** Makes ready the request from `offset`, which is to put about `size` on the wire. */
-  next(offset: number, size: number): Promise<Attempt>
-  show(position: number): void
-}
+/** After pieces have failed this often, something on the way does not pass them on. */
+const MOST_FALLBACKS = 3
 
-export interface Attempt {
-  /** How many of the file's bytes it carries, and about how many it puts on the wire. */
-  length: number
-  cost: number
-  /** `spared` is how many of its bytes were copies or holes. */
-  send(standing: Standing, rate: number | undefined): Promise<{ after: Standing; spared: number }>
-  succeeded?(spared: number, milliseconds: number): void
-  /** Returns true if the next request will do without what caused `error`. */
-  failed(error: unknown): boolean
-}
-
-export async function sendAll(call: Call, target: Target, start: Standing, feed: Feed): Promise<Standing> {
-  const retrier = call.retrier()
-  const sizer = new RequestSizer(feed.rateLimit, call.transport.uploadRate)
-  let standing = start
+export class SendLoop {
+  readonly #call: Call
+  readonly #pool: Pool
+  readonly #target: Target
+  readonly #feed: Feed
+  readonly #sizer: RequestSizer
+  readonly #resends = new Resends()
+  #standing: Standing
   /** The request whose outcome is not known. */
-  let lost: { length: number; isSuspect: boolean } | undefined
-  const resends = new Resends()
+  #lost: { length: number; isSuspect: boolean } | undefined
+  /** The next request is an ordinary one: after trouble, or while the server's copying is what takes the time. */
+  #staysNarrow: boolean
+  #fallbacks = 0
 
-  while (lost || standing.offset !== standing.size) {
-    const before = standing.offset
-    let attempt: Attempt | undefined
+  constructor(call: Call, pool: Pool, target: Target, start: Standing, feed: Feed) {
+    this.#call = call
+    this.#pool = pool
+    this.#target = target
+    this.#feed = feed
+    this.#sizer = new RequestSizer(feed.rateLimit, call.transport.uploadRate)
+    this.#standing = start
+    this.#staysNarrow = feed.hasBase === true
+  }
+
+  async run(): Promise<Standing> {
+    const feed = this.#feed
+    const retrier = this.#call.retrier()
+    if (this.#standing.window && !this.#target.chunkSize) this.#pool.aimAt(this.#target.root)
+    while (this.#lost || this.#standing.offset !== this.#standing.size) {
+      const before = this.#standing.offset
+      let attempt: Attempt | undefined
+      try {
+        if (this.#lost) await this.#inspect(this.#lost)
+        else if (this.#mayGoWide()) await this.#sendPieces()
+        else {
+          attempt = await feed.next(before, this.#sizer.size)
+          await this.#append(attempt)
+        }
+        const { offset, size, url } = this.#standing
+        if (offset > (size ?? offset))
+          throw new ServerError(200, 'not_tus', `${url.origin} reports more bytes than the upload has.`)
+        if (offset > before) {
+          retrier.progressed()
+          this.#resends.progressed()
+        }
+        feed.acknowledged?.(offset)
+        feed.show(offset)
+      } catch (error) {
+        const setback = attempt ? this.#afterFailure(attempt, error) : error
+        if (setback) await retrier.after(setback)
+      }
+    }
+    return this.#standing
+  }
+
+  async #inspect(lost: { length: number; isSuspect: boolean }): Promise<void> {
+    const { url, offset } = this.#standing
+    this.#standing = await this.#target.inspect(this.#call, url)
+    if (this.#standing.offset <= offset && lost.isSuspect) this.#sizer.failed(lost.length)
+    this.#lost = undefined
+  }
+
+  #mayGoWide(): boolean {
+    const { window, offset } = this.#standing
+    const end = Math.min(
+      endOfPieces(this.#standing, this.#feed),
+      this.#feed.ready?.().end ?? Number.POSITIVE_INFINITY,
+    )
+    const isAllowed = window !== undefined && !this.#target.chunkSize && this.#fallbacks < MOST_FALLBACKS
+    return isAllowed && !this.#staysNarrow && isWorthSpreading(this.#pool, end - offset)
+  }
+
+  async #sendPieces(): Promise<void> {
+    const sender = new PieceSender(this.#call, this.#pool, this.#target, this.#standing, this.#feed)
     try {
-      if (lost) {
-        standing = await target.inspect(call, standing.url)
-        if (standing.offset <= before && lost.isSuspect) sizer.failed(lost.length)
-        lost = undefined
-      } else {
-        attempt = await feed.next(before, sizer.size)
-        const { length } = attempt
-        const startedAt = performance.now()
-        const { after, spared } = await attempt.send(standing, sizer.rate)
-        standing = after
-        if (standing.offset <= before && length > 0)
-          throw new Setback(`${standing.url.origin} kept none of a request.`)
-        const elapsed = performance.now() - startedAt
-        attempt.succeeded?.(spared, elapsed)
-        // Time spent on copying says nothing about the link.
-        if (spared === 0 || length - spared >= sizer.size / 2) sizer.succeeded(length - spared, elapsed)
-        call.transport.uploadRate = sizer.rate
-        resends.answered()
-      }
-      if (standing.offset > (standing.size ?? standing.offset)) {
-        throw new ServerError(
-          200,
-          'not_tus',
-          `${standing.url.origin} reports more bytes than the upload has.`,
-        )
-      }
-      if (standing.offset > before) {
-        retrier.progressed()
-        resends.progressed()
-      }
-      feed.show(standing.offset)
+      const offset = await sender.send()
+      this.#staysNarrow = sender.isCheap || offset === this.#standing.offset
+      this.#standing = { ...this.#standing, offset }
     } catch (error) {
-      if (!attempt) {
-        await retrier.after(error)
-        continue
-      }
-      const isMended = attempt.failed(error)
-      const isSilent = error instanceof Setback && error.cause instanceof Silence
-      if (isSilent && resends.isWorthTrying()) {
-        await retrier.after(error)
-        feed.show(before)
-        continue
-      }
-      const isSuspect = error instanceof Setback && !error.asksToWait && !isMended
-      lost = { length: attempt.cost || sizer.size, isSuspect }
-      if (isSilent) {
-        sizer.wentSilent()
-        call.transport.uploadRate = undefined
-      }
-      if (isProxyCap(error) && !target.chunkSize && sizer.refused(lost.length)) continue
-      // HEAD settles a disagreement about the offset, and has the last word on whether the upload is gone.
-      await retrier.after(isMended || hasStatus(error, 404, 409, 410) ? new Setback(messageOf(error)) : error)
+      if (!(error instanceof PiecesFailed)) throw error
+      this.#fallbacks++
+      this.#staysNarrow = true
+      this.#lost = { length: 0, isSuspect: false }
     }
   }
-  return standing
+
+  async #append(attempt: Attempt): Promise<void> {
+    const sizer = this.#sizer
+    const before = this.#standing
+    const { length } = attempt
+    let elapsed = 0
+    const spared = await this.#pool.use(this.#call, async (connection) => {
+      const startedAt = performance.now()
+      let counted = 0
+      const onSent = (bytes: number): void => {
+        this.#feed.show(before.offset + bytes)
+        connection.moved(Math.max(0, bytes - counted))
+        counted = Math.max(counted, bytes)
+      }
+      const left = await attempt.send(async (payload) => {
+        const after = await this.#target.append(connection.call, before, { ...payload, rate: sizer.rate })
+        this.#standing = after
+        return after
+      }, onSent)
+      elapsed = performance.now() - startedAt
+      return left
+    })
+    if (this.#standing.offset <= before.offset && length > 0)
+      throw new Setback(`${before.url.origin} kept none of a request.`)
+    attempt.succeeded?.(spared, elapsed)
+    // Time spent on copying says nothing about the link.
+    this.#staysNarrow = spared > 0 && length - spared < sizer.size / 2
+    if (!this.#staysNarrow) sizer.succeeded(length - spared, elapsed)
+    this.#call.transport.uploadRate = sizer.rate
+    this.#resends.answered()
+  }
+
+  /** Returns what to wait out, or to throw; nothing if the next request can follow at once. */
+  #afterFailure(attempt: Attempt, error: unknown): unknown {
+    const isMended = attempt.failed(error)
+    const isSilent = error instanceof Setback && error.cause instanceof Silence
+    if (isSilent && this.#resends.isWorthTrying()) {
+      this.#feed.show(this.#standing.offset)
+      return error
+    }
+    const isSuspect = error instanceof Setback && !error.asksToWait && !isMended
+    this.#lost = { length: attempt.cost || this.#sizer.size, isSuspect }
+    if (isSilent) {
+      this.#sizer.wentSilent()
+      this.#call.transport.uploadRate = undefined
+    }
+    if (isProxyCap(error) && !this.#target.chunkSize && this.#sizer.refused(this.#lost.length))
+      return undefined
+    // HEAD settles a disagreement about the offset, and has the last word on whether the upload is gone.
+    return isMended || hasStatus(error, 404, 409, 410) ? new Setback(messageOf(error)) : error
+  }
 }

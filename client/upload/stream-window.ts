@@ -12,6 +12,8 @@ import { sumOfSurveys, surveyOf } from './survey.js'
 
 /** Half is on the wire while the other half fills. */
 const WINDOW_BLOCKS = 24
+/** With pieces under way, it is read that far past the furthest, and holds this much in all. */
+const MOST_BLOCKS = 192
 /** A slow producer's bytes are sent after this long, however few. */
 const LINGER = 500
 
@@ -30,12 +32,16 @@ export class StreamWindow implements Slices {
   readonly #hash = new RunningHash()
   readonly #summer: BlockSummer
   readonly #startBlock: number
-  readonly #blocks: Slot[] = []
+  readonly #blocks = new Map<number, Slot>()
+  /** The oldest comes first, since it is the likeliest to have been hashed. */
+  readonly #spare: Slot[] = []
   readonly #changed = new Wakeup()
   #chunker: Chunker | undefined
   /** A slice waits no longer for more chunks. */
   #cutBy: number | undefined
   #firstBlock: number
+  /** Where the furthest piece ends. */
+  #wantedBlock = 0
   #outcome: { error?: unknown } | undefined
   #digest: Promise<string> | undefined
 
@@ -66,7 +72,7 @@ export class StreamWindow implements Slices {
       for await (const item of stream) {
         const chunk = bytesOf(item)
         for (let done = 0; done < chunk.length && !this.#outcome; ) {
-          if (blockOf(this.size) - this.#firstBlock === this.#capacity) await this.#changed.wait()
+          if (this.#isFull) await this.#changed.wait()
           else {
             if (this.size % BLOCK_SIZE === 0) await this.#slotOf(blockOf(this.size)).hashed
             if (this.#outcome || this.#digest) return
@@ -87,18 +93,38 @@ export class StreamWindow implements Slices {
     this.#changed.wake()
   }
 
-  async next(offset: number, limit: number, signal: AbortSignal): Promise<Slice> {
+  ready(): { end: number; isAll: boolean } {
+    if (this.#outcome?.error) throw this.#outcome.error
+    return { end: this.size, isAll: this.#outcome !== undefined }
+  }
+
+  /** The bytes before `offset` will not be asked for again. */
+  acknowledged(offset: number): void {
+    for (; this.#firstBlock < blockOf(Math.min(offset, this.size)); this.#firstBlock++) {
+      this.#spare.push(this.#slotOf(this.#firstBlock))
+      this.#blocks.delete(this.#firstBlock)
+    }
+    this.#changed.wake()
+  }
+
+  /** Whether it still has the byte at `offset`. */
+  holds(offset: number): boolean {
+    return blockOf(offset) >= this.#firstBlock
+  }
+
+  async next(offset: number, limit: number, signal: AbortSignal, isPiece = false): Promise<Slice> {
     // A resumed upload may stand within the window's first block, before that has been read.
     const isUnread = blockOf(offset) === this.#startBlock
-    if (blockOf(offset) < this.#firstBlock || (offset > this.size && !isUnread)) {
+    if (!this.holds(offset) || (offset > this.size && !isUnread)) {
       throw new LonghaulError(
         'stream_lost',
         'The server has lost bytes that it had acknowledged, and a stream cannot be read twice.',
       )
     }
-    this.#firstBlock = blockOf(offset)
+    if (!isPiece) this.acknowledged(offset)
+    const wanted = Math.min(limit, (blockOf(offset) + this.#capacity / 2) * BLOCK_SIZE)
+    if (isPiece) this.#wantedBlock = Math.max(this.#wantedBlock, blockOf(wanted))
     this.#changed.wake()
-    const wanted = Math.min(limit, (this.#firstBlock + this.#capacity / 2) * BLOCK_SIZE)
     const sendBy = Date.now() + LINGER
     while (
       !this.#outcome &&
@@ -113,17 +139,19 @@ export class StreamWindow implements Slices {
     const end = Math.min(wanted, this.size)
     const blocks = end > offset ? blockCount(end) - blockOf(offset) : 0
     const views = Array.from({ length: blocks }, (_, index) => {
-      const block = this.#firstBlock + index
+      const block = blockOf(offset) + index
       return { block, bytes: this.#bufferOf(block).subarray(0, end - block * BLOCK_SIZE) }
     })
-    const sumOf = ({ block, bytes }: (typeof views)[number]): number =>
-      bytes.length === BLOCK_SIZE ? (this.#summer.sums[block - this.#startBlock] as number) : crc32(bytes)
+    const sumOf = (bytes: Buffer, index: number): number =>
+      bytes.length === BLOCK_SIZE
+        ? (this.#summer.sums[blockOf(offset) + index - this.#startBlock] as number)
+        : crc32(bytes)
     const pieces = views.map(({ block, bytes }) => bytes.subarray(Math.max(0, offset - block * BLOCK_SIZE)))
     return {
       length: end - offset,
       survey: sumOfSurveys(pieces.map((bytes, index) => surveyOf(bytes, index === 0 ? offset : 0))),
-      sums: this.#withSums ? views.map(sumOf) : undefined,
-      total: this.#outcome ? this.size : undefined,
+      sums: this.#withSums ? (isPiece ? pieces : views.map(({ bytes }) => bytes)).map(sumOf) : undefined,
+      total: this.#outcome && !isPiece ? this.size : undefined,
       async *chunks(): AsyncGenerator<Buffer> {
         yield* pieces
       },
@@ -138,8 +166,7 @@ export class StreamWindow implements Slices {
     this.#chunker = chunker
     return async () => {
       this.#cutBy ??= Date.now() + LINGER
-      const mayCome = (): boolean =>
-        !this.#outcome && blockOf(this.size) - this.#firstBlock < this.#capacity && !signal.aborted
+      const mayCome = (): boolean => !this.#outcome && !this.#isFull && !signal.aborted
       while (chunker.chunks.length === 0 && mayCome() && Date.now() < this.#cutBy)
         await this.#changed.wait(signal, this.#cutBy - Date.now())
       if (this.#outcome) chunker.cut()
@@ -149,6 +176,11 @@ export class StreamWindow implements Slices {
 
   stopCutting(): void {
     this.#chunker = undefined
+  }
+
+  get #isFull(): boolean {
+    const ahead = Math.max(0, Math.min(MOST_BLOCKS - this.#capacity, this.#wantedBlock - this.#firstBlock))
+    return blockOf(this.size) - this.#firstBlock >= this.#capacity + ahead
   }
 
   #append(bytes: Uint8Array): number {
@@ -167,8 +199,9 @@ export class StreamWindow implements Slices {
   }
 
   #slotOf(block: number): Slot {
-    const index = block % this.#capacity
-    this.#blocks[index] ??= { bytes: Buffer.from(new SharedArrayBuffer(BLOCK_SIZE)) }
-    return this.#blocks[index]
+    const slot = this.#blocks.get(block) ??
+      this.#spare.shift() ?? { bytes: Buffer.from(new SharedArrayBuffer(BLOCK_SIZE)) }
+    this.#blocks.set(block, slot)
+    return slot
   }
 }

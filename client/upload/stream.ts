@@ -15,7 +15,6 @@ export async function uploadStream(
   stream: Exclude<UploadSource, string>,
 ): Promise<TransferResult> {
   const { call, target, metadata } = job
-  if (job.connections > 1) call.notice('limited', 'A stream is sent over one connection.')
   const window = new StreamWindow(target.root !== undefined, target.chunkSize)
   void window.fill(stream)
   let unfinished: URL | undefined

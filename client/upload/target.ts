@@ -1,11 +1,14 @@
 /** The tus requests, to a Longhaul server or any other. */
 
 import { encodeMetadata, type Metadata } from '../../protocol/metadata.js'
+import type { WindowState } from '../../protocol/pieces.js'
 import { decodeSums, encodeSums } from '../../protocol/sums.js'
 import {
   EXTENSION,
   HEADER,
   PACKED_CONTENT_TYPE,
+  PIECES_EXTENSION,
+  type Span,
   STAY_HEAD,
   TUS_CONTENT_TYPE,
   TUS_VERSION,
@@ -30,6 +33,8 @@ export interface Standing {
   size: number | null
   tailSum?: number
   sha256?: string
+  /** How far past the offset pieces may go. Unset if the server takes none. */
+  window?: number
   /** Where a redirect has led, which spares sending each body twice. */
   redirectedTo?: URL
 }
@@ -74,14 +79,7 @@ export class Target {
   static async find(call: Call, endpoint: URL | undefined, chunkSize?: number): Promise<Target> {
     const { server } = call.settings
     if (!endpoint) return new Target(new URL('files', server), server, chunkSize)
-    const extensions = await call.persist(async () => {
-      const response = await call.send({ method: 'OPTIONS', url: endpoint }).catch((error: unknown) => {
-        // OPTIONS is optional in tus.
-        if (!(error instanceof ServerError)) throw error
-      })
-      response?.discard()
-      return response?.header('tus-extension')?.split(/\s*,\s*/) ?? []
-    })
+    const extensions = await extensionsOf(call, endpoint)
     const target = new Target(endpoint, undefined, chunkSize)
     const found = extensions.includes(EXTENSION) ? target.asLonghaul() : target
     if (found.root) call.transport.known.add(found.root.href)
@@ -93,6 +91,10 @@ export class Target {
     if (!/\/files\/?$/.test(this.endpoint.pathname)) return this
     const root = new URL(this.endpoint.pathname.replace(/files\/?$/, ''), this.endpoint)
     return new Target(new URL('files', root), root, this.chunkSize)
+  }
+
+  async takesPieces(call: Call): Promise<boolean> {
+    return (await extensionsOf(call, this.endpoint)).includes(PIECES_EXTENSION)
   }
 
   addressOf(url: URL): FileAddress | undefined {
@@ -147,6 +149,7 @@ export class Target {
         offset,
         size: size ?? null,
         sha256: response.header(HEADER.sha256),
+        window: this.#windowIn(response),
       }
     })
   }
@@ -159,6 +162,7 @@ export class Target {
       url,
       offset: offsetIn(response),
       size: countIn(response, 'upload-length') ?? null,
+      window: this.#windowIn(response),
       tailSum: decodeSums(response.header(HEADER.tailSum) ?? '')?.[0],
       redirectedTo: response.url,
     }
@@ -168,30 +172,37 @@ export class Target {
   async append(call: Call, standing: Standing, payload: Payload): Promise<Standing & { answer: Response }> {
     const declared = standing.size === null ? payload.total : undefined
     const headers = {
-      ...TUS,
-      ...headersFor(payload),
       'upload-offset': String(standing.offset),
       ...(declared !== undefined && { 'upload-length': String(declared) }),
     }
-    const url = standing.redirectedTo ?? standing.url
-    const response = await call.send({
-      method: 'PATCH',
-      url,
-      root: this.root,
-      rate: payload.rate,
-      length: payload.packed?.cost,
-      onSent: payload.onSent,
-      headers,
-      body: payload.length > 0 ? payload.body : undefined,
-    })
+    const response = await this.#patch(call, standing, headers, payload)
     response.discard()
     return {
       url: standing.url,
       offset: offsetIn(response),
       size: declared ?? standing.size,
+      window: standing.window,
       answer: response,
       redirectedTo: response.url,
     }
+  }
+
+  /** One attempt. Without a payload it only asks what the server has. */
+  async sendPiece(
+    call: Call,
+    standing: Standing,
+    { start, end }: Span,
+    payload?: Payload,
+  ): Promise<{ answer: Response; state: WindowState }> {
+    const answer = await this.#patch(call, standing, { [HEADER.piece]: `${start}-${end}` }, payload)
+    const text = await answer.text()
+    try {
+      const state: WindowState = JSON.parse(text)
+      if (state.offset >= 0 && Array.isArray(state.held)) return { answer, state }
+    } catch {
+      // Refused below, like any other answer that is not one to a piece.
+    }
+    throw notLonghaul(standing.url, answer.status)
   }
 
   /** Best effort: what cannot be deleted now expires later. */
@@ -202,6 +213,28 @@ export class Target {
         (await brief.send({ method: 'DELETE', url, root: this.root, headers })).discard(),
       ),
     )
+  }
+
+  #patch(
+    call: Call,
+    standing: Standing,
+    headers: Record<string, string>,
+    payload?: Payload,
+  ): Promise<Response> {
+    return call.send({
+      method: 'PATCH',
+      url: standing.redirectedTo ?? standing.url,
+      root: this.root,
+      rate: payload?.rate,
+      length: payload?.packed?.cost,
+      onSent: payload?.onSent,
+      headers: { ...TUS, ...(payload && headersFor(payload)), ...headers },
+      body: payload?.length ? payload.body : undefined,
+    })
+  }
+
+  #windowIn(response: Response): number | undefined {
+    return this.root && countIn(response, HEADER.window)
   }
 
   async #head(call: Call, url: URL): Promise<Response> {
@@ -242,4 +275,15 @@ function offsetIn(response: Response): number {
   const offset = countIn(response, 'upload-offset')
   if (offset === undefined) throw new Setback(`${response.url.origin} answered without an Upload-Offset.`)
   return offset
+}
+
+function extensionsOf(call: Call, endpoint: URL): Promise<string[]> {
+  return call.persist(async () => {
+    const response = await call.send({ method: 'OPTIONS', url: endpoint }).catch((error: unknown) => {
+      // OPTIONS is optional in tus.
+      if (!(error instanceof ServerError)) throw error
+    })
+    response?.discard()
+    return response?.header('tus-extension')?.split(/\s*,\s*/) ?? []
+  })
 }

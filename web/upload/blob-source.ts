@@ -1,11 +1,11 @@
 import type { Call } from '../../client/http/call.js'
 import { Setback } from '../../client/http/retry.js'
+import type { Attempt, Feed } from '../../client/upload/attempt.js'
 import { endOf } from '../../client/upload/request-sizer.js'
 import { compareSums, type Part, SentDiffers, type Source } from '../../client/upload/run.js'
-import type { Attempt, Feed } from '../../client/upload/send-loop.js'
 import type { Target } from '../../client/upload/target.js'
 import type { Metadata } from '../../protocol/metadata.js'
-import { BLOCK_SIZE, blockCount, blockOf, MiB } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockCount, blockOf, blockStart, MiB } from '../../protocol/wire.js'
 import { blockSums, type Scan, Unreadable } from './checksums.js'
 import { type Activity, during, type Item, metadataOf } from './item.js'
 
@@ -55,25 +55,24 @@ export class BlobSource implements Source {
     const file = this.#file
     let hasFailed = false
     let isDamaged = false
-    const next = async (offset: number, size: number): Promise<Attempt> => {
+    const next = async (offset: number, size: number, limit?: number): Promise<Attempt> => {
       // A browser reports a file that has changed under a request as it does a broken link.
       if (hasFailed) await blockSums(file, 0, 1, call.signal)
-      const most = Math.min(file.size, endOf(offset, size))
+      const most = Math.min(limit ?? file.size, endOf(offset, size))
       const { end, sums } = await this.#nextSpan(call, offset, most, isDamaged)
+      // A piece's first checksum begins where the piece does.
+      if (limit !== undefined && offset % BLOCK_SIZE !== 0) {
+        const first = file.slice(offset, Math.min(end, blockStart(offset) + BLOCK_SIZE))
+        sums.splice(0, 1, ...(await blockSums(first, 0, first.size, call.signal)))
+      }
       if (end === file.size) await during(this.#activity, 'checking', checked)
       hasFailed = isDamaged = false
       const length = end - offset
       const body = (): Blob => file.slice(offset, end)
-      const onSent = (bytes: number): void => {
-        this.#activity.position = offset + bytes
-      }
       return {
         length,
         cost: length,
-        send: async (standing, rate) => ({
-          after: await this.#target.append(call, standing, { length, sums, body, rate, onSent }),
-          spared: 0,
-        }),
+        send: (request, onSent) => request({ length, sums, body, onSent }).then(() => 0),
         failed: (error) => {
           hasFailed = true
           isDamaged = error instanceof Setback && error.status === 460
@@ -82,9 +81,12 @@ export class BlobSource implements Source {
       }
     }
     const show = (position: number): void => {
-      this.#activity.position = this.#item.position = position
+      this.#activity.position = position
     }
-    return { rateLimit: Number.POSITIVE_INFINITY, next, show }
+    const acknowledged = (offset: number): void => {
+      this.#item.position = offset
+    }
+    return { rateLimit: Number.POSITIVE_INFINITY, next, show, acknowledged }
   }
 
   sha256(): Promise<string> {

@@ -80,8 +80,8 @@ export class Job {
     return [...(this.#run?.activities ?? [])]
   }
 
-  get setback(): PageCall['setback'] {
-    return this.#run?.call.setback
+  get setback(): PageCall['trouble']['setback'] {
+    return this.#run?.call.trouble.setback
   }
 
   tally(): Tally {

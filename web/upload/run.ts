@@ -4,6 +4,7 @@ import { askJson } from '../../client/api/requests.js'
 import { hasStatus } from '../../client/errors.js'
 import { BatchSender } from '../../client/folder/batch/sender.js'
 import { countThatFits } from '../../client/folder/lane.js'
+import { Pool } from '../../client/pool/pool.js'
 import { forEachLimited, Semaphore } from '../../platform/concurrency.js'
 import { isOwn } from '../../protocol/names.js'
 import { quoted } from '../../protocol/text.js'
@@ -15,7 +16,9 @@ import { type Activity, type Item, type Outcome, rootsOf } from './item.js'
 import { sendBatch } from './send-batch.js'
 import { Mismatch, sendFile } from './send-file.js'
 
-/** A browser opens six connections to a server, and the lists and the events need some. This is for all jobs. */
+/** A browser opens no more connections than this to a server. */
+const BROWSER_LIMIT = 6
+/** Files and batches under way, for all jobs. On a short path, that leaves connections for the lists and the events. */
 const connections = new Semaphore(4)
 const AT_ONCE = 3
 
@@ -28,11 +31,14 @@ export class Run {
   refusal: unknown
   readonly #stop = new AbortController()
   readonly #record: RecordOutcomes
-  readonly #sender = new BatchSender(ROOT, {}, Number.POSITIVE_INFINITY)
+  readonly #pool: Pool
+  readonly #sender: BatchSender
 
   constructor(record: RecordOutcomes) {
     this.#record = record
     this.call = new PageCall(this.#stop.signal, Number.POSITIVE_INFINITY)
+    this.#pool = new Pool(this.call, { browserLimit: BROWSER_LIMIT })
+    this.#sender = new BatchSender(this.#pool, ROOT, {}, Number.POSITIVE_INFINITY)
   }
 
   stop(): void {
@@ -110,7 +116,7 @@ export class Run {
   async #sendOne(item: Item): Promise<void> {
     const activity = { name: item.name, size: item.size, position: item.position ?? 0, item }
     await this.#attempt([item], activity, () =>
-      sendFile(this.call, item, activity, (outcome) => this.#record([[item, outcome]])),
+      sendFile(this.call, this.#pool, item, activity, (outcome) => this.#record([[item, outcome]])),
     )
   }
 

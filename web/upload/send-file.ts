@@ -2,6 +2,7 @@
 import { contentUrl } from '../../client/api/requests.js'
 import type { Call } from '../../client/http/call.js'
 import { lastSegment } from '../../client/http/urls.js'
+import type { Pool } from '../../client/pool/pool.js'
 import type { Gauge } from '../../client/transfer/progress.js'
 import { type Plan, runUpload, SentDiffers } from '../../client/upload/run.js'
 import { Target } from '../../client/upload/target.js'
@@ -20,6 +21,7 @@ export class Mismatch extends Error {
 
 export async function sendFile(
   call: Call,
+  pool: Pool,
   item: Item,
   activity: Activity,
   record: (outcome: Outcome) => Promise<void>,
@@ -36,7 +38,7 @@ export async function sendFile(
   const target = await Target.find(call, undefined)
   const source = new BlobSource(call, target, item, activity)
   try {
-    const job = { call, target, name, gauge: gaugeOf(item, activity) }
+    const job = { call, pool, target, name, gauge: gaugeOf(item, activity) }
     const { url, sha256 } = await runUpload(job, source, { key, parts: [part] }, save)
     await record({ id: lastSegment(url), sha256 })
   } catch (error) {
@@ -46,7 +48,7 @@ export async function sendFile(
     await record({})
     if (!isGone) throw new Error("The server's copy does not match this file. Send it again.")
     if (source.hasBegun || !id) throw new Error('It was deleted on the server while it was being sent.')
-    await sendFile(call, item, activity, record)
+    await sendFile(call, pool, item, activity, record)
   }
 }
 

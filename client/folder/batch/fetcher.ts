@@ -5,6 +5,7 @@ import { HEADER } from '../../../protocol/wire.js'
 import { hasStatus } from '../../errors.js'
 import type { Response } from '../../http/messages.js'
 import { Setback } from '../../http/retry.js'
+import type { Connection } from '../../pool/connection.js'
 import { sha256Of, type Transfer } from '../../transfer/transfer.js'
 import type { Arrived } from '../codec/codec.js'
 import { entryOf, type Item } from '../item.js'
@@ -23,7 +24,7 @@ interface Fetched {
 
 /** Fetches small files many to a request. */
 export async function fetchBatch(
-  { call, gauge, throttle, compression }: Transfer,
+  { call, pool, gauge, throttle, compression }: Transfer,
   root: URL,
   items: Item[],
 ): Promise<Fetched> {
@@ -31,6 +32,7 @@ export async function fetchBatch(
   const bytes = Buffer.allocUnsafeSlow(entries.reduce((sum, { size }) => sum + LENGTH + size, 0))
   const starts: (number | undefined)[] = []
   const retrier = call.retrier()
+  pool.aimAt(root)
   /** Where the next file's length is. */
   let next = 0
   let cuts = 0
@@ -73,10 +75,10 @@ export async function fetchBatch(
     const advice = { ...compression.advise(), ...(hasFailed && { compress: 'off' as const }) }
     const tell = compression.watch(advice)
     let answer: Response | undefined
-    try {
+    const fetchRest = async (connection: Connection): Promise<void> => {
       const ids = JSON.stringify({ ids: entries.slice(starts.length).map(({ id }) => id) })
       const headers = { 'content-type': 'application/json', [HEADER.pack]: advice.compress }
-      const response = await call.send({
+      const response = await connection.call.send({
         method: 'POST',
         url: new URL('api/batches/read', root),
         root,
@@ -89,12 +91,16 @@ export async function fetchBatch(
         ? unpack(chunks, { most: bytes.length - filled, isFleeting: true, onUnpacked })
         : chunks) {
         filled += chunk.copy(bytes, filled)
+        connection.moved(chunk.length)
         if (!isPacked) gauge.count(chunk.length)
         gauge.reset(Math.max(0, filled - LENGTH * entries.length))
         takeWhole(filled)
       }
       if (starts.length < entries.length) throw new Setback(`${root.origin} sent less than was asked for.`)
       answer = response
+    }
+    try {
+      await pool.use(call, fetchRest)
     } catch (error) {
       // The ids were damaged on the way, or a proxy caps bodies.
       if (hasStatus(error, 400, 413)) return outcome()

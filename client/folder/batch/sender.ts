@@ -13,6 +13,8 @@ import type { Call } from '../../http/call.js'
 import type { Request, Response } from '../../http/messages.js'
 import { Setback } from '../../http/retry.js'
 import { Silence } from '../../http/stall-watch.js'
+import type { Connection } from '../../pool/connection.js'
+import type { Pool } from '../../pool/pool.js'
 import { RequestSizer } from '../../upload/request-sizer.js'
 import { type Capacity, countThatFits } from '../lane.js'
 
@@ -38,13 +40,15 @@ export type Outcome = BatchAnswer['files'][number] | undefined
 export class BatchSender {
   /** Unset once the server has shown that it takes no batches. */
   isAvailable = true
+  readonly #pool: Pool
   readonly #root: URL
   readonly #metadata: Metadata
   readonly #sizer: RequestSizer
   /** Offering a batch by its SHA-256s costs a round trip, so it is done at first, and while the server turns out to have much. */
   #offers: 'at first' | 'yes' | 'no' = 'at first'
 
-  constructor(root: URL, metadata: Metadata, rateLimit: number) {
+  constructor(pool: Pool, root: URL, metadata: Metadata, rateLimit: number) {
+    this.#pool = pool
     this.#root = root
     this.#metadata = metadata
     this.#sizer = new RequestSizer(rateLimit, undefined, FIRST)
@@ -82,6 +86,7 @@ export class BatchSender {
     makeBody: MakeBody<File>,
   ): Promise<Outcome[]> {
     const retrier = call.retrier()
+    this.#pool.aimAt(this.#root)
     const sizer = this.#sizer
     const outcomes: Outcome[] = []
     for (let hasFailed = false; outcomes.length < files.length; ) {
@@ -96,7 +101,7 @@ export class BatchSender {
       }
       const body = await makeBody(this.#manifestOf(batch), batch)
       try {
-        outcomes.push(...(await this.#post(call, body, batch)))
+        outcomes.push(...(await this.#pool.use(call, (connection) => this.#post(connection, body, batch))))
         retrier.progressed()
       } catch (error) {
         hasFailed = true
@@ -119,7 +124,8 @@ export class BatchSender {
     return outcomes
   }
 
-  async #post(call: Call, body: BatchBody, batch: BatchFile[]): Promise<BatchAnswer['files']> {
+  async #post(connection: Connection, body: BatchBody, batch: BatchFile[]): Promise<BatchAnswer['files']> {
+    const { call } = connection
     const root = this.#root
     const startedAt = performance.now()
     const response = await call
@@ -140,6 +146,7 @@ export class BatchSender {
     if (answer?.files?.length !== batch.length)
       throw new Setback(`${root.origin} did not answer for every file of a batch.`)
     if (!batch.some(({ held }) => held)) this.#sizer.succeeded(body.length, performance.now() - startedAt)
+    connection.moved(body.length)
     body.onAnswer?.(answer.files)
     const total = batch.reduce((sum, file) => sum + file.size, 0)
     if (batch.some((file) => file.size >= LIMITS.shortestTwin))

@@ -57,7 +57,7 @@ export class FolderUpload implements Executor {
     this.#codec = codec
     this.#tellsApart = distinctionsOf(options.exclude)
     this.#overflow = new Overflow(started.call.settings.stateDir, `${root} ${upload.prefix}`)
-    this.#sender = root && new BatchSender(root, upload.metadata, started.throttle.rate)
+    this.#sender = root && new BatchSender(started.pool, root, upload.metadata, started.throttle.rate)
   }
 
   async run(): Promise<FolderReport> {

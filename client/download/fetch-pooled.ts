@@ -1,0 +1,121 @@
+/** Reads spans of a file as one flow, in order: on one of the pool's connections, or in pieces over all that it gives. */
+import { Wakeup } from '../../platform/concurrency.js'
+import { lengthOf, sliceOf } from '../../protocol/spans.js'
+import { HEADER, type Span } from '../../protocol/wire.js'
+import type { Call } from '../http/call.js'
+import { type Connection, Dropped } from '../pool/connection.js'
+import { isWorthSpreading, Spread, type Work } from '../pool/spread.js'
+import type { Transfer } from '../transfer/transfer.js'
+import { fetchPacked } from './fetch-packed.js'
+import type { Remote } from './remote.js'
+import { ReorderBuffer } from './reorder-buffer.js'
+
+/** A piece is valid until the next is asked for, and may hold the end of one span and the start of the next. */
+export async function* fetchSpans(
+  transfer: Transfer,
+  remote: Remote,
+  wanted: readonly Span[],
+): AsyncGenerator<Buffer> {
+  const { call, pool } = transfer
+  pool.aimAt(remote.longhaul?.root)
+  const maySplit = remote.longhaul ? true : pool.isWide && (await canSplit(call, remote))
+  for (let done = 0, all = lengthOf(wanted); done < all; ) {
+    const rest = sliceOf(wanted, done, all)
+    const isWide = (): boolean => maySplit && !remote.mayChange && isWorthSpreading(pool, all - done)
+    const wasWide = isWide()
+    for await (const bytes of (wasWide ? inPieces : alone)(transfer, remote, rest)) {
+      done += bytes.length
+      yield bytes
+      if (!wasWide && isWide()) break
+    }
+  }
+}
+
+async function canSplit(call: Call, remote: Remote): Promise<boolean> {
+  if (remote.takesRanges === false || (remote.version ?? remote.sha256) === undefined) return false
+  // Whatever the server says of ranges, the link may have been good for one request only.
+  const probe = await call
+    .attempt({ method: 'GET', url: remote.url, headers: { range: 'bytes=0-0' } })
+    .catch(() => undefined)
+  probe?.discard()
+  return probe?.status === 206
+}
+
+/** It ends early if the pool gives its connection up. */
+async function* alone(transfer: Transfer, remote: Remote, spans: Span[]): AsyncGenerator<Buffer> {
+  const { call, pool } = transfer
+  const connection = await pool.take(call)
+  try {
+    connection.isWorking = true
+    for await (const bytes of fetchPacked({ ...transfer, call: connection.call }, remote, spans)) {
+      connection.isWorking = false
+      connection.moved(bytes.length)
+      yield bytes
+      connection.isWorking = true
+    }
+  } catch (error) {
+    if (!(error instanceof Dropped)) throw error
+  } finally {
+    pool.giveBack(connection)
+  }
+}
+
+/** It ends early if the pool shrinks to one connection. Positions count through `spans`, laid end to end. */
+async function* inPieces(transfer: Transfer, remote: Remote, spans: Span[]): AsyncGenerator<Buffer> {
+  const { pool } = transfer
+  const { call, end } = transfer.call.aside()
+  const buffer = new ReorderBuffer(remote.scratchFolder)
+  const read = new Wakeup()
+  const retrier = call.retrier()
+  const move = async (connection: Connection, start: number, end: number): Promise<number> => {
+    const headers = remote.longhaul && { [HEADER.piece]: '1' }
+    const own = connection.call.once(headers, (response) => pool.ceiling.hear(response))
+    let position = start
+    for await (const bytes of fetchPacked({ ...transfer, call: own }, remote, sliceOf(spans, start, end))) {
+      connection.isProven = true
+      connection.moved(bytes.length)
+      retrier.progressed()
+      await buffer.put(position, bytes)
+      position += bytes.length
+    }
+    return end - start
+  }
+  const work: Work = {
+    get done() {
+      return buffer.received
+    },
+    end: lengthOf(spans),
+    isAllOrNothing: false,
+    reach(window, budget) {
+      const reach = Math.min(work.end, buffer.position + Math.min(window, buffer.capacity))
+      // A window that opens by a little is not worth a request.
+      return reach === work.end || reach - spread.frontier >= budget / 4 ? reach : 0
+    },
+    async prepare({ start, end: limit }, budget) {
+      const end = Math.min(limit, start + budget)
+      return { end, move: (connection) => move(connection, start, end) }
+    },
+    async wait() {
+      if (spread.isEnding || spread.frontier === work.end) return false
+      await read.wait(call.signal, 100)
+      return true
+    },
+  }
+  const spread: Spread = new Spread(call, pool, work, retrier)
+  const fetching = spread.run().then(
+    () => buffer.end(),
+    (error: unknown) => buffer.end(error),
+  )
+  try {
+    for await (const bytes of buffer.read()) {
+      yield bytes
+      read.wake()
+    }
+    // Reading the last answer to its end keeps the connection.
+    await fetching
+  } finally {
+    end()
+    await fetching
+    await buffer.close()
+  }
+}

@@ -1,0 +1,141 @@
+/**
+ * The rule for how many connections a pool has. It is pure: it is told what happened, step by step, and sets `size`.
+ *
+ * A full link shows as a queue, which lengthens the round trip. So the pool grows while the round trip stays near its
+ * lowest, and shrinks while it is swollen. Some links drop packets without queueing them, and sometimes a disk is the
+ * limit. So growth must also bring more bytes; where it has not, the pool rests, and tries how few would do.
+ */
+
+export interface Step {
+  now: number
+  /** Bytes a millisecond, over the last `periodOf(roundTrip)`. */
+  rate: number
+  /** Every connection had work, and no rate limit held it back. */
+  isBusy: boolean
+  /** Connections that the last cut has retired are still finishing their pieces. */
+  isShrinking: boolean
+  /** The lowest round trip so far, and the one now. Without the second, the rate alone decides. */
+  roundTrip: number
+  delay: number | undefined
+}
+
+/** Below this round trip, one connection fills the link unless something limits each connection. */
+export const LONG_PATH = 5
+/** On a short path, a rate above this (64 MiB/s) is taken for all that the two ends can do. */
+const FAST = 64 * 1024
+/** What growth must bring, and how far the pool may grow before it has. Gains show late, so the first climb reaches further. */
+const GAIN = 1.25
+const REACH = { first: 8, later: 4, trial: 2 }
+/** A pool that is this small harms nobody, and the gaps between its requests hide each other. It shrinks slowly. */
+const FEW = 4
+const REST = { first: 2000, next: 20_000, longest: 320_000 }
+
+interface Rest {
+  until: number
+  /** The rate that more connections did not raise. */
+  rate: number
+  /** The size before the cut that is being tried; or `done`, once a cut has cost bytes. */
+  trial?: number | 'done'
+}
+
+/** How long a rate must be watched to be believed. */
+export function periodOf(roundTrip: number): number {
+  return Math.max(1000, 8 * roundTrip)
+}
+
+export function isSwollen(roundTrip: number, delay = roundTrip): boolean {
+  return delay - roundTrip > Math.max(8, roundTrip / 4)
+}
+
+export class Governor {
+  size: number
+  readonly #least: number
+  readonly #most: number
+  /** The last size that brought a gain, and how much larger the pool may get without another. */
+  #anchor: { size: number; rate: number; reach: number }
+  /** The sizes of the last period, oldest first. */
+  readonly #sizes: { at: number; size: number }[]
+  #changedAt: number
+  #growth = 2
+  #rest: Rest | undefined
+  #nextRest: number = REST.next
+
+  /** A pool that starts with one connection tries a second only after a while. */
+  constructor(now: number, size: number, least: number, most: number) {
+    this.size = size
+    this.#least = least
+    this.#most = most
+    this.#anchor = { size, rate: 0, reach: REACH.first }
+    this.#sizes = [{ at: now, size }]
+    this.#changedAt = now
+    if (size === 1) this.#rest = { until: now + REST.first, rate: 0, trial: 'done' }
+  }
+
+  step(step: Step): void {
+    const { now, rate, roundTrip, delay = roundTrip } = step
+    const period = periodOf(roundTrip)
+    while ((this.#sizes[1]?.at ?? now) <= now - period) this.#sizes.shift()
+    if (isSwollen(roundTrip, delay)) this.#yield(step, delay)
+    else if (!step.isBusy || delay - roundTrip > Math.max(4, roundTrip / 10))
+      this.#anchor = { ...this.#anchor, size: this.size, rate }
+    else if (this.#rest) this.#whileResting(step, this.#rest)
+    else this.#climb(step)
+  }
+
+  #yield({ now, rate, roundTrip, isShrinking }: Step, delay: number): void {
+    this.#rest = undefined
+    this.#growth = 1.25
+    this.#anchor = { size: this.size, rate, reach: REACH.later }
+    if (isShrinking) return
+    const fitting = Math.floor(this.size * Math.max(0.5, (1.1 * roundTrip) / delay))
+    if (this.size > FEW) this.#resize(now, Math.max(FEW, fitting))
+    else if (now - this.#changedAt > 2 * periodOf(roundTrip)) this.#resize(now, this.size - 1)
+  }
+
+  #climb({ now, rate, roundTrip }: Step): void {
+    const isLong = roundTrip >= LONG_PATH
+    const waited = (now - this.#changedAt) / periodOf(roundTrip)
+    // A short path has nothing but the rate to go by, so each step is judged before the next.
+    if (!isLong && waited < 1) return
+    if (rate > GAIN * this.#anchor.rate) {
+      const reach = isLong ? Math.max(REACH.later, this.#anchor.reach) : REACH.trial
+      this.#anchor = { size: isLong ? (this.#sizes[0]?.size as number) : this.size, rate, reach }
+    }
+    const furthest = this.#anchor.size * this.#anchor.reach
+    const top = Math.min(this.#most, furthest)
+    if (this.size < top) {
+      this.#resize(now, Math.min(top, Math.ceil(this.size * this.#growth)))
+      this.#growth = Math.min(2, this.#growth + 0.25)
+    } else if (!isLong || waited >= 2) {
+      this.#rest = { until: now + this.#nextRest, rate, trial: this.size }
+      this.#nextRest = Math.min(REST.longest, 2 * this.#nextRest)
+      if (!isLong) this.#rest.trial = 'done'
+      this.#resize(now, this.size >= furthest || !isLong ? this.#anchor.size : Math.floor(this.size * 0.75))
+    }
+  }
+
+  #whileResting({ now, rate, roundTrip }: Step, rest: Rest): void {
+    if (now - this.#changedAt < 1.5 * periodOf(roundTrip)) return
+    const isLong = roundTrip >= LONG_PATH
+    if (typeof rest.trial === 'number' && rate < 0.9 * rest.rate) {
+      this.#resize(now, rest.trial)
+      rest.trial = 'done'
+    } else if (typeof rest.trial === 'number' && this.size > this.#least) {
+      rest.trial = this.size
+      this.#resize(now, Math.floor(this.size * 0.6))
+    } else if (isLong ? now > rest.until || rate < 0.75 * rest.rate : now > rest.until && rate < FAST) {
+      this.#rest = undefined
+      this.#growth = 2
+      this.#anchor = { size: this.size, rate, reach: REACH.trial }
+      this.#resize(now, 2 * this.size)
+    } else rest.trial = 'done'
+  }
+
+  #resize(now: number, wanted: number): void {
+    const size = Math.max(this.#least, Math.min(this.#most, wanted))
+    if (size === this.size) return
+    this.size = size
+    this.#changedAt = now
+    this.#sizes.push({ at: now, size })
+  }
+}

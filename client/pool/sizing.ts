@@ -1,0 +1,135 @@
+import { Wakeup } from '../../platform/concurrency.js'
+import type { Call } from '../http/call.js'
+import type { Connection } from './connection.js'
+import { Governor, LONG_PATH, periodOf } from './governor.js'
+import { Probe } from './probe.js'
+
+const FIRST_SIZE = 4
+const STEP = { roundTrips: 3, least: 200 }
+/** The share of their time that connections must spend on the network for more of them to be of use. */
+const BUSY = 0.7
+/** A transfer that pauses for this long leaves the path in peace. */
+const MOST_IDLE = 3000
+
+interface Sized {
+  most: number
+  hasProbe: boolean
+  /** How many connections it has work for from its start, if that is known. */
+  wanted: number
+  connections(): Connection[]
+  inUse(): number
+  /** By a rate limit or a ceiling. */
+  isHeldBack(since: number): boolean
+  onStep(): void
+  /** The path answers again. Connections that have been silent since before `since` are best replaced. */
+  onReturn(since: number): void
+}
+
+/** Measures a pool and its path every few round trips, for the governor. */
+export class Sizing {
+  readonly #call: Call
+  readonly #root: URL
+  readonly #pool: Sized
+  readonly #governor: Governor
+  readonly #probe = new Probe()
+  /** The bytes moved by each recent moment, oldest first. */
+  readonly #history = [{ at: performance.now(), bytes: 0 }]
+  #bytes = 0
+  #movedAt = performance.now()
+  #probing: { end(): void } | undefined
+  /** The path seems long, or a trial of more connections has given a reason to measure it. */
+  #isWatched: boolean
+  /** Until the pool counts, a folder has this many connections for the governor's one. */
+  #lanes = 1
+
+  constructor(call: Call, root: URL, pool: Sized) {
+    const { most, hasProbe, wanted } = pool
+    this.#call = call
+    this.#root = root
+    this.#pool = pool
+    // On one machine, a slow answer is the machine's doing.
+    const isLoopback = /^(127\.|\[::1\]$|(.*\.)?localhost$)/.test(root.hostname)
+    this.#isWatched = !isLoopback && call.roundTrip >= LONG_PATH
+    const size = this.#isWatched ? (hasProbe ? Math.max(FIRST_SIZE, wanted) : most) : 1
+    this.#governor = new Governor(performance.now(), size, hasProbe ? 1 : size, most)
+    void this.#run()
+  }
+
+  /** Undefined on a short path, until more connections than the call's own have been of use. */
+  get size(): number | undefined {
+    const { size } = this.#governor
+    if (size === 1 && !this.#isLong) return undefined
+    return Math.min(this.#pool.most, size * this.#lanes)
+  }
+
+  get roundTrip(): number {
+    if (!this.#isWatched) return 0
+    return Math.min(this.#probe.lowest, this.#call.roundTrip, periodOf(0))
+  }
+
+  get delay(): number | undefined {
+    return this.#isLong ? this.#probe.delay(0) : undefined
+  }
+
+  moved(bytes: number): void {
+    this.#bytes += bytes
+    this.#movedAt = performance.now()
+  }
+
+  get #isLong(): boolean {
+    return this.roundTrip >= LONG_PATH
+  }
+
+  async #run(): Promise<void> {
+    const { signal } = this.#call
+    for (let since = performance.now(); !signal.aborted; since = this.#step(since)) {
+      this.#probeIfDue()
+      await new Wakeup().wait(signal, Math.max(STEP.least, STEP.roundTrips * this.roundTrip))
+    }
+  }
+
+  #step(since: number): number {
+    const pool = this.#pool
+    const now = performance.now()
+    const history = this.#history
+    history.push({ at: now, bytes: this.#bytes })
+    while ((history[1]?.at as number) <= now - periodOf(this.roundTrip)) history.shift()
+    const [oldest] = history as [{ at: number; bytes: number }]
+    const working = pool.connections().reduce((sum, one) => sum + one.takeWorked(), 0) / (now - since)
+    const before = this.size
+    const delay = this.#probing && this.#probe.delay(since)
+    // A probe that is late says nothing yet.
+    if (this.#probing && delay === undefined && this.#probe.lowest < Number.POSITIVE_INFINITY) return now
+    this.#governor.step({
+      now,
+      rate: (this.#bytes - oldest.bytes) / (now - oldest.at),
+      isBusy: working >= BUSY * (before ?? 1) && !pool.isHeldBack(since),
+      isShrinking: pool.inUse() > (before ?? Number.POSITIVE_INFINITY),
+      roundTrip: this.roundTrip,
+      delay: this.#isLong ? delay : undefined,
+    })
+    if (before === undefined) this.#lanes = Math.max(1, Math.round(working))
+    if (this.#isLong) this.#lanes = 1
+    if (before === undefined && this.size !== undefined) this.#isWatched = true
+    pool.onStep()
+    return now
+  }
+
+  #probeIfDue(): void {
+    const isAtWork = this.#pool.inUse() > 0 || performance.now() - this.#movedAt < MOST_IDLE
+    const isDue = this.#pool.hasProbe && this.#isLong && isAtWork
+    if (isDue && !this.#probing) {
+      const aside = this.#call.aside()
+      this.#probing = aside
+      void this.#probe.run(aside.call, this.#root, (silentSince) => {
+        // On a link that is only overfull, probes get lost while bytes still flow.
+        const since = Math.max(silentSince, performance.now() - periodOf(this.roundTrip))
+        if (this.#movedAt < since || performance.now() - silentSince > 3 * periodOf(this.roundTrip))
+          this.#pool.onReturn(since)
+      })
+    } else if (!isDue) {
+      this.#probing?.end()
+      this.#probing = undefined
+    }
+  }
+}

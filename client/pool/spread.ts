@@ -1,0 +1,189 @@
+/**
+ * Moves a stretch of bytes over a pool, in either direction. Each free connection takes the first bytes that nobody
+ * has, as many as it moves in a few round trips. When there are none within the window, it takes over from a late piece.
+ */
+import { Wakeup } from '../../platform/concurrency.js'
+import { firstGapIn } from '../../protocol/spans.js'
+import { MiB, type Span } from '../../protocol/wire.js'
+import type { Call } from '../http/call.js'
+import type { Retrier } from '../http/retry.js'
+import type { Connection } from './connection.js'
+import type { Pool } from './pool.js'
+
+/** The window holds this many pieces for each connection, so that a slow one seldom holds up the rest. */
+const WINDOW = { pieces: 4, least: 16 * MiB }
+const RECHECK = 40
+
+export interface Work {
+  /** What needs no moving, in order. */
+  readonly done: readonly Span[]
+  /** Where it all ends. */
+  readonly end: number
+  /** Whether a piece is of no use once a part of it is done. */
+  readonly isAllOrNothing: boolean
+  /** How far pieces may go for now. `window` is a few seconds of the link, and `budget` is one piece. */
+  reach(window: number, budget: number): number
+  /** Makes ready a piece from the start of `gap`, which is to put about `budget` on the wire. */
+  prepare(gap: Span, budget: number): Promise<Piece>
+  /** No piece is under way, and none can begin. Returns false if that is the end. */
+  wait(): Promise<boolean>
+  /** Throws unless the failure is one to wait out. */
+  recover?(error: unknown): Promise<void>
+}
+
+export interface Piece {
+  end: number
+  /** Returns how many bytes it has put on the wire. */
+  move(connection: Connection): Promise<number>
+}
+
+interface Running extends Span {
+  connection: Connection
+  /** From when it counts as late: while the link has room, and in any case. */
+  lateAt: { soon: number; surely: number }
+  isLate?: boolean
+  isCancelled?: boolean
+}
+
+/** Whether `length` is worth more than one request. */
+export function isWorthSpreading(pool: Pool, length: number): boolean {
+  return pool.isWide && length > 1.5 * pool.usual.budget
+}
+
+export class Spread {
+  readonly #call: Call
+  readonly #pool: Pool
+  readonly #work: Work
+  readonly #retrier: Retrier
+  readonly #running = new Map<Running, Promise<void>>()
+  readonly #changed = new Wakeup()
+  #failures: unknown[] = []
+  /** Where the furthest piece has ended. */
+  #frontier = 0
+  #isEnding = false
+
+  constructor(call: Call, pool: Pool, work: Work, retrier: Retrier) {
+    this.#call = call
+    this.#pool = pool
+    this.#work = work
+    this.#retrier = retrier
+  }
+
+  /** Whether it only fills in what lies before its furthest piece. */
+  get isEnding(): boolean {
+    this.#isEnding ||= !this.#pool.isWide
+    return this.#isEnding
+  }
+
+  get frontier(): number {
+    return this.#frontier
+  }
+
+  endEarly(): void {
+    this.#isEnding = true
+  }
+
+  wake(): void {
+    this.#changed.wake()
+  }
+
+  async run(): Promise<void> {
+    const { signal } = this.#call
+    try {
+      for (;;) {
+        signal.throwIfAborted()
+        if (this.#failures.length > 0) await this.#recover()
+        else if (this.#nextGap()) await this.#begin()
+        else if (this.#running.size > 0) await this.#changed.wait(signal, RECHECK)
+        else if (!(await this.#work.wait())) return
+      }
+    } finally {
+      for (const running of this.#running.keys()) this.#cancel(running)
+      await Promise.all(this.#running.values())
+    }
+  }
+
+  /** Failures that came together count as one. */
+  async #recover(): Promise<void> {
+    const failures = this.#failures.splice(0)
+    for (const error of failures) await this.#work.recover?.(error)
+    const waitOf = (error: unknown): number =>
+      (error as { retryAfter?: number }).retryAfter ?? Number.POSITIVE_INFINITY
+    await this.#retrier.after(failures.reduce((a, b) => (waitOf(b) > waitOf(a) ? b : a)))
+  }
+
+  #nextGap(): Span | undefined {
+    const { size = 1, usual, hasRoom } = this.#pool
+    const window = Math.max(WINDOW.least, WINDOW.pieces * size * usual.budget)
+    const reach = this.isEnding
+      ? this.#frontier
+      : Math.max(this.#frontier, this.#work.reach(window, usual.budget))
+    const running = [...this.#running.keys()].filter(({ isLate, isCancelled }) => !isLate && !isCancelled)
+    const gap = firstGapIn([...this.#work.done, ...running], reach)
+    if (gap) return gap
+    const now = performance.now()
+    const late = running.filter(({ lateAt }) => now > (hasRoom ? lateAt.soon : lateAt.surely))
+    // One at a time, and only while there are connections to spare for its parts.
+    if (late.length === 0 || this.#running.size >= size) return undefined
+    late.reduce((a, b) => (b.start < a.start ? b : a)).isLate = true
+    return this.#nextGap()
+  }
+
+  async #begin(): Promise<void> {
+    const pool = this.#pool
+    const connection = await pool.take(this.#call)
+    try {
+      const gap = this.#failures.length === 0 ? this.#nextGap() : undefined
+      if (!gap) return pool.giveBack(connection)
+      const allowed = pool.budgetOf(connection)
+      // Pieces get shorter towards the end, and where they stand in for another, so that all finish together.
+      const share = gap.start < this.#frontier ? 0 : (this.#work.end - gap.start) / (this.#running.size + 1)
+      const budget = Math.ceil(Math.min(allowed, Math.max(allowed / 3, share)))
+      const piece = await this.#work.prepare(gap, budget)
+      const { rate = pool.usual.rate ?? budget / (8 * pool.roundTrip) } = connection
+      const expected = Math.min(budget, piece.end - gap.start) / rate + 2 * pool.roundTrip
+      const now = performance.now()
+      const lateAt = {
+        soon: now + Math.max(200, 1.25 * expected),
+        surely: now + Math.max(3000, 4 * expected),
+      }
+      const running = { start: gap.start, end: piece.end, connection, lateAt }
+      this.#frontier = Math.max(this.#frontier, piece.end)
+      this.#running.set(running, this.#move(running, piece, budget))
+    } catch (error) {
+      pool.giveBack(connection)
+      throw error
+    }
+  }
+
+  async #move(running: Running, piece: Piece, budget: number): Promise<void> {
+    const { connection } = running
+    const startedAt = performance.now()
+    let failure: unknown
+    connection.isWorking = true
+    try {
+      const cost = await piece.move(connection)
+      this.#pool.measured(connection, budget, cost, performance.now() - startedAt)
+      this.#retrier.progressed()
+    } catch (error) {
+      failure = error
+      if (!running.isCancelled) this.#failures.push(error)
+    }
+    this.#running.delete(running)
+    this.#pool.giveBack(connection, failure)
+    for (const other of this.#running.keys())
+      if (other.isLate && this.#isOvertaken(other)) this.#cancel(other)
+    this.#changed.wake()
+  }
+
+  #isOvertaken({ start, end }: Span): boolean {
+    const { done, isAllOrNothing } = this.#work
+    const isWithin = done.some((span) => span.start <= start && end <= span.end)
+    return isWithin || (isAllOrNothing && done.some((span) => span.start < end && start < span.end))
+  }
+
+  #cancel(running: Running): void {
+    running.isCancelled = true
+    running.connection.cut()
+  }
+}

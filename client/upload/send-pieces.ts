@@ -1,0 +1,170 @@
+/** Sends an upload's bytes ahead of its offset, over a pool. Its last byte is left to an ordinary request. */
+import { pause } from '../../platform/concurrency.js'
+import { PIECES, type WindowState } from '../../protocol/pieces.js'
+import { firstGapIn, lengthOf, withSpan } from '../../protocol/spans.js'
+import type { Span } from '../../protocol/wire.js'
+import { ServerError } from '../errors.js'
+import type { Call } from '../http/call.js'
+import { Setback } from '../http/retry.js'
+import type { Connection } from '../pool/connection.js'
+import type { Pool } from '../pool/pool.js'
+import { type Piece, Spread, type Work } from '../pool/spread.js'
+import type { Feed } from './attempt.js'
+import { isProxyCap, type Payload, type Standing, type Target } from './target.js'
+
+/** The server has answered this often, two seconds apart at most, without its offset moving. */
+const MOST_STANDSTILLS = 5
+/** So many pieces in a row have been nearly all copies or holes, which one request moves faster. */
+const MOST_CHEAP = 8
+
+/** Pieces are getting nowhere. An ordinary request will find out why. */
+export class PiecesFailed extends Error {}
+
+export class PieceSender implements Work {
+  readonly isAllOrNothing = true
+  done: Span[] = []
+  readonly #call: Call
+  readonly #pool: Pool
+  readonly #target: Target
+  readonly #standing: Standing
+  readonly #feed: Feed
+  readonly #spread: Spread
+  #offset: number
+  /** The answer to the request that began last, and the pieces that have landed since then. */
+  #known: { askedAt: number; spans: Span[] }
+  #landed: (Span & { at: number })[] = []
+  /** A piece has failed, and the server may have kept some of it. */
+  #isUnsure = false
+  #standstills = 0
+  #cheap = 0
+
+  constructor(call: Call, pool: Pool, target: Target, standing: Standing, feed: Feed) {
+    this.#call = call
+    this.#pool = pool
+    this.#target = target
+    this.#standing = standing
+    this.#feed = feed
+    this.#spread = new Spread(call, pool, this, call.retrier())
+    this.#offset = standing.offset
+    this.#known = { askedAt: 0, spans: [] }
+    this.#learn({ offset: standing.offset, held: [] }, 0)
+  }
+
+  get end(): number {
+    return endOfPieces(this.#standing, this.#feed)
+  }
+
+  /** Whether it ended because there was little to put on the wire. */
+  get isCheap(): boolean {
+    return this.#cheap >= MOST_CHEAP
+  }
+
+  /** Returns the offset, once the server has acknowledged all that was sent. */
+  async send(): Promise<number> {
+    await this.#spread.run()
+    return this.#offset
+  }
+
+  reach(window: number, budget: number): number {
+    const ready = Math.min(this.end, this.#feed.ready?.().end ?? this.end)
+    const furthest = this.#offset + Math.min(this.#standing.window ?? 0, 2 * window)
+    const reach = Math.min(ready, furthest, this.#unbroken + window)
+    // A window that opens by a little is not worth a request.
+    return reach === this.end || reach - this.#spread.frontier >= budget / 4 ? reach : 0
+  }
+
+  async prepare(gap: Span, budget: number): Promise<Piece> {
+    const { start } = gap
+    const attempt = await this.#feed.next(start, budget, Math.min(gap.end, start + PIECES.longest))
+    const end = start + attempt.length
+    const move = async (connection: Connection): Promise<number> => {
+      const startedAt = performance.now()
+      try {
+        const spared = await attempt.send(
+          (payload) => this.#ask(connection, { start, end }, { ...payload, rate: connection.rate }),
+          () => connection.moved(),
+        )
+        connection.moved(attempt.length)
+        attempt.succeeded?.(spared, performance.now() - startedAt)
+        this.#cheap = attempt.length - spared < attempt.length / 64 ? this.#cheap + 1 : 0
+        if (this.isCheap) this.#spread.endEarly()
+        this.#call.transport.uploadRate = this.#pool.usual.rate
+        return attempt.length - spared
+      } catch (error) {
+        this.#isUnsure = true
+        const isShortened = isProxyCap(error) && this.#shorten(attempt.cost)
+        const isOvertaken = error instanceof ServerError && error.code === 'piece_misplaced'
+        if (attempt.failed(error) || isShortened || isOvertaken)
+          throw new Setback((error as Error).message, { status: 409 })
+        throw error
+      }
+    }
+    return { end, move }
+  }
+
+  async recover(error: unknown): Promise<void> {
+    if (error instanceof ServerError || (error instanceof Setback && error.status === 423))
+      throw new PiecesFailed()
+    if (!(error instanceof Setback)) throw error
+    if (!this.#isUnsure || error.asksToWait) return
+    this.#isUnsure = false
+    await this.#inquire(0).catch((again: unknown) =>
+      again instanceof Setback ? undefined : this.recover(again),
+    )
+  }
+
+  async wait(): Promise<boolean> {
+    const before = this.#offset
+    if (before >= this.#spread.frontier) {
+      // A stream's next bytes are usually a moment away.
+      if (this.#spread.isEnding || before >= this.end) return false
+      await pause(50, this.#call.signal)
+      return (this.#feed.ready?.().end ?? this.end) - before >= this.#pool.usual.budget
+    }
+    await this.#call
+      .persist(() => this.#inquire(this.#unbroken))
+      .catch((error: unknown) => this.recover(error))
+    this.#standstills = this.#offset > before ? 0 : this.#standstills + 1
+    if (this.#standstills === MOST_STANDSTILLS) throw new PiecesFailed()
+    return true
+  }
+
+  /** How far the server has everything, acknowledged or not. */
+  get #unbroken(): number {
+    return firstGapIn(this.done, Number.POSITIVE_INFINITY)?.start as number
+  }
+
+  #shorten(refused: number): boolean {
+    this.#pool.longestPiece = Math.min(this.#pool.longestPiece, 2 ** (Math.ceil(Math.log2(refused)) - 1))
+    return this.#pool.longestPiece >= PIECES.shortest
+  }
+
+  /** Asks what the server has, once its offset has reached `offset` if it is about to. */
+  async #inquire(offset: number): Promise<void> {
+    await this.#pool.use(this.#call, (connection) => this.#ask(connection, { start: offset, end: offset }))
+  }
+
+  async #ask({ call }: Connection, span: Span, payload?: Payload): ReturnType<Target['sendPiece']> {
+    const askedAt = performance.now()
+    const result = await this.#target.sendPiece(call, this.#standing, span, payload)
+    this.#pool.ceiling.hear(result.answer)
+    if (payload) this.#landed.push({ ...span, at: performance.now() })
+    this.#learn(result.state, askedAt)
+    return result
+  }
+
+  /** Answers overtake each other. One can show that a piece is lost only if it was asked for after that had landed. */
+  #learn({ offset, held }: WindowState, askedAt: number): void {
+    if (askedAt >= this.#known.askedAt) this.#known = { askedAt, spans: held }
+    this.#landed = this.#landed.filter(({ at }) => at >= this.#known.askedAt)
+    this.#offset = Math.max(this.#offset, offset)
+    this.done = [...this.#landed, { start: 0, end: this.#offset }].reduce(withSpan, this.#known.spans)
+    this.#feed.acknowledged?.(this.#offset)
+    this.#feed.show(lengthOf(this.done))
+  }
+}
+
+export function endOfPieces({ size }: Standing, feed: Feed): number {
+  const ready = feed.ready?.()
+  return size === null ? (ready?.isAll ? ready.end : Number.POSITIVE_INFINITY) : size - 1
+}
