@@ -5,6 +5,7 @@ import { blockOf, blockStart, type Span } from '../../protocol/wire.js'
 import { explainLocal } from '../errors.js'
 import type { Call } from '../http/call.js'
 import type { Feed } from '../upload/attempt.js'
+import { giveBack } from '../upload/buffers.js'
 import { feedOf } from '../upload/feed.js'
 import type { UploadJob } from '../upload/job.js'
 import { type Part, SentDiffers, type Source } from '../upload/run.js'
@@ -86,16 +87,18 @@ export class SealedSource implements Source {
 
   /** The window would have to hold seconds of the link. So it moves on, and a piece's bytes are made again as they leave. */
   async #piece(window: StreamWindow, { start, end }: Span, signal: AbortSignal): Promise<Slice> {
+    const used: Buffer[] = []
+    const release = (): void => giveBack(used)
     const again = (length: number): AsyncGenerator<Buffer> =>
-      sealAgain(this.#envelope, this.#file, { start, end: start + length }, (block) => this.#tags.get(block))
+      sealAgain(this.#envelope, this.#file, { start, end: start + length }, (block) => this.#tags.get(block), used)
     if (window.holds(start)) {
       const { length, sums } = await window.next(start, end, signal, true)
       window.acknowledged(start)
-      return { length, sums, chunks: () => again(length) }
+      return { length, sums, chunks: () => again(length), release }
     }
     const summer = new BlockSummer(start)
     for await (const bytes of again(end - start)) summer.add(bytes)
-    return { length: end - start, sums: summer.withTail(), chunks: () => again(end - start) }
+    return { length: end - start, sums: summer.withTail(), chunks: () => again(end - start), release }
   }
 
   /** The last piece waits until all the rest is known to be of one version. */

@@ -5,12 +5,15 @@ import { markHandled } from '../../platform/concurrency.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { BLOCK_SIZE, blockCount, type Span } from '../../protocol/wire.js'
 import type { UploadSource } from '../types.js'
-import { borrow, giveBack } from '../upload/buffers.js'
+import { borrow } from '../upload/buffers.js'
 import { bytesOf } from '../upload/slices.js'
 import { SourceChanged } from '../upload/source-file.js'
 import { CHUNK, chunksOf, type Envelope, skipping, TAG } from './payload.js'
 
 const CHUNKS_IN_BLOCK = BLOCK_SIZE / CHUNK
+
+/** Kept apart from the buffers that sockets see. */
+const sparePlain: Buffer[] = []
 
 export interface PlainFile {
   size: number
@@ -57,40 +60,40 @@ export function sealFile(
 
 /**
  * A span of the age file, made once more a chunk at a time, so that many can be under way in little memory. `tagsOf`
- * gives what the guard heard of a block, and no chunk is yielded that has another tag now.
+ * gives what the guard heard of a block, and no chunk is yielded that has another tag now. Its buffers end up in `used`.
  */
 export async function* sealAgain(
   envelope: Envelope,
   file: PlainFile,
   { start, end }: Span,
   tagsOf: (block: number) => Buffer | undefined,
+  used: Buffer[],
 ): AsyncGenerator<Buffer> {
   const { head } = envelope
   if (start < head.length) yield head.subarray(start, end)
-  const buffer = borrow(CHUNK)
-  for (
-    let index = Math.max(0, Math.floor((start - head.length) / (CHUNK + TAG)));
-    envelope.offsetOf(index) < end;
-    index++
-  ) {
-    const plain = await file.read(
-      buffer.subarray(0, Math.min(CHUNK, file.size - index * CHUNK)),
-      index * CHUNK,
-    )
-    const [text, tag] = envelope.seal(index, plain, (index + 1) * CHUNK >= file.size)
+  // Three: one on the socket, one that the socket may not quite have finished with, and one being filled.
+  const buffers: Buffer[] = []
+  const first = Math.max(0, Math.floor((start - head.length) / (CHUNK + TAG)))
+  for (let index = first; envelope.offsetOf(index) < end; index++) {
+    const plain = sparePlain.pop() ?? Buffer.allocUnsafeSlow(CHUNK)
+    const read = await file.read(plain.subarray(0, file.size - index * CHUNK), index * CHUNK)
+    const [text, tag] = envelope.seal(index, read, (index + 1) * CHUNK >= file.size)
+    sparePlain.push(plain)
     const at = (index % CHUNKS_IN_BLOCK) * TAG
-    if (
-      !tagsOf(Math.floor(index / CHUNKS_IN_BLOCK))
-        ?.subarray(at, at + TAG)
-        .equals(tag)
-    )
-      throw new SourceChanged()
-    const position = envelope.offsetOf(index)
-    const sealed = Buffer.concat([text, tag])
+    const known = tagsOf(Math.floor(index / CHUNKS_IN_BLOCK))?.subarray(at, at + TAG)
+    if (!known?.equals(tag)) throw new SourceChanged()
+    const buffer = buffers[index % 3] ?? borrow(CHUNK)
+    buffers[index % 3] = buffer
+    const copy = buffer.subarray(0, text.copy(buffer))
     freeChunks([text])
-    yield sealed.subarray(Math.max(0, start - position), end - position)
+    let position = envelope.offsetOf(index)
+    for (const bytes of [copy, tag]) {
+      const wanted = bytes.subarray(Math.max(0, start - position), Math.max(0, end - position))
+      position += bytes.length
+      if (wanted.length > 0) yield wanted
+    }
   }
-  giveBack([buffer])
+  used.push(...buffers.filter(Boolean))
 }
 
 export async function* sealStream(

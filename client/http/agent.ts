@@ -5,6 +5,9 @@ import { LIMITS } from '../../protocol/wire.js'
 import type { Settings } from '../settings.js'
 import { type ProxyChoice, proxiesIn } from './proxies.js'
 
+/** A connection that has been idle for longer is closed, and no longer counts against a server's limit. */
+const MOST_IDLE = 4000
+
 export class Agents {
   readonly #settings: Settings
   readonly #proxyFor: ProxyChoice = proxiesIn(process.env)
@@ -35,7 +38,7 @@ export class Agents {
   #create(uri: string | undefined, connections: number | undefined): Dispatcher {
     const { stallTimeout, ca } = this.#settings
     const connect = { timeout: Math.min(stallTimeout, 10_000), ca }
-    const options = { maxHeaderSize: 2 * LIMITS.headerBytes, connect, connections }
+    const options = { maxHeaderSize: 2 * LIMITS.headerBytes, connect, connections, keepAliveMaxTimeout: MOST_IDLE }
     if (!uri) return new (undici.agent())(options)
     // As in curl, plain http is forwarded rather than tunnelled.
     return new (undici.proxyAgent())({

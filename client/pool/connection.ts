@@ -7,7 +7,7 @@ export class Connection {
   call!: Call
   /** Of its last piece, with the wait for the answer, in bytes a millisecond. */
   rate: number | undefined
-  /** How many bytes its last piece was allowed. */
+  /** How many bytes its next piece may have. */
   budget: number | undefined
   /** Whether it has had an answer. One that fails before that may have been turned away. */
   isProven = false

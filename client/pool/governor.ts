@@ -27,7 +27,7 @@ const FAST = 64 * 1024
 const GAIN = 1.25
 const REACH = { first: 8, later: 4, trial: 2 }
 /** A pool that is this small harms nobody, and the gaps between its requests hide each other. It shrinks slowly. */
-const FEW = 4
+const FEW = 3
 const REST = { first: 2000, next: 20_000, longest: 320_000 }
 
 interface Rest {
@@ -55,6 +55,8 @@ export class Governor {
   #anchor: { size: number; rate: number; reach: number }
   /** The sizes of the last period, oldest first. */
   readonly #sizes: { at: number; size: number }[]
+  #delays: { at: number; delay: number }[] = []
+  #wasFull = false
   #changedAt: number
   #growth = 2
   #rest: Rest | undefined
@@ -75,21 +77,27 @@ export class Governor {
     const { now, rate, roundTrip, delay = roundTrip } = step
     const period = periodOf(roundTrip)
     while ((this.#sizes[1]?.at ?? now) <= now - period) this.#sizes.shift()
-    if (isSwollen(roundTrip, delay)) this.#yield(step, delay)
-    else if (!step.isBusy || delay - roundTrip > Math.max(4, roundTrip / 10))
+    // A queue comes and goes with TCP's own rhythm. Once the link has been full, it is its average that counts.
+    this.#delays = [...this.#delays.filter(({ at }) => at > now - period), { at: now, delay }]
+    const average = this.#delays.reduce((sum, one) => sum + one.delay, 0) / this.#delays.length
+    const standing = this.#wasFull ? average : delay
+    if (isSwollen(roundTrip, standing)) this.#yield(step, standing)
+    else if (!step.isBusy || Math.max(standing, delay) - roundTrip > Math.max(4, roundTrip / 8))
       this.#anchor = { ...this.#anchor, size: this.size, rate }
     else if (this.#rest) this.#whileResting(step, this.#rest)
     else this.#climb(step)
   }
 
   #yield({ now, rate, roundTrip, isShrinking }: Step, delay: number): void {
+    const waited = (now - this.#changedAt) / periodOf(roundTrip)
+    this.#wasFull = true
     this.#rest = undefined
     this.#growth = 1.25
     this.#anchor = { size: this.size, rate, reach: REACH.later }
-    if (isShrinking) return
-    const fitting = Math.floor(this.size * Math.max(0.5, (1.1 * roundTrip) / delay))
+    if (isShrinking || waited < 1) return
+    const fitting = Math.floor(this.size * Math.max(0.5, Math.min(0.9, (1.15 * roundTrip) / delay)))
     if (this.size > FEW) this.#resize(now, Math.max(FEW, fitting))
-    else if (now - this.#changedAt > 2 * periodOf(roundTrip)) this.#resize(now, this.size - 1)
+    else if (waited > 4) this.#resize(now, this.size - 1)
   }
 
   #climb({ now, rate, roundTrip }: Step): void {

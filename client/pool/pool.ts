@@ -19,6 +19,7 @@ export const MOST_CONNECTIONS = 128
 const FIRST_PIECE = { first: 32 * KiB, most: 256 * KiB }
 /** A connection idles for one round trip after each piece. */
 const PIECE_TIME = { roundTrips: 8, least: 500 }
+const GROWTH = 2
 const MOST_IDLE = 2000
 
 export interface PoolOptions {
@@ -43,6 +44,7 @@ export class Pool {
   #timer: ReturnType<typeof setInterval> | undefined
   #wanted = 0
   #peak = 0
+  #hasLines = false
   #usual: { rate: number | undefined; budget: number } = { rate: undefined, budget: FIRST_PIECE.first }
   readonly #used = { bytes: 0, weighted: 0 }
 
@@ -69,6 +71,10 @@ export class Pool {
 
   get isWide(): boolean {
     return (this.size ?? 1) > 1
+  }
+
+  get free(): number {
+    return Math.max(0, (this.size ?? 0) - this.#busy.size)
   }
 
   /** Whether the link is known to have room for more. */
@@ -153,7 +159,7 @@ export class Pool {
         this.ceiling.lowerTo(this.#busy.size)
     }
     if (failure || this.#call.signal.aborted) this.#hangUp(connection)
-    else this.#idle.push(connection)
+    else if (connection.line || !this.#hasLines) this.#idle.push(connection)
     this.#admit()
   }
 
@@ -171,15 +177,9 @@ export class Pool {
     }
   }
 
-  /** How many bytes the connection's next piece may put on the wire. */
-  budgetOf({ rate, budget }: Connection): number {
-    // A few connections cannot make up for their idle time by being more, so their pieces are longer.
-    const roundTrips = PIECE_TIME.roundTrips * (this.#options.browserLimit ? 4 : 1)
-    const time = Math.max(PIECE_TIME.least, roundTrips * this.roundTrip)
-    const fitting =
-      rate && budget
-        ? Math.min(rate * time, Math.max(2 * budget, Math.min(8 * budget, FIRST_PIECE.most)))
-        : Math.min(FIRST_PIECE.most, this.#usual.budget)
+  /** How many bytes the connection's next piece may put on the wire. `first` is the least for one that is new. */
+  budgetOf({ budget }: Connection, first = 0): number {
+    const fitting = budget ?? Math.max(first, Math.min(FIRST_PIECE.most, this.#usual.budget))
     return Math.min(this.longestPiece, Math.max(PIECES.shortest, Math.floor(fitting)))
   }
 
@@ -189,14 +189,17 @@ export class Pool {
     const rate = cost / Math.max(1, milliseconds)
     // A short piece says little about a long one.
     if (cost < budget / 4 && rate < (connection.rate ?? 0)) return
+    // A few connections cannot make up for their idle time by being more, so their pieces are longer.
+    const roundTrips = PIECE_TIME.roundTrips * (this.#options.browserLimit ? 4 : 1)
+    const fitting = rate * Math.max(PIECE_TIME.least, roundTrips * this.roundTrip)
+    // A first piece has spent its time on connecting and on TCP's slow start, the more so the shorter it was.
+    connection.budget = connection.budget
+      ? Math.min(fitting, GROWTH * Math.max(budget, connection.budget))
+      : Math.min(fitting * Math.max(1.5, FIRST_PIECE.most / budget), 2 * Math.max(budget, FIRST_PIECE.most))
     connection.rate = rate
-    connection.budget = budget
     const usual = this.#usual
     const blend = (old: number, now: number): number => old + (now - old) / Math.min(8, this.#busy.size + 1)
-    this.#usual = {
-      rate: blend(usual.rate ?? rate, rate),
-      budget: blend(usual.budget, this.budgetOf(connection)),
-    }
+    this.#usual = { rate: blend(usual.rate ?? rate, rate), budget: blend(usual.budget, this.budgetOf(connection)) }
   }
 
   #admit(): void {
@@ -205,7 +208,9 @@ export class Pool {
   }
 
   #occupy(): Connection {
-    const hasLine = this.size !== undefined && [...this.#busy].some(({ line }) => !line)
+    // The first takes the connection that the call's other requests have warmed.
+    const hasLine = this.size !== undefined && (this.#busy.size > 0 || this.#hasLines)
+    this.#hasLines = hasLine
     const connection =
       this.#idle.pop() ?? new Connection(hasLine ? {} : undefined, (bytes) => this.#moved(bytes))
     this.#busy.add(connection)

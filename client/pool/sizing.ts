@@ -4,7 +4,7 @@ import type { Connection } from './connection.js'
 import { Governor, LONG_PATH, periodOf } from './governor.js'
 import { Probe } from './probe.js'
 
-const FIRST_SIZE = 4
+const FIRST_SIZE = 8
 const STEP = { roundTrips: 3, least: 200 }
 /** The share of their time that connections must spend on the network for more of them to be of use. */
 const BUSY = 0.7
@@ -108,6 +108,7 @@ export class Sizing {
       roundTrip: this.roundTrip,
       delay: this.#isLong ? delay : undefined,
     })
+    if (process.env.DBG) console.error(`${(now/1000).toFixed(1)}:${before}/${pool.inUse()}w${working.toFixed(0)}d${delay?.toFixed(0)}r${((this.#bytes - oldest.bytes) / (now - oldest.at)/125).toFixed(0)}`)
     if (before === undefined) this.#lanes = Math.max(1, Math.round(working))
     if (this.#isLong) this.#lanes = 1
     if (before === undefined && this.size !== undefined) this.#isWatched = true

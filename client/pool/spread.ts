@@ -4,7 +4,7 @@
  */
 import { Wakeup } from '../../platform/concurrency.js'
 import { firstGapIn } from '../../protocol/spans.js'
-import { MiB, type Span } from '../../protocol/wire.js'
+import { KiB, MiB, type Span } from '../../protocol/wire.js'
 import type { Call } from '../http/call.js'
 import type { Retrier } from '../http/retry.js'
 import type { Connection } from './connection.js'
@@ -12,6 +12,10 @@ import type { Pool } from './pool.js'
 
 /** The window holds this many pieces for each connection, so that a slow one seldom holds up the rest. */
 const WINDOW = { pieces: 4, least: 16 * MiB }
+/** Where what has come of a piece is kept, a long first one risks nothing on a slow link. */
+const FIRST_IF_DIVISIBLE = 512 * KiB
+/** Less than this fits in the round trips that a second connection needs to begin. */
+const WORTH_SPREADING = 128 * KiB
 const RECHECK = 40
 
 export interface Work {
@@ -47,7 +51,7 @@ interface Running extends Span {
 
 /** Whether `length` is worth more than one request. */
 export function isWorthSpreading(pool: Pool, length: number): boolean {
-  return pool.isWide && length > 1.5 * pool.usual.budget
+  return pool.isWide && length > Math.max(WORTH_SPREADING, 1.5 * pool.usual.budget)
 }
 
 export class Spread {
@@ -114,7 +118,7 @@ export class Spread {
 
   #nextGap(): Span | undefined {
     const { size = 1, usual, hasRoom } = this.#pool
-    const window = Math.max(WINDOW.least, WINDOW.pieces * size * usual.budget)
+    const window = Math.max(WINDOW.least, Math.ceil(WINDOW.pieces * size * usual.budget))
     const reach = this.isEnding
       ? this.#frontier
       : Math.max(this.#frontier, this.#work.reach(window, usual.budget))
@@ -135,13 +139,11 @@ export class Spread {
     try {
       const gap = this.#failures.length === 0 ? this.#nextGap() : undefined
       if (!gap) return pool.giveBack(connection)
-      const allowed = pool.budgetOf(connection)
-      // Pieces get shorter towards the end, and where they stand in for another, so that all finish together.
-      const share = gap.start < this.#frontier ? 0 : (this.#work.end - gap.start) / (this.#running.size + 1)
-      const budget = Math.ceil(Math.min(allowed, Math.max(allowed / 3, share)))
+      const budget = Math.ceil(this.#budgetFor(connection, gap))
       const piece = await this.#work.prepare(gap, budget)
-      const { rate = pool.usual.rate ?? budget / (8 * pool.roundTrip) } = connection
-      const expected = Math.min(budget, piece.end - gap.start) / rate + 2 * pool.roundTrip
+      const { rate = pool.usual.rate } = connection
+      const roundTrips = connection.isProven ? 1 : 4
+      const expected = Math.min(budget, piece.end - gap.start) / (rate ?? 0) + roundTrips * pool.roundTrip
       const now = performance.now()
       const lateAt = {
         soon: now + Math.max(200, 1.25 * expected),
@@ -154,6 +156,17 @@ export class Spread {
       pool.giveBack(connection)
       throw error
     }
+  }
+
+  /** Pieces get shorter towards the end, and where they stand in for another, so that all finish together. */
+  #budgetFor(connection: Connection, gap: Span): number {
+    const pool = this.#pool
+    const allowed = pool.budgetOf(connection, this.#work.isAllOrNothing ? 0 : FIRST_IF_DIVISIBLE)
+    if (gap.start < this.#frontier) return allowed / 3
+    const left = this.#work.end - gap.start
+    const even = left / (pool.free + 1)
+    if (!connection.isProven && even < 1.5 * allowed) return Math.min(pool.longestPiece, Math.max(even, allowed / 8))
+    return Math.min(allowed, Math.max(allowed / 3, (2 * left) / (this.#running.size + 1)))
   }
 
   async #move(running: Running, piece: Piece, budget: number): Promise<void> {
