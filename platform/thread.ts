@@ -1,6 +1,7 @@
 /** Calls into a worker thread, where many small synchronous file operations are several times faster. */
 import { parentPort, Worker } from 'node:worker_threads'
 import { type PlainError, plainError, revivedError } from './system-error.js'
+import { freeChunks } from './tuning/free-chunks.js'
 
 const IDLE = 5000
 
@@ -73,11 +74,13 @@ export class Thread<Offered extends Jobs> {
   }
 }
 
-/** The worker's side. The memory of a result's `bytes` moves to the caller. */
+/** The worker's side. The memory of an input's `bytes` is freed afterwards, and that of a result's moves to the caller. */
 export function offer(jobs: Jobs): void {
   parentPort?.on('message', async ({ id, name, input }: { id: number; name: string; input: never }) => {
     try {
       const result = (await jobs[name]?.(input)) as { bytes?: Uint8Array<ArrayBuffer> } | undefined
+      const { bytes } = input as { bytes?: Buffer }
+      if (bytes) freeChunks([bytes])
       parentPort?.postMessage({ id, result }, result?.bytes ? [result.bytes.buffer] : [])
     } catch (error) {
       parentPort?.postMessage({ id, error: plainError(error) })

@@ -6,7 +6,7 @@ import { expect, test } from 'vitest'
 import { BlockSummer } from '../dist/integrity/block-summer.js'
 import { safeSegments, sideStem } from '../dist/platform/local-names.js'
 import { decodeMetadata, encodeMetadata } from '../dist/protocol/metadata.js'
-import { gapsIn, lengthOf, shareOut, withSpan } from '../dist/protocol/spans.js'
+import { firstGapIn, gapsIn, lengthOf, sliceOf, withSpan } from '../dist/protocol/spans.js'
 import { printable } from '../dist/protocol/text.js'
 import { spansOf } from '../dist/server/download/ranges.js'
 import { DiskStore } from '../dist/storage/disk/disk-store.js'
@@ -103,18 +103,19 @@ test('names: none leaves its folder, outgrows the file system or reaches a termi
   fc.assert(fc.property(fc.string({ unit }), property))
 })
 
-test('spans: what is written and what is shared out make up the file, without overlap', () => {
-  const property = (blocks, connections) => {
+test('spans: what is written and what is missing, cut anywhere, make up the file without overlap', () => {
+  const property = (blocks, cut) => {
     const size = 20 * MiB + 5
-    const done = blocks
-      .map((block) => ({ start: block * MiB, end: Math.min(size, (block + 1) * MiB) }))
-      .reduce(withSpan, [])
-    const work = shareOut(gapsIn(done, size), connections)
+    const written = blocks.map((block) => ({ start: block * MiB, end: Math.min(size, (block + 1) * MiB) }))
+    const done = written.reduce(withSpan, [])
+    const gaps = gapsIn(done, size)
+    const work = [...sliceOf(gaps, 0, cut), ...sliceOf(gaps, cut, size)]
+    expect(lengthOf(sliceOf(gaps, 0, cut))).toBe(Math.min(cut, lengthOf(gaps)))
     expect(lengthOf(done) + lengthOf(work)).toBe(size)
     expect(work.reduce(withSpan, done)).toEqual([{ start: 0, end: size }])
-    expect(work.every(({ start }) => start % MiB === 0)).toBe(true)
+    expect(firstGapIn(written, size)).toEqual(gaps[0])
   }
-  fc.assert(fc.property(fc.array(fc.nat(20)), fc.integer({ min: 1, max: 9 }), property))
+  fc.assert(fc.property(fc.array(fc.nat(20)), fc.nat(21 * MiB), property))
 })
 
 test('checkpoints: whatever tears the last one, the offset is a true one, and the upload ends identical', async () => {

@@ -9,6 +9,7 @@ import { awaitChange, awaitSha256, fetchSums, reportBlock, SUMS_AT_ONCE } from '
 import { hasStatus, IntegrityError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
+import { borrow } from '../transfer/buffers.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { fetchSpans } from './fetch-pooled.js'
 import { fetchSpan } from './fetch-span.js'
@@ -21,17 +22,17 @@ type Longhaul = NonNullable<Remote['longhaul']>
 
 /**
  * Yields the file from `start`, a block boundary, to `end`; with `end` null, to wherever its upload ends.
- * A block's memory is used again two blocks later.
+ * A block's memory is used again two blocks later. It is borrowed, and noted in `buffers`.
  */
 export async function* checkedBlocks(
   transfer: Transfer,
   remote: Remote,
   start: number,
   end: number | null,
+  buffers: Buffer[],
 ): AsyncGenerator<Buffer> {
   const { call, gauge } = transfer
   const file = remote.longhaul as Longhaul
-  const buffers: Buffer[] = []
   for (let position = start; position !== end; ) {
     const available = await availableBeyond(transfer, remote, position)
     if (available <= position) return
@@ -45,8 +46,8 @@ export async function* checkedBlocks(
       fetchSpans(transfer, remote, [span])) {
       gauge.advance(chunk.length)
       for (let done = 0; done < chunk.length; ) {
-        const turn = blockOf(position) % 2
-        buffers[turn] ??= Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, remote.size ?? BLOCK_SIZE))
+        const turn = blockOf(position - start) % 2
+        buffers[turn] ??= borrow(remote.size ?? BLOCK_SIZE)
         const length = Math.min(BLOCK_SIZE, limit - position)
         const copied = chunk.copy(buffers[turn], filled, done, Math.min(chunk.length, done + length - filled))
         done += copied

@@ -13,15 +13,16 @@ import { mismatch } from './run.js'
 /** How long an unchecked server's bytes are gathered before they are passed on. */
 const LINGER = 250
 
-/** Yields up to 1 MiB at a time. Each piece's memory is used again two pieces later. */
+/** Yields up to 1 MiB at a time. Each piece's memory is used again two pieces later, and what is `borrowed` can be given back after the last. */
 export function contentOf(
   transfer: Transfer,
   remote: Remote,
   start: number,
   end: number | null,
+  borrowed: Buffer[] = [],
 ): AsyncIterable<Buffer> {
   return remote.longhaul
-    ? checkedBlocks(transfer, remote, start, end)
+    ? checkedBlocks(transfer, remote, start, end, borrowed)
     : gathered(transfer, remote, start, end)
 }
 

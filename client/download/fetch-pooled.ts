@@ -8,7 +8,7 @@ import { isWorthSpreading, Spread, type Work } from '../pool/spread.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { fetchPacked } from './fetch-packed.js'
 import type { Remote } from './remote.js'
-import { ReorderBuffer } from './reorder-buffer.js'
+import { PAGE, ReorderBuffer } from './reorder-buffer.js'
 
 /** A piece is valid until the next is asked for, and may hold the end of one span and the start of the next. */
 export async function* fetchSpans(
@@ -92,7 +92,8 @@ async function* inPieces(transfer: Transfer, remote: Remote, spans: Span[]): Asy
       return reach === work.end || reach - spread.frontier >= budget / 4 ? reach : 0
     },
     async prepare({ start, end: limit }, budget) {
-      const end = Math.min(limit, start + budget)
+      // A page that two pieces share stays in memory until both have reached it.
+      const end = Math.min(limit, start + budget - (budget >= PAGE ? (start + budget) % PAGE : 0))
       return { end, move: (connection) => move(connection, start, end) }
     },
     async wait() {

@@ -6,6 +6,7 @@ import { formatSize, quoted } from '../../protocol/text.js'
 import { isWhole } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart, type Span } from '../../protocol/wire.js'
 import type { Call } from '../http/call.js'
+import { giveBack } from '../transfer/buffers.js'
 import { hashFile, type Transfer } from '../transfer/transfer.js'
 import { sumsOf } from './checked-blocks.js'
 import { contentOf } from './content.js'
@@ -141,7 +142,9 @@ async function fetchMissing(
     follower.follow(part.prefixLength)
     for (const { start, end } of gaps) {
       const filling = { isMending: isMending && reached > 0, size: remote.size }
-      await part.fill(contentOf(transfer, remote, start, end), start, follower, filling)
+      const borrowed: Buffer[] = []
+      await part.fill(contentOf(transfer, remote, start, end, borrowed), start, follower, filling)
+      giveBack(borrowed)
     }
     gauge.verifying()
     const flushing = part.flush()

@@ -6,9 +6,9 @@ import { readFully, writeFully } from '../../platform/durable.js'
 import { withSpan } from '../../protocol/spans.js'
 import { KiB, MiB, type Span } from '../../protocol/wire.js'
 
-const PAGE = 128 * KiB
+export const PAGE: number = 128 * KiB
 /** For all of the process's downloads: past this, whole pages go to a file. */
-const IN_MEMORY = 16 * MiB
+const IN_MEMORY = 12 * MiB
 /** How far ahead of the reader bytes may be: with a file, with none, and once its disk is full. */
 const CAPACITY = { file: 512 * MiB, memory: 192 * MiB, full: 8 * MiB }
 

@@ -4,8 +4,8 @@ import type { Metadata } from '../../protocol/metadata.js'
 import { blockOf, blockStart, type Span } from '../../protocol/wire.js'
 import { explainLocal } from '../errors.js'
 import type { Call } from '../http/call.js'
+import { giveBack } from '../transfer/buffers.js'
 import type { Feed } from '../upload/attempt.js'
-import { giveBack } from '../upload/buffers.js'
 import { feedOf } from '../upload/feed.js'
 import type { UploadJob } from '../upload/job.js'
 import { type Part, SentDiffers, type Source } from '../upload/run.js'
@@ -90,7 +90,13 @@ export class SealedSource implements Source {
     const used: Buffer[] = []
     const release = (): void => giveBack(used)
     const again = (length: number): AsyncGenerator<Buffer> =>
-      sealAgain(this.#envelope, this.#file, { start, end: start + length }, (block) => this.#tags.get(block), used)
+      sealAgain(
+        this.#envelope,
+        this.#file,
+        { start, end: start + length },
+        (block) => this.#tags.get(block),
+        used,
+      )
     if (window.holds(start)) {
       const { length, sums } = await window.next(start, end, signal, true)
       window.acknowledged(start)

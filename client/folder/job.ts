@@ -27,7 +27,7 @@ import { Reporter } from './report.js'
 const WINDOW = 20_000
 /** At the least, and with a wide pool at the most. */
 const BATCHES_AT_ONCE = { least: 6, most: 24 }
-const FILES_AT_ONCE = { least: 8, most: 64 }
+const FILES_AT_ONCE = { least: 8, most: 48 }
 /** Batches are in memory, so more of them are smaller. */
 const IN_BATCHES = 18 * MiB
 
@@ -112,9 +112,11 @@ export class FolderJob {
     const executor = this.options.dryRun ? this.#rehearsalOf(given) : given
     const { pool } = this.#started
     const chosen = this.#concurrency
+    // A download has fewer of those round trips, and takes more memory.
+    const isUp = this.#rules.direction === 'up'
     // Each file spends round trips on more than its bytes, so a wide pool needs many under way.
     const workers = ({ least, most }: typeof FILES_AT_ONCE): number =>
-      Math.max(least, Math.min(most, (pool.size ?? 0) / 2))
+      Math.max(least, Math.min(most, pool.size ?? 0))
     const batchCapacity = (): Capacity => {
       const { files, bytes } = executor.capacity()
       return {
@@ -127,7 +129,7 @@ export class FolderJob {
     )
     const singles = new Lane<Item>(
       () => ({ files: 1, bytes: 0 }),
-      () => chosen ?? workers(FILES_AT_ONCE),
+      () => chosen ?? workers(isUp ? FILES_AT_ONCE : { ...FILES_AT_ONCE, most: FILES_AT_ONCE.most / 2 }),
     )
     pool.expect(BATCHES_AT_ONCE.least + FILES_AT_ONCE.least)
     const walk = async ({ signal }: Call): Promise<void> => {

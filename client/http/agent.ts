@@ -38,7 +38,12 @@ export class Agents {
   #create(uri: string | undefined, connections: number | undefined): Dispatcher {
     const { stallTimeout, ca } = this.#settings
     const connect = { timeout: Math.min(stallTimeout, 10_000), ca }
-    const options = { maxHeaderSize: 2 * LIMITS.headerBytes, connect, connections, keepAliveMaxTimeout: MOST_IDLE }
+    const options = {
+      maxHeaderSize: 2 * LIMITS.headerBytes,
+      connect,
+      connections,
+      keepAliveMaxTimeout: MOST_IDLE,
+    }
     if (!uri) return new (undici.agent())(options)
     // As in curl, plain http is forwarded rather than tunnelled.
     return new (undici.proxyAgent())({

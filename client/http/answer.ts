@@ -5,8 +5,8 @@ import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { KiB } from '../../protocol/wire.js'
 import { StallWatch } from './stall-watch.js'
 
-/** The socket is paused once this much waits to be read. */
-const BACKLOG = 512 * KiB
+/** The socket is paused once this much waits to be read. A pool's many connections each get less. */
+const BACKLOG = { alone: 512 * KiB, pooled: 96 * KiB }
 /** An unwanted body up to this long is read to its end, which keeps the connection for the next request. */
 const WORTH_DRAINING = 16 * KiB
 
@@ -20,13 +20,15 @@ export class Answer implements Dispatcher.DispatchHandler {
   readonly watch: StallWatch
   readonly #wakeup = new Wakeup()
   readonly #unlink: () => void
+  readonly #backlog: number
   #controller: Dispatcher.DispatchController | undefined
   #chunks: Buffer[] = []
   #waiting = 0
   #isUnwanted = false
   #outcome: { error?: unknown } | undefined
 
-  constructor(signal: AbortSignal, stallTimeout: number, allowance: () => number) {
+  constructor(signal: AbortSignal, stallTimeout: number, allowance: () => number, isPooled: boolean) {
+    this.#backlog = isPooled ? BACKLOG.pooled : BACKLOG.alone
     this.watch = new StallWatch(stallTimeout, allowance, (silence) => this.#cancel(silence, this.#chunks))
     this.#unlink = onAbort(signal, () => this.#cancel(signal.reason))
   }
@@ -87,7 +89,7 @@ export class Answer implements Dispatcher.DispatchHandler {
     this.#chunks.push(chunk)
     this.#waiting += chunk.length
     if (this.#isUnwanted) this.discard()
-    else if (this.#waiting >= BACKLOG) {
+    else if (this.#waiting >= this.#backlog) {
       this.watch.isHeldUp = true
       controller.pause()
     }

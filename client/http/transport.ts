@@ -97,7 +97,12 @@ export class NodeTransport implements Transport {
     const { method, url, headers, body } = request
     signal.throwIfAborted()
     const wait = this.#patience.begin(request, () => answer.status > 0)
-    const answer: Answer = new Answer(signal, this.#settings.stallTimeout, wait.allowance)
+    const answer: Answer = new Answer(
+      signal,
+      this.#settings.stallTimeout,
+      wait.allowance,
+      request.line !== undefined,
+    )
     // Kept apart, so that a failure to read our own file is not mistaken for the network's.
     let bodyFailure: unknown
     async function* watched(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {

@@ -1,6 +1,9 @@
 import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
 
+/** Made once, since an abort would otherwise make an error with a stack for every piece. */
+const GIVEN_BACK = new Error('The connection has been given back.')
+
 /** One of a pool's connections. It has one user at a time, and remembers how fast it was. */
 export class Connection {
   /** For requests on this connection. It ends with each use. */
@@ -35,7 +38,7 @@ export class Connection {
   end(): void {
     this.isWorking = false
     this.activeAt = performance.now()
-    this.#stop?.()
+    this.#stop?.(GIVEN_BACK)
   }
 
   /** Ends its request as a cut link would. */

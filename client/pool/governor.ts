@@ -123,19 +123,24 @@ export class Governor {
   }
 
   #whileResting({ now, rate, roundTrip }: Step, rest: Rest): void {
-    if (now - this.#changedAt < 1.5 * periodOf(roundTrip)) return
     const isLong = roundTrip >= LONG_PATH
-    if (typeof rest.trial === 'number' && rate < 0.9 * rest.rate) {
+    const isSettled = now - this.#changedAt >= 1.5 * periodOf(roundTrip)
+    // Whatever held the rate down has changed, or the connections have slowed.
+    const hasMoved = isLong && (rate > GAIN * rest.rate || rate < 0.75 * rest.rate)
+    if (typeof rest.trial === 'number' && rate < (isSettled ? 0.9 : 0.75) * rest.rate) {
       this.#resize(now, rest.trial)
       rest.trial = 'done'
-    } else if (typeof rest.trial === 'number' && this.size > this.#least) {
-      rest.trial = this.size
-      this.#resize(now, Math.floor(this.size * 0.6))
-    } else if (isLong ? now > rest.until || rate < 0.75 * rest.rate : now > rest.until && rate < FAST) {
+    } else if (!isSettled) return
+    else if (hasMoved || (now > rest.until && (isLong || rate < FAST))) {
       this.#rest = undefined
       this.#growth = 2
-      this.#anchor = { size: this.size, rate, reach: REACH.trial }
+      if (hasMoved) this.#nextRest = REST.next
+      this.#anchor = { size: this.size, rate, reach: hasMoved ? REACH.later : REACH.trial }
       this.#resize(now, 2 * this.size)
+    } else if (typeof rest.trial === 'number' && this.size > this.#least) {
+      rest.rate = Math.max(rest.rate, rate)
+      rest.trial = this.size
+      this.#resize(now, Math.floor(this.size * 0.6))
     } else rest.trial = 'done'
   }
 

@@ -73,6 +73,11 @@ export class Pool {
     return (this.size ?? 1) > 1
   }
 
+  /** Whether somebody waits for a connection. */
+  get isWanted(): boolean {
+    return this.#waiting.length > 0
+  }
+
   get free(): number {
     return Math.max(0, (this.size ?? 0) - this.#busy.size)
   }
@@ -199,7 +204,10 @@ export class Pool {
     connection.rate = rate
     const usual = this.#usual
     const blend = (old: number, now: number): number => old + (now - old) / Math.min(8, this.#busy.size + 1)
-    this.#usual = { rate: blend(usual.rate ?? rate, rate), budget: blend(usual.budget, this.budgetOf(connection)) }
+    this.#usual = {
+      rate: blend(usual.rate ?? rate, rate),
+      budget: blend(usual.budget, this.budgetOf(connection)),
+    }
   }
 
   #admit(): void {

@@ -108,7 +108,6 @@ export class Sizing {
       roundTrip: this.roundTrip,
       delay: this.#isLong ? delay : undefined,
     })
-    if (process.env.DBG) console.error(`${(now/1000).toFixed(1)}:${before}/${pool.inUse()}w${working.toFixed(0)}d${delay?.toFixed(0)}r${((this.#bytes - oldest.bytes) / (now - oldest.at)/125).toFixed(0)}`)
     if (before === undefined) this.#lanes = Math.max(1, Math.round(working))
     if (this.#isLong) this.#lanes = 1
     if (before === undefined && this.size !== undefined) this.#isWatched = true

@@ -49,9 +49,9 @@ interface Running extends Span {
   isCancelled?: boolean
 }
 
-/** Whether `length` is worth more than one request. */
+/** Whether `length` is worth more than one request. While others keep the pool busy, cutting a short file only adds work. */
 export function isWorthSpreading(pool: Pool, length: number): boolean {
-  return pool.isWide && length > Math.max(WORTH_SPREADING, 1.5 * pool.usual.budget)
+  return pool.isWide && length > Math.max(WORTH_SPREADING, (pool.isWanted ? 6 : 1.5) * pool.usual.budget)
 }
 
 export class Spread {
@@ -163,9 +163,11 @@ export class Spread {
     const pool = this.#pool
     const allowed = pool.budgetOf(connection, this.#work.isAllOrNothing ? 0 : FIRST_IF_DIVISIBLE)
     if (gap.start < this.#frontier) return allowed / 3
+    if (pool.isWanted) return allowed
     const left = this.#work.end - gap.start
     const even = left / (pool.free + 1)
-    if (!connection.isProven && even < 1.5 * allowed) return Math.min(pool.longestPiece, Math.max(even, allowed / 8))
+    if (!connection.isProven && even < 1.5 * allowed)
+      return Math.min(pool.longestPiece, Math.max(even, allowed / 8))
     return Math.min(allowed, Math.max(allowed / 3, (2 * left) / (this.#running.size + 1)))
   }
 

@@ -25,6 +25,14 @@ export function freeChunks(chunks: readonly Buffer[]): void {
   else if (whole.length > 0) closedPort.postMessage(null, whole)
 }
 
+/** The same for the memory that `views` lie in, of which they must be the last users. Node's pool of small buffers is spared. */
+export function freeBehind(views: readonly Uint8Array[]): void {
+  const memories = [...new Set(views.map(({ buffer }) => buffer))].filter(
+    ({ byteLength }) => byteLength > Buffer.poolSize,
+  )
+  freeChunks(memories.map((memory) => Buffer.from(memory)))
+}
+
 /**
  * glibc returns freed memory to the system, to be faulted in again by the next batch, until it has once seen a
  * large block freed. From then on it keeps twice that much, which a process with small batches can do without.

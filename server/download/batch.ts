@@ -1,13 +1,14 @@
 import { packWhole } from '../../packing/pack.js'
 import { Semaphore } from '../../platform/concurrency.js'
 import { hasHoles } from '../../platform/sparse.js'
+import { freeBehind, freeChunks } from '../../platform/tuning/free-chunks.js'
 import { BATCH_CONTENT_TYPE, NOT_IN_BATCH } from '../../protocol/batch.js'
 import { unavailable } from '../../protocol/problems.js'
 import { HEADER, LIMITS, MiB } from '../../protocol/wire.js'
 import type { Exchange } from '../http/exchange.js'
 import { packWishOf } from '../http/packed.js'
 import { readIds } from '../http/parameters.js'
-import { channelOf } from '../http/request.js'
+import { channelOf, isHttp2 } from '../http/request.js'
 import { startTiming } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { visibilityFor } from '../shares/listing.js'
@@ -41,6 +42,7 @@ export async function downloadBatch(
       monitor.totals.download += content?.length ?? 0
     }
     const whole = Buffer.concat(pieces)
+    freeBehind(pieces)
     const wish = packWishOf(ctx)
     if (!wish || (wish.compress === 'off' && !hasHoles(whole))) return whole
     ctx.set(HEADER.packed, String(whole.length))
@@ -50,6 +52,7 @@ export async function downloadBatch(
   held += body.length
   ctx.res.once('close', () => {
     held -= body.length
+    if (ctx.res.writableFinished && !isHttp2(ctx.req)) freeChunks([body])
   })
   ctx.set({ 'content-type': BATCH_CONTENT_TYPE, 'cache-control': 'no-store, no-transform' })
   tellTiming(startedAt)

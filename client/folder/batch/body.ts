@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto'
 import { packWhole } from '../../../packing/pack.js'
 import { hasHoles } from '../../../platform/sparse.js'
+import { freeChunks } from '../../../platform/tuning/free-chunks.js'
 import { BATCH_PREFIX, type BatchFile } from '../../../protocol/batch.js'
 import { HEADER, KiB } from '../../../protocol/wire.js'
 import type { Transfer } from '../../transfer/transfer.js'
@@ -47,6 +48,8 @@ export async function batchBody(
     },
     onEnd: (response) => tell(response && !batch.some(({ held }) => held) ? whole.length : 0, response),
     onAnswer: (answers) => {
+      // The server has read all of it, so no socket has it any more.
+      freeChunks([...new Set([whole, bytes])])
       for (const [index, file] of batch.entries()) {
         file.sent = file.held ? 0 : Math.ceil(file.size * share)
         if ('id' in (answers[index] ?? {})) gauge.save(file.size - file.sent)

@@ -1,5 +1,6 @@
 /** Brings a folder on the server in line with a local one. */
 
+import { freeBehind } from '../../../platform/tuning/free-chunks.js'
 import type { Metadata } from '../../../protocol/metadata.js'
 import { isOwn, namesIn } from '../../../protocol/names.js'
 import { printable, quoted } from '../../../protocol/text.js'
@@ -233,6 +234,7 @@ export class FolderUpload implements Executor {
     const outgoing = await readOutgoing(items, this.#codec, this.#options.checksum)
     const outcomes =
       (await this.#sender?.send(transfer.call, outgoing, batchBody.bind(undefined, transfer))) ?? []
+    freeBehind(outgoing.map(({ content }) => content))
     transfer.gauge.reset(0)
     for (const [index, { item, sha256, sent }] of outgoing.entries()) {
       const outcome = outcomes[index]

@@ -1,4 +1,4 @@
-/** Buffers for reading files, used again and again. Left to the garbage collector, they would pile up. */
+/** Buffers that are used again and again. Left to the garbage collector, they would pile up. */
 import { KiB, MiB } from '../../protocol/wire.js'
 
 const SIZES = [64 * KiB, 256 * KiB, MiB]
