@@ -13,7 +13,7 @@ const env = { AWS_EC2_METADATA_DISABLED: 'true' }
 const QUICK = [
   'test/server/*.test.ts',
   'test/access/{links,ownership}.test.ts',
-  'test/client/{decide,folder-commands,folders,login,transfers,usage,whose}.test.ts',
+  'test/client/{decide,folder-commands,folders,governor,login,transfers,usage,whose}.test.ts',
   'test/{disk-index,docs,embedding,packing,properties,store-contract}.test.ts',
 ]
 
@@ -44,7 +44,7 @@ export default defineConfig({
           setupFiles: 'test/support/need-services.ts',
           include: [
             'test/{cluster,server,access}/*.test.ts',
-            'test/client/{deltas,encryption,folder-batches,folder-commands,folders,library,mirrors,packing,transfers,whose}.test.ts',
+            'test/client/{deltas,encryption,folder-batches,folder-commands,folders,library,mirrors,packing,pool,transfers,whose}.test.ts',
             'test/faults/{network,processes}.test.ts',
             'test/releases/{stored,together}.test.ts',
             'test/history/{damage,deletions,history,names,quota}.test.ts',

@@ -14,6 +14,9 @@ export type Sample = Record<string, number>
 
 export const beside = (name: string): string => fileURLToPath(new URL(name, import.meta.url))
 
+/** The last release with one connection and no history. `npm run test:all` builds it. */
+export const RELEASE: string = beside('../../.cache/releases/60a6609/dist/cli/bin.cjs')
+
 function peakIn(status: string): number {
   return Number(/VmHWM:\s*(\d+)/.exec(status)?.[1]) / 1024
 }

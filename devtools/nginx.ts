@@ -26,7 +26,12 @@ export async function startNginx(
 }
 
 /** Round-robin over Longhaul nodes, much as in `examples/balancer.conf`. */
-export function startBalancer(sandbox: Sandbox, port: number, nodePorts: number[]): Promise<Daemon> {
+export function startBalancer(
+  sandbox: Sandbox,
+  port: number,
+  nodePorts: number[],
+  directives = '',
+): Promise<Daemon> {
   const nodes = nodePorts.map((node) => `server 127.0.0.1:${node} max_fails=0;`).join(' ')
   const location = `location / {
     proxy_pass http://longhaul;
@@ -36,5 +41,5 @@ export function startBalancer(sandbox: Sandbox, port: number, nodePorts: number[
     proxy_buffering off;
     proxy_set_header Host $http_host;
   }`
-  return startNginx(sandbox, port, location, `upstream longhaul { ${nodes} }`)
+  return startNginx(sandbox, port, directives + location, `upstream longhaul { ${nodes} }`)
 }

@@ -28,6 +28,7 @@ function offsetWatch() {
   const watch = {
     wentBack: [],
     reports: 0,
+    pieces: 0,
     /** A client's upload key can bring one of these back, empty. */
     deleted: new Set(),
     floors: () => new Map(highest),
@@ -41,7 +42,10 @@ function offsetWatch() {
       const request = direction === 'up' && /^[A-Z]+ \/(?:files\/([0-9a-f]{32}))?\S* HTTP/.exec(text)
       if (request) link.asked = { id: request[1], floor: highest.get(request[1]) }
       const offset = direction === 'down' && /^HTTP.*?\nupload-offset: (\d+)/s.exec(text)?.[1]
-      if (offset && link.asked?.id) watch.saw(link.asked.id, Number(offset), link.asked.floor)
+      const afterPiece = direction === 'down' && /\{"offset":(\d+),"held"/.exec(text)?.[1]
+      if (afterPiece) watch.pieces++
+      if ((offset || afterPiece) && link.asked?.id)
+        watch.saw(link.asked.id, Number(offset || afterPiece), link.asked.floor)
     },
   }
   return watch
@@ -131,7 +135,7 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
       await roundTrip(
         `${client}-${round}`,
         roll([0, 1, 4096, MiB - 1, MiB + 1, 9 * MiB, 20 * MiB + 3, 33 * MiB + 5, 48 * MiB]),
-        roll([1, 1, 3]),
+        roll([1, 'auto', 3, 12]),
         roll(['once', 'same', 'edited', 'edited']),
       )
     }
@@ -174,12 +178,10 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
 
   expect(offsets.wentBack).toEqual([])
   expect(offsets.reports).toBeGreaterThan(FAULTS)
-  // A client killed just as it finished has sent its file twice. Nothing is left half done, but for the
-  // fellows of a deleted part, which wait for their expiry if the server was away when they were given up.
-  await until(async () => (await server.files()).every(({ state, partial }) => state === 'ready' || partial))
-  expect((await server.files()).filter(({ partial }) => partial).length).toBeLessThanOrEqual(
-    2 * offsets.deleted.size,
-  )
+  // A client killed just as it finished has sent its file twice. Nothing is left half done.
+  await until(async () => (await server.files()).every(({ state }) => state === 'ready'))
+  await until(async () => (await readdir(join(server.dir, '.longhaul/scratch'))).length === 0)
+  expect(offsets.pieces).toBeGreaterThan(FAULTS)
   expect([await readdir(server.home), await readdir(disk)]).toEqual([['state'], ['data']])
   await checkCounted(server.dir)
   const after = await until(async () => {

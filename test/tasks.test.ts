@@ -33,10 +33,8 @@ async function machine() {
 async function follow(page, home, { port, front = port, token = '' }) {
   const text = (await readFile(join(ROOT, `docs/tasks/${page}.md`), 'utf8'))
     .replaceAll('https://files.example.com', `http://127.0.0.1:${front}`)
-    .replace(
-      'files.example.com {',
-      `{\nadmin off\nauto_https off\n}\nhttp://127.0.0.1:${front} {\nbind 127.0.0.1`,
-    )
+    .replace('\tservers {', 'admin off\nauto_https off\n$&')
+    .replace('files.example.com {', `http://127.0.0.1:${front} {\nbind 127.0.0.1`)
     .replaceAll(/\b(1080|3000)\b/g, port)
     .replaceAll('/srv/', `${home}/srv/`)
     .replaceAll('2031-01-28', new Date().toLocaleDateString('sv'))
@@ -87,6 +85,9 @@ const TASKS = {
     const { expectCopy, files } = await followAsAlice(page)
     await expectCopy('received')
     expect(files).toEqual([])
+  },
+  async 'send-across-an-ocean'(page) {
+    await (await followAsAlice(page)).expectCopy('received')
   },
   async 'receive-files'(page) {
     await (await followAsAlice(page)).expectCopy('incoming/shoot')

@@ -13,7 +13,10 @@ export interface Mover {
   down(port: number, name: string, folder: string): Promise<unknown>
 }
 
-export async function startRsync(bench: Bench): Promise<Mover & { dir: string; daemon: Daemon }> {
+export async function startRsync(
+  bench: Bench,
+  address = '127.0.0.1',
+): Promise<Mover & { dir: string; daemon: Daemon }> {
   const [dir, port] = [await bench.sandbox.folder(bench.folder), await unusedPort()]
   const config = join(bench.folder, `rsyncd-${port}.conf`)
   const identity = process.getuid?.() === 0 ? ['uid = 0', 'gid = 0'] : []
@@ -28,7 +31,7 @@ export async function startRsync(bench: Bench): Promise<Mover & { dir: string; d
   const daemon = bench.sandbox.daemon('rsync', [
     '--daemon',
     '--no-detach',
-    '--address=127.0.0.1',
+    `--address=${address}`,
     `--port=${port}`,
     `--config=${config}`,
   ])

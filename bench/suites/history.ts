@@ -1,5 +1,5 @@
 /** What history and the scrub cost the work that does not use them. */
-import { access, writeFile } from 'node:fs/promises'
+import { writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { BIN, startLonghaul } from '../../devtools/longhaul.js'
@@ -7,21 +7,16 @@ import { output } from '../../devtools/sandbox.js'
 import type { HistoryRecord } from '../../protocol/history.js'
 import { MiB } from '../../protocol/wire.js'
 import { type Bench, GiB, noise, type Server } from '../context.js'
-import { beside, insist, runNode, secondsOf } from '../measure.js'
+import { beside, insist, RELEASE, runNode, secondsOf } from '../measure.js'
 import { atLeast, atMost, table } from '../report.js'
 import { CLOCK_GRAIN, longhaulAt, roundTrips, SILENTLY, smallFiles, type Times } from './trees.js'
 
-/** The last release without history. `npm run test:all` builds it. */
-const WITHOUT_HISTORY = beside('../../.cache/releases/60a6609/dist/cli/bin.cjs')
 const FILES = 100_000
 const NIGHTS = 30
 /** Longer than the scrub's longest rest. */
 const DOWNLOADING = 12_000
 
 export async function realTreeAgainstRelease(bench: Bench): Promise<void> {
-  await access(WITHOUT_HISTORY).catch(() =>
-    Promise.reject(new Error('This suite needs the release that `npm run test:all` builds.')),
-  )
   const source = join(bench.folder, 'tree')
   await output('cp', ['-r', beside('../../node_modules'), source])
   await sleep(CLOCK_GRAIN)
@@ -32,7 +27,7 @@ export async function realTreeAgainstRelease(bench: Bench): Promise<void> {
     const mover = longhaulAt(server, storage, bin, ['--links'])
     return (await roundTrips(bench, source, mover, { repeats: true }))().finally(() => server.stop('SIGTERM'))
   }
-  const { ours, before } = await bench.contest({ ours: contender(BIN), before: contender(WITHOUT_HISTORY) })
+  const { ours, before } = await bench.contest({ ours: contender(BIN), before: contender(RELEASE) })
   table(
     'The real tree against the release without history',
     ['', 'Up, s', 'Down, s', 'Up again, s', 'Down again, s'],

@@ -39,11 +39,19 @@ const PLAIN = `
 
 type Outcome = { seconds: number; freeze: number }
 
-async function inBrowser(bench: Bench, url: string, give: (page: Page) => Promise<void>): Promise<Outcome> {
+type Launch = Parameters<typeof chromium.launchPersistentContext>[1]
+
+async function inBrowser(
+  bench: Bench,
+  url: string,
+  give: (page: Page) => Promise<void>,
+  launch?: Launch,
+): Promise<Outcome> {
   const profile = await bench.sandbox.folder(bench.folder)
   const browser = await chromium.launchPersistentContext(profile, {
     executablePath: await pathOf(CHROMIUM),
     args: CHROMIUM_ARGUMENTS,
+    ...launch,
   })
   try {
     const page = browser.pages()[0] as Page
@@ -58,14 +66,25 @@ async function inBrowser(bench: Bench, url: string, give: (page: Page) => Promis
   }
 }
 
-function throughPage(bench: Bench, server: Server, button: string, path: string): Promise<Outcome> {
-  return inBrowser(bench, server.url, async (page) => {
-    const [chooser] = await Promise.all([
-      page.waitForEvent('filechooser'),
-      page.getByRole('button', { name: button }).click(),
-    ])
-    await chooser.setFiles(path)
-  })
+export function throughPage(
+  bench: Bench,
+  server: { url: string },
+  button: string,
+  path: string,
+  launch?: Launch,
+): Promise<Outcome> {
+  return inBrowser(
+    bench,
+    server.url,
+    async (page) => {
+      const [chooser] = await Promise.all([
+        page.waitForEvent('filechooser'),
+        page.getByRole('button', { name: button }).click(),
+      ])
+      await chooser.setFiles(path)
+    },
+    launch,
+  )
 }
 
 export async function pageLarge(bench: Bench): Promise<void> {

@@ -1,14 +1,16 @@
 /** Reads spans of a file as one flow, in order: on one of the pool's connections, or in pieces over all that it gives. */
 import { Wakeup } from '../../platform/concurrency.js'
 import { lengthOf, sliceOf } from '../../protocol/spans.js'
-import { HEADER, type Span } from '../../protocol/wire.js'
+import { HEADER, KiB, type Span } from '../../protocol/wire.js'
 import type { Call } from '../http/call.js'
 import { type Connection, Dropped } from '../pool/connection.js'
-import { isWorthSpreading, Spread, type Work } from '../pool/spread.js'
+import { isWorthSpreading, PiecesFailed, Spread, type Work } from '../pool/spread.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { fetchPacked } from './fetch-packed.js'
 import type { Remote } from './remote.js'
 import { PAGE, ReorderBuffer } from './reorder-buffer.js'
+
+const FIRST_RESPITE = 16 * KiB
 
 /** A piece is valid until the next is asked for, and may hold the end of one span and the start of the next. */
 export async function* fetchSpans(
@@ -19,14 +21,25 @@ export async function* fetchSpans(
   const { call, pool } = transfer
   pool.aimAt(remote.longhaul?.root)
   const maySplit = remote.longhaul ? true : pool.isWide && (await canSplit(call, remote))
-  for (let done = 0, all = lengthOf(wanted); done < all; ) {
-    const rest = sliceOf(wanted, done, all)
-    const isWide = (): boolean => maySplit && !remote.mayChange && isWorthSpreading(pool, all - done)
+  const all = lengthOf(wanted)
+  let done = 0
+  /** After pieces have failed, an ordinary request goes this far: the further, the more often they have brought nothing. */
+  const respite = { until: 0, length: FIRST_RESPITE }
+  const isWide = (): boolean =>
+    maySplit && !remote.mayChange && done >= respite.until && isWorthSpreading(pool, all - done)
+  while (done < all) {
     const wasWide = isWide()
-    for await (const bytes of (wasWide ? inPieces : alone)(transfer, remote, rest)) {
-      done += bytes.length
-      yield bytes
-      if (!wasWide && isWide()) break
+    const before = done
+    try {
+      for await (const bytes of (wasWide ? inPieces : alone)(transfer, remote, sliceOf(wanted, done, all))) {
+        done += bytes.length
+        yield bytes
+        if (!wasWide && isWide()) break
+      }
+    } catch (error) {
+      if (!(error instanceof PiecesFailed)) throw error
+      respite.length = done > before ? FIRST_RESPITE : 16 * respite.length
+      respite.until = done + respite.length
     }
   }
 }
@@ -66,15 +79,15 @@ async function* inPieces(transfer: Transfer, remote: Remote, spans: Span[]): Asy
   const { call, end } = transfer.call.aside()
   const buffer = new ReorderBuffer(remote.scratchFolder)
   const read = new Wakeup()
-  const retrier = call.retrier()
   const move = async (connection: Connection, start: number, end: number): Promise<number> => {
-    const headers = remote.longhaul && { [HEADER.piece]: '1' }
+    // A last connection does not count against the server's share.
+    const headers = remote.longhaul && pool.isWide ? { [HEADER.piece]: '1' } : undefined
     const own = connection.call.once(headers, (response) => pool.ceiling.hear(response))
     let position = start
     for await (const bytes of fetchPacked({ ...transfer, call: own }, remote, sliceOf(spans, start, end))) {
       connection.isProven = true
       connection.moved(bytes.length)
-      retrier.progressed()
+      spread.progressed()
       await buffer.put(position, bytes)
       position += bytes.length
     }
@@ -102,7 +115,7 @@ async function* inPieces(transfer: Transfer, remote: Remote, spans: Span[]): Asy
       return true
     },
   }
-  const spread: Spread = new Spread(call, pool, work, retrier)
+  const spread: Spread = new Spread(call, pool, work)
   const fetching = spread.run().then(
     () => buffer.end(),
     (error: unknown) => buffer.end(error),

@@ -3,7 +3,7 @@ import { withoutHistory } from '../api/history.js'
 import type { Call } from '../http/call.js'
 
 const SHORTEST_INTERVAL = 50
-/** TCP waits ever longer on a dead path, so a probe that is this late starts over on a new connection. */
+/** When a probe counts as late. */
 const PATIENCE = { least: 1200, roundTrips: 6 }
 
 /** Times tiny requests, on a connection of their own, to see whether the path has a queue, and whether it is there at all. */
@@ -21,38 +21,62 @@ export class Probe {
   async run(call: Call, root: URL, onReturn: (silentSince: number) => void): Promise<void> {
     // Any answer will do, so an older server's 404 does too.
     const url = new URL(`${withoutHistory(root)}api/ping`, root)
-    const line = {}
-    let isConnected = false
+    let line: object | undefined
     let silentSince: number | undefined
     while (!call.signal.aborted) {
       const startedAt = performance.now()
-      const aside = call.aside()
-      const usual = Math.max(0, ...this.#samples) || Math.min(call.roundTrip, PATIENCE.least)
-      const timer = setTimeout(aside.end, Math.max(PATIENCE.least, PATIENCE.roundTrips * usual))
-      const response = await aside.call.attempt({ method: 'GET', url, line }).catch(() => undefined)
+      const own = line ?? {}
+      const round = call.aside()
+      const asking = ask(round.call, url, own)
+      const answered = await Promise.race([asking, this.#askAfresh(round.call, url)])
+      round.end()
       const elapsed = performance.now() - startedAt
-      clearTimeout(timer)
-      await response?.bytes().catch(() => {})
-      aside.end()
-      if (!response) {
-        call.transport.hangUp?.(line)
-        silentSince ??= startedAt
-      } else if (silentSince !== undefined) {
-        onReturn(silentSince)
-        silentSince = undefined
-      } else if (isConnected) this.#note(elapsed)
-      isConnected = response !== undefined
-      // A server that turns connections away is not asked twenty times a second.
-      const interval =
-        response && response.status !== 429 && response.status < 500 ? SHORTEST_INTERVAL : PATIENCE.least / 2
-      await new Wakeup().wait(call.signal, Math.max(0, interval - elapsed))
+      if (answered !== own) call.transport.hangUp?.(own)
+      if (answered !== own) silentSince ??= startedAt
+      // The first answer on a connection has waited for that to open.
+      else if (line) this.#note(elapsed)
+      if (answered && silentSince !== undefined) onReturn(silentSince)
+      if (answered) silentSince = undefined
+      line = answered
+      await new Wakeup().wait(call.signal, Math.max(0, (line ? SHORTEST_INTERVAL : PATIENCE.least) - elapsed))
     }
-    call.transport.hangUp?.(line)
+    if (line) call.transport.hangUp?.(line)
+  }
+
+  /**
+   * A late probe may be in a long queue, or on a dead path, where TCP waits ever longer before it tries again. A new
+   * connection that is answered first shows the second. Returns that connection, or nothing once `call` ends.
+   */
+  async #askAfresh(call: Call, url: URL): Promise<object | undefined> {
+    const usual = this.delay(0) ?? Math.min(call.roundTrip, PATIENCE.least)
+    const patience = Math.max(PATIENCE.least, PATIENCE.roundTrips * usual)
+    await new Wakeup().wait(call.signal, patience)
+    while (!call.signal.aborted) {
+      const line = {}
+      const attempt = call.aside()
+      const timeUp = new Wakeup().wait(attempt.call.signal, patience)
+      if (await Promise.race([ask(attempt.call, url, line).then((answered) => answered ?? timeUp), timeUp]))
+        return line
+      attempt.end()
+      call.transport.hangUp?.(line)
+    }
+    return undefined
   }
 
   #note(sample: number): void {
     this.#samples = [...this.#samples.slice(-1), sample]
     this.#sampledAt = performance.now()
     this.lowest = Math.min(this.lowest, sample)
+  }
+}
+
+/** Returns `line` if it has had an answer that does not turn it away. */
+async function ask(call: Call, url: URL, line: object): Promise<object | undefined> {
+  try {
+    const response = await call.attempt({ method: 'GET', url, line })
+    await response.bytes()
+    return response.status === 429 || response.status >= 500 ? undefined : line
+  } catch {
+    return undefined
   }
 }

@@ -10,6 +10,7 @@ const STEP = { roundTrips: 3, least: 200 }
 const BUSY = 0.7
 /** A transfer that pauses for this long leaves the path in peace. */
 const MOST_IDLE = 3000
+const OUTAGE = 3000
 
 interface Sized {
   most: number
@@ -122,10 +123,12 @@ export class Sizing {
       const aside = this.#call.aside()
       this.#probing = aside
       void this.#probe.run(aside.call, this.#root, (silentSince) => {
-        // On a link that is only overfull, probes get lost while bytes still flow.
-        const since = Math.max(silentSince, performance.now() - periodOf(this.roundTrip))
-        if (this.#movedAt < since || performance.now() - silentSince > 3 * periodOf(this.roundTrip))
-          this.#pool.onReturn(since)
+        // On a link that is only overfull, probes get lost while bytes still flow. After a short gap, TCP is quick enough.
+        const since = silentSince + periodOf(this.roundTrip)
+        const flowed = this.#history.every(
+          ({ bytes }, index, all) => index === 0 || bytes > (all[index - 1]?.bytes ?? 0),
+        )
+        if (performance.now() - silentSince > OUTAGE && !flowed) this.#pool.onReturn(since)
       })
     } else if (!isDue) {
       this.#probing?.end()

@@ -5,8 +5,9 @@
 import { Wakeup } from '../../platform/concurrency.js'
 import { firstGapIn } from '../../protocol/spans.js'
 import { KiB, MiB, type Span } from '../../protocol/wire.js'
+import { ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import type { Retrier } from '../http/retry.js'
+import { type Retrier, Setback } from '../http/retry.js'
 import type { Connection } from './connection.js'
 import type { Pool } from './pool.js'
 
@@ -17,6 +18,11 @@ const FIRST_IF_DIVISIBLE = 512 * KiB
 /** Less than this fits in the round trips that a second connection needs to begin. */
 const WORTH_SPREADING = 128 * KiB
 const RECHECK = 40
+/** Rounds of failures with no success between them. */
+const MOST_STRIKES = 4
+
+/** Pieces are getting nowhere, or have been refused. One ordinary request will find out why. */
+export class PiecesFailed extends Error {}
 
 export interface Work {
   /** What needs no moving, in order. */
@@ -31,8 +37,8 @@ export interface Work {
   prepare(gap: Span, budget: number): Promise<Piece>
   /** No piece is under way, and none can begin. Returns false if that is the end. */
   wait(): Promise<boolean>
-  /** Throws unless the failure is one to wait out. */
-  recover?(error: unknown): Promise<void>
+  /** After a setback, before other pieces take its place. */
+  recover?(): Promise<void>
 }
 
 export interface Piece {
@@ -65,12 +71,13 @@ export class Spread {
   /** Where the furthest piece has ended. */
   #frontier = 0
   #isEnding = false
+  #strikes = 0
 
-  constructor(call: Call, pool: Pool, work: Work, retrier: Retrier) {
+  constructor(call: Call, pool: Pool, work: Work) {
     this.#call = call
     this.#pool = pool
     this.#work = work
-    this.#retrier = retrier
+    this.#retrier = call.retrier()
   }
 
   /** Whether it only fills in what lies before its furthest piece. */
@@ -87,8 +94,9 @@ export class Spread {
     this.#isEnding = true
   }
 
-  wake(): void {
-    this.#changed.wake()
+  progressed(): void {
+    this.#strikes = 0
+    this.#retrier.progressed()
   }
 
   async run(): Promise<void> {
@@ -110,10 +118,15 @@ export class Spread {
   /** Failures that came together count as one. */
   async #recover(): Promise<void> {
     const failures = this.#failures.splice(0)
-    for (const error of failures) await this.#work.recover?.(error)
-    const waitOf = (error: unknown): number =>
-      (error as { retryAfter?: number }).retryAfter ?? Number.POSITIVE_INFINITY
-    await this.#retrier.after(failures.reduce((a, b) => (waitOf(b) > waitOf(a) ? b : a)))
+    const isRefusal = (error: unknown): boolean =>
+      error instanceof Setback
+        ? error.verdict !== undefined || error.status === 423
+        : error instanceof ServerError
+    for (const error of failures) if (!(error instanceof Setback || error instanceof ServerError)) throw error
+    if (failures.some(isRefusal)) throw new PiecesFailed()
+    await this.#retrier.after((failures as Setback[]).reduce((a, b) => (b.retryAfter > a.retryAfter ? b : a)))
+    if (++this.#strikes === MOST_STRIKES) throw new PiecesFailed()
+    await this.#work.recover?.()
   }
 
   #nextGap(): Span | undefined {
@@ -179,7 +192,7 @@ export class Spread {
     try {
       const cost = await piece.move(connection)
       this.#pool.measured(connection, budget, cost, performance.now() - startedAt)
-      this.#retrier.progressed()
+      this.progressed()
     } catch (error) {
       failure = error
       if (!running.isCancelled) this.#failures.push(error)

@@ -6,14 +6,14 @@ import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
 import { Silence } from '../http/stall-watch.js'
 import type { Pool } from '../pool/pool.js'
-import { isWorthSpreading } from '../pool/spread.js'
+import { isWorthSpreading, PiecesFailed } from '../pool/spread.js'
 import type { Attempt, Feed } from './attempt.js'
 import { RequestSizer } from './request-sizer.js'
 import { Resends } from './resends.js'
-import { endOfPieces, PieceSender, PiecesFailed } from './send-pieces.js'
+import { endOfPieces, PieceSender } from './send-pieces.js'
 import { isProxyCap, type Standing, type Target } from './target.js'
 
-/** After pieces have failed this often, something on the way does not pass them on. */
+/** After pieces have failed this often with none acknowledged, something on the way does not pass them on. */
 const MOST_FALLBACKS = 3
 
 export class SendLoop {
@@ -91,12 +91,13 @@ export class SendLoop {
   async #sendPieces(): Promise<void> {
     const sender = new PieceSender(this.#call, this.#pool, this.#target, this.#standing, this.#feed)
     try {
-      const offset = await sender.send()
+      await sender.send()
+      const { offset } = sender
       this.#staysNarrow = sender.isCheap || offset === this.#standing.offset
       this.#standing = { ...this.#standing, offset }
     } catch (error) {
       if (!(error instanceof PiecesFailed)) throw error
-      this.#fallbacks++
+      this.#fallbacks = sender.offset > this.#standing.offset ? 0 : this.#fallbacks + 1
       this.#staysNarrow = true
       this.#lost = { length: 0, isSuspect: false }
     }

@@ -8,7 +8,7 @@ import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
 import type { Connection } from '../pool/connection.js'
 import type { Pool } from '../pool/pool.js'
-import { type Piece, Spread, type Work } from '../pool/spread.js'
+import { type Piece, PiecesFailed, Spread, type Work } from '../pool/spread.js'
 import type { Feed } from './attempt.js'
 import { isProxyCap, type Payload, type Standing, type Target } from './target.js'
 
@@ -16,9 +16,6 @@ import { isProxyCap, type Payload, type Standing, type Target } from './target.j
 const MOST_STANDSTILLS = 5
 /** So many pieces in a row have been nearly all copies or holes, which one request moves faster. */
 const MOST_CHEAP = 8
-
-/** Pieces are getting nowhere. An ordinary request will find out why. */
-export class PiecesFailed extends Error {}
 
 export class PieceSender implements Work {
   readonly isAllOrNothing = true
@@ -33,8 +30,6 @@ export class PieceSender implements Work {
   /** The answer to the request that began last, and the pieces that have landed since then. */
   #known: { askedAt: number; spans: Span[] }
   #landed: (Span & { at: number })[] = []
-  /** A piece has failed, and the server may have kept some of it. */
-  #isUnsure = false
   #standstills = 0
   #cheap = 0
 
@@ -44,7 +39,7 @@ export class PieceSender implements Work {
     this.#target = target
     this.#standing = standing
     this.#feed = feed
-    this.#spread = new Spread(call, pool, this, call.retrier())
+    this.#spread = new Spread(call, pool, this)
     this.#offset = standing.offset
     this.#known = { askedAt: 0, spans: [] }
     this.#learn({ offset: standing.offset, held: [] }, 0)
@@ -59,10 +54,13 @@ export class PieceSender implements Work {
     return this.#cheap >= MOST_CHEAP
   }
 
-  /** Returns the offset, once the server has acknowledged all that was sent. */
-  async send(): Promise<number> {
-    await this.#spread.run()
+  get offset(): number {
     return this.#offset
+  }
+
+  /** Returns once the server has acknowledged all that was sent. */
+  send(): Promise<void> {
+    return this.#spread.run()
   }
 
   reach(window: number, budget: number): number {
@@ -91,7 +89,6 @@ export class PieceSender implements Work {
         this.#call.transport.uploadRate = this.#pool.usual.rate
         return attempt.length - spared
       } catch (error) {
-        this.#isUnsure = true
         const isShortened = isProxyCap(error) && this.#shorten(attempt.cost)
         const isOvertaken = error instanceof ServerError && error.code === 'piece_misplaced'
         if (attempt.failed(error) || isShortened || isOvertaken)
@@ -102,15 +99,9 @@ export class PieceSender implements Work {
     return { end, move }
   }
 
-  async recover(error: unknown): Promise<void> {
-    if (error instanceof ServerError || (error instanceof Setback && error.status === 423))
-      throw new PiecesFailed()
-    if (!(error instanceof Setback)) throw error
-    if (!this.#isUnsure || error.asksToWait) return
-    this.#isUnsure = false
-    await this.#inquire(0).catch((again: unknown) =>
-      again instanceof Setback ? undefined : this.recover(again),
-    )
+  /** The server may have kept some of a piece that failed. */
+  async recover(): Promise<void> {
+    await this.#inquire(0)
   }
 
   async wait(): Promise<boolean> {
@@ -121,9 +112,7 @@ export class PieceSender implements Work {
       await pause(50, this.#call.signal)
       return (this.#feed.ready?.().end ?? this.end) - before >= this.#pool.usual.budget
     }
-    await this.#call
-      .persist(() => this.#inquire(this.#unbroken))
-      .catch((error: unknown) => this.recover(error))
+    await this.#inquire(this.#unbroken)
     this.#standstills = this.#offset > before ? 0 : this.#standstills + 1
     if (this.#standstills === MOST_STANDSTILLS) throw new PiecesFailed()
     return true
@@ -139,9 +128,14 @@ export class PieceSender implements Work {
     return this.#pool.longestPiece >= PIECES.shortest
   }
 
-  /** Asks what the server has, once its offset has reached `offset` if it is about to. */
+  /** Asks what the server has, once its offset has reached `offset` if it is about to. Without an answer, all stays as it is. */
   async #inquire(offset: number): Promise<void> {
-    await this.#pool.use(this.#call, (connection) => this.#ask(connection, { start: offset, end: offset }))
+    const asking = this.#pool.use(this.#call, (connection) =>
+      this.#ask(connection, { start: offset, end: offset }),
+    )
+    await asking.catch((error: unknown) => {
+      if (!(error instanceof Setback || error instanceof ServerError)) throw error
+    })
   }
 
   async #ask({ call }: Connection, span: Span, payload?: Payload): ReturnType<Target['sendPiece']> {

@@ -2,7 +2,7 @@
 import { Readable } from 'node:stream'
 import { crc32 } from 'node:zlib'
 import { markHandled, Wakeup } from '../../platform/concurrency.js'
-import { noSuchFile } from '../../protocol/problems.js'
+import { noSuchFile, unavailable } from '../../protocol/problems.js'
 import { BLOCK_SIZE, blockOf, blockStart } from '../../protocol/wire.js'
 import type { Lease } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
@@ -117,9 +117,11 @@ class Assembler {
   /** The piece's part of one block. It has lain where nothing vouches for it, so it is checked again. */
   async #read(piece: Piece, start: number): Promise<Buffer> {
     const bytes = Buffer.allocUnsafeSlow(Math.min(piece.end, blockStart(start) + BLOCK_SIZE) - start)
-    await this.#window.read(piece.key, bytes, start - piece.start)
+    await this.#window.read(piece.key, bytes, start - piece.start).catch((error: unknown) => {
+      throw unavailable('A piece could not be read.', error)
+    })
     if (crc32(bytes) === piece.sums[blockOf(start) - blockOf(piece.start)]) return bytes
-    throw new Error('A piece was damaged while it waited.')
+    throw unavailable('A piece was damaged while it waited.')
   }
 
   /** Waits for pieces that follow on from `position`. None if it is time to commit, or to give up. */

@@ -26,7 +26,7 @@ let readers = 0
 export async function* coalesce(
   body: Readable,
   signal: AbortSignal,
-  quietAfter?: number,
+  { quietAfter, linger = LINGER }: { quietAfter?: number; linger?: number } = {},
 ): AsyncGenerator<Buffer[]> {
   const wakeup = new Wakeup()
   let chunks: Buffer[] = []
@@ -65,7 +65,7 @@ export async function* coalesce(
   try {
     while (!outcome || chunks.length > 0) {
       if (!outcome && chunks.length === 0) await wakeup.wait(undefined, quietAfter)
-      if (!outcome && chunks.length > 0 && !isFull()) await wakeup.wait(undefined, LINGER)
+      if (!outcome && chunks.length > 0 && !isFull()) await wakeup.wait(undefined, linger)
       const batch = chunks
       chunks = []
       length = 0

@@ -26,6 +26,8 @@ import type { UploadWatcher } from './watcher.js'
 /** Another request may be opening the window at this moment. */
 const OPENING = { tries: 8, pause: 10 }
 const LONGEST_WAIT = 2000
+/** Nothing of a piece is of use before its end, so its bytes can wait for a write that is worth the while. */
+const LINGER = 1000
 
 interface Dependencies extends Assembling {
   store: Store
@@ -90,7 +92,7 @@ export class Pieces {
     async function* checked(): AsyncGenerator<Buffer[]> {
       try {
         body.onWanted?.()
-        for await (const chunks of coalesce(body.stream, signal)) {
+        for await (const chunks of coalesce(body.stream, signal, { linger: LINGER })) {
           const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0)
           if (validator.received + length > span.end) {
             validator.distrust()

@@ -54,7 +54,9 @@ export class Receiver {
     const unlink = onAbort(lease.signal, () => committer.stop.abort(lease.signal.reason))
     body.onWanted?.()
     try {
-      for await (const chunks of coalesce(body.stream, committer.stop.signal, writer.cadence.interval)) {
+      for await (const chunks of coalesce(body.stream, committer.stop.signal, {
+        quietAfter: writer.cadence.interval,
+      })) {
         const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0)
         if (size === null) await this.#reserve(sender, lease, validator.received + length)
         else if (validator.received + length > size) {

@@ -139,6 +139,9 @@ test('an expired invitation lets what has begun finish, and a revoked one does n
     tree,
     '--connections',
     2,
+    // With this, a file goes in parts, whose join must still be let through.
+    '--chunk-size',
+    '512K',
     '--concurrency',
     1,
     '--server',

@@ -4,6 +4,7 @@ import { isDeepStrictEqual } from 'node:util'
 import { beforeAll, expect, test } from 'vitest'
 import { ROUTES } from '../../dist/server/routes.js'
 import { BYTES, bearer, create, idOf, send, store, TUS } from '../support/http'
+import { pieceHeaders } from '../support/pieces'
 import { until } from '../support/processes'
 import { sharedServer } from '../support/server'
 import { BATCH, batchOf } from '../support/trees'
@@ -104,12 +105,19 @@ const CASES = [
   ['HEAD /files/:id', 200, CHANGE, { headers: TUS }],
   [
     'PATCH /files/:id',
+    200,
+    CHANGE,
+    { headers: pieceHeaders(5, Buffer.from('x')), body: 'x', isUnfinished: true, isOnce: true },
+  ],
+  [
+    'PATCH /files/:id',
     204,
     CHANGE,
     { headers: { ...BYTES, 'upload-offset': 0 }, body: 'x', isUnfinished: true },
   ],
   ['DELETE /files/:id', 204, CHANGE],
   ['PUT /files/*name', 201, CREATE, { body: 'x' }],
+  ['GET /files/*id', 200, DOWNLOAD, { headers: { 'longhaul-piece': 1 } }],
   ['GET /files/*id', 200, DOWNLOAD],
   ['GET /api/files', 200, BROWSE],
   ['GET /api/tree', 200, { ...BROWSE, ...FOLDER_LINKS }, { shows: true }],
@@ -156,6 +164,7 @@ const CASES = [
     200,
     { reader: 403, writer: 403, other: 403, ...NO_LINKS, owner: 403, ownerByBasic: 403, ownerByCookie: 403 },
   ],
+  ['GET /api/ping', 204, PUBLIC],
   ['GET /healthz', 200, PUBLIC],
   ['GET /assets/:name', 200, PUBLIC],
   // Asked for as a file, a share link gives its file. To everybody else this is the page.
@@ -235,7 +244,7 @@ test.each(CASES.map((parts) => [parts[0], parts]))(
       const after = await server.record(file, server.tokens.alice)
       if (status >= 400 || UNRELATED.includes(name)) expect(after).toEqual(before)
       // The next caller gets the same file, unless this one changed it.
-      if (!isDeepStrictEqual(after, before)) before = null
+      if (!isDeepStrictEqual(after, before) || (request.isOnce && status < 400)) before = null
     }
     expect(answers).toEqual(expected)
   },

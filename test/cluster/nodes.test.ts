@@ -8,6 +8,7 @@ import { MiB, noise, sha256, sha256OfFile, sourceFile } from '../support/files'
 import { bearer, create, idOf, offsetOf, openPatch, patch, send, store } from '../support/http'
 import { first, httpProxy } from '../support/http-proxy'
 import { sandbox } from '../support/peers'
+import { sendPiece, windowOf } from '../support/pieces'
 import { freePort, needs, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { sharedStorage } from '../support/shared-storage'
@@ -18,6 +19,28 @@ async function twoNodes(args = [], storage = undefined) {
 }
 
 const on = (node, url) => `${node.url}/files/${idOf(url)}`
+
+test("one upload's pieces may reach any node, and outlive none that holds it", async () => {
+  const [a, b] = await twoNodes()
+  const content = noise(5 * MiB)
+  const url = await create(a, content.length)
+  const put = async (node, start, end, bytes = content) =>
+    (await sendPiece(on(node, url), bytes, start * MiB, end * MiB)).status
+  expect(await put(a, 3, 4)).toBe(200)
+  expect(await put(b, 3, 4, noise(5 * MiB, 2))).toBe(409)
+  const racing = await Promise.all([a, b, a, b].map((node) => put(node, 1, 2)))
+  expect(racing.filter((status) => status === 200)).toHaveLength(1)
+  expect(await put(b, 0, 1)).toBe(200)
+  expect(await windowOf(on(b, url), 2 * MiB)).toEqual({
+    offset: 2 * MiB,
+    held: [{ start: 3 * MiB, end: 4 * MiB }],
+  })
+  await a.kill()
+  await until(async () => (await windowOf(on(b, url))).held.length === 0)
+  expect(await put(b, 2, 5)).toBe(200)
+  expect((await b.ready(url)).sha256).toBe(sha256(content))
+  await until(async () => (await b.shared.keys('longhaul/segments/')).length === 0)
+})
 
 test('behind round-robin, transfers finish identical while nodes die and freeze and the database crashes', {
   timeout: 240_000,

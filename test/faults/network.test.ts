@@ -128,7 +128,8 @@ describe('a gateway', () => {
     const proxy = await httpProxy(server.port, {
       dropReply: (request, reply) => matches(request, reply) && lost++ === 0,
     })
-    await roundTrip(server, proxy, size, { connections })
+    // Requests of a fixed size make it send parts.
+    await roundTrip(server, proxy, size, { connections, chunkSize: connections > 1 ? MiB : undefined })
     expect(lost).toBeGreaterThan(0)
   })
 

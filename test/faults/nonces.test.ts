@@ -12,7 +12,9 @@ import { makeTree } from '../support/trees'
 
 const SIZE = 40 * MiB
 
-async function captured(context) {
+const placeOf = (headers) => Number.parseInt(headers['upload-offset'] ?? headers['longhaul-piece'], 10)
+
+async function captured(context, connections = 1) {
   const [key, server, file] = [await newAgeKey(context), await startServer(), await sourceFile(SIZE)]
   await utimes(file.path, 1e9, 1e9)
   const requests = []
@@ -25,9 +27,31 @@ async function captured(context) {
     return link.isSwallowing && request.method === 'PATCH' ? [503] : undefined
   }
   const { url } = await httpProxy(server.port, { inject })
-  const args = ['upload', file.path, '--encrypt-to', key.recipient, '--server', url, '--json']
+  const args = [
+    'upload',
+    file.path,
+    '--encrypt-to',
+    key.recipient,
+    '--server',
+    url,
+    '--connections',
+    connections,
+    '--json',
+  ]
   const folder = join(server.home, 'state/uploads')
+  /** Where a request starts that has been swallowed. */
+  const swallowed = async () =>
+    placeOf(
+      (
+        await until(() =>
+          requests.find(
+            ({ isSwallowed, chunks }) => isSwallowed && Buffer.concat(chunks).length > 128 * 1024,
+          ),
+        )
+      ).headers,
+    )
   return {
+    swallowed,
     server,
     file,
     link,
@@ -42,12 +66,10 @@ async function captured(context) {
       const running = server.startCli([...args, '--limit-rate', '3M'])
       await server.reached(2 * MiB)
       link.isSwallowing = true
-      const lost = await until(() =>
-        requests.find(({ isSwallowed, chunks }) => isSwallowed && Buffer.concat(chunks).length > 128 * 1024),
-      )
+      const lost = await swallowed()
       await running.kill()
       link.isSwallowing = false
-      return Number(lost.headers['upload-offset'])
+      return lost
     },
     async change(position) {
       await flipByte(file.path, position)
@@ -63,7 +85,7 @@ async function captured(context) {
         .filter(({ chunks }) => chunks.length > 0)
         .map(({ url, headers, chunks }) => ({
           url,
-          at: Number(headers['upload-offset']),
+          at: placeOf(headers),
           bytes: Buffer.concat(chunks),
         }))
       // A header and its nonce stand for a key. Under one key, a place in the file may only ever have had one content.
@@ -123,6 +145,34 @@ test.for(['acknowledged', 'only sent'])(
     expect(await finish()).toEqual({ keys: 2, resumedFrom: 0 })
   },
 )
+
+test('with pieces in flight too, a kill keeps the key, and a hidden change to a piece that was only sent takes a new one', async (context) => {
+  const unchanged = await captured(context, 6)
+  await unchanged.interrupt()
+  expect((await unchanged.finish()).keys).toBe(1)
+
+  const { interrupt, change, finish, journal, file } = await captured(context, 6)
+  const sent = await interrupt()
+  const identity = async () => identityOf(await stat(file.path, { bigint: true }))
+  const before = await identity()
+  await change(sent + 9)
+  await writeFile(
+    await journal(),
+    (await readFile(await journal(), 'latin1')).replace(before, await identity()),
+    'latin1',
+  )
+  expect(await finish()).toEqual({ keys: 2, resumedFrom: 0 })
+})
+
+test('a piece that is made again after its bytes have changed does not leave', async (context) => {
+  const { server, args, link, change, finish, swallowed } = await captured(context, 6)
+  const running = server.cli([...args, '--limit-rate', '12M'])
+  await server.reached(2 * MiB)
+  link.isSwallowing = true
+  await change((await swallowed()) + 9)
+  link.isSwallowing = false
+  expect((await finish(running)).keys).toBe(2)
+})
 
 test('so do marks that were lost', async (context) => {
   const { interrupt, finish, journal } = await captured(context)

@@ -226,7 +226,9 @@ describe('a full disk', () => {
     needsRoot(context)
     const server = await startServer([], { dir: await smallDisk('49m') })
     const file = await sourceFile(48 * MiB)
-    const { json } = ok(await server.cli(['upload', file.path, '--connections', '4', '--json']))
+    const { json } = ok(
+      await server.cli(['upload', file.path, '--connections', '4', '--chunk-size', '4M', '--json']),
+    )
     expect(json.sha256).toBe(file.sha256)
   })
 

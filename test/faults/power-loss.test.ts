@@ -9,6 +9,7 @@ import { expect, test } from 'vitest'
 import { MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { BYTES, create, idOf, openPatch, patch, send } from '../support/http'
 import { mount, needsRoot } from '../support/mounts'
+import { openPiece, sendPiece, windowOf } from '../support/pieces'
 import { needs, ROOT, run, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { describeTree, makeTree, manyFiles } from '../support/trees'
@@ -107,29 +108,59 @@ test('so does a hole at the end of what was acknowledged, and a twin that shares
   expect((await client.verify(twin.id)).sha256).toBe(file.sha256)
 })
 
+test('so does all that pieces have had acknowledged, and none that waited behind a gap', async (context) => {
+  const disk = await diskThatCanLosePower(context)
+  const server = await startServer([], { dir: join(disk.dir, 'data') })
+  const content = noise(12 * MiB)
+  const url = await create(server, content.length)
+  const acknowledged = 5 * MiB + 3
+  for (const [start, end] of [
+    [7 * MiB, 9 * MiB],
+    [2 * MiB + 1, acknowledged],
+    [0, 2 * MiB + 1],
+  ])
+    await sendPiece(url, content, start, end)
+  openPiece(url, content, acknowledged, 7 * MiB, 999)
+  expect((await windowOf(url, acknowledged)).offset).toBe(acknowledged)
+  await server.kill()
+  server.dir = join(await disk.cutPower(), 'data')
+  await server.start()
+  expect(await windowOf(url)).toEqual({ offset: acknowledged, held: [] })
+  expect((await sendPiece(url, content, acknowledged, content.length)).status).toBe(200)
+  await server.ready(url)
+  expect((await server.client().verify(url)).sha256).toBe(sha256(content))
+})
+
 test('with the flush taken out, the same power cut loses acknowledged bytes', async (context) => {
   expect(await brokenByPowerCut(context, WITHOUT_FLUSH)).toContain('the acknowledged bytes')
 })
 
-test('after a power cut on the downloader, only real bytes count as progress, and a finished file is there', async (context) => {
-  const disk = await diskThatCanLosePower(context)
-  const server = await startServer()
-  const file = await sourceFile(24 * MiB)
-  const { id } = await server.client().upload(file.path)
-  ok(await server.cli(['download', id, '-o', 'finished'], { cwd: disk.dir }))
-  const download = server.startCli(['download', id, '-o', 'out', '--limit-rate', '6M'], { cwd: disk.dir })
-  const saved = async () =>
-    JSON.parse(await readFile(join(disk.dir, 'out.part.checkpoint'), 'utf8').catch(() => '{}')).spans?.[0].end
-  const first = await until(saved)
-  await until(async () => (await saved()) > first)
-  await download.kill()
+test.for([1, 8])(
+  'after a power cut on a downloader with %i connections, only real bytes count as progress, and a finished file is there',
+  async (connections, context) => {
+    const disk = await diskThatCanLosePower(context)
+    const server = await startServer()
+    const file = await sourceFile(24 * MiB)
+    const { id } = await server.client().upload(file.path)
+    ok(await server.cli(['download', id, '-o', 'finished'], { cwd: disk.dir }))
+    const download = server.startCli(
+      ['download', id, '-o', 'out', '--limit-rate', '6M', '--connections', connections],
+      { cwd: disk.dir },
+    )
+    const saved = async () =>
+      JSON.parse(await readFile(join(disk.dir, 'out.part.checkpoint'), 'utf8').catch(() => '{}')).spans?.[0]
+        .end
+    const first = await until(saved)
+    await until(async () => (await saved()) > first)
+    await download.kill()
 
-  const cwd = await disk.cutPower()
-  expect(await sha256OfFile(join(cwd, 'finished'))).toBe(file.sha256)
-  const { json } = ok(await server.cli(['download', id, '-o', 'out', '--json'], { cwd }))
-  expect(json.resumedFrom).toBeGreaterThanOrEqual(first)
-  expect(json).toMatchObject({ sha256: file.sha256, bytesTransferred: file.size - json.resumedFrom })
-})
+    const cwd = await disk.cutPower()
+    expect(await sha256OfFile(join(cwd, 'finished'))).toBe(file.sha256)
+    const { json } = ok(await server.cli(['download', id, '-o', 'out', '--json'], { cwd }))
+    expect(json.resumedFrom).toBeGreaterThanOrEqual(first)
+    expect(json).toMatchObject({ sha256: file.sha256, bytesTransferred: file.size - json.resumedFrom })
+  },
+)
 
 test('a folder that was reported done survives a power cut, on either end', async (context) => {
   const [far, near] = [await diskThatCanLosePower(context), await diskThatCanLosePower(context)]

@@ -98,15 +98,18 @@ describeOnce('a source that changes, with its size and time restored,', () => {
     return sha256OfFile(file.path)
   }
 
-  test.each([[[]], [['--connections', '2']]])('between runs starts over, and says so: %j', async (more) => {
-    const server = await startServer()
-    const file = await sourceFile(SIZE)
-    await partlyUploaded(server, file, more)
-    const changed = await rewrite(file, 100)
-    const { json, stderr } = ok(await server.cli(['upload', file.path, '--json', ...more]))
-    expect([json.resumedFrom, stderr]).toEqual([0, expect.stringContaining('has changed')])
-    expect(await server.files()).toMatchObject([{ sha256: changed }])
-  })
+  test.each([[[]], [['--connections', '2']], [['--connections', '2', '--chunk-size', '1M']]])(
+    'between runs starts over, and says so: %j',
+    async (more) => {
+      const server = await startServer()
+      const file = await sourceFile(SIZE)
+      await partlyUploaded(server, file, more)
+      const changed = await rewrite(file, 100)
+      const { json, stderr } = ok(await server.cli(['upload', file.path, '--json', ...more]))
+      expect([json.resumedFrom, stderr]).toEqual([0, expect.stringContaining('has changed')])
+      expect(await server.files()).toMatchObject([{ sha256: changed }])
+    },
+  )
 
   test('only where nothing was sent yet resumes', async () => {
     const server = await startServer()

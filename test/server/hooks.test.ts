@@ -160,7 +160,7 @@ test("a receiver may redirect, insist on a name and read the query, and is never
     response.end(JSON.stringify({ RejectUpload: !hook.Event.Upload.MetaData.filename }))
   })
   const server = await startServer(['--hooks-http', receiver.url])
-  await server.client().upload((await sourceFile(4 * MiB)).path, { connections: 2 })
+  await server.client().upload((await sourceFile(4 * MiB)).path, { connections: 2, chunkSize: MiB })
   const { url } = await server.client().invite()
   const headers = { 'x-original-uri': new URL(url).pathname }
   expect((await send('PUT', `${url}/files/sent?job=7`, headers, 'x')).status).toBe(201)

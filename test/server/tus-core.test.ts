@@ -37,6 +37,7 @@ describe('the core protocol', () => {
       'creation-with-upload',
       'expiration',
       'longhaul-blocks',
+      'longhaul-pieces',
       'termination',
     ])
   })

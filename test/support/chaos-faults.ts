@@ -6,6 +6,7 @@ import { expect } from 'vitest'
 import { KiB, MiB, noise, sha256 } from './files'
 import { BYTES, idOf, listen, send, TUS } from './http'
 import { loginPage } from './http-proxy'
+import { pieceHeaders } from './pieces'
 import { run, until } from './processes'
 import { ok } from './server'
 
@@ -23,6 +24,7 @@ export const WEIGHTS = {
   deleteInFlight: 1,
   joinRace: 2,
   refusedBytes: 2,
+  strayPiece: 2,
 }
 
 /** The directory holds no more than its records make the quotas count. The server must be at rest or stopped. */
@@ -111,6 +113,21 @@ export async function faultsFor({ server, proxy, disk, running, offsets, log, ro
       offsets.deleted.add(id)
       const { status } = await send('DELETE', `${server.url}/files/${id}`, { 'longhaul-if-unfinished': '1' })
       expect([204, 404, 409, 412]).toContain(status)
+    },
+    /** Other bytes for a running upload, at a place that it has passed and at one that is past its end. */
+    async strayPiece() {
+      const { id, offset, size } = await until(async () =>
+        roll(
+          (await server.files()).filter(
+            ({ state, name, offset }) => state === 'receiving' && /^\d-/.test(name) && offset > 0,
+          ),
+        ),
+      )
+      const bytes = piece.subarray(0, 9)
+      for (const start of offsets.deleted.has(id) ? [size] : [offset - 1, size]) {
+        const { status } = await send('PATCH', `${server.url}/files/${id}`, pieceHeaders(start, bytes), bytes)
+        expect([404, 409, 413]).toContain(status)
+      }
     },
     async joinRace() {
       const headers = { ...BYTES, 'upload-length': piece.length, 'upload-concat': 'partial' }

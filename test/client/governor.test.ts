@@ -1,0 +1,99 @@
+import { expect, test } from 'vitest'
+import { Governor, periodOf } from '../../dist/client/pool/governor.js'
+
+const MBIT = 125
+
+/**
+ * Runs the rule on a model: each connection offers `each` Mbit/s, and what the link cannot carry waits in its queue.
+ * `pathAt` gives the path at each second. Returns every step's size and share of the link.
+ */
+function simulate(pathAt, seconds, first = 8) {
+  const governor = new Governor(0, first, 1, 128)
+  const steps = []
+  for (let now = 0; now < seconds * 1000; ) {
+    const { roundTrip, mbit, each, queue = roundTrip, isBusy = true } = pathAt(now / 1000)
+    const { size } = governor
+    now += Math.max(200, 3 * roundTrip)
+    steps.push({
+      at: now / 1000,
+      size,
+      share: Math.min(1, (size * each) / mbit),
+      rate: MBIT * Math.min(mbit, size * each),
+    })
+    const recent = steps.filter(({ at }) => at * 1000 > now - periodOf(roundTrip))
+    const rate = recent.reduce((sum, step) => sum + step.rate, 0) / recent.length
+    const delay = roundTrip + Math.min(queue, Math.max(0, (size * each) / mbit - 1) * roundTrip)
+    governor.step({ now, rate, roundTrip, delay, isBusy, isShrinking: false })
+  }
+  return steps
+}
+
+const from = (steps, second) => steps.filter(({ at }) => at > second)
+const mean = (steps, field) => steps.reduce((sum, step) => sum + step[field], 0) / steps.length
+const median = (steps) => steps.map(({ size }) => size).sort((a, b) => a - b)[steps.length >> 1]
+
+const PATHS = [20, 60, 100, 250].flatMap((roundTrip) =>
+  [1, 3, 20, 70, 110].flatMap((needed) => [roundTrip, 0].map((queue) => ({ roundTrip, needed, queue }))),
+)
+
+test.each(PATHS)(
+  'it fills a link that takes $needed at $roundTrip ms with a queue of $queue, and stays near that',
+  ({ needed, ...path }) => {
+    const steps = from(
+      simulate(() => ({ ...path, mbit: 100, each: needed === 1 ? 300 : 100 / needed }), 120),
+      30,
+    )
+    expect(mean(steps, 'share')).toBeGreaterThan(0.9)
+    expect(median(steps)).toBeLessThanOrEqual(Math.max(3, 2 * needed))
+  },
+)
+
+test('it reaches a hundred connections within twenty round trips', () => {
+  expect(
+    from(
+      simulate(() => ({ roundTrip: 150, mbit: 100, each: 1 }), 4),
+      3,
+    )[0].share,
+  ).toBe(1)
+})
+
+test('it gives way when the link narrows, and is back within five seconds of its return', () => {
+  const steps = simulate(
+    (second) => ({ roundTrip: 100, each: 6, mbit: second > 10 && second < 20 ? 50 : 500 }),
+    30,
+  )
+  expect(from(steps, 18)[0].size).toBeLessThan(16)
+  expect(mean(from(steps, 25), 'share')).toBeGreaterThan(0.9)
+})
+
+test('it grows again when what held the rate down has passed', () => {
+  const steps = simulate(
+    (second) => ({ roundTrip: 100, queue: 0, each: 6, mbit: second < 8 ? 150 : 500 }),
+    60,
+  )
+  expect(mean(from(steps, 45), 'share')).toBeGreaterThan(0.85)
+})
+
+test('it does not grow while its connections lack work', () => {
+  expect(simulate(() => ({ roundTrip: 100, mbit: 500, each: 5, isBusy: false }), 30).at(-1).size).toBe(8)
+})
+
+test('on a short path it never tries a second connection beside a fast one, and seldom where that gains nothing', () => {
+  const sizesAt = (mbit) =>
+    simulate(() => ({ roundTrip: 0, mbit, each: mbit }), 300, 1).map(({ size }) => size)
+  expect(Math.max(...sizesAt(2000))).toBe(1)
+  expect(Math.max(...sizesAt(100))).toBe(2)
+  expect(sizesAt(100).filter((size) => size > 1).length).toBeLessThan(sizesAt(100).length / 40)
+})
+
+test('on a short path it grows where each connection is limited', () => {
+  expect(
+    mean(
+      from(
+        simulate(() => ({ roundTrip: 0, mbit: 400, each: 50 }), 60, 1),
+        10,
+      ),
+      'share',
+    ),
+  ).toBe(1)
+})
