@@ -189,7 +189,7 @@ describe('a proxy', () => {
   })
 
   testOnce.each([
-    ['drops their header', { headers: { 'longhaul-piece': '' } }],
+    ['drops their header', { inject: (request) => void delete request.headers['longhaul-piece'] }],
     [
       'forbids them',
       { inject: (request) => (request.method === 'PATCH' && isPiece(request) ? [400] : undefined) },
@@ -238,7 +238,6 @@ test('a file that changes under its pieces, with its time restored, never become
   const server = await startServer()
   const file = await sourceFile(SIZE)
   await utimes(file.path, 1e9, 1e9)
-  const finished = []
   const uploading = server.client().upload(file.path, { ...options, limitRate: 6 * MiB })
   await server.reached(MiB)
   const handle = await open(file.path, 'r+')
@@ -246,8 +245,8 @@ test('a file that changes under its pieces, with its time restored, never become
   await handle.utimes(1e9, 1e9)
   await handle.close()
   const { id } = await uploading
-  for (const line of server.process.stdout.split('\n'))
-    if (line.includes('upload finished')) finished.push(JSON.parse(line))
+  await until(() => server.process.stdout.includes(`"fileId":"${id}","size":${SIZE},"owner":null,"sha256":"`))
+  const finished = server.process.stdout.match(/^.*upload finished.*$/gm).map((line) => JSON.parse(line))
   expect(finished).toMatchObject([{ fileId: id, sha256: sha256(await readFile(file.path)) }])
 })
 

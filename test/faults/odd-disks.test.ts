@@ -222,13 +222,14 @@ describe('a full disk', () => {
     },
   )
 
-  test('with little room left still joins parts', async (context) => {
+  test.for([
+    ['joins parts', ['--chunk-size', '4M']],
+    ['takes pieces', []],
+  ])('with little room left still %s', async ([_name, more], context) => {
     needsRoot(context)
     const server = await startServer([], { dir: await smallDisk('49m') })
     const file = await sourceFile(48 * MiB)
-    const { json } = ok(
-      await server.cli(['upload', file.path, '--connections', '4', '--chunk-size', '4M', '--json']),
-    )
+    const { json } = ok(await server.cli(['upload', file.path, '--connections', '4', ...more, '--json']))
     expect(json.sha256).toBe(file.sha256)
   })
 
