@@ -6,6 +6,7 @@ import { formatPace } from './format.js'
 import { Plot } from './plot.js'
 
 const RECONNECT = 2000
+const LOOK = 250
 
 interface LiveListeners {
   onFile(file: ServerEventData['file']): void
@@ -14,6 +15,8 @@ interface LiveListeners {
   onLost(): void
   /** The page shows its own uploads elsewhere. */
   isOwn(id: string): boolean
+  /** The page's own uploads can use every connection that the browser allows. */
+  isCrowded(): boolean
 }
 
 /** What is moving right now, from the server's events. */
@@ -25,6 +28,7 @@ export class Live {
   readonly #throughput = new Plot(['Upload', 'Download'], (rate) => `${formatSize(rate)}/s`)
   readonly #memory = new Plot(['Server memory'], formatSize)
   #source: EventSource | undefined
+  #isCrowded = false
   #timer: ReturnType<typeof setTimeout> | undefined
 
   constructor(isAdmin: boolean, listeners: LiveListeners) {
@@ -34,13 +38,22 @@ export class Live {
     this.element = section('Live transfers', this.#state, plots, this.#list)
     // Hidden tabs give their connection back, or six of them would leave none for uploads.
     document.addEventListener('visibilitychange', () => this.#connect())
+    setInterval(() => {
+      if (this.#isCrowded === listeners.isCrowded()) return
+      this.#isCrowded = !this.#isCrowded
+      this.#connect()
+    }, LOOK)
     this.#connect()
   }
 
   #connect(): void {
     clearTimeout(this.#timer)
     this.#source?.close()
-    if (document.hidden) return
+    if (this.#isCrowded) {
+      this.#list.hidden = true
+      setText(this.#state, 'Paused, to leave every connection to your upload')
+    }
+    if (document.hidden || this.#isCrowded) return
     const source = new EventSource(`${ROOT}api/events`)
     this.#source = source
     const on = <Name extends keyof ServerEventData>(

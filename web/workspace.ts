@@ -79,6 +79,7 @@ export function workspace(
     onLost: () =>
       browser.element.isConnected && ask('api/session').catch((error) => hasStatus(error, 401) && signIn()),
     isOwn: (id) => uploader?.isSending(id) ?? false,
+    isCrowded: () => uploader?.wantsEveryConnection ?? false,
   })
   return [uploader?.zone, uploader?.jobs, browser.element, links.element, live.element]
 }

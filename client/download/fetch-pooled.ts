@@ -82,7 +82,7 @@ async function* inPieces(transfer: Transfer, remote: Remote, spans: Span[]): Asy
   const move = async (connection: Connection, start: number, end: number): Promise<number> => {
     // A last connection does not count against the server's share.
     const headers = remote.longhaul && pool.isWide ? { [HEADER.piece]: '1' } : undefined
-    const own = connection.call.once(headers, (response) => pool.ceiling.hear(response))
+    const own = connection.call.once(headers, (response) => pool.hear(response))
     let position = start
     for await (const bytes of fetchPacked({ ...transfer, call: own }, remote, sliceOf(spans, start, end))) {
       connection.isProven = true

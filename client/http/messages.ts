@@ -31,6 +31,11 @@ export interface Response {
   discard(): void
 }
 
+/** In milliseconds, from `Server-Timing`: the server's `work` after a body had come, or how long it was `busy` with anything. */
+export function serverTime(response: Response | undefined, name: 'work' | 'busy'): number {
+  return Number(new RegExp(`${name};dur=(\\d+)`).exec(response?.header('server-timing') ?? '')?.[1] ?? 0)
+}
+
 export interface Transport {
   /** The roots of the servers that are known to be Longhaul. */
   readonly known: Set<string>

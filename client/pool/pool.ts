@@ -7,6 +7,7 @@ import { onAbort } from '../../platform/concurrency.js'
 import { PIECES } from '../../protocol/pieces.js'
 import { KiB } from '../../protocol/wire.js'
 import type { Call } from '../http/call.js'
+import { type Response, serverTime } from '../http/messages.js'
 import { Setback } from '../http/retry.js'
 import type { Throttle } from '../transfer/throttle.js'
 import { Ceiling } from './ceiling.js'
@@ -17,7 +18,7 @@ import { Sizing } from './sizing.js'
 export const MOST_CONNECTIONS = 128
 /** For a connection that has not been measured: at first, and at most. */
 const FIRST_PIECE = { first: 32 * KiB, most: 256 * KiB }
-/** A connection idles for one round trip after each piece. */
+/** A connection idles after each piece, for a round trip and the server's own work. A piece lasts this many times as long. */
 const PIECE_TIME = { roundTrips: 8, least: 500 }
 const GROWTH = 2
 const MOST_IDLE = 2000
@@ -31,7 +32,7 @@ export interface PoolOptions {
 }
 
 export class Pool {
-  readonly ceiling = new Ceiling()
+  readonly #ceiling = new Ceiling()
   /** A proxy may take only short bodies. */
   longestPiece: number = PIECES.longest
   readonly #call: Call
@@ -45,6 +46,7 @@ export class Pool {
   #wanted = 0
   #peak = 0
   #hasLines = false
+  #serverTime = 0
   #usual: { rate: number | undefined; budget: number } = { rate: undefined, budget: FIRST_PIECE.first }
   readonly #used = { bytes: 0, weighted: 0 }
 
@@ -66,7 +68,7 @@ export class Pool {
   /** How many may be in use. Undefined while there is no need to count. */
   get size(): number | undefined {
     const size = this.#options.size ?? this.#sizing?.size
-    return size && Math.min(size, this.ceiling.value)
+    return size && Math.min(size, this.#ceiling.value)
   }
 
   get isWide(): boolean {
@@ -125,7 +127,7 @@ export class Pool {
       wanted: this.#wanted,
       connections: () => [...this.#busy, ...this.#idle],
       inUse: () => this.#busy.size,
-      isHeldBack: (since) => (throttle?.heldAt ?? 0) > since || this.ceiling.value <= this.#busy.size,
+      isHeldBack: (since) => (throttle?.heldAt ?? 0) > since || this.#ceiling.value <= this.#busy.size,
       onStep: () => this.#admit(),
       onReturn: (since) => {
         for (const connection of this.#busy) if (connection.activeAt < since) connection.cut()
@@ -161,7 +163,7 @@ export class Pool {
     if (failure instanceof Setback && !(failure instanceof Dropped)) {
       const isTurnedAway = !connection.isProven && failure.status === undefined
       if (isTurnedAway || failure.status === 429 || failure.status === 503)
-        this.ceiling.lowerTo(this.#busy.size)
+        this.#ceiling.lowerTo(this.#busy.size)
     }
     if (failure || this.#call.signal.aborted) this.#hangUp(connection)
     else if (connection.line || !this.#hasLines) this.#idle.push(connection)
@@ -188,6 +190,12 @@ export class Pool {
     return Math.min(this.longestPiece, Math.max(PIECES.shortest, Math.floor(fitting)))
   }
 
+  /** Takes note of what the answer to a piece says of the server. */
+  hear(answer: Response): void {
+    this.#ceiling.hear(answer)
+    this.#serverTime += (serverTime(answer, 'work') - this.#serverTime) / 16
+  }
+
   /** A piece that was allowed `budget` has put `cost` on the wire. */
   measured(connection: Connection, budget: number, cost: number, milliseconds: number): void {
     connection.isProven = true
@@ -196,7 +204,8 @@ export class Pool {
     if (cost < budget / 4 && rate < (connection.rate ?? 0)) return
     // A few connections cannot make up for their idle time by being more, so their pieces are longer.
     const roundTrips = PIECE_TIME.roundTrips * (this.#options.browserLimit ? 4 : 1)
-    const fitting = rate * Math.max(PIECE_TIME.least, roundTrips * this.roundTrip)
+    const idle = this.roundTrip + Math.min(this.#serverTime, 2 * this.roundTrip)
+    const fitting = rate * Math.max(PIECE_TIME.least, roundTrips * idle)
     // A first piece has spent its time on connecting and on TCP's slow start, the more so the shorter it was.
     connection.budget = connection.budget
       ? Math.min(fitting, GROWTH * Math.max(budget, connection.budget))

@@ -2,7 +2,7 @@
 import type { Compress } from '../../protocol/delta.js'
 import { KiB, MiB } from '../../protocol/wire.js'
 import { UsageError } from '../errors.js'
-import type { Response } from '../http/messages.js'
+import { type Response, serverTime } from '../http/messages.js'
 
 /** In bytes a millisecond. On a faster link, one core's Brotli would gain little or lose. */
 const FAST = (40 * MiB) / 1000
@@ -77,11 +77,10 @@ export class Compression {
       performance.eventLoopUtilization(),
     ]
     return (bytes, answer) => {
-      const told = (name: string): number =>
-        Number(new RegExp(`${name};dur=(\\d+)`).exec(answer?.header('server-timing') ?? '')?.[1] ?? 0)
       const elapsed = performance.now() - startedAt
-      const time = Math.max(1, elapsed - told('work'))
-      const isBusy = Math.max(performance.eventLoopUtilization(loop).active, told('busy')) > BUSY * elapsed
+      const time = Math.max(1, elapsed - serverTime(answer, 'work'))
+      const isBusy =
+        Math.max(performance.eventLoopUtilization(loop).active, serverTime(answer, 'busy')) > BUSY * elapsed
       const inAll = bytes * Math.max(sharing, this.#running--)
       if (bytes > 0 && compress === 'off') this.#learnPlain(inAll, time, isBusy)
       else if (bytes > 0) this.#learnCompressed(inAll / time, time)

@@ -141,7 +141,7 @@ export class PieceSender implements Work {
   async #ask({ call }: Connection, span: Span, payload?: Payload): ReturnType<Target['sendPiece']> {
     const askedAt = performance.now()
     const result = await this.#target.sendPiece(call, this.#standing, span, payload)
-    this.#pool.ceiling.hear(result.answer)
+    this.#pool.hear(result.answer)
     if (payload) this.#landed.push({ ...span, at: performance.now() })
     this.#learn(result.state, askedAt)
     return result

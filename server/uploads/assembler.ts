@@ -1,6 +1,6 @@
 /** Holds an upload's lease while pieces arrive, and appends those that follow on from its offset, like any other body. */
 import { Readable } from 'node:stream'
-import { crc32 } from 'node:zlib'
+import { BlockSummer, differingBlocks } from '../../integrity/block-summer.js'
 import { markHandled, Wakeup } from '../../platform/concurrency.js'
 import { noSuchFile, unavailable } from '../../protocol/problems.js'
 import { BLOCK_SIZE, blockOf, blockStart } from '../../protocol/wire.js'
@@ -17,6 +17,7 @@ import { checkAppendable } from './refusals.js'
 const RECHECK = 1000
 /** On S3, one read's wait would otherwise follow another's. */
 const READS_AT_ONCE = 3
+const LONGEST_READ = 3 * BLOCK_SIZE
 
 export interface Assembling {
   settings: Settings
@@ -103,7 +104,7 @@ class Assembler {
       const reads: Promise<Buffer>[] = []
       for (const piece of pieces) {
         this.#taken.push(piece)
-        for (let start = piece.start; start < piece.end; start = blockStart(start) + BLOCK_SIZE) {
+        for (let start = piece.start; start < piece.end; start = blockStart(start) + LONGEST_READ) {
           reads.push(markHandled(this.#read(piece, start)))
           if (reads.length === READS_AT_ONCE) yield await (reads.shift() as Promise<Buffer>)
         }
@@ -114,13 +115,16 @@ class Assembler {
     }
   }
 
-  /** The piece's part of one block. It has lain where nothing vouches for it, so it is checked again. */
+  /** The piece's part of a few blocks. It has lain where nothing vouches for it, so it is checked again. */
   async #read(piece: Piece, start: number): Promise<Buffer> {
-    const bytes = Buffer.allocUnsafeSlow(Math.min(piece.end, blockStart(start) + BLOCK_SIZE) - start)
+    const bytes = Buffer.allocUnsafeSlow(Math.min(piece.end, blockStart(start) + LONGEST_READ) - start)
     await this.#window.read(piece.key, bytes, start - piece.start).catch((error: unknown) => {
       throw unavailable('A piece could not be read.', error)
     })
-    if (crc32(bytes) === piece.sums[blockOf(start) - blockOf(piece.start)]) return bytes
+    const summer = new BlockSummer(start)
+    summer.add(bytes)
+    const expected = piece.sums.slice(blockOf(start) - blockOf(piece.start))
+    if (differingBlocks(summer.withTail(), expected).length === 0) return bytes
     throw unavailable('A piece was damaged while it waited.')
   }
 

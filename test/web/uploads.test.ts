@@ -3,6 +3,7 @@ import { expect, test } from 'vitest'
 import { audit, choose, DONE, openPage, press, region, see } from '../support/browser'
 import { flipByte, MiB, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { first, httpProxy } from '../support/http-proxy'
+import { isPiece } from '../support/pieces'
 import { until } from '../support/processes'
 import { startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
@@ -126,6 +127,25 @@ test('under a prefix, 5xx answers to HEAD and a cap on bodies start no new uploa
   expect(gateway.seen.filter(({ status }) => status === 503)).toHaveLength(4)
   expect(gateway.seen.filter(({ method, url }) => method === 'POST' && url.endsWith('/files'))).toHaveLength(
     1,
+  )
+  expect(await server.files()).toMatchObject([{ sha256: file.sha256 }])
+})
+
+test('where each connection is limited it takes six, with pieces that fit a cap on bodies and survive cuts', async (context) => {
+  const server = await startServer()
+  const gateway = await httpProxy(server.port, { maxBody: 700_000 })
+  const link = await tcpProxy(gateway.port, { up: { rate: 400_000 } })
+  const file = await sourceFile(40 * MiB + 5)
+  const page = await openPage(context, link.url)
+  await choose(page, 'Choose files', file.path)
+  await see(page, 'Paused, to leave every connection')
+  await audit(page, 'six-connections')
+  link.cutAll()
+  link.rules.up.rate = undefined
+  await see(page, DONE)
+  await see(page, 'Nothing is moving')
+  expect(gateway.seen.filter((request) => isPiece(request) && request.status === 200).length).toBeGreaterThan(
+    6,
   )
   expect(await server.files()).toMatchObject([{ sha256: file.sha256 }])
 })

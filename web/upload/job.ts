@@ -80,6 +80,10 @@ export class Job {
     return [...(this.#run?.activities ?? [])]
   }
 
+  get wantsEveryConnection(): boolean {
+    return this.#run?.wantsEveryConnection ?? false
+  }
+
   get setback(): PageCall['trouble']['setback'] {
     return this.#run?.call.trouble.setback
   }

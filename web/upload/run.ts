@@ -41,6 +41,10 @@ export class Run {
     this.#sender = new BatchSender(this.#pool, ROOT, {}, Number.POSITIVE_INFINITY)
   }
 
+  get wantsEveryConnection(): boolean {
+    return this.#pool.size === BROWSER_LIMIT && [...this.activities].some(({ item }) => item)
+  }
+
   stop(): void {
     this.#stop.abort()
   }

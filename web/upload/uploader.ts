@@ -69,6 +69,10 @@ export class Uploader {
     return this.#running().some(({ activities }) => activities.some(({ item }) => item?.id === id))
   }
 
+  get wantsEveryConnection(): boolean {
+    return this.#running().some((job) => job.wantsEveryConnection)
+  }
+
   pauseAll(): void {
     for (const job of this.#running()) job.pause()
   }

@@ -29,6 +29,10 @@ export async function receivePiece(
   if (start === end) return sendJson(ctx, await pieces.report(seen, start))
   const length = end - start
   const tellTiming = startTiming(ctx)
+  let receivedAt: number | undefined
+  ctx.req.once('end', () => {
+    receivedAt = performance.now()
+  })
   const given = countIn(headerText(ctx, HEADER.packed) ?? headerText(ctx, 'content-length'), 'The length')
   if ((given ?? length) !== length || !ctx.get(HEADER.blockSums))
     throw new Problem(
@@ -40,6 +44,6 @@ export async function receivePiece(
       pieces.receive(exchange.sender(), seen, start, { ...body, length }),
     ),
   )
-  tellTiming()
+  tellTiming(receivedAt)
   sendJson(ctx, state)
 }
