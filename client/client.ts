@@ -323,11 +323,9 @@ export class Client {
     const chosen = options.connections === 'auto' ? undefined : options.connections
     const size = amount(chosen, 'connections', 1, MOST_CONNECTIONS) && Math.floor(chosen as number)
     const throttle = new Throttle(amount(options.limitRate, 'limitRate', 1))
-    const compression = new Compression(encrypts(options) ? 'off' : options.compress, throttle.rate)
     const home = (about && isUrl(about) ? parseAddress(about, 'file') : settings.server).origin
     const stop = new AbortController()
     allowManyListeners(stop.signal)
-    const unlink = onAbort(options.signal, () => stop.abort(options.signal?.reason))
     const notice = (told: Types.Notice): void => options.onNotice?.(told)
     const policy = {
       retryFor: settings.retryFor ?? patience,
@@ -339,7 +337,9 @@ export class Client {
       stop.signal,
     )
     const pool = new Pool(call, { size, throttle })
+    const compression = new Compression(encrypts(options) ? 'off' : options.compress, throttle.rate, pool)
     const meter = new Meter(options.onProgress, (error) => stop.abort(error), pool)
+    const unlink = onAbort(options.signal, () => stop.abort(options.signal?.reason))
     const end = (): void => {
       meter.stop()
       unlink()

@@ -16,6 +16,7 @@ const SLACK = 16 * KiB
 const [compress, decompress] = [promisify(brotliCompress), promisify(brotliDecompress)]
 /** The pool's other threads are for the disk. A sender's frame can also ask for a window of 16 MiB. */
 const threads = new Semaphore(3)
+const BACKLOG = 12
 
 /** Judged by the entropy of a sample, which takes microseconds. */
 export function isPromising(bytes: Uint8Array): boolean {
@@ -27,6 +28,11 @@ export function isPromising(bytes: Uint8Array): boolean {
   let bits = 0
   for (const count of counts) if (count > 0) bits -= count * Math.log2(count / taken)
   return bits < PROMISING * taken
+}
+
+/** So many frames wait for a thread that the processor is the limit, and not the link. */
+export function isBacklogged(): boolean {
+  return threads.waiting >= BACKLOG
 }
 
 /** Undefined unless it shrinks. */

@@ -1,8 +1,9 @@
 /** Turns a flow of bytes into frames, leaving out what the other end has and what is zeros. */
 import { isAllZeros, runsIn } from '../platform/sparse.js'
+import { freeChunks } from '../platform/tuning/free-chunks.js'
 import type { Compress, Copy } from '../protocol/delta.js'
 import { KiB, MiB } from '../protocol/wire.js'
-import { compressed, isPromising } from './compression.js'
+import { compressed, isBacklogged, isPromising } from './compression.js'
 import { type Frame, headOf, LONGEST_COMPRESSED } from './frames.js'
 
 /** Less than this is gathered before it is passed on. */
@@ -11,12 +12,14 @@ const SHORT = 64 * KiB
 const GATHER = { milliseconds: 100, bytes: 16 * MiB }
 
 export interface Packing {
-  /** `auto` tries only what a sample finds promising. */
+  /** `auto` tries only what a sample finds promising, and only while the cores keep up. */
   compress: Compress
   /** In order, by their place in the file. */
   copies?: readonly Copy[]
   /** Hears of each stretch of the flow, and how many of its bytes go on the wire. */
   onPacked?(length: number, kept: number): void
+  /** Hears of each piece that it has made and yielded, once the next is asked for. */
+  onSpent?(pieces: Buffer[]): void
 }
 
 type Stretch = Frame & { bytes?: Buffer }
@@ -25,7 +28,7 @@ type Stretch = Frame & { bytes?: Buffer }
 export async function* pack(
   chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
   position: number,
-  { compress, copies = [], onPacked }: Packing,
+  { compress, copies = [], onPacked, onSpent }: Packing,
 ): AsyncGenerator<Buffer> {
   const gathered = new Gathered()
   const ahead = copies.toReversed()
@@ -33,14 +36,20 @@ export async function* pack(
   for await (const chunk of chunks) {
     for (const stretch of stretchesOf(chunk, next, ahead)) {
       const { bytes, length } = stretch
-      const isTried = bytes && (compress === 'on' || (compress === 'auto' && isPromising(bytes)))
+      const isTried =
+        bytes && (compress === 'on' || (compress === 'auto' && !isBacklogged() && isPromising(bytes)))
       const smaller = isTried ? await compressed(bytes) : undefined
       const payload = smaller ?? bytes
       onPacked?.(length, payload?.length ?? 0)
       gathered.addFrame(smaller ? { kind: 'brotli', length, value: smaller.length } : stretch)
-      if (payload && payload.length >= SHORT) yield* [gathered.take(), payload]
-      else if (payload) gathered.addBytes(Buffer.from(payload))
-      if (gathered.isDue) yield gathered.take()
+      if (payload && payload.length >= SHORT) {
+        yield* [gathered.take(), payload]
+        if (smaller) onSpent?.([smaller])
+      } else if (payload) gathered.addBytes(smaller ?? Buffer.from(payload))
+      if (!gathered.isDue) continue
+      const due = gathered.take()
+      yield due
+      onSpent?.([due])
     }
     next += chunk.length
   }
@@ -121,7 +130,8 @@ class Gathered {
   }
 
   take(): Buffer {
-    const bytes = Buffer.concat(this.#pieces.splice(0))
+    const bytes = Buffer.concat(this.#pieces)
+    freeChunks(this.#pieces.splice(0))
     ;[this.#last, this.#size, this.#standsFor, this.#since] = [undefined, 0, 0, performance.now()]
     return bytes
   }

@@ -17,7 +17,7 @@ export interface Window {
   pieces(): Promise<Piece[]>
   /** Has an upload of unknown length count against `quotas` as `length` long, or throws as `Store.create` does. */
   reserve(length: number, quotas: Quota[]): Promise<void>
-  /** Stores up to `length` bytes, and returns their key. It may tell `onWritten` of chunks that it has done with. */
+  /** Stores up to `length` bytes, and returns their key. It tells `onWritten` of chunks that it has done with. */
   stage(
     length: number,
     content: AsyncIterable<Buffer[]>,

@@ -7,6 +7,8 @@ import { Plot } from './plot.js'
 
 const RECONNECT = 2000
 const LOOK = 250
+/** For the lists, while there are no events. */
+const REFRESH = 5000
 
 interface LiveListeners {
   onFile(file: ServerEventData['file']): void
@@ -43,6 +45,7 @@ export class Live {
       this.#isCrowded = !this.#isCrowded
       this.#connect()
     }, LOOK)
+    setInterval(() => this.#isCrowded && listeners.onStale(), REFRESH)
     this.#connect()
   }
 

@@ -11,6 +11,7 @@ const BUSY = 0.7
 /** A transfer that pauses for this long leaves the path in peace. */
 const MOST_IDLE = 3000
 const OUTAGE = 3000
+const FIRST_PROBE = 10_000
 
 interface Sized {
   most: number
@@ -35,6 +36,7 @@ export class Sizing {
   readonly #probe = new Probe()
   /** The bytes moved by each recent moment, oldest first. */
   readonly #history = [{ at: performance.now(), bytes: 0 }]
+  readonly #startedAt = performance.now()
   #bytes = 0
   #movedAt = performance.now()
   #probing: { end(): void } | undefined
@@ -86,6 +88,10 @@ export class Sizing {
     for (let since = performance.now(); !signal.aborted; since = this.#step(since)) {
       this.#probeIfDue()
       await new Wakeup().wait(signal, Math.max(STEP.least, STEP.roundTrips * this.roundTrip))
+      // The pool does not grow blindly, unless probes are never answered.
+      const isFirst = (): boolean => this.#probing !== undefined && this.#probe.delay(0) === undefined
+      while (isFirst() && performance.now() - this.#startedAt < FIRST_PROBE && !signal.aborted)
+        await new Wakeup().wait(signal, STEP.least / 10)
     }
   }
 

@@ -3,6 +3,8 @@ import type { Compress } from '../../protocol/delta.js'
 import { KiB, MiB } from '../../protocol/wire.js'
 import { UsageError } from '../errors.js'
 import { type Response, serverTime } from '../http/messages.js'
+import { LONG_PATH } from '../pool/governor.js'
+import type { Pool } from '../pool/pool.js'
 
 /** In bytes a millisecond. On a faster link, one core's Brotli would gain little or lose. */
 const FAST = (40 * MiB) / 1000
@@ -29,6 +31,7 @@ export interface Advice {
 export class Compression {
   readonly #mode: Compress
   readonly #most: number
+  readonly #pool: Pool | undefined
   /** Undefined while the link is being measured. */
   #verdict: { isOn: boolean; until: number } | undefined
   /** Plain and compressed: the best seen since measuring began. */
@@ -39,12 +42,14 @@ export class Compression {
   #measuring: number = SHORTEST
   #period: number = PERIODS.first
   #running = 0
+  #lastLook = { loop: performance.eventLoopUtilization(), isBusy: false }
 
   /** `rateLimit` is in bytes a second. */
-  constructor(mode: Compress = 'auto', rateLimit: number = Number.POSITIVE_INFINITY) {
+  constructor(mode: Compress = 'auto', rateLimit: number = Number.POSITIVE_INFINITY, pool?: Pool) {
     if (!['auto', 'on', 'off'].includes(mode))
       throw new UsageError('The option compress must be "auto", "on" or "off".')
     this.#mode = mode
+    this.#pool = pool
     // A limit lets a burst through after a pause, which would pass for the link's speed.
     this.#most = rateLimit / 1000
   }
@@ -53,6 +58,8 @@ export class Compression {
     if (this.#mode !== 'auto') return { compress: this.#mode, limit: Number.POSITIVE_INFINITY }
     // A low limit is the link's rate, and needs no measuring.
     if (this.#most < FAST / 2) return { compress: 'auto', limit: Number.POSITIVE_INFINITY }
+    if (this.#pool?.isWide && this.#pool.roundTrip >= LONG_PATH)
+      return { compress: this.#hasTimeToSpare(this.#pool) ? 'auto' : 'off', limit: Number.POSITIVE_INFINITY }
     const left = (this.#verdict?.until ?? 0) - performance.now()
     if (this.#verdict && left <= 0) [this.#verdict, this.#rates] = [undefined, { plain: 0, compressed: 0 }]
     const { plain, compressed } = this.#rates
@@ -85,6 +92,15 @@ export class Compression {
       if (bytes > 0 && compress === 'off') this.#learnPlain(inAll, time, isBusy)
       else if (bytes > 0) this.#learnCompressed(inAll / time, time)
     }
+  }
+
+  /** A pool keeps the link full, so what is left to ask is whether this process has time to compress. */
+  #hasTimeToSpare({ usual, size = 1 }: Pool): boolean {
+    if ((usual.rate ?? 0) * size < FAST / 2) return true
+    const { active, idle } = performance.eventLoopUtilization(this.#lastLook.loop)
+    if (active + idle >= MEASURE)
+      this.#lastLook = { loop: performance.eventLoopUtilization(), isBusy: active > BUSY * (active + idle) }
+    return !this.#lastLook.isBusy
   }
 
   #learnPlain(bytes: number, time: number, isBusy: boolean): void {

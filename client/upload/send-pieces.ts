@@ -1,4 +1,4 @@
-/** Sends an upload's bytes ahead of its offset, over a pool. Its last byte is left to an ordinary request. */
+/** Sends an upload's bytes ahead of its offset, over a pool. Its last byte waits until all the rest is acknowledged. */
 import { pause } from '../../platform/concurrency.js'
 import { PIECES, type WindowState } from '../../protocol/pieces.js'
 import { firstGapIn, lengthOf, withSpan } from '../../protocol/spans.js'
@@ -30,6 +30,7 @@ export class PieceSender implements Work {
   /** The answer to the request that began last, and the pieces that have landed since then. */
   #known: { askedAt: number; spans: Span[] }
   #landed: (Span & { at: number })[] = []
+  #isLastDue = false
   #standstills = 0
   #cheap = 0
 
@@ -46,7 +47,7 @@ export class PieceSender implements Work {
   }
 
   get end(): number {
-    return endOfPieces(this.#standing, this.#feed)
+    return this.#isLastDue ? (this.#standing.size as number) : endOfPieces(this.#standing, this.#feed)
   }
 
   /** Whether it ended because there was little to put on the wire. */
@@ -64,9 +65,8 @@ export class PieceSender implements Work {
   }
 
   reach(window: number, budget: number): number {
-    const ready = Math.min(this.end, this.#feed.ready?.().end ?? this.end)
     const furthest = this.#offset + Math.min(this.#standing.window ?? 0, 2 * window)
-    const reach = Math.min(ready, furthest, this.#unbroken + window)
+    const reach = Math.min(this.end, this.#ready, furthest, this.#unbroken + window)
     // A window that opens by a little is not worth a request.
     return reach === this.end || reach - this.#spread.frontier >= budget / 4 ? reach : 0
   }
@@ -107,15 +107,24 @@ export class PieceSender implements Work {
   async wait(): Promise<boolean> {
     const before = this.#offset
     if (before >= this.#spread.frontier) {
+      // It could go in an ordinary request, but in a cluster only the node that has appended the rest has its hash.
+      if (before + 1 === this.#standing.size && !this.#spread.isEnding && this.#ready > before) {
+        this.#isLastDue = true
+        return true
+      }
       // A stream's next bytes are usually a moment away.
       if (this.#spread.isEnding || before >= this.end) return false
       await pause(50, this.#call.signal)
-      return (this.#feed.ready?.().end ?? this.end) - before >= this.#pool.usual.budget
+      return Math.min(this.end, this.#ready) - before >= this.#pool.usual.budget
     }
     await this.#inquire(this.#unbroken)
     this.#standstills = this.#offset > before ? 0 : this.#standstills + 1
     if (this.#standstills === MOST_STANDSTILLS) throw new PiecesFailed()
     return true
+  }
+
+  get #ready(): number {
+    return this.#feed.ready?.().end ?? Number.POSITIVE_INFINITY
   }
 
   /** How far the server has everything, acknowledged or not. */

@@ -4,6 +4,7 @@ import type { Context } from 'koa'
 import { isPromising } from '../../packing/compression.js'
 import { pack } from '../../packing/pack.js'
 import { isAllZeros } from '../../platform/sparse.js'
+import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { HEADER, PACKED_CONTENT_TYPE, type Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
 import type { PackWish } from '../http/packed.js'
@@ -38,7 +39,9 @@ export async function sendPacked(
     'x-accel-buffering': 'no',
     [HEADER.packed]: String(spans.reduce((sum, { start, end }) => sum + end - start, 0)),
   })
+  // A closed socket does not say when it has finished with a buffer.
+  const onSpent = (pieces: Buffer[]): void => freeChunks(channelOf(ctx.req).destroyed ? [] : pieces)
   await respondBy(ctx, async (write) => {
-    for await (const piece of pack(wanted(), spans[0]?.start ?? 0, wish)) await write(piece)
+    for await (const piece of pack(wanted(), spans[0]?.start ?? 0, { ...wish, onSpent })) await write(piece)
   })
 }

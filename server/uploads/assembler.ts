@@ -3,7 +3,7 @@ import { Readable } from 'node:stream'
 import { BlockSummer, differingBlocks } from '../../integrity/block-summer.js'
 import { markHandled, Wakeup } from '../../platform/concurrency.js'
 import { noSuchFile, unavailable } from '../../protocol/problems.js'
-import { BLOCK_SIZE, blockOf, blockStart } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockOf, blockStart, type Span } from '../../protocol/wire.js'
 import type { Lease } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
 import type { Piece, Window } from '../../storage/window.js'
@@ -16,7 +16,7 @@ import { checkAppendable } from './refusals.js'
 /** In a cluster a nudge can be lost. */
 const RECHECK = 1000
 /** On S3, one read's wait would otherwise follow another's. */
-const READS_AT_ONCE = 3
+const AHEAD = { reads: 8, bytes: 4 * BLOCK_SIZE }
 const LONGEST_READ = 3 * BLOCK_SIZE
 
 export interface Assembling {
@@ -101,23 +101,25 @@ class Assembler {
   /** It ends, which has the bytes committed at once, when a sender waits for them and no more follow on. */
   async *#bytes(first: Piece[], signal: AbortSignal): AsyncGenerator<Buffer> {
     for (let pieces = first; pieces.length > 0; ) {
-      const reads: Promise<Buffer>[] = []
+      const reads: { bytes: Promise<Buffer>; end: number }[] = []
       for (const piece of pieces) {
         this.#taken.push(piece)
         for (let start = piece.start; start < piece.end; start = blockStart(start) + LONGEST_READ) {
-          reads.push(markHandled(this.#read(piece, start)))
-          if (reads.length === READS_AT_ONCE) yield await (reads.shift() as Promise<Buffer>)
+          const end = Math.min(piece.end, blockStart(start) + LONGEST_READ)
+          reads.push({ bytes: markHandled(this.#read(piece, { start, end })), end })
+          while (reads.length > AHEAD.reads || end - (reads[0]?.end ?? end) > AHEAD.bytes)
+            yield await (reads.shift()?.bytes as Promise<Buffer>)
         }
       }
-      for (const read of reads) yield await read
+      for (const { bytes } of reads) yield await bytes
       const { end } = pieces.at(-1) as Piece
       pieces = end === this.#lease.upload.size ? [] : await this.#piecesFrom(end, signal)
     }
   }
 
   /** The piece's part of a few blocks. It has lain where nothing vouches for it, so it is checked again. */
-  async #read(piece: Piece, start: number): Promise<Buffer> {
-    const bytes = Buffer.allocUnsafeSlow(Math.min(piece.end, blockStart(start) + LONGEST_READ) - start)
+  async #read(piece: Piece, { start, end }: Span): Promise<Buffer> {
+    const bytes = Buffer.allocUnsafeSlow(end - start)
     await this.#window.read(piece.key, bytes, start - piece.start).catch((error: unknown) => {
       throw unavailable('A piece could not be read.', error)
     })

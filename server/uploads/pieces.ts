@@ -70,7 +70,7 @@ export class Pieces {
         throw await history.afterFailure(error, sender.onGaveWay)
       },
     )
-    return this.#stateOf(seen, window)
+    return span.end === seen.size ? this.report(seen, span.end) : this.#stateOf(seen, window)
   }
 
   /** If the pieces before `wanted` are all here, it first waits a while for the offset to pass them. */

@@ -69,12 +69,19 @@ export class S3Window implements Window {
   }
 
   /** It passes straight through to S3, which takes no object that is shorter than announced. So a cut one is padded. */
-  async stage(length: number, content: AsyncIterable<Buffer[]>): Promise<string> {
+  async stage(
+    length: number,
+    content: AsyncIterable<Buffer[]>,
+    onWritten: (chunks: Buffer[]) => void,
+  ): Promise<string> {
     async function* padded(): AsyncGenerator<Buffer> {
       let left = length
       for await (const chunks of content) {
-        for (const chunk of chunks) left -= chunk.length
-        yield* chunks
+        // One write to S3 costs less than one for each of the socket's chunks.
+        const bytes = Buffer.concat(chunks)
+        onWritten(chunks)
+        left -= bytes.length
+        yield bytes
       }
       for (; left > 0; left -= ZEROS.length) yield ZEROS.subarray(0, left)
     }
