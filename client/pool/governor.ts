@@ -28,6 +28,7 @@ const GAIN = 1.25
 const REACH = { first: 8, later: 4, trial: 2 }
 /** A pool that is this small harms nobody, and the gaps between its requests hide each other. It shrinks slowly. */
 const FEW = 3
+const NEW_ROUTE = 15_000
 const REST = { first: 2000, next: 20_000, longest: 320_000 }
 
 interface Rest {
@@ -49,6 +50,9 @@ export function isSwollen(roundTrip: number, delay = roundTrip): boolean {
 
 export class Governor {
   size: number
+  /** Above the lowest round trip, once that has proved to be a thing of the past. */
+  floor = 0
+  #alone: { since: number; lowest: number } | undefined
   readonly #least: number
   readonly #most: number
   /** The last size that brought a gain, and how much larger the pool may get without another. */
@@ -73,7 +77,9 @@ export class Governor {
     if (size === 1) this.#rest = { until: now + REST.first, rate: 0, trial: 'done' }
   }
 
-  step(step: Step): void {
+  step(given: Step): void {
+    this.#followRoute(given)
+    const step = { ...given, roundTrip: Math.max(given.roundTrip, this.floor) }
     const { now, rate, roundTrip, delay = roundTrip } = step
     const period = periodOf(roundTrip)
     while ((this.#sizes[1]?.at ?? now) <= now - period) this.#sizes.shift()
@@ -86,6 +92,17 @@ export class Governor {
       this.#anchor = { ...this.#anchor, size: this.size, rate }
     else if (this.#rest) this.#whileResting(step, this.#rest)
     else this.#climb(step)
+  }
+
+  /** A queue that stays while there is only one connection is not ours: the route has changed, or others keep it full. */
+  #followRoute({ now, delay }: Step): void {
+    if (delay === undefined) return
+    const { since = now, lowest = delay } = this.#alone ?? {}
+    this.floor = Math.min(this.floor, delay)
+    this.#alone = this.size === 1 ? { since, lowest: Math.min(lowest, delay) } : undefined
+    if (!this.#alone || now - since < NEW_ROUTE) return
+    this.floor = this.#alone.lowest
+    this.#alone = undefined
   }
 
   #yield({ now, rate, roundTrip, isShrinking }: Step, delay: number): void {

@@ -67,7 +67,7 @@ export class Sizing {
 
   get roundTrip(): number {
     if (!this.#isWatched) return 0
-    return Math.min(this.#probe.lowest, this.#call.roundTrip, periodOf(0))
+    return Math.max(this.#governor.floor, Math.min(this.#probe.lowest, this.#call.roundTrip, periodOf(0)))
   }
 
   get delay(): number | undefined {

@@ -49,8 +49,9 @@ export interface Piece {
 
 interface Running extends Span {
   connection: Connection
-  /** From when it counts as late: while the link has room, and in any case. */
-  lateAt: { soon: number; surely: number }
+  startedAt: number
+  /** About how many bytes it puts on the wire. */
+  cost: number
   isLate?: boolean
   isCancelled?: boolean
 }
@@ -130,7 +131,7 @@ export class Spread {
   }
 
   #nextGap(): Span | undefined {
-    const { size = 1, usual, hasRoom } = this.#pool
+    const { size = 1, usual } = this.#pool
     const window = Math.max(WINDOW.least, Math.ceil(WINDOW.pieces * size * usual.budget))
     const reach = this.isEnding
       ? this.#frontier
@@ -138,12 +139,21 @@ export class Spread {
     const running = [...this.#running.keys()].filter(({ isLate, isCancelled }) => !isLate && !isCancelled)
     const gap = firstGapIn([...this.#work.done, ...running], reach)
     if (gap) return gap
-    const now = performance.now()
-    const late = running.filter(({ lateAt }) => now > (hasRoom ? lateAt.soon : lateAt.surely))
+    const late = running.filter((one) => this.#isLate(one))
     // One at a time, and only while there are connections to spare for its parts.
     if (late.length === 0 || this.#running.size >= size) return undefined
     late.reduce((a, b) => (b.start < a.start ? b : a)).isLate = true
     return this.#nextGap()
+  }
+
+  /** On a link that is full, sending it twice would only slow the others, so it must be much later. */
+  #isLate({ connection, cost, startedAt }: Running): boolean {
+    const { usual, roundTrip, hasRoom } = this.#pool
+    const expected = cost / (connection.rate ?? usual.rate ?? 0) + (connection.isProven ? 1 : 4) * roundTrip
+    return (
+      performance.now() - startedAt >
+      (hasRoom ? Math.max(200, 1.25 * expected) : Math.max(3000, 4 * expected))
+    )
   }
 
   async #begin(): Promise<void> {
@@ -154,15 +164,8 @@ export class Spread {
       if (!gap) return pool.giveBack(connection)
       const budget = Math.ceil(this.#budgetFor(connection, gap))
       const piece = await this.#work.prepare(gap, budget)
-      const { rate = pool.usual.rate } = connection
-      const roundTrips = connection.isProven ? 1 : 4
-      const expected = Math.min(budget, piece.end - gap.start) / (rate ?? 0) + roundTrips * pool.roundTrip
-      const now = performance.now()
-      const lateAt = {
-        soon: now + Math.max(200, 1.25 * expected),
-        surely: now + Math.max(3000, 4 * expected),
-      }
-      const running = { start: gap.start, end: piece.end, connection, lateAt }
+      const cost = Math.min(budget, piece.end - gap.start)
+      const running = { start: gap.start, end: piece.end, connection, cost, startedAt: performance.now() }
       this.#frontier = Math.max(this.#frontier, piece.end)
       this.#running.set(running, this.#move(running, piece, budget))
     } catch (error) {
@@ -185,8 +188,7 @@ export class Spread {
   }
 
   async #move(running: Running, piece: Piece, budget: number): Promise<void> {
-    const { connection } = running
-    const startedAt = performance.now()
+    const { connection, startedAt } = running
     let failure: unknown
     connection.isWorking = true
     try {

@@ -11,7 +11,7 @@ function simulate(pathAt, seconds, first = 8) {
   const governor = new Governor(0, first, 1, 128)
   const steps = []
   for (let now = 0; now < seconds * 1000; ) {
-    const { roundTrip, mbit, each, queue = roundTrip, isBusy = true } = pathAt(now / 1000)
+    const { roundTrip, mbit, each, queue = roundTrip, detour = 0, isBusy = true } = pathAt(now / 1000)
     const { size } = governor
     now += Math.max(200, 3 * roundTrip)
     steps.push({
@@ -22,7 +22,7 @@ function simulate(pathAt, seconds, first = 8) {
     })
     const recent = steps.filter(({ at }) => at * 1000 > now - periodOf(roundTrip))
     const rate = recent.reduce((sum, step) => sum + step.rate, 0) / recent.length
-    const delay = roundTrip + Math.min(queue, Math.max(0, (size * each) / mbit - 1) * roundTrip)
+    const delay = roundTrip + detour + Math.min(queue, Math.max(0, (size * each) / mbit - 1) * roundTrip)
     governor.step({ now, rate, roundTrip, delay, isBusy, isShrinking: false })
   }
   return steps
@@ -72,6 +72,14 @@ test('it grows again when what held the rate down has passed', () => {
     60,
   )
   expect(mean(from(steps, 45), 'share')).toBeGreaterThan(0.85)
+})
+
+test('a route that has become longer is taken for a queue only for a while', () => {
+  const steps = simulate(
+    (second) => ({ roundTrip: 100, each: 6, mbit: 300, detour: second > 10 ? 80 : 0 }),
+    90,
+  )
+  expect(mean(from(steps, 60), 'share')).toBeGreaterThan(0.9)
 })
 
 test('it does not grow while its connections lack work', () => {

@@ -144,14 +144,14 @@ describe('over six connections', () => {
     ).toBe(1)
   })
 
-  test('a piece that hangs is sent again on another connection, long before the stall timeout', async () => {
-    const proxy = await tcpProxy(server.port, {
-      up: { stallAfter: 700 * KiB },
-      down: { stallAfter: 700 * KiB },
-    })
-    await roundTrip(server.client({ server: proxy.url, stallTimeout: 3_600_000 }))
-    expect(proxy.counts.stalls).toBe(2)
-  })
+  test.each([20 * KiB, 700 * KiB])(
+    'a piece that hangs after %i bytes is sent again on another connection, long before the stall timeout',
+    async (stallAfter) => {
+      const proxy = await tcpProxy(server.port, { up: { stallAfter }, down: { stallAfter } })
+      await roundTrip(server.client({ server: proxy.url, stallTimeout: 3_600_000 }))
+      expect(proxy.counts.stalls).toBe(2)
+    },
+  )
 
   test('flipped bits are never stored', async () => {
     const flipAt = () => [1, 3, 6, 9].map((at) => at * MiB)
