@@ -122,9 +122,12 @@ export class Governor {
     const waited = (now - this.#changedAt) / periodOf(roundTrip)
     // A short path has nothing but the rate to go by, so each step is judged before the next.
     if (!isLong && waited < 1) return
-    if (rate > GAIN * this.#anchor.rate) {
+    // The rate is that of the last period, so it is credited to the size at its start.
+    const size = isLong ? (this.#sizes[0]?.size as number) : this.size
+    const isNews = size > this.#anchor.size || this.#anchor.reach === REACH.first
+    if (isNews && rate > GAIN * this.#anchor.rate) {
       const reach = isLong ? Math.max(REACH.later, this.#anchor.reach) : REACH.trial
-      this.#anchor = { size: isLong ? (this.#sizes[0]?.size as number) : this.size, rate, reach }
+      this.#anchor = { size, rate, reach }
     }
     const furthest = this.#anchor.size * this.#anchor.reach
     const top = Math.min(this.#most, furthest)
