@@ -4,8 +4,11 @@ import { KiB, MiB, type Span } from './wire.js'
 export const PIECES = {
   /** How far past the offset a piece may end. */
   window: 512 * MiB,
-  /** Our clients cut none shorter, but to fill a gap. */
+  /** The least that our clients allow a connection. They cut shorter ones only near an end or a gap. */
   shortest: 16 * KiB,
+  /** A shorter one takes more room than its length, so only `tinyCount` of them may wait. */
+  tiny: 4 * KiB,
+  tinyCount: 4,
   /** The most bytes that one piece may stand for. */
   longest: 8 * MiB,
   /** How many may wait in one window. */

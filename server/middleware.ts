@@ -155,5 +155,7 @@ function log(
     code: problem?.code,
     err: problem?.cause,
   }
-  settings.logger[status >= 500 ? 'error' : 'info'](fields, 'request')
+  // A restart or an outage meets every piece under way at once.
+  const level = status === 503 && route?.isRoutine ? 'warn' : 'error'
+  settings.logger[status >= 500 ? level : 'info'](fields, 'request')
 }

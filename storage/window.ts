@@ -13,6 +13,7 @@ export interface Piece extends Span {
  * Nothing here is durable, and all of it goes when the lease does.
  */
 export interface Window {
+  isOpen(): Promise<boolean>
   /** In order. None once it is closed. */
   pieces(): Promise<Piece[]>
   /** Has an upload of unknown length count against `quotas` as `length` long, or throws as `Store.create` does. */

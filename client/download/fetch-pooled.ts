@@ -79,6 +79,13 @@ async function* inPieces(transfer: Transfer, remote: Remote, spans: Span[]): Asy
   const { call, end } = transfer.call.aside()
   const buffer = new ReorderBuffer(remote.scratchFolder)
   const read = new Wakeup()
+  let passedOn = 0
+  let shown = 0
+  /** Bytes that wait count as progress. Those that are passed on are counted by whoever takes them. */
+  const show = (waiting: number): void => {
+    transfer.gauge.advance(waiting - shown)
+    shown = waiting
+  }
   const move = async (connection: Connection, start: number, end: number): Promise<number> => {
     // A last connection does not count against the server's share.
     const headers = remote.longhaul && pool.isWide ? { [HEADER.piece]: '1' } : undefined
@@ -89,6 +96,7 @@ async function* inPieces(transfer: Transfer, remote: Remote, spans: Span[]): Asy
       connection.moved(bytes.length)
       spread.progressed()
       await buffer.put(position, bytes)
+      show(lengthOf(buffer.received) - passedOn)
       position += bytes.length
     }
     return end - start
@@ -122,6 +130,8 @@ async function* inPieces(transfer: Transfer, remote: Remote, spans: Span[]): Asy
   )
   try {
     for await (const bytes of buffer.read()) {
+      passedOn += bytes.length
+      show(shown - bytes.length)
       yield bytes
       read.wake()
     }
@@ -130,6 +140,7 @@ async function* inPieces(transfer: Transfer, remote: Remote, spans: Span[]): Asy
   } finally {
     end()
     await fetching
+    show(0)
     await buffer.close()
   }
 }

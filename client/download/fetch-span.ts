@@ -1,5 +1,6 @@
 /** Reads a stretch of a remote file as one flow of bytes, over as many connections as it takes. */
 
+import { onAbort } from '../../platform/concurrency.js'
 import { quoted } from '../../protocol/text.js'
 import { HEADER } from '../../protocol/wire.js'
 import { hasStatus } from '../errors.js'
@@ -78,6 +79,8 @@ async function open(call: Call, remote: Remote, position: number, end: number | 
     return call.send({ method: 'GET', url, root: longhaul.root, headers: { range, [HEADER.follow]: '1' } })
   if (opening && (position === 0 || remote.takesRanges === false)) {
     remote.opening = undefined
+    // It was asked for before this call had its connection.
+    onAbort(call.signal, () => opening.discard())
     return opening
   }
   const get = (headers?: Record<string, string>): Promise<Response> =>

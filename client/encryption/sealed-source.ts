@@ -1,6 +1,7 @@
 import { BackgroundHash } from '../../integrity/background-hash.js'
 import { BlockSummer } from '../../integrity/block-summer.js'
 import type { Metadata } from '../../protocol/metadata.js'
+import { PIECES } from '../../protocol/pieces.js'
 import { blockOf, blockStart, type Span } from '../../protocol/wire.js'
 import { explainLocal } from '../errors.js'
 import type { Call } from '../http/call.js'
@@ -13,7 +14,7 @@ import type { Slice, Slices } from '../upload/slices.js'
 import type { SourceFile } from '../upload/source-file.js'
 import { StreamWindow } from '../upload/stream-window.js'
 import type { Journal } from './journal.js'
-import { Envelope } from './payload.js'
+import { CHUNK, Envelope, TAG } from './payload.js'
 import { type Guard, sealAgain, sealFile } from './sealing.js'
 
 /** The age file of a local file, made as it is sent. No byte leaves before the journal has its block's mark on disk. */
@@ -59,13 +60,15 @@ export class SealedSource implements Source {
       origin: 0,
       ready: () => window.ready(),
       acknowledged: (offset) => {
-        for (const block of this.#tags.keys())
-          if (block < blockOf(this.#envelope.plainSizeFor(offset)) - 1) this.#tags.delete(block)
+        // A copy of a piece may still be under way, well behind the offset.
+        const needed = this.#plainBlockAt(offset - PIECES.window)
+        for (const block of this.#tags.keys()) {
+          if (block >= needed) break
+          this.#tags.delete(block)
+        }
       },
-      next: async (offset, end, signal, isPiece) => {
-        const slice = await (isPiece
-          ? this.#piece(window, { start: offset, end }, signal)
-          : window.next(offset, end, signal))
+      next: async (offset, end, signal, isPiece = false) => {
+        const slice = await this.#slice(window, { start: offset, end }, isPiece, signal)
         await this.#file.wasTouched()
         await this.#journal.secure(offset + slice.length).catch((error: unknown) => {
           throw explainLocal(error, 'write', this.#keyPath as string)
@@ -85,26 +88,36 @@ export class SealedSource implements Source {
     this.#window?.stop(error)
   }
 
-  /** The window would have to hold seconds of the link. So it moves on, and a piece's bytes are made again as they leave. */
-  async #piece(window: StreamWindow, { start, end }: Span, signal: AbortSignal): Promise<Slice> {
+  /** For pieces, the window would have to hold seconds of the link. So it moves on, and their bytes are made again as they leave. */
+  async #slice(
+    window: StreamWindow,
+    { start, end }: Span,
+    isPiece: boolean,
+    signal: AbortSignal,
+  ): Promise<Slice> {
     const used: Buffer[] = []
-    const release = (): void => giveBack(used)
-    const again = (length: number): AsyncGenerator<Buffer> =>
-      sealAgain(
-        this.#envelope,
-        this.#file,
-        { start, end: start + length },
-        (block) => this.#tags.get(block),
-        used,
-      )
-    if (window.holds(start)) {
-      const { length, sums } = await window.next(start, end, signal, true)
-      window.acknowledged(start)
-      return { length, sums, chunks: () => again(length), release }
+    const again = (span: Span): AsyncGenerator<Buffer> =>
+      sealAgain(this.#envelope, this.#file, span, (block) => this.#tags.get(block), used)
+    const sliceOf = (length: number, sums: number[] | undefined): Slice => ({
+      length,
+      sums,
+      chunks: () => again({ start, end: start + length }),
+      release: () => giveBack(used),
+    })
+    const summedFrom = isPiece ? start : blockStart(start)
+    if (start >= window.start || !this.#tags.has(this.#plainBlockAt(summedFrom))) {
+      const slice = await window.next(start, end, signal, isPiece)
+      if (isPiece) window.acknowledged(start)
+      return isPiece ? sliceOf(slice.length, slice.sums) : slice
     }
-    const summer = new BlockSummer(start)
-    for await (const bytes of again(end - start)) summer.add(bytes)
-    return { length: end - start, sums: summer.withTail(), chunks: () => again(end - start), release }
+    const behind = { start: summedFrom, end: Math.min(end, window.start, start + PIECES.longest) }
+    const summer = new BlockSummer(summedFrom)
+    for await (const bytes of again(behind)) summer.add(bytes)
+    return sliceOf(behind.end - start, summer.withTail())
+  }
+
+  #plainBlockAt(offset: number): number {
+    return blockOf(Math.floor(Math.max(0, offset - this.#envelope.head.length) / (CHUNK + TAG)) * CHUNK)
   }
 
   /** The last piece waits until all the rest is known to be of one version. */

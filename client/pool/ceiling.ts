@@ -1,8 +1,10 @@
 import { HEADER } from '../../protocol/wire.js'
 import type { Response } from '../http/messages.js'
 
-/** How long a limit is kept to before it is tried again. It may have been only a restart. */
-const RESPITE = { first: 2000, longest: 64_000 }
+/** How long a limit is kept to before it is tried again: after every connection was refused, which is a restart, and otherwise. */
+const RESPITE = { outage: 2000, first: 5000, growth: 3, longest: 120_000 }
+/** After that it doubles in this time. */
+const DOUBLING = 1500
 /** Some room is left for the call's other requests. */
 const MARGIN = 0.85
 
@@ -11,11 +13,14 @@ export class Ceiling {
   /** As the server has stated it. */
   #share = Number.POSITIVE_INFINITY
   #found = Number.POSITIVE_INFINITY
-  #until = Number.NEGATIVE_INFINITY
-  #respite: number = RESPITE.first
+  #foundAt = Number.NEGATIVE_INFINITY
+  #respite = 0
+  #wasOutage = false
 
   get value(): number {
-    return performance.now() < this.#until ? Math.min(this.#found, this.#share) : Math.max(2, this.#share)
+    const past = performance.now() - this.#foundAt - (this.#wasOutage ? RESPITE.outage : this.#respite)
+    const tried = this.#wasOutage ? Number.POSITIVE_INFINITY : Math.ceil(this.#found * 2 ** (past / DOUBLING))
+    return past < 0 ? Math.min(this.#found, this.#share) : Math.min(tried, Math.max(2, this.#share))
   }
 
   hear({ header }: Response): void {
@@ -25,12 +30,15 @@ export class Ceiling {
   /** A connection has been turned away while `working` others were not. */
   lowerTo(working: number): void {
     const now = performance.now()
-    if (now >= this.#until) {
-      const isSameLimit = now - this.#until < this.#respite && this.#found > 1
-      this.#respite = isSameLimit ? Math.min(RESPITE.longest, 2 * this.#respite) : RESPITE.first
+    const held = this.#wasOutage ? RESPITE.outage : this.#respite
+    if (now > this.#foundAt + held) {
+      const isSameLimit = !this.#wasOutage && now < this.#foundAt + 3 * held
+      this.#respite = isSameLimit ? Math.min(RESPITE.longest, RESPITE.growth * held) : RESPITE.first
       this.#found = Number.POSITIVE_INFINITY
-      this.#until = now + this.#respite
+      this.#foundAt = now
+      this.#wasOutage = false
     }
+    this.#wasOutage ||= working === 0
     this.#found = Math.min(this.#found, Math.max(1, Math.floor(working * MARGIN)))
   }
 }

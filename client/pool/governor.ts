@@ -52,6 +52,8 @@ export class Governor {
   size: number
   /** Above the lowest round trip, once that has proved to be a thing of the past. */
   floor = 0
+  /** Where it stood when it began to shrink. */
+  #retreat: { size: number; rate: number; lowest: number } | undefined
   #alone: { since: number; lowest: number } | undefined
   readonly #least: number
   readonly #most: number
@@ -87,7 +89,9 @@ export class Governor {
     this.#delays = [...this.#delays.filter(({ at }) => at > now - period), { at: now, delay }]
     const average = this.#delays.reduce((sum, one) => sum + one.delay, 0) / this.#delays.length
     const standing = this.#wasFull ? average : delay
-    if (isSwollen(roundTrip, standing)) this.#yield(step, standing)
+    const isFull = isSwollen(roundTrip, standing)
+    if (!isFull) this.#retreat = undefined
+    if (isFull) this.#yield(step, standing)
     else if (!step.isBusy || Math.max(standing, delay) - roundTrip > Math.max(4, roundTrip / 8))
       this.#anchor = { ...this.#anchor, size: this.size, rate }
     else if (this.#rest) this.#whileResting(step, this.#rest)
@@ -102,6 +106,7 @@ export class Governor {
     this.#alone = this.size === 1 ? { since, lowest: Math.min(lowest, delay) } : undefined
     if (!this.#alone || now - since < NEW_ROUTE) return
     this.floor = this.#alone.lowest
+    this.#anchor.reach = REACH.trial
     this.#alone = undefined
   }
 
@@ -111,10 +116,25 @@ export class Governor {
     this.#rest = undefined
     this.#growth = 1.25
     this.#anchor = { size: this.size, rate, reach: REACH.later }
-    if (isShrinking || waited < 1) return
+    if (this.#retreat) this.#retreat.lowest = Math.min(this.#retreat.lowest, delay)
+    if (isShrinking || waited < 1 || this.#isInVain(rate, delay)) return
     const fitting = Math.floor(this.size * Math.max(0.5, Math.min(0.9, (1.15 * roundTrip) / delay)))
     if (this.size > FEW) this.#resize(now, Math.max(FEW, fitting))
     else if (waited > 4) this.#resize(now, this.size - 1)
+  }
+
+  /** If the queue were ours, fewer connections would carry as much. If they carry less, its delay is taken for the path's own. */
+  #isInVain(rate: number, delay: number): boolean {
+    const { size } = this
+    const before = this.#retreat
+    // A rate that falls faster than the pool shrinks is the link's doing.
+    if (!before || rate / size < (0.75 * before.rate) / before.size)
+      this.#retreat = { size, rate, lowest: delay }
+    else if (size <= 0.75 * before.size && rate < 0.8 * before.rate) {
+      this.floor = before.lowest
+      this.#retreat = undefined
+    }
+    return this.#retreat === undefined
   }
 
   #climb({ now, rate, roundTrip }: Step): void {

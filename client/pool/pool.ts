@@ -94,6 +94,12 @@ export class Pool {
     return this.#sizing?.delay ?? Math.min(this.#call.roundTrip, PIECE_TIME.least)
   }
 
+  /** How long a piece is to take. A browser's few connections cannot make up for idling by being more, so theirs are longer. */
+  get pieceTime(): number {
+    const idle = this.roundTrip + Math.min(this.#serverTime, 2 * this.roundTrip)
+    return Math.max(PIECE_TIME.least, PIECE_TIME.roundTrips * (this.#options.browserLimit ? 4 : 1) * idle)
+  }
+
   /** How fast a connection usually is, in bytes a millisecond, and how much its pieces carry. */
   get usual(): { rate: number | undefined; budget: number } {
     return this.#usual
@@ -184,10 +190,14 @@ export class Pool {
     }
   }
 
-  /** How many bytes the connection's next piece may put on the wire. `first` is the least for one that is new. */
+  /** How many bytes the connection's next piece may put on the wire. `first` is for one that is new, until any has been measured. */
   budgetOf({ budget }: Connection, first = 0): number {
-    const fitting = budget ?? Math.max(first, Math.min(FIRST_PIECE.most, this.#usual.budget))
-    return Math.min(this.longestPiece, Math.max(PIECES.shortest, Math.floor(fitting)))
+    const fitting =
+      budget ?? Math.max(this.#usual.rate ? 0 : first, Math.min(FIRST_PIECE.most, this.#usual.budget))
+    // What is asked for comes at the link's speed, however slowly it is read.
+    const limited =
+      ((this.#options.throttle?.rate ?? Number.POSITIVE_INFINITY) * this.pieceTime) / 1000 / (this.size ?? 1)
+    return Math.min(this.longestPiece, Math.max(PIECES.shortest, Math.floor(Math.min(fitting, limited))))
   }
 
   /** Takes note of what the answer to a piece says of the server. */
@@ -202,10 +212,7 @@ export class Pool {
     const rate = cost / Math.max(1, milliseconds)
     // A short piece says little about a long one.
     if (cost < budget / 4 && rate < (connection.rate ?? 0)) return
-    // A few connections cannot make up for their idle time by being more, so their pieces are longer.
-    const roundTrips = PIECE_TIME.roundTrips * (this.#options.browserLimit ? 4 : 1)
-    const idle = this.roundTrip + Math.min(this.#serverTime, 2 * this.roundTrip)
-    const fitting = rate * Math.max(PIECE_TIME.least, roundTrips * idle)
+    const fitting = rate * this.pieceTime
     // A first piece has spent its time on connecting and on TCP's slow start, the more so the shorter it was.
     connection.budget = connection.budget
       ? Math.min(fitting, GROWTH * Math.max(budget, connection.budget))

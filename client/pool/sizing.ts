@@ -11,6 +11,7 @@ const BUSY = 0.7
 /** A transfer that pauses for this long leaves the path in peace. */
 const MOST_IDLE = 3000
 const OUTAGE = 3000
+const WORTH_TELLING = 5000
 const FIRST_PROBE = 10_000
 
 interface Sized {
@@ -37,6 +38,7 @@ export class Sizing {
   /** The bytes moved by each recent moment, oldest first. */
   readonly #history = [{ at: performance.now(), bytes: 0 }]
   readonly #startedAt = performance.now()
+  #wasDead = false
   #bytes = 0
   #movedAt = performance.now()
   #probing: { end(): void } | undefined
@@ -105,6 +107,7 @@ export class Sizing {
     const working = pool.connections().reduce((sum, one) => sum + one.takeWorked(), 0) / (now - since)
     const before = this.size
     const delay = this.#probing && this.#probe.delay(since)
+    this.#tellIfDead(now)
     // A probe that is late says nothing yet.
     if (this.#probing && delay === undefined && this.#probe.lowest < Number.POSITIVE_INFINITY) return now
     this.#governor.step({
@@ -120,6 +123,15 @@ export class Sizing {
     if (before === undefined && this.size !== undefined) this.#isWatched = true
     pool.onStep()
     return now
+  }
+
+  #tellIfDead(now: number): void {
+    const since = now - WORTH_TELLING
+    const isDead =
+      this.#probing !== undefined && this.#movedAt < since && this.#probe.delay(since) === undefined
+    if (isDead && !this.#wasDead && this.#probe.lowest < Number.POSITIVE_INFINITY)
+      this.#call.notice('retrying', `${this.#root.origin} has stopped answering. Waiting for it.`)
+    this.#wasDead = isDead
   }
 
   #probeIfDue(): void {

@@ -3,6 +3,7 @@
  * has, as many as it moves in a few round trips. When there are none within the window, it takes over from a late piece.
  */
 import { Wakeup } from '../../platform/concurrency.js'
+import { PIECES } from '../../protocol/pieces.js'
 import { firstGapIn } from '../../protocol/spans.js'
 import { KiB, MiB, type Span } from '../../protocol/wire.js'
 import { ServerError } from '../errors.js'
@@ -18,6 +19,8 @@ const FIRST_IF_DIVISIBLE = 512 * KiB
 /** Less than this fits in the round trips that a second connection needs to begin. */
 const WORTH_SPREADING = 128 * KiB
 const RECHECK = 40
+/** In times that a piece is meant to take. */
+const OVERLONG = 2
 /** Rounds of failures with no success between them. */
 const MOST_STRIKES = 4
 
@@ -33,8 +36,8 @@ export interface Work {
   readonly isAllOrNothing: boolean
   /** How far pieces may go for now. `window` is a few seconds of the link, and `budget` is one piece. */
   reach(window: number, budget: number): number
-  /** Makes ready a piece from the start of `gap`, which is to put about `budget` on the wire. */
-  prepare(gap: Span, budget: number): Promise<Piece>
+  /** Makes ready a piece from the start of `gap`, which is to put about `budget` on the wire. None if that has been done meanwhile. */
+  prepare(gap: Span, budget: number): Promise<Piece | undefined>
   /** No piece is under way, and none can begin. Returns false if that is the end. */
   wait(): Promise<boolean>
   /** After a setback, before other pieces take its place. */
@@ -52,6 +55,8 @@ interface Running extends Span {
   startedAt: number
   /** About how many bytes it puts on the wire. */
   cost: number
+  /** It stands in for another, which may yet arrive. */
+  isCopy: boolean
   isLate?: boolean
   isCancelled?: boolean
 }
@@ -105,6 +110,7 @@ export class Spread {
     try {
       for (;;) {
         signal.throwIfAborted()
+        if (!this.#work.isAllOrNothing) this.#cutOverlong()
         if (this.#failures.length > 0) await this.#recover()
         else if (this.#nextGap()) await this.#begin()
         else if (this.#running.size > 0) await this.#changed.wait(signal, RECHECK)
@@ -146,6 +152,22 @@ export class Spread {
     return this.#nextGap()
   }
 
+  /** All that lies behind such a piece waits for it. What has come of it is kept, and the rest is shared out. */
+  #cutOverlong(): void {
+    const longest = OVERLONG * this.#pool.pieceTime
+    for (const running of this.#running.keys()) {
+      const { start, end, connection, cost, startedAt, isCancelled } = running
+      const elapsed = performance.now() - startedAt
+      if (isCancelled || elapsed < longest) continue
+      const come =
+        (this.#work.done.find((span) => span.start <= start && start < span.end)?.end ?? start) - start
+      // One that has brought nothing is on a path that is dead, or merely late.
+      if (come === 0 || come > 0.75 * (end - start) || end - start <= PIECES.shortest) continue
+      this.#pool.measured(connection, Math.min(cost, come), come, elapsed)
+      this.#cancel(running)
+    }
+  }
+
   /** On a link that is full, sending it twice would only slow the others, so it must be much later. */
   #isLate({ connection, cost, startedAt }: Running): boolean {
     const { usual, roundTrip, hasRoom } = this.#pool
@@ -162,10 +184,19 @@ export class Spread {
     try {
       const gap = this.#failures.length === 0 ? this.#nextGap() : undefined
       if (!gap) return pool.giveBack(connection)
-      const budget = Math.ceil(this.#budgetFor(connection, gap))
+      const budget = Math.ceil(Math.max(PIECES.tiny, this.#budgetFor(connection, gap)))
       const piece = await this.#work.prepare(gap, budget)
+      if (!piece) return pool.giveBack(connection)
+      const isCopy = gap.start < this.#frontier
       const cost = Math.min(budget, piece.end - gap.start)
-      const running = { start: gap.start, end: piece.end, connection, cost, startedAt: performance.now() }
+      const running = {
+        start: gap.start,
+        end: piece.end,
+        connection,
+        cost,
+        isCopy,
+        startedAt: performance.now(),
+      }
       this.#frontier = Math.max(this.#frontier, piece.end)
       this.#running.set(running, this.#move(running, piece, budget))
     } catch (error) {
@@ -178,7 +209,7 @@ export class Spread {
   #budgetFor(connection: Connection, gap: Span): number {
     const pool = this.#pool
     const allowed = pool.budgetOf(connection, this.#work.isAllOrNothing ? 0 : FIRST_IF_DIVISIBLE)
-    if (gap.start < this.#frontier) return allowed / 3
+    if (gap.start < this.#frontier) return pool.isWide ? allowed / 3 : allowed
     if (pool.isWanted) return allowed
     const left = this.#work.end - gap.start
     const even = left / (pool.free + 1)
@@ -202,7 +233,7 @@ export class Spread {
     this.#running.delete(running)
     this.#pool.giveBack(connection, failure)
     for (const other of this.#running.keys())
-      if (other.isLate && this.#isOvertaken(other)) this.#cancel(other)
+      if ((other.isLate || other.isCopy) && this.#isOvertaken(other)) this.#cancel(other)
     this.#changed.wake()
   }
 

@@ -1,5 +1,6 @@
 /** Sends an upload's bytes ahead of its offset, over a pool. Its last byte waits until all the rest is acknowledged. */
 import { pause } from '../../platform/concurrency.js'
+import { codeOf } from '../../platform/system-error.js'
 import { PIECES, type WindowState } from '../../protocol/pieces.js'
 import { firstGapIn, lengthOf, withSpan } from '../../protocol/spans.js'
 import type { Span } from '../../protocol/wire.js'
@@ -71,9 +72,15 @@ export class PieceSender implements Work {
     return reach === this.end || reach - this.#spread.frontier >= budget / 4 ? reach : 0
   }
 
-  async prepare(gap: Span, budget: number): Promise<Piece> {
+  async prepare(gap: Span, budget: number): Promise<Piece | undefined> {
     const { start } = gap
-    const attempt = await this.#feed.next(start, budget, Math.min(gap.end, start + PIECES.longest))
+    const attempt = await this.#feed
+      .next(start, budget, Math.min(gap.end, start + PIECES.longest))
+      .catch((error: unknown) => {
+        // A stream lets go of what has been acknowledged.
+        if (this.#offset <= start || codeOf(error) !== 'stream_lost') throw error
+      })
+    if (!attempt) return undefined
     const end = start + attempt.length
     const move = async (connection: Connection): Promise<number> => {
       const startedAt = performance.now()

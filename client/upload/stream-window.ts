@@ -107,15 +107,15 @@ export class StreamWindow implements Slices {
     this.#changed.wake()
   }
 
-  /** Whether it still has the byte at `offset`. */
-  holds(offset: number): boolean {
-    return blockOf(offset) >= this.#firstBlock
+  /** The first byte that it still has. */
+  get start(): number {
+    return this.#firstBlock * BLOCK_SIZE
   }
 
   async next(offset: number, limit: number, signal: AbortSignal, isPiece = false): Promise<Slice> {
     // A resumed upload may stand within the window's first block, before that has been read.
     const isUnread = blockOf(offset) === this.#startBlock
-    if (!this.holds(offset) || (offset > this.size && !isUnread)) {
+    if (offset < this.start || (offset > this.size && !isUnread)) {
       throw new LonghaulError(
         'stream_lost',
         'The server has lost bytes that it had acknowledged, and a stream cannot be read twice.',

@@ -7,7 +7,7 @@ import { onAbort, pause } from '../../platform/concurrency.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { PIECES, type WindowState } from '../../protocol/pieces.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
-import { withSpan } from '../../protocol/spans.js'
+import { firstGapIn, withSpan } from '../../protocol/spans.js'
 import { formatSize } from '../../protocol/text.js'
 import { blockCount, blockOf, type Span } from '../../protocol/wire.js'
 import { takenOver } from '../../storage/locks.js'
@@ -26,6 +26,8 @@ import type { UploadWatcher } from './watcher.js'
 /** Another request may be opening the window at this moment. */
 const OPENING = { tries: 8, pause: 10 }
 const LONGEST_WAIT = 2000
+/** How often a piece that takes long looks at its window. */
+const LOOK = 2000
 /** Nothing of a piece is of use before its end, so its bytes can wait for a write that is worth the while. */
 const LINGER = 1000
 
@@ -46,6 +48,9 @@ export class Pieces {
 
   constructor(deps: Dependencies) {
     this.#deps = deps
+    deps.store.watch(({ upload, removed }) => {
+      if (removed) for (const { stop } of this.#arriving.get(upload.id) ?? []) stop.abort(noSuchFile())
+    })
   }
 
   /** Sets aside `body`, which belongs at `start`. Of one that breaks off, it keeps the blocks that have proved right. */
@@ -60,7 +65,7 @@ export class Pieces {
     checkFit(seen, span)
     admission.checkSize(span.end)
     const window = await this.#windowOf(sender, seen)
-    checkRoom(await window.pieces(), span)
+    checkRoom(await window.pieces(), seen.offset, span)
     if (seen.size === null) {
       const quotas = await admission.quotasFor(sender.caller, seen)
       await history.withRoom(() => window.reserve(span.end, quotas), sender.onGaveWay)
@@ -88,11 +93,24 @@ export class Pieces {
   async #setAside(window: Window, seen: Upload, span: Span, body: Body, signal: AbortSignal): Promise<void> {
     const { start } = span
     const validator = new BodyValidator({ offset: start, tailSum: 0 }, body)
+    const interval = Math.min(LOOK, this.#deps.settings.idleTimeout / 4)
+    let lookedAt = performance.now()
+    let lookedTo = start
     let failure: { error: unknown } | undefined
     async function* checked(): AsyncGenerator<Buffer[]> {
       try {
         body.onWanted?.()
-        for await (const chunks of coalesce(body.stream, signal, { linger: LINGER })) {
+        for await (const chunks of coalesce(body.stream, signal, {
+          linger: Math.min(LINGER, interval),
+          quietAfter: interval,
+        })) {
+          if (performance.now() - lookedAt >= interval) {
+            // Its room is counted only while its window is open, and a window stays open while bytes arrive.
+            if (!(await window.isOpen())) throw misplaced('Its window has closed.')
+            if (validator.received > lookedTo || chunks.length > 0) window.nudge(false)
+            lookedAt = performance.now()
+            lookedTo = validator.received
+          }
           const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0)
           if (validator.received + length > span.end) {
             validator.distrust()
@@ -183,13 +201,14 @@ function checkFit(upload: Upload, { start, end }: Span): void {
     throw misplaced(`It must lie between the offsets ${offset} and ${offset + PIECES.window}.`)
 }
 
-function checkRoom(held: Span[], span: Span): void {
+function checkRoom(held: Span[], offset: number, span: Span): void {
   if (held.some(({ start, end }) => start < span.end && span.start < end))
     throw misplaced('It overlaps another.')
-  // One that comes before all the others may be what they are waiting for.
-  if (held.length >= PIECES.count && span.start > (held[0] as Span).start)
-    throw misplaced(`${PIECES.count} others are waiting.`)
-  if (held.length >= 2 * PIECES.count) throw misplaced(`${held.length} others are waiting.`)
+  // The others are waiting for this one.
+  if (span.start === firstGapIn([{ start: 0, end: offset }, ...held], span.end)?.start) return
+  const isTiny = ({ start, end }: Span): boolean => end - start < PIECES.tiny
+  if (held.length >= PIECES.count || (isTiny(span) && held.filter(isTiny).length >= PIECES.tinyCount))
+    throw misplaced('Too many like it are waiting.')
 }
 
 function wrongLength(): Problem {

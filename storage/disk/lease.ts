@@ -33,6 +33,7 @@ export class DiskLease implements Lease {
   readonly signal: AbortSignal
   readonly #disk: Disk
   readonly #lock: UploadLock
+  #window: DiskWindow | undefined
   #reserving: Promise<void> = Promise.resolve()
 
   constructor(disk: Disk, upload: DiskUpload, lock: UploadLock) {
@@ -52,9 +53,9 @@ export class DiskLease implements Lease {
 
   async openWindow(): Promise<DiskWindow> {
     const { layout, reservations, windows } = this.#disk
-    const window = new DiskWindow(layout, reservations, this)
-    windows.set(this.upload.id, window)
-    return window
+    this.#window = new DiskWindow(layout, reservations, this)
+    windows.set(this.upload.id, this.#window)
+    return this.#window
   }
 
   /** One at a time, since the pieces of a window reserve side by side. */
@@ -107,8 +108,9 @@ export class DiskLease implements Lease {
   }
 
   async release(): Promise<void> {
-    this.#disk.windows.get(this.upload.id)?.close()
-    this.#disk.windows.delete(this.upload.id)
+    if (this.#window) this.#disk.windows.delete(this.upload.id)
+    this.#window?.close()
+    this.#window = undefined
     await this.#reserving
     if (this.upload.reserved) this.#publish({ ...this.upload, reserved: undefined })
     this.#lock.end()

@@ -23,6 +23,10 @@ export class DiskWindow implements Window {
     this.#lease = lease
   }
 
+  async isOpen(): Promise<boolean> {
+    return !this.#isClosed
+  }
+
   async pieces(): Promise<Piece[]> {
     return this.#pieces.toSorted((a, b) => a.start - b.start)
   }

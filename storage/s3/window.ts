@@ -50,6 +50,11 @@ export class S3Window implements Window {
     return row && new S3Window(backend, upload, row.epoch)
   }
 
+  async isOpen(): Promise<boolean> {
+    const open = await S3Window.find(this.#backend, this.#upload)
+    return open !== undefined && open.#epoch === this.#epoch
+  }
+
   pieces(): Promise<Piece[]> {
     return this.#query(`SELECT lower(span) AS start, upper(span) AS "end", key, to_json(sums) AS sums
       FROM longhaul_pieces WHERE window_number = (${OWN}) ORDER BY span`)

@@ -79,6 +79,19 @@ test('a route that has become longer is taken for a queue only for a while', () 
     (second) => ({ roundTrip: 100, each: 6, mbit: 300, detour: second > 10 ? 80 : 0 }),
     90,
   )
+  expect(Math.min(...from(steps, 10).map(({ share }) => share))).toBeGreaterThan(0.3)
+  expect(mean(from(steps, 20), 'share')).toBeGreaterThan(0.9)
+})
+
+test('so is one that has become longer and worse under a single connection', () => {
+  const pathAt = (second) => ({
+    roundTrip: 100,
+    mbit: 50,
+    each: second > 20 ? 2 : 200,
+    detour: second > 20 ? 200 : 0,
+  })
+  const steps = simulate(pathAt, 90)
+  expect(from(steps, 19)[0].size).toBe(1)
   expect(mean(from(steps, 60), 'share')).toBeGreaterThan(0.9)
 })
 

@@ -102,6 +102,20 @@ describe('over six connections', () => {
     for (const method of ['PATCH', 'GET']) expect(pieces(method).length, method).toBeGreaterThan(6)
   })
 
+  testOnce('an encrypted file goes on where pieces have failed, in the same run', async (context) => {
+    const [key, file] = [await newAgeKey(context), await sourceFile(40 * MiB, { seed: 'fallback' })]
+    let count = 0
+    const { client } = await watching(server, {
+      inject: (request) => (isPiece(request) && ++count % 25 === 0 ? [400] : undefined),
+    })
+    const notices = []
+    const onNotice = ({ code }) => notices.push(code)
+    const { id } = await client.upload(file.path, { ...options, encryptTo: [key.recipient], onNotice })
+    expect(count).toBeGreaterThan(25)
+    expect(notices).not.toContain('resuming')
+    expect(sha256(await key.decrypt(await storedBytes(`${server.url}/files/${id}`)))).toBe(file.sha256)
+  })
+
   test('deltas and compression save what they do over one', async () => {
     const gateway = await watching(server)
     const { up, down } = await metered(server, { port: gateway.port })
@@ -153,6 +167,23 @@ describe('over six connections', () => {
     },
   )
 
+  testOnce('a download shows what has come, and a slow first piece does not hold up the rest', async () => {
+    const { id, sha256: expected } = await server
+      .client()
+      .upload((await sourceFile(SIZE, { seed: 'slow start' })).path)
+    const trickle = await tcpProxy(server.port, { down: { rate: 100 * KiB } })
+    const port = first(1, isPiece, trickle.port)
+    const { client } = await watching(server, { port })
+    const shown = []
+    const onProgress = ({ position }) => shown.push({ position, trickled: trickle.bytes.down })
+    const result = await client.download(id, { ...options, output: await tempDir(), onProgress })
+    expect(result.sha256).toBe(expected)
+    expect(trickle.bytes.down).toBeLessThan(400 * KiB)
+    expect(
+      shown.some(({ position, trickled }) => position > MiB && position < SIZE && trickled < 256 * KiB),
+    ).toBe(true)
+  })
+
   test('flipped bits are never stored', async () => {
     const flipAt = () => [1, 3, 6, 9].map((at) => at * MiB)
     const proxy = await tcpProxy(server.port, { up: { flipAt: flipAt() }, down: { flipAt: flipAt() } })
@@ -181,6 +212,14 @@ describe('a proxy', () => {
       for (const { connections } of [up, down]) expect(connections).toBeLessThanOrEqual(5)
     },
   )
+
+  testOnce('that allows one request at a time is seldom asked for more', async () => {
+    const gateway = await watching(server, {
+      inject: (request) => (isPiece(request) && gateway.counts.now > 1 ? [503] : undefined),
+    })
+    await roundTrip(gateway.client, { limitRate: 2 * MiB })
+    expect(gateway.seen.filter(({ status }) => status === 503).length).toBeLessThan(20)
+  })
 
   testOnce('that caps bodies gets pieces that fit', async () => {
     const { client, pieces } = await watching(server, { maxBody: 200_000 })

@@ -1,6 +1,5 @@
 /** With no flag, across a path that TCP feels. How fast it goes is for `bench/` to say. */
 import { join } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { FAR_ADDRESS, openPath } from '../../dist/devtools/path.js'
 import { MiB, sha256OfFile, sourceFile, tempDir } from '../support/files'
@@ -42,7 +41,7 @@ test('under loss the pool grows, and replaces its connections after the path was
     // The probe gives its connection up first.
     const before = await ports()
     await until(async () => (await ports()).length < before.length)
-    await sleep(4000)
+    await until(() => running.stderr.includes('has stopped answering'))
     await path.reshape(LOSSY)
     await until(async () => {
       const now = await ports()

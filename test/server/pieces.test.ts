@@ -1,8 +1,9 @@
 import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { flipByte, KiB, MiB, noise, sha256 } from '../support/files'
-import { bearer, create, head, idOf, offsetOf, openPatch, patch, send, store } from '../support/http'
+import { bearer, begin, create, head, idOf, offsetOf, openPatch, patch, send, store } from '../support/http'
 import { testOnce } from '../support/once'
 import { openPiece, pieceHeaders, sendPiece, windowOf } from '../support/pieces'
 import { until } from '../support/processes'
@@ -163,6 +164,26 @@ describe('pieces', () => {
     expect((await server.ready(url)).sha256).toBe(sha256(content))
   })
 
+  test('few tiny ones may wait, but the one that is due is always taken', async () => {
+    const url = await create(server, SIZE)
+    const statuses = []
+    for (const start of [60, 50, 40, 30, 20, 10, 0])
+      statuses.push((await sendPiece(url, content, start, start + 1)).status)
+    expect(statuses).toEqual([200, 200, 200, 200, 409, 409, 200])
+    await send('DELETE', url)
+  })
+
+  test.each(['DELETE', 'HEAD'])('one that is still arriving is ended by %s', async (method) => {
+    const url = await create(server, null)
+    await sendPiece(url, content, 5 * MiB, 6 * MiB)
+    const arriving = openPiece(url, content, MiB, 4 * MiB, 3 * MiB - 1)
+    await until(() => arriving.request.writableLength === 0)
+    await windowOf(url)
+    await send(method, url, { 'tus-resumable': '1.0.0' })
+    expect([404, 409]).toContain((await arriving.answer).status)
+    await send('DELETE', url)
+  })
+
   test('a finished file takes none', async () => {
     const url = await store(server, content)
     await server.ready(url)
@@ -201,6 +222,22 @@ test('they go with their upload, after the idle time, and after a kill, which co
   expect((await sendPiece(killed, content, MiB + 1, SIZE)).status).toBe(200)
   expect((await server.ready(killed)).sha256).toBe(sha256(content))
   await until(async () => (await staged(server)).length === 0)
+})
+
+test('one that trickles for longer than the idle time is kept', async () => {
+  const server = await startServer(['--idle-timeout', '2s'])
+  const url = await create(server, SIZE)
+  const bytes = content.subarray(0, 50)
+  const { request, answer } = begin('PATCH', url, {
+    ...pieceHeaders(0, bytes),
+    'content-length': bytes.length,
+  })
+  for (const byte of bytes) {
+    request.write(Buffer.from([byte]))
+    await sleep(100)
+  }
+  request.end()
+  expect((await answer).status).toBe(200)
 })
 
 testOnce('one that rots while it waits is never acknowledged', async () => {
