@@ -248,7 +248,7 @@ testOnce('one that rots while it waits is never acknowledged', async () => {
   await sendPiece(url, content, 0, MiB)
   await until(async () => (await windowOf(url)).held.length === 0)
   expect(await offsetOf(url)).toBeLessThanOrEqual(MiB)
-  expect(server.process.stdout).toContain('damaged while it waited')
+  await until(() => server.process.stdout.includes('damaged while it waited'))
 })
 
 test("callers divide half of the server's connections, and one who has used their share is told so", async () => {
