@@ -7,6 +7,7 @@ import { buffer } from 'node:stream/consumers'
 import { describe, expect, test } from 'vitest'
 import { newAgeKey, storedBytes } from '../support/age'
 import { inserted, KiB, MiB, noise, prose, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
+import { listen } from '../support/http'
 import { first, httpProxy } from '../support/http-proxy'
 import { metered } from '../support/metered'
 import { testOnce } from '../support/once'
@@ -116,6 +117,26 @@ describe('over six connections', () => {
     expect(sha256(await key.decrypt(await storedBytes(`${server.url}/files/${id}`)))).toBe(file.sha256)
   })
 
+  testOnce('an encrypted piece that lands late ends its copy, and the upload goes on', async (context) => {
+    const [key, file] = [await newAgeKey(context), await sourceFile(60 * MiB, { seed: 'late' })]
+    const gateway = await httpProxy(server.port)
+    const late = { start: undefined, release: undefined, copies: 0 }
+    const { url } = await listen((request, response) => {
+      const pass = () => gateway.server.emit('request', request, response)
+      const start = Number(request.headers['longhaul-piece']?.split('-')[0])
+      const isFull = Number(request.headers['content-length']) > 256 * KiB
+      if (!late.release && isFull && start > 8 * MiB) Object.assign(late, { start, release: pass })
+      // The copy is neither read nor answered.
+      else if (start === late.start && late.copies++ === 0) late.release()
+      else pass()
+    })
+    const client = server.client({ server: url, stallTimeout: 3_600_000 })
+    const { id } = await client.upload(file.path, { ...options, encryptTo: [key.recipient] })
+    expect(late.copies).toBeGreaterThan(0)
+    expect(gateway.seen.filter(({ status }) => status === 201)).toHaveLength(1)
+    expect(sha256(await key.decrypt(await storedBytes(`${server.url}/files/${id}`)))).toBe(file.sha256)
+  })
+
   test('deltas and compression save what they do over one', async () => {
     const gateway = await watching(server)
     const { up, down } = await metered(server, { port: gateway.port })
@@ -157,15 +178,6 @@ describe('over six connections', () => {
       ok(await server.cli(['download', json.id, '--connections', 'auto', '--json'])).json.connections,
     ).toBe(1)
   })
-
-  test.each([20 * KiB, 700 * KiB])(
-    'a piece that hangs after %i bytes is sent again on another connection, long before the stall timeout',
-    async (stallAfter) => {
-      const proxy = await tcpProxy(server.port, { up: { stallAfter }, down: { stallAfter } })
-      await roundTrip(server.client({ server: proxy.url, stallTimeout: 3_600_000 }))
-      expect(proxy.counts.stalls).toBe(2)
-    },
-  )
 
   testOnce('a download shows what has come, and a slow first piece does not hold up the rest', async () => {
     const { id, sha256: expected } = await server
@@ -246,6 +258,17 @@ describe('a proxy', () => {
     )
   })
 })
+
+test.each([20 * KiB, 700 * KiB])(
+  'a piece that hangs after %i bytes is sent again on another connection, long before the stall timeout',
+  async (stallAfter) => {
+    // Its own server has no older version, whose list of chunks would hang in a piece's place.
+    const server = await startServer()
+    const proxy = await tcpProxy(server.port, { up: { stallAfter }, down: { stallAfter } })
+    await roundTrip(server.client({ server: proxy.url, stallTimeout: 3_600_000 }))
+    expect(proxy.counts.stalls).toBe(2)
+  },
+)
 
 testOnce("the server's share, and its limit of connections, make the pool smaller", async () => {
   const server = await startServer(['--max-connections', '8'])
