@@ -13,7 +13,7 @@ const env = { AWS_EC2_METADATA_DISABLED: 'true' }
 const QUICK = [
   'test/server/*.test.ts',
   'test/access/{links,ownership}.test.ts',
-  'test/client/{decide,folder-commands,folders,governor,login,transfers,usage,whose}.test.ts',
+  'test/client/{ceiling,decide,folder-commands,folders,governor,login,transfers,usage,whose}.test.ts',
   'test/{disk-index,docs,embedding,packing,properties,store-contract}.test.ts',
 ]
 

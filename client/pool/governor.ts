@@ -25,7 +25,9 @@ export const LONG_PATH = 5
 const FAST = 64 * 1024
 /** What growth must bring, and how far the pool may grow before it has. Gains show late, so the first climb reaches further. */
 const GAIN = 1.25
-const REACH = { first: 8, later: 4, trial: 2 }
+/** Behind a queue that is not its own, the rate must grow with this power of the size. Bytes won from others grow more slowly. */
+const AMONG_OTHERS = 0.8
+const REACH = { first: 8, later: 4, trial: 2, inDoubt: 1.5 }
 /** A pool that is this small harms nobody, and the gaps between its requests hide each other. It shrinks slowly. */
 const FEW = 3
 const NEW_ROUTE = 15_000
@@ -52,6 +54,7 @@ export class Governor {
   size: number
   /** Above the lowest round trip, once that has proved to be a thing of the past. */
   floor = 0
+  #lowest = Number.POSITIVE_INFINITY
   /** Where it stood when it began to shrink. */
   #retreat: { size: number; rate: number; lowest: number } | undefined
   #alone: { since: number; lowest: number } | undefined
@@ -99,8 +102,9 @@ export class Governor {
   }
 
   /** A queue that stays while there is only one connection is not ours: the route has changed, or others keep it full. */
-  #followRoute({ now, delay }: Step): void {
+  #followRoute({ now, roundTrip, delay }: Step): void {
     if (delay === undefined) return
+    this.#lowest = Math.min(this.#lowest, roundTrip)
     const { since = now, lowest = delay } = this.#alone ?? {}
     this.floor = Math.min(this.floor, delay)
     this.#alone = this.size === 1 ? { since, lowest: Math.min(lowest, delay) } : undefined
@@ -108,6 +112,11 @@ export class Governor {
     this.floor = this.#alone.lowest
     this.#anchor.reach = REACH.trial
     this.#alone = undefined
+  }
+
+  /** A longer route and a queue that others keep full look alike, but only on the first does each connection bring its full rate. */
+  get #isInDoubt(): boolean {
+    return isSwollen(this.#lowest, this.floor)
   }
 
   #yield({ now, rate, roundTrip, isShrinking }: Step, delay: number): void {
@@ -140,25 +149,31 @@ export class Governor {
   #climb({ now, rate, roundTrip }: Step): void {
     const isLong = roundTrip >= LONG_PATH
     const waited = (now - this.#changedAt) / periodOf(roundTrip)
-    // A short path has nothing but the rate to go by, so each step is judged before the next.
-    if (!isLong && waited < 1) return
+    const isInDoubt = this.#isInDoubt
+    // With nothing but the rate to go by, each step is judged before the next.
+    const isBlind = !isLong || isInDoubt
+    if (isBlind && waited < 1) return
     // The rate is that of the last period, so it is credited to the size at its start.
-    const size = isLong ? (this.#sizes[0]?.size as number) : this.size
+    const size = isBlind ? this.size : (this.#sizes[0]?.size as number)
     const isNews = size > this.#anchor.size || this.#anchor.reach === REACH.first
-    if (isNews && rate > GAIN * this.#anchor.rate) {
+    const gain = isInDoubt ? Math.max(GAIN, (size / this.#anchor.size) ** AMONG_OTHERS) : GAIN
+    if (isNews && rate > gain * this.#anchor.rate) {
       const reach = isLong ? Math.max(REACH.later, this.#anchor.reach) : REACH.trial
       this.#anchor = { size, rate, reach }
     }
-    const furthest = this.#anchor.size * this.#anchor.reach
+    const furthest = Math.ceil(this.#anchor.size * (isInDoubt ? REACH.inDoubt : this.#anchor.reach))
     const top = Math.min(this.#most, furthest)
     if (this.size < top) {
-      this.#resize(now, Math.min(top, Math.ceil(this.size * this.#growth)))
+      this.#resize(now, isInDoubt ? top : Math.min(top, Math.ceil(this.size * this.#growth)))
       this.#growth = Math.min(2, this.#growth + 0.25)
     } else if (!isLong || waited >= 2) {
-      this.#rest = { until: now + this.#nextRest, rate, trial: this.size }
+      const until = now + this.#nextRest
+      // A blind pool goes back even if that costs some bytes.
+      this.#rest = isBlind
+        ? { until, rate: this.#anchor.rate, trial: 'done' }
+        : { until, rate, trial: this.size }
       this.#nextRest = Math.min(REST.longest, 2 * this.#nextRest)
-      if (!isLong) this.#rest.trial = 'done'
-      this.#resize(now, this.size >= furthest || !isLong ? this.#anchor.size : Math.floor(this.size * 0.75))
+      this.#resize(now, isBlind || this.size >= furthest ? this.#anchor.size : Math.floor(this.size * 0.75))
     }
   }
 
@@ -176,7 +191,7 @@ export class Governor {
       this.#growth = 2
       if (hasMoved) this.#nextRest = REST.next
       this.#anchor = { size: this.size, rate, reach: hasMoved ? REACH.later : REACH.trial }
-      this.#resize(now, 2 * this.size)
+      this.#resize(now, Math.ceil(this.size * (this.#isInDoubt ? REACH.inDoubt : REACH.trial)))
     } else if (typeof rest.trial === 'number' && this.size > this.#least) {
       rest.rate = Math.max(rest.rate, rate)
       rest.trial = this.size

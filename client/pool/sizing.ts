@@ -38,7 +38,7 @@ export class Sizing {
   /** The bytes moved by each recent moment, oldest first. */
   readonly #history = [{ at: performance.now(), bytes: 0 }]
   readonly #startedAt = performance.now()
-  #wasDead = false
+  #deadSteps = 0
   #bytes = 0
   #movedAt = performance.now()
   #probing: { end(): void } | undefined
@@ -129,9 +129,10 @@ export class Sizing {
     const since = now - WORTH_TELLING
     const isDead =
       this.#probing !== undefined && this.#movedAt < since && this.#probe.delay(since) === undefined
-    if (isDead && !this.#wasDead && this.#probe.lowest < Number.POSITIVE_INFINITY)
+    this.#deadSteps = isDead ? this.#deadSteps + 1 : 0
+    // If this process was suspended, the first step comes before the answers that are waiting have been read.
+    if (this.#deadSteps === 2 && this.#probe.lowest < Number.POSITIVE_INFINITY)
       this.#call.notice('retrying', `${this.#root.origin} has stopped answering. Waiting for it.`)
-    this.#wasDead = isDead
   }
 
   #probeIfDue(): void {

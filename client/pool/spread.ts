@@ -209,7 +209,12 @@ export class Spread {
   #budgetFor(connection: Connection, gap: Span): number {
     const pool = this.#pool
     const allowed = pool.budgetOf(connection, this.#work.isAllOrNothing ? 0 : FIRST_IF_DIVISIBLE)
-    if (gap.start < this.#frontier) return pool.isWide ? allowed / 3 : allowed
+    if (gap.start < this.#frontier) {
+      if (!pool.isWide) return allowed
+      // The server lets few tiny pieces wait, so none is left over.
+      const length = gap.end - gap.start
+      return length < allowed / 3 + PIECES.tiny ? Math.max(length, allowed / 3) : allowed / 3
+    }
     if (pool.isWanted) return allowed
     const left = this.#work.end - gap.start
     const even = left / (pool.free + 1)

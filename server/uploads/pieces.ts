@@ -207,8 +207,10 @@ function checkRoom(held: Span[], offset: number, span: Span): void {
   // The others are waiting for this one.
   if (span.start === firstGapIn([{ start: 0, end: offset }, ...held], span.end)?.start) return
   const isTiny = ({ start, end }: Span): boolean => end - start < PIECES.tiny
-  if (held.length >= PIECES.count || (isTiny(span) && held.filter(isTiny).length >= PIECES.tinyCount))
-    throw misplaced('Too many like it are waiting.')
+  // There can be no more of those that join two others than there are others.
+  const joins = held.some(({ end }) => end === span.start) && held.some(({ start }) => start === span.end)
+  const isOneTooMany = isTiny(span) && !joins && held.filter(isTiny).length >= PIECES.tinyCount
+  if (held.length >= PIECES.count || isOneTooMany) throw misplaced('Too many like it are waiting.')
 }
 
 function wrongLength(): Problem {

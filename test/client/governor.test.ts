@@ -5,24 +5,30 @@ const MBIT = 125
 
 /**
  * Runs the rule on a model: each connection offers `each` Mbit/s, and what the link cannot carry waits in its queue.
+ * With `others`, that many flows of other people keep the queue full, and all share the link evenly.
  * `pathAt` gives the path at each second. Returns every step's size and share of the link.
  */
 function simulate(pathAt, seconds, first = 8) {
   const governor = new Governor(0, first, 1, 128)
   const steps = []
   for (let now = 0; now < seconds * 1000; ) {
-    const { roundTrip, mbit, each, queue = roundTrip, detour = 0, isBusy = true } = pathAt(now / 1000)
+    const {
+      roundTrip,
+      mbit,
+      each,
+      queue = roundTrip,
+      detour = 0,
+      isBusy = true,
+      others = 0,
+    } = pathAt(now / 1000)
     const { size } = governor
     now += Math.max(200, 3 * roundTrip)
-    steps.push({
-      at: now / 1000,
-      size,
-      share: Math.min(1, (size * each) / mbit),
-      rate: MBIT * Math.min(mbit, size * each),
-    })
+    const share = Math.min(size / (size + others), (size * each) / mbit)
+    steps.push({ at: now / 1000, size, share, rate: MBIT * mbit * share })
     const recent = steps.filter(({ at }) => at * 1000 > now - periodOf(roundTrip))
     const rate = recent.reduce((sum, step) => sum + step.rate, 0) / recent.length
-    const delay = roundTrip + detour + Math.min(queue, Math.max(0, (size * each) / mbit - 1) * roundTrip)
+    const queued = others ? queue : Math.min(queue, Math.max(0, (size * each) / mbit - 1) * roundTrip)
+    const delay = roundTrip + detour + queued
     governor.step({ now, rate, roundTrip, delay, isBusy, isShrinking: false })
   }
   return steps
@@ -94,6 +100,14 @@ test('so is one that has become longer and worse under a single connection', () 
   expect(from(steps, 19)[0].size).toBe(1)
   expect(mean(from(steps, 60), 'share')).toBeGreaterThan(0.9)
 })
+
+test.each([1, 2, 4, 8, 20])(
+  'beside %i flows that keep the link full, it takes a few connections, or fewer than they',
+  (others) => {
+    const pathAt = (second) => ({ roundTrip: 100, mbit: 100, each: 25, others: second > 10 ? others : 0 })
+    expect(mean(from(simulate(pathAt, 600), 60), 'size')).toBeLessThan(Math.max(4, others))
+  },
+)
 
 test('it does not grow while its connections lack work', () => {
   expect(simulate(() => ({ roundTrip: 100, mbit: 500, each: 5, isBusy: false }), 30).at(-1).size).toBe(8)

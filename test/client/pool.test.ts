@@ -233,6 +233,22 @@ describe('a proxy', () => {
     expect(gateway.seen.filter(({ status }) => status === 503).length).toBeLessThan(20)
   })
 
+  testOnce(
+    'that fails pieces on a slow link does not bring about ones that are too short to keep',
+    async () => {
+      let count = 0
+      const inject = (request) => (isPiece(request) && ++count > 40 && count % 6 === 0 ? [502] : undefined)
+      const { port, pieces } = await watching(server, { inject })
+      const link = await tcpProxy(port, { up: { rate: 40 * KiB, delay: 20 }, down: { delay: 20 } })
+      const file = await sourceFile(5 * MiB, { seed: 'tiny' })
+      await server.client({ server: link.url }).upload(file.path, { connections: 32 })
+      const lengths = pieces('PATCH').map(({ headers }) => Number(headers['content-length']))
+      expect(count).toBeGreaterThan(100)
+      // The last byte goes alone, and so may what is left before it.
+      expect(lengths.filter((length) => length > 0 && length < 4 * KiB).length).toBeLessThanOrEqual(2)
+    },
+  )
+
   testOnce('that caps bodies gets pieces that fit', async () => {
     const { client, pieces } = await watching(server, { maxBody: 200_000 })
     await roundTrip(client)

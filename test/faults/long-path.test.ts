@@ -1,5 +1,6 @@
 /** With no flag, across a path that TCP feels. How fast it goes is for `bench/` to say. */
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { FAR_ADDRESS, openPath } from '../../dist/devtools/path.js'
 import { MiB, sha256OfFile, sourceFile, tempDir } from '../support/files'
@@ -60,4 +61,15 @@ test('on a line that one connection fills, it comes down to a few', async (conte
   await until(async () => (await ports()).length > 4)
   await until(async () => (await ports()).length <= 4, 75_000)
   expect(running.code).toBeUndefined()
+})
+
+test('a command that was suspended does not blame the server', async (context) => {
+  const { ports, command } = await across(context, { roundTrip: 30, loss: 0, mbit: 40 })
+  const running = command('upload', (await sourceFile(20 * MiB)).path)
+  await until(async () => (await ports()).length > 4)
+  await sleep(1000)
+  running.child.kill('SIGSTOP')
+  await sleep(5500)
+  running.child.kill('SIGCONT')
+  expect(ok(await running.done).stderr).not.toContain('has stopped answering')
 })

@@ -164,12 +164,12 @@ describe('pieces', () => {
     expect((await server.ready(url)).sha256).toBe(sha256(content))
   })
 
-  test('few tiny ones may wait, but the one that is due is always taken', async () => {
+  test('few tiny ones may wait, but one that is due or closes a gap is always taken', async () => {
     const url = await create(server, SIZE)
     const statuses = []
-    for (const start of [60, 50, 40, 30, 20, 10, 0])
+    for (const start of [60, 58, 40, 30, 20, 41, 59, 0])
       statuses.push((await sendPiece(url, content, start, start + 1)).status)
-    expect(statuses).toEqual([200, 200, 200, 200, 409, 409, 200])
+    expect(statuses).toEqual([200, 200, 200, 200, 409, 409, 200, 200])
     await send('DELETE', url)
   })
 
