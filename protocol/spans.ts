@@ -22,6 +22,11 @@ export function gapsIn(spans: readonly Span[], size: number): Span[] {
     .filter(({ start, end }) => start < end)
 }
 
+/** Whether they share a byte. */
+export function overlaps(a: Span, b: Span): boolean {
+  return a.start < b.end && b.start < a.end
+}
+
 export function lengthOf(spans: readonly Span[]): number {
   return spans.reduce((sum, { start, end }) => sum + end - start, 0)
 }

@@ -4,7 +4,7 @@
  */
 import { Wakeup } from '../../platform/concurrency.js'
 import { PIECES } from '../../protocol/pieces.js'
-import { firstGapIn } from '../../protocol/spans.js'
+import { firstGapIn, overlaps } from '../../protocol/spans.js'
 import { KiB, MiB, type Span } from '../../protocol/wire.js'
 import { ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
@@ -245,7 +245,7 @@ export class Spread {
   #isOvertaken({ start, end }: Span): boolean {
     const { done, isAllOrNothing } = this.#work
     const isWithin = done.some((span) => span.start <= start && end <= span.end)
-    return isWithin || (isAllOrNothing && done.some((span) => span.start < end && start < span.end))
+    return isWithin || (isAllOrNothing && done.some((span) => overlaps(span, { start, end })))
   }
 
   #cancel(running: Running): void {

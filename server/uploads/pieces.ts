@@ -7,7 +7,7 @@ import { onAbort, pause } from '../../platform/concurrency.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { PIECES, type WindowState } from '../../protocol/pieces.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
-import { firstGapIn, withSpan } from '../../protocol/spans.js'
+import { firstGapIn, overlaps, withSpan } from '../../protocol/spans.js'
 import { formatSize } from '../../protocol/text.js'
 import { blockCount, blockOf, type Span } from '../../protocol/wire.js'
 import { takenOver } from '../../storage/locks.js'
@@ -150,7 +150,7 @@ export class Pieces {
   async #alone(id: string, span: Span, work: (signal: AbortSignal) => Promise<void>): Promise<void> {
     const { closing } = this.#deps
     const all = this.#arriving.get(id) ?? new Set()
-    const rivals = [...all].filter(({ start, end }) => start < span.end && span.start < end)
+    const rivals = [...all].filter((other) => overlaps(other, span))
     for (const { stop } of rivals.slice(0, -1)) stop.abort(misplaced('It has been sent again.'))
     const own = { ...span, stop: new AbortController() }
     this.#arriving.set(id, all.add(own))
@@ -202,8 +202,7 @@ function checkFit(upload: Upload, { start, end }: Span): void {
 }
 
 function checkRoom(held: Span[], offset: number, span: Span): void {
-  if (held.some(({ start, end }) => start < span.end && span.start < end))
-    throw misplaced('It overlaps another.')
+  if (held.some((other) => overlaps(other, span))) throw misplaced('It overlaps another.')
   // The others are waiting for this one.
   if (span.start === firstGapIn([{ start: 0, end: offset }, ...held], span.end)?.start) return
   const isTiny = ({ start, end }: Span): boolean => end - start < PIECES.tiny

@@ -1,6 +1,7 @@
 import { rm } from 'node:fs/promises'
 import { forEachLimited } from '../../platform/concurrency.js'
 import { readFully, withFile, writeFully } from '../../platform/durable.js'
+import { overlaps } from '../../protocol/spans.js'
 import type { Quota } from '../quota.js'
 import type { Lease } from '../store.js'
 import { Watchers } from '../watchers.js'
@@ -57,8 +58,7 @@ export class DiskWindow implements Window {
   }
 
   async add(piece: Piece): Promise<boolean> {
-    if (this.#isClosed || this.#pieces.some(({ start, end }) => start < piece.end && piece.start < end))
-      return false
+    if (this.#isClosed || this.#pieces.some((other) => overlaps(other, piece))) return false
     this.#pieces.push(piece)
     return true
   }
