@@ -176,7 +176,7 @@ export class DiskStore implements Store {
     await layout.confirm()
     if (isPublishedId(id)) return this.published?.get(id)
     // A descriptor that downloads hold open would outlive the file's removal or replacement.
-    readers.forget(layout.data(id))
+    await readers.forget(layout.data(id))
     return uploads.reread(id)
   }
 

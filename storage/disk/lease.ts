@@ -103,7 +103,7 @@ export class DiskLease implements Lease {
     this.#dropFollower()
     await this.#removeParts()
     await this.#disk.uploads.remove(this.upload)
-    this.#disk.readers.forget(this.#disk.layout.data(this.upload.id))
+    await this.#disk.readers.forget(this.#disk.layout.data(this.upload.id))
     this.upload = { ...this.upload, reserved: undefined }
   }
 

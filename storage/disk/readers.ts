@@ -4,6 +4,7 @@ import { Problem } from '../../protocol/problems.js'
 import type { Reader } from '../store.js'
 
 const openDescriptor = promisify(open)
+const closeDescriptor = promisify(close)
 const LINGER = 500
 
 interface Shared {
@@ -28,20 +29,32 @@ export class Readers {
       shared.timer = undefined
       if (shared.users > 0) return
       if (this.#open.get(path) === shared) this.#open.delete(path)
-      close(descriptor, () => {})
+      void closeUnused(shared)
     }
     return {
       read: (buffer, position) => fill(descriptor, buffer, position),
       close: () => {
-        if (--shared.users === 0) shared.timer ??= setTimeout(closeIfUnused, LINGER).unref()
+        if (--shared.users > 0) return
+        if (this.#open.get(path) === shared) shared.timer ??= setTimeout(closeIfUnused, LINGER).unref()
+        else void closeUnused(shared)
       },
     }
   }
 
-  /** Downloads under way finish, and whatever has this path is next opened afresh. */
-  forget(path: string): void {
+  /**
+   * Downloads under way finish, and whatever has this path is next opened afresh. A deleted file keeps its room on the
+   * disk for as long as it is open, so a descriptor that only lingers is closed by the time this settles.
+   */
+  async forget(path: string): Promise<void> {
+    const shared = this.#open.get(path)
     this.#open.delete(path)
+    if (shared?.users === 0) await closeUnused(shared)
   }
+}
+
+async function closeUnused({ descriptor, timer }: Shared): Promise<void> {
+  clearTimeout(timer)
+  await descriptor.then(closeDescriptor).catch(() => {})
 }
 
 function fill(descriptor: number, buffer: Buffer, position: number): Promise<void> {

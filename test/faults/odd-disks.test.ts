@@ -222,6 +222,17 @@ describe('a full disk', () => {
     },
   )
 
+  test('has the room of a file back by the time it is deleted, even if that was just downloaded', async (context) => {
+    needsRoot(context)
+    const server = await startServer([], { dir: await smallDisk('6m') })
+    for (let round = 0; round < 3; round++) {
+      const url = await store(server, noise(4 * MiB, round))
+      await server.ready(url)
+      expect((await send('GET', url)).status).toBe(200)
+      expect((await send('DELETE', url, TUS)).status).toBe(204)
+    }
+  })
+
   test.for([
     ['joins parts', ['--chunk-size', '4M']],
     ['takes pieces', []],
