@@ -6,7 +6,7 @@ export const PIECES = {
   window: 512 * MiB,
   /** The least that our clients allow a connection. They cut shorter ones only near an end or a gap. */
   shortest: 16 * KiB,
-  /** A shorter one takes more room than its length, so only `tinyCount` of them may wait, besides those that close a gap. */
+  /** A shorter one takes more room than its length, so once `tinyCount` of them wait, only those that close a gap are taken. */
   tiny: 4 * KiB,
   tinyCount: 4,
   /** The most bytes that one piece may stand for. */

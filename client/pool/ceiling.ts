@@ -41,6 +41,7 @@ export class Ceiling {
     const now = performance.now()
     if (now >= this.#burst.at + RESPITE.outage)
       this.#burst = { at: now, before: this.#limit, isOutage: false }
+    this.#burst.at = now
     this.#burst.isOutage ||= working === 0
     const found = Math.max(1, Math.floor(working * MARGIN))
     this.#limit = this.#burst.isOutage ? this.#burst.before : lowered(this.#limit, found, now)

@@ -95,9 +95,11 @@ export class Governor {
     const isFull = isSwollen(roundTrip, standing)
     if (!isFull) this.#retreat = undefined
     if (isFull) this.#yield(step, standing)
-    else if (!step.isBusy || Math.max(standing, delay) - roundTrip > Math.max(4, roundTrip / 8))
-      this.#anchor = { ...this.#anchor, size: this.size, rate }
-    else if (this.#rest) this.#whileResting(step, this.#rest)
+    else if (!step.isBusy || Math.max(standing, delay) - roundTrip > Math.max(4, roundTrip / 8)) {
+      // Among others, a size that is on trial must still show its gain, or every wobble of their queue would let it stay.
+      const isOnTrial = this.#isInDoubt && this.size > this.#anchor.size
+      if (!isOnTrial) this.#anchor = { ...this.#anchor, size: this.size, rate }
+    } else if (this.#rest) this.#whileResting(step, this.#rest)
     else this.#climb(step)
   }
 

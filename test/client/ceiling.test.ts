@@ -29,6 +29,15 @@ test('an outage is no limit', () => {
   expect(after(0.2, ceiling)).toBe(Number.POSITIVE_INFINITY)
 })
 
+test('nor is one whose refusals take a while to reach every connection', () => {
+  const ceiling = new Ceiling()
+  for (let working = 33; working >= 0; working--) {
+    ceiling.lowerTo(working)
+    after(0.1, ceiling)
+  }
+  expect(after(2, ceiling)).toBe(Number.POSITIVE_INFINITY)
+})
+
 test('an outage neither lifts nor lowers a limit that is known', () => {
   const ceiling = new Ceiling()
   ceiling.lowerTo(10)

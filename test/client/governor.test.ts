@@ -109,6 +109,16 @@ test.each([1, 2, 4, 8, 20])(
   },
 )
 
+test('it stays that small where their queue rises and falls', () => {
+  const pathAt = (second) => ({
+    roundTrip: 100,
+    mbit: 100,
+    each: 25,
+    ...(second > 10 && { others: 4, queue: 100 + 8 * (second % 5) }),
+  })
+  expect(mean(from(simulate(pathAt, 600), 60), 'size')).toBeLessThan(4)
+})
+
 test('it does not grow while its connections lack work', () => {
   expect(simulate(() => ({ roundTrip: 100, mbit: 500, each: 5, isBusy: false }), 30).at(-1).size).toBe(8)
 })
