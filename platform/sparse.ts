@@ -1,14 +1,13 @@
 /** Finding long runs of zeros, and leaving them out of a file as holes. */
+
 import type { FileHandle } from 'node:fs/promises'
-import { KiB, MiB, type Span } from '../protocol/wire.js'
+import { KiB, type Span } from '../protocol/wire.js'
 import { writeFully } from './durable.js'
+import { ZEROS } from './zeros.js'
 
 const PAGE = 4 * KiB
 /** Shorter runs are not worth a write of their own. */
 const SHORTEST_HOLE = 16 * KiB
-
-/** Never written to, so it takes no memory. */
-export const ZEROS: Buffer = Buffer.alloc(MiB)
 
 export interface Run extends Span {
   isHole: boolean

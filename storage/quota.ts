@@ -13,7 +13,7 @@ export interface Account {
 /** A cap on the room that an account takes. */
 export interface Quota extends Account {
   bytes: number
-  /** This much of what the account holds is about to be deleted, and does not count. */
+  /** This much of what the account holds is about to be deleted, and does not count. Below zero, it has used more than it holds. */
   credit?: number
 }
 
@@ -71,7 +71,7 @@ export function refusalBy(quota: Quota, used: Usage, wanted: Usage): Problem | u
     : "is left, counting the files' records"
   const amounts = `${formatSize(needed)} is needed, and ${formatSize(Math.max(0, left))} ${rest}`
   if (quota.invitation)
-    return new Problem('too_large', `This invitation is too small: ${amounts}. Ask for a larger one.`)
+    return new Problem('too_large', `This invitation is too small: ${amounts}. Ask its maker to enlarge it.`)
   const whose = quota.owner ? "The owner's" : "The server's"
   return new NoRoom(
     'quota_exceeded',

@@ -51,6 +51,8 @@ export interface Store {
   sharedHistory?(): Promise<number>
   /** The owner's files that are known to be damaged, and not retired: all, or those with one of these names. */
   findDamaged(owner: string | null, names?: string[]): Promise<Summary[]>
+  /** The uploads of an invitation that have not become whole. */
+  findUnfinished(invitation: string): Promise<Upload[]>
   /** How many files are known to be damaged, and not retired; and how many of those have lost their names. */
   countDamaged(): Promise<{ files: number; nameless: number }>
   /** The ids of uploads that need attention. */
@@ -106,6 +108,7 @@ type Changeable =
   | 'isUndelivered'
   | 'sequence'
   | 'finishedAt'
+  | 'activeAt'
   | 'retired'
 
 export interface Lease {
@@ -162,12 +165,21 @@ export interface Reader {
 
 export interface Registry {
   get<T>(collection: string, key: string): Promise<T | undefined>
-  keys(collection: string): Promise<string[]>
+  keys(collection: string, prefix?: string): Promise<string[]>
   put(collection: string, key: string, value: unknown): Promise<void>
   /** Stores `value` unless the key has one, and returns whichever stands. */
   putIfAbsent<T>(collection: string, key: string, value: T): Promise<T>
   /** Stores `value` only if the key has one, so that nothing deleted comes back. Returns whether it did. */
   replace(collection: string, key: string, value: unknown): Promise<boolean>
+  /**
+   * Stores what `change` makes of the value, with no other server's update between, and returns what then stands.
+   * `change` may be called more than once, and returns undefined to leave all as it is.
+   */
+  update<T>(
+    collection: string,
+    key: string,
+    change: (value: T | undefined) => T | undefined,
+  ): Promise<T | undefined>
   delete(collection: string, key: string): Promise<void>
   close(): Promise<void>
 }

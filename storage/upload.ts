@@ -30,7 +30,7 @@ export interface Upload {
   readonly finishedAt?: number
   /** Set once a mirror has removed it. Only history finds it then. */
   readonly retired?: Retired
-  /** When the last byte, or the last write request, arrived. */
+  /** When the last byte or write request arrived, or the file was last sent again. Expiry counts from it. */
   readonly activeAt: number
   /** The room set aside while the length is deferred. */
   readonly reserved?: number
@@ -135,6 +135,7 @@ export function nameOf(upload: Upload): string {
 /** What a store can tell of a file without reading its record. */
 export interface Summary extends TreeEntry {
   tailSum: number
+  activeAt: number
   finishedAt?: number
   retired?: Retired
 }
@@ -158,6 +159,7 @@ export function summaryOf(upload: Upload): Summary {
     executable,
     modified,
     tailSum,
+    activeAt: upload.activeAt,
     published,
     finishedAt: finishTimeOf(upload),
     retired: upload.retired,

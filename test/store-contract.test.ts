@@ -258,6 +258,17 @@ test('the registry keeps documents under any key, and the first of two to arrive
   expect([await registry.keys('things'), await registry.keys('others')]).toEqual([['../é'], []])
 })
 
+test('updates of one document lose none of each other, and keys are found by their start', async () => {
+  const { registry } = (await open()).store
+  await Promise.all(
+    Array.from({ length: 20 }, () => registry.update('counts', 'a%_b', (count = 0) => count + 1)),
+  )
+  expect(await registry.update('counts', 'a%_b', () => undefined)).toBe(20)
+  expect(await registry.update('counts', 'absent', () => undefined)).toBeUndefined()
+  await registry.put('counts', 'axyb', 1)
+  expect(await registry.keys('counts', 'a%_')).toEqual(['a%_b'])
+})
+
 describe('many at once', () => {
   const whole = (filename, content, fields = {}) => ({
     content,

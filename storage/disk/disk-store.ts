@@ -238,6 +238,20 @@ export class DiskStore implements Store {
     )
   }
 
+  async findUnfinished(invitation: string): Promise<Upload[]> {
+    const { index, indexed } = this.#disk.uploads
+    await indexed
+    const ids: string[] = []
+    for (const entry of index.recent.values())
+      if (entry.expiry === 'unfinished' && entry.invitation === invitation) ids.push(entry.id)
+    const found: Upload[] = []
+    await forEachLimited(ids, 8, async (id) => {
+      const upload = await this.get(id)
+      if (upload) found.push(upload)
+    })
+    return found
+  }
+
   async countDamaged(): Promise<{ files: number; nameless: number }> {
     await this.#disk.uploads.indexed
     const damaged = [...this.#disk.uploads.index.damaged]

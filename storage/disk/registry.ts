@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path'
 import { Semaphore } from '../../platform/concurrency.js'
 import { makeDirectory, replaceFile, syncDirectory } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
+import { readNote } from '../notes.js'
 import type { Registry } from '../store.js'
 import { FORMAT_VERSION, type Layout } from './layout.js'
 
@@ -21,9 +22,11 @@ export class DiskRegistry implements Registry {
     return text === undefined ? undefined : JSON.parse(text).value
   }
 
-  async keys(collection: string): Promise<string[]> {
+  async keys(collection: string, prefix = ''): Promise<string[]> {
     const names = (await unlessMissing(readdir(join(this.#layout.own, collection)))) ?? []
-    return names.filter((name) => name.endsWith('.json')).map((name) => decodeURIComponent(name.slice(0, -5)))
+    return names
+      .filter((name) => name.endsWith('.json') && name.startsWith(encodeURIComponent(prefix)))
+      .map((name) => decodeURIComponent(name.slice(0, -5)))
   }
 
   put(collection: string, key: string, value: unknown): Promise<void> {
@@ -45,6 +48,19 @@ export class DiskRegistry implements Registry {
     return this.#oneAtATime.run(
       async () => (await unlessMissing(this.#write(path, value, confirm).then(() => true))) ?? false,
     )
+  }
+
+  update<T>(
+    collection: string,
+    key: string,
+    change: (value: T | undefined) => T | undefined,
+  ): Promise<T | undefined> {
+    return this.#oneAtATime.run(async () => {
+      const before = await readNote<T>(this, collection, key)
+      const after = change(structuredClone(before))
+      if (after !== undefined) await this.put(collection, key, after)
+      return after ?? before
+    })
   }
 
   async delete(collection: string, key: string): Promise<void> {

@@ -86,6 +86,12 @@ export class Records {
     return this.#select(text, values)
   }
 
+  findUnfinished(invitation: string): Promise<S3Upload[]> {
+    const values = new Values()
+    const text = `SELECT record FROM longhaul_uploads WHERE expiry = 'unfinished' AND invitation = ${values.add(invitation)}`
+    return this.#select(text, values)
+  }
+
   async countDamaged(): Promise<number> {
     const text = `SELECT count(*) AS files FROM longhaul_uploads WHERE ${IS_DAMAGED}`
     return (await this.#query<{ files: number }>(text))[0]?.files ?? 0

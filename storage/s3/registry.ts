@@ -16,11 +16,10 @@ export class DatabaseRegistry implements Registry {
     return (await this.#database.query<{ value: T }>(text, [collection, encodeURIComponent(key)]))[0]?.value
   }
 
-  async keys(collection: string): Promise<string[]> {
-    const text = 'SELECT key FROM longhaul_documents WHERE collection = $1'
-    return (await this.#database.query<{ key: string }>(text, [collection])).map(({ key }) =>
-      decodeURIComponent(key),
-    )
+  async keys(collection: string, prefix = ''): Promise<string[]> {
+    const text = 'SELECT key FROM longhaul_documents WHERE collection = $1 AND starts_with(key, $2)'
+    const rows = await this.#database.query<{ key: string }>(text, [collection, encodeURIComponent(prefix)])
+    return rows.map(({ key }) => decodeURIComponent(key))
   }
 
   async put(collection: string, key: string, value: unknown): Promise<void> {
@@ -46,6 +45,29 @@ export class DatabaseRegistry implements Registry {
       (await this.#database.query(text, [collection, encodeURIComponent(key), JSON.stringify(value)]))
         .length > 0
     )
+  }
+
+  /** It writes only if the text is still what it read, and otherwise starts over. */
+  async update<T>(
+    collection: string,
+    key: string,
+    change: (value: T | undefined) => T | undefined,
+  ): Promise<T | undefined> {
+    const { query } = this.#database
+    const address = [collection, encodeURIComponent(key)]
+    for (;;) {
+      const read = 'SELECT value::text AS text FROM longhaul_documents WHERE collection = $1 AND key = $2'
+      const before = (await query<{ text: string }>(read, address))[0]?.text
+      const parsed = (): T | undefined => (before === undefined ? undefined : JSON.parse(before))
+      const after = change(parsed())
+      if (after === undefined) return parsed()
+      const write =
+        before === undefined
+          ? 'INSERT INTO longhaul_documents VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING key'
+          : 'UPDATE longhaul_documents SET value = $3 WHERE collection = $1 AND key = $2 AND value::text = $4 RETURNING key'
+      const values = [...address, JSON.stringify(after), ...(before === undefined ? [] : [before])]
+      if ((await query(write, values)).length > 0) return after
+    }
   }
 
   async delete(collection: string, key: string): Promise<void> {

@@ -170,6 +170,10 @@ export class S3Store implements Store {
     return (await this.#backend.records.findDamaged(owner, names)).map(summaryOf)
   }
 
+  findUnfinished(invitation: string): Promise<Upload[]> {
+    return this.#backend.records.findUnfinished(invitation)
+  }
+
   async countDamaged(): Promise<{ files: number; nameless: number }> {
     return { files: await this.#backend.records.countDamaged(), nameless: 0 }
   }

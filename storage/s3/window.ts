@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { forEachLimited } from '../../platform/concurrency.js'
-import { ZEROS } from '../../platform/sparse.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
+import { ZEROS } from '../../platform/zeros.js'
 import type { Quota } from '../quota.js'
 import type { Piece, Window } from '../window.js'
 import type { Bucket } from './bucket.js'

@@ -23,7 +23,6 @@ export interface Entry extends Summary {
   recordSize: number
   /** Room that is promised to the upload and not yet written. */
   owed: number
-  activeAt: number
   expiry: ReturnType<typeof expiryKind>
   isUnsettled: boolean
   isListed: boolean
@@ -37,7 +36,6 @@ export function entryOf(upload: Upload): Entry {
   entry.recordSize =
     BARE_RECORD + Buffer.byteLength(JSON.stringify(upload.metadata) + (upload.metadataHeader ?? ''))
   entry.owed = entry.state === 'receiving' ? Math.max(0, entry.room - upload.offset) : 0
-  entry.activeAt = upload.activeAt
   entry.expiry = expiryKind(upload)
   entry.isUnsettled = isUnsettled(upload)
   entry.isListed = !upload.joinedInto
