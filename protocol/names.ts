@@ -18,6 +18,8 @@ export interface Named {
   others: TreeEntry[]
   /** The name was once a file and once a folder. This is the id of something on the side that won. */
   supersededBy?: string
+  /** If a file won: its name, which this one lies under. */
+  supersededAt?: string
 }
 
 /** Sorts versions. Those without a sequence are older than all that have one, and keep the order of their dates. */
@@ -82,7 +84,7 @@ export async function* namesIn(runs: Runs<TreeEntry>, user: string | null): Asyn
       if (named.name[above.name.length] !== '/') continue
       const order =
         rankOf(above.entry, user) - rankOf(named.entry, user) || newestFirst(above.entry, named.entry)
-      if (order < 0) named.supersededBy = above.entry.id
+      if (order < 0) Object.assign(named, { supersededBy: above.entry.id, supersededAt: above.name })
       else above.supersededBy = named.entry.id
     }
     if (!named.name.endsWith('/')) open.push(named)

@@ -18,6 +18,7 @@ const STATUS = {
   piece_misplaced: 409,
   base_lost: 409,
   content_unknown: 409,
+  several_owners: 409,
   link_expired: 410,
   precondition_failed: 412,
   unsupported_version: 412,

@@ -1,4 +1,5 @@
 /** What the `/api` routes answer with. */
+import type { DownloadRecord, SubmissionRecord } from './handover.js'
 
 /** `verifying` means that every byte is on disk and the SHA-256 is still being computed. */
 export type FileState = 'receiving' | 'verifying' | 'ready' | 'failed'
@@ -81,17 +82,40 @@ export interface LinkRecord {
   hasPassword?: true
   /** The name of the file that a share link gives. */
   fileName?: string
-  /** When a download through a share link last began, to the minute. */
+  /** Each submission through this invitation gets a folder of its own. */
+  separate?: true
+  /** When all that a share link gives was last downloaded. */
   downloadedAt?: string
-  /** How many bytes an invitation's files take, with those on their way. */
+  /** When a download through it last began, whatever became of it. */
+  downloadStartedAt?: string
+  /** How many bytes have come through an invitation, with those of files that have been deleted since. */
   received?: number
+  /** How many of its submissions have been announced and not finished, if any. */
+  unfinished?: number
+  /** On a link that has just been made or changed: where it is not quite what was asked for. */
+  warnings?: string[]
+}
+
+/** A link with its use, newest first. Long lists are cut short, and `older` says by how many. */
+export interface LinkDetails extends LinkRecord {
+  submissions?: SubmissionRecord[]
+  downloads?: DownloadRecord[]
+  older?: number
 }
 
 /** Who the server takes the caller for. */
 export interface SessionRecord {
   user: string | null
+  /** What the user is called, if they have said. */
+  name?: string
   scopes: Scope[]
-  link: Pick<LinkRecord, 'kind' | 'fileId' | 'folder' | 'maxSize' | 'expiresAt' | 'owner' | 'message'> | null
+  link:
+    | (Pick<LinkRecord, 'kind' | 'fileId' | 'folder' | 'maxSize' | 'expiresAt' | 'owner' | 'message'> & {
+        ownerName?: string
+        /** How much more an invitation takes. Unset where a quota leaves less, since that is its owner's business. */
+        room?: number
+      })
+    | null
 }
 
 /** Null where there is nothing to tell: a caller without a name owns no account, and only an admin sees the server's. */
@@ -124,6 +148,8 @@ export interface FolderRecord {
   damagedFiles?: number
   /** It has more than was counted. */
   isLarger?: true
+  /** It has files of a submission that is not finished. */
+  isUnfinished?: true
 }
 
 /** The server-sent events of `/api/events`, by name. */

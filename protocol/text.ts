@@ -32,3 +32,8 @@ export function messageOf(error: unknown): string {
   if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0])
   return error instanceof Error ? error.message : String(error)
 }
+
+/** One mailbox, with nothing that a mail header could read as a second. */
+export function isEmail(text: string): boolean {
+  return text.length <= 254 && /^[^\s\p{C}@<>()[\]\\,;:"]+@[\p{L}\p{N}][\p{L}\p{M}\p{N}.-]*$/u.test(text)
+}

@@ -36,6 +36,10 @@ export interface TreePage {
   nameless?: number
   /** On the first page: the server's time. A server that keeps no history leaves it out. */
   now?: number
+  /** On the first page: finished files expire on this server. */
+  expires?: true
+  /** What whoever takes these files should know, such as that a guest has not sent all of theirs. */
+  warnings?: string[]
 }
 
 const BEYOND_SURROGATES = /[\ud800-\uffff]/

@@ -37,6 +37,8 @@ export const HEADER = {
   tailSum: 'longhaul-tail-checksum',
   /** Creation request: a random key. Repeating it names the same upload instead of making another. */
   uploadKey: 'longhaul-upload-key',
+  /** Request through an invitation: the key of the submission that its files belong to. */
+  submission: 'longhaul-submission',
   /** tus response: the file's SHA-256 in hex, once it is known. */
   sha256: 'longhaul-sha256',
   /** Download request: ranges of an unfinished file may be served. */
@@ -90,6 +92,7 @@ export const LIMITS = {
   sumsOnDemand: 128,
   /** In characters. */
   linkMessage: 2000,
+  personName: 100,
   /** A shorter file costs less to send than to look for. */
   shortestTwin: 256,
 } as const
