@@ -11,6 +11,8 @@ export interface Caller {
   user: string | null
   scopes: Scope[]
   link?: Link
+  /** Through an invitation: the id of the submission that the request names. */
+  submission?: string
   /** The quota that `authorize` gave. */
   quota?: number
   readsPublished?: boolean

@@ -1,4 +1,5 @@
 import type { Context } from 'koa'
+import { TAG_LENGTH } from '../../protocol/handover.js'
 import { Problem, type ProblemCode } from '../../protocol/problems.js'
 import { HEADER } from '../../protocol/wire.js'
 import type { Registry } from '../../storage/store.js'
@@ -9,6 +10,8 @@ import { Attempts } from './attempts.js'
 import { type Caller, checkAccess, isAdmin } from './caller.js'
 import { type Link, Links } from './links.js'
 import { Passwords } from './passwords.js'
+import { Profiles } from './profiles.js'
+import { Revocations } from './revocations.js'
 import { Signer, sameSecret } from './signer.js'
 import { hashToken, Tokens } from './tokens.js'
 
@@ -22,6 +25,8 @@ const GUEST: Caller = { user: null, scopes: ['read', 'write'] }
 export class Gate {
   readonly tokens: Tokens
   readonly links: Links
+  readonly revocations: Revocations
+  readonly profiles: Profiles
   readonly #settings: Settings
   readonly #signer: Signer
   readonly #attempts = new Attempts('Too many failed logins. Check the token')
@@ -37,6 +42,8 @@ export class Gate {
     this.#isLocal = isLocal
     this.tokens = new Tokens(registry)
     this.links = new Links(registry, this.#signer)
+    this.revocations = new Revocations(this.links)
+    this.profiles = new Profiles(registry)
   }
 
   hasCredentials(): boolean | Promise<boolean> {
@@ -104,7 +111,8 @@ export class Gate {
       checkAccess(holder, { scopes: ['read'] })
       if (holder.user !== link.owner) throw new Problem('forbidden', 'This link works only for its maker.')
     }
-    return { user: link.owner, scopes: [], link }
+    const key = link.kind === 'invite' ? ctx.get(HEADER.submission) : ''
+    return { user: link.owner, scopes: [], link, submission: key ? submissionIdOf(link, key) : undefined }
   }
 
   async #checkPassword(ctx: Context, link: Link, stored: string): Promise<void> {
@@ -143,6 +151,12 @@ export class Gate {
   #isAdminHash(hash: string): boolean {
     return this.#adminHash !== undefined && sameSecret(this.#adminHash, hash)
   }
+}
+
+/** The owner sees the id, and only the sender has the key. */
+function submissionIdOf({ id }: Link, key: string): string {
+  if (/^[\w-]{22,128}$/.test(key)) return id + hashToken(`${id} ${key}`).slice(0, TAG_LENGTH)
+  throw new Problem('bad_request', 'Longhaul-Submission must be 22 to 128 random URL-safe characters.')
 }
 
 export function checkSameUser(ctx: Context, { user }: Caller): void {

@@ -16,6 +16,10 @@ export interface Link {
   maxSize?: number
   /** What an invitation puts before every name. */
   into?: string
+  /** Each of an invitation's submissions gets a folder of its own. */
+  separate?: true
+  /** The server's address as its maker knew it, for notices. A visitor's request could claim any. */
+  home?: string
   message?: string
   /** Its salted hash. */
   password?: string
@@ -29,8 +33,11 @@ export interface Link {
 export interface SharedTree extends SharedFolder {
   /** What was shared, by its name here and its path in the share. A folder's end in a slash. */
   roots: { name: string; path: string }[]
-  /** Each page's first path, and where its entries start in the ZIP and in the ZIP's directory. */
-  pages: { first: string; offset: number; directory: number }[]
+  /**
+   * Each page's first path, and where its entries start in the ZIP and in the ZIP's directory. `content` is the size of
+   * all earlier pages' files, which links from earlier releases lack.
+   */
+  pages: { first: string; offset: number; directory: number; content?: number }[]
   /** The same, past the last page. */
   end: { offset: number; directory: number; entries: number }
 }
@@ -38,12 +45,17 @@ export interface SharedTree extends SharedFolder {
 export const SHARE_PAGES = 'share-pages'
 /** Links that need more than their URL are kept apart, where a release that would not ask for more finds none. */
 const COLLECTIONS = ['links', 'guarded-links'] as const
-const DOWNLOADS = 'link-downloads'
-const MINUTE = 60_000
-/** How long an expired invitation is kept, so that what was begun through it can finish. */
-const GRACE = 30 * 24 * 60 * MINUTE
+/** The collections that hold a link's use, under keys that start with its id. `started` is written only by earlier releases. */
+export const USE = {
+  submissions: 'submissions',
+  spent: 'link-spent',
+  downloads: 'link-history',
+  started: 'link-downloads',
+} as const
+/** How long an expired link is kept: to be looked at and extended, and so that uploads that have begun can finish. */
+const GRACE = 30 * 24 * 60 * 60_000
 
-export type LinkTerms = Pick<Link, 'expiresAt' | 'message' | 'password' | 'isPrivate'>
+export type LinkTerms = Pick<Link, 'expiresAt' | 'message' | 'password' | 'isPrivate' | 'home'>
 
 export function hasExpired({ expiresAt }: Link): boolean {
   return expiresAt <= Date.now()
@@ -71,7 +83,6 @@ export const LINK_PATH = /^\/[si]\/[^/]+/
 export class Links {
   readonly #registry: Registry
   readonly #signer: Signer
-  #noted = { minute: 0, ids: new Set<string>() }
 
   constructor(registry: Registry, signer: Signer) {
     this.#registry = registry
@@ -94,7 +105,7 @@ export class Links {
     const unsigned = path.slice(0, '/s/'.length + ID_LENGTH)
     if (!(await this.#signer.verify('link', unsigned, path.slice(unsigned.length)))) return undefined
     const link = await this.get(unsigned.slice(-ID_LENGTH))
-    if (link && isKept(link)) return link
+    if (link && isKept(link) && !(link.kind === 'share' && hasExpired(link))) return link
     throw linkExpired()
   }
 
@@ -106,7 +117,7 @@ export class Links {
     return undefined
   }
 
-  /** The links that still work, and invitations that lately did. Others are cleared away on the way. */
+  /** The links that still work, and those that lately did. Others are cleared away on the way. */
   async list(): Promise<Link[]> {
     const links: Link[] = []
     for (const collection of COLLECTIONS) {
@@ -120,10 +131,10 @@ export class Links {
   }
 
   /** Undefined if it is gone. */
-  async extend(link: Link, expiresAt: number): Promise<Link | undefined> {
-    const extended = { ...link, expiresAt }
-    return isKept(link) && (await this.#registry.replace(collectionOf(link), link.id, extended))
-      ? extended
+  async change(link: Link, terms: Pick<Link, 'expiresAt' | 'maxSize'>): Promise<Link | undefined> {
+    const changed = { ...link, ...terms }
+    return isKept(link) && (await this.#registry.replace(collectionOf(link), link.id, changed))
+      ? changed
       : undefined
   }
 
@@ -131,22 +142,11 @@ export class Links {
     const link = await this.get(id)
     if (!link) return
     await this.#registry.delete(collectionOf(link), id)
-    await this.#registry.delete(DOWNLOADS, id)
+    for (const collection of Object.values(USE))
+      await forEachLimited(await this.#registry.keys(collection, id), 8, (key) =>
+        this.#registry.delete(collection, key),
+      )
     await this.dropPages(id, link.tree?.pages.length ?? 0)
-  }
-
-  /** At most one write a minute for a link, however many requests a download takes. It never fails a download. */
-  async noteDownload(link: Link | undefined): Promise<void> {
-    if (!link || link.isPrivate) return
-    const minute = Math.floor(Date.now() / MINUTE)
-    if (this.#noted.minute !== minute) this.#noted = { minute, ids: new Set() }
-    if (this.#noted.ids.has(link.id)) return
-    this.#noted.ids.add(link.id)
-    await this.#registry.put(DOWNLOADS, link.id, Date.now()).catch(() => {})
-  }
-
-  lastDownload({ id }: Link): Promise<number | undefined> {
-    return this.#registry.get<number>(DOWNLOADS, id)
   }
 
   dropPages(id: string, count: number): Promise<void> {
@@ -160,6 +160,6 @@ function collectionOf({ password, isPrivate }: Link): string {
   return COLLECTIONS[password || isPrivate ? 1 : 0]
 }
 
-function isKept({ kind, expiresAt }: Link): boolean {
-  return expiresAt + (kind === 'invite' ? GRACE : 0) > Date.now()
+function isKept({ isPrivate, expiresAt }: Link): boolean {
+  return expiresAt + (isPrivate ? 0 : GRACE) > Date.now()
 }

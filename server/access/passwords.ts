@@ -1,4 +1,4 @@
-/** The passwords of share links. People choose them, so they are slow to check and guesses are counted. */
+/** The passwords of links. People choose them, so they are slow to check and guesses are counted. */
 import { createHash, randomBytes, scrypt } from 'node:crypto'
 import { Semaphore } from '../../platform/concurrency.js'
 import { Attempts, forgetOldest } from './attempts.js'

@@ -182,8 +182,9 @@ function folderOf(owner: string | null): string {
     : withHashSuffix(safe.replace(/^\./, '_'), undefined, owner)
 }
 
-function senderOf({ owner, invitation }: Upload): string {
-  return JSON.stringify([owner, invitation])
+/** Many people may hold one invitation, so each file that comes through it counts as another sender's. */
+function senderOf({ owner, invitation, id }: Upload): string {
+  return JSON.stringify(invitation ? [owner, invitation, id] : [owner, invitation])
 }
 
 function statsOf(path: string): Promise<BigIntStats | undefined> {

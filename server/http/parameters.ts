@@ -78,3 +78,10 @@ export function limitIn(ctx: Context): number {
 export function contentTypeOf(ctx: Context): string {
   return ctx.request.type.trim().toLowerCase()
 }
+
+/** Zero if it is not there. */
+export function wholeNumberIn(body: Record<string, unknown>, name: string): number {
+  const value = body[name] ?? 0
+  if (Number.isSafeInteger(value) && (value as number) >= 0) return value as number
+  throw new Problem('bad_request', `${name} must be a whole number, zero or more.`)
+}

@@ -1,9 +1,8 @@
 import { createHash, randomBytes } from 'node:crypto'
+import { TAG_LENGTH } from '../../protocol/handover.js'
 import { checkMetadata, pathIn } from '../../protocol/metadata.js'
-import { Problem, readOnly } from '../../protocol/problems.js'
+import { isProblem, Problem, readOnly } from '../../protocol/problems.js'
 import { formatSize } from '../../protocol/text.js'
-import { insideOnly } from '../../protocol/tree.js'
-import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../../storage/quota.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, newUpload, type Upload, withChanges } from '../../storage/upload.js'
@@ -13,18 +12,32 @@ import type { Tokens } from '../access/tokens.js'
 import { roomToMend } from '../damage/mending.js'
 import type { History } from '../history/history.js'
 import type { Hooks } from '../hooks/hooks.js'
+import { freeName, placeFor } from '../invitations/naming.js'
+import { type InvitationRoom, roomOf } from '../invitations/room.js'
+import type { Submissions } from '../invitations/submissions.js'
 import type { Settings } from '../options.js'
 import type { Sender } from './inputs.js'
+import type { Lifecycle } from './lifecycle.js'
 
 type Limits = Pick<Settings, 'maxSize' | 'quota' | 'userQuota'>
 
-type Accounts = { tokens: Tokens; links: Links }
+interface Dependencies {
+  settings: Limits
+  store: Store
+  hooks: Hooks
+  history: History
+  gate: { tokens: Tokens; links: Links }
+  submissions: Submissions
+  room: InvitationRoom
+  lifecycle: Lifecycle
+}
 
-/** A random id; or, given `key`, one that this caller gets again for the same key. */
-export function newId(caller: Caller, key?: string): string {
-  if (key === undefined) return randomBytes(16).toString('hex')
-  const source = JSON.stringify([caller.user, caller.link?.id, key])
-  return createHash('sha256').update(source).digest('hex').slice(0, 32)
+/** A random id; or, given `key`, one that this caller gets again for the same key. In a submission it starts with that one's tag. */
+export function newId({ user, link, submission }: Caller, key?: string): string {
+  const source = (): string => JSON.stringify([user, submission ?? link?.id, key])
+  const id =
+    key === undefined ? randomBytes(16).toString('hex') : createHash('sha256').update(source()).digest('hex')
+  return ((submission?.slice(-TAG_LENGTH) ?? '') + id).slice(0, 32)
 }
 
 /** The id that a key leads to, with its upload if it has one. A retired upload is gone, so its key leads on to another id. */
@@ -41,22 +54,15 @@ export async function findByKey(
 
 /** What every upload must pass, whichever way it comes in: limits, the `pre-create` hook, and quotas. */
 export class Admission {
-  readonly #limits: Limits
-  readonly #store: Store
-  readonly #hooks: Hooks
-  readonly #history: History
-  readonly #accounts: Accounts
+  readonly #deps: Dependencies
 
-  constructor(limits: Limits, store: Store, hooks: Hooks, history: History, accounts: Accounts) {
-    this.#history = history
-    this.#limits = limits
-    this.#store = store
-    this.#hooks = hooks
-    this.#accounts = accounts
+  constructor(deps: Dependencies) {
+    this.#deps = deps
   }
 
   /** Returns the upload as it is to be created. The hook may have changed its metadata. */
   async admit(sender: Sender, id: string, fields: Partial<Upload>): Promise<Upload> {
+    const { store, hooks, submissions } = this.#deps
     const { link } = sender.caller
     // Joining parts only ends what was begun.
     if (link && hasExpired(link) && !fields.parts) throw linkExpired()
@@ -67,41 +73,45 @@ export class Admission {
     this.checkSize(draft.size ?? 0)
     // Metadata that came as a header was measured as one.
     if (draft.metadataHeader === undefined) checkMetadata(draft.metadata)
-    const { upload, headers } = await this.#hooks.preCreate(draft, sender.request)
+    const { upload, headers } = await hooks.preCreate(draft, sender.request)
     sender.onHookHeaders?.(headers)
     const path = pathIn(upload.metadata)
-    const into = link?.into
-    const name = into === undefined ? (path ?? nameOf(upload)) : into + insideOnly(path ?? nameOf(upload))
+    const sent = path ?? nameOf(upload)
+    const name = link ? await placeFor(submissions, sender.caller, upload, sent) : sent
     // For everybody, or a stranger's file could pass for one of the published.
-    if (this.#store.published?.covers(name)) throw readOnly(name)
-    if (into === undefined) return withChanges(upload, { name: path })
-    if (Buffer.byteLength(name) <= LIMITS.nameBytes) return withChanges(upload, { name })
-    throw new Problem(
-      'invalid_metadata',
-      `With the invitation's folder, the name is longer than ${LIMITS.nameBytes} bytes.`,
-    )
+    if (store.published?.covers(name)) throw readOnly(name)
+    const free = link ? await freeName(store, upload, name) : name
+    return withChanges(upload, { name: free === sent ? path : free })
   }
 
   checkSize(size: number): void {
-    const { maxSize } = this.#limits
+    const { maxSize } = this.#deps.settings
     if (size > maxSize)
       throw new Problem('too_large', `The file is larger than this server's limit of ${formatSize(maxSize)}.`)
   }
 
   /**
-   * Runs `take`, which takes room for one sender's uploads within the quotas that it is given. Retired versions give way
-   * to them, and a damaged file does not count against its own mending.
+   * Runs `take`, which takes room for one sender's uploads within the quotas that it is given. Retired versions and
+   * abandoned uploads give way to them, and a damaged file does not count against its own mending.
    */
   async withRoom<T>(
     sender: Sender,
     uploads: Upload | Upload[],
     take: (quotas: Quota[]) => Promise<T>,
   ): Promise<T> {
+    const { store, history, room, lifecycle } = this.#deps
+    const { link, submission } = sender.caller
     const all = [uploads].flat()
     const quotas = await this.quotasFor(sender.caller, all[0] as Upload)
-    const credit = quotas.length > 0 ? await roomToMend(this.#store, all) : 0
-    const credited = quotas.map((quota) => ({ ...quota, credit }))
-    return this.#history.withRoom(() => take(credited), sender.onGaveWay)
+    const credit = quotas.length > 0 ? await roomToMend(store, all) : 0
+    const credited = quotas.map((quota) => ({ ...quota, credit: credit + (quota.credit ?? 0) }))
+    const attempt = (): Promise<T> => history.withRoom(() => take(credited), sender.onGaveWay)
+    return attempt().catch(async (error: unknown) => {
+      if (!link || !isProblem(error, 'too_large')) throw error
+      // Others of the sender's files may have made the room meanwhile, so it is tried again either way.
+      await room.reclaim(link, submission, roomOf(all), (lease) => lifecycle.terminate(lease))
+      return attempt()
+    })
   }
 
   /** Every cap that an upload counts against. */
@@ -109,18 +119,17 @@ export class Admission {
     caller: Caller,
     { owner, invitation }: Pick<Upload, 'owner' | 'invitation'>,
   ): Promise<Quota[]> {
-    const { tokens, links } = this.#accounts
+    const { settings, gate, room } = this.#deps
     const quotas: Quota[] = []
-    if (invitation) {
-      const bytes = (caller.link ?? (await links.get(invitation)))?.maxSize
-      if (bytes) quotas.push({ bytes, invitation })
-    }
+    const link = invitation ? (caller.link ?? (await gate.links.get(invitation))) : undefined
+    const ofLink = link && (await room.quotaOf(link))
+    if (ofLink) quotas.push(ofLink)
     if (owner) {
       const given = owner === caller.user ? caller.quota : undefined
-      const bytes = given ?? (await tokens.quotaOf(owner)) ?? this.#limits.userQuota
+      const bytes = given ?? (await gate.tokens.quotaOf(owner)) ?? settings.userQuota
       if (bytes) quotas.push({ bytes, owner })
     }
-    if (this.#limits.quota) quotas.push({ bytes: this.#limits.quota })
+    if (settings.quota) quotas.push({ bytes: settings.quota })
     return quotas
   }
 }

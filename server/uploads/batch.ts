@@ -10,9 +10,11 @@ import { LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, stateOf, type Upload, withChanges } from '../../storage/upload.js'
 import { type Caller, mayCopy } from '../access/caller.js'
+import type { Settings } from '../options.js'
 import { type Admission, newId } from './admission.js'
 import type { Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
+import { renew } from './renewal.js'
 import { contentsOf, smallTwins } from './twins.js'
 
 const HOOKS_AT_ONCE = 8
@@ -31,6 +33,7 @@ export interface SmallFile {
 }
 
 interface Dependencies {
+  settings: Settings
   store: Store
   admission: Admission
   lifecycle: Lifecycle
@@ -89,7 +92,7 @@ async function repeatsOf(store: Store, caller: Caller, files: SmallFile[]): Prom
 }
 
 async function storeAll(
-  { store, admission, lifecycle }: Dependencies,
+  { settings, store, admission, lifecycle }: Dependencies,
   sender: Sender,
   files: SmallFile[],
 ): Promise<(Stored | Problem)[]> {
@@ -114,6 +117,7 @@ async function storeAll(
           // Another request is storing it at this moment, which the store will wait for.
           if (!stored) break
           const newer = await replacementOf(store, stored, content)
+          if (newer === undefined && !(await renew(store, settings.expireFinished, stored))) break
           if (newer === undefined) return void names.set(id, nameOf(stored))
           id = newId(caller, `${id} ${newer}`)
           outcomes[index] = id

@@ -24,6 +24,8 @@ import { type History, isOutOfRoom } from '../history/history.js'
 import type { Timeline } from '../history/timeline.js'
 import type { Hooks } from '../hooks/hooks.js'
 import type { HookRequest } from '../hooks/payload.js'
+import type { InvitationRoom } from '../invitations/room.js'
+import type { Submissions } from '../invitations/submissions.js'
 import type { Metrics } from '../monitoring/metrics.js'
 import type { Settings } from '../options.js'
 import type { LonghaulEvents } from './events.js'
@@ -43,6 +45,8 @@ interface Dependencies {
   folder: DeliveryFolder | undefined
   timeline: Timeline
   history: History
+  submissions: Submissions
+  room: InvitationRoom
 }
 
 /** The stages of an upload's life, and who hears of each. */
@@ -55,9 +59,22 @@ export class Lifecycle {
   readonly #metrics: Metrics
   readonly #timeline: Timeline
   readonly #history: History
+  readonly #submissions: Submissions
+  readonly #room: InvitationRoom
   readonly #failures = new Map<string, { count: number; retryAt: number; error?: unknown }>()
 
-  constructor({ settings, store, hooks, metrics, closing, folder, timeline, history }: Dependencies) {
+  constructor({
+    settings,
+    store,
+    hooks,
+    metrics,
+    closing,
+    folder,
+    timeline,
+    history,
+    submissions,
+    room,
+  }: Dependencies) {
     const onDelivered = (upload: Upload, path: string): void => {
       if (!upload.kind) this.#emit(() => this.events.emit('delivered', recordOf(upload, settings), path))
     }
@@ -68,6 +85,8 @@ export class Lifecycle {
     this.#metrics = metrics
     this.#timeline = timeline
     this.#history = history
+    this.#submissions = submissions
+    this.#room = room
     ;(this.events as EventEmitter).on('error', (error: unknown) => this.#listenerFailed(error))
   }
 
@@ -103,7 +122,7 @@ export class Lifecycle {
       ...inPlaceOf(original),
     }
     let isNew = false
-    await this.#hooks.around('post-finish', [finished], request, async () => {
+    await this.#finishing([finished], request, async () => {
       isNew = await this.#store.create(finished, quotas, content)
     })
     if (!isNew) return undefined
@@ -136,7 +155,7 @@ export class Lifecycle {
     const originals = await damagedOriginals(this.#store, this.#timeline, uploads)
     for (const upload of uploads) Object.assign(upload, inPlaceOf(originals.get(upload.id)))
     let areNew: boolean[] = []
-    await this.#hooks.around('post-finish', uploads, request, async () => {
+    await this.#finishing(uploads, request, async () => {
       areNew = await this.#store.createMany(finished, quotas)
     })
     for (const upload of uploads.filter((_, index) => areNew[index])) {
@@ -216,8 +235,20 @@ export class Lifecycle {
       this.#emit(() => this.events.emit(event, recordOf(upload, this.#settings)))
   }
 
+  /** Makes the `change` that finishes `uploads`, and sees to it that their hooks and notices follow. */
+  #finishing(
+    uploads: Upload[],
+    request: HookRequest | undefined,
+    change: () => Promise<void>,
+  ): Promise<void> {
+    return this.#submissions.aroundFinishing(uploads, () =>
+      this.#hooks.around('post-finish', uploads, request, change),
+    )
+  }
+
   async #end(upload: Upload, request: HookRequest | undefined, change: () => Promise<void>): Promise<void> {
     await this.#hooks.around('post-terminate', [upload], request, change)
+    await this.#room.noteRemoved(upload)
     this.#failures.delete(upload.id)
     this.tell('terminated', upload)
   }
@@ -256,9 +287,7 @@ export class Lifecycle {
     const judged = { ...lease.upload, ...verdict }
     const original = (await damagedOriginals(this.#store, this.#timeline, [judged])).get(judged.id)
     const changes = { ...verdict, ...this.deliveries.dueFlagFor(judged), ...inPlaceOf(original) }
-    await this.#hooks.around('post-finish', [{ ...lease.upload, ...changes }], request, () =>
-      lease.update(changes),
-    )
+    await this.#finishing([{ ...lease.upload, ...changes }], request, () => lease.update(changes))
     this.tell(verdict.failure ? 'failed' : 'finished', lease.upload)
     await this.#dropMended(original, request)
     // Only room is lost if this fails.

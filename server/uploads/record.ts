@@ -1,5 +1,7 @@
 /** An upload as clients see it. */
+
 import { lookup } from 'mime-types'
+import { nameIn, pathIn } from '../../protocol/metadata.js'
 import type { FileRecord } from '../../protocol/record.js'
 import {
   expiryKind,
@@ -10,6 +12,7 @@ import {
   stateOf,
   type Upload,
 } from '../../storage/upload.js'
+import type { Caller } from '../access/caller.js'
 import type { Settings } from '../options.js'
 
 const MEDIA_TYPE = /^[\w.+-]{1,100}\/[\w.+-]{1,100}(; ?[\w-]{1,40}=[\w.,+-]{1,100}){0,4}$/
@@ -54,4 +57,24 @@ export function recordOf(upload: Upload, settings: Settings): FileRecord {
     ...(isDamaged(upload) && { damaged: true }),
     ...(upload.retired && { retiredAt: new Date(upload.retired.time).toISOString() }),
   }
+}
+
+/**
+ * A record as its caller may see it. The holder of a link learns nothing of where the owner keeps the file: it has the name
+ * that its guest sent, or `sharedAs`, or else only its last segment.
+ */
+export function recordFor(
+  { link }: Caller,
+  upload: Upload,
+  settings: Settings,
+  sharedAs?: string,
+): FileRecord {
+  const record = recordOf(upload, settings)
+  if (!link) return record
+  const { metadata } = upload
+  if (link.kind === 'invite')
+    return { ...record, owner: null, name: pathIn(metadata) ?? nameIn(metadata) ?? upload.id }
+  const name = sharedAs ?? record.name.split('/').findLast(Boolean) ?? upload.id
+  const { filename: _filename, name: _name, relativePath: _path, ...rest } = metadata
+  return { ...record, name, owner: null, invitation: undefined, metadata: { filename: name, ...rest } }
 }

@@ -1,7 +1,9 @@
 /** Files that arrive in one request and cannot be resumed. A request that fails leaves none of them. */
+
 import type { Metadata } from '../../protocol/metadata.js'
 import type { Lease, Store } from '../../storage/store.js'
 import { isUnconfirmed, type Upload } from '../../storage/upload.js'
+import type { Settings } from '../options.js'
 import { type Admission, newId } from './admission.js'
 import type { Body, Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
@@ -13,6 +15,7 @@ import type { Verdicts } from './verdicts.js'
 export type AddFile = (metadata: Metadata, body: Body) => Promise<void>
 
 export interface Dependencies {
+  settings: Settings
   store: Store
   admission: Admission
   receiver: Receiver

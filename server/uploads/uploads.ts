@@ -23,6 +23,7 @@ import {
   TooLong,
   wrongLength,
 } from './refusals.js'
+import { renew } from './renewal.js'
 import { type AddFile, allOrNothing, type Dependencies } from './transaction.js'
 
 /** Each method takes the upload as its caller saw it. It checks that first, so that a refusal disturbs nobody, and again under the lease. */
@@ -174,7 +175,9 @@ export class Uploads {
 
   async #createdBefore(id: string, { size }: Draft): Promise<Upload> {
     const upload = await this.#deps.store.get(id)
-    if (upload && upload.size === (size ?? upload.size)) return this.#deps.verdicts.confirmed(upload)
-    throw new Problem('bad_request', 'This upload key belongs to another upload. Use a new random key.')
+    if (!upload || upload.size !== (size ?? upload.size))
+      throw new Problem('bad_request', 'This upload key belongs to another upload. Use a new random key.')
+    await renew(this.#deps.store, this.#deps.settings.expireFinished, upload)
+    return this.#deps.verdicts.confirmed(upload)
   }
 }

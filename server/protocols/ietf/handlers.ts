@@ -11,7 +11,7 @@ import type { Settings } from '../../options.js'
 import type { Services } from '../../services.js'
 import type { Body } from '../../uploads/inputs.js'
 import { findByName } from '../../uploads/names.js'
-import { expiryOf, recordOf } from '../../uploads/record.js'
+import { expiryOf, recordFor } from '../../uploads/record.js'
 import { checkUsable, TooLong, wrongLength } from '../../uploads/refusals.js'
 import { describedFile } from './draft.js'
 import { interimPolicy, sendInterim } from './interim.js'
@@ -154,7 +154,7 @@ async function receive(
   checkUsable(upload)
   if (upload.sha256 && ctx.get('want-repr-digest')) ctx.set('repr-digest', digestField(upload.sha256))
   ctx.set('location', exchange.fileUrl(upload.id))
-  sendJson(ctx, { ...recordOf(upload, settings), url: exchange.fileUrl(upload.id) }, 201)
+  sendJson(ctx, { ...recordFor(exchange.caller, upload, settings), url: exchange.fileUrl(upload.id) }, 201)
 }
 
 function bodyOf(exchange: Exchange, settings: Settings, version: number): Body {

@@ -3,7 +3,7 @@ import type { FileRecord } from '../../../protocol/record.js'
 import type { Exchange } from '../../http/exchange.js'
 import { channelOf } from '../../http/request.js'
 import type { Settings } from '../../options.js'
-import { recordOf } from '../../uploads/record.js'
+import { recordFor } from '../../uploads/record.js'
 import type { AddFile } from '../../uploads/transaction.js'
 import type { Uploads } from '../../uploads/uploads.js'
 
@@ -15,7 +15,10 @@ export async function storeFiles(
 ): Promise<(FileRecord & { url: string })[]> {
   const keepAlive = (): void => void channelOf(exchange.ctx.req).setTimeout(settings.idleTimeout)
   const stored = await uploads.allOrNothing(exchange.sender(), fill, keepAlive)
-  const files = stored.map((upload) => ({ ...recordOf(upload, settings), url: exchange.fileUrl(upload.id) }))
+  const files = stored.map((upload) => ({
+    ...recordFor(exchange.caller, upload, settings),
+    url: exchange.fileUrl(upload.id),
+  }))
   if (files[0]) exchange.ctx.set('location', files[0].url)
   exchange.fileId = files.at(-1)?.id
   return files
