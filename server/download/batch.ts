@@ -4,14 +4,16 @@ import { hasHoles } from '../../platform/sparse.js'
 import { freeBehind, freeChunks } from '../../platform/tuning/free-chunks.js'
 import { BATCH_CONTENT_TYPE, NOT_IN_BATCH } from '../../protocol/batch.js'
 import { unavailable } from '../../protocol/problems.js'
-import { HEADER, LIMITS, MiB } from '../../protocol/wire.js'
+import { HEADER, LIMITS, MiB, type Span } from '../../protocol/wire.js'
+import { maySee } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
 import { packWishOf } from '../http/packed.js'
 import { readIds } from '../http/parameters.js'
 import { channelOf, isHttp2 } from '../http/request.js'
 import { startTiming } from '../http/respond.js'
 import type { Services } from '../services.js'
-import { visibilityFor } from '../shares/listing.js'
+import { listingOf } from '../shares/listing.js'
+import { witnessOf } from './witness.js'
 
 /** An answer is held in memory until its client has taken it. This is for all of them. */
 const BUDGET = 96 * MiB
@@ -22,20 +24,23 @@ let held = 0
 export const batchReads: Semaphore = new Semaphore(READS_AT_ONCE)
 
 /** Many small files in one answer. One that the caller may not see is left out exactly like one that is gone. */
-export async function downloadBatch(
-  { ctx, caller }: Exchange,
-  { store, monitor, gate }: Services,
-): Promise<void> {
+export async function downloadBatch(exchange: Exchange, services: Services): Promise<void> {
+  const { ctx, caller } = exchange
+  const { store, monitor } = services
   const ids = await readIds(ctx)
-  await gate.links.noteDownload(caller.link)
+  const listing = listingOf(store.registry, caller.link)
+  /** Where its files lie among all that a link shares. */
+  const spans: Span[] = []
   const [startedAt, tellTiming] = [performance.now(), startTiming(ctx)]
-  const isVisible = visibilityFor(store.registry, caller)
   const body = await batchReads.run(async () => {
     if (held > BUDGET - LIMITS.batchBytes)
       throw unavailable('The server has too many batches in hand. Try again shortly.')
     const pieces: Buffer[] = []
     for (const file of await store.readMany(ids)) {
-      const content = file && (await isVisible(file.upload)) ? file.content : undefined
+      const listed = file && (await listing?.find(file.upload))
+      const content = file && (listing ? listed : maySee(caller, file.upload)) ? file.content : undefined
+      const start = listed?.offset ?? 0
+      if (content && !file?.upload.kind) spans.push({ start, end: start + content.length })
       const length = Buffer.allocUnsafe(4)
       length.writeUInt32BE(content?.length ?? NOT_IN_BATCH)
       pieces.push(length, ...(content ? [content] : []))
@@ -52,6 +57,13 @@ export async function downloadBatch(
   held += body.length
   ctx.res.once('close', () => {
     held -= body.length
+    if (ctx.res.writableFinished && spans.length > 0) {
+      const last = spans.at(-1) as Span
+      const what = { kind: listing ? 'files' : 'file', size: listing?.tree.size ?? last.end } as const
+      const witness = witnessOf(exchange, services, what, last.end)
+      for (const span of spans) witness?.sent(span)
+      witness?.end()
+    }
     if (ctx.res.writableFinished && !isHttp2(ctx.req)) freeChunks([body])
   })
   ctx.set({ 'content-type': BATCH_CONTENT_TYPE, 'cache-control': 'no-store, no-transform' })

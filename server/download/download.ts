@@ -26,12 +26,14 @@ import {
 import type { Exchange } from '../http/exchange.js'
 import { packWishOf } from '../http/packed.js'
 import type { Services } from '../services.js'
+import { listingOf } from '../shares/listing.js'
 import { versionsBeside } from '../uploads/names.js'
 import { mediaTypeOf } from '../uploads/record.js'
 import { checkUsable, notFinished } from '../uploads/refusals.js'
 import { spansOf } from './ranges.js'
 import { planBody, sendBody } from './send.js'
 import { sendPacked } from './send-packed.js'
+import { witnessed, witnessOf } from './witness.js'
 
 interface Representation extends Validators {
   type: string
@@ -48,10 +50,11 @@ export function downloadPiece(exchange: Exchange, services: Services, seen: Uplo
 /** Requests with one `pool` are shown as one transfer. */
 export async function download(
   exchange: Exchange,
-  { store, monitor, verdicts, gate }: Services,
+  services: Services,
   seen: Upload,
   pool?: string,
 ): Promise<void> {
+  const { store, monitor, verdicts } = services
   const { ctx, method } = exchange
   const { headers } = ctx.req
   ctx.set(HEADER.record, exchange.recordPath(seen.id))
@@ -89,9 +92,18 @@ export async function download(
     : planBody(ctx, { type: representation.type, length: upload.offset, size: upload.size }, spans)
   if (method === 'HEAD') return
 
-  if (exchange.caller.link && !ctx.query.preview) await gate.links.noteDownload(exchange.caller.link)
+  const listing = listingOf(store.registry, exchange.caller.link)
+  const { offset = 0 } = (await listing?.find(upload)) ?? {}
   const reader = await store.openReader(upload)
-  const tracker = monitor.track(upload.id, 'download', spans?.[0]?.start ?? 0, pool)
+  const size = upload.size ?? upload.offset + 1
+  const what = listing
+    ? ({ kind: 'files', size: listing.tree.size } as const)
+    : ({ kind: 'file', size } as const)
+  const tracker = witnessed(
+    monitor.track(upload.id, 'download', spans?.[0]?.start ?? 0, pool),
+    witnessOf(exchange, services, what, offset + size),
+    offset,
+  )
   try {
     await (wish ? sendPacked(ctx, spans, reader, tracker, wish) : sendBody(ctx, pieces, reader, tracker))
   } finally {

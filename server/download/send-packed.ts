@@ -26,7 +26,7 @@ export async function sendPacked(
     for await (const { bytes, end } of readAhead(reader, spans, channelOf(ctx.req))) {
       const counts = Number.isFinite(left) && isPromising(bytes) && !isAllZeros(bytes)
       const taken = counts ? bytes.subarray(0, left) : bytes
-      tracker.moved(taken.length, end)
+      tracker.moved(taken.length, end - bytes.length + taken.length)
       yield taken
       left -= counts ? taken.length : 0
       if (left === 0) return

@@ -1,26 +1,37 @@
+import { createHash } from 'node:crypto'
 import { create as contentDisposition } from 'content-disposition-2'
 import { forEachLimited } from '../../platform/concurrency.js'
-import type { Link } from '../access/links.js'
 import { evaluateConditions, otherVersion, rangeApplies } from '../http/conditions.js'
 import type { Exchange } from '../http/exchange.js'
+import { queryText } from '../http/parameters.js'
 import type { Services } from '../services.js'
-import { Listing } from '../shares/listing.js'
+import { type Listing, listingOf } from '../shares/listing.js'
+import { partOf } from '../shares/selection.js'
 import { checkShared, ZipReader, zipSize } from '../shares/zip-reader.js'
 import { spansOf } from './ranges.js'
 import { planBody, sendBody } from './send.js'
+import { witnessed, witnessOf } from './witness.js'
 
-/** A shared folder as one ZIP. Its bytes follow from the link's listing alone, so they never change. */
-export async function downloadZip(
-  { ctx, method, caller }: Exchange,
-  { store, monitor, gate, damage }: Services,
-): Promise<void> {
-  const listing = new Listing(store.registry, caller.link as Link)
+/** A shared folder, or a part of it, as one ZIP. Its bytes follow from the link's listing and its address, so they never change. */
+export async function downloadZip(exchange: Exchange, services: Services): Promise<void> {
+  const { ctx, method, caller } = exchange
+  const { store, monitor, damage } = services
+  const listing = listingOf(store.registry, caller.link) as Listing
   const { id, createdAt } = listing.link
   const { headers } = ctx.req
-  const validators = { etag: `"zip1-${id}"`, modified: createdAt - (createdAt % 1000) }
+  const selected = queryText(ctx, 'entries')
+  const contents = selected ? await partOf(listing, selected) : listing
+  const part = selected && createHash('sha256').update(selected).digest('hex').slice(0, 16)
+  // All of a link's ZIPs have one date, so only the whole may be resumed by it.
+  const modified = createdAt - (createdAt % 1000)
+  const validators = {
+    etag: `"zip1-${id}${part ? `-${part}` : ''}"`,
+    modified,
+    isDateWeak: part !== undefined,
+  }
   const outcome = evaluateConditions(headers, validators)
   if (outcome === 412) throw otherVersion()
-  const size = zipSize(listing)
+  const size = zipSize(contents)
   const spans =
     method === 'GET' && headers.range && rangeApplies(headers, validators)
       ? spansOf(headers.range, size)
@@ -28,13 +39,15 @@ export async function downloadZip(
 
   // Once bytes are out, a deleted file can only break the connection. So the first page is looked at now.
   const start = spans?.[0]?.start ?? 0
-  const entries = await listing.page(listing.tree.pages.findLastIndex(({ offset }) => offset <= start))
+  const entries = await contents.page(contents.tree.pages.findLastIndex(({ offset }) => offset <= start))
   await forEachLimited(entries, 8, async (entry) => checkShared(entry, await store.get(entry.id)))
 
   ctx.set({
     etag: validators.etag,
     'last-modified': new Date(validators.modified).toUTCString(),
-    'content-disposition': contentDisposition(Buffer.from(`${listing.tree.name}.zip`).toString()),
+    'content-disposition': contentDisposition(
+      Buffer.from(`${listing.tree.name}${part ? `-${part.slice(0, 6)}` : ''}.zip`).toString(),
+    ),
     'cache-control': 'private, no-cache, no-transform',
   })
   if (outcome === 304) {
@@ -43,9 +56,9 @@ export async function downloadZip(
   }
   const pieces = planBody(ctx, { type: 'application/zip', length: size, size }, spans)
   if (method === 'HEAD') return
-  await gate.links.noteDownload(caller.link)
-  const reader = new ZipReader(store, damage, listing)
-  const tracker = monitor.track(`link ${id}`, 'download', start)
+  const reader = new ZipReader(store, damage, contents)
+  const witness = witnessOf(exchange, services, { kind: part ? 'selection' : 'zip', part, size }, size)
+  const tracker = witnessed(monitor.track(`link ${id}`, 'download', start), witness)
   await sendBody(ctx, pieces, reader, tracker).finally(() => {
     tracker.end()
     reader.close()

@@ -1,94 +1,97 @@
 /** Making a link to folders and files: their listing is written down, with each entry's place in the ZIP. */
+
 import { crcAppender } from '../../integrity/crc-combine.js'
-import { namesIn } from '../../protocol/names.js'
+import { withGuestsApart } from '../../protocol/guests.js'
+import { type SubmissionRecord, submissionOf, warningOf } from '../../protocol/handover.js'
+import { isFinished, namesIn } from '../../protocol/names.js'
 import { Problem } from '../../protocol/problems.js'
 import { unpackSums } from '../../protocol/sums.js'
 import { quoted } from '../../protocol/text.js'
+import type { Runs } from '../../protocol/tree.js'
 import { compareNames } from '../../protocol/tree.js'
-import { BLOCK_SIZE, blockOf } from '../../protocol/wire.js'
+import { BLOCK_SIZE, blockOf, LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { isPart, nameOf, type Summary, summaryOf, type Upload } from '../../storage/upload.js'
-import { type Caller, visibleTo } from '../access/caller.js'
-import {
-  type Link,
-  type Links,
-  type LinkTerms,
-  newLinkId,
-  SHARE_PAGES,
-  type SharedTree,
-} from '../access/links.js'
-import { hasFilesUnder, summariesUnder } from '../uploads/tree.js'
-import { directoryHeader, localHeader, type SharedEntry } from './zip-format.js'
+import { type Link, type LinkTerms, newLinkId, SHARE_PAGES, type SharedTree } from '../access/links.js'
+import { invitationOf } from '../invitations/submissions.js'
+import type { Services } from '../services.js'
+import { pagesOf, summariesUnder } from '../uploads/tree.js'
+import { PAGE_SIZE } from './listing.js'
+import { type Sharer, whoseFolder } from './whose.js'
+import type { SharedEntry } from './zip-format.js'
+import { ZipIndex } from './zip-index.js'
 
-const PAGE_SIZE = 1000
 const SUMS_AT_ONCE = 16 * 1024
 const appendBlock = crcAppender(BLOCK_SIZE)
 
-/** A folder by its prefix, or one file. */
-export type Shared = string | Upload
+/** A folder by its prefix, one file, or what has come of a submission. */
+export type Shared = string | Upload | SubmissionRecord
 
-type Sharer = Caller & { allOwners: boolean }
+type Root = SharedTree['roots'][number] & { file?: Upload; submission?: string }
 
-type Root = SharedTree['roots'][number] & { file?: Upload }
+type Dependencies = Pick<Services, 'store' | 'gate' | 'submissions' | 'jobs'>
 
+/** `warnings` say where the share has less than its maker may think. */
 export async function shareTree(
-  store: Store,
-  links: Links,
+  deps: Dependencies,
   caller: Sharer,
   items: Shared[],
   terms: LinkTerms,
-): Promise<Link> {
+): Promise<{ link: Link; warnings: string[] }> {
+  const { store, gate } = deps
   const id = newLinkId()
   const roots = rootsOf(items)
   // A ZIP has each file's checksum before its bytes.
   if (caller.readsPublished)
     await store.published?.hashAll(
-      roots.filter(({ file }) => !file || file.published).map(({ name }) => name),
+      roots
+        .filter(({ file, submission }) => !submission && (!file || file.published))
+        .map(({ name }) => name),
     )
-  const [only] = roots.length === 1 ? roots : []
-  const tree: SharedTree = {
-    name: only?.path.replace(/\/$/, '') || 'files',
-    prefix: only && !only.file ? only.path : '',
-    files: 0,
-    size: 0,
-    roots: roots.map(({ name, path }) => ({ name, path })),
-    pages: [],
-    end: { offset: 0, directory: 0, entries: 0 },
-  }
-  const { end, pages } = tree
+  const warnings: string[] = []
+  const index = new ZipIndex()
   let page: SharedEntry[] = []
-  const save = (): Promise<void> => store.registry.put(SHARE_PAGES, `${id}-${pages.length - 1}`, page)
+  const save = (): Promise<void> => {
+    index.addPage(page)
+    return store.registry.put(SHARE_PAGES, `${id}-${index.pages.length - 1}`, page)
+  }
   try {
     for (const root of roots) {
-      for await (const entry of entriesOf(store, caller, root)) {
+      for await (const entry of entriesOf(deps, caller, root, warnings)) {
         if (page.length === PAGE_SIZE) {
           await save()
           page = []
         }
-        if (page.push(entry) === 1)
-          pages.push({ first: entry.name, offset: end.offset, directory: end.directory })
-        end.directory += directoryHeader(entry, end.offset).length
-        end.offset += localHeader(entry).length + entry.size
-        end.entries++
-        tree.files += entry.kind ? 0 : 1
-        tree.size += entry.kind ? 0 : entry.size
+        page.push(entry)
       }
     }
     await save()
-    return await links.create({ ...terms, kind: 'share', owner: caller.user, tree }, id)
+    const [only] = roots.length === 1 ? roots : []
+    const tree: SharedTree = {
+      name: only?.path.replace(/\/$/, '') || 'files',
+      prefix: only && !only.file ? only.path : '',
+      roots: roots.map(({ name, path }) => ({ name, path })),
+      ...index,
+    }
+    return {
+      link: await gate.links.create({ ...terms, kind: 'share', owner: caller.user, tree }, id),
+      warnings,
+    }
   } catch (error) {
-    await links.dropPages(id, pages.length).catch(() => {})
+    await gate.links.dropPages(id, index.pages.length).catch(() => {})
     throw error
   }
 }
 
 /** Each is in the share under the last segment of its name. */
 function rootsOf(items: Shared[]): Root[] {
+  const lastOf = (name: string): string => name.split('/').findLast(Boolean) ?? 'files'
   const roots = items
     .map((item): Root => {
-      const name = typeof item === 'string' ? item : nameOf(item)
-      const last = name.split('/').findLast(Boolean) ?? 'files'
-      return typeof item === 'string' ? { name, path: `${last}/` } : { name, path: last, file: item }
+      if (typeof item === 'string') return { name: item, path: `${lastOf(item)}/` }
+      if ('announced' in item)
+        return { name: item.folder, path: `${lastOf(item.folder)}/`, submission: item.id }
+      return { name: nameOf(item), path: lastOf(nameOf(item)), file: item }
     })
     .sort((a, b) => compareNames(a.path, b.path))
   const seen = new Set<string>()
@@ -105,10 +108,13 @@ function rootsOf(items: Shared[]): Root[] {
 }
 
 async function* entriesOf(
-  store: Store,
+  deps: Dependencies,
   caller: Sharer,
-  { name: prefix, path, file }: Root,
+  root: Root,
+  warnings: string[],
 ): AsyncGenerator<SharedEntry> {
+  const { store } = deps
+  const { name: prefix, path, file, submission } = root
   if (file) {
     yield await entryOf(
       store,
@@ -117,17 +123,53 @@ async function* entriesOf(
     )
     return
   }
-  // As in a download, a folder is the caller's own if they have any file in it.
-  const isOwn = !caller.allOwners && (await hasFilesUnder(store, caller, prefix))
-  const whose = { ...visibleTo(caller), ...(isOwn && { owner: caller.user }) }
+  const { files, user } = submission
+    ? { files: filesOfSubmission(store, prefix, submission), user: caller.user }
+    : await filesOfFolder(deps, caller, prefix, warnings)
   let isEmpty = true
-  for await (const run of namesIn(summariesUnder(store, whose, prefix), caller.user)) {
+  for await (const run of withGuestsApart(namesIn(files, user))) {
     for (const { name, entry, supersededBy } of run) {
       isEmpty = false
       if (!supersededBy) yield await entryOf(store, entry as Summary, path + name.slice(prefix.length))
     }
   }
-  if (isEmpty) throw new Problem('not_found', `No file's name starts with ${quoted(prefix)}.`)
+  if (!isEmpty) return
+  throw new Problem(
+    'not_found',
+    submission ? 'None of its files is here.' : `No file's name starts with ${quoted(prefix)}.`,
+  )
+}
+
+async function* filesOfSubmission(store: Store, prefix: string, id: string): Runs<Summary> {
+  for await (const page of pagesOf(store, { prefix, invitation: invitationOf(id) }, LIMITS.pageSize))
+    yield page.filter((file) => submissionOf(file) === id && isFinished(file))
+}
+
+async function filesOfFolder(
+  { store, submissions, jobs }: Dependencies,
+  caller: Sharer,
+  prefix: string,
+  warnings: string[],
+): Promise<{ files: Runs<Summary>; user: string | null }> {
+  const { owner, withGuests } = await whoseFolder(store, caller, prefix)
+  const user = owner === undefined ? caller.user : owner
+  const late = 'The link has only what has arrived so far. Make a new one when it is done.'
+  if (await jobs.isRunning(user, prefix)) warnings.push(`${quoted(prefix)} is still being uploaded. ${late}`)
+  async function* files(): Runs<Summary> {
+    const finder = submissions.unfinishedFinder()
+    let leftOut = 0
+    for await (const page of summariesUnder(store, { owner, withPublished: caller.readsPublished }, prefix)) {
+      const taken = withGuests ? page : page.filter(({ invitation }) => !invitation)
+      leftOut += withGuests ? 0 : page.filter(({ invitation, kind }) => invitation && !kind).length
+      for (const submission of await finder.among(taken)) warnings.push(`${warningOf(submission)} ${late}`)
+      yield taken
+    }
+    if (leftOut > 0)
+      warnings.push(
+        `Left out ${leftOut === 1 ? '1 file' : `${leftOut} files`} in ${quoted(prefix)} that came through an invitation.`,
+      )
+  }
+  return { files: files(), user }
 }
 
 async function entryOf(store: Store, listed: Summary, name: string): Promise<SharedEntry> {

@@ -1,5 +1,6 @@
 /** The listing of a shared folder. It is fixed when the link is made, so newer versions do not change it. */
 
+import { aliasesOf } from '../../protocol/guests.js'
 import { Problem } from '../../protocol/problems.js'
 import { compareNames, type TreeEntry } from '../../protocol/tree.js'
 import type { Registry } from '../../storage/store.js'
@@ -9,8 +10,31 @@ import { type Link, SHARE_PAGES, type SharedTree } from '../access/links.js'
 import { treeEntryOf } from '../uploads/tree.js'
 import type { SharedEntry } from './zip-format.js'
 
+/** Every page but the last has this many entries. */
+export const PAGE_SIZE = 1000
+
+/** A file in a listing. `offset` is the size of all the files before it. */
+export interface Listed {
+  entry: SharedEntry
+  offset: number
+}
+
+/** What a ZIP is made from. */
+export interface Contents {
+  readonly tree: Pick<SharedTree, 'pages' | 'end'>
+  page(index: number): Promise<SharedEntry[]>
+}
+
+const listings = new WeakMap<Link, Listing>()
+
+/** Undefined unless the link shares a folder. A request has a link of its own, and so reads a page once. */
+export function listingOf(registry: Registry, link: Link | undefined): Listing | undefined {
+  if (link?.tree && !listings.has(link)) listings.set(link, new Listing(registry, link))
+  return link && listings.get(link)
+}
+
 /** One request's view of it. */
-export class Listing {
+export class Listing implements Contents {
   readonly link: Link
   readonly tree: SharedTree
   readonly #registry: Registry
@@ -45,19 +69,52 @@ export class Listing {
     return found
   }
 
-  async includes(upload: Upload): Promise<boolean> {
-    if (upload.retired) return false
-    const name = nameOf(upload)
-    for (const root of this.tree.roots) {
-      if (root.path.endsWith('/') || root.path === '' ? !name.startsWith(root.name) : name !== root.name)
-        continue
-      const path = root.path + name.slice(root.name.length)
-      const index = this.tree.pages.findLastIndex(({ first }) => compareNames(first, path) <= 0)
-      const entries = index < 0 ? [] : await this.page(index)
-      if (entries.some(({ id, createdAt }) => id === upload.id && createdAt === upload.createdAt)) return true
+  async find(upload: Upload): Promise<Listed | undefined> {
+    const [name, { roots, pages }] = [nameOf(upload), this.tree]
+    for (const root of upload.retired ? [] : roots) {
+      if (!holds(root.path, name, root.name)) continue
+      const names = upload.invitation ? aliasesOf(name, upload.id) : [name]
+      const places = names.map((one) => {
+        const path = root.path + one.slice(root.name.length)
+        return pages.findLastIndex(({ first }) => compareNames(first, path) <= 0)
+      })
+      for (const index of new Set(places)) {
+        const entries = index < 0 ? [] : await this.page(index)
+        const place = entries.findIndex(
+          ({ id, createdAt }) => id === upload.id && createdAt === upload.createdAt,
+        )
+        if (place < 0) continue
+        const offset = (await this.#contentBefore(index)) + contentOf(entries, place)
+        return { entry: entries[place] as SharedEntry, offset }
+      }
     }
-    return false
+    return undefined
   }
+
+  /** The name that the owner has for a path of the share. */
+  nameAt(path: string): string {
+    const root = this.tree.roots.find((one) => holds(one.path, path, one.path))
+    return root ? root.name + path.slice(root.path.length) : path
+  }
+
+  async #contentBefore(index: number): Promise<number> {
+    const page = this.tree.pages[index] as SharedTree['pages'][number]
+    if (page.content !== undefined) return page.content
+    let content = 0
+    for (let earlier = 0; earlier < index; earlier++)
+      content += contentOf(await this.page(earlier), PAGE_SIZE)
+    page.content = content
+    return content
+  }
+}
+
+/** Whether `name` is at `start`, or under it if the root at `path` is a folder. */
+function holds(path: string, name: string, start: string): boolean {
+  return path.endsWith('/') || path === '' ? name.startsWith(start) : name === start
+}
+
+function contentOf(entries: SharedEntry[], count: number): number {
+  return entries.reduce((sum, { kind, size }, index) => sum + (kind || index >= count ? 0 : size), 0)
 }
 
 export function asTreeEntry(entry: SharedEntry): TreeEntry {
@@ -69,6 +126,6 @@ export function visibilityFor(
   registry: Registry,
   caller: Caller,
 ): (upload: Upload) => boolean | Promise<boolean> {
-  const listing = caller.link?.tree && new Listing(registry, caller.link)
-  return (upload) => (listing ? listing.includes(upload) : maySee(caller, upload))
+  const listing = listingOf(registry, caller.link)
+  return (upload) => (listing ? listing.find(upload).then(Boolean) : maySee(caller, upload))
 }

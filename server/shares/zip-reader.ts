@@ -6,7 +6,7 @@ import type { Reader, Store } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
 import { checkedReader } from '../damage/checked-reader.js'
 import type { Damage } from '../damage/damage.js'
-import type { Listing } from './listing.js'
+import type { Contents } from './listing.js'
 import { directoryHeader, endRecords, localHeader, type SharedEntry } from './zip-format.js'
 
 /** How much of a run of small files is read at once. */
@@ -18,7 +18,7 @@ type Piece = { start: number; end: number } & (
   | { entry: SharedEntry; bytes?: undefined }
 )
 
-export function zipSize({ tree: { end } }: Listing): number {
+export function zipSize({ tree: { end } }: Contents): number {
   return end.offset + end.directory + endRecords(end).length
 }
 
@@ -39,7 +39,7 @@ export function checkShared(entry: SharedEntry, upload: Upload | undefined): ass
 function deleted({ name }: SharedEntry): Problem {
   return new Problem(
     'link_expired',
-    `${quoted(name)} has been deleted or changed since this link was made. Ask its sender for a new one.`,
+    `${quoted(name)} has been deleted or changed since this link was made. Open the link in a browser for the rest, or ask its sender for a new one.`,
   )
 }
 
@@ -47,13 +47,13 @@ function deleted({ name }: SharedEntry): Problem {
 export class ZipReader implements Reader {
   readonly #store: Store
   readonly #damage: Damage
-  readonly #listing: Listing
+  readonly #listing: Contents
   #pieces: Piece[] = []
   #index = 0
   #small = new Map<string, Buffer>()
   #large: { id: string; reader: Reader } | undefined
 
-  constructor(store: Store, damage: Damage, listing: Listing) {
+  constructor(store: Store, damage: Damage, listing: Contents) {
     this.#damage = damage
     this.#store = store
     this.#listing = listing
