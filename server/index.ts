@@ -1,5 +1,5 @@
 export type { FileRecord, FileState, Scope } from '../protocol/record.js'
 export { createLonghaul, type Longhaul } from './longhaul.js'
-export type { Authorize, Identity, Logger, LonghaulOptions } from './options.js'
+export type { Authorize, HookEvent, Identity, Logger, LonghaulOptions } from './options.js'
 export { type RunningServer, type ServeOptions, serve } from './serve.js'
 export type { LonghaulEvents } from './uploads/events.js'

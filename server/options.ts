@@ -1,10 +1,20 @@
 import type { Context } from 'koa'
 import type { Scope } from '../protocol/record.js'
+import { isEmail, printable } from '../protocol/text.js'
 import { LIMITS, MiB } from '../protocol/wire.js'
 
 export const DAY: number = 24 * 60 * 60 * 1000
 /** What every S3 service can hold in one object. */
 const LARGEST_OBJECT = 5 * MiB * MiB
+
+export const HOOK_EVENTS = [
+  'pre-create',
+  'post-finish',
+  'post-terminate',
+  'submission-finished',
+  'share-downloaded',
+] as const
+export type HookEvent = (typeof HOOK_EVENTS)[number]
 
 /** Sizes are in bytes and durations in milliseconds. */
 export interface LonghaulOptions {
@@ -59,6 +69,18 @@ export interface LonghaulOptions {
   hooksHttp?: string
   /** The key that signs hooks. By default one is generated and stored. */
   hooksSecret?: string
+  /** The hooks to send. Default `pre-create`, `post-finish` and `post-terminate`. */
+  hooksEvents?: HookEvent[]
+  /** The mail server for notices, as `smtp://user:password@host:587` or `smtps://…`. With `mailFrom`. */
+  smtpUrl?: string
+  /** The address that notices come from. */
+  mailFrom?: string
+  /** What every page and notice is headed with. Default `Longhaul`. */
+  title?: string
+  /** The path of a picture for every page: SVG, PNG, JPEG, WebP or GIF. */
+  logo?: string
+  /** A CSS colour for buttons and links. It is made darker or lighter where text would be hard to read. */
+  accent?: string
   /** A pino-style logger. `serve` and `createLonghaul` are silent without one. */
   logger?: Logger
 }
@@ -109,6 +131,13 @@ export function isDatabaseUrl(text: string): boolean {
   return /^postgres(ql)?:\/\//.test(text) && URL.canParse(text)
 }
 
+export function isSmtpUrl(text: string): boolean {
+  if (!/^smtps?:\/\//.test(text) || !URL.canParse(text)) return false
+  const { hostname, pathname, search, hash, username, password } = new URL(text)
+  const isEncoded = !/%(?![0-9a-f]{2})/i.test(username + password)
+  return hostname !== '' && pathname.length <= 1 && search === '' && hash === '' && isEncoded
+}
+
 export function settle(options: LonghaulOptions & { maxConnections?: number }): Settings {
   for (const name of AMOUNTS) {
     const value = options[name]
@@ -132,6 +161,15 @@ export function settle(options: LonghaulOptions & { maxConnections?: number }): 
   if (!isList(options.publish ?? [])) throw new TypeError('The option publish must be a list of folders.')
   if (![undefined, 'admins', 'everyone'].includes(options.publishTo as string) && !isList(options.publishTo))
     throw new TypeError('The option publishTo must be "admins", "everyone" or a list of users.')
+  if (options.hooksEvents?.some((event) => !HOOK_EVENTS.includes(event)))
+    throw new TypeError(`The option hooksEvents must list some of ${HOOK_EVENTS.join(', ')}.`)
+  if (
+    (options.smtpUrl ?? options.mailFrom) !== undefined &&
+    !(isSmtpUrl(options.smtpUrl ?? '') && isEmail(options.mailFrom ?? ''))
+  )
+    throw new TypeError(
+      'Notices need both smtpUrl, an smtp:// or smtps:// URL, and mailFrom, an e-mail address.',
+    )
   const silent = (): void => {}
   return {
     ...options,
@@ -150,6 +188,7 @@ export function settle(options: LonghaulOptions & { maxConnections?: number }): 
     corsOrigins: (options.corsOrigins ?? []).map((origin) =>
       origin === '*' ? origin : new URL(origin).origin,
     ),
+    title: options.title && printable(options.title.trim()),
     token: options.token?.trim() || undefined,
     logger: options.logger ?? { info: silent, warn: silent, error: silent },
   }

@@ -1,5 +1,4 @@
 import { createHmac } from 'node:crypto'
-import type { HookPayload } from './payload.js'
 
 const TIMEOUT = 15_000
 const MOST_REDIRECTS = 10
@@ -22,7 +21,7 @@ export class HookEndpoint {
   }
 
   /** Returns the body of a 2xx answer, and throws for anything else. */
-  async send(id: string, payload: HookPayload, signal?: AbortSignal): Promise<string> {
+  async send(id: string, payload: { Type: string }, signal?: AbortSignal): Promise<string> {
     const body = JSON.stringify(payload)
     const timestamp = String(Math.floor(Date.now() / 1000))
     const signature = createHmac('sha256', this.#key).update(`${id}.${timestamp}.${body}`).digest('base64')

@@ -4,17 +4,23 @@ import { Problem, unavailable } from '../../protocol/problems.js'
 import type { Registry, Store } from '../../storage/store.js'
 import { isPart, type Upload } from '../../storage/upload.js'
 import type { Metrics } from '../monitoring/metrics.js'
-import type { Settings } from '../options.js'
+import type { HookEvent, Settings } from '../options.js'
 import { HookEndpoint } from './endpoint.js'
-import { type Intent, Outbox } from './outbox.js'
+import { type Courier, type Intent, Outbox } from './outbox.js'
 import {
+  type HookPayload,
   type HookReply,
   type HookRequest,
+  type LinkPayload,
   parseReply,
   payloadOf,
   storageOf,
   withoutCredentials,
 } from './payload.js'
+
+const TUSD_EVENTS: readonly HookEvent[] = ['pre-create', 'post-finish', 'post-terminate']
+
+type Payload = HookPayload | LinkPayload
 
 /** A refusal by `pre-create`. As in tusd, the receiver may choose the status and the body. */
 export class HookRejection extends Problem {
@@ -37,7 +43,8 @@ export class Hooks {
   readonly #store: Store
   readonly #metrics: Metrics
   #endpoint: HookEndpoint | undefined
-  #outbox: Outbox | undefined
+  #outbox: Outbox<Payload> | undefined
+  #events: readonly HookEvent[] = []
 
   private constructor(store: Store, metrics: Metrics) {
     this.#store = store
@@ -48,9 +55,14 @@ export class Hooks {
     const hooks = new Hooks(store, metrics)
     if (!settings.hooksHttp) return hooks
     const secret = settings.hooksSecret || (await storedHooksSecret(store.registry))
+    hooks.#events = settings.hooksEvents ?? TUSD_EVENTS
     hooks.#endpoint = new HookEndpoint(settings.hooksHttp, secret)
-    hooks.#outbox = new Outbox(store, hooks.#endpoint, settings.logger, metrics)
+    hooks.#outbox = new Outbox(store, hooks.#courierTo(hooks.#endpoint), settings.logger)
     return hooks
+  }
+
+  wants(event: HookEvent): boolean {
+    return this.#events.includes(event)
   }
 
   /** Asks the receiver. Returns the upload as it should be created, and headers for the client. */
@@ -58,7 +70,7 @@ export class Hooks {
     upload: Upload,
     request?: HookRequest,
   ): Promise<{ upload: Upload; headers: Record<string, string> }> {
-    if (!this.#endpoint) return { upload, headers: {} }
+    if (!this.#endpoint || !this.wants('pre-create')) return { upload, headers: {} }
     let reply: HookReply
     try {
       const text = await this.#endpoint.send(randomUUID(), payloadOf('pre-create', upload, request))
@@ -88,9 +100,9 @@ export class Hooks {
     change: () => Promise<void>,
     deliveredPath?: string,
   ): Promise<void> {
-    if (!this.#outbox) return change()
+    if (!this.#outbox || !this.wants(type)) return change()
     const stored = request && withoutCredentials(request)
-    const intents = new Map<string, Intent>()
+    const intents = new Map<string, Intent<Payload>>()
     for (const upload of uploads) {
       // A receiver would take an empty folder or a link for a file.
       const isReported =
@@ -112,7 +124,43 @@ export class Hooks {
     await this.#outbox.around(intents, change)
   }
 
+  /** The same for events of links, by their hooks' ids. */
+  aroundLinkEvents(intents: Map<string, Intent<LinkPayload>>, change: () => Promise<void>): Promise<void> {
+    const wanted = new Map([...intents].filter(([, { payload }]) => this.wants(payload.Type)))
+    return this.#outbox ? this.#outbox.around(wanted, change) : change()
+  }
+
   async deliverUntil(closing: AbortSignal): Promise<void> {
     await this.#outbox?.deliverUntil(closing)
+  }
+
+  #courierTo(endpoint: HookEndpoint): Courier<Payload> {
+    return {
+      collection: 'hooks',
+      noun: 'hook',
+      isOfDeletion: ({ Type }) => Type === 'post-terminate',
+      confirm: (payload, upload) => this.#confirm(payload, upload),
+      send: async (id, payload, closing) => {
+        try {
+          await endpoint.send(id, payload, closing)
+          this.#metrics.hooks.add(payload.Type, 'delivered')
+        } catch (error) {
+          this.#metrics.hooks.add(payload.Type, 'failed')
+          throw error
+        }
+      },
+    }
+  }
+
+  async #confirm(payload: Payload, upload: Upload | undefined): Promise<Payload | 'later' | undefined> {
+    if (payload.Type === 'post-terminate') return upload ? undefined : payload
+    if (payload.Type !== 'post-finish') return upload?.sha256 ? payload : undefined
+    // A delivered file is there even if the stored one has gone since.
+    if (!upload) return payload.Event.Upload.DeliveredPath ? payload : undefined
+    if (!upload.sha256) return undefined
+    const location = await this.#store.locate(upload)
+    if (!location) return 'later'
+    payload.Event.Upload.Storage = storageOf(location)
+    return payload
   }
 }

@@ -2,64 +2,78 @@ import { forEachLimited, Wakeup } from '../../platform/concurrency.js'
 import { isDiskFull, unlessFull } from '../../platform/system-error.js'
 import { messageOf } from '../../protocol/text.js'
 import type { Store } from '../../storage/store.js'
-import type { Metrics } from '../monitoring/metrics.js'
+import type { Upload } from '../../storage/upload.js'
 import type { Logger } from '../options.js'
-import type { HookEndpoint } from './endpoint.js'
-import { type HookPayload, storageOf } from './payload.js'
 
-const COLLECTION = 'hooks'
 const LONGEST_BACKOFF = 5 * 60_000
 /** After this long, an intent whose change never happened was left by a crash. */
 const ORPHAN_AGE = 10 * 60_000
-/** How long a server has its own hooks to itself before the others in a cluster step in. */
+/** How long a server has its own messages to itself before the others in a cluster step in. */
 const HEAD_START = 20_000
+/** How long one attempt has a message to itself. */
+const CLAIM = 20_000
 
-interface Pending {
-  payload: HookPayload
-  fileId: string
+export interface Intent<Payload> {
+  payload: Payload
+  /** The upload whose change it reports. Without one, what it reports has happened already. */
+  fileId?: string
   /** Tells the upload from a later one with the same id. */
-  fileCreatedAt: number
+  fileCreatedAt?: number
+}
+
+interface Pending<Payload> extends Intent<Payload> {
   /** When its server last tried, or stored it. */
   touchedAt: number
   storedAt: number
   /** The change is known to have happened, so the upload need not be consulted again. */
   isConfirmed?: true
+  /** In a cluster: until when one node is sending it. */
+  claimedUntil?: number
 }
 
-export type Intent = Pick<Pending, 'payload' | 'fileId' | 'fileCreatedAt'>
+/** One kind of message, and the way that it goes. */
+export interface Courier<Payload> {
+  collection: string
+  /** What the log calls one. */
+  noun: string
+  /** Deleting is the way out of a full disk, so there it goes before its message. */
+  isOfDeletion?(payload: Payload): boolean
+  /** The payload to send, if `upload` shows the change; `later` if that must wait; undefined if it shows none. */
+  confirm(payload: Payload, upload: Upload | undefined): Promise<Payload | 'later' | undefined>
+  send(id: string, payload: Payload, closing: AbortSignal): Promise<void>
+}
 
 /**
- * Hooks that must be delivered at least once. Each is stored before the change that it reports, and sent
+ * Messages that must be delivered at least once. Each is stored before the change that it reports, and sent
  * once that change can be seen, so a crash between the two neither loses one nor invents one.
  */
-export class Outbox {
+export class Outbox<Payload extends object> {
   readonly #store: Store
-  readonly #endpoint: HookEndpoint
+  readonly #courier: Courier<Payload>
+  readonly #collection: string
   readonly #logger: Logger
-  readonly #metrics: Metrics
   readonly #wakeup = new Wakeup()
   readonly #own = new Map<string, { attempts: number; dueAt: number }>()
   /** Reports of deletions that a full disk would not take. */
-  readonly #unstored = new Map<string, Pending>()
-  #hasNewHooks = false
+  readonly #unstored = new Map<string, Pending<Payload>>()
+  #hasNews = false
 
-  constructor(store: Store, endpoint: HookEndpoint, logger: Logger, metrics: Metrics) {
+  constructor(store: Store, courier: Courier<Payload>, logger: Logger) {
     this.#store = store
-    this.#endpoint = endpoint
+    this.#courier = courier
+    this.#collection = courier.collection
     this.#logger = logger
-    this.#metrics = metrics
   }
 
-  /** `intents` are by their hooks' ids. */
-  async around(intents: Map<string, Intent>, change: () => Promise<void>): Promise<void> {
+  /** `intents` are by their messages' ids. */
+  async around(intents: Map<string, Intent<Payload>>, change: () => Promise<void>): Promise<void> {
     const schedule = { attempts: 0, dueAt: Number.POSITIVE_INFINITY }
-    const unstored = new Map<string, Pending>()
-    const store = async ([id, intent]: [string, Intent]): Promise<void> => {
-      const pending: Pending = { ...intent, storedAt: Date.now(), touchedAt: Date.now() }
+    const unstored = new Map<string, Pending<Payload>>()
+    const store = async ([id, intent]: [string, Intent<Payload>]): Promise<void> => {
+      const pending: Pending<Payload> = { ...intent, storedAt: Date.now(), touchedAt: Date.now() }
       this.#own.set(id, schedule)
-      await this.#store.registry.put(COLLECTION, id, pending).catch((error: unknown) => {
-        // Deleting is the way out of a full disk, so there the change goes first.
-        if (intent.payload.Type !== 'post-terminate' || !isDiskFull(error)) throw error
+      await this.#store.registry.put(this.#collection, id, pending).catch((error: unknown) => {
+        if (!this.#courier.isOfDeletion?.(intent.payload) || !isDiskFull(error)) throw error
         unstored.set(id, pending)
       })
     }
@@ -69,24 +83,25 @@ export class Outbox {
       for (const [id, pending] of unstored) await this.#keep(id, { ...pending, isConfirmed: true })
     } finally {
       schedule.dueAt = 0
-      this.#hasNewHooks ||= intents.size > 0
-      if (this.#hasNewHooks) this.#wakeup.wake()
+      this.#hasNews ||= intents.size > 0
+      if (this.#hasNews) this.#wakeup.wake()
     }
   }
 
   async deliverUntil(closing: AbortSignal): Promise<void> {
     while (!closing.aborted) {
-      this.#hasNewHooks = false
+      this.#hasNews = false
       await this.#round(closing).catch((error: unknown) => {
-        if (!closing.aborted) this.#logger.error({ err: error }, 'could not read the pending hooks')
+        if (!closing.aborted)
+          this.#logger.error({ err: error }, `could not read the pending ${this.#courier.noun}s`)
       })
-      if (!this.#hasNewHooks) await this.#wakeup.wait(closing, 500)
+      if (!this.#hasNews) await this.#wakeup.wait(closing, 500)
     }
   }
 
   async #round(closing: AbortSignal): Promise<void> {
     const settled = [...this.#own].filter(([, { dueAt }]) => Number.isFinite(dueAt)).map(([id]) => id)
-    const ids = new Set([...(await this.#store.registry.keys(COLLECTION)), ...this.#unstored.keys()])
+    const ids = new Set([...(await this.#store.registry.keys(this.#collection)), ...this.#unstored.keys()])
     for (const id of settled) if (!ids.has(id)) this.#own.delete(id)
     const due = [...ids].filter((id) => (this.#own.get(id)?.dueAt ?? 0) <= Date.now())
     await forEachLimited(due, 8, async (id) => {
@@ -98,46 +113,46 @@ export class Outbox {
   }
 
   async #deliver(id: string, closing: AbortSignal): Promise<void> {
-    const { registry } = this.#store
-    const stored = this.#unstored.get(id) ?? (await registry.get<Pending>(COLLECTION, id))
-    if (!stored || (this.#store.isShared && !this.#own.has(id) && Date.now() - stored.touchedAt < HEAD_START))
-      return
+    const { registry, isShared } = this.#store
+    const stored = this.#unstored.get(id) ?? (await registry.get<Pending<Payload>>(this.#collection, id))
+    if (!stored || (isShared && !this.#own.has(id) && Date.now() - stored.touchedAt < HEAD_START)) return
     const pending = stored.isConfirmed ? stored : await this.#confirm(id, stored)
-    if (!pending) return
-    const type = pending.payload.Type
+    if (!pending || (isShared && !(await this.#claim(id)))) return
     try {
-      await this.#endpoint.send(id, pending.payload, closing)
+      await this.#courier.send(id, pending.payload, closing)
     } catch (error) {
-      this.#metrics.hooks.add(type, 'failed')
-      await this.#keep(id, { ...pending, touchedAt: Date.now() })
+      await this.#keep(id, { ...pending, touchedAt: Date.now(), claimedUntil: undefined })
       throw error
     }
-    this.#metrics.hooks.add(type, 'delivered')
     this.#unstored.delete(id)
-    await registry.delete(COLLECTION, id)
+    await registry.delete(this.#collection, id)
   }
 
-  async #keep(id: string, pending: Pending): Promise<void> {
-    await this.#store.registry.put(COLLECTION, id, pending).then(
+  /** After an outage of the receiver, every node finds the message due. */
+  async #claim(id: string): Promise<boolean> {
+    let isOurs = false
+    await this.#store.registry.update<Pending<Payload>>(this.#collection, id, (pending) => {
+      isOurs = pending !== undefined && (pending.claimedUntil ?? 0) < Date.now()
+      return pending && isOurs ? { ...pending, claimedUntil: Date.now() + CLAIM } : undefined
+    })
+    return isOurs
+  }
+
+  async #keep(id: string, pending: Pending<Payload>): Promise<void> {
+    await this.#store.registry.put(this.#collection, id, pending).then(
       () => this.#unstored.delete(id),
       unlessFull(() => this.#unstored.set(id, pending)),
     )
   }
 
-  async #confirm(id: string, pending: Pending): Promise<Pending | undefined> {
+  async #confirm(id: string, pending: Pending<Payload>): Promise<Pending<Payload> | undefined> {
+    if (pending.fileId === undefined) return pending
     const found = await this.#store.get(pending.fileId)
-    const upload = found?.createdAt === pending.fileCreatedAt && !found.retired ? found : undefined
-    const isFinish = pending.payload.Type === 'post-finish'
-    // A delivered file is there even if the stored one has gone since.
-    if (!upload && (!isFinish || pending.payload.Event.Upload.DeliveredPath))
-      return { ...pending, isConfirmed: true }
-    if (isFinish && upload?.sha256) {
-      const location = await this.#store.locate(upload)
-      if (!location) return undefined
-      pending.payload.Event.Upload.Storage = storageOf(location)
-      return { ...pending, isConfirmed: true }
-    }
-    if (Date.now() - pending.storedAt > ORPHAN_AGE) await this.#store.registry.delete(COLLECTION, id)
+    const upload = found && found.createdAt === pending.fileCreatedAt && !found.retired ? found : undefined
+    const payload = await this.#courier.confirm(pending.payload, upload)
+    if (typeof payload === 'object') return { ...pending, payload, isConfirmed: true }
+    if (!payload && Date.now() - pending.storedAt > ORPHAN_AGE)
+      await this.#store.registry.delete(this.#collection, id)
     return undefined
   }
 
@@ -146,6 +161,7 @@ export class Outbox {
     const wait = Math.min(LONGEST_BACKOFF, 250 * 2 ** attempts) * (0.75 + Math.random() / 4)
     this.#own.set(id, { attempts, dueAt: Date.now() + wait })
     const reason = messageOf((error as Error).cause ?? error)
-    this.#logger.warn({ hookId: id, attempts, reason }, 'a hook was not delivered; will try again')
+    const { noun } = this.#courier
+    this.#logger.warn({ [`${noun}Id`]: id, attempts, reason }, `a ${noun} was not delivered; will try again`)
   }
 }

@@ -5,6 +5,12 @@ import { isPart, type Upload } from '../../storage/upload.js'
 
 type HookType = 'pre-create' | 'post-finish' | 'post-terminate'
 
+/** The events that tusd lacks. A receiver gets them only if the operator asks. */
+export interface LinkPayload {
+  Type: 'submission-finished' | 'share-downloaded'
+  Event: Record<string, Record<string, unknown>>
+}
+
 export interface HookRequest {
   Method: string
   URI: string
@@ -29,6 +35,7 @@ const CREDENTIAL_HEADERS = [
   'Cookie',
   'Referer',
   'Longhaul-Upload-Key',
+  'Longhaul-Submission',
 ]
 
 export function describeRequest(request: IncomingMessage, method: string, uri: string): HookRequest {
