@@ -16,14 +16,16 @@ import { Hooks } from './hooks/hooks.js'
 import { createMiddleware } from './middleware.js'
 import { Metrics } from './monitoring/metrics.js'
 import { TransferMonitor } from './monitoring/transfers.js'
+import { Notices } from './notices/notices.js'
 import { openStore } from './open-store.js'
 import { type LonghaulOptions, settle } from './options.js'
+import { loadBranding } from './page/branding.js'
 import { createServices } from './services.js'
 import type { LonghaulEvents } from './uploads/events.js'
 import { maintainUntilClosed } from './uploads/maintenance.js'
 import { checkUsable, notFinished } from './uploads/refusals.js'
 
-const SCRUB_GRACE = 1000
+const LAST_WRITES = 1000
 
 export interface Longhaul {
   /** Answers our routes under the prefix, and passes other requests on. */
@@ -49,6 +51,7 @@ export async function assemble(
   { isAlone, isLocal }: { isAlone: boolean; isLocal: boolean },
 ): Promise<{ longhaul: Longhaul; hasCredentials: boolean; lost: AbortSignal }> {
   const settings = settle(options)
+  const branding = await loadBranding(settings)
   const store = await openStore(settings)
   const stop = new AbortController()
   const closing = stop.signal
@@ -65,15 +68,25 @@ export async function assemble(
     const metrics = new Metrics(monitor, store)
     const hooks = await Hooks.open(settings, store, metrics)
     const folder = settings.deliverTo ? await DeliveryFolder.open(settings.deliverTo, store) : undefined
-    const services = createServices({ settings, store, gate, monitor, metrics, closing }, hooks, folder)
-    const background = Promise.all([maintainUntilClosed(services), hooks.deliverUntil(closing)])
+    const notices = await Notices.open({ settings, store, hooks, profiles: gate.profiles, metrics })
+    const services = createServices(
+      { settings, store, gate, monitor, metrics, notices, branding, closing },
+      hooks,
+      folder,
+    )
+    const background = Promise.all([
+      maintainUntilClosed(services),
+      hooks.deliverUntil(closing),
+      notices.deliverUntil(closing),
+    ])
     const scrubbing = new Scrub(services).runUntilClosed()
     let closed: Promise<void> | undefined
     const close = async (): Promise<void> => {
       stop.abort(shuttingDown())
       monitor.close()
-      // The scrub stores its place as it stops.
-      await Promise.race([scrubbing, sleep(SCRUB_GRACE, undefined, { ref: false })])
+      // The scrub stores its place as it stops, and links their latest downloads.
+      const stored = Promise.all([scrubbing, services.linkHistories.flush()])
+      await Promise.race([stored, sleep(LAST_WRITES, undefined, { ref: false })])
       await Promise.all([store.close(), background])
     }
     const longhaul: Longhaul = {

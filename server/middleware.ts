@@ -7,8 +7,8 @@ import { HISTORY_PATH } from '../protocol/history.js'
 import { Problem, unavailable } from '../protocol/problems.js'
 import { HEADER, SANDBOX_POLICY, TUS_VERSION } from '../protocol/wire.js'
 import { type Caller, checkAccess } from './access/caller.js'
-import { checkSameUser } from './access/gate.js'
-import { LINK_PATH } from './access/links.js'
+import { checkSameUser, type Gate } from './access/gate.js'
+import { LINK_PATH, type Link, linkExpired } from './access/links.js'
 import { applyOriginRules } from './access/origins.js'
 import { clientAddress } from './http/addresses.js'
 import { forGuest, problemOf, sendProblem } from './http/errors.js'
@@ -17,6 +17,9 @@ import { channelOf, isHttp2 } from './http/request.js'
 import type { Settings } from './options.js'
 import { ROUTES, type Route } from './routes.js'
 import type { Services } from './services.js'
+
+/** How long a request through a revoked link has to answer. */
+const LAST_WORD = 500
 
 const router = new Router({ sensitive: true })
 const routesByLayer = new Map(
@@ -59,6 +62,7 @@ async function handle(
   const startedAt = performance.now()
   let route: Route | undefined
   let problem: Problem | undefined
+  let unwatch: (() => void) | undefined
   try {
     setCommonHeaders(exchange, settings)
     if (!applyOriginRules(ctx, exchange.method, settings)) {
@@ -70,6 +74,7 @@ async function handle(
         exchange.caller = await gate.identify(ctx, exchange.linkPath)
         checkSameUser(ctx, exchange.caller)
         checkAccess(exchange.caller, route.access)
+        if (exchange.caller.link) unwatch = stopOnRevocation(ctx, gate, exchange.caller.link)
         if (exchange.asOf) exchange.caller = await lookingBack(exchange.caller, exchange.asOf, timeline)
       }
       await route.handle(exchange, services)
@@ -79,7 +84,21 @@ async function handle(
     await damage.afterFailure(exchange.fileId, error)
     sendProblem(ctx, exchange.caller.link ? forGuest(problem) : problem)
   }
+  unwatch?.()
   log(exchange, services, route, problem, performance.now() - startedAt)
+}
+
+/** A body that is being read is refused in words. Whatever is still running a moment later loses its connection. */
+function stopOnRevocation({ req }: Context, gate: Gate, link: Link): () => void {
+  let timer: NodeJS.Timeout | undefined
+  const unwatch = gate.revocations.watch(link.id, () => {
+    if (!req.complete && req.listenerCount('error') > 0) req.emit('error', linkExpired())
+    timer ??= setTimeout(() => channelOf(req).destroy(), LAST_WORD)
+  })
+  return () => {
+    clearTimeout(timer)
+    unwatch()
+  }
 }
 
 async function lookingBack(caller: Caller, asOf: string, timeline: Services['timeline']): Promise<Caller> {

@@ -7,22 +7,26 @@ import type { Access } from './access/caller.js'
 import { findBases, showChunks } from './api/bases.js'
 import { checkBlock, showBlocks, verifyBatch, verifyFile } from './api/blocks.js'
 import { streamEvents } from './api/events.js'
-import { changeFile, findCurrent, listFiles, removeFiles, showFile } from './api/files.js'
+import { changeFile, findCurrent, listFiles, removeFiles, renewFiles, showFile } from './api/files.js'
 import { showFolder } from './api/folder.js'
 import { retireFiles, showHistory } from './api/history.js'
 import {
+  changeLink,
   createInvitation,
   createShare,
   createTreeShare,
-  extendLink,
   listLinks,
   revokeLink,
+  showLink,
 } from './api/links.js'
 import { answerPing, showHealth, showMetrics } from './api/operations.js'
-import { showAsset, showPage } from './api/page.js'
+import { showAsset, showPage, showThumbnail } from './api/page.js'
+import { changeProfile, showProfile } from './api/profile.js'
+import { createSelection, takeReceipt } from './api/receiving.js'
 import { checkRoom, showUsage } from './api/room.js'
 import { showSession, signIn, signOut } from './api/session.js'
-import { listTree } from './api/tree.js'
+import { announceSubmission, finishSubmission, showSubmission } from './api/submissions.js'
+import { listTree, noteJob } from './api/tree.js'
 import { downloadBatch } from './download/batch.js'
 import { download, downloadPiece } from './download/download.js'
 import { downloadZip } from './download/zip.js'
@@ -117,26 +121,37 @@ export const ROUTES: readonly Route[] = [
   { method: 'POST', path: '/api/batches/read', access: orPast(DOWNLOAD), handle: downloadBatch },
   { method: 'POST', path: '/api/batches/verify', access: orPast(READ), handle: verifyBatch },
   { method: 'POST', path: '/api/batches/current', access: FINISH, handle: findCurrent },
+  { method: 'POST', path: '/api/renewals', access: UPLOAD, handle: renewFiles },
+  { method: 'POST', path: '/api/jobs', access: WRITE, handle: noteJob },
   { method: 'POST', path: '/api/deletions', access: orPast(WRITE), handle: removeFiles },
   { method: 'POST', path: '/api/retirements', access: WRITE, handle: retireFiles },
   { method: 'GET', path: '/api/history', access: orPast(READ), handle: showHistory },
   { method: 'POST', path: '/api/shares', access: READ, handle: createTreeShare },
   { method: 'GET', path: '/zip', access: DOWNLOAD, handle: sharedZip },
+  { method: 'POST', path: '/api/selections', access: DOWNLOAD, handle: createSelection },
+  { method: 'POST', path: '/api/receipts', access: DOWNLOAD, handle: takeReceipt },
   { method: 'PATCH', path: '/api/files/:id', access: WRITE, handle: onFile(changeFile) },
   { method: 'GET', path: '/api/files/:id', access: orPast(INSPECT), handle: onFile(showFile) },
   { method: 'GET', path: '/api/files/:id/blocks', access: orPast(INSPECT), handle: onFile(showBlocks) },
   { method: 'POST', path: '/api/files/:id/check', access: orPast(DOWNLOAD), handle: onFile(checkBlock) },
   { method: 'GET', path: '/api/files/:id/chunks', access: orPast(DOWNLOAD), handle: onFile(showChunks) },
+  { method: 'GET', path: '/api/files/:id/thumbnail', access: DOWNLOAD, handle: onFile(showThumbnail) },
   { method: 'POST', path: '/api/bases', access: READ, handle: findBases },
   { method: 'POST', path: '/api/files/:id/verify', access: orPast(READ), handle: onFile(verifyFile) },
   { method: 'POST', path: '/api/files/:id/shares', access: READ, handle: onFile(createShare) },
   { method: 'POST', path: '/api/invites', access: WRITE, handle: createInvitation },
+  { method: 'PUT', path: '/api/submission', access: UPLOAD, handle: announceSubmission },
+  { method: 'POST', path: '/api/submission/finish', access: FINISH, handle: finishSubmission },
+  { method: 'GET', path: '/api/submissions/:id', access: READ, handle: showSubmission },
   { method: 'GET', path: '/api/links', access: READ_OR_WRITE, handle: listLinks },
-  { method: 'PATCH', path: '/api/links/:id', access: READ_OR_WRITE, handle: extendLink },
+  { method: 'GET', path: '/api/links/:id', access: READ_OR_WRITE, handle: showLink },
+  { method: 'PATCH', path: '/api/links/:id', access: READ_OR_WRITE, handle: changeLink },
   { method: 'DELETE', path: '/api/links/:id', access: READ_OR_WRITE, handle: revokeLink },
+  { method: 'GET', path: '/api/profile', access: READ_OR_WRITE, handle: showProfile },
+  { method: 'PATCH', path: '/api/profile', access: WRITE, handle: changeProfile },
   { method: 'GET', path: '/api/events', access: READ, handle: streamEvents },
   { method: 'GET', path: '/api/session', access: orPast(ANYONE), handle: showSession },
-  { method: 'POST', path: '/api/session', access: { ...READ_OR_WRITE, links: ['share'] }, handle: signIn },
+  { method: 'POST', path: '/api/session', access: INSPECT, handle: signIn },
   { method: 'DELETE', path: '/api/session', access: 'public', handle: signOut },
   { method: 'GET', path: '/metrics', access: { scopes: ['admin'] }, handle: showMetrics },
   { method: 'GET', path: '/api/ping', access: 'public', handle: answerPing, isRoutine: true },

@@ -6,10 +6,17 @@ import { History } from './history/history.js'
 import { Timeline } from './history/timeline.js'
 import type { Hooks } from './hooks/hooks.js'
 import { ConnectionShares } from './http/connection-shares.js'
+import { InvitationRoom } from './invitations/room.js'
+import { Submissions } from './invitations/submissions.js'
 import { Health } from './monitoring/health.js'
 import type { Metrics } from './monitoring/metrics.js'
 import type { TransferMonitor } from './monitoring/transfers.js'
+import type { Notices } from './notices/notices.js'
 import type { Settings } from './options.js'
+import type { Branding } from './page/branding.js'
+import { Thumbnails } from './page/thumbnails.js'
+import { Jobs } from './shares/jobs.js'
+import { LinkHistories } from './shares/link-history.js'
 import { Admission } from './uploads/admission.js'
 import { Lifecycle } from './uploads/lifecycle.js'
 import { Pieces } from './uploads/pieces.js'
@@ -24,6 +31,8 @@ interface Foundations {
   gate: Gate
   monitor: TransferMonitor
   metrics: Metrics
+  notices: Notices
+  branding: Branding
   /** Aborted when the server starts to shut down. */
   closing: AbortSignal
 }
@@ -41,19 +50,37 @@ export interface Services extends Foundations {
   timeline: Timeline
   history: History
   damage: Damage
+  submissions: Submissions
+  room: InvitationRoom
+  linkHistories: LinkHistories
+  jobs: Jobs
+  thumbnails: Thumbnails
 }
 
 export function createServices(foundations: Foundations, hooks: Hooks, folder?: DeliveryFolder): Services {
-  const { settings, store, gate, monitor, metrics, closing } = foundations
+  const { settings, store, gate, monitor, metrics, notices, closing } = foundations
   const timeline = new Timeline(store)
   const history = new History(store, settings.logger, metrics)
-  const lifecycle = new Lifecycle({ settings, store, hooks, metrics, closing, folder, timeline, history })
+  const submissions = new Submissions(store, gate.links, notices)
+  const room = new InvitationRoom(store, gate.links, settings.idleTimeout)
+  const lifecycle = new Lifecycle({
+    settings,
+    store,
+    hooks,
+    metrics,
+    closing,
+    folder,
+    timeline,
+    history,
+    submissions,
+    room,
+  })
   const damage = new Damage(store, lifecycle, settings.logger, metrics)
   const watcher = new UploadWatcher(store, settings.idleTimeout, closing)
   const verdicts = new Verdicts(watcher, lifecycle)
-  const admission = new Admission(settings, store, hooks, history, gate)
+  const admission = new Admission({ settings, store, hooks, history, gate, submissions, room, lifecycle })
   const receiver = new Receiver(admission, lifecycle, monitor, history)
-  const uploads = new Uploads({ store, admission, receiver, lifecycle, verdicts, closing })
+  const uploads = new Uploads({ settings, store, admission, receiver, lifecycle, verdicts, closing })
   const pieces = new Pieces({ settings, store, admission, receiver, lifecycle, history, watcher, closing })
   const health = new Health(store)
   return {
@@ -69,5 +96,10 @@ export function createServices(foundations: Foundations, hooks: Hooks, folder?: 
     timeline,
     history,
     damage,
+    submissions,
+    room,
+    linkHistories: new LinkHistories(store, gate.links, notices, settings.logger),
+    jobs: new Jobs(store.registry),
+    thumbnails: new Thumbnails(store),
   }
 }

@@ -5,14 +5,16 @@ import type { FilePage } from '../../protocol/record.js'
 import { MiB } from '../../protocol/wire.js'
 import type { ListPosition } from '../../storage/store.js'
 import { nameOf, stateOf, summaryOf, type Upload } from '../../storage/upload.js'
-import { maySee, visibleTo } from '../access/caller.js'
+import { mayKnowOf, maySee, visibleTo } from '../access/caller.js'
 import { isLinkId } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
 import { badCursor, countIn, limitIn, queryText, readIds, readJson } from '../http/parameters.js'
 import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
+import { listingOf } from '../shares/listing.js'
 import { versionsBeside } from '../uploads/names.js'
-import { recordOf } from '../uploads/record.js'
+import { recordFor, recordOf } from '../uploads/record.js'
+import { renew } from '../uploads/renewal.js'
 import { asUnverified } from '../uploads/tree.js'
 
 /** A page of records with much metadata ends early. */
@@ -51,7 +53,7 @@ export async function listFiles(
   sendJson(ctx, page)
 }
 
-function invitationIn(id: string | undefined): string | undefined {
+export function invitationIn(id: string | undefined): string | undefined {
   if (id === undefined || isLinkId(id)) return id
   throw new Problem('bad_request', "invitation must be a link's id.")
 }
@@ -89,8 +91,8 @@ export async function showFile(
   if (wait > 0) store.published?.startHashing(seen)
   const upload = wait > 0 && !isEnough(seen) ? await watcher.until(seen.id, isEnough, wait) : seen
   if (wait > 0) lifecycle.checkNotStuck(upload)
-  const record = recordOf(upload, settings)
-  sendJson(ctx, caller.link ? { ...record, owner: null } : record)
+  const shared = await listingOf(store.registry, caller.link)?.find(upload)
+  sendJson(ctx, recordFor(caller, upload, settings, shared?.entry.name))
 }
 
 export async function changeFile(
@@ -113,6 +115,17 @@ export async function findCurrent({ ctx, caller }: Exchange, { store }: Services
     if (meant?.id === id) current.push(id)
   })
   sendJson(ctx, { current })
+}
+
+/** For files that a sender has found to be here, and so does not send again. Answers with those that have gone meanwhile. */
+export async function renewFiles({ ctx, caller }: Exchange, { store, settings }: Services): Promise<void> {
+  const gone: string[] = []
+  await forEachLimited(await readIds(ctx), 16, async (id) => {
+    const upload = await store.get(id)
+    if (!upload || !mayKnowOf(caller, upload) || !(await renew(store, settings.expireFinished, upload)))
+      gone.push(id)
+  })
+  sendJson(ctx, { gone, expiredBefore: settings.expireFinished && Date.now() - settings.expireFinished })
 }
 
 /** Deletes many at once. A file that is gone, or somebody else's, is passed over, so this is safe to repeat. */

@@ -10,7 +10,7 @@ const LIFETIME = 7 * DAY
 const LONGEST_LIFETIME = 100 * 366 * DAY
 const LONGEST_PASSWORD = 200
 
-export async function termsIn(body: Record<string, unknown>): Promise<LinkTerms> {
+export async function termsIn(body: Record<string, unknown>, home: string): Promise<LinkTerms> {
   const password = textIn(body, 'password', LONGEST_PASSWORD)
   if (password === '' || /\p{Cc}/u.test(password ?? ''))
     throw new Problem('bad_request', 'password must be one line, and not blank.')
@@ -18,6 +18,7 @@ export async function termsIn(body: Record<string, unknown>): Promise<LinkTerms>
     expiresAt: expiryIn(body),
     message: textIn(body, 'message', LIMITS.linkMessage) || undefined,
     password: password && (await hashPassword(password)),
+    home,
     isPrivate: body.private === true || undefined,
   }
 }
@@ -49,7 +50,7 @@ export function amountIn(
   throw new Problem('bad_request', `${name} must be a number of ${unit}, above 0 and at most ${most}.`)
 }
 
-function textIn(body: Record<string, unknown>, name: string, most: number): string | undefined {
+export function textIn(body: Record<string, unknown>, name: string, most: number): string | undefined {
   const value = body[name] ?? undefined
   if (value === undefined || (typeof value === 'string' && value.length <= most)) return value?.trim()
   throw new Problem('bad_request', `${name} must be text of at most ${most} characters.`)

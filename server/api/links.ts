@@ -1,8 +1,10 @@
+/** Making links, changing them and looking at their use. */
 import { noSuchFile, Problem, readOnly } from '../../protocol/problems.js'
-import type { LinkRecord, SharedFolder } from '../../protocol/record.js'
+import type { LinkDetails, LinkRecord } from '../../protocol/record.js'
+import { formatSize } from '../../protocol/text.js'
 import { asPrefix } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
-import { isPart, nameOf, type Upload } from '../../storage/upload.js'
+import { isPart, type Upload } from '../../storage/upload.js'
 import { type Caller, isAdmin, maySee } from '../access/caller.js'
 import { hasExpired, type Link, type Links } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
@@ -11,14 +13,16 @@ import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { type Shared, shareTree } from '../shares/create.js'
 import { checkUsable, notFinished } from '../uploads/refusals.js'
-import { amountIn, expiryIn, folderIn, termsIn } from './link-terms.js'
+import { describeLink, quotaLeftFor, withinItsFiles } from './link-records.js'
+import { amountIn, expiryIn, folderIn, termsIn, textIn } from './link-terms.js'
+import { submissionFor } from './submissions.js'
 
 const INVITATION_SIZE = 10 * 1024 * MiB
 
 export async function createShare(exchange: Exchange, services: Services, upload: Upload): Promise<void> {
   checkUsable(upload)
   if (isPart(upload)) throw notFinished(upload)
-  const terms = await termsIn(await readJson(exchange.ctx))
+  const terms = await termsIn(await readJson(exchange.ctx), exchange.rootUrl)
   const file = { id: upload.id, createdAt: upload.createdAt }
   const link = await services.gate.links.create({
     ...terms,
@@ -26,46 +30,44 @@ export async function createShare(exchange: Exchange, services: Services, upload
     owner: exchange.caller.user,
     file,
   })
-  sendJson(exchange.ctx, await describe(exchange, services, link), 201)
+  await answer(exchange, services, link, 201)
 }
 
-/** One link to whole folders, by their prefixes, and to files, by their ids. */
+/** One link to whole folders, by their prefixes, and to files and submissions, by their ids. */
 export async function createTreeShare(exchange: Exchange, services: Services): Promise<void> {
   const { ctx, caller } = exchange
-  const { gate, store } = services
   const body = await readJson(ctx)
   const items: Shared[] = stringsIn(body, 'folders').map((folder) => asPrefix(folder))
   for (const id of stringsIn(body, 'files')) {
-    const upload = await store.get(id)
+    const upload = await services.store.get(id)
     if (!upload || upload.kind || !maySee(caller, upload)) throw noSuchFile()
     items.push(upload)
   }
+  for (const id of stringsIn(body, 'submissions')) items.push(await submissionFor(caller, services, id))
   if (items.length === 0) throw new Problem('bad_request', 'Name what to share in "folders" or "files".')
-  const link = await shareTree(
-    store,
-    gate.links,
-    { ...caller, allOwners: body.allOwners === true },
-    items,
-    await termsIn(body),
-  )
-  sendJson(ctx, await describe(exchange, services, link), 201)
+  const sharer = {
+    ...caller,
+    allOwners: body.allOwners === true,
+    owner: textIn(body, 'owner', 1000) || undefined,
+  }
+  const { link, warnings } = await shareTree(services, sharer, items, await termsIn(body, exchange.rootUrl))
+  await answer(exchange, services, link, 201, warnings)
 }
 
 export async function createInvitation(exchange: Exchange, services: Services): Promise<void> {
   const body = await readJson(exchange.ctx)
-  if (body.password || body.private)
-    throw new Problem('bad_request', 'Only a share link can have a password, or be private.')
-  const maxSize = amountIn(body, 'maxSize', 'bytes', Number.MAX_SAFE_INTEGER) ?? INVITATION_SIZE
+  if (body.private) throw new Problem('bad_request', 'Only a share link can be private.')
   const into = folderIn(body)
   if (into && services.store.published?.covers(into)) throw readOnly(into)
   const link = await services.gate.links.create({
-    ...(await termsIn(body)),
+    ...(await termsIn(body, exchange.rootUrl)),
     kind: 'invite',
     owner: exchange.caller.user,
-    maxSize: Math.ceil(maxSize),
+    maxSize: sizeIn(body) ?? INVITATION_SIZE,
     into,
+    separate: body.separate === true || undefined,
   })
-  sendJson(exchange.ctx, await describe(exchange, services, link), 201)
+  await answer(exchange, services, link, 201)
 }
 
 export async function listLinks(exchange: Exchange, services: Services): Promise<void> {
@@ -73,21 +75,65 @@ export async function listLinks(exchange: Exchange, services: Services): Promise
   const links: LinkRecord[] = []
   for (const link of await services.gate.links.list())
     if (mayManage(exchange.caller, link) && !link.isPrivate && (withExpired || !hasExpired(link)))
-      links.push(await describe(exchange, services, link))
+      links.push(await describeLink(exchange, services, link))
   sendJson(exchange.ctx, { links })
 }
 
-/** Gives a link a new end, counted from now. */
-export async function extendLink(exchange: Exchange, services: Services): Promise<void> {
+export async function showLink(exchange: Exchange, services: Services): Promise<void> {
+  const link = await linkOf(exchange, services.gate.links)
+  const record = await describeLink(exchange, services, link)
+  const use =
+    link.kind === 'share' ? await services.linkHistories.of(link) : await services.submissions.list(link)
+  sendJson(exchange.ctx, { ...record, ...use, older: use.older || undefined } satisfies LinkDetails)
+}
+
+/** Gives a link a new end, counted from now, or an invitation a new size. With only a size, the end stays. */
+export async function changeLink(exchange: Exchange, services: Services): Promise<void> {
   const { links } = services.gate
-  const extended = await links.extend(await linkOf(exchange, links), expiryIn(await readJson(exchange.ctx)))
-  if (!extended) throw noSuchLink()
-  sendJson(exchange.ctx, await describe(exchange, services, extended))
+  const [link, body] = [await linkOf(exchange, links), await readJson(exchange.ctx)]
+  const maxSize = sizeIn(body)
+  if (maxSize && link.kind === 'share') throw new Problem('bad_request', 'Only an invitation has a size.')
+  const expiresAt = maxSize && body.expiresIn === undefined ? link.expiresAt : expiryIn(body)
+  const changed = await links.change(link, { expiresAt, maxSize: maxSize ?? link.maxSize })
+  if (!changed) throw noSuchLink()
+  await answer(exchange, services, changed, 200)
 }
 
 export async function revokeLink(exchange: Exchange, { gate }: Services): Promise<void> {
-  await gate.links.revoke((await linkOf(exchange, gate.links)).id)
+  const { id } = await linkOf(exchange, gate.links)
+  await gate.links.revoke(id)
+  gate.revocations.tell(id)
   exchange.ctx.status = 204
+}
+
+/** A link promises no more than will be kept, and its maker is told where that is less than they asked for. */
+async function answer(
+  exchange: Exchange,
+  services: Services,
+  asked: Link,
+  status: number,
+  given: string[] = [],
+): Promise<void> {
+  const warnings = [...given]
+  const link = await withinItsFiles(services, asked)
+  if (link.expiresAt < asked.expiresAt) {
+    const end = new Date(link.expiresAt).toISOString()
+    warnings.push(
+      `The link ends early, at ${end}, when the first of its files expires. Upload them again, and extend it.`,
+    )
+  }
+  if (link.kind === 'invite') {
+    const left = await quotaLeftFor(exchange.caller, services, link)
+    if (left < (await services.room.useOf(link)).left)
+      warnings.push(`A quota leaves only ${formatSize(left)}, which is less than this invitation would take.`)
+  }
+  const record = await describeLink(exchange, services, link)
+  sendJson(exchange.ctx, { ...record, warnings: warnings.length > 0 ? warnings : undefined }, status)
+}
+
+function sizeIn(body: Record<string, unknown>): number | undefined {
+  const size = amountIn(body, 'maxSize', 'bytes', Number.MAX_SAFE_INTEGER)
+  return size && Math.ceil(size)
 }
 
 async function linkOf({ caller, parameter }: Exchange, links: Links): Promise<Link> {
@@ -106,35 +152,4 @@ function mayManage(caller: Caller, link: Link): boolean {
     isAdmin(caller) ||
     (link.owner === caller.user && caller.scopes.includes(link.kind === 'share' ? 'read' : 'write'))
   )
-}
-
-export function folderOf({ tree }: Link): SharedFolder | undefined {
-  return tree && { name: tree.name, prefix: tree.prefix, files: tree.files, size: tree.size }
-}
-
-async function describe(
-  { rootUrl }: Exchange,
-  { gate: { links }, store }: Services,
-  link: Link,
-): Promise<LinkRecord> {
-  const isShare = link.kind === 'share'
-  const file = link.file && (await store.get(link.file.id))
-  const downloadedAt = isShare ? await links.lastDownload(link) : undefined
-  return {
-    id: link.id,
-    kind: link.kind,
-    url: rootUrl + (await links.pathOf(link)),
-    owner: link.owner,
-    fileId: link.file?.id ?? null,
-    folder: folderOf(link),
-    into: link.into,
-    maxSize: link.maxSize ?? null,
-    createdAt: new Date(link.createdAt).toISOString(),
-    expiresAt: new Date(link.expiresAt).toISOString(),
-    message: link.message,
-    hasPassword: link.password ? true : undefined,
-    fileName: file && !file.retired && file.createdAt === link.file?.createdAt ? nameOf(file) : undefined,
-    downloadedAt: downloadedAt === undefined ? undefined : new Date(downloadedAt).toISOString(),
-    received: isShare ? undefined : (await store.usage({ invitation: link.id })).content,
-  }
 }

@@ -1,11 +1,12 @@
 /** How much room is taken, and whether more would fit. */
-import { Problem } from '../../protocol/problems.js'
+
 import type { UsageRecord } from '../../protocol/record.js'
 import { type Account, NoRoom } from '../../storage/quota.js'
 import { isAdmin } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
-import { readJson } from '../http/parameters.js'
+import { readJson, wholeNumberIn } from '../http/parameters.js'
 import { sendJson } from '../http/respond.js'
+import { roomOf } from '../invitations/room.js'
 import type { Services } from '../services.js'
 
 /** About what a small file's record takes. */
@@ -27,17 +28,14 @@ export async function showUsage({ ctx, caller }: Exchange, { store, admission }:
 /** Refuses a whole job as one of its files would be refused. So a guest learns no more than by sending. */
 export async function checkRoom(
   { ctx, caller }: Exchange,
-  { store, admission, history }: Services,
+  { store, admission, history, room }: Services,
 ): Promise<void> {
   const body = await readJson(ctx)
-  const countOf = (name: string): number => {
-    const value = body[name] ?? 0
-    if (Number.isSafeInteger(value) && (value as number) >= 0) return value as number
-    throw new Problem('bad_request', `${name} must be a whole number, zero or more.`)
-  }
-  admission.checkSize(countOf('largest'))
+  admission.checkSize(wholeNumberIn(body, 'largest'))
   const quotas = await admission.quotasFor(caller, { owner: caller.user, invitation: caller.link?.id })
-  const wanted = { content: countOf('size'), records: countOf('files') * RECORD_SIZE }
+  const abandoned = caller.link ? roomOf(await room.abandoned(caller.link, caller.submission)) : 0
+  for (const quota of quotas) if (quota.invitation) quota.credit = (quota.credit ?? 0) + abandoned
+  const wanted = { content: wholeNumberIn(body, 'size'), records: wholeNumberIn(body, 'files') * RECORD_SIZE }
   await store.checkRoom(wanted, quotas).catch(async (error: unknown) => {
     if (!(error instanceof NoRoom && (await history.covers(error)))) throw error
   })

@@ -1,13 +1,17 @@
 /** Signing in from the page. A cookie lets the browser's own downloads and players through. */
 
 import type { SessionRecord } from '../../protocol/record.js'
+import type { Caller } from '../access/caller.js'
 import { SESSION_COOKIE, SESSION_LENGTH } from '../access/gate.js'
+import type { Link } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
 import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
-import { folderOf } from './links.js'
+import { folderOf, quotaLeftFor } from './link-records.js'
 
-export function showSession({ ctx, caller: { user, scopes, link } }: Exchange): void {
+export async function showSession({ ctx, caller }: Exchange, services: Services): Promise<void> {
+  const { user, scopes, link } = caller
+  const { name } = await services.gate.profiles.of(user)
   const session: SessionRecord = link
     ? {
         user: null,
@@ -17,23 +21,31 @@ export function showSession({ ctx, caller: { user, scopes, link } }: Exchange): 
           fileId: link.file?.id ?? null,
           folder: folderOf(link),
           maxSize: link.maxSize ?? null,
+          room: link.kind === 'invite' ? await roomIn(caller, services, link) : undefined,
           owner: link.owner,
+          ownerName: name,
           message: link.message,
           expiresAt: new Date(link.expiresAt).toISOString(),
         },
       }
-    : { user, scopes, link: null }
+    : { user, name, scopes, link: null }
   sendJson(ctx, session)
 }
 
-export async function signIn(exchange: Exchange, { gate }: Services): Promise<void> {
+async function roomIn(caller: Caller, services: Services, link: Link): Promise<number | undefined> {
+  const { left } = await services.room.useOf(link)
+  return left <= (await quotaLeftFor(caller, services, link)) ? left : undefined
+}
+
+export async function signIn(exchange: Exchange, services: Services): Promise<void> {
+  const { gate } = services
   const { tokenHash, link } = exchange.caller
   if (tokenHash) setCookie(exchange, SESSION_COOKIE, await gate.openSession(tokenHash), SESSION_LENGTH)
   if (link?.password) {
     const { name, value } = await gate.passFor(link)
-    setCookie(exchange, name, value, Math.min(SESSION_LENGTH, link.expiresAt - Date.now()))
+    setCookie(exchange, name, value, SESSION_LENGTH)
   }
-  showSession(exchange)
+  await showSession(exchange, services)
 }
 
 export function signOut(exchange: Exchange): void {

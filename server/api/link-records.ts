@@ -1,0 +1,70 @@
+/** What is said of a link, and how much of it holds. */
+import type { LinkRecord, SharedFolder } from '../../protocol/record.js'
+import { nameOf, stateOf } from '../../storage/upload.js'
+import type { Caller } from '../access/caller.js'
+import type { Link } from '../access/links.js'
+import type { Exchange } from '../http/exchange.js'
+import type { Services } from '../services.js'
+import { listingOf } from '../shares/listing.js'
+import { oldestActivityIn } from '../shares/standing.js'
+
+export function folderOf({ tree }: Link): SharedFolder | undefined {
+  return tree && { name: tree.name, prefix: tree.prefix, files: tree.files, size: tree.size }
+}
+
+export async function describeLink(
+  { rootUrl }: Exchange,
+  services: Services,
+  link: Link,
+): Promise<LinkRecord> {
+  const { gate, store, linkHistories, room, submissions } = services
+  const isShare = link.kind === 'share'
+  const file = link.file && (await store.get(link.file.id))
+  const use = isShare ? await linkHistories.of(link) : undefined
+  return {
+    id: link.id,
+    kind: link.kind,
+    url: rootUrl + (await gate.links.pathOf(link)),
+    owner: link.owner,
+    fileId: link.file?.id ?? null,
+    folder: folderOf(link),
+    into: link.into,
+    separate: link.separate,
+    maxSize: link.maxSize ?? null,
+    createdAt: new Date(link.createdAt).toISOString(),
+    expiresAt: new Date(link.expiresAt).toISOString(),
+    message: link.message,
+    hasPassword: link.password ? true : undefined,
+    fileName: file && !file.retired && file.createdAt === link.file?.createdAt ? nameOf(file) : undefined,
+    downloadedAt: use?.downloadedAt,
+    downloadStartedAt: use?.downloadStartedAt,
+    received: isShare ? undefined : (await room.useOf(link)).received,
+    unfinished: (!isShare && (await submissions.countUnfinished(link))) || undefined,
+  }
+}
+
+/** The share, made to end when the first of its files expires if that is sooner. */
+export async function withinItsFiles({ store, settings, gate }: Services, link: Link): Promise<Link> {
+  if (link.kind !== 'share' || link.isPrivate || settings.expireFinished === 0) return link
+  const listing = listingOf(store.registry, link)
+  const file = link.file && (await store.get(link.file.id))
+  if (file?.published) return link
+  const sentAt = file && stateOf(file) === 'ready' ? file.activeAt : Date.now()
+  const since = listing ? await oldestActivityIn(store, listing) : sentAt
+  const expiresAt = since + settings.expireFinished
+  return (expiresAt < link.expiresAt && (await gate.links.change(link, { expiresAt }))) || link
+}
+
+/** What the quotas of the invitation's owner and of the server leave. History gives way, so it does not count. */
+export async function quotaLeftFor(
+  caller: Caller,
+  { admission, store }: Services,
+  { owner }: Link,
+): Promise<number> {
+  let left = Number.POSITIVE_INFINITY
+  for (const quota of await admission.quotasFor(caller, { owner })) {
+    const [all, retired] = [await store.usage(quota), await store.usage({ ...quota, isRetired: true })]
+    left = Math.min(left, Math.max(0, quota.bytes - all.content + retired.content))
+  }
+  return left
+}
