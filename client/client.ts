@@ -1,14 +1,16 @@
 import { basename, join, resolve } from 'node:path'
 import type { Readable } from 'node:stream'
-import { allowManyListeners, onAbort } from '../platform/concurrency.js'
+import { onAbort } from '../platform/concurrency.js'
 import { unambiguous } from '../platform/paths.js'
+import type { Profile } from '../protocol/handover.js'
 import type { HistoryRecord } from '../protocol/history.js'
-import type { FileRecord, LinkRecord, SessionRecord } from '../protocol/record.js'
+import type { FileRecord, LinkDetails, LinkRecord, SessionRecord } from '../protocol/record.js'
 import { asPrefix } from '../protocol/tree.js'
 import { MiB } from '../protocol/wire.js'
-import { folderNameOf, localNameOf, locateFolder } from './api/folders.js'
-import { fetchHistory, isHistoryWhole, lookingBack } from './api/history.js'
-import { extendLink, invite, revokeLink, share } from './api/links.js'
+import { folderNameOf, localNameOf, locateFolder, shareRootOf } from './api/folders.js'
+import { announceSubmission, finishSubmission, sendReceipt, whileAnnounced } from './api/handover.js'
+import { fetchHistory, isHistoryWhole } from './api/history.js'
+import { extendLink, invite, profile, revokeLink, share, showLink } from './api/links.js'
 import { lookUp } from './api/lookup.js'
 import { removeFile } from './api/removal.js'
 import { askJson, listFiles } from './api/requests.js'
@@ -16,18 +18,14 @@ import { verify } from './api/verify.js'
 import type { Write } from './download/decrypting.js'
 import { downloadFile } from './download/file.js'
 import { readableOf, streamFile } from './download/stream.js'
-import { hasStatus, UsageError } from './errors.js'
+import { hasStatus, tooOld, UsageError } from './errors.js'
 import type { RemoteFolder } from './folder/remote-tree.js'
-import { Call } from './http/call.js'
+import type { Call } from './http/call.js'
 import { NodeTransport } from './http/transport.js'
-import { isUrl, parseAddress, withPassword, withSlashes } from './http/urls.js'
-import { decryptorOf, encryptorOf, encrypts, storedName } from './keys.js'
-import { MOST_CONNECTIONS, Pool } from './pool/pool.js'
+import { isInvitation, isUrl, parseAddress, withPassword, withSlashes } from './http/urls.js'
+import { decryptorOf, encryptorOf, storedName } from './keys.js'
 import { amount, expectedSha256, type Settings, settle } from './settings.js'
-import { Compression } from './transfer/compression.js'
-import { Meter } from './transfer/progress.js'
-import { Throttle } from './transfer/throttle.js'
-import type { Transfer } from './transfer/transfer.js'
+import { type Started, type StartOptions, startCall } from './start.js'
 import type * as Types from './types.js'
 import { uploadFile } from './upload/file.js'
 import { metadataFor } from './upload/job.js'
@@ -36,8 +34,6 @@ import { Target } from './upload/target.js'
 
 const TRANSFER_PATIENCE = 60 * 60_000
 const QUERY_PATIENCE = 10_000
-
-type Started = Omit<Transfer, 'gauge'> & { meter: Meter; end(): void }
 
 /** Talks to one Longhaul server, and to whatever other URLs its calls are given. A `file` is an id, a name or a URL. */
 export class Client {
@@ -56,7 +52,7 @@ export class Client {
     if (name === undefined) throw new UsageError('A stream needs a name.')
     const metadata = metadataFor(name, options.metadata)
     const endpoint = endpointOf(options)
-    return this.#transfer(options, endpoint?.href, async (started) => {
+    const send = async (started: Started): Promise<Types.TransferResult> => {
       const encryptor = await encryptorOf(options)
       const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
       const { call, meter } = started
@@ -70,7 +66,37 @@ export class Client {
         : (encryptor?.stream ?? uploadStream)(job, source instanceof Uint8Array ? [source] : source))
       await prune?.(result.id as string)
       return result
-    })
+    }
+    return this.#submitting(
+      source,
+      options,
+      (all) => this.#transfer(all, endpoint?.href, send),
+      () => true,
+    )
+  }
+
+  /** Through an invitation: announces several uploads as one. Give each call the result, and `finish` it if all succeed. */
+  async beginSubmission(
+    sources: Types.UploadSource[],
+    options: Types.SubmissionOptions = {},
+  ): Promise<Types.Submission> {
+    if (!isInvitation(this.#settings.server))
+      throw new UsageError(
+        "A sender's name and message go through an invitation. Give its link as the server.",
+      )
+    const { signal, onNotice, password } = options
+    const { prepareSubmission } = await folders()
+    const { key, announcement } = await this.#query({ signal, onNotice }, undefined, (call) =>
+      prepareSubmission(call, sources, options),
+    )
+    const ask = <T>(work: (call: Call, root: URL) => Promise<T>): Promise<T> =>
+      this.#transfer({ signal, onNotice, password, submission }, undefined, ({ call }) =>
+        work(call, call.settings.server),
+      )
+    const submission: Types.Submission = { key, finish: () => ask(finishSubmission) }
+    if (await ask((call, root) => announceSubmission(call, root, announcement))) return submission
+    if (options.from || options.message) throw tooOld("take a sender's name or message")
+    return { key: undefined, finish: async () => {} }
   }
 
   /** @internal For a dry run of `upload`: tells `onChange` of the versions that it would retire. */
@@ -90,12 +116,18 @@ export class Client {
     const endpoint = endpointOf(options)
     const { filename: _filename, ...metadata } = metadataFor(prefix || path, options.metadata)
     const { FolderUpload, uploadCodec } = await folders()
-    return this.#transfer(options, endpoint?.href, async (started) => {
+    const send = async (started: Started): Promise<Types.FolderReport> => {
       const encryptor = await encryptorOf(options)
       const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
       const upload = { target, folder, prefix, metadata }
-      return new FolderUpload(started, upload, options, uploadCodec(encryptor, target.endpoint)).run()
-    })
+      const job = new FolderUpload(started, upload, options, uploadCodec(encryptor, target.endpoint))
+      const { root } = target
+      return root && !isInvitation(root) && !options.dryRun
+        ? whileAnnounced(started.call, root, [prefix], () => job.run())
+        : job.run()
+    }
+    const isWhole = ({ totals }: Types.FolderReport): boolean => totals.failed === 0
+    return this.#submitting(folder, options, (all) => this.#transfer(all, endpoint?.href, send), isWhole)
   }
 
   /** Downloads a file of this server's, or any URL. The same call resumes what an earlier one left. */
@@ -105,16 +137,20 @@ export class Client {
     return this.#transfer(options, file, async (started) => {
       const decrypt = (await decryptorOf(options))?.decrypt
       await isHistoryWhole(started.call, file)
-      return downloadFile(
+      const reference = withPassword(file, options)
+      const result = await downloadFile(
         { ...started, gauge: started.meter.gauge() },
-        withPassword(file, options),
+        reference,
         checked,
         decrypt,
       )
+      const link = result.verified && result.id && shareRootOf(reference)
+      if (link) await sendReceipt(started.call, link, 1)
+      return result
     })
   }
 
-  /** Downloads every file whose name starts with `folder/`, or what a link to a folder shares. */
+  /** Downloads every file whose name starts with `folder/`, what a link to a folder shares, or `submission:<id>`. */
   async downloadFolder(
     folder: string,
     options: Types.DownloadFolderOptions = {},
@@ -130,7 +166,11 @@ export class Client {
         folder: await unambiguous(options.output ?? join(options.parent ?? '', localNameOf(from))),
         isNamedByLink: isUrl(folder) && options.output === undefined,
       }
-      return new FolderDownload(started, download, options, codec).run()
+      const report = await new FolderDownload(started, download, options, codec).run()
+      const { files, skipped, failed } = report.totals
+      if (isUrl(folder) && failed === 0 && !options.dryRun && !options.exclude?.length)
+        await sendReceipt(started.call, from.root, files + skipped)
+      return report
     })
   }
 
@@ -254,18 +294,29 @@ export class Client {
     return this.#query(options, undefined, (call) => invite(call, options))
   }
 
-  links(options: Types.CallOptions = {}): Promise<LinkRecord[]> {
-    return this.#query(
-      options,
-      undefined,
-      async (call) =>
-        (await askJson<{ links: LinkRecord[] }>(call, this.#settings.server, 'api/links')).links,
-    )
+  /** With `expired`, also those that have ended lately and can still be extended. */
+  async links(options: Types.CallOptions & { expired?: boolean } = {}): Promise<LinkRecord[]> {
+    const path = options.expired ? 'api/links?expired=1' : 'api/links'
+    return (
+      await this.#query(options, undefined, (call) =>
+        askJson<{ links: LinkRecord[] }>(call, this.#settings.server, path),
+      )
+    ).links
   }
 
-  /** Gives a link a new end. It takes the link's id or its URL. */
-  extendLink(link: string, options: Types.ExpiryOptions = {}): Promise<LinkRecord> {
+  /** A link with its submissions or its downloads. It takes the link's id or its URL. */
+  link(link: string, options: Types.CallOptions = {}): Promise<LinkDetails> {
+    return this.#query(options, undefined, (call) => showLink(call, link))
+  }
+
+  /** Gives a link a new end, or an invitation a new size. It takes the link's id or its URL. */
+  extendLink(link: string, options: Types.ExtendOptions = {}): Promise<LinkRecord> {
     return this.#query(options, undefined, (call) => extendLink(call, link, options))
+  }
+
+  /** The caller's name and address, after any changes that `options` has. */
+  profile(options: Types.ProfileOptions = {}): Promise<Profile> {
+    return this.#query(options, undefined, (call) => profile(call, options))
   }
 
   /** Takes a link's id or its URL. */
@@ -302,7 +353,7 @@ export class Client {
   }
 
   #transfer<T>(
-    options: Types.TransferOptions,
+    options: StartOptions,
     about: string | undefined,
     work: (started: Started) => Promise<T>,
   ): Promise<T> {
@@ -310,44 +361,28 @@ export class Client {
     return work(started).finally(started.end)
   }
 
-  #start(
-    options: Types.TransferOptions & Types.EncryptOptions & Types.AsOfOptions,
-    about: string | undefined,
-    patience: number,
-  ): Started {
-    const settings = lookingBack(this.#settings, options.asOf)
-    if (options.asOf !== undefined && about && isUrl(about))
-      throw new UsageError(
-        'A URL or a link has no history. Give --as-of the name or id of a file or folder on your server.',
-      )
-    const chosen = options.connections === 'auto' ? undefined : options.connections
-    const size = amount(chosen, 'connections', 1, MOST_CONNECTIONS) && Math.floor(chosen as number)
-    const throttle = new Throttle(amount(options.limitRate, 'limitRate', 1))
-    const home = (about && isUrl(about) ? parseAddress(about, 'file') : settings.server).origin
+  #start(options: StartOptions, about: string | undefined, patience: number): Started {
     const stop = new AbortController()
-    allowManyListeners(stop.signal)
-    const notice = (told: Types.Notice): void => options.onNotice?.(told)
-    const policy = {
-      retryFor: settings.retryFor ?? patience,
-      isChosen: settings.retryFor !== undefined,
-      notice,
-    }
-    const call = new Call(
-      { settings, transport: this.#transport, policy, home, told: { ofGivingWay: false } },
-      stop.signal,
-    )
-    const pool = new Pool(call, { size, throttle })
-    const compression = new Compression(encrypts(options) ? 'off' : options.compress, throttle.rate, pool)
-    const meter = new Meter(options.onProgress, (error) => stop.abort(error), pool)
-    const unlink = onAbort(options.signal, () => stop.abort(options.signal?.reason))
-    const end = (): void => {
-      meter.stop()
-      unlink()
-      stop.abort()
-      this.#running.delete(stop)
-    }
+    const started = startCall(this.#settings, this.#transport, options, { about, patience, stop })
     this.#running.add(stop)
-    return { call, meter, throttle, compression, pool, end }
+    onAbort(stop.signal, () => this.#running.delete(stop))
+    return started
+  }
+
+  /** Runs `send`, in a submission of its own if it goes through an invitation and is part of none. */
+  async #submitting<Options extends Types.UploadFolderOptions, Result>(
+    source: Types.UploadSource,
+    options: Options,
+    send: (options: Options) => Promise<Result>,
+    isWhole: (result: Result) => boolean,
+  ): Promise<Result> {
+    const isNamed = options.from !== undefined || options.message !== undefined
+    const isDue = isNamed || (isInvitation(this.#settings.server) && options.endpoint === undefined)
+    if (!isDue || options.submission || options.dryRun) return send(options)
+    const submission = await this.beginSubmission([source], options)
+    const result = await send({ ...options, submission })
+    if (isWhole(result)) await submission.finish()
+    return result
   }
 }
 

@@ -1,5 +1,13 @@
+export type { DownloadRecord, Profile, SubmissionRecord } from '../protocol/handover.js'
 export type { HistoryRecord } from '../protocol/history.js'
-export type { FileRecord, FileState, LinkRecord, SessionRecord, SharedFolder } from '../protocol/record.js'
+export type {
+  FileRecord,
+  FileState,
+  LinkDetails,
+  LinkRecord,
+  SessionRecord,
+  SharedFolder,
+} from '../protocol/record.js'
 export { Client } from './client.js'
 export {
   IntegrityError,

@@ -100,8 +100,29 @@ export interface KeepOptions {
   keep?: number
 }
 
+/** For a client whose `server` is an invitation. */
+export interface SenderOptions extends PasswordOptions {
+  /** The sender's name, and a note, for whoever made the invitation. */
+  from?: string
+  message?: string
+}
+
+export interface SubmissionOptions
+  extends CallOptions,
+    SenderOptions,
+    Pick<FolderOptions, 'exclude' | 'links'> {}
+
+/** Several uploads that an invitation's maker sees as one. */
+export interface Submission {
+  /** @internal Undefined if the server knows no submissions. */
+  readonly key: string | undefined
+  /** Says that all of it has been sent. Only then is the maker told. */
+  finish(): Promise<void>
+}
+
 export interface UploadOptions
   extends TransferOptions,
+    SenderOptions,
     EncryptOptions,
     KeepOptions,
     Pick<FolderOptions, 'delete' | 'checksum' | 'onChange'> {
@@ -114,10 +135,12 @@ export interface UploadOptions
   chunkSize?: number
   /** Called once the upload has its URL, which can be downloaded from while the upload runs. */
   onUrl?: (url: string) => void
+  /** From `beginSubmission`. Without it, a call through an invitation is a submission by itself. */
+  submission?: Submission
 }
 
 export interface PasswordOptions {
-  /** The password of a share link. */
+  /** The password of a link. */
   password?: string
 }
 
@@ -308,9 +331,29 @@ export interface LinkOptions extends ExpiryOptions {
   message?: string
 }
 
-export interface ShareOptions extends LinkOptions, PasswordOptions {}
+export interface ExtendOptions extends ExpiryOptions {
+  /** An invitation's new size. With this alone, its end stays. */
+  maxSize?: number
+}
 
-export interface InviteOptions extends LinkOptions {
+export interface ProfileOptions extends CallOptions {
+  /** What links' pages call the user. An empty name or address takes it away. */
+  name?: string
+  /** Where notices go. */
+  email?: string
+  notices?: boolean
+}
+
+export interface ShareOptions extends LinkOptions, PasswordOptions {
+  /** In a folder with files of one's own: take guests' files too, and for an admin other users'. */
+  allOwners?: boolean
+  /** For an admin: whose folder is meant. */
+  owner?: string
+}
+
+export interface InviteOptions extends LinkOptions, PasswordOptions {
+  /** Give each submission a folder of its own. */
+  separate?: boolean
   /** How much may be sent through the link in all. Default 10 GiB. */
   maxSize?: number
   /** The folder that the files go into, such as `incoming/`. */

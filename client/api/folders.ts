@@ -1,6 +1,7 @@
 /** Finds the folder that a person means by a name or a link. */
 
 import { safeSegments } from '../../platform/local-names.js'
+import type { SubmissionRecord } from '../../protocol/handover.js'
 import type { SessionRecord, SharedFolder } from '../../protocol/record.js'
 import { asPrefix } from '../../protocol/tree.js'
 import { hasStatus, UsageError } from '../errors.js'
@@ -10,10 +11,14 @@ import { isUrl, parseAddress, withSlashes } from '../http/urls.js'
 import { lookUp } from './lookup.js'
 import { askJson, listFiles } from './requests.js'
 
-/** `name` is set for a link, whose maker chose it. */
+const SUBMISSION = /^submission:([0-9a-f]{28})$/
+
+/** `name` is set for a link or a submission, where somebody else chose it. */
 type Located = RemoteFolder & { name?: string }
 
 export async function locateFolder(call: Call, reference: string): Promise<Located> {
+  const [, submission] = SUBMISSION.exec(reference) ?? []
+  if (submission) return locateSubmission(call, submission)
   if (!isUrl(reference)) return { root: call.settings.server, prefix: asPrefix(withSlashes(reference)) }
   const shared = await sharedFolder(call, reference)
   if (!shared) throw new UsageError('That URL is not a link to a folder.')
@@ -33,7 +38,7 @@ export async function folderNameOf(call: Call, reference: string): Promise<strin
     return shared && localNameOf(shared)
   }
   const folder = await locateFolder(call, reference)
-  if (withSlashes(reference).endsWith('/')) return localNameOf(folder)
+  if (folder.submission || withSlashes(reference).endsWith('/')) return localNameOf(folder)
   try {
     await lookUp(call.quietly(), reference)
     return undefined
@@ -49,9 +54,27 @@ async function sharedFolder(
   call: Call,
   reference: string,
 ): Promise<(SharedFolder & { root: URL }) | undefined> {
-  const root = isUrl(reference) ? parseAddress(reference, 'link') : undefined
-  if (!root || !/\/s\/[0-9a-f]{48}\/?$/.test(root.pathname)) return undefined
-  Object.assign(root, { pathname: root.pathname.replace(/\/?$/, '/'), search: '', hash: '' })
+  const root = shareRootOf(reference)
+  if (!root) return undefined
   const folder = (await askJson<SessionRecord>(call, root, 'api/session')).link?.folder
   return folder && { ...folder, root }
+}
+
+/** Undefined unless `reference` is a share link. */
+export function shareRootOf(reference: string): URL | undefined {
+  const root = isUrl(reference) ? parseAddress(reference, 'link') : undefined
+  if (!root || !/\/s\/[0-9a-f]{48}\/?$/.test(root.pathname)) return undefined
+  return Object.assign(root, { pathname: root.pathname.replace(/\/?$/, '/'), search: '', hash: '' })
+}
+
+async function locateSubmission(call: Call, submission: string): Promise<Located> {
+  const root = call.settings.server
+  const { folder } = await askJson<SubmissionRecord>(call, root, `api/submissions/${submission}`)
+  const mark = submission.slice(-6)
+  return {
+    root,
+    prefix: folder,
+    submission,
+    name: folder.endsWith(`${mark}/`) ? folder : `submission ${mark}`,
+  }
 }

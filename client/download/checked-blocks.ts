@@ -1,7 +1,7 @@
 /** Reads a file on a Longhaul server block by block, passing on none that has not matched its checksum. */
 
-import { crc32 } from 'node:zlib'
 import { awakeTime } from '../../platform/awake-time.js'
+import { crc32 } from '../../platform/checksums.js'
 import { formatDuration, quoted } from '../../protocol/text.js'
 import { isWhole } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart, LIMITS } from '../../protocol/wire.js'

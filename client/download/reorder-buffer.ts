@@ -1,10 +1,7 @@
-import { randomBytes } from 'node:crypto'
-import { type FileHandle, open, rm } from 'node:fs/promises'
-import { join } from 'node:path'
 import { Wakeup } from '../../platform/concurrency.js'
-import { readFully, writeFully } from '../../platform/durable.js'
 import { withSpan } from '../../protocol/spans.js'
 import { KiB, MiB, type Span } from '../../protocol/wire.js'
+import { openSpillFile, type SpillFile } from './spill-file.js'
 
 export const PAGE: number = 128 * KiB
 /** For all of the process's downloads: past this, whole pages go to a file. */
@@ -28,7 +25,7 @@ export class ReorderBuffer {
   readonly #freePlaces: number[] = []
   readonly #changed = new Wakeup()
   #places = 0
-  #file: Promise<FileHandle> | undefined
+  #file: Promise<SpillFile> | undefined
   #outcome: { error?: unknown } | undefined
 
   /** Without a `folder` for its file, it keeps all in memory. */
@@ -76,7 +73,7 @@ export class ReorderBuffer {
       let page = this.#pages.get(index) as Buffer | number
       if (typeof page === 'number') {
         fetched ??= Buffer.allocUnsafeSlow(PAGE)
-        await readFully(await (this.#file as Promise<FileHandle>), fetched, page * PAGE)
+        await (await (this.#file as Promise<SpillFile>)).read(fetched, page * PAGE)
         page = fetched
       }
       yield page.subarray(this.position % PAGE, end - index * PAGE)
@@ -123,8 +120,8 @@ export class ReorderBuffer {
     const page = this.#pages.get(index) as Buffer
     const place = this.#freePlaces.pop() ?? this.#places++
     try {
-      this.#file ??= this.#open()
-      await writeFully(await this.#file, [page], place * PAGE)
+      this.#file ??= openSpillFile(this.#folder as string)
+      await (await this.#file).write(page, place * PAGE)
     } catch {
       // The download itself may yet fit.
       this.capacity = CAPACITY.full
@@ -135,13 +132,5 @@ export class ReorderBuffer {
       return void this.#freePlaces.push(place)
     this.#free(index)
     this.#pages.set(index, place)
-  }
-
-  /** It loses its name at once, so that nothing is left if the process is killed. */
-  async #open(): Promise<FileHandle> {
-    const path = join(this.#folder as string, `.longhaul-${randomBytes(8).toString('hex')}.tmp~`)
-    const file = await open(path, 'wx+', 0o600)
-    await rm(path).catch(() => {})
-    return file
   }
 }

@@ -1,7 +1,9 @@
 /** Whether the file at a URL is the one that a `.part` file holds the start of. */
+
+import { sha256Of } from '../../platform/checksums.js'
 import { readFully, withFile } from '../../platform/durable.js'
 import { KiB, type Span } from '../../protocol/wire.js'
-import { sha256Of, type Transfer } from '../transfer/transfer.js'
+import type { Transfer } from '../transfer/transfer.js'
 import { fetchSpan } from './fetch-span.js'
 import type { Remote, UrlFingerprints } from './remote.js'
 

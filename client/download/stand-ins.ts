@@ -1,5 +1,4 @@
 /** Telling a file on another server from what answers in its place, such as a network's login page. */
-import { extname } from 'node:path'
 import { ServerError } from '../errors.js'
 import type { Response } from '../http/messages.js'
 import { doubted, GATEWAY_GRACE, Setback } from '../http/retry.js'
@@ -38,7 +37,8 @@ export function standIn({ url }: Response, advice = ''): Setback {
 /** With nothing to compare: a file such as `disk.iso` does not redirect to a page of another name. */
 export function refuseRedirectedPage(asked: URL, response: Response, savedAs: string): void {
   const isElsewhere = lastSegment(response.url) !== lastSegment(asked)
-  if (!pageOriginOf(response) || !isElsewhere || PAGE_EXTENSION.test(extname(savedAs))) return
+  const [, extension = ''] = /[^/\\](\.[^./\\]*)$/.exec(savedAs) ?? []
+  if (!pageOriginOf(response) || !isElsewhere || PAGE_EXTENSION.test(extension)) return
   const { message } = standIn(response, ' To save that page, give -o a name that ends in .html.')
   throw doubted(new ServerError(response.status, 'not_the_file', message), GATEWAY_GRACE)
 }

@@ -1,9 +1,9 @@
 /** Who can open a file: age's header, made and read by `age-encryption`. No message here repeats a key. */
 
+import { sha256Of } from '../../platform/checksums.js'
 import { messageOf, printable, quoted } from '../../protocol/text.js'
 import { IntegrityError, LonghaulError, UsageError } from '../errors.js'
 import { checkExact } from '../settings.js'
-import { sha256Of } from '../transfer/transfer.js'
 import type { DecryptOptions, EncryptOptions } from '../types.js'
 import { passphraseIdentity, passphraseRecipient, stretch } from './passphrase.js'
 import { Envelope, NONCE, TAG } from './payload.js'

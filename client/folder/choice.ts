@@ -1,5 +1,6 @@
 /** Which of a folder's files are the caller's to take. What others have put there comes only with a word about it. */
 
+import { withGuestsApart } from '../../protocol/guests.js'
 import { isOwn, type Named, namesIn } from '../../protocol/names.js'
 import { quoted } from '../../protocol/text.js'
 import type { TreeEntry } from '../../protocol/tree.js'
@@ -48,7 +49,8 @@ export async function* chosenNames(
       remark('limited', `Taking files from ${senderOf(entry, user)}: NAMES.`, name)
     return !supersededBy
   }
-  for await (const run of namesIn(only(entries, isChosen), user)) yield run.filter(stands)
+  for await (const run of withGuestsApart(namesIn(only(entries, isChosen), user))) yield run.filter(stands)
+  for (const warning of tree.warnings) call.warn('limited', warning)
   if (leftOut !== undefined && leftOut !== taken) remark('ignored', othersNames, leftOut)
   for (const [sentence, { code, first, count }] of [...remarks].sort()) {
     const at = sentence.lastIndexOf('NAMES')

@@ -8,6 +8,7 @@ export { FolderDownload } from './download/download.js'
 export { listLevel } from './level.js'
 export { removeFolder } from './remove.js'
 export { preparePruning } from './upload/prune-file.js'
+export { prepareSubmission } from './upload/submission.js'
 export { FolderUpload } from './upload/upload.js'
 export { FolderVerify } from './verify.js'
 

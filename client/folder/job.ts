@@ -9,7 +9,6 @@ import { LIMITS, MiB } from '../../protocol/wire.js'
 import type { Call } from '../http/call.js'
 import { amount } from '../settings.js'
 import { readSuspects, type Suspects } from '../suspects.js'
-import type { Compression } from '../transfer/compression.js'
 import type { Meter } from '../transfer/progress.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { FolderOptions, TransferResult } from '../types.js'
@@ -48,7 +47,7 @@ export class FolderJob {
   readonly call: Call
   readonly options: FolderOptions
   readonly isExcluded: IsExcluded
-  readonly compression: Compression
+  readonly compression: Transfer['compression']
   readonly report: Reporter
   readonly guard: DeletionGuard
   readonly #started: Started

@@ -2,7 +2,7 @@
 
 import { markHandled } from '../../platform/concurrency.js'
 import type { FileRecord } from '../../protocol/record.js'
-import { quoted } from '../../protocol/text.js'
+import { printable, quoted } from '../../protocol/text.js'
 import { attributesIn, compareNames, type Runs, type TreeEntry, type TreePage } from '../../protocol/tree.js'
 import { atThatTime } from '../api/history.js'
 import { HOW_TO_LIST } from '../api/lookup.js'
@@ -14,6 +14,8 @@ export interface RemoteFolder {
   /** The server, or a link to it. */
   root: URL
   prefix: string
+  /** Only the files of this submission. */
+  submission?: string
 }
 
 export interface RemoteTree {
@@ -27,23 +29,36 @@ export interface RemoteTree {
   startedAt?: number
   /** How many files on the server have lost their records, and so their names. */
   nameless?: number
+  /** Whether finished files expire there. */
+  expires: boolean
+  /** What the server has said of the entries so far. */
+  warnings: Set<string>
   /** The start of `entries`, until that is gone through. */
   firstPage: TreeEntry[]
   /** Every version of every name. It can be gone through once. */
   entries: Runs<TreeEntry>
 }
 
-export async function remoteTree(call: Call, { root, prefix }: RemoteFolder): Promise<RemoteTree> {
+export async function remoteTree(
+  call: Call,
+  { root, prefix, submission }: RemoteFolder,
+): Promise<RemoteTree> {
   const ask = (cursor: string): Promise<TreePage> =>
-    askJson(call, root, `api/tree?${new URLSearchParams({ prefix, cursor })}`)
+    askJson(
+      call,
+      root,
+      `api/tree?${new URLSearchParams({ prefix, cursor, ...(submission && { submission }) })}`,
+    )
   const first = await ask('').catch((error: unknown) => {
     if (!hasStatus(error, 404)) throw error
   })
   if (!first) return olderTree(call, { root, prefix })
+  const warnings = new Set<string>()
   async function* entries(start: TreePage): AsyncGenerator<TreeEntry[]> {
     for (let page: TreePage | undefined = start; page; ) {
       const next: Promise<TreePage> | undefined =
         page.cursor === null ? undefined : markHandled(ask(page.cursor))
+      for (const warning of page.warnings ?? []) warnings.add(printable(warning))
       yield page.entries.splice(0)
       page = await next
     }
@@ -51,10 +66,12 @@ export async function remoteTree(call: Call, { root, prefix }: RemoteFolder): Pr
   return {
     user: first.user,
     hasOwn: first.hasOwn === true,
-    isEmpty: first.entries.length === 0,
+    isEmpty: first.entries.length === 0 && first.cursor === null,
     hasBatches: true,
     startedAt: first.now,
     nameless: first.nameless,
+    expires: first.expires === true,
+    warnings,
     firstPage: first.entries,
     entries: entries(first),
   }
@@ -74,6 +91,8 @@ async function olderTree(call: Call, { root, prefix }: RemoteFolder): Promise<Re
     hasOwn: all.some(({ owner }) => owner === user),
     isEmpty: all.length === 0,
     hasBatches: false,
+    expires: false,
+    warnings: new Set(),
     firstPage: all,
     entries: entries(),
   }
@@ -107,6 +126,7 @@ function entryOf({
 export async function existingTree(call: Call, folder: RemoteFolder): Promise<RemoteTree> {
   const tree = await remoteTree(call, folder)
   if (!tree.isEmpty) return tree
+  if (folder.submission) throw new ServerError(404, 'not_found', "None of that submission's files is here.")
   throw new ServerError(
     404,
     'not_found',

@@ -22,6 +22,8 @@ interface Context {
   timed: { roundTrip: number }
   /** The connection that its requests take. */
   line?: object
+  /** Through an invitation: the key of the submission that its files belong to. */
+  submission?: string
   /** Added to each request. */
   headers?: Record<string, string>
   /** Hears of each answer that `send` accepts, and of each failure. */
@@ -50,6 +52,10 @@ export class Call {
 
   get roundTrip(): number {
     return this.#context.timed.roundTrip
+  }
+
+  get submission(): string | undefined {
+    return this.#context.submission
   }
 
   /** Whether any of the caller's history has had to make room for this call. */
@@ -101,8 +107,12 @@ export class Call {
 
   /** One attempt, with whatever status it gets. */
   async attempt(request: Request): Promise<Response> {
-    const { transport, home, line, timed } = this.#context
-    const headers = { ...request.headers, ...this.#context.headers }
+    const { transport, home, line, timed, submission } = this.#context
+    const headers = {
+      ...request.headers,
+      ...this.#context.headers,
+      ...(submission && { [HEADER.submission]: submission }),
+    }
     const startedAt = performance.now()
     const response = await transport.send({ line, ...request, headers }, home, this.signal)
     timed.roundTrip = Math.min(timed.roundTrip, performance.now() - startedAt)

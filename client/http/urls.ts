@@ -49,8 +49,12 @@ export function withSlashes(name: string): string {
   return process.platform === 'win32' ? name.replaceAll('\\', '/') : name
 }
 
-/** A share link takes its password as Basic does, and a URL is where Basic credentials are kept. */
+/** A link takes its password as Basic does, and a URL is where Basic credentials are kept. */
 export function withPassword(reference: string, { password }: { password?: string }): string {
   if (password === undefined || !isUrl(reference)) return reference
   return Object.assign(parseAddress(reference, 'link'), { password: encodeURIComponent(password) }).href
+}
+
+export function isInvitation(root: URL): boolean {
+  return /\/i\/[0-9a-f]{48}\/$/.test(root.pathname)
 }

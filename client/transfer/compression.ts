@@ -1,10 +1,14 @@
 /** Decides when to compress: while the link is the limit, and for as long as that is seen to pay. */
+import type { performance as nodePerformance } from 'node:perf_hooks'
 import type { Compress } from '../../protocol/delta.js'
 import { KiB, MiB } from '../../protocol/wire.js'
 import { UsageError } from '../errors.js'
 import { type Response, serverTime } from '../http/messages.js'
 import { LONG_PATH } from '../pool/governor.js'
 import type { Pool } from '../pool/pool.js'
+
+/** The page is checked against this file's types, but only Node runs its class. */
+declare const performance: typeof nodePerformance
 
 /** In bytes a millisecond. On a faster link, one core's Brotli would gain little or lose. */
 const FAST = (40 * MiB) / 1000

@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto'
 import { Follower } from '../../integrity/follower.js'
 import { withFile } from '../../platform/durable.js'
 import { quoted } from '../../protocol/text.js'
@@ -15,7 +14,7 @@ export interface Transfer {
   call: Call
   gauge: Gauge
   throttle: Throttle
-  compression: Compression
+  compression: Pick<Compression, 'advise' | 'watch'>
   pool: Pool
 }
 
@@ -30,10 +29,6 @@ export function costOf(
     ...(due > bytesTransferred && { bytesSaved: due - bytesTransferred }),
     ...(connections && bytesTransferred > 0 && { connections }),
   }
-}
-
-export function sha256Of(content: Buffer | string): string {
-  return createHash('sha256').update(content).digest('hex')
 }
 
 export async function hashFile(

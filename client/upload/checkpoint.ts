@@ -1,13 +1,13 @@
 import { randomBytes } from 'node:crypto'
 import { readFile, rm } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
+import { sha256Of } from '../../platform/checksums.js'
 import { makeDirectory, replaceFile } from '../../platform/durable.js'
 import { LockHeldError, lockProcess, type ProcessLock } from '../../platform/process-lock.js'
 import { messageOf, printable, quoted } from '../../protocol/text.js'
 import { LocalFileError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { withoutPassword } from '../http/urls.js'
-import { sha256Of } from '../transfer/transfer.js'
 import type { Plan } from './run.js'
 
 const VERSION = 1

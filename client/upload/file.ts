@@ -1,5 +1,6 @@
 /** Uploads a local file, starting over where the file or the server's copy makes that necessary. */
 
+import { sha256Of } from '../../platform/checksums.js'
 import { codeOf } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, blockCount, LIMITS } from '../../protocol/wire.js'
@@ -41,8 +42,13 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
         file.isDistrusted = job.checksum === true
         if (!(await file.hasTrueSize())) return await (sealer?.stream ?? uploadStream)(job, file.stream())
         // It needs no checkpoint.
-        if (!sealer && job.target.root && file.size <= SINGLE_REQUEST)
-          return resultOf(job, await runUpload(job, await smallSource(job, file), planFor(job, file)))
+        if (!sealer && job.target.root && file.size <= SINGLE_REQUEST) {
+          const source = await smallSource(job, file)
+          const plan = planFor({ ...job, key: keyInSubmission(job, await source.sha256()) }, file)
+          return resultOf(job, await runUpload(job, source, plan))
+        }
+        // If the upload that this finds proves to be of other content, the next pass makes a new one.
+        job = { ...job, key: pass === 1 ? keyInSubmission(job, `${file.size} ${file.modified}`) : undefined }
         checkpoint ??= await UploadCheckpoint.open(
           job.call,
           job.target.endpoint,
@@ -74,6 +80,11 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
   } finally {
     await checkpoint?.close()
   }
+}
+
+/** A guest cannot list what they have sent. With the same key, a rerun finds the same upload, and only proves it. */
+function keyInSubmission({ call, name }: UploadJob, version: string): string | undefined {
+  return call.submission && sha256Of(JSON.stringify([call.submission, name, version]))
 }
 
 /** An earlier run had sent all of it, and somebody has sent another version since. Success must mean the newest. */
@@ -113,7 +124,11 @@ async function partsFor({ pool, target, call }: UploadJob, size: number): Promis
   return count > 1 && target.root && (target.chunkSize || !(await target.takesPieces(call))) ? count : 1
 }
 
-function planFor({ target }: UploadJob, { size, identity, modified }: SourceFile, count = 1): FilePlan {
+function planFor(
+  { target, key = newKey() }: UploadJob,
+  { size, identity, modified }: SourceFile,
+  count = 1,
+): FilePlan {
   const blocks = blockCount(size)
   const boundary = (index: number): number =>
     Math.min(size, Math.round((index * blocks) / count) * BLOCK_SIZE)
@@ -121,7 +136,7 @@ function planFor({ target }: UploadJob, { size, identity, modified }: SourceFile
     start: boundary(index),
     end: boundary(index + 1),
   }))
-  return { key: newKey(), size, identity, modified, parts, isLonghaul: target.root !== undefined }
+  return { key, size, identity, modified, parts, isLonghaul: target.root !== undefined }
 }
 
 /** Prepares for another pass, or throws. */

@@ -12,6 +12,8 @@ export interface UploadJob extends Transfer {
   target: Target
   name: string
   metadata: Metadata
+  /** For its creation. By default it is random. */
+  key?: string
   /** What the file is thought to hash to. It only helps to find a twin. */
   likelySha256?: string
   /** The server is known to have no file of that name, and is spared looking. */

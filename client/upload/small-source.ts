@@ -1,5 +1,5 @@
 import { crc32 } from 'node:zlib'
-import { sha256Of } from '../transfer/transfer.js'
+import { sha256Of } from '../../platform/checksums.js'
 import { feedOf } from './feed.js'
 import type { UploadJob } from './job.js'
 import type { Source } from './run.js'

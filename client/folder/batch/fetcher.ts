@@ -1,33 +1,34 @@
 import { BadFrame } from '../../../packing/frames.js'
 import { unpack } from '../../../packing/unpack.js'
+import { sha256Of } from '../../../platform/checksums.js'
 import { NOT_IN_BATCH } from '../../../protocol/batch.js'
+import type { TreeEntry } from '../../../protocol/tree.js'
 import { HEADER } from '../../../protocol/wire.js'
 import { hasStatus } from '../../errors.js'
 import type { Response } from '../../http/messages.js'
 import { Setback } from '../../http/retry.js'
 import type { Connection } from '../../pool/connection.js'
-import { sha256Of, type Transfer } from '../../transfer/transfer.js'
-import type { Arrived } from '../codec/codec.js'
-import { entryOf, type Item } from '../item.js'
+import type { Transfer } from '../../transfer/transfer.js'
 
 const LENGTH = 4
 /** After this many cuts within one file, it is fetched by itself, which resumes. */
 const MOST_CUTS = 2
 
-interface Fetched {
+interface Fetched<Item> {
   bytes: Buffer
   /** The files that came, and matched their SHA-256s. */
-  arrived: Arrived[]
+  arrived: { item: Item; start: number; size: number }[]
   /** How much of them came on the wire, as a fraction. */
   share: number
 }
 
-/** Fetches small files many to a request. */
-export async function fetchBatch(
+/** Fetches small files many to a request. The page uses it too. */
+export async function fetchBatch<Item>(
   { call, pool, gauge, throttle, compression }: Transfer,
   root: URL,
   items: Item[],
-): Promise<Fetched> {
+  entryOf: (item: Item) => Pick<TreeEntry, 'id' | 'size' | 'sha256'>,
+): Promise<Fetched<Item>> {
   const entries = items.map(entryOf)
   const bytes = Buffer.allocUnsafeSlow(entries.reduce((sum, { size }) => sum + LENGTH + size, 0))
   const starts: (number | undefined)[] = []
@@ -42,7 +43,7 @@ export async function fetchBatch(
     gauge.save(length - kept)
     saved += length - kept
   }
-  const outcome = (): Fetched => ({
+  const outcome = (): Fetched<Item> => ({
     bytes,
     arrived: items.flatMap((item, index) => {
       const start = starts[index]

@@ -1,3 +1,4 @@
+import { sha256Of } from '../../../platform/checksums.js'
 import { isEncrypted } from '../../../protocol/age.js'
 import { quoted } from '../../../protocol/text.js'
 import type { TreeEntry } from '../../../protocol/tree.js'
@@ -5,7 +6,7 @@ import { compareDecrypted } from '../../api/verify.js'
 import type { Decrypt } from '../../download/decrypting.js'
 import type { Decryptor } from '../../encryption/index.js'
 import { IntegrityError, LonghaulError } from '../../errors.js'
-import { sha256Of, type Transfer } from '../../transfer/transfer.js'
+import type { Transfer } from '../../transfer/transfer.js'
 import { fetchBatch } from '../batch/fetcher.js'
 import { readSmall } from '../hashing.js'
 import { entryOf, type Item } from '../item.js'
@@ -72,7 +73,7 @@ export class DecryptingCodec extends EncryptedCodec implements DownloadCodec {
     const ready = this.ends.tree?.hasBatches ? items.filter((item) => entryOf(item).state === 'ready') : []
     const verdicts = new Map<Item, Verdict>()
     const [fetched] = await Promise.all([
-      fetchBatch(transfer, this.ends.root as URL, ready),
+      fetchBatch(transfer, this.ends.root as URL, ready, entryOf),
       readSmall(ready),
     ])
     const { arrived, bytes } = await this.decode(fetched.arrived, fetched.bytes, (item, error) => {

@@ -222,7 +222,7 @@ export class FolderDownload implements Executor {
   /** Those that are not done afterwards must be fetched one by one. */
   async #fetchBatch(items: Item[], transfer: Transfer): Promise<void> {
     const { folder, root } = this.#download
-    const fetched = await fetchBatch(transfer, root, items)
+    const fetched = await fetchBatch(transfer, root, items, entryOf)
     const { arrived, bytes } = await this.#codec.decode(fetched.arrived, fetched.bytes, (item, error) =>
       this.#job.fail(item, error),
     )

@@ -1,11 +1,12 @@
 import { readlink, symlink } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
+import { sha256Of } from '../../../platform/checksums.js'
 import { makeDirectory, renameFile, syncDirectory } from '../../../platform/durable.js'
 import { scratchStem } from '../../../platform/local-names.js'
 import { quoted } from '../../../protocol/text.js'
 import { inTheWay } from '../../download/file.js'
 import { IntegrityError } from '../../errors.js'
-import { sha256Of, type Transfer } from '../../transfer/transfer.js'
+import type { Transfer } from '../../transfer/transfer.js'
 import { fetchBatch } from '../batch/fetcher.js'
 import { entryOf, type Item } from '../item.js'
 
@@ -51,7 +52,7 @@ export class LinkRestorer {
     if (!this.#targets.has(item)) {
       const from = this.#expected.indexOf(item)
       const links = this.#expected.slice(from, from + AT_ONCE)
-      const { bytes, arrived } = await fetchBatch(transfer, this.#root, links)
+      const { bytes, arrived } = await fetchBatch(transfer, this.#root, links, entryOf)
       this.#targets = new Map(
         arrived.map(({ item, start, size }) => [item, bytes.subarray(start, start + size)]),
       )

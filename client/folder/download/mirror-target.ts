@@ -1,10 +1,10 @@
 /** The local disk keeps no history, so a mirror deletes only in a folder that shows some sign of being that mirror. */
 import { mkdir, readFile, realpath, stat, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
+import { sha256Of } from '../../../platform/checksums.js'
 import { quoted } from '../../../protocol/text.js'
 import type { Runs } from '../../../protocol/tree.js'
 import { LocalFileError } from '../../errors.js'
-import { sha256Of } from '../../transfer/transfer.js'
 import type { FolderJob } from '../job.js'
 import type { Pair } from '../march.js'
 

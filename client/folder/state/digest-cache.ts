@@ -2,9 +2,9 @@ import { randomBytes } from 'node:crypto'
 import { createReadStream } from 'node:fs'
 import { appendFile, readdir, realpath, rename, rm } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
+import { sha256Of } from '../../../platform/checksums.js'
 import { makeDirectory } from '../../../platform/durable.js'
 import { compareNames } from '../../../protocol/tree.js'
-import { sha256Of } from '../../transfer/transfer.js'
 
 const VERSION = 1
 const WRITE_SIZE = 256 * 1024

@@ -6,9 +6,9 @@
 import { createHash } from 'node:crypto'
 import { appendFile, readFile, realpath, truncate } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
+import { sha256Of } from '../../../platform/checksums.js'
 import { makeDirectory, replaceFile } from '../../../platform/durable.js'
 import { withoutHistory } from '../../api/history.js'
-import { sha256Of } from '../../transfer/transfer.js'
 import type { Counterpart, Item } from '../item.js'
 import type { RemoteFolder } from '../remote-tree.js'
 

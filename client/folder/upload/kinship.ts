@@ -5,9 +5,9 @@
  */
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
+import { sha256Of } from '../../../platform/checksums.js'
 import { isFinished, type Named } from '../../../protocol/names.js'
 import type { TreeEntry } from '../../../protocol/tree.js'
-import { sha256Of } from '../../transfer/transfer.js'
 import type { RemoteTree } from '../remote-tree.js'
 
 const VERSION = 1

@@ -1,6 +1,7 @@
 /** Local files, links and empty folders as the entries of a batch. */
+
+import { sha256Of } from '../../../platform/checksums.js'
 import { attributesOf } from '../../../platform/file-facts.js'
-import { sha256Of } from '../../transfer/transfer.js'
 import type { Outgoing } from '../batch/body.js'
 import type { UploadCodec } from '../codec/codec.js'
 import { readSmall } from '../hashing.js'

@@ -27,6 +27,7 @@ import { only, type RemoteTree, remoteTree } from '../remote-tree.js'
 import { readOutgoing } from './outgoing.js'
 import { Overflow } from './overflow.js'
 import { Pruner } from './pruner.js'
+import { Renewals } from './renewals.js'
 
 interface Upload {
   target: Target
@@ -47,6 +48,7 @@ export class FolderUpload implements Executor {
   readonly #tellsApart: (stored: string, local: string) => boolean
   /** Set if the run deletes anything. */
   #pruner: Pruner | undefined
+  #renewals: Renewals | undefined
   #expiry: ServerError | undefined
   #guestFiles = 0
 
@@ -70,6 +72,9 @@ export class FolderUpload implements Executor {
     if (this.#sender && tree) this.#sender.isAvailable = tree.hasBatches
     if (prunes && tree)
       this.#pruner = new Pruner(job.call, target.root as URL, tree, job.report, this.#options)
+    // A sender who cannot list is not told whether files expire.
+    if (target.root && (tree?.expires ?? true) && !this.#options.dryRun)
+      this.#renewals = new Renewals(job, target.root)
     const ends = job.endsOf({ folder, root: target.root, prefix, tree })
     const objection = await this.#codec.objection(ends, (entry) => isOwn(entry, tree?.user ?? null))
     if (objection && this.#options.delete) throw objection
@@ -89,6 +94,7 @@ export class FolderUpload implements Executor {
       : nothing()
     const work = async (): Promise<void> => {
       await job.execute(this.#codec.march(local(), names, prefix), this)
+      await this.#renewals?.flush()
       await kinship.settle({ isPruned: false })
       while (this.#pruner && this.#overflow.refusal)
         await job.execute(await this.#overflow.makeRoom(job, this.#pruner, target.root as URL, prefix), this)
@@ -171,7 +177,8 @@ export class FolderUpload implements Executor {
     if (!target.root) return undefined
     return remoteTree(call, { root: target.root, prefix }).catch((error: unknown) => {
       if (!hasStatus(error, 403) || prunes) throw error
-      call.notice('limited', 'This token or link cannot list files, so none is skipped as already there.')
+      if (!call.submission)
+        call.notice('limited', 'This token or link cannot list files, so none is skipped as already there.')
       return undefined
     })
   }
@@ -287,6 +294,7 @@ export class FolderUpload implements Executor {
       await this.#codec.abandon(item)
     }
     const skipped = sent === undefined
+    if (skipped) await this.#renewals?.add(id, { name, createdAt: remote?.entry.createdAt })
     const result: TransferResult = {
       id,
       url: shownUrl(this.#upload.target.root as URL, id),
