@@ -175,6 +175,7 @@ export function folderOptions(
 
 export interface Connected {
   client: Client
+  server: URL
   terminal: Terminal
   /** To spread into the options of any call. */
   common: TransferOptions & FolderOptions
@@ -227,7 +228,7 @@ export async function withClient<T>(
     onProgress: terminal.progress(),
   }
   try {
-    return await work({ client, terminal, common })
+    return await work({ client, server: serverRoot(server ?? DEFAULT_SERVER), terminal, common })
   } finally {
     terminal.clear()
     await client.close()

@@ -1,5 +1,7 @@
 /** Reads the values of options as people type them. Each throws a sentence that follows the option's name. */
+
 import type { Scope } from '../protocol/record.js'
+import { isEmail } from '../protocol/text.js'
 import { normaliseSha256 } from '../protocol/wire.js'
 
 const SECONDS: Record<string, number> = { ms: 0.001, s: 1, m: 60, h: 3600, d: 86_400, w: 604_800 }
@@ -193,6 +195,15 @@ export function scopes(text: string): Scope[] {
   if (names.length > 0 && names.every((name) => ['read', 'write', 'admin'].includes(name)))
     return names as Scope[]
   throw new Error('must list some of read, write and admin, with commas')
+}
+
+export function email(text: string): string {
+  if (isEmail(text.trim())) return text.trim()
+  throw new Error('must be one e-mail address, such as files@example.com')
+}
+
+export function emailOrNone(text: string): string {
+  return text.trim() && email(text)
 }
 
 export function yesOrNo(text: string): boolean {

@@ -35,7 +35,7 @@ import * as values from '../values.js'
 export const downloadCommand = defineCommand({
   name: 'download',
   operands: '<files...>',
-  about: 'Download URLs, ids, names, folders or links. Run it again to resume',
+  about: 'Download URLs, ids, names, folders, links or submissions. Run it again to resume',
   options: {
     output: {
       about: 'Where to save it; - is standard output',
@@ -71,6 +71,7 @@ export const downloadCommand = defineCommand({
     'longhaul download film.mov',
     'longhaul download photos/ -o restored',
     'longhaul download photos/ --as-of 2031-01-28 -o tuesday',
+    'longhaul download submission:9c41d07be2a3f5683f2a9c0d5e7b',
     'longhaul download footage/ --identity key.txt',
     'longhaul download project.tar -o - | tar x',
     'longhaul download https://example.com/big.iso --connections 4',

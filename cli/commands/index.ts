@@ -8,6 +8,7 @@ import { infoCommand } from './info.js'
 import { linkCommands } from './links.js'
 import { loginCommands } from './login.js'
 import { lsCommand } from './ls.js'
+import { profileCommand } from './profile.js'
 import { rmCommand } from './rm.js'
 import { serveCommand } from './serve.js'
 import { tokenCommands } from './token.js'
@@ -37,6 +38,7 @@ export const COMMANDS: readonly CommandSpec[] = [
   verifyCommand,
   ...linkCommands,
   ...loginCommands,
+  profileCommand,
   ...tokenCommands,
   hooksSecretCommand,
   completionCommand,
@@ -44,6 +46,6 @@ export const COMMANDS: readonly CommandSpec[] = [
 
 /** What the first word of a two-word command is for. */
 export const GROUPS: Record<string, string> = {
-  link: 'List, extend and revoke share and invitation links',
+  link: 'List, show, extend and revoke share and invitation links',
   token: "Create, list and revoke tokens, on the server's machine",
 }

@@ -1,7 +1,9 @@
-import type { LinkRecord } from '../../protocol/record.js'
-import { formatSize } from '../../protocol/text.js'
+import { UsageError } from '../../client/errors.js'
+import { codeOf } from '../../platform/system-error.js'
+import { formatSize, messageOf } from '../../protocol/text.js'
 import { CLIENT_OPTIONS, withClient } from '../client-options.js'
 import { type CommandSpec, defineCommand } from '../command.js'
+import { endOf, linesOf, useOf } from '../link-use.js'
 import { readNewSecret } from '../secret-files.js'
 import { table } from '../terminal.js'
 import * as values from '../values.js'
@@ -20,10 +22,19 @@ const message = {
   isPerRun: true,
 } as const
 
-function useOf({ kind, received = 0, maxSize, downloadedAt }: LinkRecord): string {
-  if (kind === 'invite') return `${formatSize(received)} of ${formatSize(maxSize ?? 0)} received`
-  return downloadedAt ? `last downloaded ${downloadedAt}` : ''
-}
+const passwordFile = {
+  about: 'The link needs the password on the first line of this file',
+  value: 'file',
+  parse: values.filled,
+  isPerRun: true,
+} as const
+
+const maxSize = {
+  about: 'How much may be sent through it in all',
+  value: 'size',
+  parse: values.positiveSize,
+  isPerRun: true,
+} as const
 
 export const linkCommands: CommandSpec[] = [
   defineCommand({
@@ -33,9 +44,14 @@ export const linkCommands: CommandSpec[] = [
     options: {
       expires,
       message,
-      passwordFile: {
-        about: 'The link needs the password on the first line of this file',
-        value: 'file',
+      passwordFile,
+      allOwners: {
+        about: "In a folder with files of yours: guests' files too, and for an admin other users'",
+        isPerRun: true,
+      },
+      owner: {
+        about: 'For an admin: the user whose folder is meant',
+        value: 'user',
         parse: values.filled,
         isPerRun: true,
       },
@@ -47,12 +63,20 @@ export const linkCommands: CommandSpec[] = [
     ],
     run: (invocation) =>
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
-        const link = await client.share(invocation.operands, {
-          ...common,
-          expiresIn: invocation.options.expires,
-          message: invocation.options.message,
-          password: await readNewSecret('--password-file', invocation.options.passwordFile),
-        })
+        const link = await client
+          .share(invocation.operands, {
+            ...common,
+            expiresIn: invocation.options.expires,
+            message: invocation.options.message,
+            password: await readNewSecret('--password-file', invocation.options.passwordFile),
+            allOwners: invocation.options.allOwners,
+            owner: invocation.options.owner,
+          })
+          .catch((error: unknown) => {
+            throw codeOf(error) === 'several_owners'
+              ? new UsageError(`${messageOf(error)} Add --owner USER.`)
+              : error
+          })
         terminal.say(`Works until ${link.expiresAt}. End it sooner with "longhaul link revoke ${link.id}".`)
         terminal.result(link, link.url)
       }),
@@ -69,23 +93,20 @@ export const linkCommands: CommandSpec[] = [
         parse: values.filled,
         isPerRun: true,
       },
-      maxSize: {
-        about: 'How much may be sent through it in all',
-        value: 'size',
-        parse: values.positiveSize,
-        standard: '10G',
-        isPerRun: true,
-      },
+      separate: { about: "Put each sender's files into a folder of their own", isPerRun: true },
+      maxSize: { ...maxSize, standard: '10G' },
+      passwordFile,
       ...CLIENT_OPTIONS,
     },
     examples: [
-      'longhaul invite --max-size 200G --into incoming/',
+      'longhaul invite --max-size 200G --into incoming/ --separate',
       'longhaul upload footage.mov --server <the link>',
     ],
     run: (invocation) =>
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
-        const { expires: expiresIn, maxSize, into, message } = invocation.options
-        const link = await client.invite({ ...common, expiresIn, maxSize, into, message })
+        const { expires: expiresIn, maxSize, into, message, separate } = invocation.options
+        const password = await readNewSecret('--password-file', invocation.options.passwordFile)
+        const link = await client.invite({ ...common, expiresIn, maxSize, into, message, separate, password })
         terminal.say(
           `Takes ${formatSize(link.maxSize ?? 0)} until ${link.expiresAt}, in a browser or as --server.`,
         )
@@ -95,29 +116,47 @@ export const linkCommands: CommandSpec[] = [
   defineCommand({
     name: 'link ls',
     about: 'List your share and invitation links',
-    options: CLIENT_OPTIONS,
+    options: {
+      expired: { about: 'Also those that have ended, and can still be extended', isPerRun: true },
+      ...CLIENT_OPTIONS,
+    },
     examples: ['longhaul link ls'],
     run: (invocation) =>
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
-        const links = await client.links(common)
-        const lines = table(
-          links.map((link) => [link.id, link.kind, `until ${link.expiresAt}`, link.url, useOf(link)]),
-        )
+        const links = await client.links({ ...common, expired: invocation.options.expired })
+        const lines = table(links.map((link) => [link.id, link.kind, endOf(link), link.url, useOf(link)]))
         for (const [index, link] of links.entries()) terminal.result(link, lines[index]?.trimEnd() ?? '')
         if (links.length === 0) terminal.say('No links.')
       }),
   }),
   defineCommand({
+    name: 'link show',
+    operands: '<link>',
+    about: 'Show who has sent what through an invitation, or each download of a share',
+    options: CLIENT_OPTIONS,
+    examples: ['longhaul link show 9c41d07be2a3f568'],
+    run: (invocation) =>
+      withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
+        const link = await client.link(invocation.operands[0] as string, common)
+        terminal.result(link, ...linesOf(link))
+      }),
+  }),
+  defineCommand({
     name: 'link extend',
     operands: '<links...>',
-    about: 'Give links a new end, counted from now',
-    options: { expires, ...CLIENT_OPTIONS },
-    examples: ['longhaul link extend 9c41d07be2a3f568 --expires 30d'],
+    about: 'Give links a new end, counted from now, or invitations a new size',
+    options: { expires: { ...expires, standard: '7d, unless with --max-size' }, maxSize, ...CLIENT_OPTIONS },
+    examples: [
+      'longhaul link extend 9c41d07be2a3f568 --expires 30d',
+      'longhaul link extend 9c41d07be2a3f568 --max-size 500G',
+    ],
     run: (invocation) =>
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
         for (const given of invocation.operands) {
-          const link = await client.extendLink(given, { ...common, expiresIn: invocation.options.expires })
-          terminal.event(link, `${link.id} works until ${link.expiresAt}.`)
+          const { expires: expiresIn, maxSize } = invocation.options
+          const link = await client.extendLink(given, { ...common, expiresIn, maxSize })
+          const size = link.maxSize ? `, and takes ${formatSize(link.maxSize)} in all` : ''
+          terminal.event(link, `${link.id} works until ${link.expiresAt}${size}.`)
         }
       }),
   }),

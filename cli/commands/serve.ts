@@ -3,6 +3,7 @@ import { UsageError } from '../../client/errors.js'
 import { Wakeup } from '../../platform/concurrency.js'
 import { messageOf, printable } from '../../protocol/text.js'
 import type { ServeOptions } from '../../server/index.js'
+import { HOOK_EVENTS, type HookEvent, isSmtpUrl } from '../../server/options.js'
 import { defineCommand } from '../command.js'
 import { LogWriter } from '../log-writer.js'
 import { unreadable } from '../secret-files.js'
@@ -20,6 +21,18 @@ function readers(text: string): NonNullable<ServeOptions['publishTo']> {
     .split(/[\s,]+/)
     .filter(Boolean)
   return names.includes('everyone') ? 'everyone' : String(names) === 'admins' ? 'admins' : names
+}
+
+function hookEvents(text: string): HookEvent[] {
+  const names = text.split(/[\s,]+/).filter(Boolean)
+  return (names.length > 0 ? names : [text]).map(values.oneOf(...HOOK_EVENTS))
+}
+
+function smtpUrl(text: string): string {
+  if (isSmtpUrl(text.trim())) return text.trim()
+  throw new Error(
+    'must look like smtp://user:password@host:587, with any @ / ? # or % in the password percent-encoded',
+  )
 }
 
 function describeReaders({ publishTo = 'admins', open }: ServeOptions, hasCredentials: boolean): string {
@@ -151,6 +164,35 @@ export const serveCommand = defineCommand({
       standard: 'see "longhaul hooks-secret"',
       isSecret: true,
     },
+    hooksEvents: {
+      about: `The hooks to send, with commas, out of ${HOOK_EVENTS.join(', ')}`,
+      value: 'events',
+      parse: hookEvents,
+      standard: 'the first three',
+    },
+    smtpUrl: {
+      about: 'The mail server for notices, as smtp://user:password@host:587 or smtps://…',
+      value: 'url',
+      parse: smtpUrl,
+      isSecret: true,
+    },
+    mailFrom: { about: 'The address that notices come from', value: 'address', parse: values.email },
+    title: {
+      about: 'The name on every page and notice',
+      value: 'text',
+      parse: values.filled,
+      standard: 'Longhaul',
+    },
+    logo: {
+      about: 'A picture for every page: SVG, PNG, JPEG, WebP or GIF',
+      value: 'file',
+      parse: values.filled,
+    },
+    accent: {
+      about: 'The colour of buttons and links, such as 0b6e63 or teal',
+      value: 'color',
+      parse: values.filled,
+    },
     logLevel: {
       about: `One of ${LOG_LEVELS.join(', ')}`,
       value: 'level',
@@ -173,6 +215,9 @@ export const serveCommand = defineCommand({
       throw new UsageError('A cluster needs both --s3-bucket and --database-url.')
     }
     if (options.publishTo && !options.publish) throw new UsageError('--publish-to needs --publish.')
+    if (Boolean(options.smtpUrl) !== Boolean(options.mailFrom))
+      throw new UsageError('--smtp-url and --mail-from go together.')
+    if (options.hooksEvents && !options.hooksHttp) throw new UsageError('--hooks-events needs --hooks-http.')
     const tls = await readTls(tlsCert, tlsKey)
     const [{ serve }, { NoAccessError }, { pino }] = await Promise.all([
       import('../../server/serve.js'),

@@ -1,6 +1,7 @@
 import { UsageError } from '../../client/errors.js'
 import { formatSize, quoted } from '../../protocol/text.js'
 import { Links } from '../../server/access/links.js'
+import { Profiles } from '../../server/access/profiles.js'
 import { Signer } from '../../server/access/signer.js'
 import { isUserName, Tokens } from '../../server/access/tokens.js'
 import { OUTPUT_OPTIONS } from '../client-options.js'
@@ -8,6 +9,7 @@ import { type CommandSpec, defineCommand } from '../command.js'
 import { REGISTRY_OPTIONS, withRegistry } from '../storage-options.js'
 import { Terminal, table } from '../terminal.js'
 import * as values from '../values.js'
+import { PROFILE_OPTIONS } from './profile.js'
 
 /** A token is listed under the start of its hash. */
 const ID_LENGTH = 8
@@ -31,21 +33,23 @@ export const tokenCommands: CommandSpec[] = [
         parse: values.size,
         isPerRun: true,
       },
+      ...PROFILE_OPTIONS,
       ...REGISTRY_OPTIONS,
       ...OUTPUT_OPTIONS,
     },
     examples: [
-      'longhaul token create alice --quota 500G',
+      'longhaul token create alice --quota 500G --email alice@example.com',
       'longhaul token create backups --scope write --dir /srv/files',
     ],
     async run({ operands: [given = ''], options }): Promise<void> {
       const user = given.normalize()
       if (!isUserName(user))
         throw new UsageError(`A user's name is letters, digits and . _ @ + -, not ${quoted(user)}.`)
-      const { scope: scopes = ['read', 'write'], quota } = options
-      const token = await withRegistry(options, (registry) =>
-        new Tokens(registry).create(user, scopes, quota),
-      )
+      const { scope: scopes = ['read', 'write'], quota, name, email } = options
+      const token = await withRegistry(options, async (registry) => {
+        if ((name ?? email) !== undefined) await new Profiles(registry).change(user, { name, email })
+        return new Tokens(registry).create(user, scopes, quota)
+      })
       new Terminal(options).result({ user, scopes, token }, token)
     },
   }),

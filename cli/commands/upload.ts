@@ -2,6 +2,7 @@ import { createReadStream } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { basename, isAbsolute, normalize, resolve, sep } from 'node:path'
 import { explainLocal, LocalFileError, UsageError } from '../../client/errors.js'
+import { isInvitation } from '../../client/http/urls.js'
 import type { TransferResult, UploadFolderOptions, UploadSource } from '../../client/index.js'
 import { storedName } from '../../client/keys.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
@@ -14,9 +15,9 @@ import {
 } from '../client-options.js'
 import { refuseCollisions } from '../collisions.js'
 import { defineCommand } from '../command.js'
-import { Outcome } from '../exit-codes.js'
+import { EXIT, Outcome } from '../exit-codes.js'
 import { withoutExcluded } from '../operands.js'
-import { readNewSecret, readRecipients } from '../secret-files.js'
+import { readFirstLine, readNewSecret, readRecipients } from '../secret-files.js'
 import { standardInput } from '../standard-streams.js'
 import { summariseFile, summariseFolder } from '../summaries.js'
 import * as values from '../values.js'
@@ -60,6 +61,24 @@ export const uploadCommand = defineCommand({
       parse: values.filled,
       refusesEmpty: true,
     },
+    from: {
+      about: 'Through an invitation: your name, for whoever made it',
+      value: 'name',
+      parse: values.filled,
+      isPerRun: true,
+    },
+    message: {
+      about: 'Through an invitation: a note for whoever made it',
+      value: 'text',
+      parse: values.filled,
+      isPerRun: true,
+    },
+    passwordFile: {
+      about: "An invitation's password is on the first line of this file",
+      value: 'file',
+      parse: values.filled,
+      isPerRun: true,
+    },
     stateDir: {
       about: 'Where upload checkpoints are kept',
       value: 'path',
@@ -83,6 +102,7 @@ export const uploadCommand = defineCommand({
     "longhaul upload project/ --exclude node_modules --exclude '*.log' --delete --keep 30d",
     'tar c project | longhaul upload - --name project.tar',
     'longhaul upload footage/ --encrypt-to recipients.txt',
+    "longhaul upload DCIM/ --server <an invitation> --from 'Camera B' --message 'Day 2'",
     'longhaul upload disk.img --connections 4 --limit-rate 50M',
   ],
   async run(invocation): Promise<number> {
@@ -91,11 +111,15 @@ export const uploadCommand = defineCommand({
       throw new UsageError('--name fits one file or folder, not several.')
     if (paths.includes('-') && options.name === undefined)
       throw new UsageError('Standard input needs a name: add --name NAME.')
-    if (paths.includes('-') && [options.passphraseFile, ...(options.encryptTo ?? [])].includes('-'))
+    if (
+      paths.includes('-') &&
+      [options.passphraseFile, options.passwordFile, ...(options.encryptTo ?? [])].includes('-')
+    )
       throw new UsageError('Standard input cannot be both the file and its key.')
     const keys = {
       encryptTo: await readRecipients(options.encryptTo),
       passphrase: await readNewSecret('--passphrase-file', options.passphraseFile),
+      password: await readFirstLine('--password-file', options.passwordFile),
     }
     return withClient(invocation, async (connected) => {
       const outcome = new Outcome()
@@ -105,15 +129,37 @@ export const uploadCommand = defineCommand({
       const forFolder = folderOptions(connected.terminal, options, outcome)
       const wanted = await withoutExcluded(paths, options.exclude, connected.terminal, pathsToMatch)
       await refuseCollisions(wanted, options.delete)
+      const { client, common, server } = connected
+      const { from, message, exclude, links, dryRun } = options
+      const isSubmission = from !== undefined || message !== undefined || (isInvitation(server) && !endpoint)
+      const sources = wanted.map((path) => (path === '-' ? [] : path))
+      const submission =
+        isSubmission && !dryRun && wanted.length > 0
+          ? await client.beginSubmission(sources, {
+              ...common,
+              from,
+              message,
+              exclude,
+              links,
+              password: keys.password,
+            })
+          : undefined
       for (const path of wanted) {
-        await uploadOne(connected, path, { name, endpoint, chunkSize, keep, ...keys, ...forFolder() }).catch(
-          (error: unknown) => {
-            if (!(error instanceof LocalFileError)) throw error
-            connected.terminal.error(error)
-            outcome.add(error)
-          },
-        )
+        await uploadOne(connected, path, {
+          name,
+          endpoint,
+          chunkSize,
+          keep,
+          submission,
+          ...keys,
+          ...forFolder(),
+        }).catch((error: unknown) => {
+          if (!(error instanceof LocalFileError)) throw error
+          connected.terminal.error(error)
+          outcome.add(error)
+        })
       }
+      if (outcome.code === EXIT.done) await submission?.finish()
       return outcome.code
     })
   },
