@@ -7,7 +7,7 @@ import type { Target } from '../../client/upload/target.js'
 import type { Metadata } from '../../protocol/metadata.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart, MiB } from '../../protocol/wire.js'
 import { blockSums, type Scan, Unreadable } from './checksums.js'
-import { type Activity, during, type Item, metadataOf } from './item.js'
+import { type Activity, during, type Item, metadataOf, storedName } from './item.js'
 
 /** A request waits for the scan if that is no further behind than this. Otherwise its blocks are read a second time. */
 const NEAR = 64 * MiB
@@ -26,7 +26,7 @@ export class BlobSource implements Source {
   readonly #activity: Activity
 
   constructor(call: Call, target: Target, item: Item, activity: Activity) {
-    this.metadata = { filename: item.name, ...metadataOf(item) }
+    this.metadata = { filename: storedName(item), ...metadataOf(item) }
     this.#call = call
     this.#target = target
     this.#item = item

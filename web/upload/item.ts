@@ -20,6 +20,8 @@ export interface Outcome {
 }
 
 export interface Item extends Picked, Outcome {
+  /** The folder on the server that it goes into. */
+  into?: string
   /** How much of it the server is known to have. */
   position?: number
   failure?: string
@@ -47,6 +49,10 @@ export function during<T>(activity: Activity, stage: Activity['stage'], work: Pr
   return work.finally(() => {
     activity.stage = undefined
   })
+}
+
+export function storedName({ into = '', name }: Item): string {
+  return into + name
 }
 
 export function isFolder({ name }: Picked): boolean {

@@ -1,9 +1,12 @@
 /** What was chosen together, from then until it is all proven. */
 
+import { announceSubmission, finishSubmission, whileAnnounced } from '../../client/api/handover.js'
 import { fetchRecord } from '../../client/api/requests.js'
+import type { Call } from '../../client/http/call.js'
 import { forEachLimited } from '../../platform/concurrency.js'
-import { explain, hasCode, PageCall, ROOT } from '../api.js'
-import { type Activity, type Item, isFolder, isSendable, type Outcome, type Picked } from './item.js'
+import { PageCall, ROOT } from '../api.js'
+import { explain, hasCode } from '../call.js'
+import { type Activity, type Item, isFolder, isSendable, type Outcome, type Picked, rootsOf } from './item.js'
 import { pairUp } from './matching.js'
 import type { Memory, SavedJob } from './memory.js'
 import { Run } from './run.js'
@@ -28,6 +31,8 @@ export interface Surroundings {
   user: string | null | undefined
   /** What other jobs have delivered under an item's name. Through an invitation this is the only way to know of it. */
   deliveredBefore(job: Job): (item: Item) => Item['like']
+  /** Through an invitation: what the sender has typed of themselves so far. */
+  sender?(): { from?: string; message?: string }
   onStage(job: Job): void
 }
 
@@ -35,6 +40,10 @@ export class Job {
   readonly id: string
   readonly createdAt: number
   readonly items: Item[]
+  readonly into: string
+  readonly submission: string | undefined
+  isFinished: boolean
+  isDismissed: boolean
   handles: FileSystemHandle[] = []
   refusal: string | undefined
   /** False if a reload would forget it. */
@@ -45,10 +54,13 @@ export class Job {
   #isCancelled: boolean
   #hasBegun: boolean
 
-  constructor(
-    { id, createdAt, items, isCancelled = false, hasBegun = false }: SavedJob,
-    around: Surroundings,
-  ) {
+  constructor(saved: SavedJob, around: Surroundings) {
+    const { id, createdAt, items, into = '', isCancelled = false, hasBegun = false } = saved
+    for (const item of items) item.into = into
+    this.into = into
+    this.submission = saved.submission
+    this.isFinished = saved.isFinished ?? false
+    this.isDismissed = saved.isDismissed ?? false
     this.id = id
     this.createdAt = createdAt
     this.items = items
@@ -70,6 +82,11 @@ export class Job {
     )
       return 'orphaned'
     return open.some(({ failure }) => !failure) ? 'paused' : 'failed'
+  }
+
+  /** The folders on the server that it fills. */
+  get folders(): string[] {
+    return rootsOf(this.items).flatMap((root) => (root.endsWith('/') ? this.into + root : []))
   }
 
   get isRunning(): boolean {
@@ -106,13 +123,15 @@ export class Job {
 
   async start(): Promise<void> {
     this.#run?.stop()
-    const run = new Run((changes) => this.#record(changes))
+    const run = new Run((changes) => this.#record(changes), this.submission)
     this.#run = run
     this.refusal = undefined
     this.#around.memory.tell({ id: this.id, what: 'taken' })
     this.#around.onStage(this)
     try {
-      await this.#send(run)
+      await (this.#around.sender
+        ? this.#submit(run)
+        : whileAnnounced(run.call, ROOT, this.folders, () => this.#send(run)))
     } catch (error) {
       run.refusal = error
     }
@@ -181,9 +200,23 @@ export class Job {
     return picked.filter((one) => !taken.has(one))
   }
 
+  /** Tells the server what the job is, and who its sender says that they are. */
+  async announce(call: Call = new PageCall(undefined, undefined, this.submission)): Promise<void> {
+    const { files, size } = this.tally()
+    if (this.submission) await announceSubmission(call, ROOT, { ...this.#around.sender?.(), files, size })
+  }
+
   /** Takes over what another tab has done. */
-  update({ items, isCancelled = false, hasBegun = false }: SavedJob): void {
+  update({
+    items,
+    isCancelled = false,
+    hasBegun = false,
+    isFinished = false,
+    isDismissed = false,
+  }: SavedJob): void {
     if (this.#run) return
+    this.isFinished = isFinished
+    this.isDismissed = isDismissed
     this.#isCancelled = isCancelled
     this.#hasBegun = hasBegun
     for (const [index, { size, modified, key, id, sha256 }] of items.entries()) {
@@ -213,6 +246,15 @@ export class Job {
     )
   }
 
+  async #submit(run: Run): Promise<void> {
+    await this.announce(run.call)
+    await this.#send(run)
+    if (!this.submission || run.call.signal.aborted || this.items.some(({ sha256 }) => !sha256)) return
+    await finishSubmission(run.call, ROOT)
+    this.isFinished = true
+    await this.#around.memory.mark(this.id, 'isFinished')
+  }
+
   async #send(run: Run): Promise<void> {
     const { memory, user, deliveredBefore } = this.#around
     const delivered = this.items.filter(({ sha256 }) => sha256)
@@ -229,7 +271,8 @@ export class Job {
     await run.send(items)
     if (run.refusal) return
     // Last, so that it does not hold up a resume.
-    const gone = await run.findGone(delivered, ({ id }) => id)
+    const found = items.filter(({ id, like }) => id && id === like?.id)
+    const gone = [...(await run.findGone(delivered, ({ id }) => id)), ...(await run.renew(found))]
     for (const item of gone) item.like = undefined
     await this.#record(gone.map((item) => [item, {}]))
     await run.send(gone.filter(isSendable))

@@ -2,18 +2,28 @@
 import { createStore, delMany, entries, get, keys, set, type UseStore } from 'idb-keyval'
 import { type Item, newKey, type Outcome, type Picked } from './item.js'
 
-const VERSION = 2
+/** Version 2 lacks a job's `into` and `submission`, and is read as it is. */
+const VERSION = 3
+const READABLE = [2, VERSION]
 
 export interface SavedJob {
   id: string
   createdAt: number
   items: Item[]
+  /** The folder on the server that it goes into. */
+  into?: string
+  /** Through an invitation: the key of its submission. */
+  submission?: string
+  /** The server has been told that the submission is finished. */
+  isFinished?: boolean
+  /** It is no longer shown. It is kept so that the same files, chosen again, are not sent twice. */
+  isDismissed?: boolean
   isCancelled?: boolean
   /** The server has said that it fits. */
   hasBegun?: boolean
 }
 
-type Mark = 'isCancelled' | 'hasBegun'
+type Mark = 'isCancelled' | 'hasBegun' | 'isFinished' | 'isDismissed'
 
 /** A job is written once. What happens to it follows as a log, so that a batch costs one small write. */
 type Entry = { version: number } & (
@@ -22,8 +32,8 @@ type Entry = { version: number } & (
   | { mark: Mark }
 )
 
-/** To other tabs. `taken` means that they must stop sending the job. */
-export type TabMessage = { id: string; what: 'taken' | 'changed' }
+/** To other tabs. `taken` means that they must stop sending the job. To `asked`, the tab that is sending it answers `running`. */
+export type TabMessage = { id: string; what: 'taken' | 'changed' | 'asked' | 'running' }
 
 export class Memory {
   readonly #name: string
@@ -42,7 +52,7 @@ export class Memory {
     const jobs = new Map(older && [[older.id, older]])
     for (const [key, entry] of (await this.#use('jobs', (store) => entries<string, Entry>(store))) ?? []) {
       const job = jobs.get(key.split(' ')[0] as string)
-      if (entry.version !== VERSION) continue
+      if (!READABLE.includes(entry.version)) continue
       if ('job' in entry) jobs.set(entry.job.id, entry.job)
       else if (job && 'mark' in entry) job[entry.mark] = true
       else if (job && 'changes' in entry)
@@ -52,9 +62,9 @@ export class Memory {
   }
 
   /** False if this browser keeps nothing. */
-  async add({ id, createdAt, items }: SavedJob): Promise<boolean> {
+  async add({ id, createdAt, items, into, submission }: SavedJob): Promise<boolean> {
     const kept = items.map(({ name, size, modified, key, id }) => ({ name, size, modified, key, id }))
-    return (await this.#write(id, '', { job: { id, createdAt, items: kept } })) === true
+    return (await this.#write(id, '', { job: { id, createdAt, items: kept, into, submission } })) === true
   }
 
   async note(id: string, changes: [index: number, item: Item][]): Promise<void> {

@@ -1,7 +1,6 @@
 /** Getting files from the person: by a picker, dropped on the page, or through handles from before a reload. */
 
 import { forEachLimited } from '../../platform/concurrency.js'
-import { element } from '../dom.js'
 import type { Picked } from './item.js'
 import { mapYielding } from './yielding.js'
 
@@ -23,7 +22,7 @@ declare global {
     getAsFileSystemHandle?(): Promise<FileSystemHandle | null>
   }
   interface FileSystemHandle {
-    requestPermission(): Promise<PermissionState>
+    requestPermission(options?: { mode: 'readwrite' }): Promise<PermissionState>
   }
 }
 
@@ -50,7 +49,7 @@ export function chooseFolder(onChoice: OnChoice): void {
 }
 
 function openInput(attributes: Record<string, boolean>, onChoice: OnChoice): void {
-  const input = element('input', { type: 'file', hidden: true, ...attributes })
+  const input = Object.assign(document.createElement('input'), { type: 'file', hidden: true, ...attributes })
   input.addEventListener('cancel', () => input.remove())
   input.addEventListener('change', () => {
     const named = Array.from(input.files ?? [], (file): Named => [file.webkitRelativePath || file.name, file])
@@ -61,19 +60,23 @@ function openInput(attributes: Record<string, boolean>, onChoice: OnChoice): voi
   input.click()
 }
 
-/** The whole window takes drops, since a near miss would make the browser leave the page for the file. */
-export function acceptDrops(zone: HTMLElement, onChoice: OnChoice): void {
-  addEventListener('dragover', (event) => {
+/** The whole window takes drops, since a near miss would make the browser leave the page for the file. Returns the way to stop. */
+export function acceptDrops(onOver: (isOver: boolean) => void, onChoice: OnChoice): () => void {
+  const stop = new AbortController()
+  const on = (type: 'dragover' | 'dragleave' | 'drop', listener: (event: DragEvent) => void): void =>
+    addEventListener(type, listener, { signal: stop.signal })
+  on('dragover', (event) => {
     event.preventDefault()
-    zone.classList.add('over')
+    onOver(true)
   })
-  addEventListener('dragleave', () => zone.classList.remove('over'))
-  addEventListener('drop', (event) => {
+  on('dragleave', () => onOver(false))
+  on('drop', (event) => {
     event.preventDefault()
-    zone.classList.remove('over')
+    onOver(false)
     const items = Array.from(event.dataTransfer?.items ?? []).filter(({ kind }) => kind === 'file')
-    if (zone.isConnected && items.length > 0) onChoice(readDrop(items))
+    if (items.length > 0) onChoice(readDrop(items))
   })
+  return () => stop.abort()
 }
 
 async function readDrop(items: DataTransferItem[]): Promise<Choice> {

@@ -1,6 +1,6 @@
 /** What a job delivered, as a file that `sha256sum -c` checks. */
 import { formatSize, printable } from '../../protocol/text.js'
-import { element } from '../dom.js'
+import { download } from '../api.js'
 import { countOf } from '../format.js'
 import { type Item, isFolder } from './item.js'
 
@@ -17,7 +17,7 @@ export function saveReceipt(title: string, recipient: string, items: Item[]): vo
   ]
   const lines = [...remarks.map((remark) => `# ${printable(remark)}`), ...delivered.map(lineOf)]
   const href = URL.createObjectURL(new Blob([`${lines.join('\n')}\n`], { type: 'application/octet-stream' }))
-  element('a', { href, download: `${title}.sha256` }).click()
+  download(href, `${title}.sha256`)
   setTimeout(() => URL.revokeObjectURL(href), 60_000)
 }
 

@@ -9,15 +9,14 @@ import { forEachLimited, Semaphore } from '../../platform/concurrency.js'
 import { isOwn } from '../../protocol/names.js'
 import { quoted } from '../../protocol/text.js'
 import { LIMITS } from '../../protocol/wire.js'
-import { entriesUnder, explain, hasCode, PageCall, ROOT } from '../api.js'
+import { PageCall, ROOT } from '../api.js'
+import { BROWSER_LIMIT, entriesUnder, explain, hasCode } from '../call.js'
 import { countOf } from '../format.js'
 import { Unreadable } from './checksums.js'
-import { type Activity, type Item, type Outcome, rootsOf } from './item.js'
+import { type Activity, type Item, type Outcome, rootsOf, storedName } from './item.js'
 import { sendBatch } from './send-batch.js'
 import { Mismatch, sendFile } from './send-file.js'
 
-/** A browser opens no more connections than this to a server. */
-const BROWSER_LIMIT = 6
 /** Files and batches under way, for all jobs. On a short path, that leaves connections for the lists and the events. */
 const connections = new Semaphore(4)
 const AT_ONCE = 3
@@ -34,9 +33,9 @@ export class Run {
   readonly #pool: Pool
   readonly #sender: BatchSender
 
-  constructor(record: RecordOutcomes) {
+  constructor(record: RecordOutcomes, submission: string | undefined) {
     this.#record = record
-    this.call = new PageCall(this.#stop.signal, Number.POSITIVE_INFINITY)
+    this.call = new PageCall(this.#stop.signal, Number.POSITIVE_INFINITY, submission)
     this.#pool = new Pool(this.call, { browserLimit: BROWSER_LIMIT })
     this.#sender = new BatchSender(this.#pool, ROOT, {}, Number.POSITIVE_INFINITY)
   }
@@ -51,11 +50,11 @@ export class Run {
 
   /** Finds what is on the server already. `user` is undefined for a sender who may not list it. */
   async findEarlier(items: Item[], user: string | null | undefined): Promise<void> {
-    const byName = new Map(items.map((item) => [item.name, item]))
+    const byName = new Map(items.map((item) => [storedName(item), item]))
     const roots =
       user === undefined ? [] : rootsOf(items.filter((item) => item.name.includes('/') || !isSmall(item)))
     await forEachLimited(roots, AT_ONCE, async (root) => {
-      for await (const entries of entriesUnder(this.call, root)) {
+      for await (const entries of entriesUnder(this.call, (items[0]?.into ?? '') + root)) {
         for (const entry of entries) {
           const { id, name, size, sha256, modified } = entry
           const item = byName.get(name)
@@ -86,6 +85,18 @@ export class Run {
       for (const id of current) unseen.delete(id)
     }
     return items.filter((item) => unseen.has(idOf(item) ?? ''))
+  }
+
+  /** For files that were on the server already, so that they last as long as the rest. Returns those that have just expired. */
+  async renew(items: Item[]): Promise<Item[]> {
+    const gone = new Set<string>()
+    for (const ids = [...new Set(items.map(({ id }) => id as string))]; ids.length > 0; ) {
+      const body = { ids: ids.splice(0, LIMITS.batchFiles) }
+      for (const id of (await askJson<{ gone: string[] }>(this.call, ROOT, 'api/renewals', 'POST', body))
+        .gone)
+        gone.add(id)
+    }
+    return items.filter(({ id }) => gone.has(id as string))
   }
 
   /** It never throws. What was not sent has a `failure`, or was left for the `refusal` or a stop. */

@@ -3,7 +3,7 @@ import type { BatchBody, BatchSender, Outcome } from '../../client/folder/batch/
 import type { Call } from '../../client/http/call.js'
 import { BATCH_PREFIX, type BatchFile } from '../../protocol/batch.js'
 import { readSmall, Unreadable } from './checksums.js'
-import { type Activity, type Item, isFolder, metadataOf } from './item.js'
+import { type Activity, type Item, isFolder, metadataOf, storedName } from './item.js'
 
 type Outgoing = BatchFile & { content: Uint8Array; index: number }
 
@@ -20,7 +20,8 @@ export async function sendBatch(
   )
   const names = new Set<string>()
   const outgoing = items.flatMap((item, index): Outgoing[] => {
-    const { name, size, like } = item
+    const { size, like } = item
+    const name = storedName(item)
     const read = reads[index]
     if (!read || names.has(name) || like?.sha256 === read.sha256) return []
     names.add(name)

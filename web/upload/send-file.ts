@@ -6,10 +6,11 @@ import type { Pool } from '../../client/pool/pool.js'
 import type { Gauge } from '../../client/transfer/progress.js'
 import { type Plan, runUpload, SentDiffers } from '../../client/upload/run.js'
 import { Target } from '../../client/upload/target.js'
-import { hasCode, PageCall, ROOT } from '../api.js'
+import { PageCall, ROOT } from '../api.js'
+import { hasCode } from '../call.js'
 import { BlobSource } from './blob-source.js'
 import { Scan } from './checksums.js'
-import { type Activity, during, type Item, newKey, type Outcome } from './item.js'
+import { type Activity, during, type Item, newKey, type Outcome, storedName } from './item.js'
 
 export class Mismatch extends Error {
   constructor() {
@@ -26,7 +27,7 @@ export async function sendFile(
   activity: Activity,
   record: (outcome: Outcome) => Promise<void>,
 ): Promise<void> {
-  const { like, id, name, size } = item
+  const { like, id, size } = item
   // It outlasts a pause, so that a large file is not read from its start again.
   item.scan ??= new Scan(item.file as File)
   if (like && !id && like.sha256 === (await during(activity, 'checking', item.scan.sha256(call.signal))))
@@ -38,7 +39,7 @@ export async function sendFile(
   const target = await Target.find(call, undefined)
   const source = new BlobSource(call, target, item, activity)
   try {
-    const job = { call, pool, target, name, gauge: gaugeOf(item, activity) }
+    const job = { call, pool, target, name: storedName(item), gauge: gaugeOf(item, activity) }
     const { url, sha256 } = await runUpload(job, source, { key, parts: [part] }, save)
     await record({ id: lastSegment(url), sha256 })
   } catch (error) {
