@@ -3,17 +3,13 @@ import type { Request, Response, Transport } from '../client/http/messages.js'
 import { Setback } from '../client/http/retry.js'
 import { Patience, Silence, StallWatch } from '../client/http/stall-watch.js'
 import { onAbort } from '../platform/concurrency.js'
-
-export const STALL_TIMEOUT = 30_000
+import { FROM_A_SCRIPT, STALL_TIMEOUT } from './call.js'
 
 export class BrowserTransport implements Transport {
   readonly known: Set<string>
   readonly packing = new Set<string>()
   uploadRate: number | undefined
-  readonly headers: Record<string, string> = {
-    // This gets a challenge that does not make the browser open its own password dialog.
-    'x-requested-with': 'longhaul',
-  }
+  readonly headers: Record<string, string> = { ...FROM_A_SCRIPT }
   readonly #patience = new Patience(STALL_TIMEOUT)
 
   /** The server at `root` has served this page, so it is Longhaul whoever answers later. */
