@@ -52,7 +52,8 @@ test('an invitation takes files up to its size, for its maker, and gives nothing
   )
   expect(json).toMatchObject({ verified: true, sha256: file.sha256 })
   expect(await server.files(server.tokens.alice)).toMatchObject([{ id: json.id, owner: 'alice' }])
-  expect(await server.cli(['upload', file.path, '--server', link])).toMatchObject({
+  const other = await sourceFile(3 * MiB, { seed: 2 })
+  expect(await server.cli(['upload', other.path, '--server', link])).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('invitation is too small'),
   })

@@ -69,6 +69,14 @@ const ids = (file) => JSON.stringify({ ids: [file] })
 const retirementOf = ({ id, sequence }) =>
   JSON.stringify({ keep: 60, names: [{ versions: [{ id, sequence }] }] })
 
+const SUBMISSION = { 'longhaul-submission': 'a-key-that-is-long-enough' }
+const newShare = async (file) => (await asAlice('POST', `/api/files/${file}/shares`)).json.id
+async function newSubmission() {
+  const { id, url } = (await asAlice('POST', '/api/invites')).json
+  await send('PUT', `${url}/api/submission`, SUBMISSION)
+  return (await asAlice('GET', `/api/links/${id}`)).json.submissions[0].id
+}
+
 const DRAFT = { 'upload-draft-interop-version': 5 }
 const LAST = { ...DRAFT, 'upload-complete': '?1' }
 const FORM = { 'content-type': 'multipart/form-data; boundary=b' }
@@ -133,6 +141,8 @@ const CASES = [
   ],
   ['POST /api/batches/verify', 200, BROWSE, { body: ids, shows: true }],
   ['POST /api/batches/current', 200, CREATE, { body: ids, shows: true, hiddenFrom: 'invite' }],
+  ['POST /api/renewals', 200, CREATE, { body: ids }],
+  ['POST /api/jobs', 204, { ...CREATE, invite: 403 }],
   ['POST /api/deletions', 204, { ...CREATE, invite: 403 }, { body: ids }],
   ['POST /api/retirements', 200, { ...CREATE, invite: 403 }, { body: (_id, file) => retirementOf(file) }],
   ['GET /api/history', 200, BROWSE],
@@ -143,21 +153,30 @@ const CASES = [
     { ...BROWSE, share: 0, otherShare: 0, folderShare: 200, otherFolderShare: 200 },
     { shows: true },
   ],
+  ['POST /api/selections', 404, { ...BROWSE, ...FOLDER_LINKS, share: 0, otherShare: 0 }],
+  ['POST /api/receipts', 404, { ...BROWSE, share: 204, otherShare: 204 }],
   ['PATCH /api/files/:id', 200, { ...CHANGE, invite: 403 }, { body: '{"executable":true}' }],
   ['GET /api/files/:id', 200, INSPECT],
   ['GET /api/files/:id/blocks', 200, INSPECT],
   ['POST /api/files/:id/check', 204, DOWNLOAD, { body: '{"block":0}' }],
   ['GET /api/files/:id/chunks', 200, DOWNLOAD, { query: '?grain=1024' }],
+  ['GET /api/files/:id/thumbnail', 415, DOWNLOAD],
   ['POST /api/bases', 200, BROWSE, { body: '{"name":"x"}' }],
   ['POST /api/files/:id/verify', 200, { ...BROWSE, other: 404 }],
   ['POST /api/files/:id/shares', 201, { ...BROWSE, other: 404 }],
   ['POST /api/invites', 201, { ...CREATE, invite: 403 }],
+  ['PUT /api/submission', 400, { ...CREATE, invite: 204 }, { headers: SUBMISSION }],
+  ['POST /api/submission/finish', 400, CREATE, { headers: SUBMISSION }],
+  ['GET /api/submissions/:id', 200, { ...BROWSE, other: 404 }, { idOf: newSubmission }],
   ['GET /api/links', 200, ANY_USER],
-  ['PATCH /api/links/:id', 200, { ...ANY_USER, writer: 404, other: 404 }, { isAboutLink: true }],
-  ['DELETE /api/links/:id', 204, { ...ANY_USER, writer: 404, other: 404 }, { isAboutLink: true }],
+  ['GET /api/links/:id', 200, { ...ANY_USER, writer: 404, other: 404 }, { idOf: newShare }],
+  ['PATCH /api/links/:id', 200, { ...ANY_USER, writer: 404, other: 404 }, { idOf: newShare }],
+  ['DELETE /api/links/:id', 204, { ...ANY_USER, writer: 404, other: 404 }, { idOf: newShare }],
+  ['GET /api/profile', 200, ANY_USER],
+  ['PATCH /api/profile', 200, { ...CREATE, invite: 403 }],
   ['GET /api/events', 200, BROWSE],
   ['GET /api/session', 200, { ...ANY_USER, share: 0, otherShare: 0, invite: 0 }],
-  ['POST /api/session', 200, { ...ANY_USER, share: 0, otherShare: 0 }],
+  ['POST /api/session', 200, { ...ANY_USER, share: 0, otherShare: 0, invite: 0 }],
   ['DELETE /api/session', 204, PUBLIC],
   [
     'GET /metrics',
@@ -211,7 +230,7 @@ test.each(CASES.map((parts) => [parts[0], parts]))(
     for (const [name, credentials] of Object.entries(callers)) {
       before ??= await newFile(request)
       const file = before.id
-      const id = request.isAboutLink ? (await asAlice('POST', `/api/files/${file}/shares`)).json.id : file
+      const id = (await request.idOf?.(file)) ?? file
       // A link to a folder holds only finished files.
       if (request.isUnfinished && name === 'folderShare') continue
       const { link = '', headers } = await credentials(file)

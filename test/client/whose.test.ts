@@ -75,8 +75,14 @@ test("a name means one's own file first, and others' files are never mixed in wi
   expect(await run('download', 'site/index', '-o', '-')).toMatchObject({ stdout: 'mine', stderr: '' })
   expect((await run('download', 'site/bobs', '-o', '-')).stderr).toContain('from the user "bob"')
   const { stderr } = await run('download', 'site/')
-  expect(stderr).toMatch(/Left out other users' files: "site\/bobs".*\n.*invitation: "site\/sent"/)
-  expect((await readdir(join(server.home, 'site'))).sort()).toEqual(['index', 'sent'])
+  expect(stderr).toMatch(
+    /Left out other users' files: "site\/bobs".*\n.*invitation: "site\/index~\w{8}" and 1 more/,
+  )
+  expect((await readdir(join(server.home, 'site'))).sort()).toEqual([
+    'index',
+    expect.stringMatching(/^index~/),
+    'sent',
+  ])
   expect((await run('download', 'site/', '--all-owners')).stderr).toContain('from the user "bob"')
   expect(await readFile(join(server.home, 'site/index'), 'utf8')).toBe('mine')
 })

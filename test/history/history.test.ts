@@ -242,7 +242,7 @@ test('a time whose files have expired is not called whole, and deletes nothing',
   const dir = await makeTree({ early: 'e' })
   await client.uploadFolder(dir)
   await server.moveClock(6 * DAY)
-  await client.uploadFolder(await makeTree({ late: 'l' }, dir))
+  await client.upload(join(await makeTree({ late: 'l' }, dir), 'late'), { name: 'tree/late' })
   const then = iso(await server.moment())
   await server.moveClock(6 * DAY)
   await server.restart()
