@@ -17,7 +17,7 @@ const COUNT = Number(process.env.MODEL_HISTORIES ?? (isOnS3 ? 6 : 20))
 /** Histories share a server, each under a folder of its own. Every second server has a hook that renames. */
 const ON_A_SERVER = isOnS3 ? 3 : 10
 
-async function runHistories(version, seeds, hasHook, hasHistory = true) {
+async function runHistories(version, seeds, hasHook, hasHistory = true, owesGuests = true) {
   const hook = await listen(async (request, response) => {
     const { Type, Event } = await json(request).catch(() => ({}))
     const given = Type === 'pre-create' && Event.Upload.MetaData
@@ -36,7 +36,7 @@ async function runHistories(version, seeds, hasHook, hasHistory = true) {
   ]
   const server = await serverWithClock(args, { bin: version.bin, users: { alice: [] } })
   const { Client } = await version.load('client/index.js')
-  const world = { server, Client, home: await tempDir(), hasHook, hasHistory }
+  const world = { server, Client, home: await tempDir(), hasHook, hasHistory, owesGuests }
   for (const seed of seeds) await new History(seed, world).run()
 }
 
@@ -61,7 +61,8 @@ describeOnce('on release 60a6609', () => {
     ['a clock that was ahead brings old content back', 1, false, /h1\/d\/y is \w+, not/],
     ['a mirror deletes the file that a hook has renamed', 8, true, /h8\/r.final is missing/],
     ['a file whose record is lost goes unnoticed', 13, false, /does not call h13\/d\/y damaged/],
-  ])('%s', async ([_what, seed, hasHook, fault]) => {
-    await expect(runHistories(release, [seed], hasHook, false)).rejects.toThrow(fault)
+    ["the owner's file hides a guest's", 8, true, /h8\/a is \w+, not .*invite/s, true],
+  ])('%s', async ([_what, seed, hasHook, fault, owesGuests = false]) => {
+    await expect(runHistories(release, [seed], hasHook, false, owesGuests)).rejects.toThrow(fault)
   })
 })

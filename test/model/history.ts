@@ -7,7 +7,7 @@ import { MISHAPS } from '../support/damage'
 import { KiB, MiB, noise, sha256 } from '../support/files'
 import { until } from '../support/processes'
 import { describeTree } from '../support/trees'
-import { Model } from './model'
+import { isExpected, Model, unmarked } from './model'
 
 const STEPS = 10
 const PATHS = ['a', 'b', 'd/x', 'd/y', 'r.draft']
@@ -37,8 +37,8 @@ export class History {
   log = []
 
   /** A release without `hasHistory` is asked only about the present, and may take each removal as final. */
-  constructor(seed, { server, Client, home, hasHook, hasHistory }) {
-    Object.assign(this, { seed, server, Client, hasHook, hasHistory })
+  constructor(seed, { server, Client, home, hasHook, hasHistory, owesGuests }) {
+    Object.assign(this, { seed, server, Client, hasHook, hasHistory, owesGuests })
     this.prefix = `h${seed}/`
     this.home = join(home, String(seed))
     this.draws = noise(4 * KiB, `history ${seed}`)
@@ -131,19 +131,59 @@ export class History {
     if (options.delete) this.retire(options.keep, false)
   }
 
+  /** Senders with the same names for their files, at once. Then the owner looks, and passes it all on. */
   async invite() {
+    const link = await this.client.invite({ into: this.prefix })
     const [path, content] = [this.pick(['a', 'guest', 'r.draft']), this.content()]
-    const guest = this.connect((await this.client.invite({ into: this.prefix })).url, 'guest')
-    const { id } = await guest.upload([content], { name: path }).finally(() => guest.close())
-    this.model.stored({ id, name: this.nameOf(path), sha256: sha256(content) }, true)
+    const contents = [
+      content,
+      ...[1, 2]
+        .slice(0, this.hasHistory ? this.pick([0, 1, 2]) : 0)
+        .map((seed) => noise(30, `${link.id} ${seed}`)),
+    ]
+    await Promise.all(
+      contents.map(async (bytes, from) => {
+        const guest = this.connect(link.url, `guest${from}`)
+        const { id } = await guest
+          .upload([bytes], { name: path, from: String(from) })
+          .finally(() => guest.close())
+        this.model.sent({ id, name: this.nameOf(path), sha256: sha256(bytes) }, this.owesGuests)
+      }),
+    )
+    if (!this.hasHistory) return
+    const { submissions } = await this.client.link(link.id)
+    const told = submissions
+      .map(({ from, received, finishedAt }) => [from, received.size, Boolean(finishedAt)])
+      .sort()
+    if (String(told) !== String(contents.map(({ length }, from) => [from, length, true])))
+      throw new Error(`the owner is told of ${JSON.stringify(told)}`)
+    for (const { id, from } of submissions) await this.passOn(id, contents[from])
+  }
+
+  /** A share of one submission has its sender's content, and is downloaded only once all of that has gone. */
+  async passOn(submission, content) {
+    // Its twin's damage may be its own.
+    if (this.model.rotten.has(sha256(content))) return
+    const share = await this.client.share(`submission:${submission}`)
+    await (await fetch(share.url, { headers: { range: 'bytes=0-0' } })).arrayBuffer()
+    if ((await this.client.link(share.id)).downloadedAt) throw new Error('one byte counts as a download')
+    const output = join(this.home, submission)
+    await this.client.downloadFolder(share.url, { output })
+    if (String([...(await this.filesIn(submission)).values()]) !== sha256(content))
+      throw new Error("a submission has not exactly its sender's file")
+    if (!(await this.client.link(share.id)).downloadedAt) throw new Error('a whole download does not count')
   }
 
   async remove() {
-    const name = this.pick([undefined, ...this.model.files.keys()])
+    const name = this.pick([
+      undefined,
+      ...new Set([...this.model.files.values()].map((version) => version.name)),
+    ])
     if (name === undefined) await this.client.removeFolder(this.prefix).catch(unlessAbsent)
     else {
       const ids = []
-      for await (const file of this.client.list({ prefix: name })) if (file.name === name) ids.push(file.id)
+      for await (const file of this.client.list({ prefix: this.prefix }))
+        if (unmarked(file.name) === name) ids.push(file.id)
       for (const id of ids) await this.client.remove(id)
     }
     this.model.removed((other) => name === undefined || other === name)
@@ -231,7 +271,7 @@ export class History {
       if (restored.got.get(name) !== before.get(name)) throw new Error(`${name} is damaged, and was replaced`)
     // After a failure a mirror deletes nothing.
     if (isMirror && restored.damaged.size > 0)
-      for (const name of before.keys()) if (!files.has(name)) restored.got.delete(name)
+      for (const name of before.keys()) if (!isExpected(files, name)) restored.got.delete(name)
     this.hold(files, restored, 'now')
   }
 
