@@ -4,7 +4,7 @@ import { rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
 import { audit, choose, DONE, drop, openPage, press, region, saved, see, signIn } from '../support/browser'
-import { KiB, MiB, sourceFile, tempDir } from '../support/files'
+import { KiB, MiB, noise, sha256, sourceFile, tempDir } from '../support/files'
 import { bearer, listen, send, store } from '../support/http'
 import { httpProxy } from '../support/http-proxy'
 import { until } from '../support/processes'
@@ -77,7 +77,7 @@ test('a dropped folder resumes with one click', async (context) => {
   // The browser would ask for leave to read it again, in a dialog that no test can answer. A second tab keeps the leave.
   const other = await page.context().newPage()
   await other.goto(page.url())
-  await other.getByRole('button', { name: /^Resume/ }).waitFor()
+  await see(other, 'Being sent in another tab')
   await page.bringToFront()
   await page.reload()
   await see(page, /^Unfinished:/)
@@ -94,6 +94,13 @@ test('files that changed or went while the page was closed are sent anew, or sai
   await writeFile(join(tree, 'd0/f105'), Buffer.alloc(SHOOT['d0/f105'], 'x'))
   await choose(page, /^Choose the folder again/, tree)
   await see(page, /^Unfinished: 1 file /)
+  // What a guest has delivered is never hidden, so the owner has the earlier versions too.
+  for (const { id, name } of await storedUnder(server, '', alice)) {
+    const path = name.slice(name.indexOf('d0/'))
+    const earlier = /^d0\/f(0|105)$/.test(path) && noise(SHOOT[path], path)
+    if (earlier && (await server.record(id, alice)).sha256 === sha256(earlier))
+      await writeFile(join(tree, `${path}~${id.slice(-8)}`), earlier)
+  }
   await expectCopy(server, tree, alice)
 })
 
@@ -242,7 +249,7 @@ test('another folder with the same names is a job of its own, and the same folde
 
 test('an earlier version that is sent again becomes the newest', async (context) => {
   const server = await startServer()
-  const page = await openPage(context, (await server.client().invite()).url)
+  const page = await openPage(context, server.url)
   const versions = [await sourceFile(2 * MiB), await sourceFile(2 * MiB, { seed: 2 })]
   for (const [index, { path }] of [...versions, versions[0]].entries()) {
     await choose(page, 'Choose files', path)

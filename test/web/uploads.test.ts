@@ -162,10 +162,9 @@ test('a second tab shows an upload that the first has finished as delivered, and
   const { server, page, link, file, finishes } = await midway(context)
   const [watching, deaf] = [await page.context().newPage(), await page.context().newPage()]
   await deaf.addInitScript(() => Object.defineProperty(BroadcastChannel.prototype, 'onmessage', { set() {} }))
-  for (const tab of [watching, deaf]) {
-    await tab.goto(link.url)
-    await see(tab, /Unfinished: 1 file/)
-  }
+  for (const tab of [watching, deaf]) await tab.goto(link.url)
+  await see(watching, 'Being sent in another tab')
+  await see(deaf, /Unfinished: 1 file/)
   await finishes()
   await see(watching, DONE)
   const [answer] = await Promise.all([
