@@ -1,7 +1,9 @@
 /** Measuring across a path that TCP feels. This process and its servers are at the far end, in a namespace of their own. */
-import { readFile } from 'node:fs/promises'
+
+import { readFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { CHROMIUM, pathOf } from '../devtools/browsers.js'
 import { BIN, type Started, startLonghaul } from '../devtools/longhaul.js'
 import { FAR_ADDRESS, openPath, type Path, type Shape } from '../devtools/path.js'
 import { accepts, output, unusedPort } from '../devtools/sandbox.js'
@@ -65,6 +67,14 @@ export class Far {
     const startedAt = performance.now()
     const run = await runNode(bin, args, shell.replace('"$@"', `${this.path.near.join(' ')} "$@"`))
     return { ...run, seconds: (performance.now() - startedAt) / 1000 }
+  }
+
+  /** The path of a program that runs Chromium at the near end. */
+  async chromium(): Promise<string> {
+    const path = this.inFolder('chromium')
+    const script = `#!/bin/sh\nexec ${this.path.near.join(' ')} '${await pathOf(CHROMIUM)}' "$@"\n`
+    await writeFile(path, script, { mode: 0o755 })
+    return path
   }
 
   /** In Mbit/s: what iperf3 carries. */

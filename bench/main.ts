@@ -24,6 +24,7 @@ import { pageLarge, pageSmall } from './suites/page.js'
 import { narrowLine, pathTrouble, shortAgainstRelease } from './suites/path-manners.js'
 import { pathPage, pathProxies } from './suites/path-page.js'
 import { pathCluster, pathFiles, pathKinds } from './suites/paths.js'
+import { pathSaving, savingScale } from './suites/saving.js'
 import { firstDownload, ranges, serverDownload, serverUpload } from './suites/server.js'
 import { clusterTree, farTree, millionFiles, realTree } from './suites/trees.js'
 import { tuning } from './suites/tuning.js'
@@ -38,6 +39,7 @@ const ACROSS_A_PATH: Suites = {
   'path-kinds': [pathKinds, ...PATH, 'age-keygen'],
   'path-cluster': [pathCluster, ...PATH, 'nginx', 'psql', 'ceph-mon', 'ceph-osd', 'radosgw'],
   'path-page': [pathPage, ...PATH, CHROMIUM, RELEASE],
+  'path-saving': [pathSaving, ...PATH, CHROMIUM, 'pgrep'],
   'path-proxies': [pathProxies, ...PATH, CHROMIUM, 'caddy', 'nginx', 'openssl'],
   'path-narrow': [narrowLine, ...PATH],
   'path-trouble': [pathTrouble, ...PATH],
@@ -61,6 +63,7 @@ const SUITES: Suites = {
   'million-files': [millionFiles],
   'page-large': [pageLarge, CHROMIUM, 'curl'],
   'page-small': [pageSmall, CHROMIUM],
+  'saving-scale': [savingScale, CHROMIUM, 'pgrep'],
   encryption: [encryption, 'age-keygen', 'curl'],
   deltas: [deltas, 'rsync', 'openssl', 'pg_dump'],
   compression: [compression, 'rsync', 'openssl'],

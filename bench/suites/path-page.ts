@@ -1,7 +1,6 @@
 /** The page across long paths: by itself, and through Caddy and nginx as the manual sets them up. */
 import { readFile, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { CHROMIUM, pathOf } from '../../devtools/browsers.js'
 import { BIN } from '../../devtools/longhaul.js'
 import { startNginx } from '../../devtools/nginx.js'
 import { FAR_ADDRESS } from '../../devtools/path.js'
@@ -20,12 +19,7 @@ async function uploaderOn(
   bench: Bench,
   far: Far,
 ): Promise<(source: Source, bin: string, front?: Front) => Promise<{ mbit: number }>> {
-  const executablePath = far.inFolder('chromium')
-  await writeFile(
-    executablePath,
-    `#!/bin/sh\nexec ${far.path.near.join(' ')} '${await pathOf(CHROMIUM)}' "$@"\n`,
-    { mode: 0o755 },
-  )
+  const executablePath = await far.chromium()
   return async (source, bin, front) => {
     const [server, port] = [await far.longhaul(bin), await unusedPort()]
     const proxy = await front?.(port, server.port)
