@@ -2,7 +2,7 @@
  * A packed body is a row of frames, each of which stands for some of a file's bytes. A frame's head is its kind in 1 byte,
  * that length in 4, a value in 6, and the CRC-32 of those in 4.
  */
-import { crc32 } from 'node:zlib'
+import { crc32 } from '../platform/checksums.js'
 import { KiB } from '../protocol/wire.js'
 
 /** The bytes follow; they follow in `value` bytes of Brotli; they are zeros; they are in the base at `value`. */

@@ -1,6 +1,7 @@
 /** Turns frames back into the bytes that they stand for. */
-import { ZEROS } from '../platform/sparse.js'
+
 import { freeChunks } from '../platform/tuning/free-chunks.js'
+import { ZEROS } from '../platform/zeros.js'
 import { KiB } from '../protocol/wire.js'
 import { decompressed } from './compression.js'
 import { BadFrame, type Frame, frameIn, HEAD_SIZE } from './frames.js'
