@@ -13,7 +13,7 @@ export function sha256Of(bytes: Uint8Array): string {
   return sha256.end()
 }
 
-/** A browser frees its memory by itself. */
+/** Chromium keeps the memory of a buffer that is detached, and no longer counts it towards a collection. So they are left alone. */
 export function freeChunks(): void {}
 
 /** The page asks for no compression, and gives pieces no folder to wait in. */
