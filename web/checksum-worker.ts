@@ -12,6 +12,9 @@ export interface Report {
 
 const READ_SIZE = 2 * BLOCK_SIZE
 
+/** Chromium collects a blob's stream that only its own pending read refers to, and that read then never ends. */
+const reading = new Set<ReadableStreamBYOBReader>()
+
 /** Each piece is valid until the next. Reading into one buffer spares the collector, where the browser can. */
 async function* piecesOf(blob: Blob): AsyncGenerator<Uint8Array> {
   let reader: ReadableStreamBYOBReader
@@ -22,6 +25,7 @@ async function* piecesOf(blob: Blob): AsyncGenerator<Uint8Array> {
       yield new Uint8Array(await blob.slice(start, start + READ_SIZE).arrayBuffer())
     return
   }
+  reading.add(reader)
   try {
     for (let buffer = new ArrayBuffer(READ_SIZE); ; ) {
       const { done, value } = await reader.read(new Uint8Array(buffer))
@@ -30,6 +34,7 @@ async function* piecesOf(blob: Blob): AsyncGenerator<Uint8Array> {
       buffer = value.buffer
     }
   } finally {
+    reading.delete(reader)
     reader.cancel().catch(() => {})
   }
 }

@@ -1,5 +1,6 @@
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
+import { CHROMIUM_ARGUMENTS } from '../../dist/devtools/browsers.js'
 import { audit, choose, DONE, openPage, press, region, see } from '../support/browser'
 import { flipByte, MiB, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { first, httpProxy } from '../support/http-proxy'
@@ -252,5 +253,19 @@ test('without WebAssembly it still hashes', async (context) => {
   await choose(page, 'Choose files', file.path)
   await see(page, DONE)
   expect(await page.workers()[0].evaluate(() => typeof WebAssembly)).toBe('undefined')
+  expect(await server.files()).toMatchObject([{ sha256: file.sha256 }])
+})
+
+test('a collection of garbage in the middle of reading a file does not stall it', async (context) => {
+  const server = await startServer()
+  const page = await openPage(context, server.url, {
+    args: [...CHROMIUM_ARGUMENTS, '--js-flags=--expose-gc'],
+  })
+  await until(() => page.workers().length === 3)
+  for (const worker of page.workers())
+    await worker.evaluate(() => void setInterval(() => globalThis.gc({ execution: 'async' }), 5))
+  const file = await sourceFile(64 * MiB)
+  await choose(page, 'Choose files', file.path)
+  await see(page, DONE)
   expect(await server.files()).toMatchObject([{ sha256: file.sha256 }])
 })
