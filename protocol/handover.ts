@@ -84,6 +84,8 @@ export function warningOf(submission: SubmissionRecord): string {
 /** Such as `the ZIP, not completed: 1.0 MiB of 2.0 GiB`. */
 export function outcomeOf({ kind, bytes, size, completedAt, verified }: DownloadRecord): string {
   const what = { file: 'the file', zip: 'the ZIP', selection: 'a ZIP of a part', files: 'file by file' }[kind]
-  if (!completedAt) return `${what}, not completed: ${formatSize(bytes)} of ${formatSize(size)}`
+  // Whoever takes files one by one may never have wanted the rest.
+  const state = kind === 'files' ? 'only a part' : 'not completed'
+  if (!completedAt) return `${what}, ${state}: ${formatSize(bytes)} of ${formatSize(size)}`
   return `${what}, completed${verified ? ' and verified' : ''}: ${formatSize(size)}`
 }

@@ -1,5 +1,7 @@
 /** Reads files and computes their checksums, off the page's thread. */
+
 import { BLOCK_SIZE } from '../protocol/wire.js'
+import { piecesOf } from './reading.js'
 import { newCrc, newSha256 } from './upload/hashers.js'
 
 export type Order = { kind: 'scan' | 'sums'; blob: Blob } | { kind: 'read'; blob: Blob; sizes: number[] }
@@ -12,33 +14,6 @@ export interface Report {
 
 const READ_SIZE = 2 * BLOCK_SIZE
 
-/** Chromium collects a blob's stream that only its own pending read refers to, and that read then never ends. */
-const reading = new Set<ReadableStreamBYOBReader>()
-
-/** Each piece is valid until the next. Reading into one buffer spares the collector, where the browser can. */
-async function* piecesOf(blob: Blob): AsyncGenerator<Uint8Array> {
-  let reader: ReadableStreamBYOBReader
-  try {
-    reader = blob.stream().getReader({ mode: 'byob' })
-  } catch {
-    for (let start = 0; start < blob.size; start += READ_SIZE)
-      yield new Uint8Array(await blob.slice(start, start + READ_SIZE).arrayBuffer())
-    return
-  }
-  reading.add(reader)
-  try {
-    for (let buffer = new ArrayBuffer(READ_SIZE); ; ) {
-      const { done, value } = await reader.read(new Uint8Array(buffer))
-      if (done) return
-      yield value
-      buffer = value.buffer
-    }
-  } finally {
-    reading.delete(reader)
-    reader.cancel().catch(() => {})
-  }
-}
-
 async function scan(blob: Blob, withSha256: boolean, port: MessagePort): Promise<Report> {
   let isWanted = true
   port.onmessage = (): void => {
@@ -46,7 +21,7 @@ async function scan(blob: Blob, withSha256: boolean, port: MessagePort): Promise
   }
   const [crc, sha256] = [await newCrc(), withSha256 ? await newSha256() : undefined]
   let position = 0
-  for await (let piece of piecesOf(blob)) {
+  for await (let piece of piecesOf(blob, READ_SIZE)) {
     if (!isWanted) return {}
     sha256?.update(piece)
     while (piece.length > 0) {

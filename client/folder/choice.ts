@@ -45,7 +45,7 @@ export async function* chosenNames(
   }
   const stands = ({ name, entry, supersededBy }: Named): boolean => {
     if (supersededBy) remark('ignored', 'Left out NAMES: a newer file or folder has taken that place.', name)
-    else if (!isOwn(entry, user) && !entry.published)
+    else if (!isOwn(entry, user) && !entry.published && !tree.isSubmission)
       remark('limited', `Taking files from ${senderOf(entry, user)}: NAMES.`, name)
     return !supersededBy
   }

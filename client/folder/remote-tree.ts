@@ -29,6 +29,8 @@ export interface RemoteTree {
   startedAt?: number
   /** How many files on the server have lost their records, and so their names. */
   nameless?: number
+  /** It has only one guest's files, which the caller has asked for. */
+  isSubmission?: boolean
   /** Whether finished files expire there. */
   expires: boolean
   /** What the server has said of the entries so far. */
@@ -70,6 +72,7 @@ export async function remoteTree(
     hasBatches: true,
     startedAt: first.now,
     nameless: first.nameless,
+    isSubmission: submission !== undefined,
     expires: first.expires === true,
     warnings,
     firstPage: first.entries,

@@ -45,12 +45,13 @@ export function mailOf(event: LinkEvent, home: string | undefined): { subject: s
   const { id } = event.link
   const where = home ? `${home}/` : "the server's page"
   if ('download' in event) {
-    const { address, size } = event.download
+    const { address, size, verified } = event.download
     const name = quoted(event.name.slice(0, LONGEST_NAME))
     return {
       subject: `${name} has been downloaded`,
       text: paragraphs(
         `All of ${name} (${formatSize(size)}) has been downloaded through your link, from the address ${printable(address)}.`,
+        verified && 'The receiver has reported that every SHA-256 agreed.',
         `Later downloads are shown under "Links" at ${where}, and by:\n  longhaul link show ${id}`,
       ),
     }
@@ -59,11 +60,12 @@ export function mailOf(event: LinkEvent, home: string | undefined): { subject: s
   const sender = submission.from
     ? `somebody who gives their name as ${quoted(submission.from)}`
     : 'somebody who gives no name'
+  const folder = submission.folder && `\nIt is in the folder ${quoted(submission.folder)}.`
   const note = submission.message?.split(/\r?\n/).map((line) => `> ${printable(line)}`)
   return {
     subject: submission.from ? `Files from ${quoted(submission.from)} have arrived` : 'Files have arrived',
     text: paragraphs(
-      `Files have come through your invitation, from ${sender}.\nThe submission is ${progressOf(submission)}.`,
+      `Files have come through your invitation, from ${sender}.\nThe submission is ${progressOf(submission)}.${folder}`,
       note && `They wrote:\n${note.join('\n')}`,
       `Download them under "Links" at ${where}, or with:\n  longhaul download submission:${submission.id}`,
     ),

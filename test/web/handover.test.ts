@@ -170,6 +170,10 @@ test('a folder of large photos opens on a phone in under 2 MiB', async (context)
   expect(counted.bytes.down).toBeLessThan(2 * MiB)
   expect(await page.getByText(/[0-9a-f]{64}/).count()).toBe(0)
   await audit(page, 'gallery')
+  await press(page, 'View broken.jpg')
+  await see(page, 'cannot show')
+  await page.evaluate(() => Object.assign(location, { hash: '/Selects/' }))
+  await page.getByRole('dialog').waitFor({ state: 'detached' })
   expect((await server.client().links())[0].downloadStartedAt).toBeUndefined()
 })
 
@@ -195,4 +199,23 @@ test('without a way to save, a receiver takes a subfolder, a selection or what i
   for (const name of ['b', 'sub/']) await page.getByLabel(`Select ${name}`, { exact: true }).check()
   await audit(page, 'thinned')
   expect(await namesIn(() => press(page, 'Download the selection'))).toEqual(['tree/b', 'tree/sub/d'])
+})
+
+test('a name that is typed late is kept, and the next one does not replace it', async (context) => {
+  const server = await startServer()
+  const [link, slow] = [await server.client().invite(), await tcpProxy(server.port)]
+  const page = await openPage(context, link.url.replace(server.url, slow.url))
+  const words = async () =>
+    (await server.client().link(link.id)).submissions.map(({ from, message }) => [from, message])
+  slow.rules.up.rate = 32 * KiB
+  await choose(page, 'Choose a folder', await card('A'))
+  await server.reached(1)
+  await page.getByLabel('Your name').pressSequentially('Camera A')
+  slow.rules.up.rate = undefined
+  await see(page, ARRIVED)
+  expect(await words()).toEqual([['Camera A', undefined]])
+  await page.getByLabel('Your name').fill('Camera B')
+  await page.getByLabel('A note').fill('Forgot this')
+  await until(async () => (await words())[0][1])
+  expect(await words()).toEqual([['Camera A', 'Forgot this']])
 })

@@ -99,7 +99,14 @@ test('after a reload only what is missing is fetched, and a part that has change
       .catch(() => [])
   await see(page, '20 of 21 files')
   await until(async () => (await closedParts()).filter((size) => size > 2 * MiB).length >= 2)
-  link.rules.down.rate = 512 * KiB
+  await press(page, 'Pause')
+  const paused = await page
+    .getByText(/^Paused/)
+    .first()
+    .textContent()
+  expect(Number(/([\d.]+) MiB of/.exec(paused)[1])).toBeGreaterThan(12)
+  await press(page, 'Resume saving')
+  await see(page, /^20 of 21 files/)
   await page.reload()
   await see(page, 'only the rest is fetched')
   await audit(page, 'saving-reloaded')

@@ -14,7 +14,7 @@ const ENTER = '\ue007'
 
 test('a submission survives a cut and a reload, and its owner sees who sent it', async (context) => {
   const server = await startServer([], { users: { alice: [] } })
-  const link = await tcpProxy(server.port, { up: { rate: MiB } })
+  const link = await tcpProxy(server.port, { up: { rate: MiB / 2 } })
   const { alice } = server.tokens
   const { url } = await server.client({ token: alice }).invite()
   const sizes = { 'a.mov': 20 * MiB + 1, b: 999, c: 0 }
@@ -40,6 +40,7 @@ test('a submission survives a cut and a reload, and its owner sees who sent it',
 
   await page.goto(server.url)
   await page.type('secret', alice + ENTER)
+  await page.see(/Who sent what/)
   await page.press('Who sent what')
   await page.see(/Camera BFinished: 3 files/)
 })

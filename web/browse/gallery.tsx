@@ -1,5 +1,5 @@
 import type { VNode } from 'preact'
-import { useState } from 'preact/hooks'
+import { useEffect, useState } from 'preact/hooks'
 import type { FileRecord } from '../../protocol/record.js'
 import { formatSize } from '../../protocol/text.js'
 import { fileUrl } from '../api.js'
@@ -32,6 +32,11 @@ export function Gallery({ tiles }: { tiles: Tile[] }): VNode {
 
 function Viewer({ tiles, first, close }: { tiles: Tile[]; first: number; close(): void }): VNode {
   const [index, setIndex] = useState(first)
+  // On a phone, going back is how one leaves a picture.
+  useEffect(() => {
+    addEventListener('hashchange', close)
+    return () => removeEventListener('hashchange', close)
+  }, [])
   const tile = tiles[index] as Tile
   const file = tile.listed
   const step = (by: number): void => setIndex((index + by + tiles.length) % tiles.length)

@@ -166,6 +166,6 @@ function factsOfFolder(
     `${isLarger ? 'over ' : ''}${formatSize(size)}`,
     !isGuest && formatAge(createdAt),
     damagedFiles !== undefined && `${damagedFiles} damaged`,
-    isUnfinished && 'its sender has not finished',
+    isUnfinished && 'a sender has not finished',
   )
 }

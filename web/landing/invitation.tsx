@@ -49,7 +49,7 @@ export function InvitationPage({ link, onRest }: { link: Link | undefined; onRes
             ref={form}
             class="sender"
             onSubmit={(event) => event.preventDefault()}
-            onChange={() => uploader.describeAgain()}
+            onInput={() => uploader.describeAgain()}
           >
             <label>
               Your name

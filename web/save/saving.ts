@@ -134,7 +134,8 @@ export class Saving {
         if (!place.isThere) await runDownload(call, remote, sink)
         await sink.commit()
       } finally {
-        transfer.gauge.reset(0)
+        // After a pause its parts are still there.
+        if (!call.signal.aborted) transfer.gauge.reset(0)
         await sink.abandon()
       }
       this.#done(file, place)

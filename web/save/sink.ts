@@ -3,6 +3,7 @@
  * copies it. So a large file comes as parts, each closed after a few seconds, which a reload keeps. At the end they are
  * copied into the file, and its SHA-256 is taken of what was read back.
  */
+
 import { checkedBlocks, sumsOf } from '../../client/download/checked-blocks.js'
 import type { Remote } from '../../client/download/remote.js'
 import type { Sink } from '../../client/download/run.js'
@@ -10,8 +11,9 @@ import { giveBack } from '../../client/transfer/buffers.js'
 import type { Transfer } from '../../client/transfer/transfer.js'
 import { gapsIn, lengthOf, withSpan } from '../../protocol/spans.js'
 import { BLOCK_SIZE, blockCount, blockOf, MiB, type Span } from '../../protocol/wire.js'
+import { piecesOf } from '../reading.js'
 import { newSha256 } from '../upload/hashers.js'
-import { type Place, slicesOf } from './target.js'
+import { type Place, READ_SIZE } from './target.js'
 import { crc32, sha256Of } from './without-node.js'
 
 /** A file up to this size is written in one go. */
@@ -76,7 +78,8 @@ export class FolderSink implements Sink {
         blockCount(end),
       )
       const sums: number[] = []
-      for await (const block of slicesOf(file, BLOCK_SIZE)) sums.push(crc32(block))
+      for (let at = 0; at < file.size; at += BLOCK_SIZE)
+        sums.push(crc32(new Uint8Array(await file.slice(at, at + BLOCK_SIZE).arrayBuffer())))
       if (String(sums) !== String(expected)) await (await this.#partsFolder()).removeEntry(file.name)
     }
     return true
@@ -136,7 +139,7 @@ export class FolderSink implements Sink {
 
   async *#readParts(): AsyncGenerator<Uint8Array<ArrayBuffer>> {
     this.#transfer.gauge.verifying()
-    for (const { file } of await this.#parts()) yield* slicesOf(file)
+    for (const { file } of await this.#parts()) yield* piecesOf(file, READ_SIZE)
   }
 
   /** In order. One that was never closed is empty. */

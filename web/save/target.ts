@@ -1,10 +1,12 @@
 /** The folder that the receiver chose. Nothing in it is ever replaced: a file that is in the way keeps its name. */
+
 import { distinctName } from '../../protocol/guests.js'
 import { insideOnly, type TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
+import { piecesOf } from '../reading.js'
 import { newSha256 } from '../upload/hashers.js'
 
-const READ_SIZE = 4 * MiB
+export const READ_SIZE: number = 4 * MiB
 
 export type Wanted = Pick<TreeEntry, 'id' | 'name' | 'size' | 'sha256' | 'kind'>
 
@@ -20,11 +22,6 @@ export interface Place {
 interface Folder {
   handle: FileSystemDirectoryHandle
   path: string
-}
-
-export async function* slicesOf(file: Blob, size = READ_SIZE): AsyncGenerator<Uint8Array<ArrayBuffer>> {
-  for (let start = 0; start < file.size; start += size)
-    yield new Uint8Array(await file.slice(start, start + size).arrayBuffer())
 }
 
 export class Target {
@@ -90,7 +87,7 @@ async function stateOf(
   }
   if (there.size !== size) return there.size === 0 ? 'free' : 'taken'
   const hash = await newSha256()
-  for await (const bytes of slicesOf(there)) hash.update(bytes)
+  for await (const bytes of piecesOf(there, Math.min(READ_SIZE, size + 1))) hash.update(bytes)
   return hash.end() === sha256 ? 'same' : 'taken'
 }
 

@@ -1,9 +1,14 @@
 /** The library's requests, for downloads. Only `fetch` passes an answer on as it comes, and no faster than it is taken. */
+
 import type { Request, Response, Transport } from '../../client/http/messages.js'
 import { Setback } from '../../client/http/retry.js'
 import { StallWatch } from '../../client/http/stall-watch.js'
 import { onAbort } from '../../platform/concurrency.js'
+import { KiB } from '../../protocol/wire.js'
 import { FROM_A_SCRIPT, STALL_TIMEOUT } from '../call.js'
+import { piecesIn } from '../reading.js'
+
+const CHUNK = 256 * KiB
 
 export class FetchTransport implements Transport {
   readonly known: Set<string>
@@ -41,24 +46,24 @@ export class FetchTransport implements Transport {
       cache: 'no-store',
       signal: stop.signal,
     }).catch(fail)
+    /** Each is valid only until the next is asked for. */
     async function* chunks(): AsyncGenerator<Buffer> {
-      const reader = response.body?.getReader()
       try {
-        for (;;) {
-          watch.isHeldUp = false
-          const bytes = (await reader?.read().catch(fail))?.value
-          if (!bytes) return
+        for await (const bytes of response.body ? piecesIn(response.body, CHUNK) : []) {
           watch.stir()
           watch.isHeldUp = true
           yield Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
+          watch.isHeldUp = false
         }
+      } catch (cause) {
+        fail(cause)
       } finally {
         end()
       }
     }
     const bytes = async (): Promise<Buffer> => {
       const all: Buffer[] = []
-      for await (const chunk of chunks()) all.push(chunk)
+      for await (const chunk of chunks()) all.push(Buffer.from(chunk))
       return Buffer.concat(all)
     }
     return {

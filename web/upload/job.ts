@@ -25,6 +25,8 @@ export interface Tally {
   left: Item[]
 }
 
+type Sender = { from?: string; message?: string }
+
 export interface Surroundings {
   memory: Memory
   /** Whose earlier files may be looked at. Undefined for a sender who sees none. */
@@ -32,7 +34,7 @@ export interface Surroundings {
   /** What other jobs have delivered under an item's name. Through an invitation this is the only way to know of it. */
   deliveredBefore(job: Job): (item: Item) => Item['like']
   /** Through an invitation: what the sender has typed of themselves so far. */
-  sender?(): { from?: string; message?: string }
+  sender?(): Sender
   onStage(job: Job): void
 }
 
@@ -53,6 +55,8 @@ export class Job {
   #run: Run | undefined
   #isCancelled: boolean
   #hasBegun: boolean
+  /** What its sender had typed when it last ran. */
+  #said: Sender | undefined
 
   constructor(saved: SavedJob, around: Surroundings) {
     const { id, createdAt, items, into = '', isCancelled = false, hasBegun = false } = saved
@@ -200,10 +204,12 @@ export class Job {
     return picked.filter((one) => !taken.has(one))
   }
 
-  /** Tells the server what the job is, and who its sender says that they are. */
+  /** Tells the server what the job is, and who its sender says that they are. Once it rests, new words may be meant for the next job, and only fill gaps. */
   async announce(call: Call = new PageCall(undefined, undefined, this.submission)): Promise<void> {
-    const { files, size } = this.tally()
-    if (this.submission) await announceSubmission(call, ROOT, { ...this.#around.sender?.(), files, size })
+    const [{ files, size }, typed] = [this.tally(), this.#around.sender?.()]
+    if (this.isRunning) this.#said = typed
+    if (this.submission && this.#said)
+      await announceSubmission(call, ROOT, { ...typed, ...this.#said, files, size })
   }
 
   /** Takes over what another tab has done. */
@@ -250,6 +256,7 @@ export class Job {
     await this.announce(run.call)
     await this.#send(run)
     if (!this.submission || run.call.signal.aborted || this.items.some(({ sha256 }) => !sha256)) return
+    await this.announce(run.call)
     await finishSubmission(run.call, ROOT)
     this.isFinished = true
     await this.#around.memory.mark(this.id, 'isFinished')

@@ -12,6 +12,7 @@ import { WakeLock } from './wake-lock.js'
 const REDRAW = 500
 /** How often other tabs are asked whether they are sending a job, and how long the first answer is waited for. */
 const ASKING = { every: 1500, patience: 150 }
+const TYPING = 300
 const MOST_DISMISSED = 20
 
 interface UploaderOptions extends Pick<Surroundings, 'user' | 'sender'> {
@@ -37,6 +38,7 @@ export class Uploader extends Observable {
   readonly #wakeLock = new WakeLock()
   /** Settles once the jobs from before a reload are there. */
   readonly #recalled: Promise<void>
+  #describing: ReturnType<typeof setTimeout> | undefined
   #recalling: ReturnType<typeof setTimeout> | undefined
 
   constructor(options: UploaderOptions) {
@@ -98,8 +100,9 @@ export class Uploader extends Observable {
 
   /** People drop their files first, and type their name afterwards. It is for the latest job. */
   describeAgain(): void {
+    clearTimeout(this.#describing)
     const [latest] = this.jobs
-    if (latest?.isRunning) latest.announce().catch(() => {})
+    this.#describing = setTimeout(() => latest?.announce().catch(() => {}), TYPING)
   }
 
   /** Unfinished jobs take what they lack, and the rest is a new job. A choice that was meant for `only` starts none by mistake. */
