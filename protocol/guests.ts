@@ -7,6 +7,8 @@ import { isFinished, type Named } from './names.js'
 import { compareNames, type Runs, type TreeEntry } from './tree.js'
 
 const MARK_LENGTH = 8
+/** A marked name may be taken too, by a copy that its owner has edited and uploaded. */
+const MOST_MARKS = 8
 /** For a guest's folder, where a file has its name. */
 const FOLDER_MARK = '~sent'
 
@@ -19,22 +21,30 @@ export function distinctName(name: string, id: string): string {
 /** Every name that `withGuestsApart` may give a file, its own first. */
 export function aliasesOf(name: string, id: string): string[] {
   const places = [name, ...[...name.matchAll(/\//g)].map(({ index }) => inMarkedFolder(name, index))]
-  return places.flatMap((place) => [place, distinctName(place, id)])
+  const marked = (place: string, times: number): string[] =>
+    times < 0 ? [] : [place, ...marked(distinctName(place, id), times - 1)]
+  return places.flatMap((place) => marked(place, MOST_MARKS))
 }
 
 /** Adds each guest's file that its name does not mean, under a distinct name. The listing stays sorted. */
 export async function* withGuestsApart(runs: Runs<Named>): AsyncGenerator<Named[]> {
   /** The last name first. */
   const waiting: Named[] = []
+  const add = (entry: TreeEntry): void => {
+    const place = waiting.findIndex(({ name }) => compareNames(name, entry.name) < 0)
+    waiting.splice(place < 0 ? waiting.length : place, 0, { name: entry.name, entry, others: [] })
+  }
   for await (const run of runs) {
     const merged: Named[] = []
     for (const named of run) {
       while (waiting.length > 0 && compareNames((waiting.at(-1) as Named).name, named.name) < 0)
         merged.push(waiting.pop() as Named)
-      for (const entry of hiddenIn(named)) {
-        const place = waiting.findIndex(({ name }) => compareNames(name, entry.name) < 0)
-        waiting.splice(place < 0 ? waiting.length : place, 0, { name: entry.name, entry, others: [] })
+      while (waiting.at(-1)?.name === named.name) {
+        const { entry } = waiting.pop() as Named
+        const isThere = !named.supersededBy && entry.sha256 && entry.sha256 === named.entry.sha256
+        if (!isThere) add({ ...entry, name: distinctName(entry.name, entry.id) })
       }
+      for (const entry of hiddenIn(named)) add(entry)
       if (!(named.supersededBy && isGuests(named.entry))) merged.push(named)
     }
     yield merged

@@ -86,6 +86,10 @@ export function outcomeOf({ kind, bytes, size, completedAt, verified }: Download
   const what = { file: 'the file', zip: 'the ZIP', selection: 'a ZIP of a part', files: 'file by file' }[kind]
   // Whoever takes files one by one may never have wanted the rest.
   const state = kind === 'files' ? 'only a part' : 'not completed'
-  if (!completedAt) return `${what}, ${state}: ${formatSize(bytes)} of ${formatSize(size)}`
+  const amount =
+    formatSize(bytes) === formatSize(size)
+      ? 'its end is missing'
+      : `${formatSize(bytes)} of ${formatSize(size)}`
+  if (!completedAt) return `${what}, ${state}: ${amount}`
   return `${what}, completed${verified ? ' and verified' : ''}: ${formatSize(size)}`
 }

@@ -44,8 +44,11 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
         // It needs no checkpoint.
         if (!sealer && job.target.root && file.size <= SINGLE_REQUEST) {
           const source = await smallSource(job, file)
-          const plan = planFor({ ...job, key: keyInSubmission(job, await source.sha256()) }, file)
-          return resultOf(job, await runUpload(job, source, plan))
+          const send = async (key?: string): Promise<TransferResult> =>
+            resultOf(job, await runUpload(job, source, planFor({ ...job, key }, file)))
+          const key = keyInSubmission(job, await source.sha256())
+          const result = await send(key)
+          return key && (await isOvertaken(job, result)) ? await send() : result
         }
         // If the upload that this finds proves to be of other content, the next pass makes a new one.
         job = { ...job, key: pass === 1 ? keyInSubmission(job, `${file.size} ${file.modified}`) : undefined }
@@ -60,7 +63,8 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
         if (job.target.root && checkpoint.plan?.parts[0]?.url)
           job.call.transport.known.add(job.target.root.href)
         const result = await (sealer?.file ?? resume)(job, file, checkpoint)
-        const isStale = await wasOvertaken(job, result)
+        const isStale =
+          result.size > 0 && result.resumedFrom >= result.size && (await isOvertaken(job, result))
         await checkpoint.clear()
         if (!isStale) return result
         job.call.notice(
@@ -87,13 +91,9 @@ function keyInSubmission({ call, name }: UploadJob, version: string): string | u
   return call.submission && sha256Of(JSON.stringify([call.submission, name, version]))
 }
 
-/** An earlier run had sent all of it, and somebody has sent another version since. Success must mean the newest. */
-async function wasOvertaken(
-  { call, target }: UploadJob,
-  { id, size, resumedFrom }: TransferResult,
-): Promise<boolean> {
-  if (!target.root || !id || size === 0 || resumedFrom < size) return false
-  return (await currentAmong(call, target.root, [id]))?.length === 0
+/** An earlier run may have sent all of it, and somebody another version since. Success must mean the newest. */
+async function isOvertaken({ call, target }: UploadJob, { id }: TransferResult): Promise<boolean> {
+  return target.root && id ? (await currentAmong(call, target.root, [id]))?.length === 0 : false
 }
 
 async function resume(
@@ -136,7 +136,15 @@ function planFor(
     start: boundary(index),
     end: boundary(index + 1),
   }))
-  return { key, size, identity, modified, parts, isLonghaul: target.root !== undefined }
+  // The join would find the earlier file by its key, and leave the new parts behind.
+  return {
+    key: count === 1 ? key : newKey(),
+    size,
+    identity,
+    modified,
+    parts,
+    isLonghaul: target.root !== undefined,
+  }
 }
 
 /** Prepares for another pass, or throws. */

@@ -9,7 +9,7 @@ import type { Services } from '../services.js'
 import type { Visitor } from '../shares/link-history.js'
 
 /** A short answer fits the system's buffers whole. A receiver who cancels it shows only by resetting the connection. */
-const DOUBT = 1000
+const DOUBT = 15_000
 const LONGEST_AGENT = 200
 
 export interface Witness {

@@ -8,7 +8,7 @@ import type { Store } from '../../storage/store.js'
 import { isPart, type Summary, type Upload } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
 import type { Link } from '../access/links.js'
-import { folderFor, notAnnounced, type Submissions } from './submissions.js'
+import { folderFor, type Submissions } from './submissions.js'
 
 const VERSIONS_AT_ONCE = 20
 
@@ -23,11 +23,7 @@ export async function placeFor(
   sent: string,
 ): Promise<string> {
   const { link, submission } = caller
-  if (submission && !folders.has(caller))
-    folders.set(
-      caller,
-      submissions.get(submission).then((found) => found?.folder ?? Promise.reject(notAnnounced())),
-    )
+  if (submission && !folders.has(caller)) folders.set(caller, submissions.admit(submission))
   const folder =
     (await folders.get(caller)) ?? folderFor(link as Link, submissionOf(upload) as string, upload.createdAt)
   return folder ? folder + insideOnly(sent) : sent

@@ -26,7 +26,9 @@ const MOST_WARNED = 5
 type Amount = SubmissionRecord['received']
 
 type Dated = Pick<TreeEntry, 'id' | 'invitation' | 'size' | 'createdAt'> & { finishedAt?: number }
-type Tally = Map<string, { first: Dated; received: Amount }>
+/** `last` is the newest version so far of the name that is being counted. */
+type Sum = { first: Dated; received: Amount; newest: number; last?: TreeEntry & { own: Amount } }
+type Tally = Map<string, Sum>
 
 export type Announcement = Pick<SubmissionRecord, 'from' | 'message' | 'announced'>
 
@@ -36,6 +38,10 @@ interface Submission extends Announcement {
   createdAt: number
   /** How often it has been finished. A sender who adds files opens it again. */
   rounds: number
+  /** When the newest of its files was created, as of the last time that it was finished. */
+  newest?: number
+  /** The notes of earlier rounds. */
+  notes?: string
   /** With what had come by then, which stays true when files are deleted. */
   finished?: { at: number; received: Amount }
 }
@@ -96,20 +102,37 @@ export class Submissions {
         }
       const isSame = known.announced.files === announced.files && known.announced.size === announced.size
       const words = { from: from ?? known.from, message: message ?? known.message }
-      return { ...known, ...words, announced, finished: isSame ? known.finished : undefined }
+      const isNewNote = known.finished && known.message && message && !message.startsWith(known.message)
+      const notes = isNewNote ? notesOf(known)?.slice(-LIMITS.linkMessage) : known.notes
+      return { ...known, ...words, notes, announced, finished: isSame ? known.finished : undefined }
     })
+  }
+
+  /** Returns the folder for a new file of it. It is no longer finished then. */
+  async admit(id: string): Promise<string> {
+    const known = await this.get(id)
+    if (!known) throw notAnnounced()
+    if (known.finished)
+      await this.#store.registry.update<Submission>(
+        USE.submissions,
+        id,
+        (now) => now && { ...now, finished: undefined },
+      )
+    return known.folder
   }
 
   /** Its sender has no more to send. Returns it as it then stands. */
   async finish(link: Link, id: string): Promise<SubmissionRecord> {
     const known = await this.get(id)
     if (!known) throw notAnnounced()
-    const received = (await this.#tally(link, known.folder)).get(id)?.received ?? { files: 0, size: 0 }
+    const { received = { files: 0, size: 0 }, newest = 0 } =
+      (await this.#tally(link, known.folder)).get(id) ?? {}
     // A rerun that has brought nothing new is no news.
-    if (known.finished && received.files <= known.finished.received.files) return recordOf(known, received)
-    const finished = { ...known, rounds: known.rounds + 1, finished: { at: Date.now(), received } }
+    const isNews = received.files > 0 && newest !== known.newest
+    if (known.finished && !isNews) return recordOf(known, received)
+    const finished = { ...known, newest, rounds: known.rounds + 1, finished: { at: Date.now(), received } }
     const submission = recordOf(finished, received)
-    const events = received.files > 0 ? [{ link, key: `${id} ${finished.rounds}`, submission }] : []
+    const events = isNews ? [{ link, key: `${id} ${finished.rounds}`, submission }] : []
     await this.#notices.around(events, async () => {
       await this.#store.registry.replace(USE.submissions, id, finished)
     })
@@ -199,7 +222,7 @@ export class Submissions {
     return found
   }
 
-  /** What has come under `prefix`, by submission. A file that `take` takes is not counted. */
+  /** What has come under `prefix`, by submission. A name counts once, with its newest version. A file that `take` takes is not counted. */
   async #tally(
     link: Link,
     prefix: string,
@@ -215,17 +238,25 @@ export class Submissions {
           : { files: 0, size: offsets.get(file.id) ?? 0 }
         if (take?.(file, own)) continue
         const id = submissionOf(file) as string
-        const sum = tally.get(id) ?? { first: file, received: { files: 0, size: 0 } }
+        const sum = tally.get(id) ?? { first: file, received: { files: 0, size: 0 }, newest: 0 }
         tally.set(id, sum)
-        sum.received.files += own.files
-        sum.received.size += own.size
+        const rival = sum.last?.name === file.name ? sum.last : undefined
+        if (rival && rival.createdAt > file.createdAt) continue
+        sum.received.files += own.files - (rival?.own.files ?? 0)
+        sum.received.size += own.size - (rival?.own.size ?? 0)
+        sum.newest = Math.max(sum.newest, file.createdAt)
+        sum.last = { ...file, own }
       }
     }
     return tally
   }
 }
 
-export function notAnnounced(): Problem {
+function notesOf({ notes, message }: Submission): string | undefined {
+  return notes ? `${notes}\n${message}` : message
+}
+
+function notAnnounced(): Problem {
   return new Problem(
     'bad_request',
     'There is no such submission. Announce it first, with PUT /api/submission.',
@@ -233,11 +264,11 @@ export function notAnnounced(): Problem {
 }
 
 function recordOf(submission: Submission, received: Amount = { files: 0, size: 0 }): SubmissionRecord {
-  const { id, from, message, folder, announced, createdAt, finished } = submission
+  const { id, from, folder, announced, createdAt, finished } = submission
   return {
     id,
     from,
-    message,
+    message: notesOf(submission),
     folder,
     announced,
     received: finished?.received ?? received,

@@ -22,6 +22,7 @@ import type { SharedEntry } from './zip-format.js'
 import { ZipIndex } from './zip-index.js'
 
 const SUMS_AT_ONCE = 16 * 1024
+const LATE = 'The link has only what has arrived so far. Make a new one when it is done.'
 const appendBlock = crcAppender(BLOCK_SIZE)
 
 /** A folder by its prefix, one file, or what has come of a submission. */
@@ -48,7 +49,9 @@ export async function shareTree(
         .filter(({ file, submission }) => !submission && (!file || file.published))
         .map(({ name }) => name),
     )
-  const warnings: string[] = []
+  const warnings = items.flatMap((item) =>
+    typeof item === 'object' && 'announced' in item && !item.finishedAt ? `${warningOf(item)} ${LATE}` : [],
+  )
   const index = new ZipIndex()
   let page: SharedEntry[] = []
   const save = (): Promise<void> => {
@@ -153,15 +156,14 @@ async function filesOfFolder(
 ): Promise<{ files: Runs<Summary>; user: string | null }> {
   const { owner, withGuests } = await whoseFolder(store, caller, prefix)
   const user = owner === undefined ? caller.user : owner
-  const late = 'The link has only what has arrived so far. Make a new one when it is done.'
-  if (await jobs.isRunning(user, prefix)) warnings.push(`${quoted(prefix)} is still being uploaded. ${late}`)
+  if (await jobs.isRunning(user, prefix)) warnings.push(`${quoted(prefix)} is still being uploaded. ${LATE}`)
   async function* files(): Runs<Summary> {
     const finder = submissions.unfinishedFinder()
     let leftOut = 0
     for await (const page of summariesUnder(store, { owner, withPublished: caller.readsPublished }, prefix)) {
       const taken = withGuests ? page : page.filter(({ invitation }) => !invitation)
       leftOut += withGuests ? 0 : page.filter(({ invitation, kind }) => invitation && !kind).length
-      for (const submission of await finder.among(taken)) warnings.push(`${warningOf(submission)} ${late}`)
+      for (const submission of await finder.among(taken)) warnings.push(`${warningOf(submission)} ${LATE}`)
       yield taken
     }
     if (leftOut > 0)

@@ -2,6 +2,7 @@
 
 import { crc32 } from 'node:zlib'
 import { forEachLimited } from '../../platform/concurrency.js'
+import { submissionOf } from '../../protocol/handover.js'
 import type { Metadata } from '../../protocol/metadata.js'
 import { isFinished, isNewer } from '../../protocol/names.js'
 import { Problem } from '../../protocol/problems.js'
@@ -168,7 +169,7 @@ async function replacementOf(store: Store, upload: Upload, content: Buffer): Pro
     })
     // The oldest of them, so that a repeat finds the version that the first try made.
     const newer = rivals.findLast(
-      (rival) => rival.invitation === upload.invitation && isFinished(rival) && isNewer(rival, upload),
+      (rival) => submissionOf(rival) === submissionOf(upload) && isFinished(rival) && isNewer(rival, upload),
     )
     if (newer) return newer.id
   }

@@ -1,3 +1,4 @@
+import { submissionOf } from '../../protocol/handover.js'
 import { meantAmong } from '../../protocol/names.js'
 import type { ListQuery, Store } from '../../storage/store.js'
 import type { Summary, Upload } from '../../storage/upload.js'
@@ -22,12 +23,9 @@ export async function findByName(store: Store, caller: Caller, name: string): Pr
 }
 
 /** The versions of a file's name that its own sender has sent, newest first. */
-export async function* versionsBeside(
-  store: Store,
-  { owner, invitation, name }: Summary,
-): AsyncGenerator<Summary> {
-  for await (const version of versionsOf(store, { owner, name }))
-    if (version.invitation === invitation) yield version
+export async function* versionsBeside(store: Store, file: Summary): AsyncGenerator<Summary> {
+  for await (const version of versionsOf(store, { owner: file.owner, name: file.name }))
+    if (submissionOf(version) === submissionOf(file)) yield version
 }
 
 async function* versionsOf(store: Store, query: Omit<ListQuery, 'order' | 'limit'>): AsyncGenerator<Summary> {

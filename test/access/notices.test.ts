@@ -1,4 +1,6 @@
 /** The e-mail and the hooks that a link's use causes. */
+import { rename } from 'node:fs/promises'
+import { join } from 'node:path'
 import { json } from 'node:stream/consumers'
 import { expect, test } from 'vitest'
 import { MiB, noise } from '../support/files'
@@ -162,4 +164,15 @@ test.each([
   const { code, stderr } = await cli(['serve', ...args])
   expect([code, stderr]).toEqual([2, expect.stringContaining(words)])
   expect(stderr).not.toContain('secret')
+})
+
+test('a sender who comes back with another file of the same size is news, though the first was deleted', async () => {
+  const { server, alice, settled } = await withMail()
+  const [guest, dir] = [await guestOf(server, await alice.invite()), await makeTree({ logo: 5, a: 9 })]
+  await guest.uploadFolder(dir, { from: 'Ann' })
+  await alice.remove((await alice.info('tree/a')).id)
+  await rename(join(dir, 'a'), join(dir, 'b'))
+  await guest.uploadFolder(dir, { from: 'Ann' })
+  await until(async () => (await settled()).length >= 2)
+  expect(await settled()).toEqual(Array(2).fill('Files from "Ann" have arrived'))
 })

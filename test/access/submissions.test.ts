@@ -233,3 +233,64 @@ test('an invitation does not promise what a quota would refuse', async () => {
   expect(await roomOf(stdout.trim())).toBeUndefined()
   expect(await roomOf((await own.client({ token: own.tokens.carol }).invite({ maxSize: MiB })).url)).toBe(MiB)
 })
+
+test('a guest who undoes a change has the last word, and every version stays', async () => {
+  const alice = as('alice')
+  const [link, dir] = [await alice.invite({ into: 'undone' }), await makeTree({ clip: 9 })]
+  const guest = await guestOf(server, link)
+  for (const text of ['AAA', 'BBB', 'AAA']) {
+    const paths = ['clip', 'cut.xml'].map((name) => join(dir, name))
+    await writeFile(paths[1], text)
+    const submission = await guest.beginSubmission(paths, { message: text })
+    for (const path of paths) await guest.upload(path, { submission })
+    await submission.finish()
+  }
+  const got = await downloaded(alice, 'undone/')
+  expect([got['cut.xml'], Object.values(got).includes(sha256('BBB'))]).toEqual([sha256('AAA'), true])
+  expect((await alice.link(link.id)).submissions).toMatchObject([
+    { received: { files: 2, size: 12 }, message: 'AAA\nBBB\nAAA' },
+  ])
+})
+
+test("the owner's edit of a marked file does not take the guest's place, nor the other way round", async () => {
+  const alice = as('alice')
+  await (await guestOf(server, await alice.invite({ into: 'marked' }))).upload([Buffer.from('theirs')], {
+    name: 'cut.xml',
+  })
+  await alice.upload([Buffer.from('mine')], { name: 'marked/cut.xml' })
+  const [, marked] = Object.keys(await downloaded(alice, 'marked/')).sort()
+  await alice.upload([Buffer.from('theirs')], { name: `marked/${marked}` })
+  expect(Object.keys(await downloaded(alice, 'marked/'))).toHaveLength(2)
+  await alice.upload([Buffer.from('edited')], { name: `marked/${marked}` })
+  const got = await downloaded(alice, 'marked/')
+  expect([got[marked], contentsOf(got)]).toEqual([
+    sha256('edited'),
+    ['mine', 'theirs', 'edited'].map(sha256).sort(),
+  ])
+  const { url } = await alice.share('marked/', { allOwners: true })
+  expect(contentsOf(await zipAt(url))).toEqual(contentsOf(got))
+  expect(await downloaded(server.client(), url)).toEqual(got)
+})
+
+test('a new version of the same size makes a submission unfinished again, in its share too', async () => {
+  const alice = as('alice')
+  const link = await alice.invite({ into: 'again' })
+  const key = { 'longhaul-submission': 'a-key-that-is-long-enough' }
+  await send('PUT', `${link.url}/api/submission`, key, JSON.stringify({ files: 2, size: 18 }))
+  for (const name of ['a', 'b']) await send('PUT', `${link.url}/files/${name}`, key, noise(9, name))
+  await send('POST', `${link.url}/api/submission/finish`, key)
+  await create(link, 9, { ...key, 'upload-metadata': encodeMetadata({ filename: 'b' }) })
+  const [{ id, finishedAt }] = (await alice.link(link.id)).submissions
+  expect(finishedAt).toBeUndefined()
+  expect((await alice.share(`submission:${id}`)).warnings).toEqual([
+    expect.stringContaining('unfinished: 1 of 2 files'),
+  ])
+})
+
+test('a rerun in parts leaves none of them behind', async () => {
+  const link = await as('alice').invite({ into: 'parts' })
+  const [guest, dir] = [await guestOf(server, link), await makeTree({ big: 20 * MiB })]
+  for (const _ of [1, 2]) await guest.upload(join(dir, 'big'), { connections: 2, chunkSize: 4 * MiB })
+  const files = await server.files(server.tokens.alice)
+  expect(files.filter(({ invitation, state }) => invitation === link.id && state === 'receiving')).toEqual([])
+})
