@@ -41,7 +41,8 @@ export async function* withGuestsApart(runs: Runs<Named>): AsyncGenerator<Named[
         merged.push(waiting.pop() as Named)
       while (waiting.at(-1)?.name === named.name) {
         const { entry } = waiting.pop() as Named
-        const isThere = !named.supersededBy && entry.sha256 && entry.sha256 === named.entry.sha256
+        const isThere =
+          !named.supersededBy && named.entry.state === 'ready' && entry.sha256 === named.entry.sha256
         if (!isThere) add({ ...entry, name: distinctName(entry.name, entry.id) })
       }
       for (const entry of hiddenIn(named)) add(entry)

@@ -16,6 +16,8 @@ import { smallSource } from './small-source.js'
 import { SourceChanged, SourceFile } from './source-file.js'
 import { uploadStream } from './stream.js'
 
+/** How often a file can go back to an earlier content, and a rerun still find it. */
+const MOST_UNDONE = 10
 const MOST_PASSES = 6
 /** Small enough to get through a link on which a larger file's requests would have to shrink. */
 const SINGLE_REQUEST = LIMITS.smallFile / 2
@@ -32,6 +34,8 @@ export interface Sealer {
 export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer): Promise<TransferResult> {
   let job = given
   let hasDiffered = false
+  /** In a submission: the overtaken upload that the next one follows. After trouble, keys are random. */
+  let after: string | undefined = ''
   let checkpoint: UploadCheckpoint | undefined
   try {
     for (let pass = 1; ; pass++) {
@@ -44,14 +48,14 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
         // It needs no checkpoint.
         if (!sealer && job.target.root && file.size <= SINGLE_REQUEST) {
           const source = await smallSource(job, file)
-          const send = async (key?: string): Promise<TransferResult> =>
-            resultOf(job, await runUpload(job, source, planFor({ ...job, key }, file)))
-          const key = keyInSubmission(job, await source.sha256())
-          const result = await send(key)
-          return key && (await isOvertaken(job, result)) ? await send() : result
+          const key = keyInSubmission(job, await source.sha256(), after)
+          const result = resultOf(job, await runUpload(job, source, planFor({ ...job, key }, file)))
+          if (!key || !(await isOvertaken(job, result))) return result
+          after = pass < MOST_UNDONE ? (result.id as string) : undefined
+          continue
         }
         // If the upload that this finds proves to be of other content, the next pass makes a new one.
-        job = { ...job, key: pass === 1 ? keyInSubmission(job, `${file.size} ${file.modified}`) : undefined }
+        job = { ...job, key: keyInSubmission(job, `${file.size} ${file.modified}`, after) }
         checkpoint ??= await UploadCheckpoint.open(
           job.call,
           job.target.endpoint,
@@ -67,11 +71,13 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
           result.size > 0 && result.resumedFrom >= result.size && (await isOvertaken(job, result))
         await checkpoint.clear()
         if (!isStale) return result
+        after = pass < MOST_UNDONE ? (result.id as string) : undefined
         job.call.notice(
           'restarting',
           `${quoted(job.name)} has had a newer version since it was sent; sending it again.`,
         )
       } catch (error) {
+        after = undefined
         if (error instanceof BadBase) job = { ...job, isWithoutBase: true }
         hasDiffered ||= error instanceof SentDiffers
         await recover(job, file, checkpoint, error, pass >= MOST_PASSES)
@@ -87,8 +93,14 @@ export async function uploadFile(given: UploadJob, path: string, sealer?: Sealer
 }
 
 /** A guest cannot list what they have sent. With the same key, a rerun finds the same upload, and only proves it. */
-function keyInSubmission({ call, name }: UploadJob, version: string): string | undefined {
-  return call.submission && sha256Of(JSON.stringify([call.submission, name, version]))
+function keyInSubmission(
+  { call, name }: UploadJob,
+  version: string,
+  after: string | undefined,
+): string | undefined {
+  return after === undefined
+    ? after
+    : call.submission && sha256Of(JSON.stringify([call.submission, name, version, after]))
 }
 
 /** An earlier run may have sent all of it, and somebody another version since. Success must mean the newest. */
@@ -120,6 +132,8 @@ async function resume(
 
 /** For a server from before pieces, several connections mean several uploads, which it joins. */
 async function partsFor({ pool, target, call }: UploadJob, size: number): Promise<number> {
+  // A rerun would send parts again, since their join has consumed them.
+  if (call.submission) return 1
   const count = Math.min(pool.chosenSize ?? 1, blockCount(size))
   return count > 1 && target.root && (target.chunkSize || !(await target.takesPieces(call))) ? count : 1
 }
@@ -136,9 +150,8 @@ function planFor(
     start: boundary(index),
     end: boundary(index + 1),
   }))
-  // The join would find the earlier file by its key, and leave the new parts behind.
   return {
-    key: count === 1 ? key : newKey(),
+    key,
     size,
     identity,
     modified,

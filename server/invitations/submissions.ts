@@ -38,7 +38,7 @@ interface Submission extends Announcement {
   createdAt: number
   /** How often it has been finished. A sender who adds files opens it again. */
   rounds: number
-  /** When the newest of its files was created, as of the last time that it was finished. */
+  /** The highest sequence number among its files, as of the last time that it was finished. */
   newest?: number
   /** The notes of earlier rounds. */
   notes?: string
@@ -125,10 +125,11 @@ export class Submissions {
   async finish(link: Link, id: string): Promise<SubmissionRecord> {
     const known = await this.get(id)
     if (!known) throw notAnnounced()
-    const { received = { files: 0, size: 0 }, newest = 0 } =
-      (await this.#tally(link, known.folder)).get(id) ?? {}
+    // What is unfinished now has been given up.
+    const whole = await this.#tally(link, known.folder, (_file, own) => own.files === 0)
+    const { received = { files: 0, size: 0 }, newest = 0 } = whole.get(id) ?? {}
     // A rerun that has brought nothing new is no news.
-    const isNews = received.files > 0 && newest !== known.newest
+    const isNews = received.files > 0 && newest > (known.newest ?? 0)
     if (known.finished && !isNews) return recordOf(known, received)
     const finished = { ...known, newest, rounds: known.rounds + 1, finished: { at: Date.now(), received } }
     const submission = recordOf(finished, received)
@@ -244,7 +245,7 @@ export class Submissions {
         if (rival && rival.createdAt > file.createdAt) continue
         sum.received.files += own.files - (rival?.own.files ?? 0)
         sum.received.size += own.size - (rival?.own.size ?? 0)
-        sum.newest = Math.max(sum.newest, file.createdAt)
+        sum.newest = Math.max(sum.newest, file.sequence ?? 0)
         sum.last = { ...file, own }
       }
     }

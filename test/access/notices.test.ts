@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { json } from 'node:stream/consumers'
 import { expect, test } from 'vitest'
 import { MiB, noise } from '../support/files'
-import { listen, send } from '../support/http'
+import { create, listen, patch, send } from '../support/http'
 import { guestOf } from '../support/links'
 import { cli, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
@@ -175,4 +175,18 @@ test('a sender who comes back with another file of the same size is news, though
   await guest.uploadFolder(dir, { from: 'Ann' })
   await until(async () => (await settled()).length >= 2)
   expect(await settled()).toEqual(Array(2).fill('Files from "Ann" have arrived'))
+})
+
+test('a file that was begun before a first finish, and is whole at a second, is news', async () => {
+  const { server, alice, settled } = await withMail()
+  const [link, key] = [await alice.invite(), { 'longhaul-submission': 'a-key-that-is-long-enough' }]
+  await send('PUT', `${link.url}/api/submission`, key, '{"files":2}')
+  const late = await create(link, 9, key)
+  await send('PUT', `${link.url}/files/small`, key, 'x')
+  await send('POST', `${link.url}/api/submission/finish`, key)
+  await patch(late, 0, noise(9), key)
+  await server.ready(late, server.tokens.alice)
+  await send('POST', `${link.url}/api/submission/finish`, key)
+  await until(async () => (await settled()).length >= 2)
+  expect(await settled()).toHaveLength(2)
 })

@@ -238,13 +238,14 @@ test('a guest who undoes a change has the last word, and every version stays', a
   const alice = as('alice')
   const [link, dir] = [await alice.invite({ into: 'undone' }), await makeTree({ clip: 9 })]
   const guest = await guestOf(server, link)
-  for (const text of ['AAA', 'BBB', 'AAA']) {
+  for (const text of ['AAA', 'BBB', 'AAA', 'AAA']) {
     const paths = ['clip', 'cut.xml'].map((name) => join(dir, name))
     await writeFile(paths[1], text)
     const submission = await guest.beginSubmission(paths, { message: text })
     for (const path of paths) await guest.upload(path, { submission })
     await submission.finish()
   }
+  expect(await storedUnder(server, 'undone/cut', server.tokens.alice)).toHaveLength(3)
   const got = await downloaded(alice, 'undone/')
   expect([got['cut.xml'], Object.values(got).includes(sha256('BBB'))]).toEqual([sha256('AAA'), true])
   expect((await alice.link(link.id)).submissions).toMatchObject([
@@ -285,12 +286,15 @@ test('a new version of the same size makes a submission unfinished again, in its
   expect((await alice.share(`submission:${id}`)).warnings).toEqual([
     expect.stringContaining('unfinished: 1 of 2 files'),
   ])
+  expect((await send('POST', `${link.url}/api/submission/finish`, key)).json.received).toEqual({
+    files: 2,
+    size: 18,
+  })
 })
 
-test('a rerun in parts leaves none of them behind', async () => {
+test('a rerun that asks for parts stores nothing again', async () => {
   const link = await as('alice').invite({ into: 'parts' })
   const [guest, dir] = [await guestOf(server, link), await makeTree({ big: 20 * MiB })]
   for (const _ of [1, 2]) await guest.upload(join(dir, 'big'), { connections: 2, chunkSize: 4 * MiB })
-  const files = await server.files(server.tokens.alice)
-  expect(files.filter(({ invitation, state }) => invitation === link.id && state === 'receiving')).toEqual([])
+  expect((await as('alice').link(link.id)).received).toBe(20 * MiB)
 })
