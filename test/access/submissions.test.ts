@@ -1,5 +1,5 @@
 /** What comes through an invitation: nobody's file hides another's, and the owner is told what is so. */
-import { writeFile } from 'node:fs/promises'
+import { readdir, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { DAY, HOUR, serverWithClock } from '../support/clock'
@@ -213,10 +213,13 @@ test('with delivery and expiry, each sender keeps their file, and the size is fo
   const own = await serverWithClock(['--deliver-to', inbox, '--expire-finished', '1d'])
   const link = await own.client().invite({ maxSize: MiB })
   const contents = [1, 2, 3].map((seed) => noise(400 * KiB, seed))
+  // A hidden file is still on its way, and may be gone in a moment.
+  const delivered = async () =>
+    (await readdir(join(inbox, '_unowned')).catch(() => [])).filter((name) => !name.startsWith('.'))
   const statuses = []
   for (const [index, content] of contents.entries()) {
     statuses.push((await send('PUT', `${link.url}/files/report.pdf`, {}, content)).status)
-    await until(async () => contentsOf(await filesIn(inbox)).includes(sha256(contents[Math.min(index, 1)])))
+    await until(async () => (await delivered()).length === Math.min(index + 1, 2))
     await own.moveClock(2 * DAY)
     await own.restart()
     await until(async () => (await own.files()).length === 0)
