@@ -31,3 +31,17 @@ export interface SaveState {
   failures: Remark[]
   remarks: Remark[]
 }
+
+export function nothingYet(): SaveState {
+  return {
+    stage: 'running',
+    files: 0,
+    done: 0,
+    size: 0,
+    position: 0,
+    isJoining: false,
+    failed: 0,
+    failures: [],
+    remarks: [],
+  }
+}

@@ -1,22 +1,13 @@
 /** The page's side of saving into a folder. The folder is remembered, so that a reload can go on in it. */
+
 import { createStore, del, get, set, type UseStore } from 'idb-keyval'
 import { ROOT } from '../api.js'
 import { Observable } from '../ui/observable.js'
 import { WakeLock } from '../upload/wake-lock.js'
 import type { Order, SaveState } from './messages.js'
+import { nothingYet } from './messages.js'
 
 const VERSION = 1
-const NOTHING_YET: SaveState = {
-  stage: 'running',
-  files: 0,
-  done: 0,
-  size: 0,
-  position: 0,
-  isJoining: false,
-  failed: 0,
-  failures: [],
-  remarks: [],
-}
 
 type Remembered = Pick<Order, 'folder' | 'paths'>
 
@@ -86,11 +77,11 @@ export class Saver extends Observable {
       data === 'ready' ? worker.postMessage(order) : this.#show(data)
     worker.onerror = (): void =>
       this.#show({
-        ...NOTHING_YET,
+        ...nothingYet(),
         stage: 'stopped',
         trouble: 'Part of this page did not load. Check the connection, and resume.',
       })
-    this.#show(NOTHING_YET)
+    this.#show(nothingYet())
   }
 
   #show(state: SaveState): void {

@@ -1,4 +1,5 @@
 /** Saves what a link shares into a folder, with the command's engine: batches for small files, and the download run for the rest. */
+
 import { sendReceipt } from '../../client/api/handover.js'
 import { fetchRecord } from '../../client/api/requests.js'
 import { remoteOf } from '../../client/download/remote.js'
@@ -17,6 +18,7 @@ import { insideOnly } from '../../protocol/tree.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
 import { BROWSER_LIMIT, entriesUnder, explain, hasCode } from '../call.js'
 import type { Order, Remark, SaveState } from './messages.js'
+import { nothingYet } from './messages.js'
 import { FolderSink } from './sink.js'
 import { type Place, Target, type Wanted } from './target.js'
 
@@ -29,17 +31,7 @@ const UNCOMPRESSED: Transfer['compression'] = {
 }
 
 export class Saving {
-  readonly state: SaveState = {
-    stage: 'running',
-    files: 0,
-    done: 0,
-    size: 0,
-    position: 0,
-    isJoining: false,
-    failed: 0,
-    failures: [],
-    remarks: [],
-  }
+  readonly state: SaveState = nothingYet()
   readonly #call: Call
   readonly #order: Order
   readonly #root: URL
