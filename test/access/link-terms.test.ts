@@ -5,7 +5,7 @@ import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { expect, test } from 'vitest'
 import { MiB, sourceFile } from '../support/files'
-import { bearer, create, patch, send, store } from '../support/http'
+import { bearer, create, patch, send, store, TUS } from '../support/http'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
@@ -134,20 +134,20 @@ test('an expired invitation lets what has begun finish, and a revoked one does n
   const proxy = await tcpProxy(server.port, { up: { rate: MiB } })
   const stranded = await create(invitation, 2)
   const tree = await makeTree({ large: 12 * MiB, 'later/large': 2 * MiB + 1 })
+  // Released commands send a file in parts, whose join must still be let through.
+  const part = await store(invitation, Buffer.from('x'), {}, { 'upload-concat': 'partial' })
+  const through = invitation.url.replace(server.url, proxy.url)
   const sending = server.cli([
     'upload',
     tree,
-    '--connections',
-    2,
-    // With this, a file goes in parts, whose join must still be let through.
     '--chunk-size',
     '512K',
     '--concurrency',
     1,
     '--server',
-    invitation.url.replace(server.url, proxy.url),
+    through,
   ])
-  await until(async () => (await server.files(token)).filter(({ offset }) => offset > 0).length === 2)
+  await until(async () => (await storedUnder(server, 'tree/', token)).length > 0)
   await client.extendLink(invitation.id, { expiresIn: 1 })
   expect(await client.links()).toEqual([])
   proxy.rules.up.rate = undefined
@@ -159,6 +159,8 @@ test('an expired invitation lets what has begun finish, and a revoked one does n
     send('GET', `${invitation.url}/api/session`),
   ]
   expect((await Promise.all(refusals)).map(({ status }) => status)).toEqual([410, 410, 410])
+  const joined = await send('POST', `${invitation.url}/files`, { ...TUS, 'upload-concat': `final;${part}` })
+  expect(joined.status, joined.text).toBe(201)
   expect((await patch(stranded, 0, 'x')).status).toBe(204)
   await server.admin(['token', 'revoke', 'alice'])
   expect((await patch(stranded, 1, 'x')).status).toBe(410)
