@@ -1,4 +1,5 @@
 import { createRequire } from 'node:module'
+import { isatty } from 'node:tty'
 import { Command, CommanderError, Option } from 'commander'
 import { codeOf } from '../platform/system-error.js'
 import type { CommandSpec } from './command.js'
@@ -18,6 +19,9 @@ export async function main(args: string[]): Promise<void> {
     setTimeout(() => process.exit(EXIT.interrupted), LAST_EFFORT).unref()
   }
   process.on('SIGINT', interrupt).on('SIGTERM', interrupt)
+  // Node undoes what `nohup` does to this signal. All that is left to show is that no output goes to the terminal.
+  const needsTerminal = process.platform === 'win32' || isatty(1) || isatty(2)
+  process.on('SIGHUP', () => needsTerminal && interrupt())
   process.stderr.on('error', () => {})
   process.stdout.on('error', (error) => {
     // A reader that has had enough, like `head`, is not worth a message.

@@ -60,10 +60,16 @@ async function fill(file: FileHandle, content: Uint8Array | string): Promise<voi
   await file.datasync()
 }
 
+export interface Owner {
+  uid: number
+  gid: number
+}
+
 interface ReplaceOptions {
   /** Where the new content waits. It must be on the same file system as the target. */
   scratch?: string
   mode?: number
+  owner?: Owner
   /** Starts once the scratch file exists. The new content takes effect only if it succeeds. */
   alongside?: () => Promise<unknown>
   /** Called at the last moment, and throws to leave the old content. */
@@ -79,6 +85,7 @@ export async function replaceFile(
   const scratch = options.scratch ?? join(dirname(path), `.${randomUUID()}.tmp`)
   try {
     const write = async (file: FileHandle): Promise<void> => {
+      if (options.owner) await file.chown(options.owner.uid, options.owner.gid)
       const outcomes = await Promise.allSettled([fill(file, content), options.alongside?.()])
       for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason
     }

@@ -67,7 +67,9 @@ export async function assemble(
     }
     const metrics = new Metrics(monitor, store)
     const hooks = await Hooks.open(settings, store, metrics)
-    const folder = settings.deliverTo ? await DeliveryFolder.open(settings.deliverTo, store) : undefined
+    const folder = settings.deliverTo
+      ? await DeliveryFolder.open(settings.deliverTo, store, settings.logger)
+      : undefined
     const notices = await Notices.open({ settings, store, hooks, profiles: gate.profiles, metrics })
     const services = createServices(
       { settings, store, gate, monitor, metrics, notices, branding, closing },

@@ -17,9 +17,10 @@ export async function openStore(settings: Settings): Promise<Store> {
   if (bucket || endpoint || databaseUrl) throw new TypeError('A cluster needs both s3Bucket and databaseUrl.')
   const { DiskStore } = await import('../storage/disk/disk-store.js')
   const store = await DiskStore.open(settings.dir, settings.minFree)
+  for (const warning of store.warnings) logger.warn({}, warning)
   if (settings.publish?.length)
     await store
-      .publish(settings.publish)
+      .publish(settings.publish, [settings.dir, settings.deliverTo ?? []].flat())
       .catch((error: unknown) => store.close().then(() => Promise.reject(error)))
   return store
 }
@@ -52,6 +53,7 @@ export async function openRegistry(settings: Settings): Promise<Registry> {
   }
   const layout = new Layout(settings.dir)
   await layout.prepare()
+  for (const warning of layout.warnings(false)) settings.logger.warn({}, warning)
   return new DiskRegistry(layout)
 }
 

@@ -171,8 +171,8 @@ function sharedZip(exchange: Exchange, services: Services): Promise<void> {
   return downloadZip(exchange, services)
 }
 
-function describeProtocols(exchange: Exchange, services: Services): Promise<void> {
-  ietf.describe(exchange, services)
+async function describeProtocols(exchange: Exchange, services: Services): Promise<void> {
+  await ietf.describe(exchange, services)
   return tus.describe(exchange, services)
 }
 

@@ -3,7 +3,7 @@ import { UsageError } from '../../client/errors.js'
 import { Wakeup } from '../../platform/concurrency.js'
 import { messageOf, printable } from '../../protocol/text.js'
 import type { ServeOptions } from '../../server/index.js'
-import { HOOK_EVENTS, type HookEvent, isSmtpUrl } from '../../server/options.js'
+import { HOOK_EVENTS, type HookEvent, isSmtpUrl, type Logger } from '../../server/options.js'
 import { defineCommand } from '../command.js'
 import { LogWriter } from '../log-writer.js'
 import { unreadable } from '../secret-files.js'
@@ -225,7 +225,7 @@ export const serveCommand = defineCommand({
       import('pino'),
     ])
     const log = new LogWriter()
-    const logger = pino(
+    const lines = pino(
       {
         level: level ?? 'info',
         base: undefined,
@@ -234,6 +234,16 @@ export const serveCommand = defineCommand({
       },
       log,
     )
+    let isStarting = true
+    const logger: Logger = {
+      info: (fields, message) => lines.info(fields, message),
+      error: (fields, message) => lines.error(fields, message),
+      // Whoever starts a server reads its standard error, and seldom its log.
+      warn(fields, message) {
+        lines.warn(fields, message)
+        if (isStarting) process.stderr.write(`${printable(message)}\n`)
+      },
+    }
     const server = await serve({ ...options, corsOrigins: corsOrigin, tls, logger }).catch(
       (error: unknown) => {
         if (!(error instanceof NoAccessError)) throw error
@@ -244,6 +254,7 @@ export const serveCommand = defineCommand({
         )
       },
     )
+    isStarting = false
     logger.info({ url: server.url }, 'listening')
     const access = options.open
       ? 'open to everybody'

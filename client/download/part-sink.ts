@@ -13,7 +13,7 @@ import { contentOf } from './content.js'
 import type { PartFile } from './part-file.js'
 import type { Remote } from './remote.js'
 import type { Sink } from './run.js'
-import { samplesMatch } from './same-file.js'
+import { isNamedAlike, samplesMatch } from './same-file.js'
 
 export function partSink(transfer: Transfer, remote: Remote, part: PartFile): Sink {
   const { call, gauge } = transfer
@@ -91,9 +91,8 @@ async function usableSpans(
     .filter(({ start, end }) => start < end)
   // A size and a date do not make two URLs one file.
   if (remote.longhaul || saved.url?.exact === remote.fingerprints?.exact) return spans
-  const isNamedAlike =
-    !saved.url || saved.url.unsigned === remote.fingerprints?.unsigned || remote.sha256 !== undefined
-  if (isNamedAlike && (await samplesMatch(transfer, remote, part.path, spans))) return spans
+  if (isNamedAlike(saved.url, remote) && (await samplesMatch(transfer, remote, part.path, spans)))
+    return spans
   call.notice('restarting', `${quoted(part.path)} is of another file; starting over.`)
   return []
 }

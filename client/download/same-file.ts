@@ -23,6 +23,11 @@ export function fingerprintsOf(url: URL): UrlFingerprints {
   return { exact: print(url.search), unsigned: print(kept.sort()) }
 }
 
+/** Whether `saved` may have led to this file: two URLs that differ only in their signatures name the same one. */
+export function isNamedAlike(saved: UrlFingerprints | undefined, remote: Remote): boolean {
+  return !saved || saved.unsigned === remote.fingerprints?.unsigned || remote.sha256 !== undefined
+}
+
 /** Compares some of a local file's `spans` with the remote one, where a size and a date are all else that there is. */
 export async function samplesMatch(
   transfer: Transfer,

@@ -13,6 +13,7 @@ import type { PartFile } from '../download/part-file.js'
 import { sourceOf } from '../download/part-sink.js'
 import type { Remote } from '../download/remote.js'
 import type { Sink } from '../download/run.js'
+import { isNamedAlike } from '../download/same-file.js'
 import { IntegrityError } from '../errors.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { headLengthIn, type Identities } from './keys.js'
@@ -118,7 +119,7 @@ export class Decryption implements Decrypting {
     return {
       open: async () => {
         const saved = await part.readCheckpoint()
-        const isSame = remote.longhaul || saved?.url?.exact === remote.fingerprints?.exact
+        const isSame = remote.longhaul || isNamedAlike(saved?.url, remote)
         const span = origin && saved?.source === source && isSame ? saved.spans[0] : undefined
         // The last chunk is always fetched, since only it shows that the file ends there.
         if (span?.start === 0)

@@ -11,12 +11,14 @@ import type { Settings } from '../settings.js'
 import { Agents } from './agent.js'
 import { Answer } from './answer.js'
 import type { Request, Response, Transport } from './messages.js'
-import { Setback } from './retry.js'
+import { doubted, Setback } from './retry.js'
 import { Patience, Silence } from './stall-watch.js'
 import { decodeLeniently, isUrl, resolveUrl } from './urls.js'
 
 const MOST_REDIRECTS = 10
 const LARGEST_ANSWER = 128 * MiB
+/** undici's parser gives these errors no code. */
+const BAD_FRAMING = /HTTP\/1\.1 protocol .*(Content-Length|Transfer-Encoding)/i
 
 const UNREACHED: Record<string, string> = {
   ECONNREFUSED: 'the connection was refused',
@@ -160,6 +162,11 @@ export class NodeTransport implements Transport {
       return new LonghaulError('request_refused', `The request to ${url.origin} was not sent: ${detail}.`, {
         cause: error,
       })
+    }
+    // undici reports any fault in the headers after Content-Length as a body of the wrong length.
+    if (BAD_FRAMING.test(detail) || (isNew && code === 'UND_ERR_RES_CONTENT_LENGTH_MISMATCH')) {
+      const message = `${url.origin} answers in a way that HTTP forbids, such as with both Content-Length and Transfer-Encoding. Tell its operator; curl may still fetch it.`
+      return doubted(new LonghaulError('bad_framing', message, { cause: error }))
     }
     const unreached =
       UNREACHED[code] ?? (isNew && /^HPE_INVALID_CONSTANT/.test(code) ? 'it does not speak HTTP' : undefined)

@@ -1,7 +1,6 @@
 /** What is said of a link, and how much of it holds. */
 import type { LinkRecord, SharedFolder } from '../../protocol/record.js'
 import { nameOf, stateOf } from '../../storage/upload.js'
-import type { Caller } from '../access/caller.js'
 import type { Link } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
 import type { Services } from '../services.js'
@@ -53,18 +52,4 @@ export async function withinItsFiles({ store, settings, gate }: Services, link: 
   const since = listing ? await oldestActivityIn(store, listing) : sentAt
   const expiresAt = since + settings.expireFinished
   return (expiresAt < link.expiresAt && (await gate.links.change(link, { expiresAt }))) || link
-}
-
-/** What the quotas of the invitation's owner and of the server leave. History gives way, so it does not count. */
-export async function quotaLeftFor(
-  caller: Caller,
-  { admission, store }: Services,
-  { owner }: Link,
-): Promise<number> {
-  let left = Number.POSITIVE_INFINITY
-  for (const quota of await admission.quotasFor(caller, { owner })) {
-    const [all, retired] = [await store.usage(quota), await store.usage({ ...quota, isRetired: true })]
-    left = Math.min(left, Math.max(0, quota.bytes - all.content + retired.content))
-  }
-  return left
 }

@@ -13,7 +13,7 @@ import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { type Shared, shareTree } from '../shares/create.js'
 import { checkUsable, notFinished } from '../uploads/refusals.js'
-import { describeLink, quotaLeftFor, withinItsFiles } from './link-records.js'
+import { describeLink, withinItsFiles } from './link-records.js'
 import { amountIn, expiryIn, folderIn, termsIn, textIn } from './link-terms.js'
 import { submissionFor } from './submissions.js'
 
@@ -123,7 +123,7 @@ async function answer(
     )
   }
   if (link.kind === 'invite') {
-    const left = await quotaLeftFor(exchange.caller, services, link)
+    const left = await services.admission.quotaLeft(exchange.caller, link.owner)
     if (left < (await services.room.useOf(link)).left)
       warnings.push(`A quota leaves only ${formatSize(left)}, which is less than this invitation would take.`)
   }

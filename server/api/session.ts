@@ -7,7 +7,7 @@ import type { Link } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
 import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
-import { folderOf, quotaLeftFor } from './link-records.js'
+import { folderOf } from './link-records.js'
 
 export async function showSession({ ctx, caller }: Exchange, services: Services): Promise<void> {
   const { user, scopes, link } = caller
@@ -34,7 +34,7 @@ export async function showSession({ ctx, caller }: Exchange, services: Services)
 
 async function roomIn(caller: Caller, services: Services, link: Link): Promise<number | undefined> {
   const { left } = await services.room.useOf(link)
-  return left <= (await quotaLeftFor(caller, services, link)) ? left : undefined
+  return left <= (await services.admission.quotaLeft(caller, link.owner)) ? left : undefined
 }
 
 export async function signIn(exchange: Exchange, services: Services): Promise<void> {

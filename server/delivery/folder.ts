@@ -11,6 +11,7 @@ import { isNewer } from '../../protocol/names.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, type Upload } from '../../storage/upload.js'
+import type { Logger } from '../options.js'
 import { copyOut, sha256Of } from './copy.js'
 
 const COLLECTION = 'delivered'
@@ -40,8 +41,13 @@ export class DeliveryFolder {
     this.#store = store
   }
 
-  static async open(given: string, store: Store): Promise<DeliveryFolder> {
+  static async open(given: string, store: Store, logger: Logger): Promise<DeliveryFolder> {
     try {
+      if (!(await statsOf(given)))
+        logger.warn(
+          {},
+          `Making a NEW folder to deliver to, ${quoted(given)}. If you expected one there, stop, and check that its disk is mounted.`,
+        )
       await makeDirectory(given)
       await access(given, constants.W_OK)
       return new DeliveryFolder(await realpath(given), store)

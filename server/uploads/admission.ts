@@ -114,6 +114,18 @@ export class Admission {
     })
   }
 
+  /** What the quotas of `owner` and of the server leave. History gives way, so it does not count. */
+  async quotaLeft(caller: Caller, owner: string | null): Promise<number> {
+    const { store } = this.#deps
+    let left = Number.POSITIVE_INFINITY
+    for (const quota of await this.quotasFor(caller, { owner })) {
+      const all = await store.usage(quota)
+      const retired = await store.usage({ ...quota, isRetired: true })
+      left = Math.min(left, Math.max(0, quota.bytes - all.content + retired.content))
+    }
+    return left
+  }
+
   /** Every cap that an upload counts against. */
   async quotasFor(
     caller: Caller,

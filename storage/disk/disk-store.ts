@@ -85,10 +85,15 @@ export class DiskStore implements Store {
     }
   }
 
-  async publish(folders: string[]): Promise<void> {
+  /** What its operator should hear as it starts. */
+  get warnings(): string[] {
+    return this.#disk.layout.warnings(true)
+  }
+
+  async publish(folders: string[], forbidden: string[]): Promise<void> {
     const { layout, uploads } = this.#disk
     const { Published } = await import('../published/published.js')
-    const published = await Published.open(folders, layout.published, (upload) =>
+    const published = await Published.open(folders, forbidden, layout.published, (upload) =>
       uploads.watchers.tell({ upload }),
     )
     this.watchTransfers((transfers) => published.noteTransfers(transfers))

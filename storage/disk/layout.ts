@@ -1,9 +1,10 @@
 /** Where things are in a data directory. `docs/formats.md` describes what is in them. */
 import { randomUUID } from 'node:crypto'
-import { readFile } from 'node:fs/promises'
+import { lchown, readFile, stat } from 'node:fs/promises'
 import { join, resolve, sep } from 'node:path'
-import { makeDirectory, replaceFile } from '../../platform/durable.js'
+import { makeDirectory, type Owner, replaceFile } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
+import { quoted } from '../../protocol/text.js'
 
 /** Of records, checkpoints and documents. */
 export const FORMAT_VERSION = 1
@@ -28,6 +29,9 @@ export class Layout {
   readonly published: string
   /** Comes before every change, and throws if the directory is no longer this server's. */
   confirm: () => Promise<void> = async () => {}
+  /** Set where root works in another user's directory. That user's server must be able to read what root writes. */
+  owner: Owner | undefined
+  #isNew = false
   #hasScratch = false
   #version = DIRECTORY_VERSION
 
@@ -64,14 +68,36 @@ export class Layout {
   /** Creates the directory, or makes sure that this release understands it. */
   async prepare(): Promise<void> {
     await makeDirectory(this.root)
-    await makeDirectory(this.own, 0o700)
+    if (process.getuid?.() === 0) {
+      const { uid, gid } = (await unlessMissing(stat(this.own))) ?? (await stat(this.root))
+      this.owner = uid === 0 ? undefined : { uid, gid }
+    }
+    await this.makePrivateDirectory(this.own)
     const text = await unlessMissing(readFile(this.#marker, 'utf8'))
     const version = Number(/"version":\s*(\d+)/.exec(text ?? '')?.[1])
     if (version > DIRECTORY_VERSION) {
       throw new Error(`it was written by a newer Longhaul (format ${version}); upgrade to open it`)
     }
     this.#version = version || FORMAT_VERSION
+    this.#isNew = text === undefined
     if (!version) await this.#mark(FORMAT_VERSION)
+  }
+
+  async makePrivateDirectory(path: string): Promise<void> {
+    await makeDirectory(path, 0o700)
+    if (this.owner) await lchown(path, this.owner.uid, this.owner.gid)
+  }
+
+  /** What `prepare` found that an operator may not expect. */
+  warnings(isServing: boolean): string[] {
+    const where = quoted(this.root)
+    return [
+      this.#isNew &&
+        `Made a NEW store in ${where}. If you expected one there, stop, and check the path and that its disk is mounted.`,
+      isServing &&
+        this.owner &&
+        `Running as root in ${where}, which belongs to user ${this.owner.uid}. Before that user serves it again, give it back with chown -R.`,
+    ].filter((warning) => typeof warning === 'string')
   }
 
   /** Keeps older releases out from now on. It comes before the first record that they would misread. */
@@ -84,7 +110,7 @@ export class Layout {
   }
 
   async #mark(version: number): Promise<void> {
-    await replaceFile(this.#marker, JSON.stringify({ version }), { confirm: this.confirm })
+    await replaceFile(this.#marker, JSON.stringify({ version }), { confirm: this.confirm, owner: this.owner })
     this.#version = version
   }
 }

@@ -1,7 +1,7 @@
 import { access, readdir, readFile, rm } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { Semaphore } from '../../platform/concurrency.js'
-import { makeDirectory, replaceFile, syncDirectory } from '../../platform/durable.js'
+import { replaceFile, syncDirectory } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { readNote } from '../notes.js'
 import type { Registry } from '../store.js'
@@ -75,8 +75,13 @@ export class DiskRegistry implements Registry {
   }
 
   async #write(path: string, value: unknown, confirm: () => Promise<void>): Promise<void> {
-    await makeDirectory(dirname(path), 0o700)
-    await replaceFile(path, JSON.stringify({ version: FORMAT_VERSION, value }), { mode: 0o600, confirm })
+    const { owner } = this.#layout
+    await this.#layout.makePrivateDirectory(dirname(path))
+    await replaceFile(path, JSON.stringify({ version: FORMAT_VERSION, value }), {
+      mode: 0o600,
+      owner,
+      confirm,
+    })
   }
 
   #path(collection: string, key: string): string {

@@ -42,10 +42,11 @@ export class Published implements Publication {
 
   static async open(
     folders: string[],
+    forbidden: string[],
     cache: string,
     onChange: (upload: Upload) => void,
   ): Promise<Published> {
-    return new Published(await PublishedTree.open(folders), await Digests.open(cache), onChange)
+    return new Published(await PublishedTree.open(folders, forbidden), await Digests.open(cache), onChange)
   }
 
   covers(name: string): boolean {

@@ -1,11 +1,11 @@
 /** The published folders as they are at this moment. Nothing here writes, and nothing hidden or outside them is reached. */
 import { constants, type Dirent } from 'node:fs'
 import { access, type FileHandle, lstat, open, readdir, realpath } from 'node:fs/promises'
-import { basename, dirname, join, resolve } from 'node:path'
+import { basename, dirname, isAbsolute, join, resolve, sep } from 'node:path'
 import { pause } from '../../platform/concurrency.js'
-import { segmentsBelow } from '../../platform/paths.js'
+import { overlap, segmentsBelow } from '../../platform/paths.js'
 import { codeOf } from '../../platform/system-error.js'
-import { Problem } from '../../protocol/problems.js'
+import { Problem, unavailable } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import { compareNames } from '../../protocol/tree.js'
 import { changed, fileOf, type PublishedFile, versionOf } from './file.js'
@@ -24,6 +24,12 @@ interface Child {
   target?: string
 }
 
+interface Root {
+  /** As the operator gave it, which may be a symbolic link that is moved to each new edition. */
+  given: string
+  real: string
+}
+
 export interface Range {
   prefix: string
   /** The first name that may be wanted. */
@@ -32,16 +38,19 @@ export interface Range {
 }
 
 export class PublishedTree {
-  /** Each real path by its published name, with the slash, in order. */
-  readonly roots: Map<string, string>
+  /** By their published names, with the slash, in order. */
+  readonly #roots: Map<string, Root>
+  readonly #forbidden: string[]
   readonly #sorted = new Map<string, { stamp: bigint; children: Child[] }>()
 
-  private constructor(roots: [string, string][]) {
-    this.roots = new Map(roots.sort(([a], [b]) => compareNames(a, b)))
+  private constructor(roots: [string, Root][], forbidden: string[]) {
+    this.#roots = new Map(roots.sort(([a], [b]) => compareNames(a, b)))
+    this.#forbidden = forbidden
   }
 
-  static async open(folders: string[]): Promise<PublishedTree> {
-    const roots = new Map<string, string>()
+  /** `forbidden` are the folders that the server writes to. */
+  static async open(folders: string[], forbidden: string[]): Promise<PublishedTree> {
+    const roots = new Map<string, Root>()
     for (const folder of folders) {
       const name = `${basename(resolve(folder))}/`
       try {
@@ -49,7 +58,10 @@ export class PublishedTree {
           throw new Error(
             'another published folder has that name. Publish a symbolic link to it, under another',
           )
-        roots.set(name, await realpath(folder))
+        roots.set(name, {
+          given: isAbsolute(folder) ? folder : process.cwd() + sep + folder,
+          real: await realpath(folder),
+        })
         await readdir(folder)
       } catch (error) {
         const reason =
@@ -58,15 +70,16 @@ export class PublishedTree {
         throw new Error(`Cannot publish ${quoted(folder)}: ${reason}.`, { cause: error })
       }
     }
-    return new PublishedTree([...roots])
+    return new PublishedTree([...roots], forbidden)
   }
 
-  rootOf(name: string): string | undefined {
-    return this.roots.get(name.slice(0, name.indexOf('/') + 1))
+  rootOf(name: string): Root | undefined {
+    return this.#roots.get(name.slice(0, name.indexOf('/') + 1))
   }
 
   async find(name: string): Promise<PublishedFile | undefined> {
-    const root = this.rootOf(name)
+    const known = this.rootOf(name)
+    const root = known && (await this.#follow(known))
     const segments = name.replace(/\/$/, '').split('/').slice(1)
     if (!root || !segments.every(isShown)) return undefined
     const path = await realpath(join(root, ...segments)).catch(unlessUnreachable)
@@ -75,8 +88,10 @@ export class PublishedTree {
 
   /** By name, a few files at a time. */
   async *walk(range: Range): AsyncGenerator<PublishedFile[]> {
-    for (const [name, root] of this.roots)
-      if (reaches(name, range)) yield* this.#walk(name, root, root, range)
+    for (const [name, root] of this.#roots) {
+      const real = reaches(name, range) && (await this.#follow(root))
+      if (real) yield* this.#walk(name, real, real, range)
+    }
   }
 
   /** Throws unless it is still that version, and is inside its folder whatever links were swapped in meanwhile. */
@@ -96,13 +111,25 @@ export class PublishedTree {
       const opened = await realpath(`/proc/self/fd/${handle.fd}`).catch(() =>
         realpath(file.path).catch(unlessUnreachable),
       )
-      if (!opened || !isInside(this.rootOf(file.name) as string, opened)) throw changed(file.name)
+      if (!opened || !isInside((this.rootOf(file.name) as Root).real, opened)) throw changed(file.name)
       await checkUnchanged(file, handle)
       return handle
     } catch (error) {
       await handle.close()
       throw error
     }
+  }
+
+  /** Where a published folder leads now. While its link is being replaced, that is where it led last. */
+  async #follow(root: Root): Promise<string> {
+    const real = (await realpath(root.given).catch(unlessUnreachable)) ?? root.real
+    for (const folder of real === root.real ? [] : this.#forbidden)
+      if (await overlap(real, folder))
+        throw unavailable(
+          "A published folder now leads to the server's own files. Its operator must move the link.",
+        )
+    root.real = real
+    return real
   }
 
   async *#walk(

@@ -8,6 +8,10 @@ const ATTEMPTS = 3
 /** Told to slow down, it goes on for about eight seconds. */
 const THROTTLED_ATTEMPTS = 6
 const FULL = ['QuotaExceeded', 'XMinioStorageFull', 'XMinioAdminBucketQuotaExceeded']
+const REFUSED =
+  /NotImplemented|NotSupported|Unsupported|^(AccessDenied|MethodNotAllowed|InvalidArgument|InvalidRequest)$/
+/** A policy can be mended, so a request that was refused is tried again after this long. */
+const REFUSAL_LASTS = 10 * 60_000
 const SILENCE = 20_000
 
 export interface BucketOptions {
@@ -23,7 +27,7 @@ export class Missing extends Error {}
 export class Bucket {
   readonly name: string
   readonly client: s3.S3Client
-  #listsVersions = true
+  #versionsRefusedAt = Number.NEGATIVE_INFINITY
 
   constructor({ bucket, endpoint, region }: BucketOptions) {
     const agent = { maxSockets: Number.POSITIVE_INFINITY, maxFreeSockets: 64 }
@@ -156,17 +160,19 @@ export class Bucket {
   // Not a # method: with the key `Bucket` inside one, tsc 7.0 renames that key throughout the class.
   private async *versions(Prefix: string): AsyncGenerator<{ Key?: string; VersionId?: string }[]> {
     let markers: { KeyMarker?: string; VersionIdMarker?: string } = {}
-    while (this.#listsVersions) {
+    while (performance.now() - this.#versionsRefusedAt > REFUSAL_LASTS) {
       const input = { Bucket: this.name, Prefix, ...markers }
       const page = await this.attempt(() =>
         this.client.send(new s3.ListObjectVersionsCommand(input)).catch(unlessRefused),
       )
-      if (!page) break
+      if (!page) {
+        this.#versionsRefusedAt = performance.now()
+        break
+      }
       yield [...(page.Versions ?? []), ...(page.DeleteMarkers ?? [])]
       if (!page.IsTruncated) return
       markers = { KeyMarker: page.NextKeyMarker, VersionIdMarker: page.NextVersionIdMarker }
     }
-    this.#listsVersions = false
     for await (const keys of this.list(Prefix)) yield keys.map((Key) => ({ Key }))
   }
 
@@ -186,10 +192,9 @@ export function unlessGone(error: unknown): undefined {
   throw error
 }
 
-/** Undefined where the service does not have the request, or does not allow it. */
+/** Undefined where the service does not have the request, or does not allow it. Expired credentials share those statuses. */
 export function unlessRefused(error: unknown): undefined {
-  const isRefused = [400, 403, 405, 501].includes(statusOf(error) ?? 0)
-  if (isRefused && !FULL.includes((error as Error).name)) return undefined
+  if ([405, 501].includes(statusOf(error) ?? 0) || REFUSED.test((error as Error).name)) return undefined
   throw error
 }
 

@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
 import { describe, expect, test } from 'vitest'
 import { proxiesIn } from '../../dist/client/http/proxies.js'
+import { newAgeKey } from '../support/age'
 import { MiB, noise, sha256, sha256OfFile, tempDir } from '../support/files'
 import { listen } from '../support/http'
 import { loginPage } from '../support/http-proxy'
@@ -101,6 +102,31 @@ test.each([
   await interrupted([`${url}/get?${one}`], cwd)
   const { json } = ok(await cli(['download', `${url}/get?${two}`, '--json'], { cwd }))
   expect([json.resumedFrom > 0, await sha256OfFile(join(cwd, 'get'))]).toEqual([resumes, sha256(other)])
+})
+
+test('a decrypting download resumes under a freshly signed URL', async (context) => {
+  const key = await newAgeKey(context)
+  const body = await key.encrypt(content)
+  const { url } = await site(() => ({ body }))
+  const cwd = await tempDir()
+  const args = (signature) => [`${url}/get?X-Amz-Signature=${signature}`, '--identity', key.path, '-o', 'get']
+  await interrupted(args('aa'), cwd)
+  expect(ok(await cli(['download', ...args('bb'), '--json'], { cwd })).json.resumedFrom).toBeGreaterThan(0)
+  expect(await sha256OfFile(join(cwd, 'get'))).toBe(sha256(content))
+})
+
+test.each([
+  ['Content-Length: 5', 'Transfer-Encoding: chunked'],
+  ['Transfer-Encoding: chunked', 'Content-Length: 5'],
+  ['Content-Length: 5', 'Content-Length: 6'],
+])('an answer with %s and %s fails at once, with the reason', async (...headers) => {
+  const { url } = await listen(({ socket }) =>
+    socket.end(['HTTP/1.1 200 OK', ...headers, '', '5', 'hello', '0', '', ''].join('\r\n')),
+  )
+  expect(await cli(['download', `${url}/get`], { cwd: await tempDir() })).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('in a way that HTTP forbids'),
+  })
 })
 
 test.each([

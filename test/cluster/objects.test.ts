@@ -192,6 +192,23 @@ test('in a versioned bucket, versions are deleted too', async () => {
   })
 })
 
+test.each([
+  ['ExpiredToken', 400, ({ url }) => url.includes('versions')],
+  ['RequestTimeTooSkewed', 403, ({ method }) => method === 'DELETE'],
+])('after one %s, versions are still deleted', async (code, status, matches) => {
+  const { shared, s3, server } = await proxiedNode()
+  await shared.s3('PutBucketVersioning', { VersioningConfiguration: { Status: 'Enabled' } })
+  s3.rules.inject = first(1, matches, failure(status, code))
+  const url = await store(server, noise(9 * MiB))
+  await onlyObject(shared)
+  await send('DELETE', url)
+  await until(async () => {
+    const { Versions, DeleteMarkers = [] } = await shared.s3('ListObjectVersions')
+    return [...Versions, ...DeleteMarkers].length === 1
+  })
+  expect(s3.seen.filter((request) => request.status === status)).toHaveLength(1)
+})
+
 test('a service without UploadPartCopy or versions still assembles and deletes', async () => {
   const { shared, s3, server } = await proxiedNode()
   s3.rules.inject = ({ headers, url }) =>

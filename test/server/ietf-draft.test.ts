@@ -142,9 +142,26 @@ describe.each([3, 5, 6, 8])('interop %i', (version) => {
         })
         expect(await append(url, 3, true, 'def')).toMatchObject({ status, headers: mark(true) })
         expect((await send('GET', url)).status).toBe(status === 201 ? 200 : 422)
+        if (status === 201) continue
+        for (const ask of [() => head(url), () => append(url, 6, true, ''), () => send('DELETE', url, base)])
+          expect((await ask()).status, `${ask} on a failed upload`).toBe(404)
       }
     },
   )
+})
+
+test('the limit that is announced is what an invitation or a quota leaves', async () => {
+  const own = await startServer([], { users: { alice: ['--quota', '5000'] } })
+  const invitation = await own.client({ token: own.tokens.alice }).invite({ maxSize: 1000 })
+  const { create, head } = draft(6)
+  const limitIn = ({ headers }) => Number(/max-size=(\d+)/.exec(headers['upload-limit'])[1])
+  expect(limitIn(await send('OPTIONS', `${invitation.url}/files`))).toBe(1000)
+  const first = await create(invitation, false, 'abc', { 'upload-length': 400 })
+  expect(limitIn(first)).toBe(1000)
+  expect(limitIn(await head(first.headers.location))).toBe(1000)
+  expect(limitIn(await send('OPTIONS', `${invitation.url}/files`))).toBe(600)
+  const length = { 'upload-length': 10, ...bearer(own.tokens.alice) }
+  expect(limitIn(await create(own, false, '', length))).toBe(4600)
 })
 
 test('limits are announced and hold', async () => {

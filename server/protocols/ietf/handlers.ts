@@ -1,7 +1,8 @@
 /** The IETF draft "Resumable Uploads for HTTP", which Apple's systems speak by themselves. */
 import { isProblem, Problem } from '../../../protocol/problems.js'
 import { digestField } from '../../../protocol/wire.js'
-import { hasDeclaredDigest, type Upload } from '../../../storage/upload.js'
+import { hasDeclaredDigest, reservedSizeOf, type Upload } from '../../../storage/upload.js'
+import { type Caller, NOBODY } from '../../access/caller.js'
 import { checkDeleteConditions, checkPreconditions, hasPreconditions } from '../../http/conditions.js'
 import { DigestCheck, digestsIn } from '../../http/digests.js'
 import type { Exchange } from '../../http/exchange.js'
@@ -37,8 +38,24 @@ export function isDraft({ ctx, method }: Exchange): boolean {
   return method !== 'PUT' || isPart || (isMarked && isSupported(ctx))
 }
 
-export function describe({ ctx }: Exchange, { settings }: Services): void {
-  ctx.set({ 'accept-patch': PARTIAL_UPLOAD, ...limitsOf(8, settings.maxSize) })
+export async function describe({ ctx, linkPath }: Exchange, services: Services): Promise<void> {
+  // Anybody may ask, so a link that does not open is answered like none.
+  const guest = linkPath ? await services.gate.identify(ctx, linkPath).catch(() => undefined) : undefined
+  ctx.set({ 'accept-patch': PARTIAL_UPLOAD, ...limitsOf(8, await largestFor(guest ?? NOBODY, services)) })
+}
+
+/** The size that an upload can reach. What its owner's quota leaves is not a guest's business. */
+async function largestFor(caller: Caller, services: Services, upload?: Upload): Promise<number> {
+  const { admission, room, settings } = services
+  const { link } = caller
+  if (caller === NOBODY || link?.kind === 'share') return settings.maxSize
+  const left = link ? (await room.useOf(link)).left : await admission.quotaLeft(caller, upload?.owner ?? null)
+  return Math.min(settings.maxSize, left + (upload ? reservedSizeOf(upload) : 0))
+}
+
+/** The draft has one answer for an upload that cannot go on, whatever the reason. */
+function checkActive({ failure }: Upload): void {
+  if (failure) throw new Problem('not_found', failure.detail)
 }
 
 export async function create(exchange: Exchange, services: Services): Promise<void> {
@@ -63,7 +80,7 @@ export async function create(exchange: Exchange, services: Services): Promise<vo
   const upload = await uploads.create(exchange.sender(), draft)
   const location = {
     location: exchange.fileUrl(upload.id),
-    ...limitsOf(version, settings.maxSize, expiryOf(upload, settings)),
+    ...limitsOf(version, await largestFor(caller, services, upload), expiryOf(upload, settings)),
   }
   exchange.fileId = upload.id
   ctx.set(location)
@@ -82,16 +99,20 @@ export async function create(exchange: Exchange, services: Services): Promise<vo
   }
 }
 
-export async function reportOffset(
-  exchange: Exchange,
-  { uploads, settings }: Services,
-  seen: Upload,
-): Promise<void> {
-  const { ctx } = exchange
+export async function reportOffset(exchange: Exchange, services: Services, seen: Upload): Promise<void> {
+  const { ctx, caller } = exchange
   const { version } = checkBare(fieldsOf(ctx))
-  const upload = await uploads.offsetOf(exchange.sender(), seen)
+  const upload = await services.uploads.offsetOf(exchange.sender(), seen).catch(async (error: unknown) => {
+    checkActive((await services.store.get(seen.id)) ?? seen)
+    throw error
+  })
   setState(exchange, version, upload)
-  ctx.set({ 'cache-control': 'no-store', ...limitsOf(version, settings.maxSize, expiryOf(upload, settings)) })
+  const limits = limitsOf(
+    version,
+    await largestFor(caller, services, upload),
+    expiryOf(upload, services.settings),
+  )
+  ctx.set({ 'cache-control': 'no-store', ...limits })
   if (upload.size !== null) ctx.set('upload-length', String(upload.size))
   ctx.status = 204
 }
@@ -100,6 +121,7 @@ export async function append(exchange: Exchange, services: Services, seen: Uploa
   const { ctx } = exchange
   const fields = fieldsOf(ctx)
   const { version, offset } = fields
+  checkActive(seen)
   setState(exchange, version, await services.verdicts.confirmed(seen))
   if (version >= 6 && contentTypeOf(ctx) !== PARTIAL_UPLOAD)
     throw new Problem(
@@ -118,6 +140,7 @@ export async function cancel(exchange: Exchange, { uploads }: Services, seen: Up
   const { ctx } = exchange
   checkBare({ ...fieldsOf(ctx), length: undefined })
   await uploads.remove(exchange.sender(), seen, (upload) => checkDeleteConditions(ctx.req.headers, upload))
+  checkActive(seen)
   ctx.status = 204
 }
 
