@@ -14,7 +14,7 @@ const QUICK = [
   'test/server/*.test.ts',
   'test/access/{links,ownership}.test.ts',
   'test/client/{ceiling,decide,folder-commands,folders,governor,login,transfers,usage,whose}.test.ts',
-  'test/{disk-index,docs,embedding,packing,properties,store-contract}.test.ts',
+  'test/{disk-index,docs,embedding,fairness,packing,properties,store-contract}.test.ts',
 ]
 
 export default defineConfig({

@@ -294,9 +294,11 @@ export class Client {
     return this.#query(options, undefined, (call) => invite(call, options))
   }
 
-  /** With `expired`, also those that have ended lately and can still be extended. */
-  async links(options: Types.CallOptions & { expired?: boolean } = {}): Promise<LinkRecord[]> {
-    const path = options.expired ? 'api/links?expired=1' : 'api/links'
+  /** With `expired`, also those that have ended lately and can still be extended. With `private`, also those behind the page's ZIPs. */
+  async links(
+    options: Types.CallOptions & { expired?: boolean; private?: boolean } = {},
+  ): Promise<LinkRecord[]> {
+    const path = `api/links?expired=${options.expired ? 1 : ''}&private=${options.private ? 1 : ''}`
     return (
       await this.#query(options, undefined, (call) =>
         askJson<{ links: LinkRecord[] }>(call, this.#settings.server, path),

@@ -32,7 +32,7 @@ export function isPromising(bytes: Uint8Array): boolean {
 
 /** So many frames wait for a thread that the processor is the limit, and not the link. */
 export function isBacklogged(): boolean {
-  return threads.waiting >= BACKLOG
+  return threads.waiting() >= BACKLOG
 }
 
 /** Undefined unless it shrinks. */

@@ -77,28 +77,50 @@ export function markHandled<T>(promise: Promise<T>): Promise<T> {
   return promise
 }
 
-/** Lets only so many tasks run at once. The rest wait their turn. */
+/**
+ * Lets only so many tasks run at once. The rest wait, each in its own lane. A free place goes to the lane that has the fewest
+ * running, and among those to the one that has waited longest, so a long queue in one lane does not hold up another.
+ */
 export class Semaphore {
-  readonly #queue: (() => void)[] = []
+  readonly #lanes = new Map<string, { running: number; queue: (() => void)[] }>()
+  readonly #perLane: number
   #free: number
 
-  constructor(count: number) {
+  constructor(count: number, perLane: number = count) {
     this.#free = count
+    this.#perLane = perLane
   }
 
-  get waiting(): number {
-    return this.#queue.length
+  waiting(lane = ''): number {
+    return this.#lanes.get(lane)?.queue.length ?? 0
   }
 
-  async run<T>(task: () => Promise<T>): Promise<T> {
-    if (this.#free > 0) this.#free--
-    else await new Promise<void>((resolve) => this.#queue.push(resolve))
+  async run<T>(task: () => Promise<T>, name = ''): Promise<T> {
+    const lane = this.#lanes.get(name) ?? { running: 0, queue: [] }
+    this.#lanes.set(name, lane)
+    if (this.#free > 0 && lane.running < this.#perLane) {
+      this.#free--
+      lane.running++
+    } else await new Promise<void>((resolve) => lane.queue.push(resolve))
     try {
       return await task()
     } finally {
-      const next = this.#queue.shift()
-      if (next) next()
-      else this.#free++
+      this.#free++
+      lane.running--
+      // The map keeps its keys in order, so this sends the lane to the back.
+      this.#lanes.delete(name)
+      if (lane.running > 0 || lane.queue.length > 0) this.#lanes.set(name, lane)
+      this.#admitNext()
     }
+  }
+
+  #admitNext(): void {
+    let next: { running: number; queue: (() => void)[] } | undefined
+    for (const lane of this.#lanes.values())
+      if (lane.queue.length > 0 && lane.running < (next?.running ?? this.#perLane)) next = lane
+    if (!next) return
+    this.#free--
+    next.running++
+    next.queue.shift()?.()
   }
 }

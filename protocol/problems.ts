@@ -83,6 +83,10 @@ export function unavailable(detail: string, cause?: unknown): Problem {
   return new Problem('unavailable', detail, { cause, headers: { 'retry-after': '1' } })
 }
 
+export function tooManyBatches(): Problem {
+  return unavailable('The server has too many batches in hand. Try again shortly.')
+}
+
 export function readOnly(name: string): Problem {
   return new Problem(
     'forbidden',

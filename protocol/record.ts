@@ -80,6 +80,8 @@ export interface LinkRecord {
   /** What its maker says to whoever opens it. */
   message?: string
   hasPassword?: true
+  /** It works only for its maker. The page makes one for each ZIP. */
+  isPrivate?: true
   /** The name of the file that a share link gives. */
   fileName?: string
   /** Each submission through this invitation gets a folder of its own. */
@@ -126,6 +128,8 @@ export interface AccountUsage {
   quota: number | null
   /** The part of `used` that retired versions take, if any. */
   history?: number
+  /** Beside `used`: what the listings of the user's links to folders take, if any. */
+  links?: number
 }
 
 /** What is directly in a folder, folders first. */

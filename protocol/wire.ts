@@ -75,6 +75,8 @@ export const LIMITS = {
   fileSize: 16 * MiB * MiB,
   metadataBytes: 32 * KiB,
   nameBytes: 4 * KiB,
+  /** Of a name, on a server that delivers files. Each folder takes room there that no quota counts. */
+  deliveredDepth: 32,
   headerBytes: 128 * KiB,
   ranges: 256,
   parts: 1000,
@@ -90,6 +92,9 @@ export const LIMITS = {
   treePageSize: 5000,
   /** How many blocks' checksums are made on the spot, for a published file that has not been hashed yet. */
   sumsOnDemand: 128,
+  /** For each user. */
+  links: 10_000,
+  privateLinks: 32,
   /** In characters. */
   linkMessage: 2000,
   personName: 100,

@@ -12,6 +12,7 @@ import type { Store } from '../storage/store.js'
 import { Gate } from './access/gate.js'
 import { Scrub } from './damage/scrub.js'
 import { DeliveryFolder } from './delivery/folder.js'
+import type { Connections } from './fairness/connections.js'
 import { Hooks } from './hooks/hooks.js'
 import { createMiddleware } from './middleware.js'
 import { Metrics } from './monitoring/metrics.js'
@@ -42,13 +43,13 @@ export class NoAccessError extends Error {}
 
 /** Opens the storage and returns middleware for your own Koa app. */
 export async function createLonghaul(options: LonghaulOptions = {}): Promise<Longhaul> {
-  return (await assemble(options, { isAlone: false, isLocal: false })).longhaul
+  return (await assemble(options, { isLocal: false })).longhaul
 }
 
-/** @internal */
+/** @internal With `connections` it is a server of its own, and no part of a host app. */
 export async function assemble(
   options: LonghaulOptions,
-  { isAlone, isLocal }: { isAlone: boolean; isLocal: boolean },
+  { connections, isLocal }: { connections?: Connections; isLocal: boolean },
 ): Promise<{ longhaul: Longhaul; hasCredentials: boolean; lost: AbortSignal }> {
   const settings = settle(options)
   const branding = await loadBranding(settings)
@@ -72,7 +73,7 @@ export async function assemble(
       : undefined
     const notices = await Notices.open({ settings, store, hooks, profiles: gate.profiles, metrics })
     const services = createServices(
-      { settings, store, gate, monitor, metrics, notices, branding, closing },
+      { settings, store, gate, monitor, metrics, notices, branding, connections, closing },
       hooks,
       folder,
     )
@@ -92,7 +93,7 @@ export async function assemble(
       await Promise.all([store.close(), background])
     }
     const longhaul: Longhaul = {
-      middleware: createMiddleware(services, isAlone),
+      middleware: createMiddleware(services),
       events: services.lifecycle.events,
       read: (id) => Readable.from(finishedContent(store, id), { objectMode: false }),
       close: () => {

@@ -26,8 +26,9 @@ const routesByLayer = new Map(
   ROUTES.map((route) => [router.register(route.path, [route.method], () => {}), route]),
 )
 
-/** With `isAlone`, unknown paths are answered too. Otherwise they are left to the host app. */
-export function createMiddleware(services: Services, isAlone: boolean): Middleware {
+/** A server of its own answers unknown paths too. In a host app they are passed on. */
+export function createMiddleware(services: Services): Middleware {
+  const isAlone = services.connections !== undefined
   const { prefix } = services.settings
   return (ctx, next) => {
     const isOurs = ctx.path === prefix || ctx.path.startsWith(`${prefix}/`)
@@ -63,12 +64,12 @@ async function handle(
   let route: Route | undefined
   let problem: Problem | undefined
   let unwatch: (() => void) | undefined
+  let leave: (() => void) | undefined
   try {
     setCommonHeaders(exchange, settings)
     if (!applyOriginRules(ctx, exchange.method, settings)) {
       await gate.checkHost(ctx)
       if (closing.aborted) throw closing.reason
-      if (overloaded.has(ctx.req.socket)) throw tooManyConnections(ctx)
       route = chooseRoute(exchange, match)
       if (route.access !== 'public') {
         exchange.caller = await gate.identify(ctx, exchange.linkPath)
@@ -77,6 +78,9 @@ async function handle(
         if (exchange.caller.link) unwatch = stopOnRevocation(ctx, gate, exchange.caller.link)
         if (exchange.asOf) exchange.caller = await lookingBack(exchange.caller, exchange.asOf, timeline)
       }
+      if (services.connections?.admit(ctx.req.socket, exchange.party, route.access !== 'public') === false)
+        throw tooManyConnections(ctx)
+      if (exchange.caller.link) leave = services.shares.admitVisitor(exchange)
       await route.handle(exchange, services)
     }
   } catch (error) {
@@ -85,6 +89,7 @@ async function handle(
     sendProblem(ctx, exchange.caller.link ? forGuest(problem) : problem)
   }
   unwatch?.()
+  leave?.()
   log(exchange, services, route, problem, performance.now() - startedAt)
 }
 
@@ -108,9 +113,6 @@ async function lookingBack(caller: Caller, asOf: string, timeline: Services['tim
     when: asOf === 'all' ? asOf : await timeline.momentAt(Math.min(Number(asOf), Number.MAX_SAFE_INTEGER)),
   }
 }
-
-/** Connections beyond the limit. Each gets one clear answer, and is closed. */
-export const overloaded = new WeakSet<object>()
 
 function tooManyConnections(ctx: Context): Problem {
   ctx.set('connection', 'close')

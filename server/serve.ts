@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import { createServer, type Server, type ServerOptions, STATUS_CODES } from 'node:http'
-import type { AddressInfo, Socket } from 'node:net'
+import type { AddressInfo } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import Koa from 'koa'
@@ -9,11 +9,11 @@ import { codeOf } from '../platform/system-error.js'
 import { Problem } from '../protocol/problems.js'
 import { messageOf, printable } from '../protocol/text.js'
 import { HEADER, LIMITS } from '../protocol/wire.js'
+import { Connections } from './fairness/connections.js'
 import { isLoopback } from './http/addresses.js'
 import { problemText } from './http/errors.js'
 import { awaitingContinue } from './http/respond.js'
 import { assemble, type Longhaul } from './longhaul.js'
-import { overloaded } from './middleware.js'
 import { type LonghaulOptions, settle } from './options.js'
 
 export interface ServeOptions extends LonghaulOptions {
@@ -23,7 +23,7 @@ export interface ServeOptions extends LonghaulOptions {
   port?: number
   /** A certificate chain and its key, in PEM. */
   tls?: { cert: string | Buffer; key: string | Buffer }
-  /** Further connections are answered with 503. Default 4096. */
+  /** Past this, a connection takes the place of one of a caller who has more, or is answered with 503. Default 4096. */
   maxConnections?: number
 }
 
@@ -45,7 +45,8 @@ export async function serve(options: ServeOptions = {}): Promise<RunningServer> 
   const { idleTimeout, prefix, maxConnections } = settle(options)
   const server = await createHttpServer(options, idleTimeout)
   const isLocal = isLoopback(host) && !options.publicUrl && !options.behindProxy
-  const { longhaul, hasCredentials, lost } = await assemble(options, { isAlone: true, isLocal })
+  const connections = new Connections(server, maxConnections)
+  const { longhaul, hasCredentials, lost } = await assemble(options, { connections, isLocal })
 
   const app = new Koa()
   // Koa reports each broken connection as an error. The request's own log line already says so.
@@ -56,7 +57,6 @@ export async function serve(options: ServeOptions = {}): Promise<RunningServer> 
     awaitingContinue.add(request)
     void handle(request, response)
   })
-  const sockets = limitConnections(server, maxConnections, options)
   try {
     await once(server.listen({ host, port, backlog: 4096 }), 'listening')
   } catch (error) {
@@ -72,7 +72,7 @@ export async function serve(options: ServeOptions = {}): Promise<RunningServer> 
     await longhaul.close()
     server.closeIdleConnections()
     await Promise.race([closed, sleep(GOODBYE)])
-    for (const socket of sockets) socket.destroy()
+    connections.destroyAll()
   }
   onAbort(lost, () => void close().catch(() => {}))
   const shownHost = host.includes(':') ? `[${host}]` : host
@@ -98,19 +98,6 @@ async function createHttpServer({ tls }: ServeOptions, idleTimeout: number): Pro
   }
   server.headersTimeout = Math.max(idleTimeout, 10_000)
   return server.setTimeout(idleTimeout).on('clientError', refuseMalformed)
-}
-
-function limitConnections(server: Server, maxConnections: number, { tls }: ServeOptions): Set<Socket> {
-  const sockets = new Set<Socket>()
-  // Even a refusal costs a descriptor, so far past the limit connections are simply dropped.
-  server.maxConnections = maxConnections + 1024
-  server.on('connection', (socket: Socket) => {
-    sockets.add(socket.once('close', () => sockets.delete(socket)))
-  })
-  server.on(tls ? 'secureConnection' : 'connection', (socket: Socket) => {
-    if (sockets.size > maxConnections) overloaded.add(socket)
-  })
-  return sockets
 }
 
 /** For bytes that never became a request. */

@@ -1,11 +1,13 @@
 import type { Store } from '../storage/store.js'
 import type { Gate } from './access/gate.js'
+import { Levels } from './browse/levels.js'
 import { Damage } from './damage/damage.js'
 import type { DeliveryFolder } from './delivery/folder.js'
+import { ConnectionShares } from './fairness/connection-shares.js'
+import type { Connections } from './fairness/connections.js'
 import { History } from './history/history.js'
 import { Timeline } from './history/timeline.js'
 import type { Hooks } from './hooks/hooks.js'
-import { ConnectionShares } from './http/connection-shares.js'
 import { InvitationRoom } from './invitations/room.js'
 import { Submissions } from './invitations/submissions.js'
 import { Health } from './monitoring/health.js'
@@ -15,6 +17,7 @@ import type { Notices } from './notices/notices.js'
 import type { Settings } from './options.js'
 import type { Branding } from './page/branding.js'
 import { Thumbnails } from './page/thumbnails.js'
+import { LinkAllowance } from './shares/allowance.js'
 import { Jobs } from './shares/jobs.js'
 import { LinkHistories } from './shares/link-history.js'
 import { Admission } from './uploads/admission.js'
@@ -33,6 +36,8 @@ interface Foundations {
   metrics: Metrics
   notices: Notices
   branding: Branding
+  /** Undefined in a host app, whose connections are its own. */
+  connections: Connections | undefined
   /** Aborted when the server starts to shut down. */
   closing: AbortSignal
 }
@@ -53,6 +58,8 @@ export interface Services extends Foundations {
   submissions: Submissions
   room: InvitationRoom
   linkHistories: LinkHistories
+  linkAllowance: LinkAllowance
+  levels: Levels
   jobs: Jobs
   thumbnails: Thumbnails
 }
@@ -87,7 +94,7 @@ export function createServices(foundations: Foundations, hooks: Hooks, folder?: 
     ...foundations,
     uploads,
     pieces,
-    shares: new ConnectionShares(settings),
+    shares: new ConnectionShares(settings.maxConnections),
     admission,
     lifecycle,
     verdicts,
@@ -99,6 +106,8 @@ export function createServices(foundations: Foundations, hooks: Hooks, folder?: 
     submissions,
     room,
     linkHistories: new LinkHistories(store, gate.links, notices, settings.logger),
+    linkAllowance: new LinkAllowance(gate.links, admission),
+    levels: new Levels(store),
     jobs: new Jobs(store.registry),
     thumbnails: new Thumbnails(store),
   }

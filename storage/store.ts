@@ -166,6 +166,8 @@ export interface Reader {
 export interface Registry {
   get<T>(collection: string, key: string): Promise<T | undefined>
   keys(collection: string, prefix?: string): Promise<string[]>
+  /** Many documents at once: those of `keys`, or all. One that is missing or torn is left out. */
+  getMany<T>(collection: string, keys?: string[]): Promise<Map<string, T>>
   put(collection: string, key: string, value: unknown): Promise<void>
   /** Stores `value` unless the key has one, and returns whichever stands. */
   putIfAbsent<T>(collection: string, key: string, value: T): Promise<T>

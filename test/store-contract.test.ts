@@ -254,6 +254,8 @@ test('the registry keeps documents under any key, and the first of two to arrive
   expect(standing[0]).toBe(standing[1])
   const { registry } = await opened.reopen()
   expect(await registry.get('things', '../é')).toEqual({ text: 'a\0b' })
+  expect([...(await registry.getMany('things')).keys()].sort()).toEqual(['../é', 'one'])
+  expect([...(await registry.getMany('things', ['../é', 'none']))]).toEqual([['../é', { text: 'a\0b' }]])
   await registry.delete('things', 'one')
   expect([await registry.keys('things'), await registry.keys('others')]).toEqual([['../é'], []])
 })

@@ -118,13 +118,23 @@ export const linkCommands: CommandSpec[] = [
     about: 'List your share and invitation links',
     options: {
       expired: { about: 'Also those that have ended, and can still be extended', isPerRun: true },
+      private: { about: 'Also those that the page has made for your own downloads', isPerRun: true },
       ...CLIENT_OPTIONS,
     },
     examples: ['longhaul link ls'],
     run: (invocation) =>
       withClient(invocation, async ({ client, terminal, common }): Promise<void> => {
-        const links = await client.links({ ...common, expired: invocation.options.expired })
-        const lines = table(links.map((link) => [link.id, link.kind, endOf(link), link.url, useOf(link)]))
+        const { expired, private: withPrivate } = invocation.options
+        const links = await client.links({ ...common, expired, private: withPrivate })
+        const lines = table(
+          links.map((link) => [
+            link.id,
+            link.isPrivate ? 'private' : link.kind,
+            endOf(link),
+            link.url,
+            useOf(link),
+          ]),
+        )
         for (const [index, link] of links.entries()) terminal.result(link, lines[index]?.trimEnd() ?? '')
         if (links.length === 0) terminal.say('No links.')
       }),

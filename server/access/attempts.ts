@@ -1,4 +1,5 @@
 import { Problem } from '../../protocol/problems.js'
+import { networkOf } from '../http/addresses.js'
 
 const ALLOWED_FAILURES = 10
 const WINDOW = 60_000
@@ -54,14 +55,6 @@ export class Attempts {
 
 function keyOf(address: string, target: string): string {
   return `${networkOf(address)} ${target}`
-}
-
-/** One IPv6 customer has a whole /64 to choose from. */
-function networkOf(address: string): string {
-  if (!address.includes(':') || address.includes('.')) return address
-  const [head = [], tail = []] = address.split('::').map((half) => (half ? half.split(':') : []))
-  const zeros = Array<string>(Math.max(0, 8 - head.length - tail.length)).fill('0')
-  return [...head, ...zeros, ...tail].slice(0, 4).join(':')
 }
 
 export function forgetOldest(kept: Map<string, unknown> | Set<string>): void {

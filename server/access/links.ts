@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto'
+import { LRUCache } from 'lru-cache'
 import { forEachLimited } from '../../platform/concurrency.js'
 import { Problem } from '../../protocol/problems.js'
 import type { SharedFolder } from '../../protocol/record.js'
@@ -42,6 +43,16 @@ export interface SharedTree extends SharedFolder {
   end: { offset: number; directory: number; entries: number }
 }
 
+/** What never changes of a link, and so can be remembered. `bytes` is about what its listing takes. */
+export type LinkOutline = Pick<Link, 'id' | 'owner' | 'isPrivate'> & { bytes: number }
+
+/** About what an entry of a listing takes, beyond its entry in the ZIP's directory. */
+const ENTRY_SIZE = 150
+
+export function outlineOf({ id, owner, isPrivate, tree }: Link): LinkOutline {
+  return { id, owner, isPrivate, bytes: tree ? tree.end.directory + tree.end.entries * ENTRY_SIZE : 0 }
+}
+
 export const SHARE_PAGES = 'share-pages'
 /** Links that need more than their URL are kept apart, where a release that would not ask for more finds none. */
 const COLLECTIONS = ['links', 'guarded-links'] as const
@@ -83,6 +94,7 @@ export const LINK_PATH = /^\/[si]\/[^/]+/
 export class Links {
   readonly #registry: Registry
   readonly #signer: Signer
+  readonly #outlines = new LRUCache<string, LinkOutline>({ maxSize: 200_000, sizeCalculation: () => 1 })
 
   constructor(registry: Registry, signer: Signer) {
     this.#registry = registry
@@ -117,17 +129,36 @@ export class Links {
     return undefined
   }
 
-  /** The links that still work, and those that lately did. Others are cleared away on the way. */
-  async list(): Promise<Link[]> {
+  /** The links that still work, and those that lately did, oldest first. No `owner` means everyone's. Others are cleared away on the way. */
+  async list(owner?: string | null): Promise<Link[]> {
     const links: Link[] = []
     for (const collection of COLLECTIONS) {
-      for (const id of await this.#registry.keys(collection)) {
-        const link = await this.#registry.get<Link>(collection, id)
-        if (link && isKept(link)) links.push(link)
-        else await this.revoke(id)
-      }
+      const ids =
+        owner === undefined ? undefined : (await this.#outlinesIn(collection, owner)).map(({ id }) => id)
+      for (const link of (await this.#registry.getMany<Link>(collection, ids)).values())
+        if (isKept(link)) links.push(link)
+        else await this.revoke(link.id)
     }
     return links.sort((a, b) => a.createdAt - b.createdAt)
+  }
+
+  /** Far cheaper than `list`, and it may have links that are no longer kept. */
+  async outlines(owner: string | null): Promise<LinkOutline[]> {
+    return (await Promise.all(COLLECTIONS.map((collection) => this.#outlinesIn(collection, owner)))).flat()
+  }
+
+  async #outlinesIn(collection: string, owner: string | null): Promise<LinkOutline[]> {
+    const ids = await this.#registry.keys(collection)
+    const outlines = ids.flatMap((id) => this.#outlines.get(id) ?? [])
+    const unknown = ids.filter((id) => !this.#outlines.has(id))
+    for (const link of unknown.length > 0
+      ? (await this.#registry.getMany<Link>(collection, unknown)).values()
+      : []) {
+      const outline = outlineOf(link)
+      outlines.push(outline)
+      this.#outlines.set(link.id, outline)
+    }
+    return outlines.filter((outline) => outline.owner === owner)
   }
 
   /** Undefined if it is gone. */

@@ -7,17 +7,16 @@ import { sameSecret } from './signer.js'
 /** Each takes 16 MiB, and one of the threads that files are read and written with. */
 const hashing = new Semaphore(1)
 
-export function hashPassword(
-  password: string,
-  salt: string = randomBytes(16).toString('hex'),
-): Promise<string> {
+/** Without a salt it makes a new one. Guesses at one link wait in a lane of their own. */
+export function hashPassword(password: string, known?: string): Promise<string> {
+  const salt = known ?? randomBytes(16).toString('hex')
   const hash = (): Promise<string> =>
     new Promise((resolve, reject) =>
       scrypt(password.trim().normalize(), salt, 32, (error, key) =>
         error ? reject(error) : resolve(`${salt}:${key.toString('hex')}`),
       ),
     )
-  return hashing.run(hash)
+  return hashing.run(hash, known)
 }
 
 export class Passwords {

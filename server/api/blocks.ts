@@ -27,11 +27,8 @@ function listedBlocks(upload: Upload): number {
   return upload.offset === upload.size ? blockCount(upload.offset) : blockOf(upload.offset)
 }
 
-export async function showBlocks(
-  { ctx, method }: Exchange,
-  { store }: Services,
-  upload: Upload,
-): Promise<void> {
+export async function showBlocks(exchange: Exchange, { store }: Services, upload: Upload): Promise<void> {
+  const { ctx, method } = exchange
   checkUsable(upload)
   if (upload.unsummed) throw notFinished(upload)
   const length = listedBlocks(upload) * SUM_SIZE
@@ -54,7 +51,7 @@ export async function showBlocks(
     close: () => {},
   }
   const [only] = pieces
-  if (typeof only !== 'object' || only.end - only.start > DIGESTED) return sendBody(ctx, pieces, reader)
+  if (typeof only !== 'object' || only.end - only.start > DIGESTED) return sendBody(exchange, pieces, reader)
   const body = Buffer.alloc(only.end - only.start)
   await reader.read(body, only.start, only.end)
   setContentDigest(ctx, body)
@@ -116,12 +113,13 @@ export async function checkBlock({ ctx }: Exchange, { damage }: Services, upload
 }
 
 /** Reads small files again, and names those that are intact. Any other is to be verified by itself. */
-export async function verifyBatch({ ctx, caller }: Exchange, { store }: Services): Promise<void> {
+export async function verifyBatch({ ctx, caller, party }: Exchange, { store }: Services): Promise<void> {
   const ids = await readIds(ctx)
   const isIntact = ({ upload, content }: WholeFile): boolean =>
     maySee(caller, upload) && createHash('sha256').update(content).digest('hex') === upload.sha256
-  const intact = await batchReads.run(async () =>
-    (await store.readMany(ids)).flatMap((file) => (file && isIntact(file) ? file.upload : [])),
+  const intact = await batchReads.run(
+    async () => (await store.readMany(ids)).flatMap((file) => (file && isIntact(file) ? file.upload : [])),
+    party.name,
   )
   // A published file may have had none when it was listed.
   const published = intact.flatMap(({ id, sha256, published }) => (published ? [[id, sha256]] : []))

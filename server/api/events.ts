@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache'
 import { onAbort, Wakeup } from '../../platform/concurrency.js'
 import type { LiveTransfer, ServerEventData } from '../../protocol/record.js'
 import { MiB } from '../../protocol/wire.js'
@@ -12,6 +13,7 @@ import type { Services } from '../services.js'
 import { recordOf } from '../uploads/record.js'
 
 const MOST_TRANSFERS = 200
+const MOST_HIDDEN = 5000
 
 /** Server-sent events about the caller's files, until the caller leaves or its token is revoked. */
 export async function streamEvents({ ctx, caller, method }: Exchange, services: Services): Promise<void> {
@@ -24,6 +26,7 @@ export async function streamEvents({ ctx, caller, method }: Exchange, services: 
     else ctx.res.write(`event: ${name}\ndata: ${JSON.stringify(data)}\n\n`)
   }
   const done = new AbortController()
+  const hidden = new LRUCache<string, true>({ maxSize: MOST_HIDDEN, sizeCalculation: () => 1 })
   const stop = (): void => done.abort()
   const unlink = onAbort(closing, stop)
   const unwatch = store.watch(({ upload, removed }) => {
@@ -34,7 +37,7 @@ export async function streamEvents({ ctx, caller, method }: Exchange, services: 
   ctx.res.once('close', stop).write('retry: 1000\n\n')
   try {
     while (!done.signal.aborted && !channelOf(ctx.req).destroyed) {
-      send('transfers', await liveTransfers(monitor.everywhere(), store, caller))
+      send('transfers', await liveTransfers(monitor.everywhere(), store, caller, hidden))
       if (isAdmin(caller)) {
         const { upload, download } = monitor.rates
         send('stats', {
@@ -54,10 +57,17 @@ export async function streamEvents({ ctx, caller, method }: Exchange, services: 
   }
 }
 
-async function liveTransfers(transfers: Transfer[], store: Store, caller: Caller): Promise<LiveTransfer[]> {
+/** `hidden` remembers other people's, so that their number does not cost every listener a read each second. */
+async function liveTransfers(
+  transfers: Transfer[],
+  store: Store,
+  caller: Caller,
+  hidden: LRUCache<string, true>,
+): Promise<LiveTransfer[]> {
   const visible: LiveTransfer[] = []
   for (const { key: _key, ...transfer } of transfers) {
-    const upload = await store.get(transfer.id)
+    const upload = hidden.get(transfer.id) ? undefined : await store.get(transfer.id)
+    if (upload && !mayKnowOf(caller, upload)) hidden.set(transfer.id, true)
     if (upload && maySee(caller, upload))
       visible.push({ ...transfer, name: nameOf(upload), size: upload.size })
     if (visible.length === MOST_TRANSFERS) break

@@ -3,6 +3,7 @@ import { Problem } from '../../protocol/problems.js'
 import type { FolderPage } from '../../protocol/record.js'
 import { visibleTo } from '../access/caller.js'
 import { childrenOf, type ReadEntries } from '../browse/level.js'
+import { type Level, runsOf } from '../browse/levels.js'
 import { pageOf } from '../browse/order.js'
 import type { Exchange } from '../http/exchange.js'
 import { limitIn, queryText } from '../http/parameters.js'
@@ -17,13 +18,17 @@ const MOST_SHOWN = 200
 /** One level of the caller's files, or of what a link shares, for a person to look through. */
 export async function showFolder(
   { ctx, caller }: Exchange,
-  { store, settings, submissions }: Services,
+  { store, settings, submissions, levels }: Services,
 ): Promise<void> {
   const prefix = queryText(ctx, 'prefix') ?? ''
   if (caller.link && !caller.link.tree) throw new Problem('forbidden', 'This link only downloads one file.')
   const listing = caller.link && new Listing(store.registry, caller.link)
   const finder = submissions.unfinishedFinder()
-  const unfinished = new Set<string>()
+  const key = JSON.stringify([prefix, caller.user, caller.link?.id, visibleTo(caller)])
+  const asked = queryText(ctx, 'cursor')
+  const kept = asked === undefined ? undefined : levels.find(key)
+  const level: Level = kept ?? { prefix, runs: [], unfinished: new Set() }
+  const { unfinished } = level
   const read: ReadEntries = async (after, limit) => {
     if (listing) return standingUnder(store, listing, prefix, after?.name, limit)
     const entries = await store.summaries({ ...visibleTo(caller), prefix, after, order: 'name', limit })
@@ -32,19 +37,20 @@ export async function showFolder(
         unfinished.add(entry.name.slice(0, entry.name.indexOf('/', prefix.length) + 1))
     return entries
   }
-  const { children, cursor } = await pageOf(childrenOf(read, prefix, caller.user), {
+  const runs = kept ? runsOf(kept) : levels.keeping(key, level, childrenOf(read, prefix, caller.user))
+  const { children, cursor } = await pageOf(runs, {
     order: queryText(ctx, 'order') ?? 'name',
-    cursor: queryText(ctx, 'cursor'),
+    cursor: asked,
     limit: Math.min(MOST_SHOWN, limitIn(ctx)),
   })
   const files: (FolderPage['files'][number] | undefined)[] = []
-  await forEachLimited(children.entries(), 8, async ([index, { name, entry, count }]) => {
-    const upload = entry && (await store.get(entry.id))
-    if (!upload || upload.createdAt !== entry.createdAt || (upload.retired && !caller.when)) return
+  await forEachLimited(children.entries(), 8, async ([index, { name, id, createdAt, count }]) => {
+    const upload = id && (await store.get(id))
+    if (!upload || upload.createdAt !== createdAt || (upload.retired && !caller.when)) return
     files[index] = { ...recordFor(caller, upload, settings, name), name, versions: count }
   })
   const folders = children
-    .filter(({ entry }) => !entry)
+    .filter(({ id }) => !id)
     .map(({ name, count, size, createdAt, damaged, isLarger }) => ({
       name,
       files: count,

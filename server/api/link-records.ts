@@ -33,6 +33,7 @@ export async function describeLink(
     createdAt: new Date(link.createdAt).toISOString(),
     expiresAt: new Date(link.expiresAt).toISOString(),
     message: link.message,
+    isPrivate: link.isPrivate,
     hasPassword: link.password ? true : undefined,
     fileName: file && !file.retired && file.createdAt === link.file?.createdAt ? nameOf(file) : undefined,
     downloadedAt: use?.downloadedAt,

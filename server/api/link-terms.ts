@@ -15,7 +15,7 @@ export async function termsIn(body: Record<string, unknown>, home: string): Prom
   if (password === '' || /\p{Cc}/u.test(password ?? ''))
     throw new Problem('bad_request', 'password must be one line, and not blank.')
   return {
-    expiresAt: expiryIn(body),
+    expiresAt: expiryIn(body, body.private === true),
     message: textIn(body, 'message', LIMITS.linkMessage) || undefined,
     password: password && (await hashPassword(password)),
     home,
@@ -23,9 +23,11 @@ export async function termsIn(body: Record<string, unknown>, home: string): Prom
   }
 }
 
-export function expiryIn(body: Record<string, unknown>): number {
+/** A private link serves one download, so it never lasts longer than the usual time. */
+export function expiryIn(body: Record<string, unknown>, isPrivate = false): number {
   const seconds = amountIn(body, 'expiresIn', 'seconds', LONGEST_LIFETIME / 1000)
-  return Date.now() + (seconds === undefined ? LIFETIME : Math.ceil(seconds * 1000))
+  const lifetime = seconds === undefined ? LIFETIME : Math.ceil(seconds * 1000)
+  return Date.now() + (isPrivate ? Math.min(lifetime, LIFETIME) : lifetime)
 }
 
 export function folderIn({ into }: Record<string, unknown>): string | undefined {

@@ -23,6 +23,7 @@ export async function createShare(exchange: Exchange, services: Services, upload
   checkUsable(upload)
   if (isPart(upload)) throw notFinished(upload)
   const terms = await termsIn(await readJson(exchange.ctx), exchange.rootUrl)
+  await services.linkAllowance.admit(exchange.caller, terms.isPrivate)
   const file = { id: upload.id, createdAt: upload.createdAt }
   const link = await services.gate.links.create({
     ...terms,
@@ -50,7 +51,10 @@ export async function createTreeShare(exchange: Exchange, services: Services): P
     allOwners: body.allOwners === true,
     owner: textIn(body, 'owner', 1000) || undefined,
   }
-  const { link, warnings } = await shareTree(services, sharer, items, await termsIn(body, exchange.rootUrl))
+  const terms = await termsIn(body, exchange.rootUrl)
+  const { link, warnings } = await services.linkAllowance.withListing(caller, terms.isPrivate, () =>
+    shareTree(services, sharer, items, terms),
+  )
   await answer(exchange, services, link, 201, warnings)
 }
 
@@ -59,6 +63,7 @@ export async function createInvitation(exchange: Exchange, services: Services): 
   if (body.private) throw new Problem('bad_request', 'Only a share link can be private.')
   const into = folderIn(body)
   if (into && services.store.published?.covers(into)) throw readOnly(into)
+  await services.linkAllowance.admit(exchange.caller, false)
   const link = await services.gate.links.create({
     ...(await termsIn(body, exchange.rootUrl)),
     kind: 'invite',
@@ -72,9 +77,11 @@ export async function createInvitation(exchange: Exchange, services: Services): 
 
 export async function listLinks(exchange: Exchange, services: Services): Promise<void> {
   const withExpired = queryText(exchange.ctx, 'expired') !== undefined
+  const withPrivate = queryText(exchange.ctx, 'private') !== undefined
+  const { caller } = exchange
   const links: LinkRecord[] = []
-  for (const link of await services.gate.links.list())
-    if (mayManage(exchange.caller, link) && !link.isPrivate && (withExpired || !hasExpired(link)))
+  for (const link of await services.gate.links.list(isAdmin(caller) ? undefined : caller.user))
+    if (mayManage(caller, link) && (withPrivate || !link.isPrivate) && (withExpired || !hasExpired(link)))
       links.push(await describeLink(exchange, services, link))
   sendJson(exchange.ctx, { links })
 }
@@ -93,7 +100,7 @@ export async function changeLink(exchange: Exchange, services: Services): Promis
   const [link, body] = [await linkOf(exchange, links), await readJson(exchange.ctx)]
   const maxSize = sizeIn(body)
   if (maxSize && link.kind === 'share') throw new Problem('bad_request', 'Only an invitation has a size.')
-  const expiresAt = maxSize && body.expiresIn === undefined ? link.expiresAt : expiryIn(body)
+  const expiresAt = maxSize && body.expiresIn === undefined ? link.expiresAt : expiryIn(body, link.isPrivate)
   const changed = await links.change(link, { expiresAt, maxSize: maxSize ?? link.maxSize })
   if (!changed) throw noSuchLink()
   await answer(exchange, services, changed, 200)

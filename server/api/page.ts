@@ -65,11 +65,11 @@ export async function showAsset({ ctx, parameter }: Exchange, { branding }: Serv
 }
 
 export async function showThumbnail(
-  { ctx }: Exchange,
+  { ctx, party }: Exchange,
   { thumbnails }: Services,
   upload: Upload,
 ): Promise<void> {
-  const picture = await thumbnails.of(upload, () => !channelOf(ctx.req).destroyed)
+  const picture = await thumbnails.of(upload, party.name, () => !channelOf(ctx.req).destroyed)
   ctx.set('cache-control', 'private, max-age=86400')
   ctx.type = 'image/webp'
   ctx.body = picture

@@ -12,11 +12,15 @@ import type { Services } from '../services.js'
 /** About what a small file's record takes. */
 const RECORD_SIZE = 320
 
-export async function showUsage({ ctx, caller }: Exchange, { store, admission }: Services): Promise<void> {
+export async function showUsage(
+  { ctx, caller }: Exchange,
+  { store, admission, linkAllowance }: Services,
+): Promise<void> {
   const quotas = await admission.quotasFor(caller, { owner: caller.user })
   const describe = async (account: Account): Promise<UsageRecord['own']> => ({
     used: (await store.usage(account)).content,
     history: (await store.usage({ ...account, isRetired: true })).content || undefined,
+    links: (account.owner && (await linkAllowance.bytesOf(account.owner))) || undefined,
     quota: quotas.find(({ owner }) => owner === account.owner)?.bytes ?? null,
   })
   sendJson(ctx, {

@@ -19,8 +19,8 @@ export interface Child {
   createdAt: number
   /** A file's versions, or the names below a folder. */
   count: number
-  /** The version that a file's name means. A folder has none. */
-  entry?: TreeEntry
+  /** Of the version that a file's name means. A folder has none. */
+  id?: string
   /** How many of the names below a folder mean a damaged version. */
   damaged?: number
   isLarger?: true
@@ -32,7 +32,7 @@ export async function* childrenOf(
   user: string | null,
 ): AsyncGenerator<Child[]> {
   let open: Child | undefined
-  /** What the last name below a folder means, as far as its versions have been read. */
+  /** What the last name means, as far as its versions have been read. */
   let meant: TreeEntry | undefined
   let counted = 0
   for (let after: ListPosition | undefined, isMore = true; isMore; ) {
@@ -51,7 +51,9 @@ export async function* childrenOf(
       }
       if (end === 0) {
         open.count++
-        if (!open.entry || outranks(entry, open.entry, user)) Object.assign(open, { entry, size, createdAt })
+        if (open.id && !outranks(entry, meant as TreeEntry, user)) continue
+        Object.assign(open, { id: entry.id, size, createdAt })
+        meant = entry
         continue
       }
       counted++
@@ -64,7 +66,7 @@ export async function* childrenOf(
     }
     after = entries.at(-1)
     isMore = entries.length === limit
-    if (isMore && open && !open.entry && (isPastCountLimit || open.count >= MOST_COUNTED.inFolder)) {
+    if (isMore && open && !open.id && (isPastCountLimit || open.count >= MOST_COUNTED.inFolder)) {
       done.push({ ...open, isLarger: true })
       after = { name: open.name + PAST_ALL, createdAt: 0, id: '0' }
       open = undefined

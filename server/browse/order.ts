@@ -35,7 +35,7 @@ export async function pageOf(
   for await (const run of runs) {
     const worst = best[limit]?.[0]
     for (const child of run) {
-      const key: Key = [child.entry ? 1 : 0, valueIn(child), child.name]
+      const key: Key = [child.id ? 1 : 0, valueIn(child), child.name]
       if ((!worst || compare(key, worst) < 0) && (!after || compare(key, after) > 0)) best.push([key, child])
     }
     best = best.sort(([a], [b]) => compare(a, b)).slice(0, limit + 1)

@@ -40,11 +40,12 @@ export class Deliveries {
     return this.#backlog.has(id)
   }
 
-  add({ id, isUndelivered }: Upload, request?: HookRequest): void {
+  add(upload: Upload, request?: HookRequest): void {
+    const { id, isUndelivered } = upload
     // In a cluster another node may have the folder. Alone, the server was restarted without it, and lets the file go.
     if (!isUndelivered || (!this.#deps.folder && this.#deps.store.isShared)) return
     if (Date.now() >= (this.#failures.get(id)?.retryAt ?? 0))
-      this.#backlog.add(id, () => this.#attempt(id, request))
+      this.#backlog.add(upload, () => this.#attempt(id, request))
   }
 
   async #attempt(id: string, request: HookRequest | undefined): Promise<void> {

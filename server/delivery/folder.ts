@@ -9,6 +9,7 @@ import { safeSegments, withHashSuffix } from '../../platform/local-names.js'
 import { codeOf, unlessMissing } from '../../platform/system-error.js'
 import { isNewer } from '../../protocol/names.js'
 import { messageOf, quoted } from '../../protocol/text.js'
+import { LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, type Upload } from '../../storage/upload.js'
 import type { Logger } from '../options.js'
@@ -28,6 +29,10 @@ interface Placed {
   sequence?: number
   /** Its owner, and its invitation. */
   sender: string
+}
+
+export function isTooDeep(name: string): boolean {
+  return safeSegments(name).length > LIMITS.deliveredDepth + 1
 }
 
 export class DeliveryFolder {
@@ -62,10 +67,12 @@ export class DeliveryFolder {
     const segments = [owner, ...safeSegments(name)]
     const plainest = withHashSuffix(safeSegments(name, 'win32').at(-1) as string, 100, name)
     const place = (): Promise<string> =>
-      this.#placeAt(segments, upload, signal).catch((error: unknown) => {
-        if (!BAD_NAME.includes(codeOf(error) ?? '')) throw error
-        return this.#placeAt([owner, plainest], upload, signal)
-      })
+      this.#placeAt(isTooDeep(name) ? [owner, plainest] : segments, upload, signal).catch(
+        (error: unknown) => {
+          if (!BAD_NAME.includes(codeOf(error) ?? '')) throw error
+          return this.#placeAt([owner, plainest], upload, signal)
+        },
+      )
     const key = segments.join('/').normalize().toLowerCase()
     const placing = (this.#last.get(key) ?? Promise.resolve()).then(place, place)
     this.#last.set(key, placing)

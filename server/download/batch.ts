@@ -3,9 +3,10 @@ import { Semaphore } from '../../platform/concurrency.js'
 import { hasHoles } from '../../platform/sparse.js'
 import { freeBehind, freeChunks } from '../../platform/tuning/free-chunks.js'
 import { BATCH_CONTENT_TYPE, NOT_IN_BATCH } from '../../protocol/batch.js'
-import { unavailable } from '../../protocol/problems.js'
+import { tooManyBatches } from '../../protocol/problems.js'
 import { HEADER, LIMITS, MiB, type Span } from '../../protocol/wire.js'
 import { maySee } from '../access/caller.js'
+import { Budget } from '../fairness/budget.js'
 import type { Exchange } from '../http/exchange.js'
 import { packWishOf } from '../http/packed.js'
 import { readIds } from '../http/parameters.js'
@@ -16,16 +17,15 @@ import { listingOf } from '../shares/listing.js'
 import { witnessOf } from './witness.js'
 
 /** An answer is held in memory until its client has taken it. This is for all of them. */
-const BUDGET = 96 * MiB
+const budget = new Budget(96 * MiB, LIMITS.batchBytes)
 /** Each of these may turn out to hold a whole batch. */
 const READS_AT_ONCE = 4
 
-let held = 0
 export const batchReads: Semaphore = new Semaphore(READS_AT_ONCE)
 
 /** Many small files in one answer. One that the caller may not see is left out exactly like one that is gone. */
 export async function downloadBatch(exchange: Exchange, services: Services): Promise<void> {
-  const { ctx, caller } = exchange
+  const { ctx, caller, party } = exchange
   const { store, monitor } = services
   const ids = await readIds(ctx)
   const listing = listingOf(store.registry, caller.link)
@@ -33,8 +33,10 @@ export async function downloadBatch(exchange: Exchange, services: Services): Pro
   const spans: Span[] = []
   const [startedAt, tellTiming] = [performance.now(), startTiming(ctx)]
   const body = await batchReads.run(async () => {
-    if (held > BUDGET - LIMITS.batchBytes)
-      throw unavailable('The server has too many batches in hand. Try again shortly.')
+    // Nothing is read that could not be kept.
+    const trial = budget.open(party)
+    if (!trial.take(LIMITS.batchBytes)) throw tooManyBatches()
+    trial.release()
     const pieces: Buffer[] = []
     for (const file of await store.readMany(ids)) {
       const listed = file && (await listing?.find(file.upload))
@@ -52,11 +54,12 @@ export async function downloadBatch(exchange: Exchange, services: Services): Pro
     if (!wish || (wish.compress === 'off' && !hasHoles(whole))) return whole
     ctx.set(HEADER.packed, String(whole.length))
     return packWhole(whole, wish.compress)
-  })
+  }, party.name)
   if (channelOf(ctx.req).destroyed) return
-  held += body.length
+  const claim = budget.open(party, () => channelOf(ctx.req).destroy())
+  if (!claim.take(body.length)) throw tooManyBatches()
   ctx.res.once('close', () => {
-    held -= body.length
+    claim.release()
     if (ctx.res.writableFinished && spans.length > 0) {
       const last = spans.at(-1) as Span
       const what = { kind: listing ? 'files' : 'file', size: listing?.tree.size ?? last.end } as const

@@ -1,5 +1,7 @@
 /** Reused buffers for downloads. They shrink as downloads multiply and stall, so that memory stays flat. */
+
 import { KiB, MiB } from '../../protocol/wire.js'
+import { Crowd } from '../fairness/crowd.js'
 
 const BUDGET = 16 * MiB
 const SMALLEST = 16 * KiB
@@ -13,21 +15,24 @@ const MOST_IDLE = 8 * MiB
 const idle = new Map<number, Buffer[]>()
 let idleBytes = 0
 let lentBytes = 0
-let downloads = 0
+const downloads = new Crowd()
 
 /** One download's buffers: one on the socket, and one being read. */
 export class Buffers {
   readonly #lent = new Set<Buffer>()
+  readonly #party: string
+  readonly #leave: () => void
   #sincePause = 0
   #borrowedAt = 0
 
-  constructor() {
-    downloads++
+  constructor(party: string) {
+    this.#party = party
+    this.#leave = downloads.enter(party)
   }
 
   /** Then the budget has no second buffer for each download. */
   get areScarce(): boolean {
-    return 2 * downloads * EFFICIENT > BUDGET && this.#sincePause < QUICK.bytes
+    return 2 * downloads.sizeFor(this.#party) * EFFICIENT > BUDGET && this.#sincePause < QUICK.bytes
   }
 
   /** It may be smaller than `wanted`. */
@@ -62,7 +67,7 @@ export class Buffers {
 
   /** What has not been given back may still be on a socket, and is left to the garbage collector. */
   close(): void {
-    downloads--
+    this.#leave()
     for (const buffer of this.#lent) lentBytes -= buffer.length
     this.#lent.clear()
   }
@@ -70,7 +75,7 @@ export class Buffers {
   /** Only a stalled download keeps its buffer for long, so others can have more than their share while memory lasts. */
   #allowance(): number {
     if (this.#sincePause >= QUICK.bytes && lentBytes < 3 * BUDGET) return LARGEST
-    const share = 2 ** Math.floor(Math.log2(BUDGET / (2 * downloads)))
+    const share = 2 ** Math.floor(Math.log2(BUDGET / (2 * downloads.sizeFor(this.#party))))
     return lentBytes < BUDGET ? Math.max(share, EFFICIENT) : share
   }
 }

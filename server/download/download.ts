@@ -105,7 +105,9 @@ export async function download(
     offset,
   )
   try {
-    await (wish ? sendPacked(ctx, spans, reader, tracker, wish) : sendBody(ctx, pieces, reader, tracker))
+    await (wish
+      ? sendPacked(exchange, spans, reader, tracker, wish)
+      : sendBody(exchange, pieces, reader, tracker))
   } finally {
     tracker.end()
     reader.close()

@@ -25,8 +25,13 @@ export function clientGone(): Problem {
 }
 
 /** Reads the next buffer while the last is on `channel`. Each is used again once the next has been asked for. */
-export async function* readAhead(reader: Reader, spans: Span[], channel: Channel): AsyncGenerator<Filled> {
-  const buffers = new Buffers()
+export async function* readAhead(
+  reader: Reader,
+  spans: Span[],
+  channel: Channel,
+  party: string,
+): AsyncGenerator<Filled> {
+  const buffers = new Buffers(party)
   function* lend(filled: Filled): Generator<Filled> {
     checkOpen(channel)
     yield filled

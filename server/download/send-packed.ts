@@ -1,12 +1,12 @@
 /** Spans of a file as frames, one span after another, for our own client. */
 
-import type { Context } from 'koa'
 import { isPromising } from '../../packing/compression.js'
 import { pack } from '../../packing/pack.js'
 import { isAllZeros } from '../../platform/sparse.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'
 import { HEADER, PACKED_CONTENT_TYPE, type Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
+import type { Exchange } from '../http/exchange.js'
 import type { PackWish } from '../http/packed.js'
 import { channelOf } from '../http/request.js'
 import type { Tracker } from '../monitoring/transfers.js'
@@ -15,7 +15,7 @@ import { respondBy } from './send.js'
 
 /** The headers go with the first frame, so that a file which cannot be read is still refused in words. */
 export async function sendPacked(
-  ctx: Context,
+  { ctx, party }: Exchange,
   spans: Span[],
   reader: Reader,
   tracker: Tracker,
@@ -23,7 +23,7 @@ export async function sendPacked(
 ): Promise<void> {
   async function* wanted(): AsyncGenerator<Buffer> {
     let left = wish.limit
-    for await (const { bytes, end } of readAhead(reader, spans, channelOf(ctx.req))) {
+    for await (const { bytes, end } of readAhead(reader, spans, channelOf(ctx.req), party.name)) {
       const counts = Number.isFinite(left) && isPromising(bytes) && !isAllZeros(bytes)
       const taken = counts ? bytes.subarray(0, left) : bytes
       tracker.moved(taken.length, end - bytes.length + taken.length)

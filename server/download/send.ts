@@ -4,6 +4,7 @@ import { randomBytes } from 'node:crypto'
 import type { Context } from 'koa'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
+import type { Exchange } from '../http/exchange.js'
 import { channelOf } from '../http/request.js'
 import type { Tracker } from '../monitoring/transfers.js'
 import { checkOpen, clientGone, readAhead } from './read-ahead.js'
@@ -40,7 +41,7 @@ export function planBody(ctx: Context, content: Content, spans: Span[] | undefin
 }
 
 export function sendBody(
-  ctx: Context,
+  { ctx, party }: Exchange,
   pieces: (string | Span)[],
   reader: Reader,
   tracker?: Tracker,
@@ -51,7 +52,7 @@ export function sendBody(
         ctx.res.write(piece)
         continue
       }
-      for await (const { bytes, end } of readAhead(reader, [piece], channelOf(ctx.req))) {
+      for await (const { bytes, end } of readAhead(reader, [piece], channelOf(ctx.req), party.name)) {
         tracker?.moved(bytes.length, end)
         await write(bytes)
       }

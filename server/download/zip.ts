@@ -59,7 +59,7 @@ export async function downloadZip(exchange: Exchange, services: Services): Promi
   const reader = new ZipReader(store, damage, contents)
   const witness = witnessOf(exchange, services, { kind: part ? 'selection' : 'zip', part, size }, size)
   const tracker = witnessed(monitor.track(`link ${id}`, 'download', start), witness)
-  await sendBody(ctx, pieces, reader, tracker).finally(() => {
+  await sendBody(exchange, pieces, reader, tracker).finally(() => {
     tracker.end()
     reader.close()
   })

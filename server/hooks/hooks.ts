@@ -3,6 +3,7 @@ import { checkMetadata } from '../../protocol/metadata.js'
 import { Problem, unavailable } from '../../protocol/problems.js'
 import type { Registry, Store } from '../../storage/store.js'
 import { isPart, type Upload } from '../../storage/upload.js'
+import { senderOf } from '../fairness/party.js'
 import type { Metrics } from '../monitoring/metrics.js'
 import type { HookEvent, Settings } from '../options.js'
 import { HookEndpoint } from './endpoint.js'
@@ -119,7 +120,12 @@ export class Hooks {
         .update(`${type} ${upload.id} ${upload.createdAt}`)
         .digest('hex')
         .slice(0, 32)
-      intents.set(id, { payload, fileId: upload.id, fileCreatedAt: upload.createdAt })
+      intents.set(id, {
+        payload,
+        fileId: upload.id,
+        fileCreatedAt: upload.createdAt,
+        sender: senderOf(upload),
+      })
     }
     await this.#outbox.around(intents, change)
   }

@@ -12,6 +12,8 @@ const ORPHAN_AGE = 10 * 60_000
 const HEAD_START = 20_000
 /** How long one attempt has a message to itself. */
 const CLAIM = 20_000
+/** After this long, a round gives way to a new one that knows of the latest messages. */
+const ROUND = 1000
 
 export interface Intent<Payload> {
   payload: Payload
@@ -19,6 +21,8 @@ export interface Intent<Payload> {
   fileId?: string
   /** Tells the upload from a later one with the same id. */
   fileCreatedAt?: number
+  /** Senders take turns, so that one's thousands of messages do not hold up another's one. */
+  sender?: string
 }
 
 interface Pending<Payload> extends Intent<Payload> {
@@ -53,7 +57,7 @@ export class Outbox<Payload extends object> {
   readonly #collection: string
   readonly #logger: Logger
   readonly #wakeup = new Wakeup()
-  readonly #own = new Map<string, { attempts: number; dueAt: number }>()
+  readonly #own = new Map<string, { attempts: number; dueAt: number; sender?: string }>()
   /** Reports of deletions that a full disk would not take. */
   readonly #unstored = new Map<string, Pending<Payload>>()
   #hasNews = false
@@ -67,7 +71,8 @@ export class Outbox<Payload extends object> {
 
   /** `intents` are by their messages' ids. */
   async around(intents: Map<string, Intent<Payload>>, change: () => Promise<void>): Promise<void> {
-    const schedule = { attempts: 0, dueAt: Number.POSITIVE_INFINITY }
+    const [first] = intents.values()
+    const schedule = { attempts: 0, dueAt: Number.POSITIVE_INFINITY, sender: first?.sender }
     const unstored = new Map<string, Pending<Payload>>()
     const store = async ([id, intent]: [string, Intent<Payload>]): Promise<void> => {
       const pending: Pending<Payload> = { ...intent, storedAt: Date.now(), touchedAt: Date.now() }
@@ -104,12 +109,27 @@ export class Outbox<Payload extends object> {
     const ids = new Set([...(await this.#store.registry.keys(this.#collection)), ...this.#unstored.keys()])
     for (const id of settled) if (!ids.has(id)) this.#own.delete(id)
     const due = [...ids].filter((id) => (this.#own.get(id)?.dueAt ?? 0) <= Date.now())
-    await forEachLimited(due, 8, async (id) => {
-      if (closing.aborted) return
+    const endsAt = performance.now() + ROUND
+    await forEachLimited(this.#inTurns(due), 8, async (id) => {
+      if (closing.aborted || (this.#hasNews && performance.now() > endsAt)) return
       await this.#deliver(id, closing).catch((error: unknown) => {
         if (!closing.aborted) this.#postpone(id, error)
       })
     })
+  }
+
+  /** Each sender's first, then each one's second, and so on. */
+  #inTurns(ids: string[]): string[] {
+    const counts = new Map<string | undefined, number>()
+    const turns: string[][] = []
+    for (const id of ids) {
+      const sender = this.#own.get(id)?.sender
+      const turn = counts.get(sender) ?? 0
+      counts.set(sender, turn + 1)
+      turns[turn] ??= []
+      turns[turn].push(id)
+    }
+    return turns.flat()
   }
 
   async #deliver(id: string, closing: AbortSignal): Promise<void> {
@@ -159,7 +179,7 @@ export class Outbox<Payload extends object> {
   #postpone(id: string, error: unknown): void {
     const attempts = (this.#own.get(id)?.attempts ?? 0) + 1
     const wait = Math.min(LONGEST_BACKOFF, 250 * 2 ** attempts) * (0.75 + Math.random() / 4)
-    this.#own.set(id, { attempts, dueAt: Date.now() + wait })
+    this.#own.set(id, { ...this.#own.get(id), attempts, dueAt: Date.now() + wait })
     const reason = messageOf((error as Error).cause ?? error)
     const { noun } = this.#courier
     this.#logger.warn({ [`${noun}Id`]: id, attempts, reason }, `a ${noun} was not delivered; will try again`)

@@ -47,3 +47,11 @@ export function rootUrl(ctx: Context, settings: Settings): string {
   const mountPath = String(ctx.mountPath ?? '').replace(/\/+$/, '')
   return `${scheme}://${host}${port ? `:${port}` : ''}${outerPrefix}${mountPath}${settings.prefix}`
 }
+
+/** One IPv6 customer has a whole /64 to choose from. */
+export function networkOf(address: string): string {
+  if (!address.includes(':') || address.includes('.')) return address
+  const [head = [], tail = []] = address.split('::').map((half) => (half ? half.split(':') : []))
+  const zeros = Array<string>(Math.max(0, 8 - head.length - tail.length)).fill('0')
+  return [...head, ...zeros, ...tail].slice(0, 4).join(':')
+}

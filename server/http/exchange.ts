@@ -2,10 +2,11 @@ import type { Context } from 'koa'
 import { HEADER } from '../../protocol/wire.js'
 import type { Summary } from '../../storage/upload.js'
 import { type Caller, NOBODY } from '../access/caller.js'
+import { type Party, partyOf } from '../fairness/party.js'
 import { describeRequest } from '../hooks/payload.js'
 import type { Settings } from '../options.js'
 import type { Body, Sender } from '../uploads/inputs.js'
-import { rootUrl } from './addresses.js'
+import { clientAddress, rootUrl } from './addresses.js'
 import { setForeignHeaders } from './errors.js'
 import { bodyLengthOf, isHttp2 } from './request.js'
 import { inviteBody } from './respond.js'
@@ -36,6 +37,7 @@ export class Exchange implements Address {
   /** For the log. */
   fileId: string | undefined
   readonly #settings: Settings
+  #party: { of: Caller; party: Party } | undefined
 
   constructor(ctx: Context, settings: Settings, { requestId, method, path, linkPath, asOf }: Address) {
     this.ctx = ctx
@@ -45,6 +47,16 @@ export class Exchange implements Address {
     this.linkPath = linkPath
     this.asOf = asOf
     this.#settings = settings
+  }
+
+  get address(): string {
+    return clientAddress(this.ctx, this.#settings)
+  }
+
+  get party(): Party {
+    if (this.#party?.of !== this.caller)
+      this.#party = { of: this.caller, party: partyOf(this.caller, this.address) }
+    return this.#party.party
   }
 
   /** The URL of our `/`, without the slash. */
@@ -88,6 +100,12 @@ export class Exchange implements Address {
     const { req } = this.ctx
     // A chunk can be freed only if it came from the HTTP/1.1 parser and nobody else listens for it.
     const ownsChunks = !isHttp2(req) && req.listenerCount('data') === 0
-    return { stream: req, length: bodyLengthOf(req), ownsChunks, onWanted: () => inviteBody(this.ctx) }
+    return {
+      stream: req,
+      party: this.party.name,
+      length: bodyLengthOf(req),
+      ownsChunks,
+      onWanted: () => inviteBody(this.ctx),
+    }
   }
 }

@@ -37,7 +37,7 @@ export async function withUnpacked<T>(
   if (length === undefined) return work(body)
   const stop = new AbortController()
   async function* frames(): AsyncGenerator<Buffer> {
-    for await (const chunks of coalesce(body.stream, stop.signal)) yield* chunks
+    for await (const chunks of coalesce(body, stop.signal)) yield* chunks
   }
   async function* bytes(most: number): AsyncGenerator<Buffer> {
     let left = most

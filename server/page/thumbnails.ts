@@ -19,6 +19,7 @@ import { mediaTypeOf } from '../uploads/record.js'
 
 const SCRIPT = fileURLToPath(new URL('./resize.js', import.meta.url))
 const TIMEOUT = 20_000
+/** For each party. */
 const MOST_WAITING = 200
 const FAILED = Buffer.alloc(0)
 
@@ -35,17 +36,17 @@ export class Thumbnails {
   }
 
   /** A WebP. `isWanted` is asked when its turn has come. */
-  async of(upload: Upload, isWanted: () => boolean): Promise<Buffer> {
+  async of(upload: Upload, party: string, isWanted: () => boolean): Promise<Buffer> {
     const { id, createdAt, size, offset, failure } = upload
     const key = `${id} ${createdAt}`
     const isPicture = offset === size && !failure && hasThumbnail({ type: mediaTypeOf(upload), size })
     let picture = isPicture ? this.#made.get(key) : FAILED
-    if (!picture && this.#processes.waiting >= MOST_WAITING)
+    if (!picture && this.#processes.waiting(party) >= MOST_WAITING)
       throw unavailable('Too many pictures are waiting. Try again shortly.')
     picture ??= await this.#processes.run(async () => {
       if (!this.#made.has(key) && isWanted()) this.#made.set(key, await this.#make(upload))
       return this.#made.get(key) ?? FAILED
-    })
+    }, party)
     if (picture.length > 0) return picture
     throw new Problem('unsupported_media_type', 'No small copy can be made of this file.')
   }

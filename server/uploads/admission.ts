@@ -3,6 +3,7 @@ import { TAG_LENGTH } from '../../protocol/handover.js'
 import { checkMetadata, pathIn } from '../../protocol/metadata.js'
 import { isProblem, Problem, readOnly } from '../../protocol/problems.js'
 import { formatSize } from '../../protocol/text.js'
+import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../../storage/quota.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, newUpload, type Upload, withChanges } from '../../storage/upload.js'
@@ -10,6 +11,7 @@ import type { Caller } from '../access/caller.js'
 import { hasExpired, type Links, linkExpired } from '../access/links.js'
 import type { Tokens } from '../access/tokens.js'
 import { roomToMend } from '../damage/mending.js'
+import { isTooDeep } from '../delivery/folder.js'
 import type { History } from '../history/history.js'
 import type { Hooks } from '../hooks/hooks.js'
 import { freeName, placeFor } from '../invitations/naming.js'
@@ -19,7 +21,7 @@ import type { Settings } from '../options.js'
 import type { Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
 
-type Limits = Pick<Settings, 'maxSize' | 'quota' | 'userQuota'>
+type Limits = Pick<Settings, 'maxSize' | 'quota' | 'userQuota' | 'deliverTo'>
 
 interface Dependencies {
   settings: Limits
@@ -80,6 +82,11 @@ export class Admission {
     const name = link ? await placeFor(submissions, sender.caller, upload, sent) : sent
     // For everybody, or a stranger's file could pass for one of the published.
     if (store.published?.covers(name)) throw readOnly(name)
+    if (this.#deps.settings.deliverTo && isTooDeep(name))
+      throw new Problem(
+        'invalid_metadata',
+        `This server takes names of up to ${LIMITS.deliveredDepth} nested folders. Send this one in an archive.`,
+      )
     const free = link ? await freeName(store, upload, name) : name
     return withChanges(upload, { name: free === sent ? path : free })
   }

@@ -1,4 +1,5 @@
 /** Holds an upload's lease while pieces arrive, and appends those that follow on from its offset, like any other body. */
+
 import { Readable } from 'node:stream'
 import { BlockSummer, differingBlocks } from '../../integrity/block-summer.js'
 import { markHandled, Wakeup } from '../../platform/concurrency.js'
@@ -7,6 +8,7 @@ import { BLOCK_SIZE, blockOf, blockStart, type Span } from '../../protocol/wire.
 import type { Lease } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
 import type { Piece, Window } from '../../storage/window.js'
+import { senderOf } from '../fairness/party.js'
 import type { Settings } from '../options.js'
 import type { Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
@@ -87,7 +89,7 @@ class Assembler {
         const stream = Readable.from(this.#bytes(first, stop.signal), { highWaterMark: 1 })
         const onCommit = ({ offset }: Upload): void => this.#dropBefore(offset)
         await this.#deps.receiver
-          .receive(sender, lease, { stream, ownsChunks: true, onCommit })
+          .receive(sender, lease, { stream, party: senderOf(lease.upload), ownsChunks: true, onCommit })
           .finally(() => {
             stop.abort()
             stream.destroy()

@@ -1,33 +1,42 @@
-const AT_ONCE = 4
+import { Semaphore } from '../../platform/concurrency.js'
+import type { Upload } from '../../storage/upload.js'
+import { senderOf } from '../fairness/party.js'
 
-/** Work that can take minutes a file, and so runs beside the sweep, a few files at a time. */
+const AT_ONCE = { inAll: 6, ofOneSender: 4 }
+
+/** Work that can take minutes a file, and so runs beside the sweep, a few files at a time. Senders take turns. */
 export class Backlog {
   readonly #closing: AbortSignal
-  readonly #waiting = new Map<string, () => Promise<void>>()
-  readonly #running = new Set<string>()
+  readonly #turns = new Semaphore(AT_ONCE.inAll)
+  readonly #ids = new Set<string>()
+  readonly #senders = new Map<string, { waiting: Map<string, () => Promise<void>>; drains: number }>()
 
   constructor(closing: AbortSignal) {
     this.#closing = closing
   }
 
   has(id: string): boolean {
-    return this.#waiting.has(id) || this.#running.has(id)
+    return this.#ids.has(id)
   }
 
   /** `work` must not throw. */
-  add(id: string, work: () => Promise<void>): void {
-    if (this.has(id)) return
-    this.#waiting.set(id, work)
-    if (this.#running.size < AT_ONCE) void this.#drain()
-  }
-
-  async #drain(): Promise<void> {
-    for (const [id, work] of this.#waiting) {
-      if (this.#closing.aborted) return
-      this.#waiting.delete(id)
-      this.#running.add(id)
-      await work()
-      this.#running.delete(id)
+  add(upload: Upload, work: () => Promise<void>): void {
+    if (this.has(upload.id)) return
+    this.#ids.add(upload.id)
+    const name = senderOf(upload)
+    const sender = this.#senders.get(name) ?? { waiting: new Map(), drains: 0 }
+    this.#senders.set(name, sender)
+    sender.waiting.set(upload.id, work)
+    if (sender.drains === AT_ONCE.ofOneSender) return
+    const drain = async (): Promise<void> => {
+      sender.drains++
+      for (const [id, next] of sender.waiting) {
+        sender.waiting.delete(id)
+        await this.#turns.run(async () => (this.#closing.aborted ? undefined : next()), name)
+        this.#ids.delete(id)
+      }
+      if (--sender.drains === 0) this.#senders.delete(name)
     }
+    void drain()
   }
 }

@@ -1,9 +1,10 @@
-import type { Readable } from 'node:stream'
 import { onAbort, Wakeup } from '../../platform/concurrency.js'
 import { cooperate } from '../../platform/cooperate.js'
 import { pauseSocket } from '../../platform/tuning/pause-socket.js'
 import { Problem } from '../../protocol/problems.js'
 import { KiB, MiB } from '../../protocol/wire.js'
+import { Crowd } from '../fairness/crowd.js'
+import type { Body } from './inputs.js'
 
 /** What all uploads together may hold between the socket and the store. */
 const BUDGET = 16 * MiB
@@ -16,7 +17,7 @@ const MOST_CHUNKS = 512
 /** More uploads than this have no second batch filling. */
 const CROWD = 64
 
-let readers = 0
+const readers = new Crowd()
 
 /**
  * Gathers a body's chunks so that each write is large. The next batch fills while the last is being
@@ -24,7 +25,7 @@ let readers = 0
  * yielded before the error is thrown, and nothing later is. An empty batch is a quiet moment.
  */
 export async function* coalesce(
-  body: Readable,
+  { stream: body, party }: Pick<Body, 'stream' | 'party'>,
   signal: AbortSignal,
   { quietAfter, linger = LINGER }: { quietAfter?: number; linger?: number } = {},
 ): AsyncGenerator<Buffer[]> {
@@ -35,7 +36,7 @@ export async function* coalesce(
   let resumeSocket: (() => void) | undefined
 
   const isFull = (): boolean =>
-    length >= Math.max(16 * KiB, Math.min(LARGEST_BATCH, BUDGET / (2 * readers))) ||
+    length >= Math.max(16 * KiB, Math.min(LARGEST_BATCH, BUDGET / (2 * readers.sizeFor(party)))) ||
     chunks.length >= MOST_CHUNKS
   const take = (chunk: Buffer): void => {
     chunks.push(chunk)
@@ -58,7 +59,7 @@ export async function* coalesce(
 
   if (body.readableEnded)
     throw new Error('The request body was already read. Mount Longhaul before body parsers.')
-  readers++
+  const leave = readers.enter(party)
   body.on('data', take).once('end', ended).once('close', cut).on('error', cut).resume()
   if (body.destroyed) cut()
   const unlink = onAbort(signal, () => stop(signal.reason))
@@ -70,7 +71,7 @@ export async function* coalesce(
       chunks = []
       length = 0
       // In a crowd, what cannot be handled yet is better left with the kernel.
-      if (readers > CROWD) resumeSocket = pauseSocket(body)
+      if (readers.sizeFor(party) > CROWD) resumeSocket = pauseSocket(body)
       else if (!outcome) body.resume()
       yield batch
       await cooperate()
@@ -80,7 +81,7 @@ export async function* coalesce(
     }
     if (outcome.error) throw outcome.error
   } finally {
-    readers--
+    leave()
     unlink()
     stop()
     resumeSocket?.()

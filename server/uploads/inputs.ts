@@ -22,6 +22,8 @@ export type Draft = Pick<Upload, 'size' | 'metadata' | 'metadataHeader' | 'conca
 
 export interface Body {
   stream: Readable
+  /** Whose share of the buffers it takes. */
+  party: string
   /** Undefined if it shows only at the end. */
   length?: number
   /** The CRC-32 of each block that it touches, from the block's start to its end or the body's. */

@@ -224,10 +224,16 @@ export class Lifecycle {
     if (isPart(upload) || upload.kind) return
     if (event !== 'progress') {
       this.#metrics.files.add(event)
-      const { id: fileId, size, owner, sha256, failure } = upload
+      const { id: fileId, size, owner, invitation, sha256, failure } = upload
       const level = event === 'failed' ? 'warn' : 'info'
       this.#settings.logger[level](
-        { fileId, size, owner, sha256, reason: failure?.detail },
+        {
+          fileId,
+          size,
+          ...(invitation ? { linkId: invitation } : { owner }),
+          sha256,
+          reason: failure?.detail,
+        },
         `upload ${event}`,
       )
     }

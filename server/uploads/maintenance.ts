@@ -55,7 +55,7 @@ async function sweep(
     const upload =
       closing.aborted || verifying.has(id) || deliveries.has(id) ? undefined : await store.get(id)
     if (upload?.retired) return isAbandoned(upload, settings) && ended.push(summaryOf(upload))
-    if (upload && stateOf(upload) === 'verifying') return verifying.add(id, () => lifecycle.finish(id))
+    if (upload && stateOf(upload) === 'verifying') return verifying.add(upload, () => lifecycle.finish(id))
     if (upload?.isUndelivered) return deliveries.add(upload)
     if (upload) abandoned.push(upload)
   })

@@ -100,7 +100,7 @@ export class Pieces {
     async function* checked(): AsyncGenerator<Buffer[]> {
       try {
         body.onWanted?.()
-        for await (const chunks of coalesce(body.stream, signal, {
+        for await (const chunks of coalesce(body, signal, {
           linger: Math.min(LINGER, interval),
           quietAfter: interval,
         })) {

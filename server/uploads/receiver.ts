@@ -54,7 +54,7 @@ export class Receiver {
     const unlink = onAbort(lease.signal, () => committer.stop.abort(lease.signal.reason))
     body.onWanted?.()
     try {
-      for await (const chunks of coalesce(body.stream, committer.stop.signal, {
+      for await (const chunks of coalesce(body, committer.stop.signal, {
         quietAfter: writer.cadence.interval,
       })) {
         const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0)
@@ -82,7 +82,7 @@ export class Receiver {
     const validator = new BodyValidator({ offset: 0, tailSum: 0 }, body)
     const pieces: Buffer[] = []
     body.onWanted?.()
-    for await (const chunks of coalesce(body.stream, signal)) pieces.push(Buffer.concat(chunks))
+    for await (const chunks of coalesce(body, signal)) pieces.push(Buffer.concat(chunks))
     validator.add(pieces)
     validator.end()
     this.#monitor.totals.upload += validator.received
@@ -92,7 +92,7 @@ export class Receiver {
   /** For a body of unknown length to an upload that has all of its `size`. */
   async expectNothing(body: Body, size: number, signal: AbortSignal): Promise<void> {
     body.onWanted?.()
-    for await (const chunks of coalesce(body.stream, signal)) if (chunks.length > 0) throw new TooLong(size)
+    for await (const chunks of coalesce(body, signal)) if (chunks.length > 0) throw new TooLong(size)
   }
 
   /** An upload of unknown length reserves its room as it grows: in large steps while they fit. */

@@ -1,11 +1,17 @@
-import { access, readdir, readFile, rm } from 'node:fs/promises'
+import fs from 'node:fs'
+import { access, readdir, rm } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { Semaphore } from '../../platform/concurrency.js'
+import { promisify } from 'node:util'
+import { forEachLimited, Semaphore } from '../../platform/concurrency.js'
 import { replaceFile, syncDirectory } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { readNote } from '../notes.js'
 import type { Registry } from '../store.js'
 import { FORMAT_VERSION, type Layout } from './layout.js'
+
+const READS_AT_ONCE = 16
+/** For a small file it takes half the time of the one in `fs/promises`, and every request reads some. */
+const readFile = promisify(fs.readFile)
 
 /** One file for each document, so the command line can change them beside a running server. */
 export class DiskRegistry implements Registry {
@@ -27,6 +33,15 @@ export class DiskRegistry implements Registry {
     return names
       .filter((name) => name.endsWith('.json') && name.startsWith(encodeURIComponent(prefix)))
       .map((name) => decodeURIComponent(name.slice(0, -5)))
+  }
+
+  async getMany<T>(collection: string, keys?: string[]): Promise<Map<string, T>> {
+    const found = new Map<string, T>()
+    await forEachLimited(keys ?? (await this.keys(collection)), READS_AT_ONCE, async (key) => {
+      const value = await readNote<T>(this, collection, key)
+      if (value !== undefined) found.set(key, value)
+    })
+    return found
   }
 
   put(collection: string, key: string, value: unknown): Promise<void> {

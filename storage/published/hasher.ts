@@ -1,4 +1,5 @@
 /** Makes the checksums of published files when they are first wanted, and gives way to transfers. */
+import { dirname } from 'node:path'
 import { markHandled, pause, Semaphore } from '../../platform/concurrency.js'
 import { Thread } from '../../platform/thread.js'
 import { BLOCK_SIZE, blockCount, MiB } from '../../protocol/wire.js'
@@ -22,6 +23,8 @@ export class Hasher {
   readonly #thread = new Thread<HashJobs>(new URL('./hash-worker.js', import.meta.url))
   /** Files take turns, a slice each, so that a disk serves one of them at a time. */
   readonly #oneAtATime = new Semaphore(1)
+  /** Each holds a descriptor. Folders take turns, so that one that is wanted whole does not hold up the others. */
+  readonly #open = new Semaphore(32, 16)
   readonly #running = new Map<string, Promise<Digest>>()
   #moving = { at: 0, ids: [] as string[] }
 
@@ -37,7 +40,8 @@ export class Hasher {
 
   digest(file: PublishedFile): Promise<Digest> {
     const id = idOf(file)
-    const make = async (): Promise<Digest> => (await this.#digests.find(file)) ?? this.#hash(file, id)
+    const make = async (): Promise<Digest> =>
+      (await this.#digests.find(file)) ?? this.#open.run(() => this.#hash(file, id), dirname(file.path))
     const running = this.#running.get(id) ?? markHandled(make().finally(() => this.#running.delete(id)))
     this.#running.set(id, running)
     return running
@@ -62,6 +66,7 @@ export class Hasher {
   }
 
   async #hash(file: PublishedFile, id: string): Promise<Digest> {
+    this.#closing.throwIfAborted()
     const handle = await this.#tree.open(file)
     const sums: number[] = []
     try {

@@ -92,7 +92,7 @@ export class Database {
 }
 
 /** Waits for a lock that lasts until the transaction ends. */
-export async function lockFor(query: Query, purpose: 'migrations' | 'quotas'): Promise<void> {
+export async function lockFor(query: Query, purpose: 'migrations' | `quota ${string}`): Promise<void> {
   await query('SELECT pg_advisory_xact_lock(hashtext($1))', [`longhaul ${purpose}`])
 }
 

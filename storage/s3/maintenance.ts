@@ -7,7 +7,7 @@ import { dropOrphans, emptyTrash } from './trash.js'
 
 const ROUND = 1000
 const ORPHAN_ROUND = 60 * 60_000
-const ASSEMBLING_AT_ONCE = 3
+const ASSEMBLING = { inAll: 4, ofOneSender: 3 }
 const LONGEST_BACKOFF = 60 * 60_000
 
 export type Report = (error: unknown, message: string) => void
@@ -19,7 +19,10 @@ export class Maintenance {
   readonly #report: Report
   readonly #closing: AbortSignal
   readonly #failures = new Map<string, { count: number; retryAt: number }>()
-  #unassembled: string[] = []
+  /** The sender of each file that is being assembled. */
+  readonly #assembling = new Map<string, string>()
+  #unassembled: { id: string; sender: string }[] = []
+  #staleAt = 0
 
   constructor(backend: Backend, rowLocks: RowLocks, report: Report, closing: AbortSignal) {
     this.#backend = backend
@@ -30,7 +33,7 @@ export class Maintenance {
 
   async run(): Promise<void> {
     await Promise.all([
-      ...Array.from({ length: ASSEMBLING_AT_ONCE }, () =>
+      ...Array.from({ length: ASSEMBLING.inAll }, () =>
         this.#repeat(ROUND, 'assemble a file', () => this.#assembleNext()),
       ),
       this.#repeat(ROUND, 'delete objects', () => emptyTrash(this.#backend, this.#closing)),
@@ -51,31 +54,56 @@ export class Maintenance {
   }
 
   async #assembleNext(): Promise<boolean> {
-    if (this.#unassembled.length === 0) this.#unassembled = await this.#backend.records.unassembled()
-    for (let id = this.#unassembled.pop(); id; id = this.#unassembled.pop()) {
-      const { count = 0, retryAt = 0 } = this.#failures.get(id) ?? {}
-      const rowLock = retryAt <= Date.now() && (await this.#rowLocks.takeIfIdle(id))
-      if (!rowLock) continue
-      const lease = new S3Lease(this.#backend, rowLock)
-      try {
-        if (stateOf(lease.upload) === 'ready' && !lease.upload.isAssembled) {
-          await assemble(this.#backend.bucket, lease)
-          const { failure } = lease.upload
-          if (failure) this.#report(new Error(failure.detail), `the file ${id} is damaged`)
-        }
-        this.#failures.delete(id)
-      } catch (error) {
-        if (lease.signal.aborted) return false
-        this.#failures.set(id, {
-          count: count + 1,
-          retryAt: Date.now() + Math.min(LONGEST_BACKOFF, ROUND * 2 ** count),
-        })
-        throw error
-      } finally {
-        await lease.release()
-      }
-      return true
+    const startedAt = performance.now()
+    // A long list is read again before it is used up, so that a newcomer does not wait for its end.
+    if (this.#unassembled.length === 0 || startedAt > this.#staleAt) {
+      this.#staleAt = startedAt + ROUND
+      this.#unassembled = await this.#backend.records.unassembled()
+      this.#staleAt += 20 * (performance.now() - startedAt)
     }
-    return false
+    for (;;) {
+      const id = this.#takeNext()
+      if (!id) return false
+      if (await this.#assemble(id).finally(() => this.#assembling.delete(id))) return true
+    }
+  }
+
+  #takeNext(): string | undefined {
+    const busy = [...this.#assembling.values()]
+    const index = this.#unassembled.findIndex(
+      ({ id, sender }) =>
+        !this.#assembling.has(id) &&
+        (this.#failures.get(id)?.retryAt ?? 0) <= Date.now() &&
+        busy.filter((other) => other === sender).length < ASSEMBLING.ofOneSender,
+    )
+    const [next] = index < 0 || this.#closing.aborted ? [] : this.#unassembled.splice(index, 1)
+    if (next) this.#assembling.set(next.id, next.sender)
+    return next?.id
+  }
+
+  /** False if somebody else has the file, or has asked for it. */
+  async #assemble(id: string): Promise<boolean> {
+    const rowLock = await this.#rowLocks.takeIfIdle(id)
+    if (!rowLock) return false
+    const lease = new S3Lease(this.#backend, rowLock)
+    try {
+      if (stateOf(lease.upload) === 'ready' && !lease.upload.isAssembled) {
+        await assemble(this.#backend.bucket, lease)
+        const { failure } = lease.upload
+        if (failure) this.#report(new Error(failure.detail), `the file ${id} is damaged`)
+      }
+      this.#failures.delete(id)
+      return true
+    } catch (error) {
+      if (lease.signal.aborted) return false
+      const count = this.#failures.get(id)?.count ?? 0
+      this.#failures.set(id, {
+        count: count + 1,
+        retryAt: Date.now() + Math.min(LONGEST_BACKOFF, ROUND * 2 ** count),
+      })
+      throw error
+    } finally {
+      await lease.release()
+    }
   }
 }

@@ -14,6 +14,7 @@ import { COLUMNS, Values, valuesOf } from './rows.js'
 const NAME_START = 1024
 const SEGMENTS_AT_ONCE = 64
 const DUE_AT_ONCE = 10_000
+const IS_IDLE = '(holder IS NULL OR held_until < now())'
 /** Only a damaged file neither expires nor waits for anything. */
 const IS_DAMAGED = 'expiry IS NULL AND chore IS NULL AND retired_at IS NULL'
 
@@ -116,14 +117,20 @@ export class Records {
     return (await this.#query<{ ids: string[] }>(text, values.list)).map(({ ids }) => ids)
   }
 
-  due({ now, unfinishedBefore, finishedBefore }: DueQuery): Promise<string[]> {
+  async due({ now, unfinishedBefore, finishedBefore }: DueQuery): Promise<string[]> {
     const condition = `chore = 'settle' OR expiry = 'unfinished' AND active_at < $1 OR expiry = 'finished' AND active_at < $2
       OR retired_until < $3`
-    return this.#idleIds(condition, [unfinishedBefore, finishedBefore, now])
+    const text = `SELECT id FROM longhaul_uploads WHERE (${condition}) AND ${IS_IDLE} LIMIT ${DUE_AT_ONCE}`
+    return (await this.#query<{ id: string }>(text, [unfinishedBefore, finishedBefore, now])).map(
+      ({ id }) => id,
+    )
   }
 
-  unassembled(): Promise<string[]> {
-    return this.#idleIds(`chore = 'assemble'`, [])
+  /** Each sender's first, then each one's second, and so on. */
+  unassembled(): Promise<{ id: string; sender: string }[]> {
+    return this.#query(`SELECT id, sender FROM (
+        SELECT id, coalesce(invitation, owner::text, '') AS sender FROM longhaul_uploads WHERE chore = 'assemble' AND ${IS_IDLE}
+      ) AS waiting ORDER BY row_number() OVER (PARTITION BY sender) LIMIT ${DUE_AT_ONCE}`)
   }
 
   /** Those of `stems` whose segments some upload still needs, or a batch that is being stored. */
@@ -158,11 +165,6 @@ export class Records {
   async #select(text: string, values: Values): Promise<S3Upload[]> {
     return (await this.#query<{ record: S3Upload }>(text, values.list)).map(({ record }) => record)
   }
-
-  async #idleIds(condition: string, values: unknown[]): Promise<string[]> {
-    const text = `SELECT id FROM longhaul_uploads WHERE (${condition}) AND (holder IS NULL OR held_until < now()) LIMIT ${DUE_AT_ONCE}`
-    return (await this.#query<{ id: string }>(text, values)).map(({ id }) => id)
-  }
 }
 
 function isOwnedBy(owner: string | null, values: Values): string {
@@ -193,11 +195,12 @@ export async function insertRecords(query: Query, uploads: S3Upload[]): Promise<
 
 /**
  * To be called in the transaction that has just taken `wanted` more, which it undoes by throwing.
- * Such transactions pass one at a time, so two uploads cannot both be given the last of the room.
+ * Those of one account pass one at a time, so two uploads cannot both be given the last of the room.
  */
 export async function checkQuotas(query: Query, quotas: Quota[], wanted: Usage): Promise<void> {
   if (quotas.length === 0 || (wanted.content <= 0 && wanted.records <= 0)) return
-  await lockFor(query, 'quotas')
+  const accounts = quotas.map(({ invitation, owner }) => JSON.stringify([invitation, owner]))
+  for (const account of accounts.sort()) await lockFor(query, `quota ${account}`)
   const refusals: (Problem | undefined)[] = []
   for (const quota of quotas) {
     const { content, records } = await usageOf(query, quota)

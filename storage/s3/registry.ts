@@ -22,6 +22,13 @@ export class DatabaseRegistry implements Registry {
     return rows.map(({ key }) => decodeURIComponent(key))
   }
 
+  async getMany<T>(collection: string, keys?: string[]): Promise<Map<string, T>> {
+    const text = `SELECT key, value FROM longhaul_documents WHERE collection = $1 ${keys ? 'AND key = ANY($2)' : ''}`
+    const values = keys ? [collection, keys.map(encodeURIComponent)] : [collection]
+    const rows = await this.#database.query<{ key: string; value: T }>(text, values)
+    return new Map(rows.map(({ key, value }) => [decodeURIComponent(key), value]))
+  }
+
   async put(collection: string, key: string, value: unknown): Promise<void> {
     await this.#database.query(`${INSERT} excluded.value`, [
       collection,

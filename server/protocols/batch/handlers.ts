@@ -1,10 +1,12 @@
+import { onAbort } from '../../../platform/concurrency.js'
 import { freeChunks } from '../../../platform/tuning/free-chunks.js'
 import { BATCH_CONTENT_TYPE, type BatchAnswer } from '../../../protocol/batch.js'
 import { nameIn } from '../../../protocol/metadata.js'
-import { Problem, unavailable } from '../../../protocol/problems.js'
+import { Problem, tooManyBatches } from '../../../protocol/problems.js'
 import { formatSize } from '../../../protocol/text.js'
 import { LIMITS, MiB } from '../../../protocol/wire.js'
 import type { Caller } from '../../access/caller.js'
+import { Budget } from '../../fairness/budget.js'
 import { HookRejection } from '../../hooks/hooks.js'
 import type { Exchange } from '../../http/exchange.js'
 import { withUnpacked } from '../../http/packed.js'
@@ -17,8 +19,7 @@ import type { Body } from '../../uploads/inputs.js'
 import { parseBatch } from './parse.js'
 
 /** A batch is held in memory until it is on disk. This is for all of them, counted as their bytes arrive. */
-const BUDGET = 64 * MiB
-let held = 0
+const budget = new Budget(64 * MiB, LIMITS.batchBytes)
 
 export async function create(exchange: Exchange, services: Services): Promise<void> {
   const { ctx } = exchange
@@ -34,27 +35,27 @@ async function store(exchange: Exchange, { uploads, monitor, closing }: Services
   const tellTiming = startTiming(exchange.ctx)
   checkLength(body.length ?? 0)
   const chunks: Buffer[] = []
-  let length = 0
+  const stop = new AbortController()
+  const unlink = onAbort(closing, () => stop.abort(closing.reason))
+  const claim = budget.open(exchange.party, () => stop.abort(tooManyBatches()))
+  const hold = (length: number): void => {
+    checkLength(claim.amount + length)
+    if (!claim.take(length)) throw tooManyBatches()
+  }
   try {
     body.onWanted?.()
-    for await (const more of coalesce(body.stream, closing)) {
-      for (const chunk of more) {
-        chunks.push(chunk)
-        length += chunk.length
-        held += chunk.length
-      }
-      checkLength(length)
-      checkBudget()
+    for await (const more of coalesce(body, stop.signal)) {
+      chunks.push(...more)
+      hold(more.reduce((sum, chunk) => sum + chunk.length, 0))
     }
+    // From here on it is the server that takes time, and not the sender.
+    claim.onPushedOut = undefined
     const receivedAt = performance.now()
     const whole = Buffer.concat(chunks)
     if (body.ownsChunks) freeChunks(chunks)
     const files = parseBatch(whole)
     // What is taken from stored files will be in memory too.
-    const copied = files.reduce((sum, { content, size }) => sum + (content ? 0 : size), 0)
-    ;[length, held] = [length + copied, held + copied]
-    checkLength(length)
-    checkBudget()
+    hold(files.reduce((sum, { content, size }) => sum + (content ? 0 : size), 0))
     for (const { content } of files) monitor.totals.upload += content?.length ?? 0
     // No one file's hook speaks for the answer's headers.
     const { outcomes, known } = await uploads.createBatch(
@@ -68,12 +69,9 @@ async function store(exchange: Exchange, { uploads, monitor, closing }: Services
       known: known || undefined,
     } satisfies BatchAnswer)
   } finally {
-    held -= length
+    unlink()
+    claim.release()
   }
-}
-
-function checkBudget(): void {
-  if (held > BUDGET) throw unavailable('The server has too many batches in hand. Try again shortly.')
 }
 
 function checkLength(length: number): void {

@@ -1,5 +1,4 @@
 import busboy from 'busboy'
-import type { Context } from 'koa'
 import type { Metadata } from '../../../protocol/metadata.js'
 import { Problem } from '../../../protocol/problems.js'
 import { messageOf } from '../../../protocol/text.js'
@@ -14,13 +13,13 @@ import { storeFiles } from './store.js'
 const FORM_LIMITS = { files: 100, fields: 100, fieldSize: LIMITS.nameBytes }
 
 export async function postForm(exchange: Exchange, { uploads, settings }: Services): Promise<void> {
-  const files = await storeFiles(exchange, uploads, settings, (add) => readForm(exchange.ctx, add))
+  const files = await storeFiles(exchange, uploads, settings, (add) => readForm(exchange, add))
   if (files.length === 0) throw new Problem('bad_request', 'The form holds no file.')
   sendJson(exchange.ctx, { files }, 201)
 }
 
 /** Text fields become the metadata of the files that follow them. */
-async function readForm(ctx: Context, add: AddFile): Promise<void> {
+async function readForm({ ctx, party }: Exchange, add: AddFile): Promise<void> {
   const malformed = (error: unknown): Problem =>
     new Problem('bad_request', `The form cannot be read: ${messageOf(error)}.`)
   let form: busboy.Busboy
@@ -50,7 +49,7 @@ async function readForm(ctx: Context, add: AddFile): Promise<void> {
       if (!filename) return void body.resume()
       const type = mimeType === 'text/plain' ? {} : { filetype: mimeType }
       const metadata = { ...Object.fromEntries(fields), filename, ...type } as Metadata
-      storing = storing.then(() => add(metadata, { stream: body }))
+      storing = storing.then(() => add(metadata, { stream: body, party: party.name }))
       storing.catch(reject)
     })
     form.on('filesLimit', tooMuch).on('fieldsLimit', tooMuch).on('close', resolve)

@@ -1,0 +1,53 @@
+import { Problem } from '../../protocol/problems.js'
+import { HEADER } from '../../protocol/wire.js'
+import type { Exchange } from '../http/exchange.js'
+import { Crowd } from './crowd.js'
+
+/** Two pools at their largest, or one that is replacing its connections after an outage. */
+const LARGEST_SHARE = 256
+/** Of any kind, through one link from one network. */
+const VISITOR_REQUESTS = 2 * LARGEST_SHARE
+
+/** How many requests one caller may have under way. Many people may hold one link, so each address counts by itself. */
+export class ConnectionShares {
+  readonly #maxConnections: number
+  readonly #pieces = new Crowd()
+  readonly #visitors = new Crowd()
+
+  constructor(maxConnections: number) {
+    this.#maxConnections = maxConnections
+  }
+
+  /** Counts a request through a link. Returns the way to end that. */
+  admitVisitor({ party }: Exchange): () => void {
+    const key = party.path.join(' ')
+    if (this.#visitors.countOf(key) >= VISITOR_REQUESTS) throw tooMany(VISITOR_REQUESTS)
+    return this.#visitors.enter(key)
+  }
+
+  /**
+   * Runs `work`, which serves one piece and is given a name for the caller. Pools may have half of the server's
+   * connections, divided evenly among the callers who have one at work, and the answer tells each their share.
+   */
+  async admit<T>({ ctx, party }: Exchange, work: (caller: string) => Promise<T>): Promise<T> {
+    const key = party.path.join(' ')
+    const own = this.#pieces.countOf(key)
+    const callers = this.#pieces.parties + (own === 0 ? 1 : 0)
+    const share = Math.max(1, Math.min(LARGEST_SHARE, Math.floor(this.#maxConnections / 2 / callers)))
+    ctx.set(HEADER.connections, String(share))
+    if (own >= share) throw tooMany(share)
+    const leave = this.#pieces.enter(key)
+    try {
+      return await work(key)
+    } finally {
+      leave()
+    }
+  }
+}
+
+function tooMany(share: number): Problem {
+  return new Problem(
+    'too_many_connections',
+    `Your share of this server's connections is ${share}. Use fewer.`,
+  )
+}

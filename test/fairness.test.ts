@@ -1,0 +1,83 @@
+/** The rules by which callers share a budget and a queue. */
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import fc from 'fast-check'
+import { expect, test } from 'vitest'
+import { Semaphore } from '../dist/platform/concurrency.js'
+import { Budget } from '../dist/server/fairness/budget.js'
+import { partyOf } from '../dist/server/fairness/party.js'
+import { Backlog } from '../dist/server/uploads/backlog.js'
+
+const user = (name) => partyOf({ user: name }, '10.0.0.1')
+const visitor = (id, address = '10.0.0.1') => partyOf({ user: 'owner', link: { id } }, address)
+
+/** Takes claims of 8 until one is refused. */
+function fill(budget, partyAt) {
+  const claims = []
+  for (;;) {
+    const claim = budget.open(partyAt(claims.length), () => {})
+    if (!claim.take(8)) return claims
+    if (claims.push(claim) > 100) return claims
+  }
+}
+const heldBy = (claims) => claims.reduce((sum, { amount }) => sum + amount, 0)
+
+test('a caller who is alone has all of a budget, and gives up half to another', () => {
+  const budget = new Budget(64, 8)
+  const first = fill(budget, () => user('a'))
+  expect(heldBy(first)).toBe(64)
+  expect(heldBy(fill(budget, () => user('b')))).toBe(32)
+  expect(first.map(({ amount }) => amount)).toEqual([8, 8, 8, 8, 0, 0, 0, 0])
+})
+
+test.each([
+  ['links', (index) => visitor(`link ${index}`)],
+  ['addresses', (index) => visitor('link', `10.0.0.${index}`)],
+])('more %s bring a guest no more', (_what, partyAt) => {
+  const budget = new Budget(64, 8)
+  fill(budget, partyAt)
+  expect(heldBy(fill(budget, () => user('owner')))).toBe(32)
+})
+
+test('equals do not push each other out, and work that cannot be stopped is left alone', () => {
+  const equals = new Budget(64, 8)
+  expect(fill(equals, (index) => user(`user ${index}`))).toHaveLength(8)
+  const storing = new Budget(64, 8)
+  storing.open(user('a')).take(64)
+  expect(storing.open(user('b')).take(1)).toBe(false)
+})
+
+test('claims never add up to more than the budget, and all of it comes back', () => {
+  const parties = [user('a'), user('b'), user(null), visitor('x'), visitor('x', '::1'), visitor('y')]
+  const step = fc.tuple(fc.nat(5), fc.nat(20), fc.constantFrom('open', 'grow', 'release'))
+  const holds = (steps) => {
+    const budget = new Budget(64, 8)
+    const claims = []
+    for (const [index, amount, action] of steps) {
+      if (action === 'open') claims.push(budget.open(parties[index], () => {}))
+      const claim = action === 'open' ? claims.at(-1) : claims[amount % claims.length]
+      if (action === 'release') claim?.release()
+      else claim?.take(amount)
+      expect(budget.left).toBeGreaterThanOrEqual(0)
+      expect(budget.left + heldBy(claims)).toBe(64)
+    }
+  }
+  fc.assert(fc.property(fc.array(step, { maxLength: 80, size: 'max' }), holds), { seed: 1 })
+})
+
+test('lanes take turns at a semaphore', async () => {
+  const semaphore = new Semaphore(1)
+  const order = []
+  const run = (name) => semaphore.run(async () => order.push(name), name[0])
+  await Promise.all(['a1', 'a2', 'a3', 'b1', 'b2', 'c1'].map(run))
+  expect(order).toEqual(['a1', 'b1', 'c1', 'a2', 'b2', 'a3'])
+})
+
+test("work that never ends leaves room for another sender's", async () => {
+  const backlog = new Backlog(new AbortController().signal)
+  const started = []
+  const add = (id, sender) => backlog.add({ id, ...sender }, () => new Promise(() => started.push(id)))
+  for (let index = 0; index < 9; index++) add(`guest ${index}`, { owner: 'alice', invitation: 'link' })
+  add('own', { owner: 'alice' })
+  await nextTurn()
+  expect(started).toEqual(['guest 0', 'guest 1', 'guest 2', 'guest 3', 'own'])
+})
