@@ -19,6 +19,8 @@ const STATUS = {
   base_lost: 409,
   content_unknown: 409,
   several_owners: 409,
+  name_taken: 409,
+  last_admin: 409,
   link_expired: 410,
   precondition_failed: 412,
   unsupported_version: 412,

@@ -111,6 +111,9 @@ export interface SessionRecord {
   /** What the user is called, if they have said. */
   name?: string
   scopes: Scope[]
+  /** The id of the token that the caller came with, and when that ends. */
+  tokenId?: string
+  expiresAt?: string
   link:
     | (Pick<LinkRecord, 'kind' | 'fileId' | 'folder' | 'maxSize' | 'expiresAt' | 'owner' | 'message'> & {
         ownerName?: string

@@ -95,6 +95,8 @@ export const LIMITS = {
   /** For each user. */
   links: 10_000,
   privateLinks: 32,
+  tokens: 100,
+  sessions: 20,
   /** In characters. */
   linkMessage: 2000,
   personName: 100,

@@ -72,8 +72,12 @@ export async function assemble(
       ? await DeliveryFolder.open(settings.deliverTo, store, settings.logger)
       : undefined
     const notices = await Notices.open({ settings, store, hooks, profiles: gate.profiles, metrics })
+    const provider = settings.oidcIssuer
+      ? new (await import('./team/oidc.js')).OidcProvider(settings)
+      : undefined
+    void provider?.check()
     const services = createServices(
-      { settings, store, gate, monitor, metrics, notices, branding, connections, closing },
+      { settings, store, gate, monitor, metrics, notices, branding, provider, connections, closing },
       hooks,
       folder,
     )

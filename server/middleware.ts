@@ -7,10 +7,10 @@ import { HISTORY_PATH } from '../protocol/history.js'
 import { Problem, unavailable } from '../protocol/problems.js'
 import { HEADER, SANDBOX_POLICY, TUS_VERSION } from '../protocol/wire.js'
 import { type Caller, checkAccess } from './access/caller.js'
-import { checkSameUser, type Gate } from './access/gate.js'
-import { LINK_PATH, type Link, linkExpired } from './access/links.js'
+import { checkSameUser, type Gate, INVALID_TOKEN } from './access/gate.js'
+import { LINK_PATH, linkExpired } from './access/links.js'
 import { applyOriginRules } from './access/origins.js'
-import { clientAddress } from './http/addresses.js'
+import { tokenIdOf } from './access/tokens.js'
 import { forGuest, problemOf, sendProblem } from './http/errors.js'
 import { Exchange } from './http/exchange.js'
 import { channelOf, isHttp2 } from './http/request.js'
@@ -18,7 +18,7 @@ import type { Settings } from './options.js'
 import { ROUTES, type Route } from './routes.js'
 import type { Services } from './services.js'
 
-/** How long a request through a revoked link has to answer. */
+/** How long a request has, once its link or token is revoked, to answer. */
 const LAST_WORD = 500
 
 const router = new Router({ sensitive: true })
@@ -75,7 +75,8 @@ async function handle(
         exchange.caller = await gate.identify(ctx, exchange.linkPath)
         checkSameUser(ctx, exchange.caller)
         checkAccess(exchange.caller, route.access)
-        if (exchange.caller.link) unwatch = stopOnRevocation(ctx, gate, exchange.caller.link)
+        // A request that revokes its own token must still get its answer.
+        if (!route.access.needsToken) unwatch = stopOnRevocation(ctx, gate, exchange.caller)
         if (exchange.asOf) exchange.caller = await lookingBack(exchange.caller, exchange.asOf, timeline)
       }
       if (services.connections?.admit(ctx.req.socket, exchange.party, route.access !== 'public') === false)
@@ -94,10 +95,11 @@ async function handle(
 }
 
 /** A body that is being read is refused in words. Whatever is still running a moment later loses its connection. */
-function stopOnRevocation({ req }: Context, gate: Gate, link: Link): () => void {
+function stopOnRevocation({ req }: Context, gate: Gate, caller: Caller): () => void {
   let timer: NodeJS.Timeout | undefined
-  const unwatch = gate.revocations.watch(link.id, () => {
-    if (!req.complete && req.listenerCount('error') > 0) req.emit('error', linkExpired())
+  const unwatch = gate.onRevoked(caller, () => {
+    const problem = caller.link ? linkExpired() : new Problem('unauthenticated', INVALID_TOKEN)
+    if (!req.complete && req.listenerCount('error') > 0) req.emit('error', problem)
     timer ??= setTimeout(() => channelOf(req).destroy(), LAST_WORD)
   })
   return () => {
@@ -163,16 +165,21 @@ function log(
   const status = problem?.status ?? ctx.status
   metrics.requests.add(route ? method : 'other', route?.path ?? 'other', status)
   if (route?.isRoutine && !problem) return
+  const isVisitor = caller.link && !caller.link.isPrivate
   const fields = {
     requestId,
     method,
     route: route?.path,
     status,
     milliseconds: Math.round(elapsed),
-    address: clientAddress(ctx, settings),
-    user: caller.user ?? undefined,
+    address: exchange.address,
+    // A visitor acts on the owner's files, and is not the owner.
+    user: (!isVisitor && caller.user) || undefined,
+    tokenId: caller.tokenHash && tokenIdOf(caller.tokenHash),
     linkId: caller.link?.id,
+    submissionId: caller.submission,
     fileId,
+    ...exchange.action,
     code: problem?.code,
     err: problem?.cause,
   }

@@ -2,6 +2,8 @@ import type { Context } from 'koa'
 import type { Scope } from '../protocol/record.js'
 import { isEmail, printable } from '../protocol/text.js'
 import { LIMITS, MiB } from '../protocol/wire.js'
+import { isLoopback } from './http/loopback.js'
+import { isRule, RULE_FORMS } from './team/rules.js'
 
 export const DAY: number = 24 * 60 * 60 * 1000
 /** What every S3 service can hold in one object. */
@@ -61,6 +63,16 @@ export interface LonghaulOptions {
   corsOrigins?: string[]
   /** An admin token. */
   token?: string
+  /** The identity provider that people sign in through, by OpenID Connect. With `oidcClientId`. */
+  oidcIssuer?: string
+  oidcClientId?: string
+  oidcClientSecret?: string
+  /** Who may enter through it: `domain:example.com`, `group:NAME`, `email:ADDRESS` or `everyone`. By default, only whom an admin lets in. */
+  oidcAllow?: string[]
+  /** Who is an admin, in the same forms but for `everyone`. They may enter too. */
+  oidcAdmin?: string[]
+  /** The claim that lists a person's groups. Default `groups`. */
+  oidcGroupsClaim?: string
   /** Let in callers without credentials. */
   open?: boolean
   /** Decides who a caller is, in place of tokens. Share and invitation links do not pass through it. */
@@ -138,6 +150,32 @@ export function isSmtpUrl(text: string): boolean {
   return hostname !== '' && pathname.length <= 1 && search === '' && hash === '' && isEncoded
 }
 
+/** Plain HTTP would let anybody on the way sign in as anybody, so it is allowed only to this machine. */
+export function isIssuerUrl(text: string): boolean {
+  if (!URL.canParse(text) || text.includes('/.well-known/')) return false
+  const { protocol, hostname, search, hash, username } = new URL(text)
+  return (
+    (protocol === 'https:' || (protocol === 'http:' && isLoopback(hostname))) && !search && !hash && !username
+  )
+}
+
+function checkSignOn(options: LonghaulOptions): void {
+  const { oidcIssuer, oidcClientId, oidcClientSecret, oidcAllow, oidcAdmin, oidcGroupsClaim } = options
+  if (
+    (oidcIssuer ?? oidcClientId ?? oidcClientSecret ?? oidcAllow ?? oidcAdmin ?? oidcGroupsClaim) ===
+    undefined
+  )
+    return
+  if (!isIssuerUrl(oidcIssuer ?? '') || !oidcClientId)
+    throw new TypeError("Signing in needs both oidcIssuer, the provider's https URL, and oidcClientId.")
+  const rules = [oidcAllow ?? [], oidcAdmin ?? []]
+  if (
+    !rules.every(Array.isArray) ||
+    ![...(oidcAllow ?? []).filter((rule) => rule !== 'everyone'), ...(oidcAdmin ?? [])].every(isRule)
+  )
+    throw new TypeError(`The options oidcAllow and oidcAdmin must be lists of ${RULE_FORMS}.`)
+}
+
 export function settle(options: LonghaulOptions & { maxConnections?: number }): Settings {
   for (const name of AMOUNTS) {
     const value = options[name]
@@ -170,6 +208,7 @@ export function settle(options: LonghaulOptions & { maxConnections?: number }): 
     throw new TypeError(
       'Notices need both smtpUrl, an smtp:// or smtps:// URL, and mailFrom, an e-mail address.',
     )
+  checkSignOn(options)
   const silent = (): void => {}
   return {
     ...options,

@@ -19,13 +19,16 @@ import {
   revokeLink,
   showLink,
 } from './api/links.js'
+import * as logins from './api/logins.js'
 import { answerPing, showHealth, showMetrics } from './api/operations.js'
 import { showAsset, showPage, showThumbnail } from './api/page.js'
 import { changeProfile, showProfile } from './api/profile.js'
 import { createSelection, takeReceipt } from './api/receiving.js'
 import { checkRoom, showUsage } from './api/room.js'
 import { showSession, signIn, signOut } from './api/session.js'
+import { finishSignIn, showSignInMethods, startSignIn } from './api/sign-on.js'
 import { announceSubmission, finishSubmission, showSubmission } from './api/submissions.js'
+import * as team from './api/team.js'
 import { listTree, noteJob } from './api/tree.js'
 import { downloadBatch } from './download/batch.js'
 import { download, downloadPiece } from './download/download.js'
@@ -59,6 +62,8 @@ export interface Route {
 const READ: Access = { scopes: ['read'] }
 const WRITE: Access = { scopes: ['write'] }
 const READ_OR_WRITE: Access = { scopes: ['read', 'write'] }
+const SIGNED_IN: Access = { ...READ_OR_WRITE, needsToken: true }
+const ADMIN: Access = { scopes: ['admin'], needsToken: true }
 const DOWNLOAD: Access = { ...READ, links: ['share'] }
 const UPLOAD: Access = { ...WRITE, links: ['invite'] }
 /** A tus creation is among these, because it may be the joining of parts. `Admission` refuses the others. */
@@ -153,6 +158,34 @@ export const ROUTES: readonly Route[] = [
   { method: 'GET', path: '/api/session', access: orPast(ANYONE), handle: showSession },
   { method: 'POST', path: '/api/session', access: INSPECT, handle: signIn },
   { method: 'DELETE', path: '/api/session', access: 'public', handle: signOut },
+  { method: 'GET', path: '/api/access/tokens', access: SIGNED_IN, handle: team.listTokens },
+  { method: 'POST', path: '/api/access/tokens', access: SIGNED_IN, handle: team.createToken },
+  { method: 'DELETE', path: '/api/access/tokens/:id', access: SIGNED_IN, handle: team.revokeToken },
+  { method: 'GET', path: '/api/access/people', access: ADMIN, handle: team.listPeople },
+  { method: 'POST', path: '/api/access/people', access: ADMIN, handle: team.addPerson },
+  { method: 'PATCH', path: '/api/access/people/:id', access: ADMIN, handle: team.changePerson },
+  {
+    method: 'DELETE',
+    path: '/api/access/people/:id/tokens',
+    access: SIGNED_IN,
+    handle: team.revokeAllTokens,
+  },
+  { method: 'GET', path: '/api/access/sign-ins', access: ADMIN, handle: team.listSignIns },
+  { method: 'DELETE', path: '/api/access/sign-ins/:id', access: ADMIN, handle: team.dismissSignIn },
+  { method: 'POST', path: '/api/access/logins', access: 'public', handle: logins.startLogin },
+  {
+    method: 'POST',
+    path: '/api/access/logins/:id/state',
+    access: 'public',
+    handle: logins.pollLogin,
+    isRoutine: true,
+  },
+  { method: 'GET', path: '/api/access/logins/:id', access: SIGNED_IN, handle: logins.showLogin },
+  { method: 'POST', path: '/api/access/logins/:id', access: SIGNED_IN, handle: logins.approveLogin },
+  { method: 'DELETE', path: '/api/access/logins/:id', access: SIGNED_IN, handle: logins.denyLogin },
+  { method: 'GET', path: '/api/access/methods', access: 'public', handle: showSignInMethods },
+  { method: 'GET', path: '/api/access/oidc/start', access: 'public', handle: startSignIn },
+  { method: 'GET', path: '/api/access/oidc/callback', access: 'public', handle: finishSignIn },
   { method: 'GET', path: '/metrics', access: { scopes: ['admin'] }, handle: showMetrics },
   { method: 'GET', path: '/api/ping', access: 'public', handle: answerPing, isRoutine: true },
   { method: 'GET', path: '/healthz', access: 'public', handle: showHealth },

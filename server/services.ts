@@ -20,6 +20,8 @@ import { Thumbnails } from './page/thumbnails.js'
 import { LinkAllowance } from './shares/allowance.js'
 import { Jobs } from './shares/jobs.js'
 import { LinkHistories } from './shares/link-history.js'
+import type { Provider } from './team/provider.js'
+import { Team } from './team/team.js'
 import { Admission } from './uploads/admission.js'
 import { Lifecycle } from './uploads/lifecycle.js'
 import { Pieces } from './uploads/pieces.js'
@@ -36,6 +38,7 @@ interface Foundations {
   metrics: Metrics
   notices: Notices
   branding: Branding
+  provider: Provider | undefined
   /** Undefined in a host app, whose connections are its own. */
   connections: Connections | undefined
   /** Aborted when the server starts to shut down. */
@@ -60,6 +63,7 @@ export interface Services extends Foundations {
   linkHistories: LinkHistories
   linkAllowance: LinkAllowance
   levels: Levels
+  team: Team
   jobs: Jobs
   thumbnails: Thumbnails
 }
@@ -107,6 +111,7 @@ export function createServices(foundations: Foundations, hooks: Hooks, folder?: 
     room,
     linkHistories: new LinkHistories(store, gate.links, notices, settings.logger),
     linkAllowance: new LinkAllowance(gate.links, admission),
+    team: new Team(settings, store.registry, { gate, store }),
     levels: new Levels(store),
     jobs: new Jobs(store.registry),
     thumbnails: new Thumbnails(store),

@@ -26,6 +26,8 @@ export interface Store {
   /** Makes `upload` out of whole parts, which it consumes. It takes no longer for large parts than small. */
   join(upload: Upload, parts: Lease[], quotas: Quota[]): Promise<void>
   usage(account: Account): Promise<Usage>
+  /** The bytes of content that each of these owners has, in their order. */
+  usageOfMany(owners: string[]): Promise<number[]>
   /** Throws what `create` would if `wanted` did not fit, and sets nothing aside. */
   checkRoom(wanted: Usage, quotas: Quota[]): Promise<void>
   /** `count` rising numbers, each above every one that any server has been given before. */

@@ -20,6 +20,8 @@ export interface Caller {
   when?: Moment | 'all'
   /** Set when a token was presented, directly or through a session. */
   tokenHash?: string
+  /** When that token ends. A sign-in through the identity provider is the person, and no token, so it has none. */
+  expiresAt?: number
 }
 
 export const NOBODY: Caller = { user: null, scopes: [] }
@@ -34,6 +36,8 @@ export interface Access {
   outlastsLink?: true
   /** It can be asked of history too, by a caller who may read. */
   inHistory?: true
+  /** It hands out or takes away access, so the caller must have come with a token or have signed in. */
+  needsToken?: true
 }
 
 export function isAdmin(caller: Caller): boolean {
@@ -47,8 +51,16 @@ export function checkAccess(caller: Caller, access: Access): void {
     const purpose = caller.link.kind === 'share' ? 'downloads what was shared' : 'sends files'
     throw new Problem('forbidden', `This link only ${purpose}.`)
   }
+  if (access.needsToken && !caller.tokenHash)
+    throw new Problem(
+      'forbidden',
+      'Only somebody who has signed in can do this. The first admin is made with "longhaul token create <user> --scope admin".',
+    )
   if (isAdmin(caller) || access.scopes.some((scope) => caller.scopes.includes(scope))) return
-  throw new Problem('forbidden', `This needs the scope "${access.scopes[0]}". Ask for a token that has it.`)
+  const way = access.needsToken
+    ? 'An admin gets it with "longhaul login --scope admin"'
+    : 'Ask for a token that has it'
+  throw new Problem('forbidden', `This needs the scope "${access.scopes[0]}". ${way}.`)
 }
 
 export function maySee(caller: Caller, upload: Upload): boolean {

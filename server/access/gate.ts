@@ -1,34 +1,46 @@
 import type { Context } from 'koa'
 import { TAG_LENGTH } from '../../protocol/handover.js'
 import { Problem, type ProblemCode } from '../../protocol/problems.js'
+import { covers } from '../../protocol/team.js'
 import { HEADER } from '../../protocol/wire.js'
 import type { Registry } from '../../storage/store.js'
-import { clientAddress, isLoopback } from '../http/addresses.js'
+import { clientAddress } from '../http/addresses.js'
+import { isLoopback } from '../http/loopback.js'
 import { hostOf } from '../http/request.js'
 import { DAY, type Settings } from '../options.js'
 import { Attempts } from './attempts.js'
 import { type Caller, checkAccess, isAdmin } from './caller.js'
-import { type Link, Links } from './links.js'
+import { LastUses } from './last-uses.js'
+import { type Link, Links, linkExpired } from './links.js'
 import { Passwords } from './passwords.js'
 import { Profiles } from './profiles.js'
 import { Revocations } from './revocations.js'
 import { Signer, sameSecret } from './signer.js'
-import { hashToken, Tokens } from './tokens.js'
+import { hashToken, type StoredToken, scopesOf, Tokens } from './tokens.js'
+import { Users } from './users.js'
 
 export const SESSION_COOKIE = 'longhaul_session'
 export const SESSION_LENGTH: number = 30 * DAY
+
+export const INVALID_TOKEN = 'The token is not valid. It may be mistyped, or have expired or been revoked.'
+/** The user of the token that the server is started with. */
+export const OPERATOR = 'admin'
+
+type Holder = Caller & { user: string; tokenHash: string }
 
 const UNRESTRICTED: Caller = { user: null, scopes: ['read', 'write', 'admin'] }
 const GUEST: Caller = { user: null, scopes: ['read', 'write'] }
 
 /** Finds out who is calling. */
 export class Gate {
+  readonly users: Users
   readonly tokens: Tokens
+  readonly lastUses: LastUses
+  readonly signer: Signer
   readonly links: Links
-  readonly revocations: Revocations
+  readonly revocations: Revocations = new Revocations()
   readonly profiles: Profiles
   readonly #settings: Settings
-  readonly #signer: Signer
   readonly #attempts = new Attempts('Too many failed logins. Check the token')
   readonly #passwords = new Passwords()
   readonly #adminHash: string | undefined
@@ -37,17 +49,23 @@ export class Gate {
   /** `isLocal`: only this machine can reach the server, so it may run without credentials until there are some. */
   constructor(settings: Settings, registry: Registry, isLocal: boolean) {
     this.#settings = settings
-    this.#signer = new Signer(registry)
+    this.signer = new Signer(registry)
     this.#adminHash = settings.token && hashToken(settings.token)
     this.#isLocal = isLocal
     this.tokens = new Tokens(registry)
-    this.links = new Links(registry, this.#signer)
-    this.revocations = new Revocations(this.links)
+    this.links = new Links(registry, this.signer)
+    this.users = new Users(registry)
+    this.lastUses = new LastUses(registry)
     this.profiles = new Profiles(registry)
   }
 
   hasCredentials(): boolean | Promise<boolean> {
-    return Boolean(this.#adminHash || this.#settings.authorize) || this.tokens.hasUsers()
+    return Boolean(this.#settings.authorize) || this.hasTokens()
+  }
+
+  /** Whether anybody can come with a token, or sign in. */
+  hasTokens(): boolean | Promise<boolean> {
+    return Boolean(this.#adminHash || this.#settings.oidcIssuer) || this.users.hasAny()
   }
 
   /** A page on another site can reach a loopback server by pointing its own name at 127.0.0.1. */
@@ -73,30 +91,59 @@ export class Gate {
     if (!(await this.hasCredentials()) && (open || this.#isLocal)) return UNRESTRICTED
     const secret = presentedSecret(ctx.get('authorization'))
     const caller = secret === undefined ? await this.#bySession(ctx) : await this.#byToken(ctx, secret)
-    if (caller) return caller
+    if (caller) {
+      if (!this.isOperator(caller))
+        this.lastUses.note(caller.user, caller.tokenHash, clientAddress(ctx, this.#settings))
+      return caller
+    }
     const identity = await authorize?.(ctx)
+    if (identity && (await this.#isDisabled(String(identity.user))))
+      throw new Problem('forbidden', 'An admin has disabled this user.')
     if (identity)
       return { user: String(identity.user), scopes: identity.scopes ?? GUEST.scopes, quota: identity.quota }
     if (secret !== undefined) {
       this.#attempts.failed(clientAddress(ctx, this.#settings))
-      throw unauthenticated(ctx, 'The token is not valid. It may be mistyped, or have been revoked.')
+      throw unauthenticated(ctx, INVALID_TOKEN)
     }
     if (open) return GUEST
     throw unauthenticated(
       ctx,
-      'This server needs a token. Its operator makes one with "longhaul token create <user>".',
+      `This server needs a token. ${this.#settings.oidcIssuer ? 'Get one with "longhaul login"' : 'Its operator makes one with "longhaul token create <user>"'}.`,
     )
+  }
+
+  /** Whether they came with the token that the server was started with. */
+  isOperator({ tokenHash }: Pick<Caller, 'tokenHash'>): boolean {
+    return tokenHash !== undefined && this.#isAdminHash(tokenHash)
+  }
+
+  /** Calls `listener` once the caller would no longer be let in. Returns the way to stop. */
+  onRevoked({ link, tokenHash, user, scopes }: Caller, listener: () => void): () => void {
+    if (user === null && !link) return () => {}
+    const stillHolds = async (): Promise<boolean> => {
+      if (tokenHash) return covers((await this.#byHash(tokenHash))?.scopes ?? [], scopes)
+      return !(await this.#isDisabled(user)) && (!link || (await this.links.get(link.id)) !== undefined)
+    }
+    return this.revocations.watch(link?.id ?? `${tokenHash} ${user} ${scopes}`, stillHolds, listener)
+  }
+
+  /** The token behind the request's cookie, if that is of a sign-in through the identity provider. */
+  async sessionOf(ctx: Context): Promise<StoredToken | undefined> {
+    const hash = (await this.#bySession(ctx))?.tokenHash
+    if (!hash) return undefined
+    const token = await this.tokens.find(hash)
+    return token?.isSession ? { ...token, hash } : undefined
   }
 
   /** A cookie's value. It names the token without holding it, and dies with it. */
   async openSession(tokenHash: string): Promise<string> {
     const claim = `${tokenHash === this.#adminHash ? 'admin' : tokenHash}.${Date.now() + SESSION_LENGTH}`
-    return `${claim}.${await this.#signer.sign('session', `${claim} ${tokenHash}`)}`
+    return `${claim}.${await this.signer.sign('session', `${claim} ${tokenHash}`)}`
   }
 
   /** The cookie of a browser that has given a link's password. */
   async passFor({ id, password }: Link): Promise<{ name: string; value: string }> {
-    return { name: `longhaul_link_${id}`, value: await this.#signer.sign('password', `${id} ${password}`) }
+    return { name: `longhaul_link_${id}`, value: await this.signer.sign('password', `${id} ${password}`) }
   }
 
   async #byLink(ctx: Context, path: string): Promise<Caller> {
@@ -105,6 +152,7 @@ export class Gate {
       this.#attempts.failed(clientAddress(ctx, this.#settings))
       throw new Problem('forbidden', 'This link is not valid. Check that it was copied whole.')
     }
+    if (await this.#isDisabled(link.owner)) throw linkExpired()
     if (link.password) await this.#checkPassword(ctx, link, link.password)
     if (link.isPrivate) {
       const holder = await this.identify(ctx, '')
@@ -126,26 +174,33 @@ export class Gate {
     throw unauthenticated(ctx, `${detail} Its sender has it.`, 'password_needed')
   }
 
-  #byToken(ctx: Context, secret: string): Promise<Caller | undefined> {
+  #byToken(ctx: Context, secret: string): Promise<Holder | undefined> {
     const hash = hashToken(secret)
     if (this.#isAdminHash(hash)) this.#attempts.succeededWithGuessable(clientAddress(ctx, this.#settings))
     return this.#byHash(hash)
   }
 
-  async #bySession(ctx: Context): Promise<Caller | undefined> {
+  async #bySession(ctx: Context): Promise<Holder | undefined> {
     const [name = '', expiry = '', signature = ''] =
       ctx.cookies.get(SESSION_COOKIE, { signed: false })?.split('.') ?? []
     const hash = name === 'admin' ? this.#adminHash : name
     if (!hash || !(Number(expiry) > Date.now())) return undefined
-    return (await this.#signer.verify('session', `${name}.${expiry} ${hash}`, signature))
+    return (await this.signer.verify('session', `${name}.${expiry} ${hash}`, signature))
       ? this.#byHash(hash)
       : undefined
   }
 
-  async #byHash(tokenHash: string): Promise<Caller | undefined> {
-    if (this.#isAdminHash(tokenHash)) return { ...UNRESTRICTED, user: 'admin', tokenHash }
+  async #byHash(tokenHash: string): Promise<Holder | undefined> {
+    if (this.#isAdminHash(tokenHash)) return { ...UNRESTRICTED, user: OPERATOR, tokenHash }
     const token = await this.tokens.find(tokenHash)
-    return token && { user: token.user, scopes: token.scopes, tokenHash }
+    const user = token && (await this.users.get(token.user))
+    if (!token || user?.isDisabled || (token.isSession && !user?.identity)) return undefined
+    const expiresAt = token.isSession ? undefined : token.expiresAt
+    return { user: token.user, scopes: scopesOf(token, user), tokenHash, expiresAt }
+  }
+
+  async #isDisabled(user: string | null): Promise<boolean> {
+    return (await this.users.get(user))?.isDisabled === true
   }
 
   #isAdminHash(hash: string): boolean {

@@ -40,6 +40,13 @@ export class Profiles {
     )
   }
 
+  /** In the order of `users`. */
+  async ofMany(users: string[]): Promise<StoredProfile[]> {
+    const keys = users.map(keyOfUser)
+    const found = await this.#registry.getMany<StoredProfile>(COLLECTION, keys)
+    return keys.map((key) => found.get(key) ?? {})
+  }
+
   async change(user: string, { name, email, notices }: ProfileChanges): Promise<StoredProfile> {
     if (notices !== undefined && typeof notices !== 'boolean')
       throw new Problem('bad_request', 'notices must be true or false.')

@@ -1,42 +1,44 @@
-import type { Links } from './links.js'
-
-/** For a link that is revoked on another node, or by a command beside the server. */
+/** For what is revoked on another node, or by a command beside the server. */
 const RECHECK = 1000
 
-/** Tells the requests that run through a link when it is revoked. */
+interface Watched {
+  listeners: Set<() => void>
+  timer: NodeJS.Timeout
+  recheck(): void
+}
+
+/** Tells running requests when the link, token or user that let them in no longer would. */
 export class Revocations {
-  readonly #links: Links
-  readonly #watched = new Map<string, { listeners: Set<() => void>; timer: NodeJS.Timeout }>()
+  readonly #watched = new Map<string, Watched>()
 
-  constructor(links: Links) {
-    this.#links = links
-  }
-
-  /** Returns the way to stop listening. */
-  watch(id: string, listener: () => void): () => void {
-    const watched = this.#watched.get(id) ?? {
+  /** Requests with the same `key` share one `stillHolds`. Returns the way to stop listening. */
+  watch(key: string, stillHolds: () => Promise<boolean>, listener: () => void): () => void {
+    // A store that does not answer has revoked nothing.
+    const recheck = (): void =>
+      void stillHolds().then(
+        (holds) => holds || this.tell(key),
+        () => {},
+      )
+    const watched = this.#watched.get(key) ?? {
       listeners: new Set<() => void>(),
-      timer: setInterval(() => this.#recheck(id), RECHECK).unref(),
+      timer: setInterval(recheck, RECHECK).unref(),
+      recheck,
     }
-    this.#watched.set(id, watched)
+    this.#watched.set(key, watched)
     watched.listeners.add(listener)
     return () => {
       watched.listeners.delete(listener)
       if (watched.listeners.size > 0) return
       clearInterval(watched.timer)
-      this.#watched.delete(id)
+      this.#watched.delete(key)
     }
   }
 
-  tell(id: string): void {
-    for (const listener of this.#watched.get(id)?.listeners ?? []) listener()
+  tell(key: string): void {
+    for (const listener of this.#watched.get(key)?.listeners ?? []) listener()
   }
 
-  #recheck(id: string): void {
-    // A store that does not answer has revoked nothing.
-    this.#links.get(id).then(
-      (link) => link ?? this.tell(id),
-      () => {},
-    )
+  recheckAll(): void {
+    for (const { recheck } of this.#watched.values()) recheck()
   }
 }

@@ -1,7 +1,7 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto'
 import type { Registry } from '../../storage/store.js'
 
-type Purpose = 'link' | 'session' | 'password'
+type Purpose = 'link' | 'session' | 'password' | 'sign-in'
 
 /** Signs links and sessions with a key that the store keeps, so every server and restart agrees. */
 export class Signer {

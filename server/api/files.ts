@@ -131,12 +131,17 @@ export async function renewFiles({ ctx, caller }: Exchange, { store, settings }:
 /** Deletes many at once. A file that is gone, or somebody else's, is passed over, so this is safe to repeat. */
 export async function removeFiles(exchange: Exchange, { store, uploads }: Services): Promise<void> {
   const sender = exchange.sender()
+  const fileIds: string[] = []
+  exchange.action = { action: 'files-deleted', fileIds }
   await forEachLimited(await readIds(exchange.ctx), 32, async (id) => {
     const upload = await store.get(id)
     if (!upload || !maySee(exchange.caller, upload)) return
-    await uploads.remove(sender, upload).catch((error: unknown) => {
-      if (!isProblem(error, 'not_found')) throw error
-    })
+    await uploads.remove(sender, upload).then(
+      () => fileIds.push(id),
+      (error: unknown) => {
+        if (!isProblem(error, 'not_found')) throw error
+      },
+    )
   })
   exchange.ctx.status = 204
 }

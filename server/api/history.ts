@@ -12,6 +12,7 @@ import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { summariesUnder } from '../uploads/tree.js'
 
+const LONGEST_ID = 240
 /** A hundred years, in seconds. */
 const LONGEST_KEEP = 100 * 365 * 24 * 60 * 60
 
@@ -24,6 +25,8 @@ export async function retireFiles(exchange: Exchange, services: Services): Promi
   if (names.reduce((sum, { versions }) => sum + versions.length, 0) > LIMITS.batchFiles)
     throw new Problem('bad_request', `At most ${LIMITS.batchFiles} versions can be retired at once.`)
   const period = Math.ceil(Math.min(keep, LONGEST_KEEP) * 1000)
+  const fileIds = names.flatMap(({ versions }) => versions.map(({ id }) => id.slice(0, LONGEST_ID)))
+  exchange.action = { action: 'retirement-asked', fileIds }
   sendJson(exchange.ctx, await retire(services, exchange.sender(), names, period))
 }
 

@@ -17,6 +17,7 @@ import { describeLink, withinItsFiles } from './link-records.js'
 import { amountIn, expiryIn, folderIn, termsIn, textIn } from './link-terms.js'
 import { submissionFor } from './submissions.js'
 
+const MOST_LOGGED = 20
 const INVITATION_SIZE = 10 * 1024 * MiB
 
 export async function createShare(exchange: Exchange, services: Services, upload: Upload): Promise<void> {
@@ -110,6 +111,7 @@ export async function revokeLink(exchange: Exchange, { gate }: Services): Promis
   const { id } = await linkOf(exchange, gate.links)
   await gate.links.revoke(id)
   gate.revocations.tell(id)
+  exchange.action = { action: 'link-revoked', linkId: id }
   exchange.ctx.status = 204
 }
 
@@ -121,6 +123,9 @@ async function answer(
   status: number,
   given: string[] = [],
 ): Promise<void> {
+  const { id: linkId, kind, tree, into } = asked
+  const names = tree?.roots.slice(0, MOST_LOGGED).map(({ name }) => name)
+  exchange.action = { action: status === 201 ? 'link-created' : 'link-changed', linkId, kind, names, into }
   const warnings = [...given]
   const link = await withinItsFiles(services, asked)
   if (link.expiresAt < asked.expiresAt) {

@@ -15,5 +15,6 @@ export async function changeProfile(exchange: Exchange, services: Services): Pro
   if (user === null)
     throw new Problem('forbidden', 'Only a user has a name and an address. Sign in with a token.')
   await services.gate.profiles.change(user, await readJson(exchange.ctx))
+  exchange.action = { action: 'profile-changed' }
   await showProfile(exchange, services)
 }

@@ -4,6 +4,8 @@ import type { SessionRecord } from '../../protocol/record.js'
 import type { Caller } from '../access/caller.js'
 import { SESSION_COOKIE, SESSION_LENGTH } from '../access/gate.js'
 import type { Link } from '../access/links.js'
+import { tokenIdOf } from '../access/tokens.js'
+import { setCookie } from '../http/cookies.js'
 import type { Exchange } from '../http/exchange.js'
 import { sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
@@ -28,7 +30,14 @@ export async function showSession({ ctx, caller }: Exchange, services: Services)
           expiresAt: new Date(link.expiresAt).toISOString(),
         },
       }
-    : { user, name, scopes, link: null }
+    : {
+        user,
+        name,
+        scopes,
+        tokenId: caller.tokenHash && tokenIdOf(caller.tokenHash),
+        expiresAt: caller.expiresAt === undefined ? undefined : new Date(caller.expiresAt).toISOString(),
+        link: null,
+      }
   sendJson(ctx, session)
 }
 
@@ -41,6 +50,7 @@ export async function signIn(exchange: Exchange, services: Services): Promise<vo
   const { gate } = services
   const { tokenHash, link } = exchange.caller
   if (tokenHash) setCookie(exchange, SESSION_COOKIE, await gate.openSession(tokenHash), SESSION_LENGTH)
+  if (tokenHash) exchange.action = { action: 'signed-in' }
   if (link?.password) {
     const { name, value } = await gate.passFor(link)
     setCookie(exchange, name, value, SESSION_LENGTH)
@@ -48,14 +58,12 @@ export async function signIn(exchange: Exchange, services: Services): Promise<vo
   await showSession(exchange, services)
 }
 
-export function signOut(exchange: Exchange): void {
+export async function signOut(exchange: Exchange, { gate }: Services): Promise<void> {
   setCookie(exchange, SESSION_COOKIE, '', 0)
+  const session = await gate.sessionOf(exchange.ctx)
+  if (session) {
+    await gate.tokens.revoke(session)
+    exchange.action = { action: 'signed-out', user: session.user, tokenId: tokenIdOf(session.hash) }
+  }
   exchange.ctx.status = 204
-}
-
-function setCookie({ ctx, rootUrl }: Exchange, name: string, value: string, lifetime: number): void {
-  const isSecure = (ctx.get('origin') || rootUrl).startsWith('https:')
-  // Lax, so that a download URL clicked elsewhere works. Writes from other sites are refused by their origin.
-  const attributes = `Path=/; Max-Age=${Math.ceil(lifetime / 1000)}; HttpOnly; SameSite=Lax${isSecure ? '; Secure' : ''}`
-  ctx.append('set-cookie', `${name}=${value}; ${attributes}`)
 }

@@ -60,6 +60,8 @@ export class Outbox<Payload extends object> {
   readonly #own = new Map<string, { attempts: number; dueAt: number; sender?: string }>()
   /** Reports of deletions that a full disk would not take. */
   readonly #unstored = new Map<string, Pending<Payload>>()
+  /** What the last round had no time for. It comes first in the next. */
+  #unreached: string[] = []
   #hasNews = false
 
   constructor(store: Store, courier: Courier<Payload>, logger: Logger) {
@@ -97,10 +99,11 @@ export class Outbox<Payload extends object> {
     while (!closing.aborted) {
       this.#hasNews = false
       await this.#round(closing).catch((error: unknown) => {
+        this.#unreached = []
         if (!closing.aborted)
           this.#logger.error({ err: error }, `could not read the pending ${this.#courier.noun}s`)
       })
-      if (!this.#hasNews) await this.#wakeup.wait(closing, 500)
+      if (!this.#hasNews && this.#unreached.length === 0) await this.#wakeup.wait(closing, 500)
     }
   }
 
@@ -110,8 +113,10 @@ export class Outbox<Payload extends object> {
     for (const id of settled) if (!ids.has(id)) this.#own.delete(id)
     const due = [...ids].filter((id) => (this.#own.get(id)?.dueAt ?? 0) <= Date.now())
     const endsAt = performance.now() + ROUND
-    await forEachLimited(this.#inTurns(due), 8, async (id) => {
-      if (closing.aborted || (this.#hasNews && performance.now() > endsAt)) return
+    const turns = this.#inTurns(new Set([...this.#unreached.filter((id) => ids.has(id)), ...due]))
+    this.#unreached = []
+    await forEachLimited(turns, 8, async (id) => {
+      if (closing.aborted || performance.now() > endsAt) return this.#unreached.push(id)
       await this.#deliver(id, closing).catch((error: unknown) => {
         if (!closing.aborted) this.#postpone(id, error)
       })
@@ -119,7 +124,7 @@ export class Outbox<Payload extends object> {
   }
 
   /** Each sender's first, then each one's second, and so on. */
-  #inTurns(ids: string[]): string[] {
+  #inTurns(ids: Iterable<string>): string[] {
     const counts = new Map<string | undefined, number>()
     const turns: string[][] = []
     for (const id of ids) {

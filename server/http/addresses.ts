@@ -1,20 +1,9 @@
 /** Where a request came from, and the address under which its sender knows us. */
 
-import { isIPv4 } from 'node:net'
 import type { TLSSocket } from 'node:tls'
 import type { Context } from 'koa'
 import type { Settings } from '../options.js'
 import { hostOf } from './request.js'
-
-export function isLoopback(host: string): boolean {
-  const name = host.toLowerCase().replace(/^\[|\]$/g, '')
-  return (
-    name === 'localhost' ||
-    name.endsWith('.localhost') ||
-    name === '::1' ||
-    (isIPv4(name) && name.startsWith('127.'))
-  )
-}
 
 export function clientAddress(ctx: Context, settings: Settings): string {
   // The proxy appends the address that it saw. Entries before that are the client's own claim.

@@ -36,6 +36,8 @@ export class Exchange implements Address {
   caller: Caller = NOBODY
   /** For the log. */
   fileId: string | undefined
+  /** For the log: what the request has changed, where its route and `fileId` do not say. */
+  action: { action: string; [fact: string]: unknown } | undefined
   readonly #settings: Settings
   #party: { of: Caller; party: Party } | undefined
 

@@ -9,7 +9,7 @@ import type { Store } from '../../storage/store.js'
 import { nameOf, newUpload, type Upload, withChanges } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
 import { hasExpired, type Links, linkExpired } from '../access/links.js'
-import type { Tokens } from '../access/tokens.js'
+import type { Users } from '../access/users.js'
 import { roomToMend } from '../damage/mending.js'
 import { isTooDeep } from '../delivery/folder.js'
 import type { History } from '../history/history.js'
@@ -28,7 +28,7 @@ interface Dependencies {
   store: Store
   hooks: Hooks
   history: History
-  gate: { tokens: Tokens; links: Links }
+  gate: { users: Users; links: Links }
   submissions: Submissions
   room: InvitationRoom
   lifecycle: Lifecycle
@@ -145,7 +145,7 @@ export class Admission {
     if (ofLink) quotas.push(ofLink)
     if (owner) {
       const given = owner === caller.user ? caller.quota : undefined
-      const bytes = given ?? (await gate.tokens.quotaOf(owner)) ?? settings.userQuota
+      const bytes = given ?? (await gate.users.get(owner))?.quota ?? settings.userQuota
       if (bytes) quotas.push({ bytes, owner })
     }
     if (settings.quota) quotas.push({ bytes: settings.quota })

@@ -168,6 +168,10 @@ export class DiskStore implements Store {
     return this.#disk.uploads.index.used(account)
   }
 
+  usageOfMany(owners: string[]): Promise<number[]> {
+    return Promise.all(owners.map(async (owner) => (await this.usage({ owner })).content))
+  }
+
   checkRoom(wanted: Usage, quotas: Quota[]): Promise<void> {
     return this.#disk.reservations.check(wanted, quotas)
   }

@@ -117,6 +117,13 @@ export class Records {
     return (await this.#query<{ ids: string[] }>(text, values.list)).map(({ ids }) => ids)
   }
 
+  async contentOf(owners: string[]): Promise<number[]> {
+    const text = 'SELECT owner, sum(greatest(room, reserved)) AS content FROM longhaul_uploads GROUP BY owner'
+    const rows = await this.#query<{ owner: Buffer | null; content: number }>(text)
+    const found = new Map(rows.map(({ owner, content }) => [owner?.toString(), content]))
+    return owners.map((owner) => found.get(owner) ?? 0)
+  }
+
   async due({ now, unfinishedBefore, finishedBefore }: DueQuery): Promise<string[]> {
     const condition = `chore = 'settle' OR expiry = 'unfinished' AND active_at < $1 OR expiry = 'finished' AND active_at < $2
       OR retired_until < $3`

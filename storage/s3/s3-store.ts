@@ -116,6 +116,10 @@ export class S3Store implements Store {
     return usageOf(this.#backend.database.query, account)
   }
 
+  usageOfMany(owners: string[]): Promise<number[]> {
+    return this.#backend.records.contentOf(owners)
+  }
+
   async checkRoom(wanted: Usage, quotas: Quota[]): Promise<void> {
     checkFit(
       await Promise.all(quotas.map(async (quota) => refusalBy(quota, await this.usage(quota), wanted))),
