@@ -14,6 +14,7 @@ import { extendLink, invite, profile, revokeLink, share, showLink } from './api/
 import { lookUp } from './api/lookup.js'
 import { removeFile } from './api/removal.js'
 import { askJson, listFiles } from './api/requests.js'
+import { TeamClient } from './api/team.js'
 import { verify } from './api/verify.js'
 import type { Write } from './download/decrypting.js'
 import { downloadFile } from './download/file.js'
@@ -37,6 +38,11 @@ const QUERY_PATIENCE = 10_000
 
 /** Talks to one Longhaul server, and to whatever other URLs its calls are given. A `file` is an id, a name or a URL. */
 export class Client {
+  /** Tokens and people. */
+  readonly team: TeamClient = new TeamClient((options, work, patience = QUERY_PATIENCE) => {
+    const { call, end } = this.#start(options, undefined, patience)
+    return work(call).finally(end)
+  })
   readonly #settings: Settings
   readonly #transport: NodeTransport
   readonly #running = new Set<AbortController>()

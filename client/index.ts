@@ -8,6 +8,8 @@ export type {
   SessionRecord,
   SharedFolder,
 } from '../protocol/record.js'
+export type { NewToken, PersonChanges, PersonRecord, TokenRecord, WaitingSignIn } from '../protocol/team.js'
+export type { CreateTokenOptions, LoginOptions, TeamClient } from './api/team.js'
 export { Client } from './client.js'
 export {
   IntegrityError,

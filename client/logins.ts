@@ -18,15 +18,23 @@ export interface Login {
 
 /** The logins of this machine's user, the latest first. */
 export async function savedLogins(): Promise<Login[]> {
+  return (await keptLogins()).map(({ server, token }) => ({ server, token }))
+}
+
+/** @internal `isOwn`: the token was made for this login, so it ends with it. */
+export type KeptLogin = Login & { isOwn?: true }
+
+/** @internal */
+export async function keptLogins(): Promise<KeptLogin[]> {
   const names = await readdir(folder()).catch(() => [])
   const logins = await Promise.all(
     names.filter((name) => name.endsWith('.json')).map((name) => read(join(folder(), name))),
   )
-  return logins.sort((a, b) => b.savedAt - a.savedAt).map(({ server, token }) => ({ server, token }))
+  return logins.sort((a, b) => b.savedAt - a.savedAt)
 }
 
 /** @internal Returns where it is kept. */
-export async function saveLogin(login: Login): Promise<string> {
+export async function saveLogin(login: KeptLogin): Promise<string> {
   const path = pathOf(login.server)
   try {
     await makeDirectory(folder(), 0o700)

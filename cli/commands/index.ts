@@ -8,6 +8,7 @@ import { infoCommand } from './info.js'
 import { linkCommands } from './links.js'
 import { loginCommands } from './login.js'
 import { lsCommand } from './ls.js'
+import { peopleCommands } from './people.js'
 import { profileCommand } from './profile.js'
 import { rmCommand } from './rm.js'
 import { serveCommand } from './serve.js'
@@ -40,6 +41,7 @@ export const COMMANDS: readonly CommandSpec[] = [
   ...loginCommands,
   profileCommand,
   ...tokenCommands,
+  ...peopleCommands,
   hooksSecretCommand,
   completionCommand,
 ]
@@ -47,5 +49,5 @@ export const COMMANDS: readonly CommandSpec[] = [
 /** What the first word of a two-word command is for. */
 export const GROUPS: Record<string, string> = {
   link: 'List, show, extend and revoke share and invitation links',
-  token: "Create, list and revoke tokens, on the server's machine",
+  token: "Manage tokens and people, on the server's machine or with --server",
 }

@@ -1,26 +1,36 @@
-import { once } from 'node:events'
-import { createInterface } from 'node:readline/promises'
-import { Writable } from 'node:stream'
 import { hasStatus, ServerError, UsageError } from '../../client/errors.js'
 import { serverRoot, withoutPassword } from '../../client/http/urls.js'
-import { forgetLogin, savedLogins, saveLogin } from '../../client/logins.js'
+import { forgetLogin, type KeptLogin, keptLogins, saveLogin } from '../../client/logins.js'
 import { quoted } from '../../protocol/text.js'
-import { isLoopback } from '../../server/http/addresses.js'
-import { CLIENT_OPTIONS, OUTPUT_OPTIONS, withClient } from '../client-options.js'
-import { type CommandSpec, defineCommand } from '../command.js'
-import { readOptionFile } from '../secret-files.js'
+import { isLoopback } from '../../server/http/loopback.js'
+import { obtainToken } from '../ask-token.js'
+import { CLIENT_OPTIONS, type Connected, withClient } from '../client-options.js'
+import { type CommandSpec, defineCommand, type Invocation } from '../command.js'
 import { Terminal } from '../terminal.js'
+import * as values from '../values.js'
 
-const { server: _server, token: _token, ...connectionOptions } = CLIENT_OPTIONS
+const { server: _server, token: _token, ...CONNECTION_OPTIONS } = CLIENT_OPTIONS
 
 export const loginCommands: CommandSpec[] = [
   defineCommand({
     name: 'login',
     operands: '<server>',
-    about: 'Check a token from the prompt or standard input, and keep it and the server for later commands',
-    options: connectionOptions,
+    about:
+      'Get a token through the page, or take one from standard input, and keep it and the server for later commands',
+    options: {
+      browser: { about: 'Go through the page, whatever standard input is', isPerRun: true },
+      scope: {
+        about: 'What to ask for through the page: some of read, write and admin',
+        value: 'scopes',
+        parse: values.scopes,
+        standard: 'read,write',
+        isPerRun: true,
+      },
+      ...CONNECTION_OPTIONS,
+    },
     examples: [
       'longhaul login https://files.example.com',
+      'longhaul login https://files.example.com --scope admin',
       'longhaul login https://files.example.com < token.txt',
     ],
     async run(invocation): Promise<void> {
@@ -28,23 +38,26 @@ export const loginCommands: CommandSpec[] = [
       if (root.username || root.password)
         throw new UsageError('Give the address without a password. The token is asked for.')
       const server = withoutPassword(root)
-      const given = process.stdin.isTTY
-        ? await askSecretly(`Token for ${server}: `, invocation.signal)
-        : await readOptionFile('The token', '-')
-      // An empty token is checked as none, not as the one that is kept.
-      const options = { ...invocation.options, server, token: given.trim() }
-      await withClient({ ...invocation, operands: [], options }, async ({ client, terminal, common }) => {
+      const obtained = await withLogin(invocation, { server }, (connected) =>
+        obtainToken(connected, invocation.options),
+      )
+      const token = obtained.token.trim()
+      await withLogin(invocation, { server, token }, async ({ client, terminal, common }) => {
         const { user, scopes, link } = await client.session(common).catch((error: unknown) => {
           if (!hasStatus(error, 401)) throw error
-          const reason = options.token ? 'does not know that token' : 'needs a token'
+          const reason = token ? 'does not know that token' : 'needs a token'
           throw new ServerError(
             401,
             error.code,
-            `${server} ${reason}, so nothing was kept. Its operator makes one with "longhaul token create <user>".`,
+            `${server} ${reason}, so nothing was kept. Add --browser to get one through the page, or ask its operator for one.`,
           )
         })
         if (link) throw new UsageError('That is a link, which needs no login. Give it with --server.')
-        const path = await saveLogin({ server, token: (user !== null && options.token) || undefined })
+        const earlier = (await keptLogins().catch(() => [])).find((login) => login.server === server)
+        const isSame = earlier?.token === token
+        const isOwn = isSame ? earlier.isOwn : obtained.isOwn
+        const path = await saveLogin({ server, token: (user !== null && token) || undefined, isOwn })
+        if (earlier && !isSame) await revokeOwn(invocation, earlier)
         if (root.protocol === 'http:' && !isLoopback(root.hostname) && user !== null)
           terminal.say('This address is not https, so the token crosses the network as it is.')
         const who = user === null ? 'which needs no token' : `as ${user} (${scopes.join(', ')})`
@@ -55,34 +68,51 @@ export const loginCommands: CommandSpec[] = [
   defineCommand({
     name: 'logout',
     operands: '[server]',
-    about: "Forget a server's login; by default, the last",
-    options: OUTPUT_OPTIONS,
+    about: "Forget a server's login, by default the last, and revoke its token if that came through the page",
+    options: CONNECTION_OPTIONS,
     examples: ['longhaul logout'],
-    async run({ operands: [given], options }): Promise<void> {
-      const server = given === undefined ? (await savedLogins())[0]?.server : serverRoot(given).href
+    async run(invocation): Promise<void> {
+      const [given] = invocation.operands
+      const logins = given === undefined ? await keptLogins() : await keptLogins().catch(() => [])
+      const server = given === undefined ? logins[0]?.server : serverRoot(given).href
       if (!server || !(await forgetLogin(server)))
         throw new UsageError(
           given === undefined
             ? 'There is no login to forget.'
             : `There is no login for ${quoted(server as string)}.`,
         )
-      const [next] = await savedLogins()
-      const message = `Forgot ${server}. Its token works until "longhaul token revoke" ends it.${next ? ` Commands now go to ${next.server}.` : ''}`
-      new Terminal(options).event({ server, loggedOut: true }, message)
+      const login = logins.find((known) => known.server === server)
+      const isRevoked = login !== undefined && (await revokeOwn(invocation, login))
+      const fate = isRevoked
+        ? 'Its token is revoked.'
+        : 'Its token works until it is revoked, in the page or with "longhaul token revoke".'
+      const [next] = await keptLogins()
+      const message = `Forgot ${server}. ${fate}${next ? ` Commands now go to ${next.server}.` : ''}`
+      new Terminal(invocation.options).event(
+        { server, loggedOut: true, revoked: isRevoked || undefined },
+        message,
+      )
     },
   }),
 ]
 
-/** The terminal is in raw mode meanwhile, and what would be echoed goes nowhere. */
-async function askSecretly(question: string, signal: AbortSignal): Promise<string> {
-  const output = new Writable({ write: (_chunk, _encoding, done) => done() })
-  const lines = createInterface({ input: process.stdin, output, terminal: true })
-  lines.on('SIGINT', () => process.emit('SIGINT'))
-  process.stderr.write(question)
-  try {
-    return await Promise.race([lines.question('', { signal }), once(lines, 'close').then(() => '')])
-  } finally {
-    lines.close()
-    process.stderr.write('\n')
-  }
+type Connecting = Invocation<typeof CONNECTION_OPTIONS>
+
+/** An empty token is sent as none, and not as the one that is kept. */
+function withLogin<T>(
+  invocation: Connecting,
+  { server, token = '' }: KeptLogin,
+  work: (connected: Connected) => Promise<T>,
+): Promise<T> {
+  return withClient({ ...invocation, operands: [], options: { ...invocation.options, server, token } }, work)
+}
+
+/** A token that somebody pasted may be in use elsewhere, and stays. False if it may still work. */
+async function revokeOwn(invocation: Connecting, login: KeptLogin): Promise<boolean> {
+  if (!login.isOwn) return false
+  return withLogin(invocation, login, async ({ client, common }) => {
+    const { tokenId = '' } = await client.session(common)
+    await client.team.revokeToken(tokenId, common)
+    return true
+  }).catch((error: unknown) => hasStatus(error, 401) && error.code === 'unauthenticated')
 }

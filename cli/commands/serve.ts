@@ -3,7 +3,8 @@ import { UsageError } from '../../client/errors.js'
 import { Wakeup } from '../../platform/concurrency.js'
 import { messageOf, printable } from '../../protocol/text.js'
 import type { ServeOptions } from '../../server/index.js'
-import { HOOK_EVENTS, type HookEvent, isSmtpUrl, type Logger } from '../../server/options.js'
+import { HOOK_EVENTS, type HookEvent, isIssuerUrl, isSmtpUrl, type Logger } from '../../server/options.js'
+import { isRule, RULE_FORMS } from '../../server/team/rules.js'
 import { defineCommand } from '../command.js'
 import { LogWriter } from '../log-writer.js'
 import { unreadable } from '../secret-files.js'
@@ -33,6 +34,18 @@ function smtpUrl(text: string): string {
   throw new Error(
     'must look like smtp://user:password@host:587, with any @ / ? # or % in the password percent-encoded',
   )
+}
+
+function issuerUrl(text: string): string {
+  if (isIssuerUrl(text.trim())) return text.trim()
+  throw new Error("must be the provider's https URL, without /.well-known/openid-configuration")
+}
+
+/** A group's name may have commas in it. */
+function rules(text: string): string[] {
+  const all = text.trim().split(/\s*,\s*(?=(?:domain|group|email):)/)
+  if (all.every(isRule)) return all
+  throw new Error(`must look like ${RULE_FORMS}`)
 }
 
 function describeReaders({ publishTo = 'admins', open }: ServeOptions, hasCredentials: boolean): string {
@@ -155,6 +168,32 @@ export const serveCommand = defineCommand({
     tlsCert: { about: 'A certificate chain in PEM, to serve HTTPS', value: 'file', parse: values.filled },
     tlsKey: { about: "The certificate's key in PEM", value: 'file', parse: values.filled },
     token: { about: 'An admin token of your choice', value: 'secret', parse: values.secret, isSecret: true },
+    oidcIssuer: {
+      about: 'Let people sign in through this OpenID Connect provider',
+      value: 'url',
+      parse: issuerUrl,
+    },
+    oidcClientId: { about: "This server's id at the provider", value: 'id', parse: values.filled },
+    oidcClientSecret: { about: 'Its secret there', value: 'secret', parse: values.secret, isSecret: true },
+    oidcAllow: {
+      about: `Who may enter through the provider: ${RULE_FORMS}, or everyone; may be repeated`,
+      value: 'rule',
+      parse: (text: string) => (text.trim() === 'everyone' ? ['everyone'] : rules(text)),
+      separator: '\n',
+      standard: 'only whom an admin lets in',
+    },
+    oidcAdmin: {
+      about: 'Who is an admin, by a rule of the same kind; may be repeated',
+      value: 'rule',
+      parse: rules,
+      separator: '\n',
+    },
+    oidcGroupsClaim: {
+      about: "The claim that lists a person's groups",
+      value: 'name',
+      parse: values.filled,
+      standard: 'groups',
+    },
     open: { about: 'Let in callers without credentials' },
     hooksHttp: { about: 'POST hooks to this URL', value: 'url', parse: values.address, isSecret: true },
     hooksSecret: {
@@ -207,7 +246,7 @@ export const serveCommand = defineCommand({
     'longhaul serve --s3-bucket files --s3-endpoint https://s3.example.com --database-url postgres://db/longhaul',
   ],
   async run({
-    options: { corsOrigin, tlsCert, tlsKey, logLevel: level, ...options },
+    options: { corsOrigin, tlsCert, tlsKey, logLevel: level, oidcAllow, oidcAdmin, ...options },
     signal,
   }): Promise<void> {
     const { s3Bucket, s3Endpoint, s3Region, databaseUrl } = options
@@ -218,6 +257,13 @@ export const serveCommand = defineCommand({
     if (Boolean(options.smtpUrl) !== Boolean(options.mailFrom))
       throw new UsageError('--smtp-url and --mail-from go together.')
     if (options.hooksEvents && !options.hooksHttp) throw new UsageError('--hooks-events needs --hooks-http.')
+    const signOn = { oidcAllow: oidcAllow?.flat(), oidcAdmin: oidcAdmin?.flat() }
+    const { oidcIssuer, oidcClientId, oidcClientSecret, oidcGroupsClaim } = options
+    if (
+      (oidcIssuer || oidcClientId || oidcClientSecret || oidcGroupsClaim || oidcAllow || oidcAdmin) &&
+      !(oidcIssuer && oidcClientId)
+    )
+      throw new UsageError('Signing in through a provider needs both --oidc-issuer and --oidc-client-id.')
     const tls = await readTls(tlsCert, tlsKey)
     const [{ serve }, { NoAccessError }, { pino }] = await Promise.all([
       import('../../server/serve.js'),
@@ -244,7 +290,7 @@ export const serveCommand = defineCommand({
         if (isStarting) process.stderr.write(`${printable(message)}\n`)
       },
     }
-    const server = await serve({ ...options, corsOrigins: corsOrigin, tls, logger }).catch(
+    const server = await serve({ ...options, ...signOn, corsOrigins: corsOrigin, tls, logger }).catch(
       (error: unknown) => {
         if (!(error instanceof NoAccessError)) throw error
         const where = databaseUrl ? ' --database-url URL' : options.dir ? ` --dir ${options.dir}` : ''
@@ -265,6 +311,18 @@ export const serveCommand = defineCommand({
       process.stderr.write(
         `${printable(`Publishing ${folder} to ${describeReaders(options, server.hasCredentials)}`)}\n`,
       )
+    if (oidcIssuer) {
+      const root =
+        options.publicUrl?.replace(/\/+$/, '') ?? (options.behindProxy ? "<the proxy's address>" : server.url)
+      const lines = [
+        `People sign in through ${oidcIssuer}. Its redirect URI must be ${root}/api/access/oidc/callback`,
+      ]
+      if (!oidcAllow && !oidcAdmin)
+        lines.push(
+          'Without --oidc-allow or --oidc-admin, each of them waits for an admin: see "longhaul token people".',
+        )
+      for (const line of lines) process.stderr.write(`${printable(line)}\n`)
+    }
     process.stderr.write(`${printable(`Longhaul is at ${server.url} (${access})`)}\n`)
     await new Wakeup().wait(AbortSignal.any([signal, server.lost]))
     await server.close()

@@ -23,7 +23,7 @@ export async function refusalOf(response: Response): Promise<Error> {
   const way =
     code === 'password_needed'
       ? 'Give it with --password-file.'
-      : `Give the token with --token or LONGHAUL_TOKEN, and --server ${url.origin}.`
+      : `Run "longhaul login", or give the token with --token or LONGHAUL_TOKEN, and --server ${url.origin}.`
   return new ServerError(status, code ?? `http_${status}`, status === 401 ? `${message} ${way}` : message)
 }
 
