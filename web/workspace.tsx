@@ -1,4 +1,5 @@
 /** What a user of the server sees. */
+
 import { render, type VNode } from 'preact'
 import { useLayoutEffect, useState } from 'preact/hooks'
 import type { SessionRecord, UsageRecord } from '../protocol/record.js'
@@ -11,6 +12,8 @@ import { LinkList } from './links/list.js'
 import { offerInvitation } from './links/offer.js'
 import { Live } from './live.js'
 import { openSettings } from './settings.js'
+import { PeopleButton } from './team/people.js'
+import { openTokens } from './team/tokens.js'
 import { useLoaded } from './ui/hooks.js'
 import { LISTS, refreshAll } from './ui/observable.js'
 import { Button } from './ui/parts.js'
@@ -98,6 +101,8 @@ function Account({ session, mayWrite, signIn, signOut }: AccountProps): VNode {
     <>
       {user && <span class="faint">{printable(name ?? user)}</span>}
       {mayWrite && <Button onClick={offerInvitation}>Invite</Button>}
+      {session.tokenId && session.scopes.includes('admin') && <PeopleButton session={session} />}
+      {session.tokenId && <Button onClick={() => openTokens(session)}>Tokens</Button>}
       {user && mayWrite && (
         <Button onClick={() => openSettings((profile) => setName(profile.name))}>Settings</Button>
       )}

@@ -4,10 +4,10 @@ import type { LinkRecord } from '../../protocol/record.js'
 import { formatSize, printable } from '../../protocol/text.js'
 import { ask } from '../api.js'
 import { countOf, facts, formatAge, formatAmount, formatDate } from '../format.js'
-import { useAction, useLoaded } from '../ui/hooks.js'
+import { useLoaded } from '../ui/hooks.js'
 import { LISTS } from '../ui/observable.js'
-import { announce, Button, Folded, openDialog, Problem, Section } from '../ui/parts.js'
-import { copy, offerExtension, showLink } from './offer.js'
+import { announce, Button, confirmAction, copyText, Folded, Problem, Section } from '../ui/parts.js'
+import { offerExtension, showLink, urlOf } from './offer.js'
 import { LinkUse } from './use.js'
 
 const STEP = 20
@@ -63,18 +63,14 @@ function LinkRow({ link, mayRead, isAdmin }: { link: LinkRecord } & Viewer): VNo
       <div class="actions">
         <Button
           label={`Copy: ${title}`}
-          onClick={async () => ((await copy(link)) ? setCopied(true) : showLink(link))}
+          onClick={async () => ((await copyText(urlOf(link))) ? setCopied(true) : showLink(link))}
         >
           {isCopied ? 'Copied' : 'Copy'}
         </Button>
         <Button label={`Extend: ${title}`} onClick={() => offerExtension(link)}>
           Extend
         </Button>
-        <Button
-          label={`Revoke: ${title}`}
-          class="danger"
-          onClick={() => openDialog('Revoke the link?', (close) => <Revoking link={link} close={close} />)}
-        >
+        <Button label={`Revoke: ${title}`} class="danger" onClick={() => offerRevoking(link)}>
           Revoke
         </Button>
       </div>
@@ -98,25 +94,13 @@ function usageOf({ kind, received = 0, maxSize, downloadedAt, downloadStartedAt 
   return downloadStartedAt ? 'not downloaded whole yet' : 'not downloaded yet'
 }
 
-function Revoking({ link, close }: { link: LinkRecord; close(): void }): VNode {
-  const { run, problem } = useAction(async () => {
+function offerRevoking(link: LinkRecord): void {
+  const record =
+    link.kind === 'invite' ? "its senders' names and notes go" : 'the record of its downloads goes'
+  const text = `${titleOf(link)}: it stops working at once, for good, and ${record} with it. No file is deleted.`
+  confirmAction('Revoke the link?', text, 'Revoke', async () => {
     await ask(`api/links/${link.id}`, 'DELETE')
-    close()
     announce('The link is revoked.')
     LISTS.links.changed('now')
   })
-  const record =
-    link.kind === 'invite' ? "its senders' names and notes go" : 'the record of its downloads goes'
-  return (
-    <>
-      <p>{`${titleOf(link)}: it stops working at once, for good, and ${record} with it. No file is deleted.`}</p>
-      <Problem text={problem} />
-      <div class="actions end">
-        <Button onClick={close}>Keep</Button>
-        <Button class="danger" onClick={run}>
-          Revoke
-        </Button>
-      </div>
-    </>
-  )
 }

@@ -10,7 +10,7 @@ import { hasCode } from '../call.js'
 import { countOf, formatDate } from '../format.js'
 import { Choice, type Fields, Form, Tick } from '../ui/form.js'
 import { LISTS } from '../ui/observable.js'
-import { Button, openDialog, Problem } from '../ui/parts.js'
+import { Button, copyText, openDialog, Problem } from '../ui/parts.js'
 
 const DAY = 86_400
 const GiB = 1024 * MiB
@@ -134,16 +134,6 @@ export function urlOf(link: LinkRecord): string {
   return ROOT + link.url.split('/').slice(-2).join('/')
 }
 
-/** Without HTTPS there is no clipboard but the selection's, so this can fail. */
-export async function copy(link: LinkRecord): Promise<boolean> {
-  return (
-    (await navigator.clipboard?.writeText(urlOf(link)).then(
-      () => true,
-      () => false,
-    )) ?? false
-  )
-}
-
 export function showLink(link: LinkRecord): void {
   openDialog('The link', (close) => <MadeLink link={link} close={close} />)
 }
@@ -201,7 +191,7 @@ function MadeLink({ link, close }: { link: LinkRecord; close(): void }): VNode {
   useLayoutEffect(() => field.current?.select(), [])
   const copyIt = async (): Promise<void> => {
     field.current?.select()
-    setVerb((await copy(link)) || document.execCommand('copy') ? 'Copied' : 'Press Ctrl+C')
+    setVerb((await copyText(urlOf(link))) || document.execCommand('copy') ? 'Copied' : 'Press Ctrl+C')
   }
   return (
     <>

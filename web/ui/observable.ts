@@ -18,8 +18,9 @@ export const LISTS = {
   files: new Observable<'now' | 'soon'>(),
   links: new Observable<'now' | 'soon'>(),
   usage: new Observable<'now' | 'soon'>(),
+  team: new Observable<'now' | 'soon'>(),
 }
 
 export function refreshAll(when: 'now' | 'soon'): void {
-  for (const list of Object.values(LISTS)) list.changed(when)
+  for (const list of [LISTS.files, LISTS.links, LISTS.usage]) list.changed(when)
 }

@@ -1,7 +1,9 @@
 /** The page's common parts. Text only ever enters the page as text nodes and attribute values, never as markup. */
+
 import { type ComponentChildren, render, type VNode } from 'preact'
 import { useState } from 'preact/hooks'
 import { printable } from '../../protocol/text.js'
+import { useAction } from './hooks.js'
 
 type Children = { children?: ComponentChildren }
 
@@ -141,6 +143,36 @@ export function openDialog(
     dialog,
   )
   dialog.showModal()
+}
+
+/** Asks before something that cannot be undone. The dialog stays open, with the reason, if `act` fails. */
+export function confirmAction(title: string, text: string, verb: string, act: () => Promise<unknown>): void {
+  function Confirming({ close }: { close(): void }): VNode {
+    const { run, problem } = useAction(() => act().then(close))
+    return (
+      <>
+        <p>{text}</p>
+        <Problem text={problem} />
+        <div class="actions end">
+          <Button onClick={close}>Keep</Button>
+          <Button class="danger" onClick={run}>
+            {verb}
+          </Button>
+        </div>
+      </>
+    )
+  }
+  openDialog(title, (close) => <Confirming close={close} />)
+}
+
+/** Without HTTPS there is no clipboard but the selection's, so this can fail. */
+export async function copyText(text: string): Promise<boolean> {
+  return (
+    (await navigator.clipboard?.writeText(text).then(
+      () => true,
+      () => false,
+    )) ?? false
+  )
 }
 
 export function Button({
