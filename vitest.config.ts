@@ -21,6 +21,8 @@ export default defineConfig({
   test: {
     // One more than two cores, because many tests mostly wait.
     maxWorkers: 3,
+    // The test's identity provider says at every start that it is not fit for production.
+    onConsoleLog: (line) => !line.includes('oidc-provider WARNING'),
     sequence: { sequencer: LongestFirst },
     projects: [
       { test: { ...common, name: 'quick', env, include: QUICK } },

@@ -1,5 +1,6 @@
 /** Every route against every kind of caller. The cases are matched to the server's own table of routes. */
 
+import { randomUUID } from 'node:crypto'
 import { isDeepStrictEqual } from 'node:util'
 import { beforeAll, expect, test } from 'vitest'
 import { ROUTES } from '../../dist/server/routes.js'
@@ -76,6 +77,9 @@ async function newSubmission() {
   await send('PUT', `${url}/api/submission`, SUBMISSION)
   return (await asAlice('GET', `/api/links/${id}`)).json.submissions[0].id
 }
+const newTokenId = async () => (await asAlice('POST', '/api/access/tokens', '{"scopes":["write"]}')).json.id
+const newLogin = async () =>
+  (await send('POST', `${server.url}/api/access/logins`, { 'x-forwarded-for': randomUUID() })).json.code
 
 const DRAFT = { 'upload-draft-interop-version': 5 }
 const LAST = { ...DRAFT, 'upload-complete': '?1' }
@@ -92,6 +96,15 @@ const NO_LINKS = { share: 403, otherShare: 403, invite: 403 }
 const BROWSE = { reader: 0, writer: 403, other: 0, ...NO_LINKS }
 const FOLDER_LINKS = { folderShare: 200, otherFolderShare: 200 }
 const ANY_USER = { reader: 0, writer: 0, other: 0, ...NO_LINKS }
+const ADMINS = {
+  reader: 403,
+  writer: 403,
+  other: 403,
+  ...NO_LINKS,
+  owner: 403,
+  ownerByBasic: 403,
+  ownerByCookie: 403,
+}
 
 /** In the order of ROUTES: the route, its status when allowed, who is refused, and the request. */
 const CASES = [
@@ -178,11 +191,34 @@ const CASES = [
   ['GET /api/session', 200, { ...ANY_USER, share: 0, otherShare: 0, invite: 0 }],
   ['POST /api/session', 200, { ...ANY_USER, share: 0, otherShare: 0, invite: 0 }],
   ['DELETE /api/session', 204, PUBLIC],
+  ['GET /api/access/tokens', 200, { ...ANY_USER, other: 403 }, { query: '?user=alice' }],
   [
-    'GET /metrics',
-    200,
-    { reader: 403, writer: 403, other: 403, ...NO_LINKS, owner: 403, ownerByBasic: 403, ownerByCookie: 403 },
+    'POST /api/access/tokens',
+    201,
+    { ...CREATE, other: 403, invite: 403 },
+    { body: '{"user":"alice","scopes":["write"]}' },
   ],
+  [
+    'DELETE /api/access/tokens/:id',
+    204,
+    { ...CREATE, other: 403, invite: 403 },
+    { idOf: newTokenId, query: '?user=alice' },
+  ],
+  ['GET /api/access/people', 200, ADMINS],
+  ['POST /api/access/people', 201, ADMINS, { body: () => JSON.stringify({ user: randomUUID() }) }],
+  ['PATCH /api/access/people/:id', 200, ADMINS, { idOf: () => 'alice' }],
+  ['DELETE /api/access/people/:id/tokens', 200, ADMINS, { idOf: () => 'revoked' }],
+  ['GET /api/access/sign-ins', 200, ADMINS],
+  ['DELETE /api/access/sign-ins/:id', 404, ADMINS],
+  ['POST /api/access/logins', 201, PUBLIC],
+  ['POST /api/access/logins/:id/state', 200, PUBLIC],
+  ['GET /api/access/logins/:id', 200, ANY_USER, { idOf: newLogin }],
+  ['POST /api/access/logins/:id', 201, ANY_USER, { idOf: newLogin }],
+  ['DELETE /api/access/logins/:id', 204, ANY_USER, { idOf: newLogin }],
+  ['GET /api/access/methods', 200, PUBLIC],
+  ['GET /api/access/oidc/start', 404, PUBLIC],
+  ['GET /api/access/oidc/callback', 404, PUBLIC],
+  ['GET /metrics', 200, ADMINS],
   ['GET /api/ping', 204, PUBLIC],
   ['GET /healthz', 200, PUBLIC],
   ['GET /assets/:name', 200, PUBLIC],

@@ -38,6 +38,27 @@ describe.each(RELEASES)('with %s', (commit) => {
     await expect(server.start()).rejects.toThrow('written by a newer Longhaul')
   })
 
+  testOnce(
+    'it lets in nobody who has expired or been disabled, and its server is logged in to by token',
+    async () => {
+      const server = await startServer([], {
+        users: { kept: [], expiring: ['--expires', '1h'], disabled: [] },
+      })
+      ok(await server.admin(['token', 'disable', 'disabled']))
+      server.bin = release.bin
+      await server.restart()
+      for (const [user, token] of Object.entries(server.tokens))
+        expect((await server.get('/api/session', token)).status, user).toBe(user === 'kept' ? 200 : 401)
+      const env = { LONGHAUL_CONFIG_DIR: server.home }
+      ok(await server.cli(['login', server.url], { env, input: server.tokens.kept }))
+      for (const command of [
+        ['login', server.url, '--browser'],
+        ['token', 'ls', '--server', server.url],
+      ])
+        expect((await server.cli(command, { env })).stderr).toContain('too old')
+    },
+  )
+
   test('its client takes no older version for a damaged one, and mends that', async () => {
     const server = await startServer()
     const dir = await makeTree({ db: 'older' })
