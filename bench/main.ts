@@ -16,6 +16,7 @@ import { commandDownload, commandUpload, folder } from './suites/commands.js'
 import { crowd, largeCrowd } from './suites/crowd.js'
 import { compression, deltaScale, deltas } from './suites/deltas.js'
 import { encryption } from './suites/encryption.js'
+import { heavyRequests } from './suites/heavy-requests.js'
 import { besideScrub, nights, realTreeAgainstRelease } from './suites/history.js'
 import { resume, scale } from './suites/large.js'
 import { handovers, manyFiles } from './suites/latency.js'
@@ -26,6 +27,7 @@ import { pathPage, pathProxies } from './suites/path-page.js'
 import { pathCluster, pathFiles, pathKinds } from './suites/paths.js'
 import { pathSaving, savingScale } from './suites/saving.js'
 import { firstDownload, ranges, serverDownload, serverUpload } from './suites/server.js'
+import { besideGuest, clusterPeopleList, peopleList, publishedPages } from './suites/team.js'
 import { clusterTree, farTree, millionFiles, realTree } from './suites/trees.js'
 import { tuning } from './suites/tuning.js'
 
@@ -73,6 +75,11 @@ const SUITES: Suites = {
   crowd: [crowd, 'curl'],
   'many-files': [manyFiles],
   handovers: [handovers, 'curl'],
+  'beside-guest': [besideGuest],
+  'heavy-requests': [heavyRequests],
+  'published-pages': [publishedPages],
+  people: [peopleList],
+  'cluster-people': [clusterPeopleList, 'psql', 'ceph-mon', 'ceph-osd', 'radosgw'],
   resume: [resume],
   scale: [scale],
   tuning: [tuning],

@@ -21,3 +21,32 @@ function startTurn(): void {
   if (steps > 0) setImmediate(startTurn)
   for (const resolve of next) resolve()
 }
+
+const LONGEST_STRETCH = 20
+
+let stretch: { since: number; over: Promise<void> } | undefined
+
+/** A loop over a request's many items awaits this for each. It waits for the next turn only once this one has grown long. */
+export function yieldIfLong(): Promise<void> | undefined {
+  stretch ??= {
+    since: performance.now(),
+    over: new Promise((resolve) =>
+      setImmediate(() => {
+        stretch = undefined
+        resolve()
+      }),
+    ),
+  }
+  return performance.now() - stretch.since > LONGEST_STRETCH ? stretch.over : undefined
+}
+
+/** Like `map`, with turns for others in between. */
+export async function mapInTurns<T, U>(items: readonly T[], convert: (item: T) => U): Promise<U[]> {
+  const converted: U[] = []
+  for (const item of items) {
+    const turn = yieldIfLong()
+    if (turn) await turn
+    converted.push(convert(item))
+  }
+  return converted
+}

@@ -54,12 +54,15 @@ export function decodeMetadata(header: string): Metadata {
 
 /** Holds metadata from anywhere else to the rules of the header. */
 export function checkMetadata(metadata: Metadata): Metadata {
-  // A character takes four of base64 at most, so nearly all metadata passes without being encoded.
-  const most = Object.entries(checkPairs(metadata)).reduce(
-    (sum, [key, value]) => sum + key.length + 4 * value.length + 2,
-    0,
-  )
-  if (most <= LIMITS.metadataBytes || encodeMetadata(metadata).length <= LIMITS.metadataBytes) return metadata
+  const pairs = Object.entries(checkPairs(metadata))
+  const lengthIf = (bytesOf: (value: string) => number): number =>
+    pairs.reduce(
+      (sum, [key, value]) => sum + 1 + key.length + (value ? 1 + 4 * Math.ceil(bytesOf(value) / 3) : 0),
+      -1,
+    )
+  // A character takes three bytes at most, so nearly all metadata passes without being encoded.
+  if (lengthIf(({ length }) => 3 * length) <= LIMITS.metadataBytes) return metadata
+  if (lengthIf((value) => encoder.encode(value).length) <= LIMITS.metadataBytes) return metadata
   throw new Problem(
     'invalid_metadata',
     `The metadata is longer than ${LIMITS.metadataBytes} bytes once encoded.`,

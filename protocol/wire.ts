@@ -92,6 +92,8 @@ export const LIMITS = {
   treePageSize: 5000,
   /** How many blocks' checksums are made on the spot, for a published file that has not been hashed yet. */
   sumsOnDemand: 128,
+  /** Under way through one link from one network. Each download that stalls holds megabytes of the kernel's memory for TCP. */
+  visitorRequests: 256,
   /** For each user. */
   links: 10_000,
   privateLinks: 32,

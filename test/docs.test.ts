@@ -23,7 +23,7 @@ function optionTable(options) {
 
 function commandSection({ name, operands = '', about, options, examples }) {
   const shared = options.connections ? TRANSFER_OPTIONS : options.server ? CLIENT_OPTIONS : {}
-  const own = Object.entries(options).filter(([option]) => !(option in shared))
+  const own = Object.entries(options).filter(([option, spec]) => shared[option] !== spec)
   const also = options.connections
     ? 'the transfer and client options'
     : options.server && 'the client options'

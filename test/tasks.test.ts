@@ -5,7 +5,8 @@ import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { accepts } from '../dist/devtools/sandbox.js'
 import { MiB, noise, tempDir } from './support/files'
-import { bearer } from './support/http'
+import { bearer, send } from './support/http'
+import { CLIENT, signInAs, startProvider, verified } from './support/oidc'
 import { BIN, freePort, needs, ROOT, run, start, until } from './support/processes'
 import { ok, startServer } from './support/server'
 import { makeTree } from './support/trees'
@@ -30,12 +31,13 @@ async function machine() {
 }
 
 /** `port` is the server's, and `front` where files.example.com leads. `daemons` are the processes that it leaves running. */
-async function follow(page, home, { port, front = port, token = '' }) {
+async function follow(page, home, { port, front = port, token = '', issuer = '', approve = undefined }) {
   const text = (await readFile(join(ROOT, `docs/tasks/${page}.md`), 'utf8'))
     .replaceAll('https://files.example.com', `http://127.0.0.1:${front}`)
     .replace('\tservers {', 'admin off\nauto_https off\n$&')
     .replace('files.example.com {', `http://127.0.0.1:${front} {\nbind 127.0.0.1`)
     .replaceAll(/\b(1080|3000)\b/g, port)
+    .replace('https://id.example.com --oidc-client-id longhaul', `${issuer} --oidc-client-id ${CLIENT.id}`)
     .replaceAll('/srv/', `${home}/srv/`)
     .replaceAll('2031-01-28', new Date().toLocaleDateString('sv'))
   const env = {
@@ -55,8 +57,11 @@ async function follow(page, home, { port, front = port, token = '' }) {
     }
     for (const line of block.split('\n')) {
       const command = line.replace(/^([\d*]+ ){5}/, '').replace('LINK', printed.link)
-      const running = start('sh', ['-c', `exec ${command}`], { cwd: home, env, input: printed.token })
-      if (/^(longhaul serve|caddy run|node server)/.test(command)) {
+      const input = approve ? 'open' : printed.token
+      const running = start('sh', ['-c', `exec env ${command}`], { cwd: home, env, input })
+      if (command.startsWith('longhaul login'))
+        await approve?.(await until(() => /code {2}(\S+)/.exec(running.stderr)?.[1]))
+      if (/^((LONGHAUL_.*)?longhaul serve|caddy run|node server)/.test(command)) {
         await until(
           async () => running.code !== undefined || (await accepts(command === 'caddy run' ? front : port)),
         )
@@ -114,6 +119,21 @@ const TASKS = {
     const { token } = await follow(page, home, { port, front })
     const stored = await fetch(`http://127.0.0.1:${front}/files/film.mov`, { headers: bearer(token) })
     expect(FILM.equals(Buffer.from(await stored.arrayBuffer()))).toBe(true)
+  },
+  async 'set-it-up-for-a-team'(page) {
+    const [{ home }, port] = [await machine(), await freePort()]
+    const url = `http://127.0.0.1:${port}`
+    const provider = await startProvider({ ann: verified('ann@example.com', { groups: ['it'] }) })
+    provider.trust(url)
+    await writeFile(join(home, 'client-secret.txt'), `${CLIENT.secret}\n`)
+    const approve = async (code) =>
+      send('POST', `${url}/api/access/logins/${code}`, (await signInAs({ url }, 'ann')).headers)
+    await follow(page, home, { port, issuer: provider.url, approve })
+    const { json } = await send('GET', `${url}/api/access/people`, (await signInAs({ url }, 'ann')).headers)
+    expect(json.people).toMatchObject([
+      { user: 'ann@example.com', admin: true, quota: 500 * 2 ** 30 },
+      { user: 'render-farm', disabled: true, quota: 5 * 2 ** 40 },
+    ])
   },
   async 'add-uploads-to-an-app'(page) {
     const { home } = await machine()

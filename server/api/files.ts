@@ -1,7 +1,7 @@
 import { forEachLimited } from '../../platform/concurrency.js'
+import { yieldIfLong } from '../../platform/cooperate.js'
 import { meantAmong } from '../../protocol/names.js'
 import { isProblem, Problem } from '../../protocol/problems.js'
-import type { FilePage } from '../../protocol/record.js'
 import { MiB } from '../../protocol/wire.js'
 import type { ListPosition } from '../../storage/store.js'
 import { nameOf, stateOf, summaryOf, type Upload } from '../../storage/upload.js'
@@ -9,7 +9,7 @@ import { mayKnowOf, maySee, visibleTo } from '../access/caller.js'
 import { isLinkId } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
 import { badCursor, countIn, limitIn, queryText, readIds, readJson } from '../http/parameters.js'
-import { sendJson } from '../http/respond.js'
+import { sendFiles, sendJson } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { listingOf } from '../shares/listing.js'
 import { versionsBeside } from '../uploads/names.js'
@@ -38,19 +38,17 @@ export async function listFiles(
     order,
     limit: limit + 1,
   })
-  let bytes = 0
-  const shown = uploads.slice(0, limit).filter(({ metadata }) => {
-    const fits = bytes < PAGE_BYTES
-    bytes += JSON.stringify(metadata).length
-    return fits
-  })
-  const last = uploads.length > shown.length ? shown.at(-1) : undefined
-  const files = shown.map((upload) => recordOf(upload, settings))
-  const page: FilePage = {
-    files: overlooksDamage && queryText(ctx, 'name') ? files.map(asUnverified) : files,
-    cursor: last ? cursorAt({ ...last, name: nameOf(last) }) : null,
+  const files: string[] = []
+  let length = 0
+  for (const upload of uploads) {
+    if (files.length === limit || length >= PAGE_BYTES) break
+    await yieldIfLong()
+    const record = recordOf(upload, settings)
+    files.push(JSON.stringify(overlooksDamage && queryText(ctx, 'name') ? asUnverified(record) : record))
+    length += files.at(-1)?.length ?? 0
   }
-  sendJson(ctx, page)
+  const last = uploads.length > files.length ? uploads[files.length - 1] : undefined
+  sendFiles(ctx, files, { cursor: last ? cursorAt({ ...last, name: nameOf(last) }) : null })
 }
 
 export function invitationIn(id: string | undefined): string | undefined {

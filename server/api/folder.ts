@@ -1,4 +1,5 @@
 import { forEachLimited } from '../../platform/concurrency.js'
+import { mapInTurns } from '../../platform/cooperate.js'
 import { Problem } from '../../protocol/problems.js'
 import type { FolderPage } from '../../protocol/record.js'
 import { visibleTo } from '../access/caller.js'
@@ -7,7 +8,7 @@ import { type Level, runsOf } from '../browse/levels.js'
 import { pageOf } from '../browse/order.js'
 import type { Exchange } from '../http/exchange.js'
 import { limitIn, queryText } from '../http/parameters.js'
-import { sendJson } from '../http/respond.js'
+import { sendFiles } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { Listing } from '../shares/listing.js'
 import { standingUnder } from '../shares/standing.js'
@@ -60,5 +61,6 @@ export async function showFolder(
       isLarger,
       isUnfinished: unfinished.has(name) || undefined,
     }))
-  sendJson(ctx, { folders, files: files.filter((file) => file !== undefined), cursor } satisfies FolderPage)
+  const shown = files.filter((file) => file !== undefined)
+  sendFiles(ctx, await mapInTurns(shown, (file) => JSON.stringify(file)), { folders, cursor })
 }

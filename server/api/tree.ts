@@ -2,7 +2,7 @@ import { submissionOf, warningOf } from '../../protocol/handover.js'
 import { isFinished } from '../../protocol/names.js'
 import { Problem } from '../../protocol/problems.js'
 import type { TreePage } from '../../protocol/tree.js'
-import { LIMITS } from '../../protocol/wire.js'
+import { LIMITS, MiB } from '../../protocol/wire.js'
 import { visibleTo } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
 import { badCursor, countIn, queryText, readJson, stringsIn } from '../http/parameters.js'
@@ -12,6 +12,9 @@ import type { Services } from '../services.js'
 import { asTreeEntry, Listing } from '../shares/listing.js'
 import { asUnverified, hasFilesUnder, treeEntryOf } from '../uploads/tree.js'
 import { cursorAt, invitationIn, positionIn } from './files.js'
+
+/** Of names, in one page. Usual names are far from it. */
+const PAGE_CHARACTERS = 2 * MiB
 
 /** Every version of everything under a prefix, or through a link what it shares. */
 export async function listTree(
@@ -30,7 +33,7 @@ export async function listTree(
   const now = Date.now()
   const limit = LIMITS.treePageSize
   const submission = queryText(ctx, 'submission')
-  const all = await store.summaries({
+  const found = await store.summaries({
     ...visibleTo(caller),
     invitation: submission && invitationIn(invitationOf(submission)),
     prefix,
@@ -38,7 +41,13 @@ export async function listTree(
     order: 'name',
     limit,
   })
-  const last = all[limit - 1]
+  let length = 0
+  const all = found.filter(({ name }) => {
+    const fits = length < PAGE_CHARACTERS
+    length += name.length
+    return fits
+  })
+  const last = all.length < found.length ? all.at(-1) : all[limit - 1]
   const entries = submission
     ? all.filter((entry) => submissionOf(entry) === submission && isFinished(entry))
     : all

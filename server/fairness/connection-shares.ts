@@ -1,12 +1,10 @@
 import { Problem } from '../../protocol/problems.js'
-import { HEADER } from '../../protocol/wire.js'
+import { HEADER, LIMITS } from '../../protocol/wire.js'
 import type { Exchange } from '../http/exchange.js'
 import { Crowd } from './crowd.js'
 
 /** Two pools at their largest, or one that is replacing its connections after an outage. */
 const LARGEST_SHARE = 256
-/** Of any kind, through one link from one network. */
-const VISITOR_REQUESTS = 2 * LARGEST_SHARE
 
 /** How many requests one caller may have under way. Many people may hold one link, so each address counts by itself. */
 export class ConnectionShares {
@@ -21,7 +19,7 @@ export class ConnectionShares {
   /** Counts a request through a link. Returns the way to end that. */
   admitVisitor({ party }: Exchange): () => void {
     const key = party.path.join(' ')
-    if (this.#visitors.countOf(key) >= VISITOR_REQUESTS) throw tooMany(VISITOR_REQUESTS)
+    if (this.#visitors.countOf(key) >= LIMITS.visitorRequests) throw tooMany(LIMITS.visitorRequests)
     return this.#visitors.enter(key)
   }
 

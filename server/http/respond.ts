@@ -27,7 +27,20 @@ export function startTiming(ctx: Context): (workingSince?: number) => void {
 }
 
 export function sendJson(ctx: Context, value: unknown, status = 200): void {
-  const body = Buffer.from(`${JSON.stringify(value)}\n`)
+  sendJsonText(ctx, JSON.stringify(value), status)
+}
+
+/** For a page of records, which can take long to write out. `files` are each in JSON already. */
+export function sendFiles(
+  ctx: Context,
+  files: string[],
+  rest: { cursor: string | null; [more: string]: unknown },
+): void {
+  sendJsonText(ctx, `{"files":[${files.join()}],${JSON.stringify(rest).slice(1)}`, 200)
+}
+
+function sendJsonText(ctx: Context, text: string, status: number): void {
+  const body = Buffer.from(`${text}\n`)
   ctx.status = status
   ctx.set({ 'content-type': 'application/json', 'cache-control': 'no-store' })
   setContentDigest(ctx, body)

@@ -54,8 +54,8 @@ export async function shareTree(
   )
   const index = new ZipIndex()
   let page: SharedEntry[] = []
-  const save = (): Promise<void> => {
-    index.addPage(page)
+  const save = async (): Promise<void> => {
+    await index.addPage(page)
     return store.registry.put(SHARE_PAGES, `${id}-${index.pages.length - 1}`, page)
   }
   try {

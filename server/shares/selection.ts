@@ -2,9 +2,12 @@
  * A part of a shared folder, for a ZIP of its own. A share's listing never changes, so a part is named by the numbers of
  * its entries. Its address then always means the same bytes, and nothing has to be stored.
  */
+
+import { countWhile } from '../../platform/search.js'
 import type { SelectionRecord } from '../../protocol/handover.js'
 import { Problem } from '../../protocol/problems.js'
 import { lengthOf, overlaps } from '../../protocol/spans.js'
+import { compareNames } from '../../protocol/tree.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { type Contents, type Listing, PAGE_SIZE } from './listing.js'
@@ -18,11 +21,7 @@ const MOST_NAMED = 5
 
 /** `paths` are of files, and of folders with their slash. None means everything. */
 export async function select(store: Store, listing: Listing, paths: string[]): Promise<SelectionRecord> {
-  const wanted = new Set(paths)
-  const isWanted = ({ name }: SharedEntry): boolean =>
-    wanted.size === 0 ||
-    wanted.has(name) ||
-    [...name.matchAll(/\//g)].some(({ index }) => wanted.has(name.slice(0, index + 1)))
+  const isWanted = matcherOf(paths)
   const record: SelectionRecord = { zip: null, files: 0, size: 0, missing: 0, missingPaths: [] }
   const spans: Span[] = []
   for (const page of listing.tree.pages.keys()) {
@@ -52,6 +51,20 @@ export async function select(store: Store, listing: Listing, paths: string[]): P
   }
 }
 
+/** A name can have thousands of folders in it, so each is not looked up by itself. */
+function matcherOf(paths: string[]): (entry: SharedEntry) => boolean {
+  const wanted = new Set(paths)
+  // Without those that lie in another, the only folder that can hold a name is the last that sorts before it.
+  const folders: string[] = []
+  for (const path of paths.toSorted(compareNames))
+    if (path.endsWith('/') && !(folders.length > 0 && path.startsWith(folders.at(-1) as string)))
+      folders.push(path)
+  return ({ name }) => {
+    const folder = folders[countWhile(folders, (other) => compareNames(other, name) <= 0) - 1]
+    return wanted.size === 0 || wanted.has(name) || (folder !== undefined && name.startsWith(folder))
+  }
+}
+
 /** The entries that `name` selects. */
 export async function partOf(listing: Listing, name: string): Promise<Contents & { size: number }> {
   const spans = spansIn(name, listing.tree.end.entries)
@@ -66,7 +79,7 @@ export async function partOf(listing: Listing, name: string): Promise<Contents &
     )
   }
   const tree = new ZipIndex()
-  for (const index of pages.keys()) tree.addPage(await page(index))
+  for (const index of pages.keys()) await tree.addPage(await page(index))
   return { tree, page, size: tree.size }
 }
 

@@ -1,3 +1,4 @@
+import { yieldIfLong } from '../../platform/cooperate.js'
 import type { SharedTree } from '../access/links.js'
 import { directoryHeader, localHeader, type SharedEntry } from './zip-format.js'
 
@@ -8,7 +9,7 @@ export class ZipIndex {
   files = 0
   size = 0
 
-  addPage(entries: SharedEntry[]): void {
+  async addPage(entries: SharedEntry[]): Promise<void> {
     const { end } = this
     this.pages.push({
       first: entries[0]?.name ?? '',
@@ -17,6 +18,7 @@ export class ZipIndex {
       content: this.size,
     })
     for (const entry of entries) {
+      await yieldIfLong()
       end.directory += directoryHeader(entry, end.offset).length
       end.offset += localHeader(entry).length + entry.size
       end.entries++

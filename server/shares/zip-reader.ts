@@ -1,4 +1,5 @@
 import { crc32 } from 'node:zlib'
+import { yieldIfLong } from '../../platform/cooperate.js'
 import { Problem } from '../../protocol/problems.js'
 import { quoted } from '../../protocol/text.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
@@ -103,6 +104,7 @@ export class ZipReader implements Reader {
     const page = pages[index] as (typeof pages)[number]
     const [pieces, directory]: [Piece[], Buffer[]] = [[], []]
     for (const entry of await this.#listing.page(index)) {
+      await yieldIfLong()
       const header = headers(pieces.at(-1)?.end ?? page.offset, localHeader(entry))
       pieces.push(header, { start: header.end, end: header.end + entry.size, entry })
       if (isDirectory) directory.push(directoryHeader(entry, header.start))

@@ -2,6 +2,7 @@
 
 import { crc32 } from 'node:zlib'
 import { forEachLimited } from '../../platform/concurrency.js'
+import { mapInTurns, yieldIfLong } from '../../platform/cooperate.js'
 import { submissionOf } from '../../protocol/handover.js'
 import type { Metadata } from '../../protocol/metadata.js'
 import { isFinished, isNewer } from '../../protocol/names.js'
@@ -88,7 +89,9 @@ function idOf(caller: Caller, { metadata, sha256, kind, salt }: SmallFile): stri
 
 /** A sender who may read nothing is still spared repeating the very same file, whose id they could work out anyway. */
 async function repeatsOf(store: Store, caller: Caller, files: SmallFile[]): Promise<Map<string, string>> {
-  const sha256s = new Map(files.map((file) => [idOf(caller, file), file.sha256]))
+  const sha256s = new Map(
+    await mapInTurns(files, (file): [string, string] => [idOf(caller, file), file.sha256]),
+  )
   return new Map((await store.existing([...sha256s.keys()])).map((id) => [sha256s.get(id) as string, id]))
 }
 
@@ -99,7 +102,7 @@ async function storeAll(
 ): Promise<(Stored | Problem)[]> {
   const unknown = new Problem('content_unknown', 'No file of yours has this content. Send it.')
   const { caller } = sender
-  const outcomes: (string | Problem)[] = files.map((file) => idOf(caller, file))
+  const outcomes: (string | Problem)[] = await mapInTurns(files, (file) => idOf(caller, file))
   const repeated = new Set(await store.existing(outcomes as string[]))
   const names = new Map<string, string>()
   const admitted = new Map<string, { upload: Upload; content: Buffer; sha256: string }>()
@@ -111,6 +114,7 @@ async function storeAll(
         outcomes[index] = unknown
         return
       }
+      await yieldIfLong()
       try {
         let id = outcomes[index] as string
         for (let isTaken = repeated.has(id); isTaken; isTaken = (await store.existing([id])).length > 0) {

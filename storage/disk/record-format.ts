@@ -60,11 +60,14 @@ export function parseRecordFile(text: string): RecordFile | undefined {
 
 /** It runs for every stored file at start-up, and spreading would take several times as long. */
 export function fromRecordFile(id: string, record: RecordFile): DiskUpload {
-  const pairs = Object.entries(record.metadata ?? {}).map(([key, value]) => [key, String(value ?? '')])
+  const metadata = { ...record.metadata }
+  // FileStore writes null for a key without a value.
+  for (const key in metadata)
+    if (typeof metadata[key] !== 'string') metadata[key] = String(metadata[key] ?? '')
   return Object.assign(newUpload(id, record.longhaul), {
     size: record.size ?? null,
     offset: record.offset,
-    metadata: Object.fromEntries(pairs),
+    metadata: metadata as Upload['metadata'],
     createdAt: Date.parse(record.creation_date ?? '') || 0,
   })
 }

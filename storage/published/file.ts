@@ -1,12 +1,12 @@
 /** One version of a published file. Its id holds its name, so there is no index to build or keep fresh. */
-import { createHash } from 'node:crypto'
+import { hash } from 'node:crypto'
 import type { BigIntStats } from 'node:fs'
 import { Problem } from '../../protocol/problems.js'
 import { quoted } from '../../protocol/text.js'
 import { newUpload, type Upload } from '../upload.js'
 
 const ID = /^pub-([0-9a-f]{16})-([\w-]+)$/
-const NO_CONTENT = { sha256: createHash('sha256').digest('hex'), tailSum: 0 }
+const NO_CONTENT = { sha256: hash('sha256', ''), tailSum: 0 }
 
 export interface PublishedFile {
   /** An empty folder's ends in a slash. */
@@ -28,7 +28,7 @@ export interface Digest {
 /** The time of change is in it because no program can set that back. */
 export function versionOf(stats: BigIntStats): string {
   const facts = stats.isFile() ? [stats.size, stats.mtimeNs, stats.ctimeNs, stats.ino].join() : ''
-  return createHash('sha256').update(facts).digest('hex').slice(0, 16)
+  return hash('sha256', facts).slice(0, 16)
 }
 
 export function fileOf(name: string, path: string, stats: BigIntStats): PublishedFile {

@@ -11,7 +11,7 @@ import { compareNames } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import { COMPARE, searchFor } from '../listing.js'
 import { shuttingDown } from '../locks.js'
-import type { ListQuery, Publication, Reader, Transfer, WholeFile } from '../store.js'
+import type { ListPosition, ListQuery, Publication, Reader, Transfer, WholeFile } from '../store.js'
 import { nameOf, type Upload } from '../upload.js'
 import { Digests } from './digests.js'
 import { changed, idOf, nameIn, type PublishedFile, uploadOf } from './file.js'
@@ -68,18 +68,15 @@ export class Published implements Publication {
       other === (name ?? other) && (withKinds || !other.endsWith('/')) && (pattern?.test(other) ?? true)
     const first = name ?? prefix
     const from = order === 'name' && after && compareNames(after.name, first) > 0 ? after.name : first
-    const positionOf = (file: PublishedFile): NonNullable<ListQuery['after']> => ({
+    const positionOf = (file: PublishedFile): ListPosition & { file: PublishedFile } => ({
+      file,
       name: file.name,
       createdAt: Number(file.stats.ctimeMs),
       id: idOf(file),
     })
-    let found: (ReturnType<typeof positionOf> & { file: PublishedFile })[] = []
+    let found: ReturnType<typeof positionOf>[] = []
     for await (const files of this.#tree.walk({ prefix: first, from, isWanted })) {
-      found.push(
-        ...files
-          .map((file) => ({ ...positionOf(file), file }))
-          .filter((position) => !after || compare(position, after) > 0),
-      )
+      found.push(...files.map(positionOf).filter((position) => !after || compare(position, after) > 0))
       if (order === 'name' && found.length >= limit) break
       if (found.length > 2 * limit) found = found.sort(compare).slice(0, limit)
     }

@@ -1,16 +1,21 @@
 /** The published folders as they are at this moment. Nothing here writes, and nothing hidden or outside them is reached. */
-import { constants, type Dirent } from 'node:fs'
-import { access, type FileHandle, lstat, open, readdir, realpath } from 'node:fs/promises'
+
+import fs, { constants, type Dirent } from 'node:fs'
+import { access, type FileHandle, open, readdir, realpath } from 'node:fs/promises'
 import { basename, dirname, isAbsolute, join, resolve, sep } from 'node:path'
+import { promisify } from 'node:util'
 import { pause } from '../../platform/concurrency.js'
 import { overlap, segmentsBelow } from '../../platform/paths.js'
+import { countWhile } from '../../platform/search.js'
 import { codeOf } from '../../platform/system-error.js'
 import { Problem, unavailable } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import { compareNames } from '../../protocol/tree.js'
 import { changed, fileOf, type PublishedFile, versionOf } from './file.js'
 
-const STATS_AT_ONCE = 8
+/** It leaves less garbage than the one in `fs/promises`, and a page of a listing makes thousands of calls. */
+const lstat = promisify(fs.lstat)
+const STATS_AT_ONCE = 32
 /** A folder with this many names is sorted once, not for each page. */
 const LARGE_FOLDER = 2000
 const KEPT_FOLDERS = 4
@@ -149,8 +154,11 @@ export class PublishedTree {
     const isTaken = (full: string): boolean =>
       full.startsWith(range.prefix) && compareNames(full, range.from) >= 0 && range.isWanted(full)
     if (!children?.length && isTaken(name)) looks.push(look(name, folder))
-    for (const { key, target } of children ?? []) {
+    // The last child before the range may be a folder that reaches into it.
+    const before = countWhile(children ?? [], ({ key }) => compareNames(name + key, range.from) < 0)
+    for (const { key, target } of children?.slice(Math.max(0, before - 1)) ?? []) {
       const full = name + key
+      if (compareNames(full, range.prefix) > 0 && !full.startsWith(range.prefix)) break
       if (key.endsWith('/') ? !reaches(full, range) : !isTaken(full)) continue
       const path = target ?? join(folder, key.replace(/\/$/, ''))
       if (key.endsWith('/')) {

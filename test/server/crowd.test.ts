@@ -84,7 +84,7 @@ testOnce('in a crowd, a body is not read from its socket while its last batch is
   const senders = everybody.map(() => begin('PUT', url, { 'content-length': MiB }).request)
   for (const sender of senders) sender.flushHeaders()
   await until(() => bodies.length === COUNT)
-  const flows = bodies.map((body) => coalesce(body, new AbortController().signal))
+  const flows = bodies.map((body) => coalesce({ stream: body, party: 'one' }, new AbortController().signal))
   const firsts = flows.map((flow) => flow.next())
   for (const sender of senders) sender.write('x')
   await Promise.all(firsts)

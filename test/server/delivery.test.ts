@@ -90,7 +90,7 @@ test('hostile names and symbolic links lead nowhere else', async () => {
     '..',
     '/',
     'x'.repeat(999),
-    `${'deep/'.repeat(815)}end`,
+    `${`${'d'.repeat(126)}/`.repeat(32)}end`,
   ]
   for (const [index, name] of names.entries())
     expect(await deliver(name, `${index}`), name).toMatch(/^_unowned\/(?!\.\.|door\/|trap$)/)

@@ -93,13 +93,13 @@ test.each(['silent', "a guest's"])(
   },
 )
 
-test('one visitor has 512 requests at a time, and another address has its own', async () => {
+test('one visitor has 256 requests at a time, and another address has its own', async () => {
   const { server, alice } = await withUsers(['--behind-proxy'])
   const { url } = await alice.invite()
   const from = (address) => ({ 'x-forwarded-for': address })
   const request = headOf('POST', `${url}/api/room`, { ...from('10.0.0.1'), 'content-length': 9 })
   const sockets = []
-  for (let count = 0; count < 520; count++) sockets.push(await stalled(server, request))
+  for (let count = 0; count < 264; count++) sockets.push(await stalled(server, request))
   const statusFrom = async (address) => (await send('GET', `${url}/api/session`, from(address))).status
   await until(async () => (await statusFrom('10.0.0.1')) === 429)
   expect(await statusFrom('10.0.0.2')).toBe(200)
@@ -189,6 +189,33 @@ test("one sender's hooks do not wait behind all of another's", async () => {
   await sendAs('bob', [['his', '']])
   await until(() => names.includes('his'))
   expect(names.indexOf('his')).toBeLessThan(500)
+})
+
+test('a tree of very long names comes in smaller pages, and a selection finds its folders among them', async () => {
+  const server = await startServer()
+  const deep = `t/${'a/'.repeat(2000)}`
+  const names = [
+    ...Array.from({ length: 600 }, (_, index) => `${deep}${1000 + index}`),
+    't/a0',
+    't/b/c/x',
+    't/b/d',
+    't/c',
+  ]
+  await send('POST', `${server.url}/api/batches`, BATCH, batchOf(names.map((name) => [name, ''])))
+  const first = await (await server.get('/api/tree')).json()
+  const second = await (await server.get(`/api/tree?cursor=${first.cursor}`)).json()
+  expect([...first.entries, ...second.entries].map(({ name }) => name)).toEqual(names)
+  expect(second.entries.length).toBeGreaterThan(4)
+  const { url } = await server.client().share('t/')
+  for (const [paths, files] of [
+    [['t/a/a/'], 600],
+    [['t/b/c/', 't/b/', 't/a0'], 3],
+    [['t/b', 't/c/', 'a/'], 0],
+  ])
+    expect(
+      (await send('POST', `${url}/api/selections`, {}, JSON.stringify({ paths }))).json,
+      `${paths}`,
+    ).toMatchObject({ files })
 })
 
 test('the later pages of a large folder have every name once, and show what has been sent since', async () => {

@@ -73,7 +73,9 @@ export function CommandLogin({ session }: { session: SessionRecord }): VNode {
         <dt>Its code</dt>
         <dd>{code}</dd>
         <dt>It will act as</dt>
-        <dd>{`${you}, until ${tokenExpiresAt ? formatDate(tokenExpiresAt) : 'you revoke it'}`}</dd>
+        <dd>{you}</dd>
+        <dt>Until</dt>
+        <dd>{tokenExpiresAt ? formatDate(tokenExpiresAt) : 'You revoke it'}</dd>
         <dt>It may</dt>
         {scopes.map((scope) => (
           <dd key={scope}>{RIGHTS[scope]}</dd>

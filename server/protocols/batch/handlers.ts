@@ -53,7 +53,7 @@ async function store(exchange: Exchange, { uploads, monitor, closing }: Services
     const receivedAt = performance.now()
     const whole = Buffer.concat(chunks)
     if (body.ownsChunks) freeChunks(chunks)
-    const files = parseBatch(whole)
+    const files = await parseBatch(whole)
     // What is taken from stored files will be in memory too.
     hold(files.reduce((sum, { content, size }) => sum + (content ? 0 : size), 0))
     for (const { content } of files) monitor.totals.upload += content?.length ?? 0

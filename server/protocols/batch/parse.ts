@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto'
+import { mapInTurns } from '../../../platform/cooperate.js'
 import { BATCH_PREFIX, type BatchFile, type BatchManifest } from '../../../protocol/batch.js'
 import type { Metadata } from '../../../protocol/metadata.js'
 import { Problem } from '../../../protocol/problems.js'
@@ -12,7 +13,7 @@ const damaged = (what: string): Problem =>
   new Problem('checksum_mismatch', `${what} does not match its SHA-256. Send the batch again.`)
 
 /** Throws unless every part of the body is as its manifest says. */
-export function parseBatch(body: Buffer): SmallFile[] {
+export async function parseBatch(body: Buffer): Promise<SmallFile[]> {
   let end = BATCH_PREFIX + (body.length < BATCH_PREFIX ? 0 : body.readUInt32BE(0))
   if (end > body.length) throw malformed('it ends before its manifest does')
   const text = body.subarray(BATCH_PREFIX, end)
@@ -22,7 +23,7 @@ export function parseBatch(body: Buffer): SmallFile[] {
   if (manifest.files.reduce((sum, { size, held }) => sum + (held ? 0 : size), end) !== body.length)
     throw malformed('its length is not that of its files')
   const shared = Object.entries(manifest.metadata ?? {})
-  return manifest.files.map(({ name, size, sha256, metadata, kind, after, held }) => {
+  return mapInTurns(manifest.files, ({ name, size, sha256, metadata, kind, after, held }) => {
     end += held ? 0 : size
     const content = held ? undefined : body.subarray(end - size, end)
     if (content && createHash('sha256').update(content).digest('hex') !== sha256)
