@@ -1,5 +1,5 @@
 import { forEachLimited } from '../../platform/concurrency.js'
-import { mapInTurns } from '../../platform/cooperate.js'
+import { mapInTurns, yieldIfLong } from '../../platform/cooperate.js'
 import { Problem } from '../../protocol/problems.js'
 import type { FolderPage } from '../../protocol/record.js'
 import { visibleTo } from '../access/caller.js'
@@ -46,6 +46,7 @@ export async function showFolder(
   })
   const files: (FolderPage['files'][number] | undefined)[] = []
   await forEachLimited(children.entries(), 8, async ([index, { name, id, createdAt, count }]) => {
+    await yieldIfLong()
     const upload = id && (await store.get(id))
     if (!upload || upload.createdAt !== createdAt || (upload.retired && !caller.when)) return
     files[index] = { ...recordFor(caller, upload, settings, name), name, versions: count }
