@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import { fstatSync } from 'node:fs'
 import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
-import { hasStatus, ServerError } from '../client/errors.js'
+import { hasStatus } from '../client/errors.js'
 import type { LoginOptions } from '../client/index.js'
 import { pause } from '../platform/concurrency.js'
 import type { Scope } from '../protocol/record.js'
@@ -31,11 +31,13 @@ export async function obtainToken(
   const { client, terminal, common } = connected
   const done = new AbortController()
   const signal = AbortSignal.any([done.signal, common.signal as AbortSignal])
+  let login: Promise<string> | undefined
   const throughPage: ThroughPage = async (onShown) => {
     let isShown = false
     const onCode: LoginOptions['onCode'] = ({ url, code, expiresAt }) => {
       isShown = true
-      terminal.result({ url, code, expiresAt })
+      // A script that pipes a token in, however slowly, expects one line of JSON.
+      if (browser) terminal.result({ url, code, expiresAt })
       // Even under --quiet, since nothing can happen without it.
       process.stderr.write(
         `In a browser on any device, open  ${printable(url)}\nand enter the code  ${printable(code)}\n`,
@@ -43,9 +45,10 @@ export async function obtainToken(
       onShown?.()
     }
     try {
-      return { token: await client.team.login({ ...common, signal, scopes, onCode }), isOwn: true }
+      login = client.team.login({ ...common, signal, scopes, onCode })
+      return { token: await login, isOwn: true }
     } catch (error) {
-      if (browser || isShown || !(error instanceof ServerError)) throw error
+      if (browser || isShown || !hasStatus(error, 401, 403, 404, 405, 501)) throw error
       return undefined
     }
   }
@@ -60,6 +63,8 @@ export async function obtainToken(
     return (needsToken && (await throughPage())) || { token: '' }
   } finally {
     done.abort()
+    // It withdraws its code, so that nobody approves a command that has gone.
+    await login?.catch(() => {})
   }
 }
 

@@ -2,6 +2,7 @@
 
 import { UsageError } from '../client/errors.js'
 import type { TeamClient } from '../client/index.js'
+import { savedLogins } from '../client/logins.js'
 import { onAbort } from '../platform/concurrency.js'
 import { quoted } from '../protocol/text.js'
 import { settle } from '../server/options.js'
@@ -27,19 +28,33 @@ export const TEAM_OPTIONS = {
 
 type Team = Omit<TeamClient, 'login'>
 
+/**
+ * With neither a server nor the storage named, it takes `usual`. The commands that were released with `./data` as their
+ * default keep it, and say so where there is a login.
+ */
 export async function withTeam(
   invocation: Invocation<typeof TEAM_OPTIONS>,
   work: (team: Team, terminal: Terminal) => Promise<void>,
+  usual: 'the login' | './data' = 'the login',
 ): Promise<void> {
-  const { options, typed } = invocation
+  const { typed } = invocation
+  const isNamed =
+    (invocation.options.server ?? invocation.options.dir ?? invocation.options.databaseUrl) !== undefined
+  const [login] = isNamed ? [] : await savedLogins().catch(() => [])
+  const options =
+    login && usual === 'the login' ? { ...invocation.options, server: login.server } : invocation.options
   if (options.server && (typed.has('dir') || typed.has('databaseUrl')))
     throw new UsageError('Give either --server, or the storage with --dir or --database-url.')
   if (!options.server && typed.has('token')) throw new UsageError('--token needs --server here.')
   if (options.server)
-    return withClient({ ...invocation, operands: [] }, ({ client, terminal }) => {
+    return withClient({ ...invocation, options, operands: [] }, ({ client, terminal }) => {
       onAbort(invocation.signal, () => void client.close())
       return work(client.team, terminal)
     })
+  if (login)
+    new Terminal(options).warn(
+      `This works on ./data. For the server that you are logged in to, add --server ${login.server}`,
+    )
   const { Team, SHELL } = await import('../server/team/team.js')
   await withRegistry(options, (registry) => {
     const team = new Team(settle({}), registry)

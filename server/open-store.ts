@@ -52,6 +52,7 @@ export async function openRegistry(settings: Settings): Promise<Registry> {
     return new DatabaseRegistry(await openDatabase(settings.databaseUrl, reporterFor(settings)))
   }
   const layout = new Layout(settings.dir)
+  await layout.makeAsParentsOwner()
   await layout.prepare()
   for (const warning of layout.warnings(false)) settings.logger.warn({}, warning)
   return new DiskRegistry(layout)

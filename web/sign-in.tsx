@@ -9,7 +9,8 @@ import { useLoaded } from './ui/hooks.js'
 import { Folded, Notice, Problem } from './ui/parts.js'
 
 const FAILURES: Record<SignInFailure, string> = {
-  unavailable: 'The identity provider cannot be reached. Try again later. Tokens work meanwhile.',
+  unavailable:
+    "The identity provider cannot be reached. Try again later; if this lasts, the server's log has the reason. Tokens work meanwhile.",
   failed:
     "The sign-in could not be completed. Try again; if it fails again, the server's log has the reason.",
   refused: 'The identity provider did not sign you in.',

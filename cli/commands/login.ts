@@ -56,8 +56,12 @@ export const loginCommands: CommandSpec[] = [
         const earlier = (await keptLogins().catch(() => [])).find((login) => login.server === server)
         const isSame = earlier?.token === token
         const isOwn = isSame ? earlier.isOwn : obtained.isOwn
+        if (earlier && !isSame)
+          await revokeOwn(invocation, earlier).catch(async (error: unknown) => {
+            await revokeOwn(invocation, { server, token, isOwn })
+            throw error
+          })
         const path = await saveLogin({ server, token: (user !== null && token) || undefined, isOwn })
-        if (earlier && !isSame) await revokeOwn(invocation, earlier)
         if (root.protocol === 'http:' && !isLoopback(root.hostname) && user !== null)
           terminal.say('This address is not https, so the token crosses the network as it is.')
         const who = user === null ? 'which needs no token' : `as ${user} (${scopes.join(', ')})`
@@ -75,14 +79,14 @@ export const loginCommands: CommandSpec[] = [
       const [given] = invocation.operands
       const logins = given === undefined ? await keptLogins() : await keptLogins().catch(() => [])
       const server = given === undefined ? logins[0]?.server : serverRoot(given).href
+      const login = logins.find((known) => known.server === server)
+      const isRevoked = login !== undefined && (await revokeOwn(invocation, login))
       if (!server || !(await forgetLogin(server)))
         throw new UsageError(
           given === undefined
             ? 'There is no login to forget.'
             : `There is no login for ${quoted(server as string)}.`,
         )
-      const login = logins.find((known) => known.server === server)
-      const isRevoked = login !== undefined && (await revokeOwn(invocation, login))
       const fate = isRevoked
         ? 'Its token is revoked.'
         : 'Its token works until it is revoked, in the page or with "longhaul token revoke".'
@@ -114,5 +118,13 @@ async function revokeOwn(invocation: Connecting, login: KeptLogin): Promise<bool
     const { tokenId = '' } = await client.session(common)
     await client.team.revokeToken(tokenId, common)
     return true
-  }).catch((error: unknown) => hasStatus(error, 401) && error.code === 'unauthenticated')
+  }).catch((error: unknown) => {
+    if (hasStatus(error, 409) && error.code === 'last_admin')
+      throw new ServerError(
+        409,
+        error.code,
+        `The login that is kept is the last admin's, so it stays. ${error.message}`,
+      )
+    return hasStatus(error, 401) && error.code === 'unauthenticated'
+  })
 }

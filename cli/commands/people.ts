@@ -79,6 +79,10 @@ export const peopleCommands: CommandSpec[] = [
       await withTeam(invocation, async (team, terminal) => {
         const person = await team.changePerson(userIn(invocation.operands), changes)
         print(terminal, [person])
+        if (changes.admin === false && person.signsInAs)
+          terminal.say(
+            'If a rule of --oidc-admin holds for them, their next sign-in makes them an admin again.',
+          )
         if (changes.admin && !person.signsInAs)
           terminal.say('Their tokens keep the scopes that they have. Make them one with --scope admin.')
       })

@@ -174,7 +174,13 @@ export const serveCommand = defineCommand({
       parse: issuerUrl,
     },
     oidcClientId: { about: "This server's id at the provider", value: 'id', parse: values.filled },
-    oidcClientSecret: { about: 'Its secret there', value: 'secret', parse: values.secret, isSecret: true },
+    oidcClientSecret: {
+      about: 'Its secret there',
+      value: 'secret',
+      parse: values.secret,
+      isSecret: true,
+      refusesEmpty: true,
+    },
     oidcAllow: {
       about: `Who may enter through the provider: ${RULE_FORMS}, or everyone; may be repeated`,
       value: 'rule',

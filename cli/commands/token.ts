@@ -60,12 +60,16 @@ export const tokenCommands: CommandSpec[] = [
     async run(invocation): Promise<void> {
       const user = userIn(invocation.operands)
       const { scope, label, expires: expiresIn, quota, name, email } = invocation.options
-      await withTeam(invocation, async (team, terminal) => {
-        const terms = { user, scopes: scope, label, expiresIn, quota, name, email }
-        const { id, scopes, expiresAt, token } = await team.createToken(terms)
-        terminal.result({ user, scopes, token, id, expiresAt }, token)
-        if (expiresAt) terminal.say(`It works until ${expiresAt}.`)
-      })
+      await withTeam(
+        invocation,
+        async (team, terminal) => {
+          const terms = { user, scopes: scope, label, expiresIn, quota, name, email }
+          const { id, scopes, expiresAt, token } = await team.createToken(terms)
+          terminal.result({ user, scopes, token, id, expiresAt }, token)
+          if (expiresAt) terminal.say(`It works until ${expiresAt}.`)
+        },
+        './data',
+      )
     },
   }),
   defineCommand({
@@ -74,13 +78,17 @@ export const tokenCommands: CommandSpec[] = [
     options: TEAM_OPTIONS,
     examples: ['longhaul token ls', 'longhaul token ls --server https://files.example.com'],
     run: (invocation) =>
-      withTeam(invocation, async (team, terminal): Promise<void> => {
-        const records = await team.tokens({ all: true })
-        const lines = table(records.map(cellsOf))
-        for (const [index, record] of records.entries())
-          terminal.result(record, lines[index]?.trimEnd() ?? '')
-        if (records.length === 0) terminal.say('No tokens.')
-      }),
+      withTeam(
+        invocation,
+        async (team, terminal): Promise<void> => {
+          const records = await team.tokens({ all: true })
+          const lines = table(records.map(cellsOf))
+          for (const [index, record] of records.entries())
+            terminal.result(record, lines[index]?.trimEnd() ?? '')
+          if (records.length === 0) terminal.say('No tokens.')
+        },
+        './data',
+      ),
   }),
   defineCommand({
     name: 'token revoke',
@@ -97,17 +105,21 @@ export const tokenCommands: CommandSpec[] = [
     },
     examples: ['longhaul token revoke alice', 'longhaul token revoke alice --id 5d41402a'],
     run: (invocation) =>
-      withTeam(invocation, async (team, terminal): Promise<void> => {
-        const user = (invocation.operands[0] ?? '').normalize()
-        const { id } = invocation.options
-        const { tokens, links } = id
-          ? await team.revokeToken(id, { user }).then(() => ({ tokens: 1, links: 0 }))
-          : await team.revokeAll(user)
-        if (tokens + links === 0)
-          throw new Error(`${quoted(user)} has no tokens here. "longhaul token ls" lists them.`)
-        terminal.say(`Revoked ${tokens} token(s) and ${links} link(s) of ${user}.`)
-        terminal.result({ user, tokens, links })
-      }),
+      withTeam(
+        invocation,
+        async (team, terminal): Promise<void> => {
+          const user = (invocation.operands[0] ?? '').normalize()
+          const { id } = invocation.options
+          const { tokens, links } = id
+            ? await team.revokeToken(id, { user }).then(() => ({ tokens: 1, links: 0 }))
+            : await team.revokeAll(user)
+          if (tokens + links === 0)
+            throw new Error(`${quoted(user)} has no tokens here. "longhaul token ls" lists them.`)
+          terminal.say(`Revoked ${tokens} token(s) and ${links} link(s) of ${user}.`)
+          terminal.result({ user, tokens, links })
+        },
+        './data',
+      ),
   }),
 ]
 

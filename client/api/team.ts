@@ -52,8 +52,8 @@ export class TeamClient {
     const { onCode, scopes, machine = thisMachine() } = options
     const { token, ...shown } = await this.#ask<StartedLogin>(options, 'POST', 'logins', { scopes, machine })
     onCode(shown)
+    const path = `api/access/logins/${encodeURIComponent(shown.code)}/state`
     const poll = async (call: Call): Promise<string> => {
-      const path = `api/access/logins/${encodeURIComponent(shown.code)}/state`
       for (;;) {
         await pause(POLL, call.signal)
         const { state } = await askJson<{ state: LoginState }>(call, call.settings.server, path, 'POST', {
@@ -70,7 +70,14 @@ export class TeamClient {
           )
       }
     }
-    return this.#query(options, poll, LOGIN_PATIENCE)
+    const withdraw = (call: Call): Promise<void> =>
+      call.cleanUp((brief) => askJson(brief, call.settings.server, path, 'POST', { token, withdraw: true }))
+    const wait = (call: Call): Promise<string> =>
+      poll(call).catch(async (error: unknown) => {
+        if (call.signal.aborted) await withdraw(call)
+        throw error
+      })
+    return this.#query(options, wait, LOGIN_PATIENCE)
   }
 
   /** The caller's own. For an admin also a `user`'s, or with `all` everybody's. */

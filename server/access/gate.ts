@@ -22,7 +22,8 @@ import { Users } from './users.js'
 export const SESSION_COOKIE = 'longhaul_session'
 export const SESSION_LENGTH: number = 30 * DAY
 
-export const INVALID_TOKEN = 'The token is not valid. It may be mistyped, or have expired or been revoked.'
+export const INVALID_TOKEN =
+  'The token is not valid. It may be mistyped, have expired or been revoked, or its user be disabled.'
 /** The user of the token that the server is started with. */
 export const OPERATOR = 'admin'
 
@@ -117,11 +118,15 @@ export class Gate {
     return tokenHash !== undefined && this.#isAdminHash(tokenHash)
   }
 
+  async stillAllows(tokenHash: string, scopes: Caller['scopes']): Promise<boolean> {
+    return covers((await this.#byHash(tokenHash))?.scopes ?? [], scopes)
+  }
+
   /** Calls `listener` once the caller would no longer be let in. Returns the way to stop. */
   onRevoked({ link, tokenHash, user, scopes }: Caller, listener: () => void): () => void {
     if (user === null && !link) return () => {}
     const stillHolds = async (): Promise<boolean> => {
-      if (tokenHash) return covers((await this.#byHash(tokenHash))?.scopes ?? [], scopes)
+      if (tokenHash) return this.stillAllows(tokenHash, scopes)
       return !(await this.#isDisabled(user)) && (!link || (await this.links.get(link.id)) !== undefined)
     }
     return this.revocations.watch(link?.id ?? `${tokenHash} ${user} ${scopes}`, stillHolds, listener)
@@ -193,14 +198,14 @@ export class Gate {
   async #byHash(tokenHash: string): Promise<Holder | undefined> {
     if (this.#isAdminHash(tokenHash)) return { ...UNRESTRICTED, user: OPERATOR, tokenHash }
     const token = await this.tokens.find(tokenHash)
-    const user = token && (await this.users.get(token.user))
+    const user = token && (await this.users.roleOf(token.user))
     if (!token || user?.isDisabled || (token.isSession && !user?.identity)) return undefined
     const expiresAt = token.isSession ? undefined : token.expiresAt
     return { user: token.user, scopes: scopesOf(token, user), tokenHash, expiresAt }
   }
 
   async #isDisabled(user: string | null): Promise<boolean> {
-    return (await this.users.get(user))?.isDisabled === true
+    return (await this.users.roleOf(user))?.isDisabled === true
   }
 
   #isAdminHash(hash: string): boolean {

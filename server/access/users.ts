@@ -1,6 +1,8 @@
 import type { Registry } from '../../storage/store.js'
 
-const COLLECTION = 'users'
+const USERS = 'users'
+/** All but the quota. A release from before roles writes a user's record anew with each token, and would drop it. */
+const ROLES = 'roles'
 
 /** Who a user is at the identity provider. */
 export interface LinkedIdentity {
@@ -12,6 +14,8 @@ export interface LinkedIdentity {
   isAdmin?: true
   /** An admin has let them in although the rules do not. */
   isExempt?: true
+  /** The rules kept them out at their last try. */
+  wasRefused?: true
 }
 
 export interface User {
@@ -46,23 +50,46 @@ export class Users {
   }
 
   async get(name: string | null): Promise<User | undefined> {
-    return name !== null && isUserName(name) ? this.#registry.get<User>(COLLECTION, name) : undefined
+    if (name === null || !isUserName(name)) return undefined
+    return (await this.all([name])).get(name)
   }
 
-  all(names?: string[]): Promise<Map<string, User>> {
-    return this.#registry.getMany<User>(COLLECTION, names)
+  /** All that decides whether they are let in, in one read. */
+  async roleOf(name: string | null): Promise<Omit<User, 'quota'> | undefined> {
+    return name !== null && isUserName(name) ? this.#registry.get<User>(ROLES, name) : undefined
+  }
+
+  async quotaOf(name: string): Promise<number | undefined> {
+    return isUserName(name) ? (await this.#registry.get<User>(USERS, name))?.quota : undefined
+  }
+
+  async all(names?: string[]): Promise<Map<string, User>> {
+    const registry = this.#registry
+    const [users, roles] = await Promise.all([
+      registry.getMany<User>(USERS, names),
+      registry.getMany<User>(ROLES, names),
+    ])
+    return new Map([...users].map(([name, user]) => [name, { ...user, ...roles.get(name) }]))
   }
 
   /** Adds the user if need be. */
   async change(name: string, changes: User): Promise<User> {
-    return (await this.#registry.update<User>(COLLECTION, name, (user) => ({ ...user, ...changes }))) as User
+    const { quota, ...role } = changes
+    const isNews = (before: User | undefined): boolean =>
+      !before || ('quota' in changes && quota !== before.quota)
+    const user = await this.#registry.update<User>(USERS, name, (before) =>
+      isNews(before) ? { quota } : undefined,
+    )
+    const merged = (before: User = {}): User | undefined =>
+      JSON.stringify({ ...before, ...role }) === JSON.stringify(before) ? undefined : { ...before, ...role }
+    return { ...user, ...(await this.#registry.update<User>(ROLES, name, merged)) }
   }
 
   /** Users outlive their tokens, so revoking the last token does not open the server. */
   hasAny(): boolean | Promise<boolean> {
     if (this.#hasAny) return true
     this.#looking ??= this.#registry
-      .keys(COLLECTION)
+      .keys(USERS)
       .then((names) => {
         this.#hasAny = names.length > 0
         return this.#hasAny

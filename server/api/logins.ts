@@ -25,9 +25,10 @@ export async function startLogin(
 }
 
 export async function pollLogin({ ctx, parameter }: Exchange, { team }: Services): Promise<void> {
-  sendJson(ctx, {
-    state: await team.logins.stateOf(parameter, textIn(await readJson(ctx), 'token', 100) ?? ''),
-  })
+  const body = await readJson(ctx)
+  const secret = textIn(body, 'token', 100) ?? ''
+  if (body.withdraw === true) await team.logins.withdraw(parameter, secret)
+  sendJson(ctx, { state: await team.logins.stateOf(parameter, secret) })
 }
 
 export async function showLogin(

@@ -5,13 +5,15 @@ import { Problem } from '../../protocol/problems.js'
 import { quoted } from '../../protocol/text.js'
 import type { Registry, Store } from '../../storage/store.js'
 import type { Caller } from '../access/caller.js'
-import type { Gate } from '../access/gate.js'
+import { type Gate, INVALID_TOKEN } from '../access/gate.js'
 import { type StoredToken, scopesOf } from '../access/tokens.js'
 import { isAppointedAdmin, isUserName, type User } from '../access/users.js'
-import type { Settings } from '../options.js'
+import { DAY, type Settings } from '../options.js'
 
 /** A node that dies while it makes a change holds up the others for this long. */
 const LEASE = 15_000
+/** Where every admin's token expires, one of them must last at least this long. */
+const TIME_TO_RENEW = 30 * DAY
 
 export type Actor = Pick<Caller, 'user' | 'scopes' | 'tokenHash' | 'expiresAt'>
 
@@ -33,9 +35,18 @@ export class TeamContext {
     this.store = store
   }
 
-  /** Runs a change with no other between, on any node. Each `lane` gets its turn. */
-  exclusively<T>(lane: string | null, work: () => Promise<T>): Promise<T> {
-    return this.#oneAtATime.run(() => (this.store?.isShared ? this.#withLease(work) : work()), String(lane))
+  /** Runs a change with no other between, on any node. No `actor` means a sign-in. Actors take turns. */
+  exclusively<T>(actor: Actor | undefined, work: () => Promise<T>): Promise<T> {
+    const checked = async (): Promise<T> => {
+      // A request can take any time to arrive, and its sender may have been disabled meanwhile.
+      if (actor?.tokenHash && !(await this.gate.stillAllows(actor.tokenHash, actor.scopes)))
+        throw new Problem('unauthenticated', INVALID_TOKEN)
+      return work()
+    }
+    return this.#oneAtATime.run(
+      () => (this.store?.isShared ? this.#withLease(checked) : checked()),
+      actor?.user ?? '',
+    )
   }
 
   /** Throws if the server would have no admin left, once the users are `changed` and the tokens `revoked`. */
@@ -49,7 +60,7 @@ export class TeamContext {
       tokens.filter(({ hash }) => !gone.has(hash)),
     )
     // An admin whose only token expires is locked out too, only later.
-    if (after === before || (after > 0 && Number.isFinite(before))) return
+    if (after >= before || (Number.isFinite(before) && after > Date.now() + TIME_TO_RENEW)) return
     throw new Problem(
       'last_admin',
       'That would leave the server without an admin who can sign in for good. Make another admin, or a token that does not expire, first.',
@@ -59,7 +70,12 @@ export class TeamContext {
   #adminsLastUntil(users: Map<string, User>, tokens: StoredToken[]): number {
     const { oidcIssuer } = this.settings
     for (const user of users.values())
-      if (!user.isDisabled && isAppointedAdmin(user) && isSameIssuer(user.identity?.issuer, oidcIssuer))
+      if (
+        !user.isDisabled &&
+        isAppointedAdmin(user) &&
+        !user.identity?.wasRefused &&
+        isSameIssuer(user.identity?.issuer, oidcIssuer)
+      )
         return Number.POSITIVE_INFINITY
     return tokens.reduce((latest, token) => {
       const user = users.get(token.user)
@@ -89,7 +105,7 @@ export class TeamContext {
   }
 }
 
-function isSameIssuer(a: string | undefined, b: string | undefined): boolean {
+export function isSameIssuer(a: string | undefined, b: string | undefined): boolean {
   return a !== undefined && b !== undefined && new URL(a).href === new URL(b).href
 }
 

@@ -11,7 +11,7 @@ import { OPERATOR } from '../access/gate.js'
 import { hashToken, newSecret, type StoredToken } from '../access/tokens.js'
 import { isUserName, type LinkedIdentity, type User } from '../access/users.js'
 import { DAY } from '../options.js'
-import type { TeamContext } from './context.js'
+import { isSameIssuer, type TeamContext } from './context.js'
 import { type Claims, lowerCase, matches } from './rules.js'
 
 /** Each has a user's name, and counts only while that user's own record agrees. */
@@ -70,16 +70,21 @@ export class Identities {
       isAdmin,
       isAllowed: isAdmin || matches(settings.oidcAllow, { ...facts, groups }),
     }
-    return this.#team.exclusively(WAITING, async (): Promise<Outcome> => {
+    return this.#team.exclusively(undefined, async (): Promise<Outcome> => {
       const linked = await this.#userOf(person)
       if (linked?.user.isDisabled) return { failure: 'disabled', user: linked.name }
       if (linked) {
         const { isExempt } = linked.user.identity as LinkedIdentity
-        const user = await gate.users.change(linked.name, { identity: { ...identityOf(person), isExempt } })
+        const isLetIn = person.isAllowed || isExempt
+        const user = await gate.users.change(linked.name, {
+          identity: { ...identityOf(person), isExempt, wasRefused: isLetIn ? undefined : true },
+        })
         const tokens = await gate.tokens.list(linked.name)
         await gate.tokens.narrow(tokens, user)
-        if (person.isAllowed || isExempt)
+        if (isLetIn) {
+          await this.#team.registry.delete(WAITING, keyOf(person))
           return { session: await this.#openSession(linked.name), isNew: false }
+        }
         for (const token of tokens) if (token.isSession) await gate.tokens.revoke(token)
       }
       const { looksLike, suggestedUser } = await this.#placeOf(person)
@@ -130,6 +135,23 @@ export class Identities {
     await this.#link(waiting, name, save)
   }
 
+  /** Puts a sign-in that was taken from `user` among those that wait, so that it can be given to another at once. */
+  release(user: string, { issuer, subject, label, isExempt, wasRefused }: LinkedIdentity): Promise<void> {
+    const isAllowed = !isExempt && !wasRefused
+    const suggestedUser = `user-${signInIdOf({ issuer, subject })}`
+    return this.#wait({
+      issuer,
+      subject,
+      login: label,
+      isVerified: false,
+      isAllowed,
+      isAdmin: false,
+      looksLike: user,
+      suggestedUser,
+      at: Date.now(),
+    })
+  }
+
   async #link(person: Omit<Claims, 'groups'>, name: string, save: () => Promise<unknown>): Promise<void> {
     const { registry, gate } = this.#team
     await registry.put(LINKED, keyOf(person), name)
@@ -153,13 +175,19 @@ export class Identities {
     const { gate, store, settings } = this.#team
     const fold = (text: string): string => text.normalize().toLowerCase()
     const users = await gate.users.all()
-    const unlinked = [...users].flatMap(([name, user]) => (user.identity ? [] : name))
-    const profiles = await gate.profiles.ofMany(unlinked)
-    const { email, login, isVerified } = person
-    const own = [email, email?.split('@')[0], login].flatMap((text) => (text ? fold(text) : []))
-    const looksLike = unlinked.find(
-      (name, index) => own.includes(fold(name)) || own.includes(fold(profiles[index]?.email ?? '')),
+    // After a move to another provider everybody is new to it, and a disabled person must not come back that way.
+    const unlinked = [...users].filter(
+      ([, { identity, isDisabled }]) => isDisabled || !isSameIssuer(identity?.issuer, person.issuer),
     )
+    const profiles = await gate.profiles.ofMany(unlinked.map(([name]) => name))
+    const { email, login, isVerified } = person
+    const own = [email, email?.split('@')[0], login, person.name].flatMap((text) => (text ? fold(text) : []))
+    const [looksLike] =
+      unlinked.find(([name, { identity }], index) =>
+        [name, identity?.label, profiles[index]?.email, profiles[index]?.name].some(
+          (text) => text && own.includes(fold(text)),
+        ),
+      ) ?? []
     // A name can carry rights and files without being a user's: through --publish-to, or from a host app.
     const reserved = [
       OPERATOR,

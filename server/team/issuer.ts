@@ -52,7 +52,7 @@ export class Issuer {
   activate(actor: Actor, terms: TokenTerms, hash: string): Promise<TokenRecord> {
     const { users, tokens } = this.#team.gate
     const token = { ...this.draft(actor, terms), hash }
-    return this.#team.exclusively(actor.user, async () => {
+    return this.#team.exclusively(actor, async () => {
       const known = await users.get(token.user)
       if (known?.isDisabled)
         throw new Problem('forbidden', `${quoted(token.user)} is disabled. Enable them first.`)
@@ -65,11 +65,13 @@ export class Issuer {
           `One user can have ${LIMITS.tokens} tokens. Revoke some that are no longer used.`,
         )
       const isPromoted = token.scopes.includes('admin') && !mayBeAdmin(known)
-      // One who was an admin as this request began must not make themselves one again.
-      if (isPromoted && token.user === actor.user && !this.#team.gate.isOperator(actor))
-        throw new Problem('forbidden', 'You are no longer an admin.')
-      const user =
-        known && !isPromoted ? known : await users.change(token.user, { role: known?.identity && 'admin' })
+      // Their sessions follow their role, which would then outlast this token.
+      if (isPromoted && known?.identity)
+        throw new Problem(
+          'forbidden',
+          `${quoted(token.user)} signs in through the identity provider, and is no admin. Make them one first.`,
+        )
+      const user = known && !isPromoted ? known : await users.change(token.user, { role: undefined })
       await tokens.add(token)
       return recordOf(actor, token, user, [])
     })
@@ -92,7 +94,7 @@ export class Issuer {
   revoke(actor: Actor, user: string | undefined, id: string): Promise<number> {
     const { tokens, revocations } = this.#team.gate
     const name = whose(actor, user)
-    return this.#team.exclusively(actor.user, async () => {
+    return this.#team.exclusively(actor, async () => {
       const chosen = (await tokens.list(name)).filter(({ hash }) => hash.startsWith(id))
       const known = await this.#team.gate.users.get(name)
       const scopes = chosen.flatMap((token) => scopesOf(token, known))

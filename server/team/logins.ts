@@ -34,7 +34,7 @@ interface Login {
 export class Logins {
   readonly #team: TeamContext
   readonly #issuer: Issuer
-  readonly #starts = new Attempts('Too many logins have been started from this address')
+  readonly #starts = new Attempts('Too many logins have been started from this address. Wait')
   readonly #guesses = new Attempts('Too many wrong codes. Check it')
   readonly #starting = new Semaphore(1)
 
@@ -62,6 +62,16 @@ export class Logins {
     if (!login || !sameSecret(login.hash, hash)) return 'expired'
     if (login.answer === 'denied') return 'denied'
     return login.answer && (await this.#team.gate.tokens.find(hash)) ? 'approved' : 'waiting'
+  }
+
+  /** The command has stopped waiting. A token that was approved in its last moment would be nobody's. */
+  async withdraw(code: string, secret: string): Promise<void> {
+    const { registry, gate } = this.#team
+    const hash = hashToken(secret)
+    if ((await this.stateOf(code, secret)) === 'expired') return
+    await registry.delete(COLLECTION, keyOf(code))
+    const token = await gate.tokens.find(hash)
+    if (token) await gate.tokens.revoke({ ...token, hash })
   }
 
   async describe(actor: Actor, code: string, viewersAddress: string): Promise<LoginRequest> {

@@ -146,7 +146,11 @@ function explain(error: unknown): never {
     code === 'OAUTH_TIMEOUT' ||
     (cause instanceof Response && cause.status >= 500)
   const isRefusal = error instanceof oidc.AuthorizationResponseError && error.error === 'access_denied'
-  throw new SignInError(isOutage ? 'unavailable' : isRefusal ? 'refused' : 'failed', reasonOf(error))
+  const isOfClient =
+    error instanceof oidc.WWWAuthenticateChallengeError ||
+    (error instanceof oidc.ResponseBodyError && error.error === 'invalid_client')
+  const hint = isOfClient ? "the provider has refused this server; check the client's id and secret: " : ''
+  throw new SignInError(isOutage ? 'unavailable' : isRefusal ? 'refused' : 'failed', hint + reasonOf(error))
 }
 
 /** The library's messages are general, and their causes say which check failed. */
@@ -154,7 +158,8 @@ function reasonOf(error: unknown): string {
   const { message, cause, error: code, error_description: description } = error as Record<string, unknown>
   const inner =
     cause instanceof Error ? reasonOf(cause) : cause instanceof Response && `status ${cause.status}`
-  return [message, code, description, inner]
+  const issuer = (cause as { body?: { issuer?: unknown } } | undefined)?.body?.issuer
+  return [message, code, description, inner, issuer && `it calls itself ${issuer}`]
     .filter((part) => part && typeof part === 'string')
     .join(': ')
     .slice(0, 500)

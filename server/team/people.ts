@@ -76,7 +76,7 @@ export class People {
     const { gate, settings } = this.#team
     if (changes.disabled && name === OPERATOR && settings.token)
       throw new Problem('forbidden', 'That is the user of the token that the server is started with.')
-    await this.#team.exclusively(actor.user, async () => {
+    await this.#team.exclusively(actor, async () => {
       const before = await gate.users.get(name)
       if (must === 'new' && before)
         throw new Problem(
@@ -85,7 +85,7 @@ export class People {
         )
       if (must === 'known' && !before) throw new Problem('not_found', `There is no user ${quoted(name)}.`)
       const tokens = await gate.tokens.list(name)
-      const after = await this.#changed(name, before, tokens, changes)
+      const after = await this.#changed(before, tokens, changes)
       // Tokens that a crash left behind as they were disabled must not come back with them.
       const ended = tokens.filter(
         ({ isSession }) =>
@@ -97,6 +97,7 @@ export class People {
       if (before?.isDisabled && !after.isDisabled) await this.#end(name, ended, true)
       const save = (): Promise<unknown> => gate.users.change(name, after)
       await (changes.signIn ? this.#identities.link(changes.signIn, name, save) : save())
+      if (changes.signIn === null && before?.identity) await this.#identities.release(name, before.identity)
       gate.revocations.recheckAll()
       await gate.tokens.narrow(tokens, after)
       await this.#end(name, ended, false)
@@ -111,12 +112,7 @@ export class People {
     if (withLinks) await this.#issuer.revokeLinks(name)
   }
 
-  async #changed(
-    name: string,
-    before: User | undefined,
-    tokens: StoredToken[],
-    changes: PersonChanges,
-  ): Promise<User> {
+  async #changed(before: User | undefined, tokens: StoredToken[], changes: PersonChanges): Promise<User> {
     const { quota, admin, disabled, signIn } = changes
     const user = { ...before }
     if (quota !== undefined) user.quota = quota || undefined
@@ -127,11 +123,8 @@ export class People {
       // A session has no scopes of its own, so what their tokens implied becomes their role.
       user.role ??= holdsAdminToken(user, tokens) ? 'admin' : 'member'
     }
-    if (admin === false && user.identity?.isAdmin)
-      throw new Problem(
-        'forbidden',
-        `The operator's rule makes ${quoted(name)} an admin. Change their group at the identity provider, or disable them.`,
-      )
+    // If the operator's rule still holds for them, their next sign-in brings this back.
+    if (admin === false && user.identity) user.identity = { ...user.identity, isAdmin: undefined }
     if (admin !== undefined) user.role = admin ? 'admin' : 'member'
     return user
   }

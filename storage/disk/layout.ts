@@ -1,7 +1,7 @@
 /** Where things are in a data directory. `docs/formats.md` describes what is in them. */
 import { randomUUID } from 'node:crypto'
 import { lchown, readFile, stat } from 'node:fs/promises'
-import { join, resolve, sep } from 'node:path'
+import { dirname, join, resolve, sep } from 'node:path'
 import { makeDirectory, type Owner, replaceFile } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { quoted } from '../../protocol/text.js'
@@ -81,6 +81,16 @@ export class Layout {
     this.#version = version || FORMAT_VERSION
     this.#isNew = text === undefined
     if (!version) await this.#mark(FORMAT_VERSION)
+  }
+
+  /** For a command beside the server. What root makes in another user's folder is for that user's server. */
+  async makeAsParentsOwner(path: string = this.root): Promise<Owner> {
+    const there = await unlessMissing(stat(path))
+    if (there || dirname(path) === path) return there ?? { uid: 0, gid: 0 }
+    const { uid, gid } = await this.makeAsParentsOwner(dirname(path))
+    await makeDirectory(path)
+    if (process.getuid?.() === 0 && uid !== 0) await lchown(path, uid, gid)
+    return { uid, gid }
   }
 
   async makePrivateDirectory(path: string): Promise<void> {

@@ -74,6 +74,27 @@ test('a login that is refused, or left to expire, keeps nothing', async () => {
   expect(await readdir(env.LONGHAUL_CONFIG_DIR)).toEqual([])
 })
 
+test('the code of a command that was stopped cannot be approved', async () => {
+  const { login, answer } = await withLogins()
+  const stopped = login()
+  const code = await codeOf(stopped)
+  expect((await stopped.kill('SIGINT')).code).toBe(130)
+  expect((await answer('POST', code)).status).toBe(404)
+})
+
+test("the last admin's login outlasts a logout, and a login with fewer scopes", async () => {
+  const { server, env, login, answer } = await withLogins()
+  const first = login('--scope', 'admin')
+  await answer('POST', await codeOf(first))
+  ok(await first.done)
+  const { team } = server.client({ token: server.tokens.alice })
+  await team.revokeToken((await team.tokens())[0].id)
+  const refusal = { code: 1, stderr: expect.stringContaining("the last admin's") }
+  expect(await server.cli(['logout'], { env })).toMatchObject(refusal)
+  expect(await server.cli(['login', server.url], { env, input: server.tokens.bob })).toMatchObject(refusal)
+  ok(await server.cli(['token', 'people'], { env }))
+})
+
 test('the secret opens nothing before it is approved, and starts and guesses are limited for each caller', async () => {
   const { server, answer } = await withLogins()
   const startFrom = (address) =>
@@ -121,12 +142,16 @@ test.for(['a terminal', 'a silent pipe, as over SSH', 'nothing'])(
 
 test('a token that comes late through a pipe is still taken, and an empty pipe fails at once', async () => {
   const { server, env } = await withLogins()
-  const slow = server.startCli(['login', server.url], { env, input: 'open' })
+  const slow = server.startCli(['login', server.url, '--json'], { env, input: 'open' })
   await codeOf(slow)
   slow.child.stdin.end(server.tokens.bob)
-  expect(ok(await slow.done).stderr).toContain('as bob')
+  expect(JSON.parse(ok(await slow.done).stdout)).toMatchObject({ user: 'bob' })
   expect(await server.cli(['login', server.url], { env, input: '' })).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('--browser'),
   })
+  for (let count = 0; count < 10; count++) await send('POST', `${server.url}/api/access/logins`)
+  expect((await server.cli(['login', server.url], { env, input: 'open' })).stderr).toContain(
+    'Too many logins',
+  )
 })

@@ -115,7 +115,8 @@ test('a matching name or address takes over nobody: an admin links the two', asy
 
   await team.changePerson('alice', { signIn: null })
   expect(await statusOf(server, session)).toBe(401)
-  expect((await signInAs(server, 'byAddress')).failure).toBe('needs-link')
+  await team.changePerson('bob', { signIn: hers.id })
+  expect((await signInAs(server, 'byAddress')).user).toBe('bob')
 })
 
 test('who leaves a group loses what it gave at their next sign-in, and a disabled user stays out', async () => {
@@ -124,7 +125,6 @@ test('who leaves a group loses what it gave at their next sign-in, and a disable
   const { token } = (
     await send('POST', `${server.url}/api/access/tokens`, first.headers, '{"scopes":["admin"]}')
   ).json
-  await expect(team.changePerson('cy', { admin: false })).rejects.toThrow("The operator's rule")
   provider.accounts[1].groups = ['cn=crew,dc=x']
   expect((await signInAs(server, 1)).scopes).toEqual(['read', 'write'])
   for (const headers of [first.headers, bearer(token)])
@@ -135,12 +135,50 @@ test('who leaves a group loses what it gave at their next sign-in, and a disable
 
   provider.accounts[1].groups = ['ops']
   const again = await signInAs(server, 1)
+  expect(await team.signIns()).toEqual([])
+  expect(await team.changePerson('cy', { admin: false })).toMatchObject({ admin: false })
+  await expect(team.createToken({ user: 'cy', scopes: ['admin'] })).rejects.toThrow('Make them one first')
   expect((await server.client({ token }).session()).scopes).toEqual(['read', 'write'])
   await team.changePerson('cy', { disabled: true })
   expect((await signInAs(server, 1)).failure).toBe('disabled')
   await team.changePerson('cy', { disabled: false })
   expect(await statusOf(server, again)).toBe(401)
   expect((await signInAs(server, 1)).user).toBe('cy')
+})
+
+test('after a move to another provider everybody waits to be linked, and the disabled stay out', async () => {
+  const accounts = {
+    1: verified('ann@example.com', { groups: ['ops'] }),
+    2: { preferred_username: 'bo', groups: ['ops'] },
+  }
+  const { server, team } = await withProvider(accounts)
+  for (const sub of [1, 2]) await signInAs(server, sub)
+  await team.changePerson('ann@example.com', { disabled: true })
+  const other = await startProvider(accounts)
+  other.trust(server.url)
+  await server.restart([...other.args, ...RULES])
+  for (const sub of [1, 2]) expect((await signInAs(server, sub)).failure).toBe('needs-link')
+})
+
+test('an admin whom the rules have refused is no reason to let the last one go', async () => {
+  const provider = await startProvider({ 1: { groups: ['ops'] }, 2: verified('bo@example.com') })
+  const server = await startServer([...provider.args, ...RULES])
+  provider.trust(server.url)
+  const [ann] = [await signInAs(server, 1), await signInAs(server, 2)]
+  const change = (user, body) =>
+    send('PATCH', `${server.url}/api/access/people/${user}`, ann.headers, JSON.stringify(body))
+  await change('bo@example.com', { admin: true })
+  provider.accounts[2] = verified('bo@other.test')
+  await signInAs(server, 2)
+  expect((await change(ann.user, { disabled: true })).json.code).toBe('last_admin')
+})
+
+test('the log names a wrong secret, and the issuer that the provider gave', async () => {
+  const { provider, server } = await withProvider({ 1: {} }, ['--oidc-client-secret', 'wrong'])
+  expect((await signInAs(server, 1)).failure).toBe('failed')
+  await until(() => server.process.stdout.includes("check the client's id and secret"))
+  await server.restart([...provider.args, '--oidc-issuer', provider.url.replace('127.0.0.1', 'localhost')])
+  await until(() => server.process.stdout.includes(`it calls itself ${provider.url}`))
 })
 
 test('a session ends when it is signed out, after a week, or when there are 20 newer', async () => {

@@ -1,8 +1,8 @@
 /** Tokens and people, managed from afar. */
 import { describe, expect, test } from 'vitest'
 import { DAY, HOUR, serverWithClock } from '../support/clock'
-import { MiB, noise, sourceFile } from '../support/files'
-import { bearer, create, openPatch, send, store } from '../support/http'
+import { MiB, noise, sourceFile, tempDir } from '../support/files'
+import { bearer, begin, create, openPatch, send, store } from '../support/http'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { jsonLines } from '../support/trees'
@@ -224,6 +224,44 @@ describe('people', () => {
       expect((await send('HEAD', file, bearer(token))).headers['content-length']).toBe(String(48 * MiB))
     },
   )
+
+  test('a request that began before its sender was disabled changes nothing', async () => {
+    const { server, root } = await withTeam()
+    const { token } = await root.createToken({ user: 'eve', scopes: ['admin'] })
+    const slow = [
+      ['POST', 'tokens', '{"user":"eve2","scopes":["admin"]}'],
+      ['PATCH', 'people/eve', '{"disabled":false}'],
+    ].map(([method, path, body]) => {
+      const headers = { ...bearer(token), 'content-length': body.length, expect: '100-continue' }
+      return { ...begin(method, `${server.url}/api/access/${path}`, headers), body }
+    })
+    await until(() => slow.every(({ interim }) => interim.length > 0))
+    await root.changePerson('eve', { disabled: true })
+    for (const { request, answer, body } of slow) {
+      request.end(body)
+      expect((await answer).status, body).toBe(401)
+    }
+  })
+
+  test('an admin whose token expires cannot leave only one that expires at once', async () => {
+    const server = await startServer([], { users: { root: ['--scope', 'admin', '--expires', '365d'] } })
+    const { team } = server.client({ token: server.tokens.root })
+    await team.createToken({ user: 'next', scopes: ['admin'], expiresIn: HOUR })
+    await expect(team.changePerson('root', { disabled: true })).rejects.toMatchObject({ code: 'last_admin' })
+    await team.createToken({ user: 'next', scopes: ['admin'], expiresIn: 100 * DAY })
+    await team.changePerson('root', { disabled: true })
+  })
+
+  test('without --server, the commands about people use the login, and the older ones say that they do not', async () => {
+    const { server } = await withTeam()
+    const options = { env: { LONGHAUL_CONFIG_DIR: await tempDir() }, cwd: await tempDir() }
+    ok(await server.cli(['login', server.url], { ...options, input: server.tokens.root }))
+    ok(await server.cli(['token', 'disable', 'alice'], options))
+    expect(await statusOf(server, server.tokens.alice)).toBe(401)
+    expect(ok(await server.cli(['token', 'create', 'x'], options)).stderr).toContain(
+      `add --server ${server.url}`,
+    )
+  })
 
   test("a demoted admin's tokens lose that scope for good", async () => {
     const { server, as, root } = await withTeam()

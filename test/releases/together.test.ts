@@ -49,6 +49,7 @@ describe.each(RELEASES)('with %s', (commit) => {
       await server.restart()
       for (const [user, token] of Object.entries(server.tokens))
         expect((await server.get('/api/session', token)).status, user).toBe(user === 'kept' ? 200 : 401)
+      const late = ok(await server.admin(['token', 'create', 'disabled'])).stdout.trim()
       const env = { LONGHAUL_CONFIG_DIR: server.home }
       ok(await server.cli(['login', server.url], { env, input: server.tokens.kept }))
       for (const command of [
@@ -56,6 +57,9 @@ describe.each(RELEASES)('with %s', (commit) => {
         ['token', 'ls', '--server', server.url],
       ])
         expect((await server.cli(command, { env })).stderr).toContain('too old')
+      server.bin = undefined
+      await server.restart()
+      expect((await server.get('/api/session', late)).status).toBe(401)
     },
   )
 

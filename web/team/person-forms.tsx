@@ -64,7 +64,7 @@ function Change({ person, close }: { person: PersonRecord; close(): void }): VNo
     await changePerson(person.user, {
       ...profile,
       quota: (fields.quota ?? '') === quotaShown(person) ? undefined : quota,
-      admin: admin === person.admin || person.adminByRule ? undefined : admin,
+      admin: admin === person.admin ? undefined : admin,
       signIn: fields.unlink ? null : undefined,
     })
     close()
@@ -174,14 +174,11 @@ function PersonFields({ person }: { person?: PersonRecord }): VNode {
           defaultValue={person ? quotaShown(person) : ''}
         />
       </label>
-      {person?.adminByRule ? (
-        <p class="faint">The server's rule for the identity provider makes them an admin.</p>
-      ) : (
-        <Tick
-          name="admin"
-          label="Admin: manages people, and sees everybody's files"
-          isTicked={person?.admin}
-        />
+      <Tick name="admin" label="Admin: manages people, and sees everybody's files" isTicked={person?.admin} />
+      {person?.adminByRule && (
+        <p class="faint">
+          A rule of the server's made them an admin. While it holds for them, each sign-in does so again.
+        </p>
       )}
     </>
   )
