@@ -204,9 +204,15 @@ function sharedZip(exchange: Exchange, services: Services): Promise<void> {
   return downloadZip(exchange, services)
 }
 
-async function describeProtocols(exchange: Exchange, services: Services): Promise<void> {
-  await ietf.describe(exchange, services)
-  return tus.describe(exchange, services)
+/** Anybody may ask, so a link or token that does not open is answered like none. */
+async function describeProtocols(exchange: Exchange, { gate, admission, settings }: Services): Promise<void> {
+  const { ctx, linkPath } = exchange
+  const isNamed = linkPath !== '' || ctx.get('authorization') !== ''
+  const caller = isNamed ? await gate.identify(ctx, linkPath).catch(() => undefined) : undefined
+  const maxSize = caller ? await admission.largestFor(caller) : settings.maxSize
+  ietf.describe(exchange, maxSize)
+  // A tus client may check this before it resumes an upload whose room is taken already, so it does not shrink.
+  await tus.describe(exchange, Math.min(settings.maxSize, caller?.link?.maxSize ?? settings.maxSize))
 }
 
 /** Someone else's file is answered exactly like one that does not exist. */

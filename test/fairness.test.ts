@@ -1,9 +1,11 @@
 /** The rules by which callers share a budget and a queue. */
+
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { Semaphore } from '../dist/platform/concurrency.js'
 import { Budget } from '../dist/server/fairness/budget.js'
+import { Crowd } from '../dist/server/fairness/crowd.js'
 import { partyOf } from '../dist/server/fairness/party.js'
 import { Backlog } from '../dist/server/uploads/backlog.js'
 
@@ -44,6 +46,37 @@ test('equals do not push each other out, and work that cannot be stopped is left
   const storing = new Budget(64, 8)
   storing.open(user('a')).take(64)
   expect(storing.open(user('b')).take(1)).toBe(false)
+})
+
+test('an old claim gives way to a party that holds less, however little less', () => {
+  const budget = new Budget(64, 8)
+  const claims = fill(budget, (index) => user(`user ${index}`))
+  claims[3].openedAt -= 6000
+  expect(budget.open(user('ninth')).take(1)).toBe(true)
+  expect(claims.map(({ amount }) => amount)).toEqual([8, 8, 8, 0, 8, 8, 8, 8])
+})
+
+test('one group pins half of a budget at most, and the rest of its claims can still be pushed out', async () => {
+  const budget = new Budget(64, 8)
+  const claims = fill(budget, (index) => visitor(`link ${index}`))
+  const pinned = []
+  for (const [index, claim] of claims.entries())
+    claim.pin(new AbortController().signal).then(() => pinned.push(index))
+  await nextTurn()
+  expect(pinned).toEqual([0, 1, 2, 3])
+  expect(heldBy(fill(budget, () => user('a')))).toBe(32)
+})
+
+test('a crowd is divided among users and owners, then links, then addresses', () => {
+  const crowd = new Crowd()
+  const leaves = [visitor('x', '10.0.0.1'), visitor('x', '10.0.0.2'), visitor('y'), visitor('y')].map(
+    (party) => crowd.enter(party),
+  )
+  expect(crowd.placeOf(user('a'))).toEqual({ count: 0, parts: 2 })
+  expect(crowd.placeOf(visitor('x'))).toEqual({ count: 1, parts: 4 })
+  expect(crowd.sizeFor(visitor('y'))).toBe(4)
+  for (const leave of leaves) leave()
+  expect(crowd.placeOf(user('a'))).toEqual({ count: 0, parts: 1 })
 })
 
 test('claims never add up to more than the budget, and all of it comes back', () => {

@@ -84,7 +84,7 @@ export async function heavyRequests(bench: Bench): Promise<void> {
   )
   await measure('A page of a folder of those', () => call('GET', '/api/folder?prefix=keyed/&limit=200'))
   await measure('A page of the tree with the longest names', () => call('GET', '/api/tree?prefix=long/'))
-  await measure('A search that finds nothing', () => call('GET', `/api/files?search=${'x'.repeat(500)}y`))
+  await measure('A search that finds nothing', () => call('GET', `/api/files?search=${DEEP.slice(0, 2000)}b`))
   await measure('A folder of 60,000 stored files, by date', () =>
     call('GET', '/api/folder?prefix=many/&order=newest'),
   )

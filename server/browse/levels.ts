@@ -18,32 +18,48 @@ export interface Level {
   runs: Child[][]
   /** The folders in it that have files of a submission that is not finished. */
   unfinished: Set<string>
+  /** All of it is published, so it looks the same to every reader. */
+  isCommon: boolean
 }
 
 export class Levels {
   readonly #kept = new LRUCache<string, Level>({ maxSize: MOST_KEPT, ttl: KEPT_FOR, ttlAutopurge: true })
+  /** Which kept level each view leads to. */
+  readonly #views = new LRUCache<string, string>({ max: 1000 })
+  readonly #beingRead = new Set<Level>()
 
   constructor(store: Store) {
     store.watch(({ upload }) => {
-      for (const [key, { prefix }] of [...this.#kept])
-        if (!upload.published && nameOf(upload).startsWith(prefix)) this.#kept.delete(key)
+      const holdsIt = ({ prefix }: Level): boolean => !upload.published && nameOf(upload).startsWith(prefix)
+      for (const [key, level] of [...this.#kept]) if (holdsIt(level)) this.#kept.delete(key)
+      for (const level of this.#beingRead) if (holdsIt(level)) this.#beingRead.delete(level)
     })
   }
 
-  find(key: string): Level | undefined {
-    return this.#kept.get(key)
+  /** `view` names a folder as one caller sees it. */
+  find(view: string): Level | undefined {
+    return this.#kept.get(this.#views.get(view) ?? '')
   }
 
   /** Passes `runs` on, and keeps them in `level` if there are enough to be worth it. */
-  async *keeping(key: string, level: Level, runs: AsyncIterable<Child[]>): AsyncGenerator<Child[]> {
+  async *keeping(view: string, level: Level, runs: AsyncIterable<Child[]>): AsyncGenerator<Child[]> {
     let size = 0
-    this.#kept.delete(key)
-    for await (const run of runs) {
-      size += run.length
-      if (size <= MOST_KEPT) level.runs.push(run)
-      yield run
+    this.#views.delete(view)
+    this.#beingRead.add(level)
+    try {
+      for await (const run of runs) {
+        size += run.length
+        if (size <= MOST_KEPT) level.runs.push(run)
+        yield run
+      }
+      const key = level.isCommon ? `common ${level.prefix}` : view
+      this.#kept.delete(key)
+      if (size < LARGE || !this.#beingRead.has(level)) return
+      this.#kept.set(key, level, { size })
+      this.#views.set(view, key)
+    } finally {
+      this.#beingRead.delete(level)
     }
-    if (size >= LARGE) this.#kept.set(key, level, { size })
   }
 }
 

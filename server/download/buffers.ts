@@ -2,6 +2,7 @@
 
 import { KiB, MiB } from '../../protocol/wire.js'
 import { Crowd } from '../fairness/crowd.js'
+import type { Party } from '../fairness/party.js'
 
 const BUDGET = 16 * MiB
 const SMALLEST = 16 * KiB
@@ -20,12 +21,12 @@ const downloads = new Crowd()
 /** One download's buffers: one on the socket, and one being read. */
 export class Buffers {
   readonly #lent = new Set<Buffer>()
-  readonly #party: string
+  readonly #party: Party
   readonly #leave: () => void
   #sincePause = 0
   #borrowedAt = 0
 
-  constructor(party: string) {
+  constructor(party: Party) {
     this.#party = party
     this.#leave = downloads.enter(party)
   }

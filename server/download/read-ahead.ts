@@ -3,6 +3,7 @@ import { cooperate } from '../../platform/cooperate.js'
 import { Problem } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../../storage/store.js'
+import type { Party } from '../fairness/party.js'
 import { Buffers } from './buffers.js'
 
 interface Filled {
@@ -29,7 +30,7 @@ export async function* readAhead(
   reader: Reader,
   spans: Span[],
   channel: Channel,
-  party: string,
+  party: Party,
 ): AsyncGenerator<Filled> {
   const buffers = new Buffers(party)
   function* lend(filled: Filled): Generator<Filled> {

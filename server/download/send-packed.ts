@@ -23,7 +23,7 @@ export async function sendPacked(
 ): Promise<void> {
   async function* wanted(): AsyncGenerator<Buffer> {
     let left = wish.limit
-    for await (const { bytes, end } of readAhead(reader, spans, channelOf(ctx.req), party.name)) {
+    for await (const { bytes, end } of readAhead(reader, spans, channelOf(ctx.req), party)) {
       const counts = Number.isFinite(left) && isPromising(bytes) && !isAllZeros(bytes)
       const taken = counts ? bytes.subarray(0, left) : bytes
       tracker.moved(taken.length, end - bytes.length + taken.length)

@@ -52,7 +52,7 @@ export function sendBody(
         ctx.res.write(piece)
         continue
       }
-      for await (const { bytes, end } of readAhead(reader, [piece], channelOf(ctx.req), party.name)) {
+      for await (const { bytes, end } of readAhead(reader, [piece], channelOf(ctx.req), party)) {
         tracker?.moved(bytes.length, end)
         await write(bytes)
       }

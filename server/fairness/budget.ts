@@ -3,27 +3,36 @@
  * none, the party that holds the most loses its newest claim to one that holds less. So a caller who is alone can use all
  * of it, and a caller who stalls keeps no more than an even share from the others.
  */
+import { Wakeup } from '../../platform/concurrency.js'
 import type { Party } from './party.js'
+
+/** A claim this old is of work that has stalled or takes long, so pushing it out cannot keep everybody from finishing. */
+const OLD = 5000
 
 export interface Claim {
   party: Party
   readonly amount: number
+  readonly openedAt: number
   /** Ends the work that holds the claim. Without it, the claim cannot be pushed out. */
   onPushedOut: (() => void) | undefined
   /** False if it does not fit. */
   take(amount: number): boolean
+  /** For work that can no longer be stopped. It first waits while the party's group has half of the budget pinned. */
+  pin(signal: AbortSignal): Promise<void>
   release(): void
 }
 
 export class Budget {
   /** Oldest first. */
   readonly #claims = new Set<Claim>()
+  readonly #size: number
   readonly #margin: number
+  readonly #released = new Wakeup()
   #left: number
 
-  /** A party loses a claim only if it holds more than `margin` over the other. Equals would push each other out for ever. */
+  /** A party loses a young claim only if it holds more than `margin` over the other: equals would push each other out for ever. */
   constructor(size: number, margin: number) {
-    this.#left = size
+    this.#size = this.#left = size
     this.#margin = margin
   }
 
@@ -36,6 +45,7 @@ export class Budget {
     const claim = {
       party,
       amount: 0,
+      openedAt: performance.now(),
       onPushedOut,
       take: (amount: number): boolean => {
         if (isReleased || !this.#makeRoom(claim.party, amount)) return false
@@ -44,48 +54,74 @@ export class Budget {
         this.#claims.add(claim)
         return true
       },
+      pin: async (signal: AbortSignal): Promise<void> => {
+        while (!signal.aborted && this.#pinnedBy(party) + claim.amount > this.#size / 2)
+          await this.#released.wait(signal)
+        signal.throwIfAborted()
+        claim.onPushedOut = undefined
+      },
       release: (): void => {
         isReleased = true
         this.#left += claim.amount
         claim.amount = 0
         this.#claims.delete(claim)
+        this.#released.wake()
       },
     }
     return claim
   }
 
-  #makeRoom(party: Party, amount: number): boolean {
+  #pinnedBy({ path }: Party): number {
+    let pinned = 0
+    for (const { party, amount, onPushedOut } of this.#claims)
+      if (!onPushedOut && party.path[0] === path[0]) pinned += amount
+    return pinned
+  }
+
+  #makeRoom({ path }: Party, amount: number): boolean {
+    const isOld = ({ openedAt }: Claim): boolean => performance.now() - openedAt > OLD
     while (amount > this.#left) {
-      const loser = this.#loserTo(party.path, [...this.#claims], 0)
+      const claims = [...this.#claims]
+      const loser =
+        loserAmong(claims, 0, { asker: path, margin: this.#margin, mayLose: () => true }) ??
+        loserAmong(claims, 0, { asker: path, margin: amount, mayLose: isOld })
       if (!loser) return false
       loser.release()
       loser.onPushedOut?.()
     }
     return true
   }
+}
 
-  /** Looks among the groups at `level`, and then within the asker's own. Without `asker`, any claim may lose. */
-  #loserTo(asker: Party['path'] | undefined, claims: Claim[], level: number): Claim | undefined {
-    const groups = new Map<string | undefined, { claims: Claim[]; total: number }>()
-    for (const claim of claims) {
-      const key = claim.party.path[level]
-      const group = groups.get(key) ?? { claims: [], total: 0 }
-      groups.set(key, group)
-      group.claims.push(claim)
-      group.total += claim.amount
-    }
-    const own = asker && groups.get(asker[level])
-    const least = asker ? (own?.total ?? 0) + this.#margin : 0
-    const larger = [...groups]
-      .filter(([, { total }]) => total > least)
-      .sort(([, a], [, b]) => b.total - a.total)
-    for (const [key, group] of larger) {
-      const loser =
-        key === undefined
-          ? group.claims.findLast(({ onPushedOut }) => onPushedOut)
-          : this.#loserTo(undefined, group.claims, level + 1)
-      if (loser) return loser
-    }
-    return own && level + 1 < asker.length ? this.#loserTo(asker, own.claims, level + 1) : undefined
+interface Contest {
+  /** Undefined within a group that has been found to hold too much. */
+  asker: Party['path'] | undefined
+  margin: number
+  mayLose(claim: Claim): boolean
+}
+
+/** Looks among the groups at `level` of their parties' paths, largest first, and then within the asker's own. */
+function loserAmong(claims: Claim[], level: number, contest: Contest): Claim | undefined {
+  const { asker, margin, mayLose } = contest
+  const groups = new Map<string | undefined, { claims: Claim[]; total: number }>()
+  for (const claim of claims) {
+    const key = claim.party.path[level]
+    const group = groups.get(key) ?? { claims: [], total: 0 }
+    groups.set(key, group)
+    group.claims.push(claim)
+    group.total += claim.amount
   }
+  const own = asker && groups.get(asker[level])
+  const least = asker ? (own?.total ?? 0) + margin : 0
+  const larger = [...groups]
+    .filter(([, { total }]) => total > least)
+    .sort(([, a], [, b]) => b.total - a.total)
+  for (const [key, group] of larger) {
+    const loser =
+      key === undefined
+        ? group.claims.findLast((claim) => claim.onPushedOut && mayLose(claim))
+        : loserAmong(group.claims, level + 1, { ...contest, asker: undefined })
+    if (loser) return loser
+  }
+  return own && level + 1 < asker.length ? loserAmong(own.claims, level + 1, contest) : undefined
 }

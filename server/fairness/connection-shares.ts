@@ -18,9 +18,8 @@ export class ConnectionShares {
 
   /** Counts a request through a link. Returns the way to end that. */
   admitVisitor({ party }: Exchange): () => void {
-    const key = party.path.join(' ')
-    if (this.#visitors.countOf(key) >= LIMITS.visitorRequests) throw tooMany(LIMITS.visitorRequests)
-    return this.#visitors.enter(key)
+    if (this.#visitors.placeOf(party).count >= LIMITS.visitorRequests) throw tooMany(LIMITS.visitorRequests)
+    return this.#visitors.enter(party)
   }
 
   /**
@@ -28,15 +27,13 @@ export class ConnectionShares {
    * connections, divided evenly among the callers who have one at work, and the answer tells each their share.
    */
   async admit<T>({ ctx, party }: Exchange, work: (caller: string) => Promise<T>): Promise<T> {
-    const key = party.path.join(' ')
-    const own = this.#pieces.countOf(key)
-    const callers = this.#pieces.parties + (own === 0 ? 1 : 0)
-    const share = Math.max(1, Math.min(LARGEST_SHARE, Math.floor(this.#maxConnections / 2 / callers)))
+    const { count, parts } = this.#pieces.placeOf(party)
+    const share = Math.max(1, Math.min(LARGEST_SHARE, Math.floor(this.#maxConnections / 2 / parts)))
     ctx.set(HEADER.connections, String(share))
-    if (own >= share) throw tooMany(share)
-    const leave = this.#pieces.enter(key)
+    if (count >= share) throw tooMany(share)
+    const leave = this.#pieces.enter(party)
     try {
-      return await work(key)
+      return await work(party.path.join(' '))
     } finally {
       leave()
     }

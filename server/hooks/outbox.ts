@@ -14,6 +14,7 @@ const HEAD_START = 20_000
 const CLAIM = 20_000
 /** After this long, a round gives way to a new one that knows of the latest messages. */
 const ROUND = 1000
+const READ_AT_ONCE = 500
 
 export interface Intent<Payload> {
   payload: Payload
@@ -57,7 +58,9 @@ export class Outbox<Payload extends object> {
   readonly #collection: string
   readonly #logger: Logger
   readonly #wakeup = new Wakeup()
-  readonly #own = new Map<string, { attempts: number; dueAt: number; sender?: string }>()
+  readonly #own = new Map<string, { attempts: number; dueAt: number }>()
+  /** Of every pending message, ours or not. */
+  readonly #senders = new Map<string, string | undefined>()
   /** Reports of deletions that a full disk would not take. */
   readonly #unstored = new Map<string, Pending<Payload>>()
   /** What the last round had no time for. It comes first in the next. */
@@ -73,12 +76,12 @@ export class Outbox<Payload extends object> {
 
   /** `intents` are by their messages' ids. */
   async around(intents: Map<string, Intent<Payload>>, change: () => Promise<void>): Promise<void> {
-    const [first] = intents.values()
-    const schedule = { attempts: 0, dueAt: Number.POSITIVE_INFINITY, sender: first?.sender }
+    const schedule = { attempts: 0, dueAt: Number.POSITIVE_INFINITY }
     const unstored = new Map<string, Pending<Payload>>()
     const store = async ([id, intent]: [string, Intent<Payload>]): Promise<void> => {
       const pending: Pending<Payload> = { ...intent, storedAt: Date.now(), touchedAt: Date.now() }
       this.#own.set(id, schedule)
+      this.#senders.set(id, intent.sender)
       await this.#store.registry.put(this.#collection, id, pending).catch((error: unknown) => {
         if (!this.#courier.isOfDeletion?.(intent.payload) || !isDiskFull(error)) throw error
         unstored.set(id, pending)
@@ -111,6 +114,7 @@ export class Outbox<Payload extends object> {
     const settled = [...this.#own].filter(([, { dueAt }]) => Number.isFinite(dueAt)).map(([id]) => id)
     const ids = new Set([...(await this.#store.registry.keys(this.#collection)), ...this.#unstored.keys()])
     for (const id of settled) if (!ids.has(id)) this.#own.delete(id)
+    await this.#learnSenders(ids)
     const due = [...ids].filter((id) => (this.#own.get(id)?.dueAt ?? 0) <= Date.now())
     const endsAt = performance.now() + ROUND
     const turns = this.#inTurns(new Set([...this.#unreached.filter((id) => ids.has(id)), ...due]))
@@ -123,12 +127,23 @@ export class Outbox<Payload extends object> {
     })
   }
 
+  /** Of messages from before a restart, and other nodes'. */
+  async #learnSenders(ids: Set<string>): Promise<void> {
+    for (const id of this.#senders.keys()) if (!ids.has(id) && !this.#own.has(id)) this.#senders.delete(id)
+    const unknown = [...ids].filter((id) => !this.#senders.has(id))
+    while (unknown.length > 0) {
+      const some = unknown.splice(-READ_AT_ONCE)
+      const found = await this.#store.registry.getMany<Pending<Payload>>(this.#collection, some)
+      for (const id of some) this.#senders.set(id, found.get(id)?.sender)
+    }
+  }
+
   /** Each sender's first, then each one's second, and so on. */
   #inTurns(ids: Iterable<string>): string[] {
     const counts = new Map<string | undefined, number>()
     const turns: string[][] = []
     for (const id of ids) {
-      const sender = this.#own.get(id)?.sender
+      const sender = this.#senders.get(id)
       const turn = counts.get(sender) ?? 0
       counts.set(sender, turn + 1)
       turns[turn] ??= []
@@ -184,7 +199,7 @@ export class Outbox<Payload extends object> {
   #postpone(id: string, error: unknown): void {
     const attempts = (this.#own.get(id)?.attempts ?? 0) + 1
     const wait = Math.min(LONGEST_BACKOFF, 250 * 2 ** attempts) * (0.75 + Math.random() / 4)
-    this.#own.set(id, { ...this.#own.get(id), attempts, dueAt: Date.now() + wait })
+    this.#own.set(id, { attempts, dueAt: Date.now() + wait })
     const reason = messageOf((error as Error).cause ?? error)
     const { noun } = this.#courier
     this.#logger.warn({ [`${noun}Id`]: id, attempts, reason }, `a ${noun} was not delivered; will try again`)

@@ -104,7 +104,7 @@ export class Exchange implements Address {
     const ownsChunks = !isHttp2(req) && req.listenerCount('data') === 0
     return {
       stream: req,
-      party: this.party.name,
+      party: this.party,
       length: bodyLengthOf(req),
       ownsChunks,
       onWanted: () => inviteBody(this.ctx),

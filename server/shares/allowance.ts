@@ -39,7 +39,7 @@ export class LinkAllowance {
     }, String(caller.user))
   }
 
-  /** Expired links give way first, and then private ones, each oldest first. A link that somebody else may be using never does. */
+  /** Private links give way first, and then expired ones, each oldest first and only where that helps. */
   async #makeRoom(owner: string | null, isPrivate: boolean | undefined, mostBytes: number): Promise<void> {
     const isFull = (all: LinkOutline[]): boolean => all.length >= LIMITS.links || bytesIn(all) >= mostBytes
     const hasAllPrivate = (all: LinkOutline[]): boolean =>
@@ -48,12 +48,17 @@ export class LinkAllowance {
     if (!isFull(outlines) && !hasAllPrivate(outlines)) return
     const links = await this.#links.list(owner)
     let left = links.map(outlineOf)
-    const spare = [...links.filter(hasExpired), ...links.filter((link) => link.isPrivate)]
+    const spare = [
+      ...links.filter((link) => link.isPrivate),
+      ...links.filter((link) => !link.isPrivate && hasExpired(link)),
+    ]
     // Nothing is given up for a link that would be refused all the same.
     const needed = links.filter((link) => !hasExpired(link) && !link.isPrivate).map(outlineOf)
     if (isFull(needed)) throw refusal(needed, mostBytes)
     for (const link of spare) {
-      if (!isFull(left) && !(link.isPrivate && hasAllPrivate(left))) continue
+      const helps =
+        left.length >= LIMITS.links || (link.tree && isFull(left)) || (link.isPrivate && hasAllPrivate(left))
+      if (!helps) continue
       await this.#links.revoke(link.id)
       left = left.filter(({ id }) => id !== link.id)
     }

@@ -6,7 +6,7 @@ import { formatSize } from '../../protocol/text.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../../storage/quota.js'
 import type { Store } from '../../storage/store.js'
-import { nameOf, newUpload, type Upload, withChanges } from '../../storage/upload.js'
+import { nameOf, newUpload, reservedSizeOf, type Upload, withChanges } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
 import { hasExpired, type Links, linkExpired } from '../access/links.js'
 import type { Users } from '../access/users.js'
@@ -121,6 +121,17 @@ export class Admission {
     })
   }
 
+  /** The size that `upload`, or a new one, can reach. What its owner's quota leaves is not a guest's business. */
+  async largestFor(caller: Caller, upload?: Upload): Promise<number> {
+    const { room, settings } = this.#deps
+    const { link, user } = caller
+    if (link?.kind === 'share') return settings.maxSize
+    const left = link
+      ? (await room.useOf(link)).left
+      : await this.quotaLeft(caller, upload ? upload.owner : user)
+    return Math.min(settings.maxSize, left + (upload ? reservedSizeOf(upload) : 0))
+  }
+
   /** What the quotas of `owner` and of the server leave. History gives way, so it does not count. */
   async quotaLeft(caller: Caller, owner: string | null): Promise<number> {
     const { store } = this.#deps
@@ -145,7 +156,7 @@ export class Admission {
     if (ofLink) quotas.push(ofLink)
     if (owner) {
       const given = owner === caller.user ? caller.quota : undefined
-      const bytes = given ?? (await gate.users.get(owner))?.quota ?? settings.userQuota
+      const bytes = given ?? (await gate.users.quotaOf(owner)) ?? settings.userQuota
       if (bytes) quotas.push({ bytes, owner })
     }
     if (settings.quota) quotas.push({ bytes: settings.quota })

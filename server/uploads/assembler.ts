@@ -8,7 +8,7 @@ import { BLOCK_SIZE, blockOf, blockStart, type Span } from '../../protocol/wire.
 import type { Lease } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
 import type { Piece, Window } from '../../storage/window.js'
-import { senderOf } from '../fairness/party.js'
+import { partyOf } from '../fairness/party.js'
 import type { Settings } from '../options.js'
 import type { Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
@@ -89,7 +89,7 @@ class Assembler {
         const stream = Readable.from(this.#bytes(first, stop.signal), { highWaterMark: 1 })
         const onCommit = ({ offset }: Upload): void => this.#dropBefore(offset)
         await this.#deps.receiver
-          .receive(sender, lease, { stream, party: senderOf(lease.upload), ownsChunks: true, onCommit })
+          .receive(sender, lease, { stream, party: partyOf(sender.caller, ''), ownsChunks: true, onCommit })
           .finally(() => {
             stop.abort()
             stream.destroy()

@@ -1,7 +1,9 @@
 /** What a protocol's adapter hands to the upload core. */
+
 import type { Readable } from 'node:stream'
 import type { Summary, Upload } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
+import type { Party } from '../fairness/party.js'
 import type { HookRequest } from '../hooks/payload.js'
 
 export interface Sender {
@@ -23,7 +25,7 @@ export type Draft = Pick<Upload, 'size' | 'metadata' | 'metadataHeader' | 'conca
 export interface Body {
   stream: Readable
   /** Whose share of the buffers it takes. */
-  party: string
+  party: Party
   /** Undefined if it shows only at the end. */
   length?: number
   /** The CRC-32 of each block that it touches, from the block's start to its end or the body's. */

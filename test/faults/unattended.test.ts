@@ -3,10 +3,11 @@ import { chown, lstat, mkdir, readdir, readFile, rename, symlink, writeFile } fr
 import { join } from 'node:path'
 import { expect, onTestFinished, test } from 'vitest'
 import { MiB, sha256OfFile, sourceFile, tempDir } from '../support/files'
-import { send } from '../support/http'
+import { bearer, listen, send } from '../support/http'
 import { needsRoot } from '../support/mounts'
 import { BIN, cli, needs, start, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
+import { BATCH, batchOf, makeTree } from '../support/trees'
 
 const NOBODY = 65_534
 
@@ -21,18 +22,22 @@ test('a new store, and a new folder to deliver to, are announced once', async ()
   expect(mistyped.stderr).toContain('Made a NEW store')
 })
 
-test("what root writes into another user's directory belongs to that user", async (context) => {
-  needsRoot(context)
-  const dir = await tempDir()
-  await chown(dir, NOBODY, NOBODY)
-  for (const more of [[], ['--quota', '1G', '--name', 'Alice']])
-    ok(await cli(['token', 'create', 'alice', '--dir', dir, ...more]))
-  const names = await readdir(dir, { recursive: true })
-  expect(names).toContain('.longhaul/users/alice.json')
-  for (const name of names)
-    expect(await lstat(join(dir, name)), name).toMatchObject({ uid: NOBODY, gid: NOBODY })
-  expect((await startServer([], { dir })).process.stderr).toContain(`belongs to user ${NOBODY}`)
-})
+test.for(['', 'new/data'])(
+  "what root writes into another user's directory/%s belongs to that user",
+  async (below, context) => {
+    needsRoot(context)
+    const home = await tempDir()
+    await chown(home, NOBODY, NOBODY)
+    const dir = join(home, below)
+    for (const more of [[], ['--quota', '1G', '--name', 'Alice']])
+      ok(await cli(['token', 'create', 'alice', '--dir', dir, ...more]))
+    const names = await readdir(dir, { recursive: true })
+    expect(names).toContain('.longhaul/users/alice.json')
+    for (const name of ['', ...names])
+      expect(await lstat(join(dir, name)), name).toMatchObject({ uid: NOBODY, gid: NOBODY })
+    expect((await startServer([], { dir })).process.stderr).toContain(`belongs to user ${NOBODY}`)
+  },
+)
 
 test('under nohup the server and both transfers outlast a hang-up', async () => {
   const server = await startServer([], { under: ['nohup'] })
@@ -82,4 +87,42 @@ test('a published link is followed to each new edition, and never to the data di
   expect((await server.get(`/files/${oldId}`)).status).toBe(404)
   await pointAt(server.dir)
   expect((await server.get('/api/tree?prefix=current/')).status).toBe(503)
+})
+
+test('the next page of a large published folder is of the edition that stands now', async () => {
+  const home = await makeTree({
+    ...Object.fromEntries(Array.from({ length: 2001 }, (_, index) => [`one/${index}`, 0])),
+    'two/z': 1,
+    current: { link: 'one' },
+  })
+  const server = await startServer(['--publish', join(home, 'current')])
+  const pageAfter = async (cursor) =>
+    (await server.get(`/api/folder?prefix=current/&cursor=${cursor}`)).json()
+  const { cursor } = await pageAfter('')
+  await symlink('two', join(home, 'next'))
+  await rename(join(home, 'next'), join(home, 'current'))
+  expect(await pageAfter(cursor)).toMatchObject({ files: [{ name: 'current/z' }], cursor: null })
+})
+
+test('after a restart too, hooks that were pending go out a sender at a time', async () => {
+  const names = []
+  const receiver = await listen(async (request, response) => {
+    const { Upload } = JSON.parse(Buffer.concat(await request.toArray())).Event
+    if (request.url === '/up') names.push(Upload.MetaData.filename)
+    response.writeHead(request.url === '/up' ? 200 : 500).end()
+  })
+  const hooksTo = (path) => ['--hooks-http', receiver.url + path, '--hooks-events', 'post-finish']
+  const server = await startServer(hooksTo('/down'), { users: { alice: [], bob: [] } })
+  for (const [user, length] of Object.entries({ alice: 300, bob: 5 })) {
+    const files = Array.from({ length }, (_, index) => [`${user} ${index}`, ''])
+    await send(
+      'POST',
+      `${server.url}/api/batches`,
+      { ...BATCH, ...bearer(server.tokens[user]) },
+      batchOf(files),
+    )
+  }
+  await server.restart(hooksTo('/up'))
+  await until(() => names.length >= 305)
+  expect(names.findLastIndex((name) => name.startsWith('bob'))).toBeLessThan(100)
 })

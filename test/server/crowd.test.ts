@@ -84,7 +84,9 @@ testOnce('in a crowd, a body is not read from its socket while its last batch is
   const senders = everybody.map(() => begin('PUT', url, { 'content-length': MiB }).request)
   for (const sender of senders) sender.flushHeaders()
   await until(() => bodies.length === COUNT)
-  const flows = bodies.map((body) => coalesce({ stream: body, party: 'one' }, new AbortController().signal))
+  const flows = bodies.map((body) =>
+    coalesce({ stream: body, party: { path: ['one'] } }, new AbortController().signal),
+  )
   const firsts = flows.map((flow) => flow.next())
   for (const sender of senders) sender.write('x')
   await Promise.all(firsts)
@@ -100,7 +102,7 @@ testOnce('in a crowd, a body is not read from its socket while its last batch is
 
 testOnce('beside stalled downloads, one earns large buffers by moving, and loses them by pausing', () => {
   const clock = vi.spyOn(performance, 'now').mockReturnValue(0)
-  const all = Array.from({ length: 512 }, () => new Buffers())
+  const all = Array.from({ length: 512 }, () => new Buffers({ path: ['one'], name: 'one' }))
   onTestFinished(() => {
     clock.mockRestore()
     for (const buffers of all) buffers.close()

@@ -139,15 +139,16 @@ test('listings take a tenth of a quota, and only links that nobody can be using 
       { ...BATCH, ...bearer(server.tokens[user]) },
       batchOf(names),
     )
+  const early = await alice.invite({ expiresIn: 1 })
   const links = [await alice.share('long/'), await alice.share('long/'), await alice.share('long/')]
   links.push(await alice.share('long/'))
   await expect(alice.share('long/')).rejects.toThrow(/listings .* may take 8\.0 MiB\. Revoke some/)
-  await alice.invite()
+  const invitation = await alice.invite()
   await bob.share('long/')
-  for (const { id } of links.slice(0, 2)) await alice.extendLink(id, { expiresIn: 1 })
+  for (const { id } of [invitation, ...links.slice(0, 2)]) await alice.extendLink(id, { expiresIn: 1 })
   await alice.share('long/')
   await expect(alice.link(links[0].id)).rejects.toMatchObject({ status: 404 })
-  for (const { id } of links.slice(2)) await alice.link(id)
+  for (const { id } of [early, invitation, ...links.slice(2)]) await alice.link(id)
 })
 
 test('a server that delivers takes names of 32 folders, and no deeper', async () => {

@@ -160,6 +160,9 @@ test('the limit that is announced is what an invitation or a quota leaves', asyn
   expect(limitIn(first)).toBe(1000)
   expect(limitIn(await head(first.headers.location))).toBe(1000)
   expect(limitIn(await send('OPTIONS', `${invitation.url}/files`))).toBe(600)
+  const described = await send('OPTIONS', `${own.url}/files`, bearer(own.tokens.alice))
+  expect(limitIn(described)).toBe(4600)
+  expect((await send('OPTIONS', `${invitation.url}/files`)).headers['tus-max-size']).toBe('1000')
   const length = { 'upload-length': 10, ...bearer(own.tokens.alice) }
   expect(limitIn(await create(own, false, '', length))).toBe(4600)
 })

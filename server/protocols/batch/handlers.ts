@@ -48,14 +48,13 @@ async function store(exchange: Exchange, { uploads, monitor, closing }: Services
       chunks.push(...more)
       hold(more.reduce((sum, chunk) => sum + chunk.length, 0))
     }
-    // From here on it is the server that takes time, and not the sender.
-    claim.onPushedOut = undefined
     const receivedAt = performance.now()
     const whole = Buffer.concat(chunks)
     if (body.ownsChunks) freeChunks(chunks)
     const files = await parseBatch(whole)
     // What is taken from stored files will be in memory too.
     hold(files.reduce((sum, { content, size }) => sum + (content ? 0 : size), 0))
+    await claim.pin(stop.signal)
     for (const { content } of files) monitor.totals.upload += content?.length ?? 0
     // No one file's hook speaks for the answer's headers.
     const { outcomes, known } = await uploads.createBatch(

@@ -1,8 +1,7 @@
 /** The IETF draft "Resumable Uploads for HTTP", which Apple's systems speak by themselves. */
 import { isProblem, Problem } from '../../../protocol/problems.js'
 import { digestField } from '../../../protocol/wire.js'
-import { hasDeclaredDigest, reservedSizeOf, type Upload } from '../../../storage/upload.js'
-import { type Caller, NOBODY } from '../../access/caller.js'
+import { hasDeclaredDigest, type Upload } from '../../../storage/upload.js'
 import { checkDeleteConditions, checkPreconditions, hasPreconditions } from '../../http/conditions.js'
 import { DigestCheck, digestsIn } from '../../http/digests.js'
 import type { Exchange } from '../../http/exchange.js'
@@ -38,19 +37,8 @@ export function isDraft({ ctx, method }: Exchange): boolean {
   return method !== 'PUT' || isPart || (isMarked && isSupported(ctx))
 }
 
-export async function describe({ ctx, linkPath }: Exchange, services: Services): Promise<void> {
-  // Anybody may ask, so a link that does not open is answered like none.
-  const guest = linkPath ? await services.gate.identify(ctx, linkPath).catch(() => undefined) : undefined
-  ctx.set({ 'accept-patch': PARTIAL_UPLOAD, ...limitsOf(8, await largestFor(guest ?? NOBODY, services)) })
-}
-
-/** The size that an upload can reach. What its owner's quota leaves is not a guest's business. */
-async function largestFor(caller: Caller, services: Services, upload?: Upload): Promise<number> {
-  const { admission, room, settings } = services
-  const { link } = caller
-  if (caller === NOBODY || link?.kind === 'share') return settings.maxSize
-  const left = link ? (await room.useOf(link)).left : await admission.quotaLeft(caller, upload?.owner ?? null)
-  return Math.min(settings.maxSize, left + (upload ? reservedSizeOf(upload) : 0))
+export function describe({ ctx }: Exchange, maxSize: number): void {
+  ctx.set({ 'accept-patch': PARTIAL_UPLOAD, ...limitsOf(8, maxSize) })
 }
 
 /** The draft has one answer for an upload that cannot go on, whatever the reason. */
@@ -80,7 +68,7 @@ export async function create(exchange: Exchange, services: Services): Promise<vo
   const upload = await uploads.create(exchange.sender(), draft)
   const location = {
     location: exchange.fileUrl(upload.id),
-    ...limitsOf(version, await largestFor(caller, services, upload), expiryOf(upload, settings)),
+    ...limitsOf(version, await services.admission.largestFor(caller, upload), expiryOf(upload, settings)),
   }
   exchange.fileId = upload.id
   ctx.set(location)
@@ -109,7 +97,7 @@ export async function reportOffset(exchange: Exchange, services: Services, seen:
   setState(exchange, version, upload)
   const limits = limitsOf(
     version,
-    await largestFor(caller, services, upload),
+    await services.admission.largestFor(caller, upload),
     expiryOf(upload, services.settings),
   )
   ctx.set({ 'cache-control': 'no-store', ...limits })

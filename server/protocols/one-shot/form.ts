@@ -49,7 +49,7 @@ async function readForm({ ctx, party }: Exchange, add: AddFile): Promise<void> {
       if (!filename) return void body.resume()
       const type = mimeType === 'text/plain' ? {} : { filetype: mimeType }
       const metadata = { ...Object.fromEntries(fields), filename, ...type } as Metadata
-      storing = storing.then(() => add(metadata, { stream: body, party: party.name }))
+      storing = storing.then(() => add(metadata, { stream: body, party }))
       storing.catch(reject)
     })
     form.on('filesLimit', tooMuch).on('fieldsLimit', tooMuch).on('close', resolve)

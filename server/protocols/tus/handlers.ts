@@ -32,8 +32,8 @@ export function isTus({ ctx }: Exchange): boolean {
   return ctx.req.headers['tus-resumable'] !== undefined
 }
 
-export async function describe({ ctx }: Exchange, { settings }: Services): Promise<void> {
-  const { status, headers } = await runTus('OPTIONS', {}, { maxSize: settings.maxSize })
+export async function describe({ ctx }: Exchange, maxSize: number): Promise<void> {
+  const { status, headers } = await runTus('OPTIONS', {}, { maxSize })
   ctx.set({ ...headers, 'tus-checksum-algorithm': CHECKSUM_ALGORITHMS.join() })
   ctx.status = status
 }

@@ -1,3 +1,4 @@
+import { yieldIfLong } from '../../../platform/cooperate.js'
 import type { EntryKind } from '../../../protocol/tree.js'
 import { COMPARE, type Order, searchFor, standsAt } from '../../listing.js'
 import type { Account, Usage } from '../../quota.js'
@@ -165,6 +166,8 @@ export function firstAfter(sorted: readonly ListPosition[], position: ListPositi
   return low
 }
 
+const NAMES_AT_ONCE = 32
+
 /** A query as a walk along one order. */
 export class Selection {
   readonly query: ListQuery
@@ -180,6 +183,15 @@ export class Selection {
     this.start = order === 'name' && !(after && COMPARE.name(after, first) > 0) ? first : after
     this.#search = searchFor(search)
     this.#isWanted = isWanted
+  }
+
+  /** Like `collect`, for a list that nobody changes meanwhile. */
+  async collectInTurns(sorted: readonly Entry[], found: Entry[]): Promise<boolean> {
+    for (let start = 0; start < sorted.length; start += NAMES_AT_ONCE) {
+      await yieldIfLong()
+      if (!this.collect(sorted.slice(start, start + NAMES_AT_ONCE), found)) return false
+    }
+    return true
   }
 
   /** Adds what matches in `sorted` to `found`. Returns false once nothing later can. */

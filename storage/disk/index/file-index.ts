@@ -3,6 +3,7 @@
  * index is all in memory. In a large one, finished files move to a snapshot on disk, so memory stays flat.
  */
 
+import { markHandled } from '../../../platform/concurrency.js'
 import { COMPARE } from '../../listing.js'
 import type { Account, Usage } from '../../quota.js'
 import type { ListQuery } from '../../store.js'
@@ -97,10 +98,16 @@ export class FileIndex {
   async list(query: ListQuery, isWanted: (entry: Entry) => boolean): Promise<Entry[]> {
     const recent = this.#recent
     const found: Entry[] = []
-    new Selection(query, isWanted).collect(recent.inOrder(query.order), found)
-    const copies = found.map((entry) => ({ ...entry }))
     const isCurrent = (entry: Entry): boolean => !recent.removed.has(entry.id) && isWanted(entry)
-    const stored = await this.snapshot.select(new Selection(query, isCurrent)).catch(this.#discardIfDamaged)
+    const selecting = markHandled(
+      this.snapshot.select(new Selection(query, isCurrent)).catch(this.#discardIfDamaged),
+    )
+    const selection = new Selection(query, isWanted)
+    // A search can take long for each name, so it goes through a copy, and lets others in between.
+    if (query.search) await selection.collectInTurns([...recent.inOrder(query.order)], found)
+    else selection.collect(recent.inOrder(query.order), found)
+    const copies = found.map((entry) => ({ ...entry }))
+    const stored = await selecting
     return stored.length === 0
       ? copies
       : stored.concat(copies).sort(COMPARE[query.order]).slice(0, query.limit)
