@@ -48,12 +48,29 @@ test('equals do not push each other out, and work that cannot be stopped is left
   expect(storing.open(user('b')).take(1)).toBe(false)
 })
 
-test('an old claim gives way to a party that holds less, however little less', () => {
+test('a stalled claim gives way to a party that holds less, however little less', () => {
   const budget = new Budget(64, 8)
   const claims = fill(budget, (index) => user(`user ${index}`))
-  claims[3].openedAt -= 6000
+  claims[3].movedAt -= 6000
   expect(budget.open(user('ninth')).take(1)).toBe(true)
   expect(claims.map(({ amount }) => amount)).toEqual([8, 8, 8, 0, 8, 8, 8, 8])
+})
+
+test('among equals, a slow claim that moves is left to finish, and one that drips is not', () => {
+  const budget = new Budget(3 * 2 ** 20, 2 ** 20)
+  const claims = ['moving', 'dripping', 'sending'].map((name) => budget.open(user(name), () => {}))
+  for (const claim of claims) {
+    claim.take(2 ** 19)
+    claim.movedAt -= 6000
+  }
+  const [moving, dripping, sending] = claims
+  moving.take(2 ** 19)
+  dripping.take(1)
+  sending.moved(2 ** 16)
+  expect(budget.open(user('fourth')).take(2 ** 20 + 1)).toBe(false)
+  budget.open(user('fifth')).take(budget.left)
+  expect(budget.open(user('sixth')).take(1)).toBe(true)
+  expect(claims.map(({ amount }) => amount)).toEqual([2 ** 20, 0, 2 ** 19])
 })
 
 test('one group pins half of a budget at most, and the rest of its claims can still be pushed out', async () => {

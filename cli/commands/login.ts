@@ -56,12 +56,14 @@ export const loginCommands: CommandSpec[] = [
         const earlier = (await keptLogins().catch(() => [])).find((login) => login.server === server)
         const isSame = earlier?.token === token
         const isOwn = isSame ? earlier.isOwn : obtained.isOwn
+        // Kept first, so that a full disk cannot leave this machine with neither token.
+        const path = await saveLogin({ server, token: (user !== null && token) || undefined, isOwn })
         if (earlier && !isSame)
           await revokeOwn(invocation, earlier).catch(async (error: unknown) => {
+            await saveLogin(earlier)
             await revokeOwn(invocation, { server, token, isOwn })
             throw error
           })
-        const path = await saveLogin({ server, token: (user !== null && token) || undefined, isOwn })
         if (root.protocol === 'http:' && !isLoopback(root.hostname) && user !== null)
           terminal.say('This address is not https, so the token crosses the network as it is.')
         const who = user === null ? 'which needs no token' : `as ${user} (${scopes.join(', ')})`

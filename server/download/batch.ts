@@ -20,6 +20,7 @@ import { witnessOf } from './witness.js'
 const budget = new Budget(96 * MiB, LIMITS.batchBytes)
 /** Each of these may turn out to hold a whole batch. */
 const READS_AT_ONCE = 4
+const STEP = MiB / 4
 
 export const batchReads: Semaphore = new Semaphore(READS_AT_ONCE)
 
@@ -71,5 +72,14 @@ export async function downloadBatch(exchange: Exchange, services: Services): Pro
   })
   ctx.set({ 'content-type': BATCH_CONTENT_TYPE, 'cache-control': 'no-store, no-transform' })
   tellTiming(startedAt)
-  ctx.body = body
+  ctx.status = 200
+  ctx.length = body.length
+  ctx.respond = false
+  // In steps, so that a slow receiver is seen to move.
+  const sendFrom = (start: number): void => {
+    claim.moved(STEP)
+    if (start + STEP >= body.length) ctx.res.end(body.subarray(start))
+    else ctx.res.write(body.subarray(start, start + STEP), (error) => error || sendFrom(start + STEP))
+  }
+  sendFrom(0)
 }

@@ -3,20 +3,24 @@
  * none, the party that holds the most loses its newest claim to one that holds less. So a caller who is alone can use all
  * of it, and a caller who stalls keeps no more than an even share from the others.
  */
+
 import { Wakeup } from '../../platform/concurrency.js'
+import { KiB } from '../../protocol/wire.js'
 import type { Party } from './party.js'
 
-/** A claim this old is of work that has stalled or takes long, so pushing it out cannot keep everybody from finishing. */
-const OLD = 5000
+/** A claim has stalled once its work has not moved this many bytes in this long. Work that moves must be left to finish. */
+const STALLED = { bytes: 64 * KiB, after: 5000 }
 
 export interface Claim {
   party: Party
   readonly amount: number
-  readonly openedAt: number
+  readonly movedAt: number
   /** Ends the work that holds the claim. Without it, the claim cannot be pushed out. */
   onPushedOut: (() => void) | undefined
   /** False if it does not fit. */
   take(amount: number): boolean
+  /** Tells of bytes that its work has sent. What it takes counts too. */
+  moved(bytes: number): void
   /** For work that can no longer be stopped. It first waits while the party's group has half of the budget pinned. */
   pin(signal: AbortSignal): Promise<void>
   release(): void
@@ -30,7 +34,7 @@ export class Budget {
   readonly #released = new Wakeup()
   #left: number
 
-  /** A party loses a young claim only if it holds more than `margin` over the other: equals would push each other out for ever. */
+  /** A party loses a claim that is moving only if it holds more than `margin` over the other: equals would push each other out for ever. */
   constructor(size: number, margin: number) {
     this.#size = this.#left = size
     this.#margin = margin
@@ -42,17 +46,25 @@ export class Budget {
 
   open(party: Party, onPushedOut?: () => void): Claim {
     let isReleased = false
+    let sinceMoved = 0
     const claim = {
       party,
       amount: 0,
-      openedAt: performance.now(),
+      movedAt: performance.now(),
       onPushedOut,
       take: (amount: number): boolean => {
         if (isReleased || !this.#makeRoom(claim.party, amount)) return false
         this.#left -= amount
         claim.amount += amount
         this.#claims.add(claim)
+        claim.moved(amount)
         return true
+      },
+      moved: (bytes: number): void => {
+        sinceMoved += bytes
+        if (sinceMoved < STALLED.bytes) return
+        sinceMoved = 0
+        claim.movedAt = performance.now()
       },
       pin: async (signal: AbortSignal): Promise<void> => {
         while (!signal.aborted && this.#pinnedBy(party) + claim.amount > this.#size / 2)
@@ -79,12 +91,12 @@ export class Budget {
   }
 
   #makeRoom({ path }: Party, amount: number): boolean {
-    const isOld = ({ openedAt }: Claim): boolean => performance.now() - openedAt > OLD
+    const hasStalled = ({ movedAt }: Claim): boolean => performance.now() - movedAt > STALLED.after
     while (amount > this.#left) {
       const claims = [...this.#claims]
       const loser =
         loserAmong(claims, 0, { asker: path, margin: this.#margin, mayLose: () => true }) ??
-        loserAmong(claims, 0, { asker: path, margin: amount, mayLose: isOld })
+        loserAmong(claims, 0, { asker: path, margin: amount, mayLose: hasStalled })
       if (!loser) return false
       loser.release()
       loser.onPushedOut?.()

@@ -63,7 +63,7 @@ export class TeamContext {
     if (after >= before || (Number.isFinite(before) && after > Date.now() + TIME_TO_RENEW)) return
     throw new Problem(
       'last_admin',
-      'That would leave the server without an admin who can sign in for good. Make another admin, or a token that does not expire, first.',
+      'That would leave the server without an admin who can sign in for good. Make another admin first, or an admin\'s token that does not expire, which "longhaul token create" on the server can.',
     )
   }
 

@@ -66,12 +66,9 @@ export class Logins {
 
   /** The command has stopped waiting. A token that was approved in its last moment would be nobody's. */
   async withdraw(code: string, secret: string): Promise<void> {
-    const { registry, gate } = this.#team
-    const hash = hashToken(secret)
     if ((await this.stateOf(code, secret)) === 'expired') return
-    await registry.delete(COLLECTION, keyOf(code))
-    const token = await gate.tokens.find(hash)
-    if (token) await gate.tokens.revoke({ ...token, hash })
+    await this.#team.registry.delete(COLLECTION, keyOf(code))
+    await this.#revoke(hashToken(secret))
   }
 
   async describe(actor: Actor, code: string, viewersAddress: string): Promise<LoginRequest> {
@@ -94,15 +91,28 @@ export class Logins {
       throw new Problem('forbidden', `The command asks for ${asked.join(' and ')}, which you do not have.`)
     await this.#answer(code, undefined, 'approved')
     const terms = { scopes, label: `longhaul login on ${machine}` }
-    return this.#issuer.activate(actor, terms, hash).catch(async (error: unknown) => {
+    const token = await this.#issuer.activate(actor, terms, hash).catch(async (error: unknown) => {
       await this.#answer(code, 'approved', undefined).catch(() => {})
       throw error
     })
+    if (await this.#find(keyOf(code))) return token
+    // It was withdrawn meanwhile, when there was no token to revoke yet.
+    await this.#revoke(hash)
+    throw noSuchCode()
   }
 
   async deny(actor: Actor, code: string): Promise<void> {
     await this.#unanswered(actor, code)
     await this.#answer(code, undefined, 'denied')
+  }
+
+  #revoke(hash: string): Promise<void> {
+    return this.#team.exclusively(undefined, async () => {
+      const token = await this.#team.gate.tokens.find(hash)
+      if (!token) return
+      await this.#team.checkAdminRemains(token, new Map(), [{ ...token, hash }])
+      await this.#team.gate.tokens.revoke({ ...token, hash })
+    })
   }
 
   /** Of two who answer at once, one does. */

@@ -1,5 +1,7 @@
 /** `longhaul login` through the page. The page itself is in test/web/team.test.ts. */
-import { readdir } from 'node:fs/promises'
+import { readdir, readFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { expect, test } from 'vitest'
 import { serverWithClock } from '../support/clock'
 import { tempDir } from '../support/files'
@@ -93,6 +95,35 @@ test("the last admin's login outlasts a logout, and a login with fewer scopes", 
   expect(await server.cli(['logout'], { env })).toMatchObject(refusal)
   expect(await server.cli(['login', server.url], { env, input: server.tokens.bob })).toMatchObject(refusal)
   ok(await server.cli(['token', 'people'], { env }))
+
+  const line = `ulimit -f 0; exec ${process.execPath} ${BIN} login ${server.url} --browser --scope admin`
+  const unsaved = start('sh', ['-c', line], { env })
+  const kept = JSON.parse(
+    await readFile(
+      join(env.LONGHAUL_CONFIG_DIR, 'logins', (await readdir(join(env.LONGHAUL_CONFIG_DIR, 'logins')))[0]),
+    ),
+  )
+  await send('POST', `${server.url}/api/access/logins/${await codeOf(unsaved)}`, bearer(kept.token))
+  expect(await unsaved.done).toMatchObject({ code: 1, stderr: expect.stringContaining('Cannot write') })
+  ok(await server.cli(['token', 'people'], { env }))
+})
+
+test("a withdrawn login leaves no token, whenever it was approved, unless that is the last admin's", async () => {
+  const { server, answer } = await withLogins()
+  const logins = `${server.url}/api/access/logins`
+  const begin = async () => (await send('POST', logins, {}, JSON.stringify({ scopes: ['admin'] }))).json
+  const withdraw = ({ code, token }) =>
+    send('POST', `${logins}/${code}/state`, {}, JSON.stringify({ token, withdraw: true }))
+  for (let delay = 0; delay < 8; delay++) {
+    const login = await begin()
+    await Promise.all([answer('POST', login.code), sleep(delay).then(() => withdraw(login))])
+    expect((await server.get('/api/files', login.token)).status).toBe(401)
+  }
+  const last = await begin()
+  await answer('POST', last.code)
+  const { team } = server.client({ token: server.tokens.alice })
+  await team.revokeToken((await team.tokens()).find(({ isCurrent }) => isCurrent).id)
+  expect((await withdraw(last)).json.code).toBe('last_admin')
 })
 
 test('the secret opens nothing before it is approved, and starts and guesses are limited for each caller', async () => {

@@ -102,7 +102,7 @@ test.each([
   expect(await storedUnder(shared, 'refused/')).toEqual([])
 })
 
-test('no changed byte and no odd manifest gets past the parser unexplained', () => {
+test('no changed byte and no odd manifest gets past the parser unexplained', async () => {
   const body = batchOf([
     ['a', 'one'],
     ['b/', '', { kind: 'folder' }],
@@ -112,12 +112,12 @@ test('no changed byte and no odd manifest gets past the parser unexplained', () 
   for (const index of body.keys()) {
     const changed = Buffer.from(body)
     changed[index] ^= 1
-    expect(() => parseBatch(changed)).toThrow(expect.toSatisfy(isRefusal))
+    await expect(parseBatch(changed)).rejects.toSatisfy(isRefusal)
   }
   const field = fc.constantFrom('name', 'size', 'sha256', 'metadata', 'kind', 'after')
-  const holds = (key, value) => {
+  const holds = async (key, value) => {
     try {
-      return parseBatch(batchOf([['a', 'one', { [key]: value }]])).every(
+      return (await parseBatch(batchOf([['a', 'one', { [key]: value }]]))).every(
         ({ metadata, content }) =>
           String(content) === 'one' && Object.values(metadata).every((each) => typeof each === 'string'),
       )
@@ -125,7 +125,7 @@ test('no changed byte and no odd manifest gets past the parser unexplained', () 
       return isRefusal(error)
     }
   }
-  fc.assert(fc.property(field, fc.jsonValue(), holds), { seed: 12, numRuns: 1000 })
+  await fc.assert(fc.asyncProperty(field, fc.jsonValue(), holds), { seed: 12, numRuns: 1000 })
 })
 
 test('size limits and hooks judge each file, and the others are stored', async () => {
