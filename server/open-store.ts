@@ -10,9 +10,15 @@ export async function openStore(settings: Settings): Promise<Store> {
   const { s3Bucket: bucket, s3Endpoint: endpoint, s3Region: region, databaseUrl, logger } = settings
   await checkFolders(settings)
   if (bucket && databaseUrl) {
-    const { S3Store } = await import('../storage/s3/s3-store.js')
+    const { ClusterStore } = await import('../storage/cluster/cluster-store.js')
+    const { S3Bucket } = await import('../storage/s3/bucket.js')
     const report = (error: unknown, message: string): void => logger.error({ err: error }, message)
-    return S3Store.open({ bucket, endpoint, region, databaseUrl, report, onMigrating: reporterFor(settings) })
+    return ClusterStore.open({
+      bucket: new S3Bucket({ bucket, endpoint, region }),
+      databaseUrl,
+      report,
+      onMigrating: reporterFor(settings),
+    })
   }
   if (bucket || endpoint || databaseUrl) throw new TypeError('A cluster needs both s3Bucket and databaseUrl.')
   const { DiskStore } = await import('../storage/disk/disk-store.js')
@@ -47,8 +53,8 @@ async function checkFolders({ dir, publish = [], deliverTo, s3Bucket }: Settings
 /** The registry alone, which can be opened beside a running server. */
 export async function openRegistry(settings: Settings): Promise<Registry> {
   if (settings.databaseUrl) {
-    const { openDatabase } = await import('../storage/s3/migrations.js')
-    const { DatabaseRegistry } = await import('../storage/s3/registry.js')
+    const { openDatabase } = await import('../storage/cluster/migrations.js')
+    const { DatabaseRegistry } = await import('../storage/cluster/registry.js')
     return new DatabaseRegistry(await openDatabase(settings.databaseUrl, reporterFor(settings)))
   }
   const layout = new Layout(settings.dir)

@@ -3,6 +3,7 @@ import { forEachLimited } from '../../platform/concurrency.js'
 import { syncDirectory } from '../../platform/durable.js'
 import { LockHeldError, type ProcessLock } from '../../platform/process-lock.js'
 import { unlessMissing } from '../../platform/system-error.js'
+import { OptionError } from '../../protocol/option-error.js'
 import { noSuchFile, Problem, readOnly } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, LIMITS, SUM_SIZE } from '../../protocol/wire.js'
@@ -79,9 +80,9 @@ export class DiskStore implements Store {
       await lock?.release({ keepDirectory: true })
       const reason =
         error instanceof LockHeldError
-          ? `it is in use by another Longhaul server (${error.message}). Stop that one or choose another --dir`
+          ? `it is in use by another Longhaul server (${error.message}). Stop that one or choose another directory`
           : messageOf(error)
-      throw new Error(`Cannot use the directory ${quoted(layout.root)}: ${reason}.`, { cause: error })
+      throw new OptionError(`Cannot use the directory ${quoted(layout.root)}: ${reason}.`, 'dir', error)
     }
   }
 

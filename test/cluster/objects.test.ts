@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { forEachLimited } from '../../dist/platform/concurrency.js'
-import { planParts } from '../../dist/storage/s3/assembly.js'
+import { planParts } from '../../dist/storage/cluster/assembly.js'
 import { MiB, noise, sha256 } from '../support/files'
 import { create, encodeMetadata, idOf, patch, send, store, TUS } from '../support/http'
 import { first, httpProxy } from '../support/http-proxy'

@@ -4,7 +4,7 @@ import { LIMITS } from '../../protocol/wire.js'
 import type { WholeFile } from '../store.js'
 import { stateOf } from '../upload.js'
 import { unlessGone } from './bucket.js'
-import { fileKey, packKey, type S3Upload } from './keys.js'
+import { type ClusterUpload, fileKey, packKey } from './keys.js'
 import type { Backend } from './lease.js'
 
 const GETS_AT_ONCE = 16
@@ -20,7 +20,7 @@ async function readOnce(
   { bucket, records }: Backend,
   ids: string[],
 ): Promise<{ files: (WholeFile | undefined)[]; hasLostObject: boolean }> {
-  const byKey = new Map<string, { upload: S3Upload; start: number }[]>()
+  const byKey = new Map<string, { upload: ClusterUpload; start: number }[]>()
   const uploads = await records.getMany(ids)
   let room = LIMITS.batchBytes
   for (const upload of [...new Set(ids)].flatMap((id) => uploads.get(id) ?? [])) {

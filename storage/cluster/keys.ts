@@ -6,7 +6,7 @@ export const MARKER_KEY = 'longhaul/format.json'
 export const SEGMENTS = 'longhaul/segments/'
 export const FILES = 'longhaul/files/'
 
-export interface S3Upload extends Upload {
+export interface ClusterUpload extends Upload {
   /** What its objects are named after. Unlike an id, it is never used a second time. */
   readonly stem: string
   /** On a joined file: the stems that hold its bytes, in order. */
@@ -25,11 +25,11 @@ export interface Segment {
   objectSize: number
 }
 
-export function withStem(upload: Upload): S3Upload {
+export function withStem(upload: Upload): ClusterUpload {
   return { ...upload, stem: `${upload.id}-${randomBytes(4).toString('hex')}` }
 }
 
-export function segmentStems({ stem, sources = [], pack }: S3Upload): string[] {
+export function segmentStems({ stem, sources = [], pack }: ClusterUpload): string[] {
   if (pack) return [pack.stem]
   return [...new Set([stem, ...sources.map((source) => source.stem)])]
 }

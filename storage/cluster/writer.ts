@@ -4,17 +4,17 @@ import { KiB, MiB } from '../../protocol/wire.js'
 import type { Progress, Writer } from '../store.js'
 import type { Bucket } from './bucket.js'
 import { BufferPool } from './buffer-pool.js'
-import { newSegmentKey, type S3Upload, type Segment } from './keys.js'
+import { type ClusterUpload, newSegmentKey, type Segment } from './keys.js'
 
 /** Segments end at multiples of this, so that on a fast link each is one part of the finished object. */
 export const SEGMENT_SIZE: number = 8 * MiB
 const PUTS_AT_ONCE = 4
 const PAGE_SIZE = 64 * KiB
 
-/** All the memory that uploads may use between the socket and S3, however slow that is. */
+/** All the memory that uploads may use between the socket and the bucket, however slow that is. */
 const PAGES = (48 * MiB) / PAGE_SIZE
-const pool = new BufferPool(PAGE_SIZE, PAGES, () => S3Writer.relieveShortage())
-const writers = new Set<S3Writer>()
+const pool = new BufferPool(PAGE_SIZE, PAGES, () => ClusterWriter.relieveShortage())
+const writers = new Set<ClusterWriter>()
 let pagesBeingSent = 0
 
 interface Sealed {
@@ -27,7 +27,7 @@ interface Sealed {
 
 export interface Destination {
   bucket: Bucket
-  /** Takes in every byte that is sent to S3. */
+  /** Takes in every byte that is sent to the bucket. */
   hash: RunningHash | undefined
   /** Makes the segments part of the upload, or throws if the lease is lost. */
   record(progress: Progress, segments: Segment[]): Promise<void>
@@ -38,7 +38,7 @@ export interface Destination {
  * Appends to one upload as a row of small objects. The parts of a multipart upload would not do: they
  * cannot be short, cannot be read before the end, and can be overwritten by a node that has lost its lease.
  */
-export class S3Writer implements Writer {
+export class ClusterWriter implements Writer {
   readonly #stem: string
   readonly #destination: Destination
   /** Sent or being sent, and not wholly committed. */
@@ -48,7 +48,7 @@ export class S3Writer implements Writer {
   #gatheredFrom: number
   #written: number
 
-  constructor({ stem, offset }: S3Upload, destination: Destination) {
+  constructor({ stem, offset }: ClusterUpload, destination: Destination) {
     this.#stem = stem
     this.#destination = destination
     this.#gatheredFrom = this.#written = offset
@@ -77,7 +77,7 @@ export class S3Writer implements Writer {
         await this.#sealed.at(-PUTS_AT_ONCE)?.stored
       }
     }
-    S3Writer.relieveShortage()
+    ClusterWriter.relieveShortage()
   }
 
   async commit(progress: Progress): Promise<void> {
@@ -101,7 +101,7 @@ export class S3Writer implements Writer {
   /** Keeps half of the memory on its way out. The fullest writers go first, so that objects stay large. */
   static relieveShortage(): void {
     while (pool.isShort && pagesBeingSent < PAGES / 2) {
-      let fullest: S3Writer | undefined
+      let fullest: ClusterWriter | undefined
       for (const writer of writers) if (writer.#gathered > (fullest ? fullest.#gathered : 0)) fullest = writer
       if (!fullest) return
       fullest.#seal(fullest.#written)
@@ -136,7 +136,7 @@ export class S3Writer implements Writer {
     const stored = this.#put(key, chunks).finally(() => {
       pagesBeingSent -= pages.length
       for (const page of pages) pool.giveBack(page)
-      S3Writer.relieveShortage()
+      ClusterWriter.relieveShortage()
     })
     this.#gatheredFrom = end
     this.#sealed.push({ start, end, key, stored: markHandled(stored) })

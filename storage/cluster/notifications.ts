@@ -26,7 +26,7 @@ export class Notifications {
     })
   }
 
-  publish(change: Change): void {
+  tell(change: Change): void {
     this.changes.tell(change)
     const { id, owner, invitation, createdAt, size, offset, tailSum, sha256, activeAt } = change.upload
     // A removed upload cannot be looked up, so what decides who may hear of it always travels.

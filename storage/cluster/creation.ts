@@ -5,7 +5,7 @@ import type { Quota } from '../quota.js'
 import type { WholeFile } from '../store.js'
 import { reservedSizeOf, type Upload } from '../upload.js'
 import type { Query } from './database.js'
-import { fileKey, packKey, type S3Upload, withStem } from './keys.js'
+import { type ClusterUpload, fileKey, packKey, withStem } from './keys.js'
 import type { Backend } from './lease.js'
 import { checkQuotas, insertRecords } from './records.js'
 import { recordSizeOf } from './rows.js'
@@ -16,7 +16,7 @@ export async function create(
   quotas: Quota[],
   content?: Buffer,
 ): Promise<boolean> {
-  const upload: S3Upload = { ...withStem(draft), isAssembled: content ? true : undefined }
+  const upload: ClusterUpload = { ...withStem(draft), isAssembled: content ? true : undefined }
   const object = content && { stem: upload.stem, key: fileKey(upload.stem), content }
   return (await insert(backend, [upload], quotas, object)).length > 0
 }
@@ -26,7 +26,7 @@ export async function createMany(backend: Backend, files: WholeFile[], quotas: Q
   if (files.length === 0) return []
   const stem = `pack-${randomBytes(16).toString('hex')}`
   let end = 0
-  const uploads = files.map(({ upload, content }): S3Upload => {
+  const uploads = files.map(({ upload, content }): ClusterUpload => {
     end += content.length
     return { ...withStem(upload), pack: { stem, start: end - content.length } }
   })
@@ -38,20 +38,20 @@ export async function createMany(backend: Backend, files: WholeFile[], quotas: Q
 /** Returns those whose ids were free. `object` counts as trash until a record of it exists. */
 async function insert(
   { database, bucket, notifications }: Backend,
-  uploads: S3Upload[],
+  uploads: ClusterUpload[],
   quotas: Quota[],
   object?: { stem: string; key: string; content: Buffer },
-): Promise<S3Upload[]> {
+): Promise<ClusterUpload[]> {
   if (object) {
     await database.query(`INSERT INTO longhaul_trash VALUES ($1, true, now() + interval '10 minutes')`, [
       object.stem,
     ])
     await bucket.put(object.key, [object.content], createHash('sha256').update(object.content).digest('hex'))
   }
-  const record = async (query: Query): Promise<S3Upload[]> => {
+  const record = async (query: Query): Promise<ClusterUpload[]> => {
     const fresh = await insertRecords(query, uploads)
     if (fresh.length === 0) return fresh
-    const total = (sizeOf: (upload: S3Upload) => number): number =>
+    const total = (sizeOf: (upload: ClusterUpload) => number): number =>
       fresh.reduce((sum, upload) => sum + sizeOf(upload), 0)
     if (quotas.length > 0)
       await checkQuotas(query, quotas, { content: total(reservedSizeOf), records: total(recordSizeOf) })
@@ -60,7 +60,7 @@ async function insert(
       throw new Problem('request_interrupted', 'Storing the file took too long. Send it again.')
     return fresh
   }
-  let inserted: S3Upload[] = []
+  let inserted: ClusterUpload[] = []
   try {
     inserted = await database.transaction(record)
   } finally {
@@ -70,6 +70,6 @@ async function insert(
         .query('UPDATE longhaul_trash SET due = now() WHERE stem = $1', [object.stem])
         .catch(() => {})
   }
-  for (const upload of inserted) notifications.publish({ upload })
+  for (const upload of inserted) notifications.tell({ upload })
   return inserted
 }

@@ -1,23 +1,17 @@
 /** Ties a bucket to one database. With another, its unfinished uploads would look abandoned and be deleted. */
+
 import { createHash, randomUUID } from 'node:crypto'
 import { json } from 'node:stream/consumers'
+import { OptionError } from '../../protocol/option-error.js'
 import { isProblem } from '../../protocol/problems.js'
-import { messageOf, quoted } from '../../protocol/text.js'
+import { quoted } from '../../protocol/text.js'
 import type { Registry } from '../store.js'
 import { type Bucket, unlessGone } from './bucket.js'
 import { MARKER_KEY, segmentPrefix } from './keys.js'
 
 const VERSION = 1
-const CREDENTIALS = 'Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY'
-const REASONS: Record<string, string> = {
-  NoSuchBucket: 'it does not exist. Create it, or check --s3-bucket',
-  InvalidAccessKeyId: `the service does not know the access key. ${CREDENTIALS}`,
-  SignatureDoesNotMatch: `the secret key is wrong. ${CREDENTIALS}`,
-  CredentialsProviderError: `there are no credentials. ${CREDENTIALS}`,
-  AccessDenied: 'these credentials may not read, write and list it',
-  PermanentRedirect: 'it is in another region. Check --s3-region',
-  AuthorizationHeaderMalformed: 'it is in another region. Check --s3-region',
-}
+
+type Refusal = ReturnType<Bucket['explain']>
 
 interface Marker {
   version: number
@@ -29,19 +23,19 @@ export async function claimBucket(bucket: Bucket, registry: Registry): Promise<v
   const cluster = await registry.putIfAbsent('cluster', 'id', randomUUID())
   // Read first: it is written before this flag is, so a set flag always finds it.
   const hasBucket = await registry.get('cluster', 'has-bucket')
-  let reason: string | undefined
+  let refusal: Refusal | undefined
   try {
     const marker = (await bucket
       .attempt(async () => json(await bucket.open(MARKER_KEY)))
       .catch(unlessGone)) as Marker | undefined
-    reason = conflict(marker, cluster, hasBucket === true)
-    if (!reason && !marker) await write(bucket, MARKER_KEY, { version: VERSION, cluster } satisfies Marker)
-    else if (!reason) await checkWritable(bucket)
+    refusal = conflict(marker, cluster, hasBucket === true)
+    if (!refusal && !marker) await write(bucket, MARKER_KEY, { version: VERSION, cluster } satisfies Marker)
+    else if (!refusal) await checkWritable(bucket)
   } catch (error) {
-    const cause = ((error as Error).cause ?? error) as Error
-    reason = REASONS[cause.name] ?? `${messageOf(cause)}. Check --s3-endpoint and --s3-region`
+    refusal = bucket.explain(error)
   }
-  if (reason) throw new Error(`Cannot use the bucket ${quoted(bucket.name)}: ${reason}.`)
+  if (refusal)
+    throw new OptionError(`Cannot use the bucket ${quoted(bucket.name)}: ${refusal.reason}.`, refusal.option)
   await registry.put('cluster', 'has-bucket', true)
 }
 
@@ -62,14 +56,14 @@ async function checkWritable(bucket: Bucket): Promise<void> {
   }
 }
 
-function conflict(marker: Marker | undefined, cluster: string, hasBucket: boolean): string | undefined {
-  if (!marker)
-    return hasBucket
-      ? `this database keeps its files in another bucket, the one with ${MARKER_KEY}`
-      : undefined
-  if (marker.version > VERSION)
-    return `it was written by a newer Longhaul (format ${marker.version}); upgrade to open it`
-  return marker.cluster === cluster
-    ? undefined
-    : 'it belongs to another database. Check --database-url, or use another bucket'
+function conflict(marker: Marker | undefined, cluster: string, hasBucket: boolean): Refusal | undefined {
+  if (!marker && hasBucket)
+    return { reason: `this database keeps its files in another bucket, the one with ${MARKER_KEY}` }
+  if (marker && marker.version > VERSION)
+    return { reason: `it was written by a newer Longhaul (format ${marker.version}); upgrade to open it` }
+  if (!marker || marker.cluster === cluster) return undefined
+  return {
+    reason: 'it belongs to another database. Name that one, or use another bucket',
+    option: 'databaseUrl',
+  }
 }

@@ -3,7 +3,7 @@ import { noSuchFile } from '../../protocol/problems.js'
 import { type UploadLock, UploadLocks } from '../locks.js'
 import type { Bus } from './bus.js'
 import type { Database } from './database.js'
-import type { S3Upload } from './keys.js'
+import type { ClusterUpload } from './keys.js'
 import { isOwnId } from './records.js'
 
 const TERM = `interval '6 seconds'`
@@ -15,7 +15,7 @@ const YIELD_PATIENCE = 10_000
 
 /** The right to change an upload. It is worth nothing once the row's epoch has moved on. */
 export interface RowLock {
-  upload: S3Upload
+  upload: ClusterUpload
   epoch: number
   signal: AbortSignal
   end(): Promise<void>
@@ -92,11 +92,10 @@ export class RowLocks {
   async #claim(id: string, lock: UploadLock, isForced: boolean): Promise<RowLock | undefined> {
     const text = `UPDATE longhaul_uploads SET epoch = epoch + 1, holder = $2, held_until = now() + ${TERM}
       WHERE id = $1 AND ($3 OR holder IS NULL OR holder = $2 OR held_until < now()) RETURNING record, epoch, reserved`
-    const [row] = await this.#database.query<{ record: S3Upload; epoch: number; reserved: number }>(text, [
-      id,
-      this.#bus.node,
-      isForced,
-    ])
+    const [row] = await this.#database.query<{ record: ClusterUpload; epoch: number; reserved: number }>(
+      text,
+      [id, this.#bus.node, isForced],
+    )
     if (!row) return undefined
     this.#held.add(id)
     const { record, epoch, reserved } = row

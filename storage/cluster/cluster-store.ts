@@ -1,3 +1,10 @@
+/**
+ * Keeps bytes in a bucket and all else in PostgreSQL, so that any number of nodes can serve the same uploads.
+ *
+ * An upload is a row. A node leases the row, writes the bytes as small objects called segments, and then records those
+ * segments and the new offset in one statement that checks its lease. Once the file is whole, any node assembles the
+ * segments into one object, reads that back, and only then has the segments deleted.
+ */
 import { setMaxListeners } from 'node:events'
 import { Problem } from '../../protocol/problems.js'
 import { LIMITS } from '../../protocol/wire.js'
@@ -15,26 +22,27 @@ import type {
 } from '../store.js'
 import type { DueQuery } from '../upload.js'
 import { isPart, type Summary, summaryOf, type Upload } from '../upload.js'
-import { Bucket, type BucketOptions } from './bucket.js'
+import type { Bucket } from './bucket.js'
 import { Bus } from './bus.js'
 import { create, createMany } from './creation.js'
 import type { Database } from './database.js'
 import { Hashes } from './hashes.js'
-import { fileKey, type S3Upload, withStem } from './keys.js'
-import { type Backend, S3Lease } from './lease.js'
+import { type ClusterUpload, fileKey, withStem } from './keys.js'
+import { type Backend, ClusterLease } from './lease.js'
 import { Maintenance, type Report } from './maintenance.js'
 import { claimBucket } from './marker.js'
 import { openDatabase } from './migrations.js'
 import { Notifications } from './notifications.js'
 import { readMany } from './read-many.js'
-import { S3Reader } from './reader.js'
+import { ClusterReader } from './reader.js'
 import { checkQuotas, insertRecords, Records, usageOf } from './records.js'
 import { DatabaseRegistry } from './registry.js'
 import { RowLocks } from './row-locks.js'
 import { recordSizeOf } from './rows.js'
-import { S3Window } from './window.js'
+import { ClusterWindow } from './window.js'
 
-interface S3StoreOptions extends BucketOptions {
+interface ClusterOptions {
+  bucket: Bucket
   databaseUrl: string
   /** Hears of failures in the background. */
   report: Report
@@ -42,8 +50,7 @@ interface S3StoreOptions extends BucketOptions {
   onMigrating?: (message: string) => void
 }
 
-/** Keeps bytes in S3 and all else in PostgreSQL, so that any number of nodes can serve the same uploads. */
-export class S3Store implements Store {
+export class ClusterStore implements Store {
   readonly registry: Registry
   readonly isShared = true
   /** Nodes lose single leases, never the store. */
@@ -54,7 +61,7 @@ export class S3Store implements Store {
   readonly #stopBus = new AbortController()
   readonly #background: Promise<unknown>
 
-  private constructor(database: Database, bucket: Bucket, { databaseUrl, report }: S3StoreOptions) {
+  private constructor(database: Database, { bucket, databaseUrl, report }: ClusterOptions) {
     const bus = new Bus(databaseUrl)
     const records = new Records(database)
     this.registry = new DatabaseRegistry(database)
@@ -74,12 +81,11 @@ export class S3Store implements Store {
     ])
   }
 
-  static async open(options: S3StoreOptions): Promise<S3Store> {
+  static async open(options: ClusterOptions): Promise<ClusterStore> {
     const database = await openDatabase(options.databaseUrl, options.onMigrating)
     try {
-      const bucket = new Bucket(options)
-      await claimBucket(bucket, new DatabaseRegistry(database))
-      return new S3Store(database, bucket, options)
+      await claimBucket(options.bucket, new DatabaseRegistry(database))
+      return new ClusterStore(database, options)
     } catch (error) {
       await database.close()
       throw error
@@ -96,7 +102,7 @@ export class S3Store implements Store {
 
   /** No byte moves: the file reads from its parts' segments until it is assembled. */
   async join(draft: Upload, parts: Lease[], quotas: Quota[]): Promise<void> {
-    const leases = parts as S3Lease[]
+    const leases = parts as ClusterLease[]
     const stems = new Map(leases.map(({ upload }) => [upload.id, upload.stem]))
     const sources = draft.parts?.map(({ id, size }) => ({ stem: stems.get(id) as string, size }))
     const upload = { ...withStem(draft), sources }
@@ -108,8 +114,8 @@ export class S3Store implements Store {
       const records = leases.reduce((more, part) => more - recordSizeOf(part.upload), recordSizeOf(upload))
       await checkQuotas(query, quotas, { content: upload.offset - held, records })
     })
-    for (const part of leases) this.#backend.notifications.publish({ upload: part.upload, removed: true })
-    this.#backend.notifications.publish({ upload })
+    for (const part of leases) this.#backend.notifications.tell({ upload: part.upload, removed: true })
+    this.#backend.notifications.tell({ upload })
   }
 
   usage(account: Account): Promise<Usage> {
@@ -187,28 +193,28 @@ export class S3Store implements Store {
   }
 
   async acquire(id: string): Promise<Lease> {
-    return new S3Lease(this.#backend, await this.#rowLocks.take(id))
+    return new ClusterLease(this.#backend, await this.#rowLocks.take(id))
   }
 
   async acquireIfIdle(id: string): Promise<Lease | undefined> {
     const rowLock = await this.#rowLocks.takeIfIdle(id).catch(() => undefined)
-    return rowLock && new S3Lease(this.#backend, rowLock)
+    return rowLock && new ClusterLease(this.#backend, rowLock)
   }
 
-  findWindow(upload: S3Upload): Promise<S3Window | undefined> {
-    return S3Window.find(this.#backend, upload)
+  findWindow(upload: ClusterUpload): Promise<ClusterWindow | undefined> {
+    return ClusterWindow.find(this.#backend, upload)
   }
 
-  async openReader(upload: S3Upload): Promise<Reader> {
-    return new S3Reader(this.#backend.bucket, this.#backend.records, upload)
+  async openReader(upload: ClusterUpload): Promise<Reader> {
+    return new ClusterReader(this.#backend.bucket, this.#backend.records, upload)
   }
 
-  readSums({ stem }: S3Upload, first: number, end: number): Promise<Buffer> {
+  readSums({ stem }: ClusterUpload, first: number, end: number): Promise<Buffer> {
     return this.#backend.records.sums(stem, first, end)
   }
 
-  async locate({ stem, isAssembled }: S3Upload): Promise<Location | undefined> {
-    return isAssembled && { type: 's3', bucket: this.#backend.bucket.name, key: fileKey(stem) }
+  async locate({ stem, isAssembled }: ClusterUpload): Promise<Location | undefined> {
+    return isAssembled && this.#backend.bucket.locate(fileKey(stem))
   }
 
   watch(listener: (change: Change) => void): () => void {

@@ -2,7 +2,9 @@
  * Brings the database's schema up to date. The work is cut into pieces, each a transaction that also notes how far the
  * upgrade has come. So it may take as long as it needs, any node can do the next piece, and a kill costs one piece.
  */
+
 import pg from 'pg'
+import { OptionError } from '../../protocol/option-error.js'
 import { formatDuration, messageOf } from '../../protocol/text.js'
 import { connectionTo, Database, lockFor, type Query } from './database.js'
 import { type Piece, STEPS } from './schema.js'
@@ -18,7 +20,7 @@ interface Progress {
 }
 
 const UNTRUSTED =
-  "Unlike psql, Longhaul checks the server's certificate under every sslmode. Add sslrootcert=FILE to --database-url " +
+  "Unlike psql, Longhaul checks the server's certificate under every sslmode. Add sslrootcert=FILE to the database's URL " +
   'to trust a private one, or use sslmode=no-verify to encrypt without checking.'
 
 /** Connects, and brings the schema up to date. Its errors are for the operator. */
@@ -31,8 +33,12 @@ export async function openDatabase(url: string, onMigrating?: (message: string) 
   } catch (error) {
     const { host, pathname } = new URL(url)
     const reason = messageOf((error as Error).cause ?? error)
-    const way = /certificate/i.test(reason) ? UNTRUSTED : 'Check --database-url.'
-    throw new Error(`Cannot use the database ${host}${pathname}: ${reason}. ${way}`, { cause: error })
+    const way = /certificate/i.test(reason) ? UNTRUSTED : 'Check its URL.'
+    throw new OptionError(
+      `Cannot use the database ${host}${pathname}: ${reason}. ${way}`,
+      'databaseUrl',
+      error,
+    )
   } finally {
     await client.end()
   }

@@ -1,7 +1,7 @@
 import { Wakeup } from '../../platform/concurrency.js'
 import { stateOf } from '../upload.js'
 import { assemble } from './assembly.js'
-import { type Backend, S3Lease } from './lease.js'
+import { type Backend, ClusterLease } from './lease.js'
 import type { RowLocks } from './row-locks.js'
 import { dropOrphans, emptyTrash } from './trash.js'
 
@@ -85,7 +85,7 @@ export class Maintenance {
   async #assemble(id: string): Promise<boolean> {
     const rowLock = await this.#rowLocks.takeIfIdle(id)
     if (!rowLock) return false
-    const lease = new S3Lease(this.#backend, rowLock)
+    const lease = new ClusterLease(this.#backend, rowLock)
     try {
       if (stateOf(lease.upload) === 'ready' && !lease.upload.isAssembled) {
         await assemble(this.#backend.bucket, lease)

@@ -8,10 +8,9 @@ import { chunksOf } from '../content.js'
 import { damaged } from '../upload.js'
 import type { Bucket } from './bucket.js'
 import { fileKey } from './keys.js'
-import type { S3Lease } from './lease.js'
-import { Multipart } from './multipart.js'
+import type { ClusterLease } from './lease.js'
 import { readBack } from './read-back.js'
-import type { S3Reader } from './reader.js'
+import type { ClusterReader } from './reader.js'
 import { SEGMENT_SIZE } from './writer.js'
 
 const MOST_PARTS = 10_000
@@ -28,12 +27,12 @@ export function planParts(size: number): Span[] {
 }
 
 /** A file whose segments turn out to be damaged is marked as failed, and its segments are kept. */
-export async function assemble(bucket: Bucket, lease: S3Lease): Promise<void> {
+export async function assemble(bucket: Bucket, lease: ClusterLease): Promise<void> {
   const { upload, signal } = lease
   const key = fileKey(upload.stem)
   const isIntact = async (isAssembled?: true): Promise<boolean> => {
     try {
-      const open = (): S3Reader => lease.openReader({ ...upload, isAssembled })
+      const open = (): ClusterReader => lease.openReader({ ...upload, isAssembled })
       return (await readBack(open, upload.offset, signal)).sha256 === upload.sha256
     } catch (error) {
       if (isProblem(error, 'upload_damaged')) return false
@@ -41,7 +40,7 @@ export async function assemble(bucket: Bucket, lease: S3Lease): Promise<void> {
     }
   }
   if (upload.pack) return unpack(bucket, lease, key)
-  // A node may have died after completing the object. A wrong one is overwritten, never deleted: S3
+  // A node may have died after completing the object. A wrong one is overwritten, never deleted: the bucket
   // cannot refuse a delete from a node that has lost its lease.
   let isThere = false
   for await (const keys of bucket.list(key)) isThere ||= keys.includes(key)
@@ -59,8 +58,8 @@ export async function assemble(bucket: Bucket, lease: S3Lease): Promise<void> {
   await lease.markAssembled()
 }
 
-/** One PUT, which S3 takes only if the bytes have the file's SHA-256. */
-async function unpack(bucket: Bucket, lease: S3Lease, key: string): Promise<void> {
+/** One PUT, which the bucket takes only if the bytes have the file's SHA-256. */
+async function unpack(bucket: Bucket, lease: ClusterLease, key: string): Promise<void> {
   const { upload, signal } = lease
   const content = Buffer.alloc(upload.offset)
   const reader = lease.openReader()
@@ -75,15 +74,15 @@ async function unpack(bucket: Bucket, lease: S3Lease, key: string): Promise<void
   await lease.markAssembled()
 }
 
-function markDamaged(lease: S3Lease): Promise<void> {
+function markDamaged(lease: ClusterLease): Promise<void> {
   const { failure } = damaged(lease.upload, 'a segment in the bucket is missing or altered')
   return lease.update({ failure })
 }
 
-async function writeParts(bucket: Bucket, lease: S3Lease, key: string): Promise<void> {
+async function writeParts(bucket: Bucket, lease: ClusterLease, key: string): Promise<void> {
   const { upload, signal } = lease
-  const [begun] = await Multipart.unfinished(bucket, key)
-  const multipart = begun ?? (await Multipart.create(bucket, key))
+  const [begun] = await bucket.unfinishedMultiparts(key)
+  const multipart = begun ?? (await bucket.beginMultipart(key))
   const done = await begun?.parts()
   const etags: string[] = []
   const layout = lease.openReader()

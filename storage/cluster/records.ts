@@ -7,7 +7,7 @@ import { checkFit, refusalBy, type Usage } from '../quota.js'
 import type { ListQuery } from '../store.js'
 import type { DueQuery } from '../upload.js'
 import { type Database, lockFor, type Query } from './database.js'
-import type { S3Upload, Segment } from './keys.js'
+import type { ClusterUpload, Segment } from './keys.js'
 import { COLUMNS, Values, valuesOf } from './rows.js'
 
 /** The length of the column `name_start`: a whole name can be too long for an index. */
@@ -29,23 +29,23 @@ export class Records {
     this.#query = database.query
   }
 
-  async get(id: string): Promise<S3Upload | undefined> {
+  async get(id: string): Promise<ClusterUpload | undefined> {
     if (!isOwnId(id)) return undefined
     return (
-      await this.#query<{ record: S3Upload }>('SELECT record FROM longhaul_uploads WHERE id = $1', [id])
+      await this.#query<{ record: ClusterUpload }>('SELECT record FROM longhaul_uploads WHERE id = $1', [id])
     )[0]?.record
   }
 
-  async getMany(ids: string[]): Promise<Map<string, S3Upload>> {
+  async getMany(ids: string[]): Promise<Map<string, ClusterUpload>> {
     const text = 'SELECT record FROM longhaul_uploads WHERE id = ANY($1)'
-    const rows = await this.#query<{ record: S3Upload }>(text, [ids.filter(isOwnId)])
+    const rows = await this.#query<{ record: ClusterUpload }>(text, [ids.filter(isOwnId)])
     return new Map(rows.map(({ record }) => [record.id, record]))
   }
 
   async list(
     { owner, name, prefix, invitation, search, when, after, order, limit }: ListQuery,
     withKinds = false,
-  ): Promise<S3Upload[]> {
+  ): Promise<ClusterUpload[]> {
     const values = new Values()
     const bytes = (text: string): string => `${values.add(Buffer.from(text))}::bytea`
     const indexed = (text: string): string => `substring(${bytes(text)} FOR ${NAME_START})`
@@ -72,7 +72,7 @@ export class Records {
     return this.#select(text, values)
   }
 
-  oldestRetired(owner: string | undefined, limit: number): Promise<S3Upload[]> {
+  oldestRetired(owner: string | undefined, limit: number): Promise<ClusterUpload[]> {
     const values = new Values()
     const text = `SELECT record FROM longhaul_uploads WHERE retired_at IS NOT NULL
       AND ${owner === undefined ? 'true' : isOwnedBy(owner, values)}
@@ -80,14 +80,14 @@ export class Records {
     return this.#select(text, values)
   }
 
-  findDamaged(owner: string | null, names?: string[]): Promise<S3Upload[]> {
+  findDamaged(owner: string | null, names?: string[]): Promise<ClusterUpload[]> {
     const values = new Values()
     const text = `SELECT record FROM longhaul_uploads WHERE ${IS_DAMAGED} AND ${isOwnedBy(owner, values)}
       AND ${names ? `name = ANY(${values.add(names.map((name) => Buffer.from(name)))}::bytea[])` : 'true'}`
     return this.#select(text, values)
   }
 
-  findUnfinished(invitation: string): Promise<S3Upload[]> {
+  findUnfinished(invitation: string): Promise<ClusterUpload[]> {
     const values = new Values()
     const text = `SELECT record FROM longhaul_uploads WHERE expiry = 'unfinished' AND invitation = ${values.add(invitation)}`
     return this.#select(text, values)
@@ -169,8 +169,8 @@ export class Records {
     throw new Problem('upload_damaged', "The file's block checksums are damaged. Upload it again.")
   }
 
-  async #select(text: string, values: Values): Promise<S3Upload[]> {
-    return (await this.#query<{ record: S3Upload }>(text, values.list)).map(({ record }) => record)
+  async #select(text: string, values: Values): Promise<ClusterUpload[]> {
+    return (await this.#query<{ record: ClusterUpload }>(text, values.list)).map(({ record }) => record)
   }
 }
 
@@ -188,7 +188,7 @@ function standsAt(when: ListQuery['when'], values: Values): string {
 }
 
 /** Returns those whose ids were free. */
-export async function insertRecords(query: Query, uploads: S3Upload[]): Promise<S3Upload[]> {
+export async function insertRecords(query: Query, uploads: ClusterUpload[]): Promise<ClusterUpload[]> {
   const values = new Values()
   // In one order, so that two batches with the same files cannot wait for each other.
   const rows = uploads

@@ -4,7 +4,7 @@ import { noSuchFile, Problem } from '../../protocol/problems.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Reader } from '../store.js'
 import { type Bucket, Missing } from './bucket.js'
-import { fileKey, packKey, type S3Upload } from './keys.js'
+import { type ClusterUpload, fileKey, packKey } from './keys.js'
 import type { Records } from './records.js'
 
 /** A span of a file that lies in one object, from the object's start unless `skip` says otherwise. */
@@ -23,15 +23,15 @@ interface Flow extends Span {
 }
 
 /** Reads a file with ranged GETs, from its segments or its one object. Reads that follow on share a GET. */
-export class S3Reader implements Reader {
+export class ClusterReader implements Reader {
   readonly #bucket: Bucket
   readonly #records: Records
   readonly #signal: AbortSignal | undefined
-  #upload: S3Upload
+  #upload: ClusterUpload
   #extents: Extent[] = []
   #flow: Flow | undefined
 
-  constructor(bucket: Bucket, records: Records, upload: S3Upload, signal?: AbortSignal) {
+  constructor(bucket: Bucket, records: Records, upload: ClusterUpload, signal?: AbortSignal) {
     this.#signal = signal
     this.#bucket = bucket
     this.#records = records

@@ -7,15 +7,15 @@ import { isPart, reservedSizeOf } from '../upload.js'
 import type { Bucket } from './bucket.js'
 import type { Database, Query } from './database.js'
 import type { Hashes } from './hashes.js'
-import { type S3Upload, type Segment, segmentStems } from './keys.js'
+import { type ClusterUpload, type Segment, segmentStems } from './keys.js'
 import type { Notifications } from './notifications.js'
 import { readBack } from './read-back.js'
-import { S3Reader } from './reader.js'
+import { ClusterReader } from './reader.js'
 import { checkQuotas, type Records } from './records.js'
 import type { RowLock } from './row-locks.js'
 import { COLUMNS, Values, valuesOf } from './rows.js'
-import { S3Window } from './window.js'
-import { S3Writer } from './writer.js'
+import { ClusterWindow } from './window.js'
+import { ClusterWriter } from './writer.js'
 
 const SUMS_IN_A_ROW = 1024
 
@@ -32,12 +32,12 @@ export interface Backend {
 type Effects = (values: Values) => string[]
 
 /** Every change is one statement that checks the lease, so a node that froze or was cut off changes nothing. */
-export class S3Lease implements Lease {
-  upload: S3Upload
+export class ClusterLease implements Lease {
+  upload: ClusterUpload
   readonly signal: AbortSignal
   readonly #backend: Backend
   readonly #rowLock: RowLock
-  #window: S3Window | undefined
+  #window: ClusterWindow | undefined
 
   constructor(backend: Backend, rowLock: RowLock) {
     this.upload = rowLock.upload
@@ -50,7 +50,7 @@ export class S3Lease implements Lease {
     const { bucket, hashes } = this.#backend
     const { stem, offset } = this.upload
     const hash = isPart(this.upload) ? undefined : hashes.take(stem, offset)
-    return new S3Writer(this.upload, {
+    return new ClusterWriter(this.upload, {
       bucket,
       hash,
       record: (progress, segments) => this.#advance(progress, segments),
@@ -58,8 +58,8 @@ export class S3Lease implements Lease {
     })
   }
 
-  async openWindow(): Promise<S3Window> {
-    this.#window = await S3Window.open(this.#backend, this.upload, this.#rowLock.epoch)
+  async openWindow(): Promise<ClusterWindow> {
+    this.#window = await ClusterWindow.open(this.#backend, this.upload, this.#rowLock.epoch)
     return this.#window
   }
 
@@ -80,7 +80,7 @@ export class S3Lease implements Lease {
     this.upload = { ...this.upload, reserved: length }
   }
 
-  update(changes: Partial<S3Upload>): Promise<void> {
+  update(changes: Partial<ClusterUpload>): Promise<void> {
     return this.#save(changes)
   }
 
@@ -97,8 +97,8 @@ export class S3Lease implements Lease {
     return sha256
   }
 
-  openReader(upload: S3Upload = this.upload): S3Reader {
-    return new S3Reader(this.#backend.bucket, this.#backend.records, upload, this.signal)
+  openReader(upload: ClusterUpload = this.upload): ClusterReader {
+    return new ClusterReader(this.#backend.bucket, this.#backend.records, upload, this.signal)
   }
 
   markAssembled(): Promise<void> {
@@ -110,7 +110,7 @@ export class S3Lease implements Lease {
     await this.delete(this.#backend.database.query, (values) => [
       discard(values, [...new Set([this.upload.stem, ...segmentStems(this.upload)])], true),
     ])
-    this.#backend.notifications.publish({ upload: this.upload, removed: true })
+    this.#backend.notifications.tell({ upload: this.upload, removed: true })
   }
 
   /** Deletes the record and its checksums. Its objects stay unless `effects` see to them. */
@@ -134,12 +134,12 @@ export class S3Lease implements Lease {
     ])
   }
 
-  async #save(changes: Partial<S3Upload>, effects: Effects = () => []): Promise<void> {
+  async #save(changes: Partial<ClusterUpload>, effects: Effects = () => []): Promise<void> {
     const values = new Values()
     const change = `UPDATE longhaul_uploads SET (${COLUMNS}) = (${values.add(...valuesOf({ ...this.upload, ...changes }))})`
     await this.#fenced(this.#backend.database.query, values, change, effects(values))
     this.upload = { ...this.upload, ...changes }
-    this.#backend.notifications.publish({ upload: this.upload })
+    this.#backend.notifications.tell({ upload: this.upload })
   }
 
   async #fenced(query: Query, values: Values, change: string, effects: string[]): Promise<void> {

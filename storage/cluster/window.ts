@@ -6,7 +6,7 @@ import type { Quota } from '../quota.js'
 import type { Piece, Window } from '../window.js'
 import type { Bucket } from './bucket.js'
 import type { Database } from './database.js'
-import { piecePrefix, type S3Upload } from './keys.js'
+import { type ClusterUpload, piecePrefix } from './keys.js'
 import type { Notifications } from './notifications.js'
 import { checkQuotas } from './records.js'
 
@@ -20,38 +20,38 @@ interface Backend {
 const OWN = 'SELECT number FROM longhaul_windows WHERE stem = $1 AND epoch = $2'
 
 /** Each piece is an object and a row. A window belongs to one epoch of its upload, so a takeover closes it everywhere. */
-export class S3Window implements Window {
+export class ClusterWindow implements Window {
   readonly #backend: Backend
-  readonly #upload: S3Upload
+  readonly #upload: ClusterUpload
   readonly #epoch: number
 
-  private constructor(backend: Backend, upload: S3Upload, epoch: number) {
+  private constructor(backend: Backend, upload: ClusterUpload, epoch: number) {
     this.#backend = backend
     this.#upload = upload
     this.#epoch = epoch
   }
 
-  static async open(backend: Backend, upload: S3Upload, epoch: number): Promise<S3Window> {
+  static async open(backend: Backend, upload: ClusterUpload, epoch: number): Promise<ClusterWindow> {
     const { query } = backend.database
     const text = 'SELECT epoch FROM longhaul_windows WHERE stem = $1 AND epoch < $2'
     // Left by a node that died.
     for (const stale of await query<{ epoch: number }>(text, [upload.stem, epoch]))
-      await new S3Window(backend, upload, stale.epoch).close()
+      await new ClusterWindow(backend, upload, stale.epoch).close()
     await query('INSERT INTO longhaul_windows (stem, epoch) VALUES ($1, $2)', [upload.stem, epoch])
-    return new S3Window(backend, upload, epoch)
+    return new ClusterWindow(backend, upload, epoch)
   }
 
-  static async find(backend: Backend, upload: S3Upload): Promise<S3Window | undefined> {
+  static async find(backend: Backend, upload: ClusterUpload): Promise<ClusterWindow | undefined> {
     const [row] = await backend.database.query<{ epoch: number }>(
       `SELECT epoch FROM longhaul_uploads JOIN longhaul_windows USING (stem, epoch)
         WHERE id = $1 AND stem = $2 AND holder IS NOT NULL AND held_until > now()`,
       [upload.id, upload.stem],
     )
-    return row && new S3Window(backend, upload, row.epoch)
+    return row && new ClusterWindow(backend, upload, row.epoch)
   }
 
   async isOpen(): Promise<boolean> {
-    const open = await S3Window.find(this.#backend, this.#upload)
+    const open = await ClusterWindow.find(this.#backend, this.#upload)
     return open !== undefined && open.#epoch === this.#epoch
   }
 
@@ -73,7 +73,7 @@ export class S3Window implements Window {
     })
   }
 
-  /** It passes straight through to S3, which takes no object that is shorter than announced. So a cut one is padded. */
+  /** It passes straight through to the bucket, which takes no object that is shorter than announced. So a cut one is padded. */
   async stage(
     length: number,
     content: AsyncIterable<Buffer[]>,
@@ -82,7 +82,7 @@ export class S3Window implements Window {
     async function* padded(): AsyncGenerator<Buffer> {
       let left = length
       for await (const chunks of content) {
-        // One write to S3 costs less than one for each of the socket's chunks.
+        // One write to the bucket costs less than one for each of the socket's chunks.
         const bytes = Buffer.concat(chunks)
         onWritten(chunks)
         left -= bytes.length
@@ -104,7 +104,7 @@ export class S3Window implements Window {
     const { bucket } = this.#backend
     return bucket.attempt(async () => {
       let filled = 0
-      for await (const chunk of await bucket.open(objectOf(key).Key, {
+      for await (const chunk of await bucket.open(objectOf(key)[0], {
         start: position,
         end: position + buffer.length,
       })) {
@@ -118,7 +118,7 @@ export class S3Window implements Window {
   async drop(keys: string[]): Promise<void> {
     const text = `DELETE FROM longhaul_pieces WHERE window_number = (${OWN}) AND key = ANY($3)`
     await this.#query(text, keys)
-      .then(() => forEachLimited(keys, 4, (key) => this.#backend.bucket.remove(objectOf(key))))
+      .then(() => forEachLimited(keys, 4, (key) => this.#backend.bucket.remove(...objectOf(key))))
       .catch(() => {})
   }
 
@@ -144,7 +144,7 @@ export class S3Window implements Window {
 }
 
 /** A piece's key is its object's, and its version where the bucket keeps them. */
-function objectOf(key: string): { Key: string; VersionId?: string } {
-  const [Key = '', VersionId] = key.split(' ')
-  return { Key, VersionId: VersionId || undefined }
+function objectOf(key: string): [name: string, version: string | undefined] {
+  const [name = '', version] = key.split(' ')
+  return [name, version || undefined]
 }

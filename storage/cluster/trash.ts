@@ -1,8 +1,7 @@
-/** Deleting from S3. What is to go is first written to `longhaul_trash`, so a crash forgets nothing. */
+/** Deleting from the bucket. What is to go is first written to `longhaul_trash`, so a crash forgets nothing. */
 import { forEachLimited } from '../../platform/concurrency.js'
 import { FILES, fileKey, SEGMENTS, segmentPrefix } from './keys.js'
 import type { Backend } from './lease.js'
-import { Multipart } from './multipart.js'
 
 const BATCH = 20
 
@@ -40,7 +39,7 @@ export async function dropOrphans(backend: Backend, signal: AbortSignal): Promis
   }
   for await (const folders of bucket.list(SEGMENTS, true))
     await drop(folders.map((folder) => folder.slice(SEGMENTS.length, -1)))
-  await drop((await Multipart.unfinished(bucket, FILES)).map(({ key }) => key.slice(FILES.length)))
+  await drop((await bucket.unfinishedMultiparts(FILES)).map(({ key }) => key.slice(FILES.length)))
 }
 
 /** Everything of a stem but its finished object. */
@@ -49,7 +48,7 @@ async function dropLeftovers(
   stem: string,
   signal: AbortSignal,
 ): Promise<void> {
-  for (const multipart of await Multipart.unfinished(bucket, fileKey(stem))) await multipart.abort()
+  for (const multipart of await bucket.unfinishedMultiparts(fileKey(stem))) await multipart.abort()
   await bucket.purge(segmentPrefix(stem), signal)
   await database.query('DELETE FROM longhaul_segments WHERE stem = $1', [stem])
   await database.query('DELETE FROM longhaul_windows WHERE stem = $1', [stem])

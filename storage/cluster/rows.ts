@@ -1,12 +1,12 @@
 /** An upload as a row of `longhaul_uploads`. */
 import { expiryKind, isUnsettled, marksOf, nameOf, reservedSizeOf, stateOf, summaryOf } from '../upload.js'
-import { type S3Upload, segmentStems } from './keys.js'
+import { type ClusterUpload, segmentStems } from './keys.js'
 
 export const COLUMNS =
   'record, name, folded_name, owner, invitation, room, created_at, active_at, expiry, chore, needed_stems, kind, sha256, ' +
   'sequence, finished_at, retired_at, retired_sequence, retired_until'
 
-export function valuesOf(upload: S3Upload): unknown[] {
+export function valuesOf(upload: ClusterUpload): unknown[] {
   // A reservation has a column of its own, since it changes while commits are under way.
   const { reserved: _reserved, ...stored } = upload
   const isUnassembled = stateOf(upload) === 'ready' && !upload.isAssembled
@@ -32,7 +32,7 @@ export function valuesOf(upload: S3Upload): unknown[] {
   ]
 }
 
-export function recordSizeOf(upload: S3Upload): number {
+export function recordSizeOf(upload: ClusterUpload): number {
   return Buffer.byteLength(valuesOf(upload)[0] as string)
 }
 
