@@ -1,7 +1,7 @@
 import { Wakeup } from '../platform/concurrency.js'
 import { BLOCK_SIZE, MiB } from '../protocol/wire.js'
-import { HashSession } from './hash-thread.js'
-import type { HashReply } from './hash-worker.js'
+import type { Sums } from './hash-worker.js'
+import { RunningHash } from './running-hash.js'
 
 /** Short enough that many files share the thread fairly. */
 const SLICE = 16 * MiB
@@ -14,9 +14,9 @@ export class Follower {
   /** How far the file has been hashed. */
   position = 0
   readonly #path: string
-  #session = new HashSession()
+  #hash = new RunningHash()
   /** Earlier states of the hash, to go back to if bytes that it ran ahead on are dropped. */
-  readonly #savepoints: { position: number; session: HashSession }[] = []
+  readonly #savepoints: { position: number; hash: RunningHash }[] = []
   readonly #moved = new Wakeup()
   readonly #sums: number[] | undefined
   #tailSum = 0
@@ -35,7 +35,7 @@ export class Follower {
   follow(length: number): void {
     this.#target = Math.max(this.#target, length)
     while (this.#savepoints[1] && this.#savepoints[1].position <= this.#target)
-      void this.#savepoints.shift()?.session.end()
+      void this.#savepoints.shift()?.hash.end()
     while (!this.#failure && this.#requested < this.#target && this.#pending < SLICES_AHEAD) {
       // A slice that starts inside a block needs the running checksum from the slice before it.
       if (this.#sums && this.#pending > 0 && this.#requested % BLOCK_SIZE !== 0) return
@@ -59,19 +59,22 @@ export class Follower {
       this.#savepoints.length === 0 ||
       (position % SLICE === 0 && this.#savepoints.length < MOST_SAVEPOINTS)
     ) {
-      this.#savepoints.push({ position: this.#requested, session: this.#session.fork() })
+      this.#savepoints.push({ position: this.#requested, hash: this.#hash.fork() })
     }
     if (position > this.#requested) void this.#hashFile(position)
-    await this.#await(position + bytes.length, this.#session.ask({ kind: 'bytes', chunks: [bytes] }))
+    await this.#await(
+      position + bytes.length,
+      this.#hash.add([bytes]).then(() => undefined),
+    )
   }
 
   /** Forgets the bytes that were run ahead on and never declared final. Every `runAhead` must have settled. */
   fallBack(): void {
     const [savepoint] = this.#requested > this.#target ? this.#savepoints.splice(0, 1) : []
-    for (const { session } of this.#savepoints.splice(0)) void session.end()
+    for (const { hash } of this.#savepoints.splice(0)) void hash.end()
     if (!savepoint) return
-    void this.#session.end()
-    this.#session = savepoint.session
+    void this.#hash.end()
+    this.#hash = savepoint.hash
     this.position = this.#requested = savepoint.position
     this.follow(this.#target)
   }
@@ -98,30 +101,30 @@ export class Follower {
     if (this.#failure) throw this.#failure
     if (this.#requested !== size) throw new Error('The follower has hashed more than the file.')
     this.#failure = new Error('The follower has ended.')
-    return this.#session.end()
+    return this.#hash.end()
   }
 
   close(): void {
     this.#failure ??= new Error('The follower has ended.')
     this.#moved.wake()
-    for (const { session } of [{ session: this.#session }, ...this.#savepoints.splice(0)]) void session.end()
+    for (const { hash } of [{ hash: this.#hash }, ...this.#savepoints.splice(0)]) void hash.end()
   }
 
   async #hashFile(end: number): Promise<void> {
     const start = this.#requested
     const tailSum = this.#sums && (start % BLOCK_SIZE === 0 ? 0 : this.#tailSum)
-    await this.#await(end, this.#session.ask({ kind: 'file', path: this.#path, start, end, tailSum }))
+    await this.#await(end, this.#hash.addFile({ file: this.#path, start, end, tailSum }))
   }
 
   /** Accounts for a step that takes the hash to `end`. Its failure is kept for `reach`. */
-  async #await(end: number, step: Promise<HashReply>): Promise<void> {
+  async #await(end: number, step: Promise<Sums | undefined>): Promise<void> {
     this.#requested = end
     this.#pending++
     try {
       const reply = await step
       if (this.#failure) return
-      this.#sums?.push(...(reply.sums ?? []))
-      this.#tailSum = reply.tailSum ?? 0
+      this.#sums?.push(...(reply?.sums ?? []))
+      this.#tailSum = reply?.tailSum ?? 0
       this.position = end
     } catch (error) {
       this.#failure ??= error

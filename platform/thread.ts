@@ -1,23 +1,36 @@
-/** Calls into a worker thread, where many small synchronous file operations are several times faster. */
-import { parentPort, Worker } from 'node:worker_threads'
+/** Calls into a worker thread, which may hash or block on the disk as the event loop may not. Jobs start in the order of their calls. */
+
+import { parentPort, Worker, workerData } from 'node:worker_threads'
 import { type PlainError, plainError, revivedError } from './system-error.js'
 import { freeChunks } from './tuning/free-chunks.js'
+import { lowerThreadPriority } from './tuning/thread-priority.js'
 
 const IDLE = 5000
 
 type Jobs = Record<string, (input: never) => unknown>
 type Reply = { id: number; result?: unknown; error?: PlainError }
 
+interface ThreadOptions {
+  /** The worker remembers things between calls, so it is not ended when idle. */
+  keepsState?: boolean
+  /** The room for the worker's new objects, in MiB. */
+  youngHeap?: number
+  /** The worker gives way to the process's other threads. */
+  isBackground?: boolean
+}
+
 /** It starts when it is first needed, and ends once it has been idle for a while. */
 export class Thread<Offered extends Jobs> {
   readonly #script: URL | string
+  readonly #options: ThreadOptions
   readonly #waiting = new Map<number, { resolve(result: never): void; reject(error: Error): void }>()
   #worker: Worker | undefined
   #idle: NodeJS.Timeout | undefined
   #calls = 0
 
   /** A file, or the source of a script. */
-  constructor(script: URL | string) {
+  constructor(script: URL | string, options: ThreadOptions = {}) {
+    this.#options = options
     this.#script = script
   }
 
@@ -42,40 +55,43 @@ export class Thread<Offered extends Jobs> {
     return new Promise((resolve, reject) => this.#waiting.set(id, { resolve, reject }))
   }
 
+  /** Calls that are still waiting fail with `reason`. */
+  stop(reason: Error = new Error('The thread has been stopped.')): void {
+    clearTimeout(this.#idle)
+    void this.#worker?.terminate()
+    this.#worker = undefined
+    for (const { reject } of this.#waiting.values()) reject(reason)
+    this.#waiting.clear()
+  }
+
   #start(): Worker {
-    const options = {
+    const { youngHeap = 8, isBackground } = this.#options
+    const worker = new Worker(this.#script, {
       eval: typeof this.#script === 'string',
       execArgv: [],
-      resourceLimits: { maxYoungGenerationSizeMb: 8 },
-    }
-    const worker = new Worker(this.#script, options)
+      workerData: { isBackground },
+      resourceLimits: { maxYoungGenerationSizeMb: youngHeap },
+    })
     worker.on('message', ({ id, result, error }: Reply) => {
       const caller = this.#waiting.get(id)
+      if (!caller) return
       this.#waiting.delete(id)
-      if (error) caller?.reject(revivedError(error))
-      else caller?.resolve(result as never)
+      if (error) caller.reject(revivedError(error))
+      else caller.resolve(result as never)
       if (this.#waiting.size === 0) this.#rest(worker)
     })
-    return worker.on('error', (error: Error) => {
-      this.#stop(worker)
-      for (const { reject } of this.#waiting.values()) reject(error)
-      this.#waiting.clear()
-    })
+    return worker.on('error', (error: Error) => this.#worker === worker && this.stop(error))
   }
 
   #rest(worker: Worker): void {
     worker.unref()
-    this.#idle = setTimeout(() => this.#stop(worker), IDLE).unref()
-  }
-
-  #stop(worker: Worker): void {
-    this.#worker = undefined
-    void worker.terminate()
+    if (!this.#options.keepsState) this.#idle = setTimeout(() => this.stop(), IDLE).unref()
   }
 }
 
 /** The worker's side. The memory of an input's `bytes` is freed afterwards, and that of a result's moves to the caller. */
 export function offer(jobs: Jobs): void {
+  if (workerData?.isBackground) lowerThreadPriority()
   parentPort?.on('message', async ({ id, name, input }: { id: number; name: string; input: never }) => {
     try {
       const result = (await jobs[name]?.(input)) as { bytes?: Uint8Array<ArrayBuffer> } | undefined

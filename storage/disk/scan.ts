@@ -1,10 +1,9 @@
-import { once } from 'node:events'
 import { opendir } from 'node:fs/promises'
 import { availableParallelism } from 'node:os'
-import { Worker } from 'node:worker_threads'
 import { together } from '../../platform/concurrency.js'
+import { Thread } from '../../platform/thread.js'
 import type { Entry } from './index/entry.js'
-import type { ScanBatch } from './scan-worker.js'
+import type { jobs, ScanBatch } from './scan-worker.js'
 
 const BATCH_SIZE = 1000
 const FILES_FOR_A_THREAD = 20_000
@@ -31,20 +30,18 @@ export async function scan(
 ): Promise<string[]> {
   const others: string[] = []
   const work = async (stop: AbortSignal): Promise<void> => {
-    const worker = new Worker(new URL('./scan-worker.js', import.meta.url), {
-      workerData: directory,
-      execArgv: [],
-      resourceLimits: { maxYoungGenerationSizeMb: 4 },
-    })
+    const thread = new Thread<typeof jobs>(new URL('./scan-worker.js', import.meta.url), { youngHeap: 4 })
     try {
       while (ids.length > 0) {
-        worker.postMessage(ids.splice(-BATCH_SIZE))
-        const batch: ScanBatch = JSON.parse((await once(worker, 'message', { signal: stop }))[0])
+        stop.throwIfAborted()
+        const batch: ScanBatch = JSON.parse(
+          await thread.call('scan', { directory, ids: ids.splice(-BATCH_SIZE) }),
+        )
         await found(batch.finished)
         others.push(...batch.others)
       }
     } finally {
-      await worker.terminate()
+      thread.stop()
     }
   }
   const threads = Math.min(MOST_THREADS, availableParallelism(), Math.ceil(ids.length / FILES_FOR_A_THREAD))

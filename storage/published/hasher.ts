@@ -1,12 +1,11 @@
 /** Makes the checksums of published files when they are first wanted, and gives way to transfers. */
 import { dirname } from 'node:path'
+import { newHashThread, RunningHash } from '../../integrity/running-hash.js'
 import { markHandled, pause, Semaphore } from '../../platform/concurrency.js'
-import { Thread } from '../../platform/thread.js'
 import { BLOCK_SIZE, blockCount, MiB } from '../../protocol/wire.js'
 import type { Transfer } from '../store.js'
 import type { Digests } from './digests.js'
 import { type Digest, idOf, type PublishedFile } from './file.js'
-import type { HashJobs } from './hash-worker.js'
 import { checkUnchanged, type PublishedTree } from './tree.js'
 
 const SLICE = 16 * MiB
@@ -20,7 +19,8 @@ export class Hasher {
   readonly #tree: PublishedTree
   readonly #digests: Digests
   readonly #closing: AbortSignal
-  readonly #thread = new Thread<HashJobs>(new URL('./hash-worker.js', import.meta.url))
+  /** A thread of their own, so that no upload's hash waits behind a terabyte. */
+  readonly #thread = newHashThread({ isBackground: true })
   /** Files take turns, a slice each, so that a disk serves one of them at a time. */
   readonly #oneAtATime = new Semaphore(1)
   /** Each holds a descriptor. Folders take turns, so that one that is wanted whole does not hold up the others. */
@@ -53,7 +53,7 @@ export class Hasher {
     try {
       const span = { start: first * BLOCK_SIZE, end: Math.min(file.size, end * BLOCK_SIZE) }
       const { sums, tailSum } = await this.#thread
-        .call('slice', { descriptor: handle.fd, ...span })
+        .call('addFile', { file: handle.fd, tailSum: 0, ...span })
         .finally(() => checkUnchanged(file, handle))
       return end === blockCount(file.size) && file.size % BLOCK_SIZE !== 0 ? [...sums, tailSum] : sums
     } finally {
@@ -63,30 +63,30 @@ export class Hasher {
 
   async close(): Promise<void> {
     await Promise.allSettled(this.#running.values())
+    this.#thread.stop()
   }
 
   async #hash(file: PublishedFile, id: string): Promise<Digest> {
     this.#closing.throwIfAborted()
     const handle = await this.#tree.open(file)
+    const hash = new RunningHash(this.#thread)
     const sums: number[] = []
+    let tailSum = 0
     try {
-      for (let start = 0; ; start += SLICE) {
-        const end = Math.min(file.size, start + SLICE)
-        const slice = { descriptor: handle.fd, start, end, hash: { isLast: end === file.size } }
-        const {
-          sha256,
-          tailSum,
-          sums: more,
-        } = await this.#inTurn(id, () =>
-          this.#thread.call('slice', slice).finally(() => checkUnchanged(file, handle)),
+      for (let start = 0; start < file.size; start += SLICE) {
+        const slice = { file: handle.fd, start, end: Math.min(file.size, start + SLICE), tailSum: 0 }
+        const found = await this.#inTurn(id, () =>
+          hash.addFile(slice).finally(() => checkUnchanged(file, handle)),
         )
-        sums.push(...more)
-        this.progress += end - start
-        if (!sha256) continue
-        await this.#digests.keep(file, { sha256, tailSum }, sums)
-        return { sha256, tailSum }
+        sums.push(...found.sums)
+        tailSum = found.tailSum
+        this.progress += slice.end - start
       }
+      const digest = { sha256: await hash.end(), tailSum }
+      await this.#digests.keep(file, digest, sums)
+      return digest
     } finally {
+      void hash.end()
       await handle.close()
     }
   }
