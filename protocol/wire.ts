@@ -37,6 +37,8 @@ export const HEADER = {
   tailSum: 'longhaul-tail-checksum',
   /** Creation request: a random key. Repeating it names the same upload instead of making another. */
   uploadKey: 'longhaul-upload-key',
+  /** Creation request: the file's SHA-256. If the server can share the bytes of a twin, the upload is whole at once. */
+  twin: 'longhaul-twin',
   /** Request through an invitation: the key of the submission that its files belong to. */
   submission: 'longhaul-submission',
   /** tus response: the file's SHA-256 in hex, once it is known. */

@@ -9,9 +9,10 @@ import { noSuchFile } from '../protocol/problems.js'
 import { contentOf } from '../storage/content.js'
 import { shuttingDown } from '../storage/locks.js'
 import type { Store } from '../storage/store.js'
+import { isUnhashed } from '../storage/upload.js'
 import { Gate } from './access/gate.js'
 import { Scrub } from './damage/scrub.js'
-import { DeliveryFolder } from './delivery/folder.js'
+import { registerDelivery } from './delivery/deliveries.js'
 import type { Connections } from './fairness/connections.js'
 import { Hooks } from './hooks/hooks.js'
 import { createMiddleware } from './middleware.js'
@@ -67,11 +68,8 @@ export async function assemble(
       )
     }
     const metrics = new Metrics(monitor, store)
-    const hooks = await Hooks.open(settings, store, metrics)
-    const folder = settings.deliverTo
-      ? await DeliveryFolder.open(settings.deliverTo, store, settings.logger)
-      : undefined
-    const notices = await Notices.open({ settings, store, hooks, profiles: gate.profiles, metrics })
+    const hooks = await Hooks.open(settings, store, metrics, closing)
+    const notices = await Notices.open({ settings, store, hooks, profiles: gate.profiles, metrics, closing })
     const provider = settings.oidcIssuer
       ? new (await import('./team/oidc.js')).OidcProvider(settings)
       : undefined
@@ -79,12 +77,12 @@ export async function assemble(
     const services = createServices(
       { settings, store, gate, monitor, metrics, notices, branding, provider, connections, closing },
       hooks,
-      folder,
     )
+    await registerDelivery(services, hooks)
     const background = Promise.all([
       maintainUntilClosed(services),
-      hooks.deliverUntil(closing),
-      notices.deliverUntil(closing),
+      hooks.deliverUntilClosed(),
+      notices.deliverUntilClosed(),
     ])
     const scrubbing = new Scrub(services).runUntilClosed()
     let closed: Promise<void> | undefined
@@ -121,6 +119,6 @@ async function* finishedContent(store: Store, id: string): AsyncGenerator<Buffer
   const upload = await store.get(id)
   if (!upload || upload.retired) throw noSuchFile()
   checkUsable(upload)
-  if (!upload.sha256 && !upload.published) throw notFinished(upload)
+  if (!upload.sha256 && !isUnhashed(upload)) throw notFinished(upload)
   yield* contentOf(store, upload)
 }

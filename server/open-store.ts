@@ -24,11 +24,10 @@ export async function openStore(settings: Settings): Promise<Store> {
   const { DiskStore } = await import('../storage/disk/disk-store.js')
   const store = await DiskStore.open(settings.dir, settings.minFree)
   for (const warning of store.warnings) logger.warn({}, warning)
-  if (settings.publish?.length)
-    await store
-      .publish(settings.publish, [settings.dir, settings.deliverTo ?? []].flat())
-      .catch((error: unknown) => store.close().then(() => Promise.reject(error)))
-  return store
+  const { publish, dir, deliverTo } = settings
+  if (!publish?.length) return store
+  const { withPublished } = await import('../storage/published/published-store.js')
+  return withPublished(store, publish, [dir, deliverTo ?? []].flat(), new Layout(dir).published)
 }
 
 /** Before anything is made, so that nothing is ever written into a published folder. */

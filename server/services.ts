@@ -2,7 +2,6 @@ import type { Store } from '../storage/store.js'
 import type { Gate } from './access/gate.js'
 import { Levels } from './browse/levels.js'
 import { Damage } from './damage/damage.js'
-import type { DeliveryFolder } from './delivery/folder.js'
 import { ConnectionShares } from './fairness/connection-shares.js'
 import type { Connections } from './fairness/connections.js'
 import { History } from './history/history.js'
@@ -23,6 +22,7 @@ import { LinkHistories } from './shares/link-history.js'
 import type { Provider } from './team/provider.js'
 import { Team } from './team/team.js'
 import { Admission } from './uploads/admission.js'
+import { Finisher } from './uploads/finisher.js'
 import { Lifecycle } from './uploads/lifecycle.js'
 import { Pieces } from './uploads/pieces.js'
 import { Receiver } from './uploads/receiver.js'
@@ -52,6 +52,7 @@ export interface Services extends Foundations {
   shares: ConnectionShares
   admission: Admission
   lifecycle: Lifecycle
+  finisher: Finisher
   verdicts: Verdicts
   watcher: UploadWatcher
   health: Health
@@ -68,31 +69,39 @@ export interface Services extends Foundations {
   thumbnails: Thumbnails
 }
 
-export function createServices(foundations: Foundations, hooks: Hooks, folder?: DeliveryFolder): Services {
+export function createServices(foundations: Foundations, hooks: Hooks): Services {
   const { settings, store, gate, monitor, metrics, notices, closing } = foundations
   const timeline = new Timeline(store)
   const history = new History(store, settings.logger, metrics)
   const submissions = new Submissions(store, gate.links, notices)
   const room = new InvitationRoom(store, gate.links, settings.idleTimeout)
-  const lifecycle = new Lifecycle({
+  const lifecycle = new Lifecycle({ settings, store, hooks, metrics, room })
+  const finisher = new Finisher({
     settings,
     store,
     hooks,
-    metrics,
     closing,
-    folder,
     timeline,
     history,
     submissions,
-    room,
+    lifecycle,
   })
   const damage = new Damage(store, lifecycle, settings.logger, metrics)
   const watcher = new UploadWatcher(store, settings.idleTimeout, closing)
-  const verdicts = new Verdicts(watcher, lifecycle)
+  const verdicts = new Verdicts(watcher, finisher)
   const admission = new Admission({ settings, store, hooks, history, gate, submissions, room, lifecycle })
   const receiver = new Receiver(admission, lifecycle, monitor, history)
-  const uploads = new Uploads({ settings, store, admission, receiver, lifecycle, verdicts, closing })
-  const pieces = new Pieces({ settings, store, admission, receiver, lifecycle, history, watcher, closing })
+  const uploads = new Uploads({
+    settings,
+    store,
+    admission,
+    receiver,
+    lifecycle,
+    finisher,
+    verdicts,
+    closing,
+  })
+  const pieces = new Pieces({ settings, store, admission, receiver, finisher, history, watcher, closing })
   const health = new Health(store)
   return {
     ...foundations,
@@ -101,6 +110,7 @@ export function createServices(foundations: Foundations, hooks: Hooks, folder?: 
     shares: new ConnectionShares(settings.maxConnections),
     admission,
     lifecycle,
+    finisher,
     verdicts,
     watcher,
     health,

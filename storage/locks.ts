@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events'
 import { Problem, unavailable } from '../protocol/problems.js'
+import type { Lease } from './store.js'
 
 export interface UploadLock {
   /** Aborted once someone else has asked for the lock. */
@@ -75,4 +76,18 @@ export function takenOver(): Problem {
 
 export function shuttingDown(): Problem {
   return unavailable('The server is shutting down. Progress is kept; try again shortly.')
+}
+
+/** For background work, which gives way: runs `work` if there is a lease, and releases it. Being asked to stop is no failure. */
+export async function useLease<Held extends Lease>(
+  lease: Held | undefined,
+  work: (lease: Held) => Promise<unknown>,
+): Promise<void> {
+  try {
+    if (lease) await work(lease)
+  } catch (error) {
+    if (!lease?.signal.aborted) throw error
+  } finally {
+    await lease?.release()
+  }
 }

@@ -10,14 +10,16 @@ export interface Store {
   readonly isShared: boolean
   /** Aborted, with the reason, if another server has taken the store over. It changes nothing from then on. */
   readonly lost: AbortSignal
-  /** Set if it offers folders of this machine too. Their files can be read like any other, and never leased. */
-  readonly published?: Publication
+  /** Set if some of its files are hashed only when their checksums are wanted: see `isUnhashed`. */
+  readonly onDemand?: OnDemandHashing
 
+  /** Whether the name lies in a part of the store that takes no uploads and keeps no history. */
+  isReadOnly?(name: string): boolean
   /**
    * Stores a new upload durably, or returns false if its id is taken. With `content`, the upload is
    * already whole and appears with its bytes or not at all. Throws a problem if the disk, a quota or an invitation is too small.
    */
-  create(upload: Upload, quotas: Quota[], content?: Buffer): Promise<boolean>
+  create(upload: Upload, quotas: Quota[], content?: Buffer | SharedContent): Promise<boolean>
   /**
    * Stores finished files of under a block each, with shared flushes, and says of each whether its id was
    * free. If they do not all fit, none is stored. After a crash, each is there whole or not at all.
@@ -70,7 +72,7 @@ export interface Store {
   openReader(upload: Upload): Promise<Reader>
   /** Finished files of under a block each, up to a batch's bytes in all. Undefined for every other. */
   readMany(ids: string[]): Promise<(WholeFile | undefined)[]>
-  /** The packed checksums of whole blocks `first` up to `end`. A published file that is not hashed yet adds its short last one. */
+  /** The packed checksums of whole blocks `first` up to `end`. A file that `isUnhashed` adds its short last one. */
   readSums(upload: Upload, first: number, end: number): Promise<Buffer>
   /** Where other programs find a finished file; undefined until it is there in one piece. */
   locate(upload: Upload): Promise<Location | undefined>
@@ -85,19 +87,24 @@ export interface Store {
   close(): Promise<void>
 }
 
-export interface Publication {
-  /** Whether the name lies in a published folder, whether or not a file has it. */
-  covers(name: string): boolean
-  /** Does nothing unless the upload is a published file without its checksums. Watchers hear when it has them. */
-  startHashing(upload: Upload): void
-  hashed(id: string): Promise<Upload>
+export interface OnDemandHashing {
+  /** Does nothing unless the file lacks its checksums. Watchers hear when it has them. */
+  start(upload: Upload): void
+  /** The file, once it has them. */
+  finish(id: string): Promise<Upload>
   /** For files, and folders with their slash. After a few seconds it throws a 423 problem, and goes on in the background. */
-  hashAll(names: string[]): Promise<void>
+  finishAll(names: string[]): Promise<void>
 }
 
 export interface WholeFile {
   upload: Upload
   content: Buffer
+}
+
+/** The bytes and block checksums of a finished file. They outlast its lease, and serve one other file. */
+export interface SharedContent {
+  readonly tailSum: number
+  discard(): Promise<void>
 }
 
 type Changeable =
@@ -130,10 +137,12 @@ export interface Lease {
   /** The SHA-256 of a whole upload. Afterwards its block checksums are complete. It can be repeated. */
   digest(): Promise<string>
   /**
-   * Lets a finished file take no room beside one with the same bytes, if the store can. Either can still be removed alone.
-   * Unless `mayLink`, that must also hold if another program writes to one of them.
+   * Offers a finished file's bytes to another file, without copying them, if the store can. Either file can still be removed
+   * alone. Unless `mayLink`, that must also hold if another program writes to one of them.
    */
-  shareWith?(twin: Lease, mayLink: boolean): Promise<void>
+  share?(mayLink: boolean): Promise<SharedContent | undefined>
+  /** Frees the room of a finished file, if `content` proves to have the same bytes. */
+  replaceContent?(content: SharedContent): Promise<void>
   remove(): Promise<void>
   release(): Promise<void>
 }

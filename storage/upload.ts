@@ -101,10 +101,10 @@ export function stateOf(upload: Upload): FileState {
   return upload.offset === upload.size && !isPart(upload) ? 'verifying' : 'receiving'
 }
 
-/** It was whole once, and no longer is what was sent. A published file was never sent, and no upload mends it. */
+/** It was whole once, and no longer is what was sent. A read-only file was never sent, and no upload mends it. */
 export function isDamaged(upload: Upload): boolean {
-  const { failure, offset, size, published } = upload
-  return failure?.code === 'upload_damaged' && offset === size && !isPart(upload) && !published
+  const { failure, offset, size } = upload
+  return failure?.code === 'upload_damaged' && offset === size && !isPart(upload) && !isReadOnly(upload)
 }
 
 /** Nothing is left to say what it was called, or whose it was. */
@@ -117,6 +117,23 @@ export function finishTimeOf(upload: Upload): number | undefined {
   const state = stateOf(upload)
   const isFinished = state === 'ready' || state === 'verifying' || isDamaged(upload)
   return isFinished ? (upload.finishedAt ?? upload.activeAt) : undefined
+}
+
+/** It is finished, and a step that follows finishing, such as delivery, has yet to be done. */
+export function hasStepDue(upload: Pick<Upload, 'isUndelivered'>): boolean {
+  return upload.isUndelivered === true
+}
+
+export const NO_STEP_DUE = { isUndelivered: undefined }
+
+/** The store only offers it. It cannot be changed or deleted, and never expires. */
+export function isReadOnly(file: Pick<Upload, 'published'>): boolean {
+  return file.published === true
+}
+
+/** All of it can be read, but its checksums are made only once somebody asks `Store.onDemand` for them. */
+export function isUnhashed(file: Pick<Upload, 'published' | 'sha256'>): boolean {
+  return isReadOnly(file) && !file.sha256
 }
 
 export function hasDeclaredDigest(upload: Upload): boolean {
@@ -180,7 +197,7 @@ export function reservedSizeOf(upload: Upload): number {
 /** Which expiry period applies. A damaged upload is kept for a person to look at. */
 export function expiryKind(upload: Upload): 'finished' | 'unfinished' | undefined {
   const state = stateOf(upload)
-  if (upload.published || upload.isUndelivered) return undefined
+  if (isReadOnly(upload) || hasStepDue(upload)) return undefined
   if (state === 'verifying' || upload.joinedInto || upload.failure?.code === 'upload_damaged')
     return undefined
   return state === 'ready' ? 'finished' : 'unfinished'
@@ -189,14 +206,10 @@ export function expiryKind(upload: Upload): 'finished' | 'unfinished' | undefine
 /** True for an upload that needs attention whatever the time: see `DueQuery`. */
 export function isUnsettled(upload: Upload): boolean {
   const state = stateOf(upload)
-  return (
-    state === 'verifying' ||
-    upload.isUndelivered === true ||
-    (state === 'receiving' && upload.oneShot === true)
-  )
+  return state === 'verifying' || hasStepDue(upload) || (state === 'receiving' && upload.oneShot === true)
 }
 
-/** Selects uploads that are `verifying`, undelivered, one-shot and unfinished, or past one of the times. */
+/** Selects uploads that are `verifying`, have a step due, are one-shot and unfinished, or past one of the times. */
 export interface DueQuery {
   /** For retired versions that are kept until before this. */
   now: number

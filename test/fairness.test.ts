@@ -7,7 +7,6 @@ import { Semaphore } from '../dist/platform/concurrency.js'
 import { Budget } from '../dist/server/fairness/budget.js'
 import { Crowd } from '../dist/server/fairness/crowd.js'
 import { partyOf } from '../dist/server/fairness/party.js'
-import { Backlog } from '../dist/server/uploads/backlog.js'
 
 const user = (name) => partyOf({ user: name }, '10.0.0.1')
 const visitor = (id, address = '10.0.0.1') => partyOf({ user: 'owner', link: { id } }, address)
@@ -120,14 +119,4 @@ test('lanes take turns at a semaphore', async () => {
   const run = (name) => semaphore.run(async () => order.push(name), name[0])
   await Promise.all(['a1', 'a2', 'a3', 'b1', 'b2', 'c1'].map(run))
   expect(order).toEqual(['a1', 'b1', 'c1', 'a2', 'b2', 'a3'])
-})
-
-test("work that never ends leaves room for another sender's", async () => {
-  const backlog = new Backlog(new AbortController().signal)
-  const started = []
-  const add = (id, sender) => backlog.add({ id, ...sender }, () => new Promise(() => started.push(id)))
-  for (let index = 0; index < 9; index++) add(`guest ${index}`, { owner: 'alice', invitation: 'link' })
-  add('own', { owner: 'alice' })
-  await nextTurn()
-  expect(started).toEqual(['guest 0', 'guest 1', 'guest 2', 'guest 3', 'own'])
 })

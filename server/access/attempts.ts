@@ -1,3 +1,4 @@
+import { boundedMap } from '../../platform/bounded-map.js'
 import { Problem } from '../../protocol/problems.js'
 import { networkOf } from '../http/addresses.js'
 
@@ -7,8 +8,8 @@ const REMEMBERED = 10_000
 
 /** Limits failed logins for each address. */
 export class Attempts {
-  readonly #failures = new Map<string, { count: number; until: number }>()
-  readonly #proven = new Set<string>()
+  readonly #failures = boundedMap<{ count: number; until: number }>(REMEMBERED)
+  readonly #proven = boundedMap<true>(REMEMBERED)
   readonly #complaint: string
 
   constructor(complaint: string) {
@@ -32,7 +33,6 @@ export class Attempts {
     const failures = known && known.until > Date.now() ? known : { count: 0, until: Date.now() + WINDOW }
     failures.count++
     this.#failures.set(key, failures)
-    forgetOldest(this.#failures)
   }
 
   /** Takes back one failure that was counted ahead. */
@@ -46,17 +46,12 @@ export class Attempts {
    * it is right, unless it had shown the secret before. So a neighbour's failures stop no running transfer.
    */
   succeededWithGuessable(address: string): void {
-    if (this.#proven.has(address)) return
+    if (this.#proven.get(address)) return
     this.check(address)
-    this.#proven.add(address)
-    forgetOldest(this.#proven)
+    this.#proven.set(address, true)
   }
 }
 
 function keyOf(address: string, target: string): string {
   return `${networkOf(address)} ${target}`
-}
-
-export function forgetOldest(kept: Map<string, unknown> | Set<string>): void {
-  if (kept.size > REMEMBERED) kept.delete(kept.keys().next().value as string)
 }

@@ -1,5 +1,5 @@
 /** When each token was last used. It is kept apart from the token, so that noting a use can never bring a revoked one back. */
-import { LRUCache } from 'lru-cache'
+import { boundedMap } from '../../platform/bounded-map.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { Registry } from '../../storage/store.js'
 import { keyOfUser } from './profiles.js'
@@ -14,7 +14,7 @@ export type Uses = { id: string; at: number; address: string }[]
 
 export class LastUses {
   readonly #registry: Registry
-  readonly #noted = new LRUCache<string, true>({ maxSize: 10_000, sizeCalculation: () => 1, ttl: PRECISION })
+  readonly #noted = boundedMap<true>(10_000, { ttl: PRECISION })
   readonly #writes = new Set<Promise<unknown>>()
 
   constructor(registry: Registry) {

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto'
-import { LRUCache } from 'lru-cache'
+import { boundedMap } from '../../platform/bounded-map.js'
 import { forEachLimited } from '../../platform/concurrency.js'
 import { Problem } from '../../protocol/problems.js'
 import type { SharedFolder } from '../../protocol/record.js'
@@ -94,7 +94,7 @@ export const LINK_PATH = /^\/[si]\/[^/]+/
 export class Links {
   readonly #registry: Registry
   readonly #signer: Signer
-  readonly #outlines = new LRUCache<string, LinkOutline>({ maxSize: 200_000, sizeCalculation: () => 1 })
+  readonly #outlines = boundedMap<LinkOutline>(200_000)
 
   constructor(registry: Registry, signer: Signer) {
     this.#registry = registry

@@ -1,7 +1,9 @@
 /** The passwords of links. People choose them, so they are slow to check and guesses are counted. */
+
 import { createHash, randomBytes, scrypt } from 'node:crypto'
+import { boundedMap } from '../../platform/bounded-map.js'
 import { Semaphore } from '../../platform/concurrency.js'
-import { Attempts, forgetOldest } from './attempts.js'
+import { Attempts } from './attempts.js'
 import { sameSecret } from './signer.js'
 
 /** Each takes 16 MiB, and one of the threads that files are read and written with. */
@@ -22,7 +24,7 @@ export function hashPassword(password: string, known?: string): Promise<string> 
 export class Passwords {
   readonly #attempts = new Attempts('Too many wrong passwords. Check it')
   /** Guesses that are being checked, and those that were right. A download gives its password with every request. */
-  readonly #known = new Map<string, Promise<boolean>>()
+  readonly #known = boundedMap<Promise<boolean>>(10_000)
 
   /** Once `address` has used up its guesses at this password, it throws for the right one too. */
   matches(stored: string, given: string, address: string): Promise<boolean> {
@@ -37,7 +39,6 @@ export class Passwords {
     this.#attempts.failed(address, salt)
     const checking = hashPassword(given, salt).then((hash) => sameSecret(stored, hash))
     this.#known.set(key, checking)
-    forgetOldest(this.#known)
     const forget = (): boolean => this.#known.delete(key)
     checking.then((isRight) => (isRight ? this.#attempts.forgive(address, salt) : forget()), forget)
     return checking

@@ -2,7 +2,7 @@
 import { cutPage, encodeChunks, GRAINS } from '../../packing/chunker.js'
 import type { BaseAnswer } from '../../protocol/delta.js'
 import { Problem } from '../../protocol/problems.js'
-import { stateOf, type Upload } from '../../storage/upload.js'
+import { isUnhashed, stateOf, type Upload } from '../../storage/upload.js'
 import type { Exchange } from '../http/exchange.js'
 import { countIn, queryText, readJson } from '../http/parameters.js'
 import { sendJson, setContentDigest } from '../http/respond.js'
@@ -37,7 +37,7 @@ export async function findBases({ ctx, caller }: Exchange, { store }: Services):
 /** A page is cut from the bytes as they are now, so no list is kept that could outlive them. */
 export async function showChunks({ ctx }: Exchange, { store }: Services, upload: Upload): Promise<void> {
   checkUsable(upload)
-  if (!upload.sha256 && !upload.published) throw notFinished(upload)
+  if (!upload.sha256 && !isUnhashed(upload)) throw notFinished(upload)
   const [from = 0, grain = 0] = ['from', 'grain'].map((name) => countIn(queryText(ctx, name), name))
   if (grain < GRAINS.least || grain > GRAINS.most || (grain & (grain - 1)) !== 0)
     throw new Problem('bad_request', `grain must be a power of two, from ${GRAINS.least} to ${GRAINS.most}.`)

@@ -5,7 +5,7 @@ import { Problem } from '../../protocol/problems.js'
 import type { VerificationLine } from '../../protocol/record.js'
 import { BLOCK_SIZE, blockCount, blockOf, KiB, LIMITS, SUM_SIZE } from '../../protocol/wire.js'
 import type { Reader, WholeFile } from '../../storage/store.js'
-import type { Upload } from '../../storage/upload.js'
+import { isReadOnly, isUnhashed, type Upload } from '../../storage/upload.js'
 import { maySee } from '../access/caller.js'
 import { BlockReader, sumsOf } from '../damage/blocks.js'
 import { wrongBlock } from '../damage/damage.js'
@@ -33,8 +33,8 @@ export async function showBlocks(exchange: Exchange, { store }: Services, upload
   if (upload.unsummed) throw notFinished(upload)
   const length = listedBlocks(upload) * SUM_SIZE
   const spans = method === 'GET' ? spansOf(ctx.get('range'), length) : undefined
-  if (upload.published && !upload.sha256) {
-    store.published?.startHashing(upload)
+  if (isUnhashed(upload)) {
+    store.onDemand?.start(upload)
     const [only] = spans ?? [{ start: 0, end: length }]
     if (!only || (spans?.length ?? 1) > 1 || only.end - only.start > LIMITS.sumsOnDemand * SUM_SIZE)
       throw notFinished(upload)
@@ -121,10 +121,10 @@ export async function verifyBatch({ ctx, caller, party }: Exchange, { store }: S
     async () => (await store.readMany(ids)).flatMap((file) => (file && isIntact(file) ? file.upload : [])),
     party.name,
   )
-  // A published file may have had none when it was listed.
-  const published = intact.flatMap(({ id, sha256, published }) => (published ? [[id, sha256]] : []))
+  // A read-only file may have had no SHA-256 when it was listed.
+  const sha256s = intact.filter(isReadOnly).map(({ id, sha256 }) => [id, sha256])
   sendJson(ctx, {
     intact: intact.map(({ id }) => id),
-    sha256s: published.length > 0 ? Object.fromEntries(published) : undefined,
+    sha256s: sha256s.length > 0 ? Object.fromEntries(sha256s) : undefined,
   })
 }

@@ -1,4 +1,5 @@
-import { LRUCache } from 'lru-cache'
+import type { LRUCache } from 'lru-cache'
+import { boundedMap } from '../../platform/bounded-map.js'
 import { onAbort, Wakeup } from '../../platform/concurrency.js'
 import type { LiveTransfer, ServerEventData } from '../../protocol/record.js'
 import { MiB } from '../../protocol/wire.js'
@@ -26,7 +27,7 @@ export async function streamEvents({ ctx, caller, method }: Exchange, services: 
     else ctx.res.write(`event: ${name}\ndata: ${JSON.stringify(data)}\n\n`)
   }
   const done = new AbortController()
-  const hidden = new LRUCache<string, true>({ maxSize: MOST_HIDDEN, sizeCalculation: () => 1 })
+  const hidden = boundedMap<true>(MOST_HIDDEN)
   const stop = (): void => done.abort()
   const unlink = onAbort(closing, stop)
   const unwatch = store.watch(({ upload, removed }) => {

@@ -79,16 +79,16 @@ export function positionIn(cursor: string | undefined): ListPosition | undefined
 /** With `wait`, in seconds, it answers when the file is ready or has failed, or has grown past `beyond`. */
 export async function showFile(
   { ctx, caller }: Exchange,
-  { watcher, lifecycle, settings, store }: Services,
+  { watcher, finisher, settings, store }: Services,
   seen: Upload,
 ): Promise<void> {
   const wait = 1000 * (countIn(queryText(ctx, 'wait'), 'wait') ?? 0)
   const beyond = countIn(queryText(ctx, 'beyond'), 'beyond') ?? Number.POSITIVE_INFINITY
   const isEnough = (upload: Upload): boolean =>
     ['ready', 'failed'].includes(stateOf(upload)) || upload.offset > beyond
-  if (wait > 0) store.published?.startHashing(seen)
+  if (wait > 0) store.onDemand?.start(seen)
   const upload = wait > 0 && !isEnough(seen) ? await watcher.until(seen.id, isEnough, wait) : seen
-  if (wait > 0) lifecycle.checkNotStuck(upload)
+  if (wait > 0) finisher.checkNotStuck(upload)
   const shared = await listingOf(store.registry, caller.link)?.find(upload)
   sendJson(ctx, recordFor(caller, upload, settings, shared?.entry.name))
 }

@@ -2,6 +2,7 @@ import { forEachLimited } from '../../platform/concurrency.js'
 import { mapInTurns, yieldIfLong } from '../../platform/cooperate.js'
 import { Problem } from '../../protocol/problems.js'
 import type { FolderPage } from '../../protocol/record.js'
+import { isReadOnly } from '../../storage/upload.js'
 import { visibleTo } from '../access/caller.js'
 import { type Child, childrenOf, type ReadEntries } from '../browse/level.js'
 import { type Level, runsOf } from '../browse/levels.js'
@@ -42,8 +43,7 @@ function readerOf({ caller }: Exchange, { store, submissions }: Services, level:
   return async (after, limit) => {
     if (listing) return standingUnder(store, listing, prefix, after?.name, limit)
     const entries = await store.summaries({ ...visibleTo(caller), prefix, after, order: 'name', limit })
-    level.isCommon &&=
-      entries.every(({ published }) => published) && (after !== undefined || entries.length > 0)
+    level.isCommon &&= entries.every(isReadOnly) && (after !== undefined || entries.length > 0)
     for (const entry of entries)
       if (entry.invitation && (await finder.has(entry)))
         level.unfinished.add(entry.name.slice(0, entry.name.indexOf('/', prefix.length) + 1))

@@ -40,7 +40,7 @@ function isRetirement(given: Partial<Retirement> | null): given is Retirement {
 
 export async function showHistory({ ctx, caller }: Exchange, { store }: Services): Promise<void> {
   const prefix = queryText(ctx, 'prefix') ?? ''
-  if (caller.when && caller.readsPublished && store.published?.covers(prefix))
+  if (caller.when && caller.readsPublished && store.isReadOnly?.(prefix))
     throw new Problem('bad_request', `${quoted(prefix)} is in a published folder, which has no history.`)
   const { owner } = visibleTo(caller)
   const horizon = await horizonOf(store.registry, owner, prefix)

@@ -1,6 +1,6 @@
 /** What is said of a link, and how much of it holds. */
 import type { LinkRecord, SharedFolder } from '../../protocol/record.js'
-import { nameOf, stateOf } from '../../storage/upload.js'
+import { isReadOnly, nameOf, stateOf } from '../../storage/upload.js'
 import type { Link } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
 import type { Services } from '../services.js'
@@ -48,7 +48,7 @@ export async function withinItsFiles({ store, settings, gate }: Services, link: 
   if (link.kind !== 'share' || link.isPrivate || settings.expireFinished === 0) return link
   const listing = listingOf(store.registry, link)
   const file = link.file && (await store.get(link.file.id))
-  if (file?.published) return link
+  if (file && isReadOnly(file)) return link
   const sentAt = file && stateOf(file) === 'ready' ? file.activeAt : Date.now()
   const since = listing ? await oldestActivityIn(store, listing) : sentAt
   const expiresAt = since + settings.expireFinished

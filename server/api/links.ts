@@ -63,7 +63,7 @@ export async function createInvitation(exchange: Exchange, services: Services): 
   const body = await readJson(exchange.ctx)
   if (body.private) throw new Problem('bad_request', 'Only a share link can be private.')
   const into = folderIn(body)
-  if (into && services.store.published?.covers(into)) throw readOnly(into)
+  if (into && services.store.isReadOnly?.(into)) throw readOnly(into)
   await services.linkAllowance.admit(exchange.caller, false)
   const link = await services.gate.links.create({
     ...(await termsIn(body, exchange.rootUrl)),

@@ -3,6 +3,7 @@ import { isFinished } from '../../protocol/names.js'
 import { Problem } from '../../protocol/problems.js'
 import type { TreePage } from '../../protocol/tree.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
+import { isReadOnly } from '../../storage/upload.js'
 import { visibleTo } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
 import { badCursor, countIn, queryText, readJson, stringsIn } from '../http/parameters.js'
@@ -63,7 +64,7 @@ export async function listTree(
     page.expires = settings.expireFinished > 0 || undefined
     page.nameless = (await store.countDamaged()).nameless || undefined
     page.hasOwn =
-      entries.some((entry) => entry.owner === caller.user && !entry.published) ||
+      entries.some((entry) => entry.owner === caller.user && !isReadOnly(entry)) ||
       (last !== undefined && !submission && (await hasFilesUnder(store, caller, prefix)))
   }
   sendJson(ctx, page)

@@ -5,7 +5,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { LRUCache } from 'lru-cache'
 import type { Store } from '../../storage/store.js'
-import { nameOf } from '../../storage/upload.js'
+import { isReadOnly, nameOf } from '../../storage/upload.js'
 import type { Child } from './level.js'
 
 const LARGE = 2000
@@ -30,7 +30,7 @@ export class Levels {
 
   constructor(store: Store) {
     store.watch(({ upload }) => {
-      const holdsIt = ({ prefix }: Level): boolean => !upload.published && nameOf(upload).startsWith(prefix)
+      const holdsIt = ({ prefix }: Level): boolean => !isReadOnly(upload) && nameOf(upload).startsWith(prefix)
       for (const [key, level] of [...this.#kept]) if (holdsIt(level)) this.#kept.delete(key)
       for (const level of this.#beingRead) if (holdsIt(level)) this.#beingRead.delete(level)
     })

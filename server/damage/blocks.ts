@@ -5,7 +5,7 @@ import { isProblem } from '../../protocol/problems.js'
 import { packSums, unpackSums } from '../../protocol/sums.js'
 import { BLOCK_SIZE, blockCount, blockOf } from '../../protocol/wire.js'
 import type { Reader, Store } from '../../storage/store.js'
-import type { Upload } from '../../storage/upload.js'
+import { isUnhashed, type Upload } from '../../storage/upload.js'
 
 const SUMS_AT_ONCE = 1024
 
@@ -17,7 +17,7 @@ export interface ReadBlock {
 
 /** The packed checksums of blocks `first` up to `end`, with that of a short last one. */
 export async function sumsOf(store: Store, upload: Upload, first: number, end: number): Promise<Buffer> {
-  if (upload.published && !upload.sha256) return store.readSums(upload, first, end)
+  if (isUnhashed(upload)) return store.readSums(upload, first, end)
   const whole = blockOf(upload.offset)
   const stored = await store.readSums(upload, first, Math.min(end, whole))
   return end > whole ? Buffer.concat([stored, packSums([upload.tailSum])]) : stored

@@ -3,7 +3,7 @@ import { forEachLimited } from '../../platform/concurrency.js'
 import { Problem } from '../../protocol/problems.js'
 import { blockCount, LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
-import { damaged, isDamaged, nameOf, stateOf, type Upload } from '../../storage/upload.js'
+import { damaged, isDamaged, isReadOnly, nameOf, stateOf, type Upload } from '../../storage/upload.js'
 import type { Metrics } from '../monitoring/metrics.js'
 import type { Logger } from '../options.js'
 import type { Lifecycle } from '../uploads/lifecycle.js'
@@ -45,7 +45,7 @@ export class Damage {
   /** Also looks at the same block of the file's twins, which may share its storage. Returns the refusal for whoever was reading. */
   async record(seen: Upload, finding: Finding): Promise<Problem> {
     try {
-      if (!seen.published && seen.sha256 && (await this.#mark(seen, finding)))
+      if (!isReadOnly(seen) && seen.sha256 && (await this.#mark(seen, finding)))
         await this.#checkTwins(seen, seen.sha256, finding.block)
     } catch (error) {
       this.#logger.error({ err: error, fileId: seen.id }, 'could not record the damage to a file')

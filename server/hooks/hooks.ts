@@ -2,7 +2,7 @@ import { createHash, randomBytes, randomUUID } from 'node:crypto'
 import { checkMetadata } from '../../protocol/metadata.js'
 import { Problem, unavailable } from '../../protocol/problems.js'
 import type { Registry, Store } from '../../storage/store.js'
-import { isPart, type Upload } from '../../storage/upload.js'
+import { hasStepDue, isPart, type Upload } from '../../storage/upload.js'
 import { senderOf } from '../fairness/party.js'
 import type { Metrics } from '../monitoring/metrics.js'
 import type { HookEvent, Settings } from '../options.js'
@@ -52,13 +52,18 @@ export class Hooks {
     this.#metrics = metrics
   }
 
-  static async open(settings: Settings, store: Store, metrics: Metrics): Promise<Hooks> {
+  static async open(
+    settings: Settings,
+    store: Store,
+    metrics: Metrics,
+    closing: AbortSignal,
+  ): Promise<Hooks> {
     const hooks = new Hooks(store, metrics)
     if (!settings.hooksHttp) return hooks
     const secret = settings.hooksSecret || (await storedHooksSecret(store.registry))
     hooks.#events = settings.hooksEvents ?? TUSD_EVENTS
     hooks.#endpoint = new HookEndpoint(settings.hooksHttp, secret)
-    hooks.#outbox = new Outbox(store, hooks.#courierTo(hooks.#endpoint), settings.logger)
+    hooks.#outbox = new Outbox(store, hooks.#courierTo(hooks.#endpoint), settings.logger, closing)
     return hooks
   }
 
@@ -93,7 +98,7 @@ export class Hooks {
     return { upload: { ...upload, metadata: checkMetadata(metadata), metadataHeader: undefined }, headers }
   }
 
-  /** Makes `change`, and sees to it that the hook follows, even across a crash. An undelivered file's waits for its delivery. */
+  /** Makes `change`, and sees to it that the hook follows, even across a crash. If a step is due, the step calls this again. */
   async around(
     type: 'post-finish' | 'post-terminate',
     uploads: Upload[],
@@ -108,9 +113,7 @@ export class Hooks {
       // A receiver would take an empty folder or a link for a file.
       const isReported =
         !upload.kind &&
-        (type === 'post-finish'
-          ? upload.sha256 && !upload.inherited && !upload.isUndelivered
-          : !isPart(upload))
+        (type === 'post-finish' ? upload.sha256 && !upload.inherited && !hasStepDue(upload) : !isPart(upload))
       if (!isReported) continue
       const payload = payloadOf(type, upload, stored)
       if (deliveredPath) payload.Event.Upload.DeliveredPath = deliveredPath
@@ -136,8 +139,8 @@ export class Hooks {
     return this.#outbox ? this.#outbox.around(wanted, change) : change()
   }
 
-  async deliverUntil(closing: AbortSignal): Promise<void> {
-    await this.#outbox?.deliverUntil(closing)
+  async deliverUntilClosed(): Promise<void> {
+    await this.#outbox?.deliverUntilClosed()
   }
 
   #courierTo(endpoint: HookEndpoint): Courier<Payload> {

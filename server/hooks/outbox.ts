@@ -1,19 +1,19 @@
 import { forEachLimited, Wakeup } from '../../platform/concurrency.js'
+import { RetryQueue } from '../../platform/retry-queue.js'
 import { isDiskFull, unlessFull } from '../../platform/system-error.js'
 import { messageOf } from '../../protocol/text.js'
 import type { Store } from '../../storage/store.js'
 import type { Upload } from '../../storage/upload.js'
 import type { Logger } from '../options.js'
 
-const LONGEST_BACKOFF = 5 * 60_000
+const SENDING = { atOnce: 8, perLane: 8, longestWait: 5 * 60_000 }
 /** After this long, an intent whose change never happened was left by a crash. */
 const ORPHAN_AGE = 10 * 60_000
 /** How long a server has its own messages to itself before the others in a cluster step in. */
 const HEAD_START = 20_000
 /** How long one attempt has a message to itself. */
 const CLAIM = 20_000
-/** After this long, a round gives way to a new one that knows of the latest messages. */
-const ROUND = 1000
+const SWEEP_INTERVAL = 500
 const READ_AT_ONCE = 500
 
 export interface Intent<Payload> {
@@ -57,31 +57,33 @@ export class Outbox<Payload extends object> {
   readonly #courier: Courier<Payload>
   readonly #collection: string
   readonly #logger: Logger
-  readonly #wakeup = new Wakeup()
-  readonly #own = new Map<string, { attempts: number; dueAt: number }>()
-  /** Of every pending message, ours or not. */
-  readonly #senders = new Map<string, string | undefined>()
+  readonly #closing: AbortSignal
+  readonly #queue: RetryQueue
+  /** Every pending message that this server knows of. One is `storing` until its change has been made. */
+  readonly #known = new Map<string, { sender: string; state: 'storing' | 'ours' | 'theirs' }>()
   /** Reports of deletions that a full disk would not take. */
   readonly #unstored = new Map<string, Pending<Payload>>()
-  /** What the last round had no time for. It comes first in the next. */
-  #unreached: string[] = []
-  #hasNews = false
 
-  constructor(store: Store, courier: Courier<Payload>, logger: Logger) {
+  constructor(store: Store, courier: Courier<Payload>, logger: Logger, closing: AbortSignal) {
     this.#store = store
     this.#courier = courier
     this.#collection = courier.collection
     this.#logger = logger
+    this.#closing = closing
+    const onFailure = (id: string, error: unknown, attempts: number): undefined => {
+      const { noun } = courier
+      const reason = messageOf((error as Error).cause ?? error)
+      logger.warn({ [`${noun}Id`]: id, attempts, reason }, `a ${noun} was not delivered; will try again`)
+    }
+    this.#queue = new RetryQueue(closing, { ...SENDING, onFailure })
   }
 
   /** `intents` are by their messages' ids. */
   async around(intents: Map<string, Intent<Payload>>, change: () => Promise<void>): Promise<void> {
-    const schedule = { attempts: 0, dueAt: Number.POSITIVE_INFINITY }
     const unstored = new Map<string, Pending<Payload>>()
     const store = async ([id, intent]: [string, Intent<Payload>]): Promise<void> => {
       const pending: Pending<Payload> = { ...intent, storedAt: Date.now(), touchedAt: Date.now() }
-      this.#own.set(id, schedule)
-      this.#senders.set(id, intent.sender)
+      this.#known.set(id, { sender: intent.sender ?? '', state: 'storing' })
       await this.#store.registry.put(this.#collection, id, pending).catch((error: unknown) => {
         if (!this.#courier.isOfDeletion?.(intent.payload) || !isDiskFull(error)) throw error
         unstored.set(id, pending)
@@ -92,75 +94,61 @@ export class Outbox<Payload extends object> {
       await change()
       for (const [id, pending] of unstored) await this.#keep(id, { ...pending, isConfirmed: true })
     } finally {
-      schedule.dueAt = 0
-      this.#hasNews ||= intents.size > 0
-      if (this.#hasNews) this.#wakeup.wake()
+      for (const [id, { sender = '' }] of intents) {
+        this.#known.set(id, { sender, state: 'ours' })
+        this.#queue.add(id, sender, () => this.#deliver(id))
+      }
     }
   }
 
-  async deliverUntil(closing: AbortSignal): Promise<void> {
-    while (!closing.aborted) {
-      this.#hasNews = false
-      await this.#round(closing).catch((error: unknown) => {
-        this.#unreached = []
-        if (!closing.aborted)
+  async deliverUntilClosed(): Promise<void> {
+    while (!this.#closing.aborted) {
+      const startedAt = performance.now()
+      await this.#sweep().catch((error: unknown) => {
+        if (!this.#closing.aborted)
           this.#logger.error({ err: error }, `could not read the pending ${this.#courier.noun}s`)
       })
-      if (!this.#hasNews && this.#unreached.length === 0) await this.#wakeup.wait(closing, 500)
+      await new Wakeup().wait(
+        this.#closing,
+        Math.max(SWEEP_INTERVAL, Math.min(5000, 4 * (performance.now() - startedAt))),
+      )
     }
+    await this.#queue.emptied()
   }
 
-  async #round(closing: AbortSignal): Promise<void> {
-    const settled = [...this.#own].filter(([, { dueAt }]) => Number.isFinite(dueAt)).map(([id]) => id)
-    const ids = new Set([...(await this.#store.registry.keys(this.#collection)), ...this.#unstored.keys()])
-    for (const id of settled) if (!ids.has(id)) this.#own.delete(id)
-    await this.#learnSenders(ids)
-    const due = [...ids].filter((id) => (this.#own.get(id)?.dueAt ?? 0) <= Date.now())
-    const endsAt = performance.now() + ROUND
-    const turns = this.#inTurns(new Set([...this.#unreached.filter((id) => ids.has(id)), ...due]))
-    this.#unreached = []
-    await forEachLimited(turns, 8, async (id) => {
-      if (closing.aborted || performance.now() > endsAt) return this.#unreached.push(id)
-      await this.#deliver(id, closing).catch((error: unknown) => {
-        if (!closing.aborted) this.#postpone(id, error)
-      })
-    })
-  }
-
-  /** Of messages from before a restart, and other nodes'. */
-  async #learnSenders(ids: Set<string>): Promise<void> {
-    for (const id of this.#senders.keys()) if (!ids.has(id) && !this.#own.has(id)) this.#senders.delete(id)
-    const unknown = [...ids].filter((id) => !this.#senders.has(id))
-    while (unknown.length > 0) {
-      const some = unknown.splice(-READ_AT_ONCE)
-      const found = await this.#store.registry.getMany<Pending<Payload>>(this.#collection, some)
-      for (const id of some) this.#senders.set(id, found.get(id)?.sender)
+  /** Finds the messages that have failed, that are from before a restart, or that another node has left. */
+  async #sweep(): Promise<void> {
+    const { registry } = this.#store
+    const before = [...this.#known].filter(([, { state }]) => state !== 'storing')
+    const ids = new Set([...(await registry.keys(this.#collection)), ...this.#unstored.keys()])
+    for (const [id, known] of before) {
+      if (ids.has(id) || this.#known.get(id) !== known) continue
+      this.#known.delete(id)
+      this.#queue.forget(id)
     }
-  }
-
-  /** Each sender's first, then each one's second, and so on. */
-  #inTurns(ids: Iterable<string>): string[] {
-    const counts = new Map<string | undefined, number>()
-    const turns: string[][] = []
-    for (const id of ids) {
-      const sender = this.#senders.get(id)
-      const turn = counts.get(sender) ?? 0
-      counts.set(sender, turn + 1)
-      turns[turn] ??= []
-      turns[turn].push(id)
+    for (const unknown = [...ids].filter((id) => !this.#known.has(id)); unknown.length > 0; ) {
+      const some = unknown.splice(0, READ_AT_ONCE)
+      const found = await registry.getMany<Pending<Payload>>(this.#collection, some)
+      for (const id of some)
+        if (!this.#known.has(id))
+          this.#known.set(id, { sender: found.get(id)?.sender ?? '', state: 'theirs' })
     }
-    return turns.flat()
+    for (const [id, { sender }] of this.#known) this.#queue.add(id, sender, () => this.#deliver(id))
   }
 
-  async #deliver(id: string, closing: AbortSignal): Promise<void> {
+  async #deliver(id: string): Promise<void> {
+    const known = this.#known.get(id)
+    if (!known || known.state === 'storing') return
     const { registry, isShared } = this.#store
     const stored = this.#unstored.get(id) ?? (await registry.get<Pending<Payload>>(this.#collection, id))
-    if (!stored || (isShared && !this.#own.has(id) && Date.now() - stored.touchedAt < HEAD_START)) return
+    if (!stored || (isShared && known.state === 'theirs' && Date.now() - stored.touchedAt < HEAD_START))
+      return
     const pending = stored.isConfirmed ? stored : await this.#confirm(id, stored)
     if (!pending || (isShared && !(await this.#claim(id)))) return
     try {
-      await this.#courier.send(id, pending.payload, closing)
+      await this.#courier.send(id, pending.payload, this.#closing)
     } catch (error) {
+      known.state = 'ours'
       await this.#keep(id, { ...pending, touchedAt: Date.now(), claimedUntil: undefined })
       throw error
     }
@@ -194,14 +182,5 @@ export class Outbox<Payload extends object> {
     if (!payload && Date.now() - pending.storedAt > ORPHAN_AGE)
       await this.#store.registry.delete(this.#collection, id)
     return undefined
-  }
-
-  #postpone(id: string, error: unknown): void {
-    const attempts = (this.#own.get(id)?.attempts ?? 0) + 1
-    const wait = Math.min(LONGEST_BACKOFF, 250 * 2 ** attempts) * (0.75 + Math.random() / 4)
-    this.#own.set(id, { attempts, dueAt: Date.now() + wait })
-    const reason = messageOf((error as Error).cause ?? error)
-    const { noun } = this.#courier
-    this.#logger.warn({ [`${noun}Id`]: id, attempts, reason }, `a ${noun} was not delivered; will try again`)
   }
 }

@@ -29,6 +29,7 @@ interface Dependencies {
   hooks: Hooks
   profiles: Profiles
   metrics: Metrics
+  closing: AbortSignal
 }
 
 export class Notices {
@@ -41,12 +42,12 @@ export class Notices {
   }
 
   static async open(deps: Dependencies): Promise<Notices> {
-    const { settings, store, profiles, metrics } = deps
+    const { settings, store, profiles, metrics, closing } = deps
     const { smtpUrl, mailFrom, title = 'Longhaul', logger } = settings
     if (!smtpUrl || !mailFrom) return new Notices(deps)
     const { Mailer, Undeliverable } = await import('./mailer.js')
     const mailer = new Mailer(smtpUrl, { name: title, address: mailFrom })
-    const send = async (id: string, { user, subject, text }: Letter, closing: AbortSignal): Promise<void> => {
+    const send = async (id: string, { user, subject, text }: Letter): Promise<void> => {
       const { email, isSilent } = await profiles.of(user)
       if (!email || isSilent) return
       try {
@@ -64,7 +65,7 @@ export class Notices {
     ): Promise<Letter | undefined> => (upload?.sha256 ? letter : undefined)
     return new Notices(
       deps,
-      new Outbox(store, { collection: 'notices', noun: 'notice', confirm, send }, logger),
+      new Outbox(store, { collection: 'notices', noun: 'notice', confirm, send }, logger, closing),
     )
   }
 
@@ -80,8 +81,8 @@ export class Notices {
     await this.#deps.hooks.aroundLinkEvents(hooks, () => this.#outbox?.around(letters, change) ?? change())
   }
 
-  async deliverUntil(closing: AbortSignal): Promise<void> {
-    await this.#outbox?.deliverUntil(closing)
+  async deliverUntilClosed(): Promise<void> {
+    await this.#outbox?.deliverUntilClosed()
   }
 
   async #lettersOf(events: LinkEvent[]): Promise<Map<string, Intent<Letter>>> {

@@ -11,7 +11,15 @@ import type { Runs } from '../../protocol/tree.js'
 import { compareNames } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockOf, LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
-import { isPart, nameOf, type Summary, summaryOf, type Upload } from '../../storage/upload.js'
+import {
+  isPart,
+  isReadOnly,
+  isUnhashed,
+  nameOf,
+  type Summary,
+  summaryOf,
+  type Upload,
+} from '../../storage/upload.js'
 import { type Link, type LinkTerms, newLinkId, SHARE_PAGES, type SharedTree } from '../access/links.js'
 import { invitationOf } from '../invitations/submissions.js'
 import type { Services } from '../services.js'
@@ -44,9 +52,9 @@ export async function shareTree(
   const roots = rootsOf(items)
   // A ZIP has each file's checksum before its bytes.
   if (caller.readsPublished)
-    await store.published?.hashAll(
+    await store.onDemand?.finishAll(
       roots
-        .filter(({ file, submission }) => !submission && (!file || file.published))
+        .filter(({ file, submission }) => !submission && (!file || isReadOnly(file)))
         .map(({ name }) => name),
     )
   const warnings = items.flatMap((item) =>
@@ -175,13 +183,14 @@ async function filesOfFolder(
 }
 
 async function entryOf(store: Store, listed: Summary, name: string): Promise<SharedEntry> {
-  const isUnhashed = listed.published && listed.state === 'verifying'
-  const summary = isUnhashed && store.published ? summaryOf(await store.published.hashed(listed.id)) : listed
+  const hashed =
+    isUnhashed(listed) && listed.state === 'verifying' && (await store.onDemand?.finish(listed.id))
+  const summary = hashed ? summaryOf(hashed) : listed
   const { id, size, createdAt, sha256, kind, executable, modified, state } = summary
   if (state !== 'ready')
     throw new Problem(
       'not_finished',
-      summary.published
+      isReadOnly(summary)
         ? `The server cannot read ${quoted(summary.name)}, so it cannot be shared. Its operator must mend its permissions or its name.`
         : `${quoted(summary.name)} is ${summary.damaged ? 'damaged' : state}, so it cannot be shared. ${summary.damaged ? 'Upload it again' : 'Wait for it'}, or delete it: its id is ${id}.`,
     )

@@ -3,7 +3,7 @@ import { forEachLimited } from '../../platform/concurrency.js'
 import type { TreeEntry } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
-import { type Summary, summaryOf } from '../../storage/upload.js'
+import { isReadOnly, type Summary, summaryOf } from '../../storage/upload.js'
 import type { Listing } from './listing.js'
 
 /** For each of a page's entries its file, or undefined if that is deleted or damaged. */
@@ -35,7 +35,7 @@ export async function oldestActivityIn(store: Store, listing: Listing): Promise<
   let oldest = Number.POSITIVE_INFINITY
   for (const index of listing.tree.pages.keys())
     for (const file of await filesOf(store, listing, await listing.page(index)))
-      if (file && !file.published) oldest = Math.min(oldest, file.activeAt)
+      if (file && !isReadOnly(file)) oldest = Math.min(oldest, file.activeAt)
   return oldest
 }
 

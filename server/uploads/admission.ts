@@ -3,7 +3,6 @@ import { TAG_LENGTH } from '../../protocol/handover.js'
 import { checkMetadata, pathIn } from '../../protocol/metadata.js'
 import { isProblem, Problem, readOnly } from '../../protocol/problems.js'
 import { formatSize } from '../../protocol/text.js'
-import { LIMITS } from '../../protocol/wire.js'
 import type { Quota } from '../../storage/quota.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, newUpload, reservedSizeOf, type Upload, withChanges } from '../../storage/upload.js'
@@ -11,7 +10,6 @@ import type { Caller } from '../access/caller.js'
 import { hasExpired, type Links, linkExpired } from '../access/links.js'
 import type { Users } from '../access/users.js'
 import { roomToMend } from '../damage/mending.js'
-import { isTooDeep } from '../delivery/folder.js'
 import type { History } from '../history/history.js'
 import type { Hooks } from '../hooks/hooks.js'
 import { freeName, placeFor } from '../invitations/naming.js'
@@ -21,7 +19,7 @@ import type { Settings } from '../options.js'
 import type { Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
 
-type Limits = Pick<Settings, 'maxSize' | 'quota' | 'userQuota' | 'deliverTo'>
+type Limits = Pick<Settings, 'maxSize' | 'quota' | 'userQuota'>
 
 interface Dependencies {
   settings: Limits
@@ -56,6 +54,8 @@ export async function findByKey(
 
 /** What every upload must pass, whichever way it comes in: limits, the `pre-create` hook, and quotas. */
 export class Admission {
+  /** Each throws for a name that a later step could not handle. */
+  readonly nameChecks: ((name: string) => void)[] = []
   readonly #deps: Dependencies
 
   constructor(deps: Dependencies) {
@@ -80,13 +80,9 @@ export class Admission {
     const path = pathIn(upload.metadata)
     const sent = path ?? nameOf(upload)
     const name = link ? await placeFor(submissions, sender.caller, upload, sent) : sent
-    // For everybody, or a stranger's file could pass for one of the published.
-    if (store.published?.covers(name)) throw readOnly(name)
-    if (this.#deps.settings.deliverTo && isTooDeep(name))
-      throw new Problem(
-        'invalid_metadata',
-        `This server takes names of up to ${LIMITS.deliveredDepth} nested folders. Send this one in an archive.`,
-      )
+    // For everybody, or a stranger's file could pass for one that the store offers.
+    if (store.isReadOnly?.(name)) throw readOnly(name)
+    for (const check of this.nameChecks) check(name)
     const free = link ? await freeName(store, upload, name) : name
     return withChanges(upload, { name: free === sent ? path : free })
   }

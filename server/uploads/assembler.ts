@@ -10,8 +10,8 @@ import type { Upload } from '../../storage/upload.js'
 import type { Piece, Window } from '../../storage/window.js'
 import { partyOf } from '../fairness/party.js'
 import type { Settings } from '../options.js'
+import type { Finisher } from './finisher.js'
 import type { Sender } from './inputs.js'
-import type { Lifecycle } from './lifecycle.js'
 import type { Receiver } from './receiver.js'
 import { checkAppendable } from './refusals.js'
 
@@ -24,7 +24,7 @@ const LONGEST_READ = 3 * BLOCK_SIZE
 export interface Assembling {
   settings: Settings
   receiver: Receiver
-  lifecycle: Lifecycle
+  finisher: Finisher
 }
 
 /** Opens the window, and works in the background until the lease is wanted, or no piece has come for the idle time. */
@@ -34,8 +34,8 @@ export async function assemble(
   seen: Upload,
   lease: Lease,
 ): Promise<Window> {
-  const { settings, lifecycle } = deps
-  const release = (): Promise<void> => lifecycle.release(lease, sender.request)
+  const { settings, finisher } = deps
+  const release = (): Promise<void> => finisher.release(lease, sender.request)
   try {
     // An upload key can bring back the id of a deleted upload.
     if (lease.upload.createdAt !== seen.createdAt) throw noSuchFile()

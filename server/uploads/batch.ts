@@ -14,8 +14,8 @@ import { nameOf, stateOf, type Upload, withChanges } from '../../storage/upload.
 import { type Caller, mayCopy } from '../access/caller.js'
 import type { Settings } from '../options.js'
 import { type Admission, newId } from './admission.js'
+import type { Finisher } from './finisher.js'
 import type { Sender } from './inputs.js'
-import type { Lifecycle } from './lifecycle.js'
 import { renew } from './renewal.js'
 import { contentsOf, smallTwins } from './twins.js'
 
@@ -38,7 +38,7 @@ interface Dependencies {
   settings: Settings
   store: Store
   admission: Admission
-  lifecycle: Lifecycle
+  finisher: Finisher
 }
 
 /** A hook may have given it another name than its sender did. */
@@ -96,7 +96,7 @@ async function repeatsOf(store: Store, caller: Caller, files: SmallFile[]): Prom
 }
 
 async function storeAll(
-  { settings, store, admission, lifecycle }: Dependencies,
+  { settings, store, admission, finisher }: Dependencies,
   sender: Sender,
   files: SmallFile[],
 ): Promise<(Stored | Problem)[]> {
@@ -146,7 +146,7 @@ async function storeAll(
   const refused =
     whole.length > 0
       ? await admission.withRoom(sender, uploads, (quotas) =>
-          lifecycle.createMany(whole, quotas, sender.request),
+          finisher.createMany(whole, quotas, sender.request),
         )
       : undefined
   return outcomes.map((outcome) =>

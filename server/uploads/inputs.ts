@@ -20,6 +20,8 @@ export interface Sender {
 export type Draft = Pick<Upload, 'size' | 'metadata' | 'metadataHeader' | 'concat' | 'isOpen' | 'digests'> & {
   /** Makes the creation safe to repeat: this sender gets the same upload again for the same key. */
   key?: string
+  /** A SHA-256. If the sender has a file with it whose bytes can be shared, the upload is created whole. */
+  twin?: string
 }
 
 export interface Body {

@@ -1,16 +1,16 @@
 /** Making one file out of parts that were sent side by side. */
 import { isProblem, Problem } from '../../protocol/problems.js'
 import { LIMITS } from '../../protocol/wire.js'
-import type { Lease, Store } from '../../storage/store.js'
+import type { Lease } from '../../storage/store.js'
 import { isPart, type Upload } from '../../storage/upload.js'
 import { type Caller, maySee } from '../access/caller.js'
-import { type Admission, findByKey } from './admission.js'
+import { findByKey } from './admission.js'
 import type { Draft, Sender } from './inputs.js'
-import type { Lifecycle } from './lifecycle.js'
+import type { Dependencies } from './transaction.js'
 
 /** The parts are consumed, so a repeat of the request can only find its result by the same `key`. */
 export async function join(
-  { store, admission, lifecycle }: { store: Store; admission: Admission; lifecycle: Lifecycle },
+  { store, admission, lifecycle, finisher }: Dependencies,
   sender: Sender,
   ids: string[],
   { key, ...draft }: Omit<Draft, 'size'> & { key: string },
@@ -41,10 +41,10 @@ export async function join(
 
     for (const part of distinct) leases.push(await store.acquire(part))
     for (const lease of leases) checkPart(caller, lease.upload, ids.indexOf(lease.upload.id))
-    const upload = { ...admitted, ...(await lifecycle.stampWhole()) }
+    const upload = { ...admitted, ...(await finisher.stamp()) }
     await admission.withRoom(sender, upload, (quotas) => store.join(upload, leases, quotas))
     lifecycle.tell('created', upload)
-    void lifecycle.finish(id, sender.request)
+    finisher.verifyNow(id, sender.request)
     return upload
   } catch (error) {
     const raced = (isProblem(error, 'part_in_use') || isProblem(error, 'not_found')) && (await store.get(id))

@@ -6,6 +6,7 @@ import type { DueQuery } from '../../storage/upload.js'
 import {
   expiryKind,
   hasExpired,
+  hasStepDue,
   nameOf,
   type Summary,
   stateOf,
@@ -15,7 +16,7 @@ import {
 import type { History } from '../history/history.js'
 import type { Timeline } from '../history/timeline.js'
 import type { Settings } from '../options.js'
-import { Backlog } from './backlog.js'
+import type { Finisher } from './finisher.js'
 import type { Lifecycle } from './lifecycle.js'
 
 /** Time for a one-shot request to take hold of the upload that it has just created. */
@@ -25,6 +26,7 @@ interface Dependencies {
   settings: Settings
   store: Store
   lifecycle: Lifecycle
+  finisher: Finisher
   history: History
   timeline: Timeline
   closing: AbortSignal
@@ -34,29 +36,30 @@ export async function maintainUntilClosed(deps: Dependencies): Promise<void> {
   const { settings, closing } = deps
   const periods = [settings.expireUnfinished, settings.expireFinished].filter((period) => period > 0)
   const interval = Math.max(100, Math.min(2000, ...periods.map((period) => period / 4)))
-  const verifying = new Backlog(closing)
   while (!closing.aborted) {
-    await sweep(deps, verifying).catch((error: unknown) => {
+    await sweep(deps).catch((error: unknown) => {
       if (!closing.aborted) settings.logger.error({ err: error }, 'the sweep failed')
     })
     await new Wakeup().wait(closing, interval)
   }
 }
 
-async function sweep(
-  { settings, store, lifecycle, history, timeline, closing }: Dependencies,
-  verifying: Backlog,
-): Promise<void> {
-  const { deliveries } = lifecycle
+async function sweep({
+  settings,
+  store,
+  lifecycle,
+  finisher,
+  history,
+  timeline,
+  closing,
+}: Dependencies): Promise<void> {
   const ended: Summary[] = []
   const abandoned: Upload[] = []
   await timeline.watchClock()
   await forEachLimited(await store.due(dueNow(settings)), 4, async (id) => {
-    const upload =
-      closing.aborted || verifying.has(id) || deliveries.has(id) ? undefined : await store.get(id)
+    const upload = closing.aborted || finisher.has(id) ? undefined : await store.get(id)
     if (upload?.retired) return isAbandoned(upload, settings) && ended.push(summaryOf(upload))
-    if (upload && stateOf(upload) === 'verifying') return verifying.add(upload, () => lifecycle.finish(id))
-    if (upload?.isUndelivered) return deliveries.add(upload)
+    if (upload && (stateOf(upload) === 'verifying' || hasStepDue(upload))) return finisher.resume(upload)
     if (upload) abandoned.push(upload)
   })
   const remove = async ({ id }: Upload): Promise<void> => {

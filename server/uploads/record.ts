@@ -8,6 +8,7 @@ import {
   finishTimeOf,
   isDamaged,
   isPart,
+  isReadOnly,
   nameOf,
   stateOf,
   type Upload,
@@ -35,7 +36,7 @@ export function expiryOf(upload: Upload, settings: Settings): Date | undefined {
 }
 
 export function recordOf(upload: Upload, settings: Settings): FileRecord {
-  const finishedAt = upload.published ? undefined : finishTimeOf(upload)
+  const finishedAt = isReadOnly(upload) ? undefined : finishTimeOf(upload)
   return {
     id: upload.id,
     name: nameOf(upload),

@@ -1,7 +1,7 @@
 /** Refusals that follow from an upload's state or size, whichever route meets it. */
 
 import { Problem, readOnly } from '../../protocol/problems.js'
-import { isPart, nameOf, stateOf, type Upload } from '../../storage/upload.js'
+import { isPart, isReadOnly, nameOf, stateOf, type Upload } from '../../storage/upload.js'
 import type { Caller } from '../access/caller.js'
 
 export function checkUsable({ failure }: Upload): void {
@@ -35,13 +35,13 @@ export function wrongLength(): Problem {
 }
 
 export function checkAppendable(upload: Upload): void {
-  if (upload.published) throw readOnly(nameOf(upload))
+  if (isReadOnly(upload)) throw readOnly(nameOf(upload))
   if (upload.parts) throw new Problem('forbidden', 'A file that was joined from parts cannot be appended to.')
   checkUsable(upload)
 }
 
 export function checkRemovable(caller: Caller, upload: Upload): void {
-  if (upload.published) throw readOnly(nameOf(upload))
+  if (isReadOnly(upload)) throw readOnly(nameOf(upload))
   if (upload.joinedInto)
     throw new Problem('part_in_use', 'This part has been joined into a file. Delete that instead.')
   if (caller.link && stateOf(upload) === 'ready')

@@ -1,13 +1,13 @@
 import { isProblem } from '../../protocol/problems.js'
 import type { Store } from '../../storage/store.js'
-import { stateOf, type Upload } from '../../storage/upload.js'
+import { isReadOnly, stateOf, type Upload } from '../../storage/upload.js'
 
 /** A file that has used less of its time than this is not worth a write. */
 const WORTH_RENEWING = 0.01
 
 /** Has a file that was sent again, and found to be here, last as long as a new one. False if it has just expired. */
 export async function renew(store: Store, lifetime: number, seen: Upload): Promise<boolean> {
-  if (lifetime === 0 || stateOf(seen) !== 'ready' || seen.published) return true
+  if (lifetime === 0 || stateOf(seen) !== 'ready' || isReadOnly(seen)) return true
   if (Date.now() - seen.activeAt < WORTH_RENEWING * lifetime) return true
   const lease = await store.acquire(seen.id).catch((error: unknown) => {
     if (!isProblem(error, 'not_found')) throw error

@@ -5,6 +5,7 @@ import type { Lease, Store } from '../../storage/store.js'
 import { isUnconfirmed, type Upload } from '../../storage/upload.js'
 import type { Settings } from '../options.js'
 import { type Admission, newId } from './admission.js'
+import type { Finisher } from './finisher.js'
 import type { Body, Sender } from './inputs.js'
 import type { Lifecycle } from './lifecycle.js'
 import type { Receiver } from './receiver.js'
@@ -20,13 +21,14 @@ export interface Dependencies {
   admission: Admission
   receiver: Receiver
   lifecycle: Lifecycle
+  finisher: Finisher
   verdicts: Verdicts
   closing: AbortSignal
 }
 
 /** `onWaiting` is called now and then while a declared digest is being checked. */
 export async function allOrNothing(
-  { store, admission, receiver, lifecycle, verdicts, closing }: Dependencies,
+  { store, admission, receiver, lifecycle, finisher, verdicts, closing }: Dependencies,
   sender: Sender,
   fill: (add: AddFile) => Promise<void>,
   onWaiting: () => void,
@@ -51,11 +53,11 @@ export async function allOrNothing(
     lifecycle.terminate(lease, request).finally(() => lease.release())
   // There is no later request in which to tell of a wrong digest, so this one waits as long as that takes.
   const settle = async (lease: Lease): Promise<Upload> => {
-    await lifecycle.release(lease, request)
+    await finisher.release(lease, request)
     let upload = await verdicts.await(lease.upload)
     while (isUnconfirmed(upload)) {
       closing.throwIfAborted()
-      lifecycle.checkNotStuck(upload)
+      finisher.checkNotStuck(upload)
       onWaiting()
       upload = await verdicts.await(upload)
     }

@@ -3,13 +3,13 @@
  * everything between is here, so that limits, quotas, hooks and durability hold for every way in.
  */
 
-import { createHash } from 'node:crypto'
 import { crc32 } from 'node:zlib'
+import { sha256Of } from '../../platform/checksums.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { LIMITS } from '../../protocol/wire.js'
-import type { Lease } from '../../storage/store.js'
+import type { Lease, SharedContent } from '../../storage/store.js'
 import { isPart, stateOf, type Upload } from '../../storage/upload.js'
-import { maySee } from '../access/caller.js'
+import { mayCopy, maySee } from '../access/caller.js'
 import { findByKey } from './admission.js'
 import { type BatchOutcome, createBatch, type SmallFile } from './batch.js'
 import type { Append, Body, Draft, Sender } from './inputs.js'
@@ -41,24 +41,33 @@ export class Uploads {
     body?: Body,
     onCreated?: (upload: Upload) => void,
   ): Promise<Upload> {
-    const { store, admission, lifecycle, verdicts } = this.#deps
-    const { key, ...fields } = draft
+    const { store, admission, lifecycle, finisher, verdicts } = this.#deps
+    const { key, twin, ...fields } = draft
     if (body) this.#checkFit({ offset: 0, size: draft.size }, body.length ?? 0)
     const { id, existing } = await findByKey(store, sender.caller, key)
     if (existing) return this.#createdBefore(id, draft)
     const upload = await admission.admit(sender, id, fields)
     const length = body ? body.length : 0
-
+    const storeWhole = async (
+      content: Buffer | SharedContent,
+      tailSum: number,
+      sha256: string,
+    ): Promise<Upload> => {
+      const whole = { ...upload, offset: upload.size as number, tailSum }
+      const finished = await admission.withRoom(sender, whole, (quotas) =>
+        finisher.createWhole(whole, quotas, content, sha256, sender.request),
+      )
+      return finished ? verdicts.confirmed(finished) : this.#createdBefore(id, draft)
+    }
     // A small file that comes with its creation needs no checkpoints, and so a third of the flushes.
     if (upload.size === length && length <= LIMITS.smallFile && !isPart(upload)) {
       const content =
         body && length > 0 ? await this.#deps.receiver.gather(body, this.#deps.closing) : Buffer.alloc(0)
-      const whole = { ...upload, offset: length, tailSum: crc32(content) }
-      const sha256 = createHash('sha256').update(content).digest('hex')
-      const finished = await admission.withRoom(sender, whole, (quotas) =>
-        lifecycle.createWhole(whole, quotas, content, sha256, sender.request),
-      )
-      return finished ? verdicts.confirmed(finished) : this.#createdBefore(id, draft)
+      return storeWhole(content, crc32(content), sha256Of(content))
+    }
+    if (twin && length === 0 && !isPart(upload) && mayCopy(sender.caller)) {
+      const content = await finisher.contentOfTwin(upload, twin)
+      if (content) return storeWhole(content, content.tailSum, twin).finally(() => content.discard())
     }
     const isNew = await admission.withRoom(sender, upload, (quotas) => lifecycle.create(upload, quotas))
     if (!isNew) return this.#createdBefore(id, draft)
@@ -156,7 +165,7 @@ export class Uploads {
       await work(lease)
       return lease.upload
     } finally {
-      await this.#deps.lifecycle.release(lease, sender.request)
+      await this.#deps.finisher.release(lease, sender.request)
     }
   }
 

@@ -1,17 +1,17 @@
 import { Problem } from '../../protocol/problems.js'
 import { isUnconfirmed, stateOf, type Upload } from '../../storage/upload.js'
-import type { Lifecycle } from './lifecycle.js'
+import type { Finisher } from './finisher.js'
 import { checkUsable } from './refusals.js'
 import type { UploadWatcher } from './watcher.js'
 
 /** Waiting for a whole upload to become `ready` or `failed`. */
 export class Verdicts {
   readonly #watcher: UploadWatcher
-  readonly #lifecycle: Lifecycle
+  readonly #finisher: Finisher
 
-  constructor(watcher: UploadWatcher, lifecycle: Lifecycle) {
+  constructor(watcher: UploadWatcher, finisher: Finisher) {
     this.#watcher = watcher
-    this.#lifecycle = lifecycle
+    this.#finisher = finisher
   }
 
   /** The upload with its verdict, or as it stands after a while. */
@@ -25,7 +25,7 @@ export class Verdicts {
     const now = isUnconfirmed(upload) ? await this.await(upload) : upload
     checkUsable(now)
     if (!isUnconfirmed(now)) return now
-    this.#lifecycle.checkNotStuck(now)
+    this.#finisher.checkNotStuck(now)
     const detail = 'The file is being checked against its declared digest. Ask again shortly.'
     throw new Problem('verifying', detail, { headers: { 'retry-after': '1' } })
   }

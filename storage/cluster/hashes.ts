@@ -1,10 +1,13 @@
 import { RunningHash } from '../../integrity/running-hash.js'
+import { boundedMap } from '../../platform/bounded-map.js'
 
 const MOST_KEPT = 10_000
 
 /** The hashes of uploads whose every byte has passed through this node, kept between their requests. */
 export class Hashes {
-  readonly #kept = new Map<string, RunningHash>()
+  readonly #kept = boundedMap<RunningHash>(MOST_KEPT, {
+    dispose: (hash, _stem, reason) => reason === 'evict' && hash.end(),
+  })
 
   /** A hash of the upload's first `offset` bytes, if this node has one. */
   take(stem: string, offset: number): RunningHash | undefined {
@@ -19,6 +22,5 @@ export class Hashes {
   keep(stem: string, offset: number, hash: RunningHash): void {
     if (hash.length === offset) this.#kept.set(stem, hash)
     else void hash.end()
-    if (this.#kept.size > MOST_KEPT) this.take(this.#kept.keys().next().value as string, -1)
   }
 }

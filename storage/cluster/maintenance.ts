@@ -1,4 +1,6 @@
 import { Wakeup } from '../../platform/concurrency.js'
+import { RetryQueue } from '../../platform/retry-queue.js'
+import { useLease } from '../locks.js'
 import { stateOf } from '../upload.js'
 import { assemble } from './assembly.js'
 import { type Backend, ClusterLease } from './lease.js'
@@ -7,8 +9,7 @@ import { dropOrphans, emptyTrash } from './trash.js'
 
 const ROUND = 1000
 const ORPHAN_ROUND = 60 * 60_000
-const ASSEMBLING = { inAll: 4, ofOneSender: 3 }
-const LONGEST_BACKOFF = 60 * 60_000
+const ASSEMBLING = { atOnce: 4, perLane: 3, longestWait: 60 * 60_000 }
 
 export type Report = (error: unknown, message: string) => void
 
@@ -18,29 +19,27 @@ export class Maintenance {
   readonly #rowLocks: RowLocks
   readonly #report: Report
   readonly #closing: AbortSignal
-  readonly #failures = new Map<string, { count: number; retryAt: number }>()
-  /** The sender of each file that is being assembled. */
-  readonly #assembling = new Map<string, string>()
-  #unassembled: { id: string; sender: string }[] = []
-  #staleAt = 0
+  readonly #assembling: RetryQueue
 
   constructor(backend: Backend, rowLocks: RowLocks, report: Report, closing: AbortSignal) {
     this.#backend = backend
     this.#rowLocks = rowLocks
     this.#report = report
     this.#closing = closing
+    const onFailure = (_id: string, error: unknown): undefined =>
+      void report(error, 'could not assemble a file; will try again')
+    this.#assembling = new RetryQueue(closing, { ...ASSEMBLING, onFailure })
   }
 
   async run(): Promise<void> {
     await Promise.all([
-      ...Array.from({ length: ASSEMBLING.inAll }, () =>
-        this.#repeat(ROUND, 'assemble a file', () => this.#assembleNext()),
-      ),
+      this.#repeat(ROUND, 'look for files to assemble', () => this.#assembleDue()),
       this.#repeat(ROUND, 'delete objects', () => emptyTrash(this.#backend, this.#closing)),
       this.#repeat(ORPHAN_ROUND, 'look for abandoned objects', () =>
         dropOrphans(this.#backend, this.#closing),
       ),
     ])
+    await this.#assembling.emptied()
   }
 
   /** `work` returns true to go again without a pause. */
@@ -53,57 +52,24 @@ export class Maintenance {
     }
   }
 
-  async #assembleNext(): Promise<boolean> {
+  async #assembleDue(): Promise<boolean> {
     const startedAt = performance.now()
+    const due = await this.#backend.records.unassembled()
+    const fresh = due.filter(({ id }) => !this.#assembling.has(id))
+    for (const { id, sender } of fresh) this.#assembling.add(id, sender, () => this.#assemble(id))
     // A long list is read again before it is used up, so that a newcomer does not wait for its end.
-    if (this.#unassembled.length === 0 || startedAt > this.#staleAt) {
-      this.#staleAt = startedAt + ROUND
-      this.#unassembled = await this.#backend.records.unassembled()
-      this.#staleAt += 20 * (performance.now() - startedAt)
-    }
-    for (;;) {
-      const id = this.#takeNext()
-      if (!id) return false
-      if (await this.#assemble(id).finally(() => this.#assembling.delete(id))) return true
-    }
+    await this.#assembling.emptied(Math.min(5 * ROUND, ROUND + 20 * (performance.now() - startedAt)))
+    return fresh.length > 0
   }
 
-  #takeNext(): string | undefined {
-    const busy = [...this.#assembling.values()]
-    const index = this.#unassembled.findIndex(
-      ({ id, sender }) =>
-        !this.#assembling.has(id) &&
-        (this.#failures.get(id)?.retryAt ?? 0) <= Date.now() &&
-        busy.filter((other) => other === sender).length < ASSEMBLING.ofOneSender,
-    )
-    const [next] = index < 0 || this.#closing.aborted ? [] : this.#unassembled.splice(index, 1)
-    if (next) this.#assembling.set(next.id, next.sender)
-    return next?.id
-  }
-
-  /** False if somebody else has the file, or has asked for it. */
-  async #assemble(id: string): Promise<boolean> {
+  /** Does nothing if somebody else has the file, or asks for it. */
+  async #assemble(id: string): Promise<void> {
     const rowLock = await this.#rowLocks.takeIfIdle(id)
-    if (!rowLock) return false
-    const lease = new ClusterLease(this.#backend, rowLock)
-    try {
-      if (stateOf(lease.upload) === 'ready' && !lease.upload.isAssembled) {
-        await assemble(this.#backend.bucket, lease)
-        const { failure } = lease.upload
-        if (failure) this.#report(new Error(failure.detail), `the file ${id} is damaged`)
-      }
-      this.#failures.delete(id)
-      return true
-    } catch (error) {
-      if (lease.signal.aborted) return false
-      const count = this.#failures.get(id)?.count ?? 0
-      this.#failures.set(id, {
-        count: count + 1,
-        retryAt: Date.now() + Math.min(LONGEST_BACKOFF, ROUND * 2 ** count),
-      })
-      throw error
-    } finally {
-      await lease.release()
-    }
+    await useLease(rowLock && new ClusterLease(this.#backend, rowLock), async (lease) => {
+      if (stateOf(lease.upload) !== 'ready' || lease.upload.isAssembled) return
+      await assemble(this.#backend.bucket, lease)
+      const { failure } = lease.upload
+      if (failure) this.#report(new Error(failure.detail), `the file ${id} is damaged`)
+    })
   }
 }

@@ -19,7 +19,7 @@ const REST = 2500
 /** While it reads a whole directory, the index makes snapshots this many times more rarely. */
 const SCAN_SLACK = 3
 
-/** What this process knows of the directory. Every change reaches the disk first and is published here after. */
+/** What this process knows of the directory. Every change reaches the disk first and shows here only afterwards. */
 export class Catalog {
   readonly records: Records
   readonly index: FileIndex
@@ -101,20 +101,20 @@ export class Catalog {
 
   async save(upload: DiskUpload): Promise<void> {
     await this.records.save(upload)
-    await this.publish([upload])
+    await this.show([upload])
   }
 
   /** For uploads whose records have just been written. They show at once, and their names outlive a kill once this settles. */
-  publish(uploads: DiskUpload[]): Promise<void> {
+  show(uploads: DiskUpload[]): Promise<void> {
     for (const upload of uploads) {
       const entry = entryOf(upload)
       this.#names.add(entry)
-      this.publishProgress(upload, entry)
+      this.showProgress(upload, entry)
     }
     return this.#names.written()
   }
 
-  publishProgress(upload: DiskUpload, entry: Entry = entryOf(upload)): void {
+  showProgress(upload: DiskUpload, entry: Entry = entryOf(upload)): void {
     this.#cache.set(upload.id, Promise.resolve(upload))
     this.#trim()
     this.index.set(entry)

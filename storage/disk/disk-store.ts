@@ -4,12 +4,10 @@ import { syncDirectory } from '../../platform/durable.js'
 import { LockHeldError, type ProcessLock } from '../../platform/process-lock.js'
 import { unlessMissing } from '../../platform/system-error.js'
 import { OptionError } from '../../protocol/option-error.js'
-import { noSuchFile, Problem, readOnly } from '../../protocol/problems.js'
+import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { messageOf, quoted } from '../../protocol/text.js'
-import { BLOCK_SIZE, LIMITS, SUM_SIZE } from '../../protocol/wire.js'
-import { merged, standsAt } from '../listing.js'
-import { isPublishedId, nameIn } from '../published/file.js'
-import type { Published } from '../published/published.js'
+import { BLOCK_SIZE, SUM_SIZE } from '../../protocol/wire.js'
+import { standsAt } from '../listing.js'
 import type { Account, Quota, Usage } from '../quota.js'
 import type {
   Change,
@@ -38,13 +36,13 @@ import type { DiskUpload } from './record-format.js'
 import { DiskRegistry } from './registry.js'
 import { Reservations } from './reservations.js'
 import { Sequence } from './sequence.js'
+import type { Twin } from './sharing.js'
 
 /** Keeps uploads in a local directory, where a finished one is a plain file named for its id. */
 export class DiskStore implements Store {
   readonly registry: Registry
   readonly isShared = false
   readonly lost: AbortSignal
-  published: Published | undefined
   readonly #disk: Disk
   readonly #lock: ProcessLock
   readonly #sequence: Sequence
@@ -91,17 +89,7 @@ export class DiskStore implements Store {
     return this.#disk.layout.warnings(true)
   }
 
-  async publish(folders: string[], forbidden: string[]): Promise<void> {
-    const { layout, uploads } = this.#disk
-    const { Published } = await import('../published/published.js')
-    const published = await Published.open(folders, forbidden, layout.published, (upload) =>
-      uploads.watchers.tell({ upload }),
-    )
-    this.watchTransfers((transfers) => published.noteTransfers(transfers))
-    this.published = published
-  }
-
-  async create(upload: Upload, quotas: Quota[], content?: Buffer): Promise<boolean> {
+  async create(upload: Upload, quotas: Quota[], content?: Buffer | Twin): Promise<boolean> {
     const { uploads, reservations } = this.#disk
     const lock = await uploads.locks.take(upload.id)
     try {
@@ -111,7 +99,7 @@ export class DiskStore implements Store {
         uploads.index.delete(entryOf(upload))
         throw error
       })
-      await uploads.publish([upload])
+      await uploads.show([upload])
       return true
     } finally {
       lock.end()
@@ -133,7 +121,7 @@ export class DiskStore implements Store {
         for (const { upload } of fresh) uploads.index.delete(entryOf(upload))
         throw error
       })
-      await uploads.publish(fresh.map(({ upload }) => upload))
+      await uploads.show(fresh.map(({ upload }) => upload))
       return files.map(({ upload }) => !taken.has(upload.id))
     } finally {
       for (const lock of locks) lock.end()
@@ -142,8 +130,7 @@ export class DiskStore implements Store {
 
   async existing(ids: string[]): Promise<string[]> {
     const taken: string[] = []
-    for (const id of ids)
-      if (await (isPublishedId(id) ? this.published?.get(id) : this.#disk.uploads.has(id))) taken.push(id)
+    for (const id of ids) if (await this.#disk.uploads.has(id)) taken.push(id)
     return taken
   }
 
@@ -161,7 +148,7 @@ export class DiskStore implements Store {
       uploads.index.delete(entryOf(joined))
       throw error
     }
-    await uploads.publish([...claimed, joined])
+    await uploads.show([...claimed, joined])
   }
 
   async usage(account: Account): Promise<Usage> {
@@ -184,7 +171,6 @@ export class DiskStore implements Store {
   async reread(id: string): Promise<Upload | undefined> {
     const { layout, readers, uploads } = this.#disk
     await layout.confirm()
-    if (isPublishedId(id)) return this.published?.get(id)
     // A descriptor that downloads hold open would outlive the file's removal or replacement.
     await readers.forget(layout.data(id))
     return uploads.reread(id)
@@ -192,7 +178,7 @@ export class DiskStore implements Store {
 
   async get(id: string): Promise<Upload | undefined> {
     await this.#disk.layout.confirm()
-    return isPublishedId(id) ? this.published?.get(id) : this.#disk.uploads.get(id)
+    return this.#disk.uploads.get(id)
   }
 
   async list(query: ListQuery): Promise<Upload[]> {
@@ -208,19 +194,13 @@ export class DiskStore implements Store {
       for (const upload of uploads) if (upload && standsAt(summaryOf(upload), query.when)) found.push(upload)
       after = entries.at(-1)
     }
-    return merged(query, found, await this.#listPublished(query, false), summaryOf)
+    return found
   }
 
   async summaries(query: ListQuery): Promise<Summary[]> {
     await this.#disk.uploads.indexed
     await this.#disk.layout.confirm()
-    const stored = await this.#disk.uploads.index.list(query, ({ isPart }) => !isPart)
-    return merged<Summary>(
-      query,
-      stored,
-      (await this.#listPublished(query, true)).map(summaryOf),
-      (summary) => summary,
-    )
+    return this.#disk.uploads.index.list(query, ({ isPart }) => !isPart)
   }
 
   /** It does not wait for the index: an upload that finds nothing only goes without the saving. */
@@ -274,7 +254,6 @@ export class DiskStore implements Store {
   }
 
   async acquire(id: string): Promise<Lease> {
-    if (isPublishedId(id)) throw readOnly(nameIn(id))
     const lock = await this.#disk.uploads.locks.take(id)
     try {
       const upload = await this.get(id)
@@ -295,7 +274,6 @@ export class DiskStore implements Store {
   }
 
   async openReader(upload: DiskUpload): Promise<Reader> {
-    if (upload.published && this.published) return this.published.openReader(upload)
     const { readers, layout, uploads } = this.#disk
     const reader = await unlessMissing(readers.open(layout.data(upload.id)))
     if (!reader) throw new Problem('upload_damaged', 'The stored file is missing. Upload it again.')
@@ -304,16 +282,11 @@ export class DiskStore implements Store {
 
   async readMany(ids: string[]): Promise<(WholeFile | undefined)[]> {
     await this.#disk.layout.confirm()
-    const stored = await this.#disk.uploads.records.readMany(ids)
-    if (!this.published || !ids.some(isPublishedId)) return stored
-    const room = stored.reduce((left, file) => left - (file?.content.length ?? 0), LIMITS.batchBytes)
-    const published = await this.published.readMany(ids.filter(isPublishedId), room)
-    return ids.map((id, index) => published.get(id) ?? stored[index])
+    return this.#disk.uploads.records.readMany(ids)
   }
 
   async readSums(upload: Upload, first: number, end: number): Promise<Buffer> {
     if (first >= end) return Buffer.alloc(0)
-    if (upload.published && this.published) return this.published.readSums(upload, first, end)
     const path = this.#disk.layout.checkpoint(upload.id)
     const sums = await unlessMissing(CheckpointFile.use(path, 'r', (file) => file.readSums(first, end)))
     if (sums?.length === (end - first) * SUM_SIZE) return sums
@@ -341,14 +314,8 @@ export class DiskStore implements Store {
   }
 
   async close(): Promise<void> {
-    await Promise.allSettled([this.#disk.uploads.close(), this.registry.close(), this.published?.close()])
+    await Promise.allSettled([this.#disk.uploads.close(), this.registry.close()])
     for (const follower of this.#disk.followers.values()) follower.close()
     await this.#lock.release({ keepDirectory: true })
-  }
-
-  async #listPublished(query: ListQuery, withKinds: boolean): Promise<Upload[]> {
-    return this.published && query.withPublished && !query.invitation && !query.when
-      ? this.published.list(query, withKinds)
-      : []
   }
 }

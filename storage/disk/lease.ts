@@ -13,7 +13,7 @@ import type { Layout } from './layout.js'
 import type { Readers } from './readers.js'
 import type { DiskUpload } from './record-format.js'
 import type { Reservations } from './reservations.js'
-import { shareStorage } from './sharing.js'
+import { replaceWithTwin, type Twin, twinOf } from './sharing.js'
 import { DiskWindow } from './window.js'
 import { DiskWriter } from './writer.js'
 
@@ -47,7 +47,7 @@ export class DiskLease implements Lease {
     await this.#disk.reservations.checkFloor()
     return DiskWriter.open(this.#disk.layout, this.upload, {
       follower: isPart(this.upload) ? undefined : this.#follower(),
-      onCommit: (checkpoint) => this.#publish({ ...this.upload, ...checkpoint }),
+      onCommit: (checkpoint) => this.#show({ ...this.upload, ...checkpoint }),
     })
   }
 
@@ -64,7 +64,7 @@ export class DiskLease implements Lease {
       const before = reservedSizeOf(this.upload)
       if (length <= before) return
       await this.#disk.reservations.reserve([{ ...this.upload, reserved: length }], quotas, before)
-      this.#publish({ ...this.upload, reserved: length })
+      this.#show({ ...this.upload, reserved: length })
     })
     this.#reserving = reserving.catch(() => {})
     return reserving
@@ -94,9 +94,12 @@ export class DiskLease implements Lease {
     }
   }
 
-  async shareWith(twin: Lease, mayLink: boolean): Promise<void> {
-    const signal = AbortSignal.any([this.signal, twin.signal])
-    await shareStorage(this.#disk.layout, this.upload.id, twin.upload.id, mayLink, signal)
+  share(mayLink: boolean): Promise<Twin | undefined> {
+    return twinOf(this.#disk.layout, this.upload, mayLink).catch(() => undefined)
+  }
+
+  replaceContent(twin: Twin): Promise<void> {
+    return replaceWithTwin(this.#disk.layout, this.upload.id, twin, this.signal)
   }
 
   async remove(): Promise<void> {
@@ -112,13 +115,13 @@ export class DiskLease implements Lease {
     this.#window?.close()
     this.#window = undefined
     await this.#reserving
-    if (this.upload.reserved) this.#publish({ ...this.upload, reserved: undefined })
+    if (this.upload.reserved) this.#show({ ...this.upload, reserved: undefined })
     this.#lock.end()
   }
 
-  #publish(upload: DiskUpload): void {
+  #show(upload: DiskUpload): void {
     this.upload = upload
-    this.#disk.uploads.publishProgress(upload)
+    this.#disk.uploads.showProgress(upload)
   }
 
   #follower(): Follower {

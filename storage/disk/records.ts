@@ -22,6 +22,7 @@ import type { jobs } from './batch-worker.js'
 import { type Checkpoint, CheckpointFile } from './checkpoint-file.js'
 import { type Layout, REMOVED_SUFFIX } from './layout.js'
 import { type DiskUpload, fromRecordFile, parseRecordFile, recordTextOf } from './record-format.js'
+import type { Twin } from './sharing.js'
 
 // The callback form takes half the time of the promise form on small files.
 const readText = promisify(readFile)
@@ -41,10 +42,19 @@ export class Records extends FileStore {
   }
 
   /** The record appears last, so a crash leaves no upload rather than one without its bytes. */
-  async add(upload: DiskUpload, content: Buffer = Buffer.alloc(0)): Promise<void> {
-    await this.#layout.confirm()
+  async add(upload: DiskUpload, content: Buffer | Twin = Buffer.alloc(0)): Promise<void> {
+    const layout = this.#layout
+    const place = async (): Promise<void> => {
+      // What a crash has left here may be a link to another upload's file, which writing to it would destroy.
+      await unlessMissing(unlink(layout.data(upload.id)))
+      if (Buffer.isBuffer(content)) return writeSynced(layout.data(upload.id), content)
+      await renameFile(content.checkpoint, layout.checkpoint(upload.id))
+      await renameFile(content.data, layout.data(upload.id))
+      await syncDirectory(layout.root)
+    }
+    await layout.confirm()
     try {
-      await this.save(upload, () => writeSynced(this.#layout.data(upload.id), content))
+      await this.save(upload, place)
     } catch (error) {
       await this.remove(upload.id)
       throw error

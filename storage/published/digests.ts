@@ -1,7 +1,9 @@
 /** The checksums of published files, in the data directory. They are a cache: what cannot be read or written is made again. */
+
 import { createHash } from 'node:crypto'
 import { appendFile, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
+import { boundedMap } from '../../platform/bounded-map.js'
 import { makeDirectory, readFully, replaceFile, withFile } from '../../platform/durable.js'
 import { packSums } from '../../protocol/sums.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
@@ -15,7 +17,7 @@ type Line = [format: number, name: string, version: string, sha256: string, tail
 /** One log for each folder, so that listing it reads one file. */
 export class Digests {
   readonly #directory: string
-  readonly #logs = new Map<string, Promise<Map<string, Line>>>()
+  readonly #logs = boundedMap<Promise<Map<string, Line>>>(KEPT_FOLDERS)
 
   private constructor(directory: string) {
     this.#directory = directory
@@ -61,9 +63,7 @@ export class Digests {
   #logOf(name: string): Promise<Map<string, Line>> {
     const folder = folderOf(name)
     const log = this.#logs.get(folder) ?? load(this.#path(folder, 'log'))
-    this.#logs.delete(folder)
     this.#logs.set(folder, log)
-    if (this.#logs.size > KEPT_FOLDERS) this.#logs.delete(this.#logs.keys().next().value as string)
     return log
   }
 

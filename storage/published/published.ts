@@ -1,4 +1,4 @@
-/** Folders of the server's own machine, offered where they lie. To the rest of the server their files are finished uploads. */
+/** Folders of the server's own machine, offered where they lie. */
 import { createHash } from 'node:crypto'
 import { setMaxListeners } from 'node:events'
 import { crc32 } from 'node:zlib'
@@ -11,7 +11,7 @@ import { compareNames } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import { COMPARE, searchFor } from '../listing.js'
 import { shuttingDown } from '../locks.js'
-import type { ListPosition, ListQuery, Publication, Reader, Transfer, WholeFile } from '../store.js'
+import type { ListPosition, ListQuery, OnDemandHashing, Reader, Transfer, WholeFile } from '../store.js'
 import { nameOf, type Upload } from '../upload.js'
 import { Digests } from './digests.js'
 import { changed, idOf, nameIn, type PublishedFile, uploadOf } from './file.js'
@@ -23,7 +23,7 @@ const AT_ONCE = 8
 const LINGER = 15_000
 const HASHING_PATIENCE = 5000
 
-export class Published implements Publication {
+export class Published implements OnDemandHashing {
   readonly #tree: PublishedTree
   readonly #digests: Digests
   readonly #hasher: Hasher
@@ -125,7 +125,7 @@ export class Published implements Publication {
     return kept ?? Buffer.from(packSums(await this.#hasher.sums(file, first, end)))
   }
 
-  startHashing(upload: Upload): void {
+  start(upload: Upload): void {
     if (!upload.published || upload.sha256 || upload.failure) return
     const hash = async (): Promise<void> => {
       const file = await this.#fileOf(upload)
@@ -142,7 +142,7 @@ export class Published implements Publication {
     })
   }
 
-  async hashAll(names: string[]): Promise<void> {
+  async finishAll(names: string[]): Promise<void> {
     const key = JSON.stringify(names)
     const pass = this.#passes.get(key) ?? {
       done: this.#hashEach(names, key),
@@ -159,7 +159,7 @@ export class Published implements Publication {
     throw new Problem('verifying', detail, { headers: { 'retry-after': '1' } })
   }
 
-  async hashed(id: string): Promise<Upload> {
+  async finish(id: string): Promise<Upload> {
     const file = await this.#find(id)
     if (!file) throw changed(nameIn(id))
     return uploadOf(file, await this.#hasher.digest(file))

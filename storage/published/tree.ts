@@ -4,6 +4,7 @@ import fs, { constants, type Dirent } from 'node:fs'
 import { access, type FileHandle, open, readdir, realpath } from 'node:fs/promises'
 import { basename, dirname, isAbsolute, join, resolve, sep } from 'node:path'
 import { promisify } from 'node:util'
+import { boundedMap } from '../../platform/bounded-map.js'
 import { pause } from '../../platform/concurrency.js'
 import { overlap, segmentsBelow } from '../../platform/paths.js'
 import { countWhile } from '../../platform/search.js'
@@ -46,7 +47,7 @@ export class PublishedTree {
   /** By their published names, with the slash, in order. */
   readonly #roots: Map<string, Root>
   readonly #forbidden: string[]
-  readonly #sorted = new Map<string, { stamp: bigint; children: Child[] }>()
+  readonly #sorted = boundedMap<{ stamp: bigint; children: Child[] }>(KEPT_FOLDERS)
 
   private constructor(roots: [string, Root][], forbidden: string[]) {
     this.#roots = new Map(roots.sort(([a], [b]) => compareNames(a, b)))
@@ -187,7 +188,6 @@ export class PublishedTree {
     // A link may come to lead elsewhere without any change to its folder.
     if (isSettled && children.length >= LARGE_FOLDER && !entries.some((entry) => entry.isSymbolicLink())) {
       this.#sorted.set(folder, { stamp, children })
-      if (this.#sorted.size > KEPT_FOLDERS) this.#sorted.delete(this.#sorted.keys().next().value as string)
     }
     return children
   }

@@ -23,6 +23,7 @@ import {
   isPacked,
   metadataOf,
   partIdsIn,
+  twinOf,
   uploadKeyOf,
   withChecksums,
   withUploadBody,
@@ -59,7 +60,7 @@ export async function create(exchange: Exchange, { uploads, settings }: Services
       'bad_request',
       'Upload-Concat must be "partial", or "final;" and the URLs of the parts.',
     )
-  const draft = { key: uploadKeyOf(ctx), ...metadataOf(ctx), concat }
+  const draft = { key: uploadKeyOf(ctx), twin: twinOf(ctx), ...metadataOf(ctx), concat }
   if (Number(ctx.get('content-length')) > 0) checkContentType(ctx)
   const body = hasUploadBytes(ctx) ? withChecksums(ctx, exchange.body(), 0) : undefined
   let upload!: Upload

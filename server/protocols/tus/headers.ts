@@ -67,6 +67,12 @@ export function uploadKeyOf(ctx: Context): string | undefined {
   )
 }
 
+export function twinOf(ctx: Context): string | undefined {
+  const sha256 = headerText(ctx, HEADER.twin)
+  if (sha256 === undefined || /^[0-9a-f]{64}$/.test(sha256)) return sha256
+  throw new Problem('bad_request', 'Longhaul-Twin must be a SHA-256 in lower-case hex.')
+}
+
 /** Takes `Upload-Concat: final;…`. */
 export function partIdsIn(header: string): string[] {
   return header
