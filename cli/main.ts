@@ -1,17 +1,20 @@
 import { createRequire } from 'node:module'
 import { isatty } from 'node:tty'
 import { Command, CommanderError, Option } from 'commander'
+import { spellTermsWith } from '../client/terms.js'
 import { codeOf } from '../platform/system-error.js'
 import type { CommandSpec } from './command.js'
 import { COMMANDS, GROUPS } from './commands/index.js'
 import { EXIT, EXIT_HELP, exitCodeOf } from './exit-codes.js'
 import { type OptionSpec, readOptions, usageOf, variableOf } from './options.js'
 import { printError } from './terminal.js'
+import { commandTermFor } from './terms.js'
 
 /** After Ctrl-C, progress is saved for this long at most. */
 const LAST_EFFORT = 4500
 
 export async function main(args: string[]): Promise<void> {
+  spellTermsWith(commandTermFor)
   const interruption = new AbortController()
   const interrupt = (): void => {
     if (interruption.signal.aborted) return

@@ -1,13 +1,17 @@
 /** Everything that a command prints: results on stdout, progress and notices on stderr. */
+
 import type { FolderFailure, Notice, Progress } from '../client/types.js'
+import type { OptionError } from '../protocol/option-error.js'
 import { formatDuration, formatSize, messageOf, printable, quoted } from '../protocol/text.js'
+import { flagOf } from './options.js'
 
 const CLEAR_LINE = '\r\u001b[K'
 /** Between progress lines when stderr is not a terminal. */
 const PLAIN_INTERVAL = 5000
 
 export function printError(error: unknown): void {
-  process.stderr.write(`longhaul: ${printable(messageOf(error))}\n`)
+  const option = (error as Partial<OptionError> | undefined)?.option
+  process.stderr.write(`longhaul: ${printable(messageOf(error))}${option ? ` See ${flagOf(option)}.` : ''}\n`)
 }
 
 export function table(rows: string[][]): string[] {

@@ -27,9 +27,11 @@ import { isInvitation, isUrl, parseAddress, withPassword, withSlashes } from './
 import { decryptorOf, encryptorOf, storedName } from './keys.js'
 import { amount, expectedSha256, type Settings, settle } from './settings.js'
 import { type Started, type StartOptions, startCall } from './start.js'
+import { term } from './terms.js'
 import type * as Types from './types.js'
 import { uploadFile } from './upload/file.js'
 import { metadataFor } from './upload/job.js'
+import { sentDigestsIn } from './upload/sent-digests.js'
 import { uploadStream } from './upload/stream.js'
 import { Target } from './upload/target.js'
 
@@ -63,7 +65,8 @@ export class Client {
       const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
       const { call, meter } = started
       const { onUrl, checksum } = options
-      const job = { ...started, gauge: meter.gauge(), target, name, metadata, onUrl, checksum }
+      const sentDigests = sentDigestsIn(call.settings.stateDir)
+      const job = { ...started, gauge: meter.gauge(), target, name, metadata, onUrl, checksum, sentDigests }
       const prune = prunes(options)
         ? await (await folders()).preparePruning(call, target.root, name, { ...options, dryRun: false })
         : undefined
@@ -166,7 +169,9 @@ export class Client {
       const codec = downloadCodec(await decryptorOf(options))
       const from = await locateFolder(started.call, withPassword(folder, options))
       if (options.delete && options.output === undefined && localNameOf(from) === '.')
-        throw new UsageError('--delete needs a folder with a name. Give it one with -o.')
+        throw new UsageError(
+          `${term('delete')} needs a folder with a name. Give it one with ${term('output')}.`,
+        )
       const download = {
         ...from,
         folder: await unambiguous(options.output ?? join(options.parent ?? '', localNameOf(from))),

@@ -1,4 +1,5 @@
 /** Sets up one call of the library: its connections, its progress, and its way to be stopped. */
+
 import { allowManyListeners, onAbort } from '../platform/concurrency.js'
 import { lookingBack } from './api/history.js'
 import { UsageError } from './errors.js'
@@ -8,6 +9,7 @@ import { isInvitation, isUrl, parseAddress, withPassword } from './http/urls.js'
 import { encrypts } from './keys.js'
 import { MOST_CONNECTIONS, Pool } from './pool/pool.js'
 import { amount, type Settings } from './settings.js'
+import { term } from './terms.js'
 import { Compression } from './transfer/compression.js'
 import { Meter } from './transfer/progress.js'
 import { Throttle } from './transfer/throttle.js'
@@ -32,7 +34,7 @@ export function startCall(
   const settings = lookingBack({ ...given, server }, options.asOf)
   if (options.asOf !== undefined && about && isUrl(about))
     throw new UsageError(
-      'A URL or a link has no history. Give --as-of the name or id of a file or folder on your server.',
+      `A URL or a link has no history. Give ${term('asOf')} the name or id of a file or folder on your server.`,
     )
   const chosen = options.connections === 'auto' ? undefined : options.connections
   const size = amount(chosen, 'connections', 1, MOST_CONNECTIONS) && Math.floor(chosen as number)

@@ -70,7 +70,7 @@ export function olderVersionsIn(older: Pick<TreeEntry, 'id' | 'state'>[]): strin
   const more = ids.length > 3 ? ` and ${ids.length - 3} more` : ''
   return ids.length > 0
     ? `Its older versions, newest first, have the ids ${ids.slice(0, 3).join(', ')}${more}.`
-    : '"longhaul ls --history" lists any older version that is kept.'
+    : 'Its history lists any older version that is kept.'
 }
 
 /** Groups a listing by name. It holds back only what may yet turn out to be in a file's way. */

@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import Koa from 'koa'
 import { onAbort } from '../platform/concurrency.js'
 import { codeOf } from '../platform/system-error.js'
+import { OptionError } from '../protocol/option-error.js'
 import { Problem } from '../protocol/problems.js'
 import { messageOf, printable } from '../protocol/text.js'
 import { HEADER, LIMITS } from '../protocol/wire.js'
@@ -61,9 +62,12 @@ export async function serve(options: ServeOptions = {}): Promise<RunningServer> 
     await once(server.listen({ host, port, backlog: 4096 }), 'listening')
   } catch (error) {
     await longhaul.close()
-    const reason =
-      codeOf(error) === 'EADDRINUSE' ? 'it is in use. Choose another with --port' : messageOf(error)
-    throw new Error(`Cannot listen on ${printable(host)} port ${port}: ${reason}.`, { cause: error })
+    const reason = codeOf(error) === 'EADDRINUSE' ? 'it is in use. Choose another' : messageOf(error)
+    throw new OptionError(
+      `Cannot listen on ${printable(host)} port ${port}: ${reason}.`,
+      codeOf(error) === 'EADDRINUSE' ? 'port' : undefined,
+      error,
+    )
   }
   server.on('error', (error) => options.logger?.error({ err: error }, 'could not accept a connection'))
 

@@ -33,10 +33,14 @@ export async function share(call: Call, references: string[], options: ShareOpti
     files.push(found.id)
   }
   const body = { ...terms, folders, files, submissions, allOwners: options.allOwners }
-  return create(call, call.settings.server, 'api/shares', body).catch((error: unknown) => {
-    throw hasStatus(error, 404) && error.message.includes('no such route')
-      ? tooOld('share a folder or several files')
-      : error
+  return create(call, call.settings.server, 'api/shares', body).catch(async (error: unknown) => {
+    // A server that has the route refuses a GET of it with 405.
+    const lacksRoute = (): Promise<boolean> =>
+      askJson(call, call.settings.server, 'api/shares').then(
+        () => false,
+        (other: unknown) => hasStatus(other, 404),
+      )
+    throw hasStatus(error, 404) && (await lacksRoute()) ? tooOld('share a folder or several files') : error
   })
 }
 

@@ -6,12 +6,14 @@ import { quoted } from '../../protocol/text.js'
 import { hasStatus, ServerError, UsageError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { decodeLeniently, isUrl, parseAddress } from '../http/urls.js'
+import { term } from '../terms.js'
 import { atThatTime } from './history.js'
 import { type FileAddress, fetchRecord, listFiles, whoAmI } from './requests.js'
 import { senderOf } from './sender.js'
 
-export const HOW_TO_LIST =
-  '"longhaul ls" lists them. With --history it adds those that a mirror has removed, which --as-of reaches.'
+export function howToList(): string {
+  return `${term('list()')} lists them. With ${term("asOf: 'all'")} it adds those that a mirror has removed, which ${term('asOf')} reaches.`
+}
 
 export interface Found extends FileAddress {
   record: FileRecord
@@ -37,7 +39,7 @@ export function noSuchFile(what: string, reference: string, when = ''): ServerEr
   return new ServerError(
     404,
     'not_found',
-    `No file has the ${what} ${quoted(reference)}${when}. ${HOW_TO_LIST}`,
+    `No file has the ${what} ${quoted(reference)}${when}. ${howToList()}`,
   )
 }
 

@@ -13,7 +13,8 @@ import { promisedSha256 } from '../download/run.js'
 import { explainLocal, IntegrityError, nameBlocks } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { Setback } from '../http/retry.js'
-import { type Suspects, saveSuspects, suspect } from '../suspects.js'
+import { SUSPECTS, type Suspects, suspect } from '../remembered.js'
+import { term } from '../terms.js'
 import type { Gauge } from '../transfer/progress.js'
 import { hashFile, type Transfer } from '../transfer/transfer.js'
 import { type Found, lookUp } from './lookup.js'
@@ -83,7 +84,7 @@ export async function compareDecrypted(
 async function noteDifferent({ settings }: Call, path: string): Promise<void> {
   const found: Suspects = new Map()
   suspect(found, identityOf(await stat(path, { bigint: true })))
-  await saveSuspects(settings.stateDir, found)
+  await SUSPECTS.add(settings.stateDir, found)
 }
 
 async function verifyStored(call: Call, gauge: Gauge, file: Found): Promise<void> {
@@ -120,7 +121,9 @@ async function verifyLocal(call: Call, file: Found, path: string): Promise<void>
   const { name, offset: size, sha256 } = file.record
   const differs = `${quoted(path)} differs from ${quoted(name)} on the server`
   const pointer =
-    isEncrypted(name) && !isEncrypted(path) ? ' That is encrypted: give --identity or --passphrase-file.' : ''
+    isEncrypted(name) && !isEncrypted(path)
+      ? ` That is encrypted: give ${term('identities')} or ${term('passphrase')}.`
+      : ''
   try {
     const localSize = (await stat(path)).size
     if (localSize !== size)

@@ -1,7 +1,9 @@
 /** The bytes of a download, and what is said of them, whichever kind of server it is from. */
+
 import { quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE } from '../../protocol/wire.js'
 import { withoutPassword } from '../http/urls.js'
+import { term } from '../terms.js'
 import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
 import { checkedBlocks } from './checked-blocks.js'
@@ -77,7 +79,7 @@ export function resultOf(
     const lacks = remote.size === null ? 'neither a checksum nor a length' : 'no checksum'
     call.warn(
       'unverified',
-      `${quoted(remote.name)} could not be verified: the server gives ${lacks}. Pass --sha256 to check it.`,
+      `${quoted(remote.name)} could not be verified: the server gives ${lacks}. Pass ${term('sha256')} to check it.`,
     )
   }
   gauge.reset(size, size)

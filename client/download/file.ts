@@ -11,6 +11,7 @@ import { quoted } from '../../protocol/text.js'
 import { explainLocal, hasStatus, LocalFileError, LonghaulError } from '../errors.js'
 import type { Response } from '../http/messages.js'
 import { isUrl, lastSegment, parseAddress } from '../http/urls.js'
+import { term } from '../terms.js'
 import { hashFile, type Transfer } from '../transfer/transfer.js'
 import type { DownloadOptions, TransferResult } from '../types.js'
 import { announce, resultOf } from './content.js'
@@ -149,7 +150,7 @@ export async function saveAs(
       throw new LocalFileError(
         'in_the_way',
         path,
-        `${quoted(path)} is not a regular file. Choose another name with -o, or use "-o -".`,
+        `${quoted(path)} is not a regular file. Choose another name with ${term('output')}, or use ${term('createReadStream()')}.`,
       )
     }
     plain = await decrypt?.(transfer, remote)
@@ -243,6 +244,6 @@ export function inTheWay(path: string): LocalFileError {
   return new LocalFileError(
     'in_the_way',
     path,
-    `${quoted(path)} exists and is a different file. Use --force to replace it, or -o for another name.`,
+    `${quoted(path)} exists and is a different file. Use ${term('force')} to replace it, or ${term('output')} for another name.`,
   )
 }

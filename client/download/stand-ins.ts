@@ -1,8 +1,10 @@
 /** Telling a file on another server from what answers in its place, such as a network's login page. */
+
 import { ServerError } from '../errors.js'
 import type { Response } from '../http/messages.js'
 import { doubted, GATEWAY_GRACE, Setback } from '../http/retry.js'
 import { lastSegment } from '../http/urls.js'
+import { term } from '../terms.js'
 
 const PAGE_EXTENSION = /^(|\.\d*|\.([sx]?html?|php\d?|as[hp]x?|jsp|cgi|cfm|pl|do|action))$/i
 
@@ -39,6 +41,9 @@ export function refuseRedirectedPage(asked: URL, response: Response, savedAs: st
   const isElsewhere = lastSegment(response.url) !== lastSegment(asked)
   const [, extension = ''] = /[^/\\](\.[^./\\]*)$/.exec(savedAs) ?? []
   if (!pageOriginOf(response) || !isElsewhere || PAGE_EXTENSION.test(extension)) return
-  const { message } = standIn(response, ' To save that page, give -o a name that ends in .html.')
+  const { message } = standIn(
+    response,
+    ` To save that page, give ${term('output')} a name that ends in .html.`,
+  )
   throw doubted(new ServerError(response.status, 'not_the_file', message), GATEWAY_GRACE)
 }

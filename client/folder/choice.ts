@@ -6,6 +6,7 @@ import { quoted } from '../../protocol/text.js'
 import type { TreeEntry } from '../../protocol/tree.js'
 import { senderOf } from '../api/sender.js'
 import type { Call } from '../http/call.js'
+import { term } from '../terms.js'
 import { only, type RemoteTree } from './remote-tree.js'
 
 type Code = 'ignored' | 'limited'
@@ -30,7 +31,7 @@ export async function* chosenNames(
   }
   const { user, entries } = tree
   const isTaken = isTakenFrom(tree, allOwners)
-  const othersNames = "Left out other users' files: NAMES. --all-owners takes them too."
+  const othersNames = `Left out other users' files: NAMES. ${term('allOwners')} takes them too.`
   let leftOut: string | undefined
   let taken: string | undefined
   const isChosen = (entry: TreeEntry): boolean => {

@@ -1,7 +1,9 @@
 /** What holds a mirror's deletions back, in either direction: failures, an empty source, and `maxDelete`. */
+
 import { quoted } from '../../protocol/text.js'
 import { LonghaulError } from '../errors.js'
 import { amount } from '../settings.js'
+import { term } from '../terms.js'
 import type { FolderOptions } from '../types.js'
 import type { Item } from './item.js'
 import type { Reporter } from './report.js'
@@ -52,7 +54,7 @@ export class DeletionGuard {
     const reason =
       this.#report.result.totals.failed > 0
         ? 'not all of it could be read and transferred. Mend that, and run this again'
-        : 'it holds no file. To delete a folder, use "longhaul rm -r" or your system\'s own command'
+        : `it holds no file. To delete a folder, use ${term('removeFolder()')} or your system's own command`
     const message = `Nothing was deleted for ${quoted(source)}, because ${reason}.`
     this.#report.fail(source, new LonghaulError('nothing_deleted', message))
     return false
@@ -78,7 +80,7 @@ export class DeletionGuard {
   /** To be called when deleting is over. */
   end(destination: string): void {
     if (this.#withheld === 0) return
-    const message = `Stopped deleting in ${quoted(destination)} at the limit, and left ${this.#withheld} more. Check the source, or raise --max-delete.`
+    const message = `Stopped deleting in ${quoted(destination)} at the limit, and left ${this.#withheld} more. Check the source, or raise ${term('maxDelete')}.`
     this.#report.fail(destination, new LonghaulError('max_delete', message))
   }
 

@@ -7,8 +7,8 @@ import { quoted } from '../../protocol/text.js'
 import type { Runs } from '../../protocol/tree.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
 import type { Call } from '../http/call.js'
+import { SUSPECTS, type Suspects } from '../remembered.js'
 import { amount } from '../settings.js'
-import { readSuspects, type Suspects } from '../suspects.js'
 import type { Meter } from '../transfer/progress.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { FolderOptions, TransferResult } from '../types.js'
@@ -97,7 +97,7 @@ export class FolderJob {
     this.#rules = { ...this.#rules, onNewMode }
     this.#prefix = ends.prefix
     this.#fileAt = joinerTo(ends.folder)
-    this.#suspects = await readSuspects(this.call.settings.stateDir)
+    this.#suspects = await SUSPECTS.read(this.call.settings.stateDir)
     await this.#codec.open(ends, { isTrusted, isReadOnly })
     await work().finally(() => this.#codec.close(this.#isWalked))
   }

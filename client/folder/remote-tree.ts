@@ -5,10 +5,11 @@ import type { FileRecord } from '../../protocol/record.js'
 import { printable, quoted } from '../../protocol/text.js'
 import { attributesIn, compareNames, type Runs, type TreeEntry, type TreePage } from '../../protocol/tree.js'
 import { atThatTime } from '../api/history.js'
-import { HOW_TO_LIST } from '../api/lookup.js'
+import { howToList } from '../api/lookup.js'
 import { askJson, listFiles, whoAmI } from '../api/requests.js'
 import { hasStatus, IntegrityError, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
+import { term } from '../terms.js'
 
 export interface RemoteFolder {
   /** The server, or a link to it. */
@@ -133,7 +134,7 @@ export async function existingTree(call: Call, folder: RemoteFolder): Promise<Re
   throw new ServerError(
     404,
     'not_found',
-    `No file's name starts with ${quoted(folder.prefix)}${atThatTime(call)}. ${HOW_TO_LIST}`,
+    `No file's name starts with ${quoted(folder.prefix)}${atThatTime(call)}. ${howToList()}`,
   )
 }
 
@@ -150,7 +151,7 @@ export function doubtAbout({ nameless }: RemoteTree, prefix: string): IntegrityE
   const loss = `The server has lost the records of ${nameless} of its files, which may have been in ${quoted(prefix || '/')}.`
   return new IntegrityError(
     'upload_damaged',
-    `${loss} Its admin sees them as failed in "longhaul ls", and can delete them.`,
+    `${loss} Its admin sees them as failed in ${term('list()')}, and can delete them.`,
   )
 }
 

@@ -5,6 +5,7 @@ import type { TreeEntry } from '../../protocol/tree.js'
 import { askJson, contentUrl } from '../api/requests.js'
 import { hasStatus, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
+import { term } from '../terms.js'
 import type { RemoveFolderOptions } from '../types.js'
 import { existingTree, type RemoteFolder } from './remote-tree.js'
 
@@ -27,7 +28,7 @@ export async function removeFolder(
   { allOwners, onRemove }: RemoveFolderOptions,
 ): Promise<{ files: number; size: number }> {
   const { user, hasOwn, hasBatches, entries } = await existingTree(call, folder)
-  const others = `${quoted(folder.prefix)} holds other users' files. --all-owners deletes those too.`
+  const others = `${quoted(folder.prefix)} holds other users' files. ${term('allOwners')} deletes those too.`
   const totals = { files: 0, size: 0 }
   const run: TreeEntry[] = []
   let isTold = false

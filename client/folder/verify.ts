@@ -10,7 +10,8 @@ import { isHistoryWhole } from '../api/history.js'
 import { contentUrl } from '../api/requests.js'
 import { verify } from '../api/verify.js'
 import { explainLocal, IntegrityError } from '../errors.js'
-import { type Suspects, saveSuspects, suspect } from '../suspects.js'
+import { SUSPECTS, type Suspects, suspect } from '../remembered.js'
+import { term } from '../terms.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { Difference, FolderVerification, VerifyFolderOptions } from '../types.js'
 import { chosenNames, isTakenFrom } from './choice.js'
@@ -68,16 +69,16 @@ export class FolderVerify implements Executor {
     try {
       await job.between(ends, () => job.execute(pairs, this), { isTrusted: false, isReadOnly: true })
     } finally {
-      if (!(await saveSuspects(job.call.settings.stateDir, this.#suspects)))
+      if (!(await SUSPECTS.add(job.call.settings.stateDir, this.#suspects)))
         job.call.notice(
           'limited',
-          'The differences could not be noted, so give the next upload or download --checksum.',
+          `The differences could not be noted, so give the next upload or download ${term('checksum')}.`,
         )
     }
     if (this.#olderVersions > 0)
       job.call.warn(
         'ignored',
-        `Left out the older versions in ${quoted(prefix || '/')}, ${this.#olderVersions} in all. Verify one by its id, or with --as-of.`,
+        `Left out the older versions in ${quoted(prefix || '/')}, ${this.#olderVersions} in all. Verify one by its id, or with ${term('asOf')}.`,
       )
     return { ...this.#outcome, verified: this.#outcome.verified && job.report.result.totals.failed === 0 }
   }

@@ -1,6 +1,8 @@
 /** Only the server speaks for the server: a gateway's 404 or a login page is not its answer. */
+
 import { HEADER, SANDBOX_POLICY } from '../../protocol/wire.js'
 import { ServerError } from '../errors.js'
+import { term } from '../terms.js'
 import type { Response } from './messages.js'
 import { refusalOf } from './refusal.js'
 import { doubted, GATEWAY_GRACE, Setback } from './retry.js'
@@ -22,7 +24,7 @@ export function isAbout({ url }: Response, asked: URL, root: URL): boolean {
 }
 
 export function notLonghaul(url: URL, status: number): ServerError {
-  const advice = 'Check --server; for another tus server, use --endpoint.'
+  const advice = `Check ${term('server')}; for another tus server, use ${term('endpoint')}.`
   return new ServerError(
     status,
     'not_longhaul',

@@ -3,6 +3,7 @@
 import { printable } from '../../protocol/text.js'
 import { HEADER } from '../../protocol/wire.js'
 import { IntegrityError, ServerError } from '../errors.js'
+import { term } from '../terms.js'
 import type { Response } from './messages.js'
 import { Setback } from './retry.js'
 
@@ -22,8 +23,8 @@ export async function refusalOf(response: Response): Promise<Error> {
   if (code && DAMAGE.includes(code)) return new IntegrityError(code, message)
   const way =
     code === 'password_needed'
-      ? 'Give it with --password-file.'
-      : `Run "longhaul login", or give the token with --token or LONGHAUL_TOKEN, and --server ${url.origin}.`
+      ? `Give it with ${term('password')}.`
+      : `Give a token with ${term('token')}, and name ${url.origin} with ${term('server')}.`
   return new ServerError(status, code ?? `http_${status}`, status === 401 ? `${message} ${way}` : message)
 }
 

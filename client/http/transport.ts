@@ -8,6 +8,7 @@ import { messageOf, printable } from '../../protocol/text.js'
 import { MiB, sha256OfDigestField, USER_AGENT } from '../../protocol/wire.js'
 import { LonghaulError } from '../errors.js'
 import type { Settings } from '../settings.js'
+import { term } from '../terms.js'
 import { Agents } from './agent.js'
 import { Answer } from './answer.js'
 import type { Request, Response, Transport } from './messages.js'
@@ -148,7 +149,7 @@ export class NodeTransport implements Transport {
     const detail = printable(messageOf(error))
     const isNew = !this.#answered.has(url.origin)
     if (/CERT|SELF_SIGNED|UNABLE_TO_(VERIFY|GET)/.test(code)) {
-      const advice = 'For a private CA, pass its certificate with --cacert.'
+      const advice = `For a private CA, pass its certificate with ${term('ca')}.`
       return new LonghaulError('untrusted_certificate', `Cannot trust ${url.origin}: ${detail}. ${advice}`, {
         cause: error,
       })

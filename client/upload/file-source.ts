@@ -17,6 +17,7 @@ import type { SourceFile } from './source-file.js'
 /** A local file, for one run. It is hashed behind the sending, and read a second time if it may have changed. */
 export class FileSource implements Source {
   readonly metadata: Metadata
+  readonly knownSha256: string | undefined
   readonly #job: UploadJob
   readonly #file: SourceFile
   readonly #plan: FilePlan
@@ -28,7 +29,14 @@ export class FileSource implements Source {
   /** What the follower has found, once it has been asked. */
   #sha256: Promise<string> | undefined
 
-  constructor(job: UploadJob, file: SourceFile, plan: FilePlan, save: () => Promise<void>) {
+  constructor(
+    job: UploadJob,
+    file: SourceFile,
+    plan: FilePlan,
+    save: () => Promise<void>,
+    knownSha256?: string,
+  ) {
+    this.knownSha256 = knownSha256
     this.metadata = { ...file.attributes, lastModified: String(plan.modified), ...job.metadata }
     this.#job = job
     this.#file = file
@@ -57,7 +65,7 @@ export class FileSource implements Source {
     }
     const unsent = parts.map((part) => ({ start: part.start + part.standing.offset, end: endOf(part) }))
     this.#bases = await basesFor({ ...this.#job, call }, file, unsent, {
-      likely: likelySha256 ?? (plan.identity === file.identity ? plan.sha256 : undefined),
+      likely: this.knownSha256 ?? likelySha256 ?? (plan.identity === file.identity ? plan.sha256 : undefined),
       compute: resumedFrom < file.size / 2 ? compute : undefined,
     })
   }

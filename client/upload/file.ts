@@ -120,9 +120,12 @@ async function resume(
   const plan = known ?? planFor(job, file, await partsFor(job, file.size))
   const save = (): Promise<void> => checkpoint.save(job.call, plan)
   if (!known) await save()
-  const source = new FileSource(job, file, plan, save)
+  const source = new FileSource(job, file, plan, save, await job.sentDigests?.find(file))
   try {
-    return resultOf(job, await runUpload(job, source, plan, save))
+    const uploaded = await runUpload(job, source, plan, save)
+    if (job.target.root && uploaded.sha256 !== source.knownSha256)
+      await job.sentDigests?.keep(file, uploaded.sha256)
+    return resultOf(job, uploaded)
   } catch (error) {
     throw source.hasBase && codeOf(error) === 'digest_mismatch' ? new BadBase() : error
   } finally {

@@ -1,4 +1,5 @@
 /** What every kind of upload starts from and ends with. */
+
 import { checkMetadata, type Metadata } from '../../protocol/metadata.js'
 import { messageOf } from '../../protocol/text.js'
 import { UsageError } from '../errors.js'
@@ -6,6 +7,7 @@ import { lastSegment, withoutPassword } from '../http/urls.js'
 import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
 import type { Uploaded } from './run.js'
+import type { SentDigests } from './sent-digests.js'
 import type { Target } from './target.js'
 
 export interface UploadJob extends Transfer {
@@ -16,6 +18,7 @@ export interface UploadJob extends Transfer {
   key?: string
   /** What the file is thought to hash to. It only helps to find a twin. */
   likelySha256?: string
+  sentDigests?: SentDigests
   /** The server is known to have no file of that name, and is spared looking. */
   isNewName?: boolean
   /** Copying has once given a wrong file, or can save nothing. */

@@ -1,7 +1,10 @@
 /**
- * The one way that a file goes up, from the command, the library and the page. A run opens the upload, checks what
- * earlier runs sent while it sends the rest, and has both ends' SHA-256s compared. What differs between a file, a pipe,
- * an encrypted file and a browser's Blob is in its `Source`.
+ * The one way that a file goes up, from the command, the library and the page. What differs between a file, a pipe, an
+ * encrypted file and a browser's Blob is in its `Source`.
+ *
+ * 1. Open: create the upload, or ask how far an earlier run has brought it. If the server has a twin, that is all.
+ * 2. Send the rest, and meanwhile check that what earlier runs sent is of the same content.
+ * 3. Prove: compare both ends' SHA-256s, and withdraw the server's copy if they differ.
  */
 import type { Metadata } from '../../protocol/metadata.js'
 import { formatSize, quoted } from '../../protocol/text.js'
@@ -41,6 +44,8 @@ export interface Source {
   metadata: Metadata
   /** Bytes that travel with the creation. */
   opening?: Payload
+  /** Set if the content is unchanged since it was last hashed. */
+  knownSha256?: string
   /** Hears where the uploads stand, before anything is sent. `call` ends once all has been. */
   begin?(call: Call, parts: Part[], resumedFrom: number): Promise<void>
   /** Throws unless what earlier runs sent is of this content. */
@@ -80,6 +85,12 @@ export async function runUpload(
   const size = plan.parts.at(-1)?.end ?? null
   const isNew = plan.parts.some((part) => !part.url)
   const parts = plan.isJoining ? [] : await open(job, source, plan)
+  let whole = parts.length === 1 ? parts[0]?.standing : undefined
+  if (whole && source.knownSha256 && whole.sha256 === source.knownSha256) {
+    onUrl?.(withoutPassword(whole.url))
+    gauge.reset(whole.offset, size)
+    return { url: whole.url, size: whole.offset, sha256: source.knownSha256, resumedFrom: 0 }
+  }
   if (isNew) await save?.()
   const reached = plan.isJoining
     ? (size as number)
@@ -90,7 +101,6 @@ export async function runUpload(
       'resuming',
       `Resuming ${quoted(name)} at ${formatSize(resumedFrom)} of ${formatSize(size ?? 0)}.`,
     )
-  let whole = parts.length === 1 ? parts[0]?.standing : undefined
   if (whole) onUrl?.(withoutPassword(whole.url))
   gauge.reset(reached, size)
   const isLimited = whole && whole.offset !== size && (!whole.window || target.chunkSize)
@@ -125,10 +135,14 @@ export async function runUpload(
   return { url: whole.url, size: sent, sha256: await prove(job, source, whole), resumedFrom }
 }
 
-async function open({ call, target }: Job, { metadata, opening }: Source, plan: Plan): Promise<Part[]> {
+async function open(
+  { call, target }: Job,
+  { metadata, opening, knownSha256: twin }: Source,
+  plan: Plan,
+): Promise<Part[]> {
   // A hook's receiver may judge a part by its name. A declared SHA-256 is the whole file's.
   const { sha256: _sha256, ...ofPart } = metadata
-  const form = plan.parts.length > 1 ? { metadata: ofPart, concat: 'partial' } : { metadata, opening }
+  const form = plan.parts.length > 1 ? { metadata: ofPart, concat: 'partial' } : { metadata, opening, twin }
   const parts: Part[] = []
   await call.together(
     plan.parts.map((part, index) => async (own) => {
@@ -138,7 +152,7 @@ async function open({ call, target }: Job, { metadata, opening }: Source, plan: 
         : await target.create(own, { key: `${plan.key}-${index}`, size, ...form })
       part.url ??= withoutPassword((created as Standing).url)
       const url = resolveUrl(part.url, target.endpoint)
-      const isKnown = created && (created.offset === 0 || opening)
+      const isKnown = created && (created.offset === 0 || opening || (twin && created.sha256 === twin))
       const standing = isKnown ? created : await own.persist(() => target.inspect(own, url))
       if (standing.size !== size) throw new SentDiffers()
       parts[index] = { start: part.start, standing }

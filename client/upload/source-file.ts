@@ -22,6 +22,8 @@ export class SourceFile {
   readonly attributes: Metadata
   /** Changes with every write, even one that restores the size and the modification time. */
   readonly identity: string
+  /** It was opened so soon after a write that another could leave its identity as it is. */
+  readonly isYoung: boolean
   /** Unset once a new modification time has proved to mean nothing. */
   trustsTime = true
   /** Set if it may change with no sign at all, as through a memory map. */
@@ -35,7 +37,9 @@ export class SourceFile {
     this.size = Number(stats.size)
     this.modified = Number(stats.mtimeMs)
     this.identity = identityOf(stats)
-    this.attributes = attributesOf(factsOf(stats))
+    const facts = factsOf(stats)
+    this.attributes = attributesOf(facts)
+    this.isYoung = facts.isYoung
     this.#handle = handle
   }
 

@@ -21,6 +21,7 @@ import type { Request, Response } from '../http/messages.js'
 import { refusalOf } from '../http/refusal.js'
 import { doubted, Setback } from '../http/retry.js'
 import { lastSegment, resolveUrl } from '../http/urls.js'
+import { term } from '../terms.js'
 
 /** From a server with no marks at all, how long a 404 must stand before the upload is taken for lost. */
 const UNMARKED_LOSS = 60_000
@@ -46,6 +47,8 @@ export interface Creation {
   /** Null defers it. A final upload has none. */
   size?: number | null
   concat?: string
+  /** The file's SHA-256, by which a Longhaul server may find that it has the bytes already. */
+  twin?: string
   /** Left out, and sent afterwards, if a proxy finds it too large. */
   opening?: Payload
 }
@@ -108,7 +111,7 @@ export class Target {
     })
   }
 
-  #create(call: Call, { key, metadata, size, concat, opening }: Creation): Promise<Standing> {
+  #create(call: Call, { key, metadata, size, concat, twin, opening }: Creation): Promise<Standing> {
     const encoded = encodeMetadata(metadata)
     const headers = {
       ...TUS,
@@ -118,6 +121,7 @@ export class Target {
       ...(encoded && { 'upload-metadata': encoded }),
       ...(concat && { 'upload-concat': concat }),
       ...(this.root && { [HEADER.uploadKey]: key }),
+      ...(this.root && twin && { [HEADER.twin]: twin }),
       ...(opening && headersFor(opening)),
     }
     return call.persist(async () => {
@@ -137,7 +141,7 @@ export class Target {
         throw new ServerError(
           response.status,
           'not_tus',
-          `${this.endpoint.origin} did not create an upload. Check --endpoint.`,
+          `${this.endpoint.origin} did not create an upload. Check ${term('endpoint')}.`,
         )
       }
       // A server behind a proxy may not know its own address. We know the one that works.

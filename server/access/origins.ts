@@ -58,7 +58,10 @@ function mayBeAmbient(ctx: Context): boolean {
 function refuseForeign(ctx: Context, method: string, isPreflight: boolean, settings: Settings): false {
   const isRead = [ctx.method, method].every((name) => name === 'GET' || name === 'HEAD' || name === 'OPTIONS')
   if ((isRead && !isPreflight) || isOwnOrigin(ctx, settings)) return false
-  throw new Problem('forbidden', 'Pages on this origin may not use the server. List it with --cors-origin.')
+  throw new Problem(
+    'forbidden',
+    'Pages on this origin may not use the server. Its operator can add it to the CORS origins.',
+  )
 }
 
 function isOwnOrigin(ctx: Context, settings: Settings): boolean {

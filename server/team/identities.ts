@@ -188,7 +188,7 @@ export class Identities {
           (text) => text && own.includes(fold(text)),
         ),
       ) ?? []
-    // A name can carry rights and files without being a user's: through --publish-to, or from a host app.
+    // A name can carry rights and files without being a user's: through `publishTo`, or from a host app.
     const reserved = [
       OPERATOR,
       ...users.keys(),

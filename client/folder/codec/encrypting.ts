@@ -8,6 +8,7 @@ import { LIMITS } from '../../../protocol/wire.js'
 import { currentAmong } from '../../api/requests.js'
 import type { Encryptor } from '../../encryption/index.js'
 import { LocalFileError } from '../../errors.js'
+import { term } from '../../terms.js'
 import type { Transfer } from '../../transfer/transfer.js'
 import { UploadCheckpoint } from '../../upload/checkpoint.js'
 import { readLarge, readSmall } from '../hashing.js'
@@ -50,7 +51,7 @@ export class EncryptingCodec extends EncryptedCodec implements UploadCodec {
     if (isComplete && this.#readable > 0)
       call.warn(
         'ignored',
-        `${quoted(prefix)} also has files that are not encrypted, ${this.#readable} in all. --delete removes them.`,
+        `${quoted(prefix)} also has files that are not encrypted, ${this.#readable} in all. ${term('delete')} removes them.`,
       )
   }
 

@@ -1,4 +1,5 @@
 /** Notices a run without a key between an encrypted folder and its plain files. */
+
 import { lstat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { isEncrypted, plainName } from '../../../protocol/age.js'
@@ -6,6 +7,7 @@ import { isOwn } from '../../../protocol/names.js'
 import { quoted } from '../../../protocol/text.js'
 import type { TreeEntry } from '../../../protocol/tree.js'
 import { LonghaulError } from '../../errors.js'
+import { term } from '../../terms.js'
 import { localTree } from '../local-tree.js'
 import type { Ends } from './codec.js'
 
@@ -36,7 +38,7 @@ export async function missingKey(
     ? new LonghaulError(
         'key_needed',
         `${quoted(prefix || '/')} is encrypted on the server, and ${quoted(folder)} is not. ` +
-          'Give the key: --encrypt-to or --passphrase-file for an upload, and otherwise --identity or --passphrase-file.',
+          `Give the key: ${term('encryptTo')} or ${term('passphrase')} for an upload, and otherwise ${term('identities')} or ${term('passphrase')}.`,
       )
     : undefined
 }

@@ -13,6 +13,7 @@ import { fetchRecord, shownUrl } from '../../api/requests.js'
 import { inTheWay, saveAs } from '../../download/file.js'
 import { remoteOf } from '../../download/remote.js'
 import { explainLocal, IntegrityError, LocalFileError, LonghaulError, ServerError } from '../../errors.js'
+import { term } from '../../terms.js'
 import { costOf, type Transfer } from '../../transfer/transfer.js'
 import type { DownloadFolderOptions, FolderReport } from '../../types.js'
 import { fetchBatch } from '../batch/fetcher.js'
@@ -112,7 +113,7 @@ export class FolderDownload implements Executor {
       if (this.#options.delete && !guard.isSpared(item.path)) report.fail(item.path, local?.error)
     } else if (action === 'leave-out') {
       guard.spare(item.path)
-      report.ignore(item.name, 'a symbolic link. --links restores it')
+      report.ignore(item.name, `a symbolic link. ${term('links')} restores it`)
     } else if (action === 'delete') await this.#noteSurplus(item)
     else if (refusal) this.#job.fail(item, refusal)
     else return this.#place(item)
@@ -161,12 +162,12 @@ export class FolderDownload implements Executor {
     )
     if (objection) throw objection
     if (this.#options.force) return
-    const way = 'Nothing was changed: leave out --delete, or add --force.'
+    const way = `Nothing was changed: leave out ${term('delete')}, or add ${term('force')}.`
     if (doubt) throw new IntegrityError(doubt.code, `${doubt.message} ${way}`)
     if (!isHistoryWhole)
       throw new LonghaulError(
         'nothing_deleted',
-        `--delete could remove files that the history has lost. ${way}`,
+        `${term('delete')} could remove files that the history has lost. ${way}`,
       )
     await checkMirrorTarget(job, ends.folder, this.#download.isNamedByLink, () => this.#survey.preview())
   }

@@ -1,10 +1,12 @@
 /** The local disk keeps no history, so a mirror deletes only in a folder that shows some sign of being that mirror. */
+
 import { mkdir, readFile, realpath, stat, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { sha256Of } from '../../../platform/checksums.js'
 import { quoted } from '../../../protocol/text.js'
 import type { Runs } from '../../../protocol/tree.js'
 import { LocalFileError } from '../../errors.js'
+import { term } from '../../terms.js'
 import type { FolderJob } from '../job.js'
 import type { Pair } from '../march.js'
 
@@ -55,7 +57,7 @@ export async function checkMirrorTarget(
   if (doomed <= common) return
   const files = `${doomed} ${doomed === 1 ? 'file' : 'files'}`
   const message = isNamedByLink
-    ? `The link's maker chose the name ${quoted(folder)}, and --delete would remove ${files} from your folder of that name. Download that link by itself, and choose the folder with -o.`
-    : `--delete would remove ${files} from ${quoted(folder)}, which has nothing in common with the source and was never downloaded into. Check -o, or add --force.`
+    ? `The link's maker chose the name ${quoted(folder)}, and ${term('delete')} would remove ${files} from your folder of that name. Download that link by itself, and choose the folder with ${term('output')}.`
+    : `${term('delete')} would remove ${files} from ${quoted(folder)}, which has nothing in common with the source and was never downloaded into. Check ${term('output')}, or add ${term('force')}.`
   throw new LocalFileError('not_a_mirror', folder, message)
 }

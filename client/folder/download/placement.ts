@@ -8,6 +8,7 @@ import { quoted } from '../../../protocol/text.js'
 import { TargetFolder } from '../../download/target-folder.js'
 import { LocalFileError } from '../../errors.js'
 import type { Call } from '../../http/call.js'
+import { term } from '../../terms.js'
 import type { DownloadFolderOptions } from '../../types.js'
 import type { IsExcluded } from '../exclusions.js'
 import { localTree } from '../local-tree.js'
@@ -97,14 +98,14 @@ export class Placement {
       throw new LocalFileError(
         'in_the_way',
         full,
-        `${quoted(full)} is a ${is}, where a ${needed} is needed. Use --force to replace it.`,
+        `${quoted(full)} is a ${is}, where a ${needed} is needed. Use ${term('force')} to replace it.`,
       )
     const spelled = await this.#spelledOnDisk(obstacle.path)
     if (await this.holdsExcluded(is === 'folder' ? `${spelled}/` : spelled))
       throw new LocalFileError(
         'in_the_way',
         full,
-        `${quoted(full)} is a ${is}, where a ${needed} is needed, and --exclude protects it. Move it away yourself.`,
+        `${quoted(full)} is a ${is}, where a ${needed} is needed, and ${term('exclude')} protects it. Move it away yourself.`,
       )
     if (dryRun && is !== 'folder') this.movedAside.set(obstacle.path, full)
     if (dryRun) return
@@ -122,7 +123,7 @@ export class Placement {
     if (!this.#options.exclude?.length || !(await lstat(file).catch(() => undefined))) return
     const path = await this.#spelledOnDisk(relative(this.#root, file).split(sep).join('/'))
     if (!this.#isExcluded(path)) return
-    const message = `${quoted(file)} would replace ${quoted(path)} on this disk, and --exclude protects that. Move it away yourself.`
+    const message = `${quoted(file)} would replace ${quoted(path)} on this disk, and ${term('exclude')} protects that. Move it away yourself.`
     throw new LocalFileError('in_the_way', file, message)
   }
 

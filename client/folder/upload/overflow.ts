@@ -2,10 +2,12 @@
  * A mirror adds before it deletes, so for a while it needs room for both. Files that meet a full quota or disk wait here
  * until the walk is over. Then what the mirror would delete anyway goes early, provided that the result fits.
  */
+
 import { quoted } from '../../../protocol/text.js'
 import type { Runs } from '../../../protocol/tree.js'
 import { askJson } from '../../api/requests.js'
 import { hasStatus, ServerError } from '../../errors.js'
+import { term } from '../../terms.js'
 import type { Item } from '../item.js'
 import type { FolderJob } from '../job.js'
 import type { Pair } from '../march.js'
@@ -40,7 +42,7 @@ export class Overflow {
         })
       // The stored files would give way for good, and this looks like the wrong source.
       if (!isKin && pruner.keep > 0) {
-        const way = `It would fit in place of what ${quoted(prefix)} holds, most of which the source lacks. Check the source. If that may go for good, add --keep 0.`
+        const way = `It would fit in place of what ${quoted(prefix)} holds, most of which the source lacks. Check the source. If that may go for good, set ${term('keep')} to 0.`
         throw new ServerError(refusal.status, refusal.code, `${refusal.message} ${way}`)
       }
       job.call.notice('limited', `Deleting from ${quoted(prefix)} first, to make room for the rest.`)

@@ -1,9 +1,11 @@
 /** `delete` and `keep` for one file or stream: its name is left with one version. */
+
 import { isOwn, type Named, namesIn } from '../../../protocol/names.js'
 import { quoted } from '../../../protocol/text.js'
 import { fetchRecord } from '../../api/requests.js'
 import { hasStatus, UsageError, unlessGone } from '../../errors.js'
 import type { Call } from '../../http/call.js'
+import { term } from '../../terms.js'
 import type { FolderOptions, KeepOptions } from '../../types.js'
 import { type RemoteTree, remoteTree } from '../remote-tree.js'
 import { Reporter } from '../report.js'
@@ -27,7 +29,7 @@ export async function preparePruning(
   const tree = await list(name)
   if (!root || !tree) {
     const reason = root ? 'this token or link cannot list files' : 'tus cannot list files'
-    if (options.keep !== undefined) throw new UsageError(`--keep does not work here: ${reason}.`)
+    if (options.keep !== undefined) throw new UsageError(`${term('keep')} does not work here: ${reason}.`)
     call.warn('limited', `The older versions of ${quoted(name)} stay: ${reason}.`)
     return async () => {}
   }

@@ -1,4 +1,5 @@
 /** What an upload removes from the server: old versions, and for a mirror the names that its source lacks. */
+
 import { DEFAULT_KEEP, type Retirement } from '../../../protocol/history.js'
 import { isNewer, type Named } from '../../../protocol/names.js'
 import { formatDuration, quoted } from '../../../protocol/text.js'
@@ -7,6 +8,7 @@ import { fetchHistory, retireVersions } from '../../api/history.js'
 import { tooOld } from '../../errors.js'
 import type { Call } from '../../http/call.js'
 import { amount } from '../../settings.js'
+import { term } from '../../terms.js'
 import type { FolderOptions, KeepOptions } from '../../types.js'
 import type { DeletionGuard } from '../deletion-guard.js'
 import type { RemoteTree } from '../remote-tree.js'
@@ -125,7 +127,7 @@ export class Pruner {
       return undefined
     }
     const period = formatDuration(this.keep).replace(/ 0.$/, '')
-    return `For ${period}, a download with --as-of ${new Date(startedAt).toISOString()} brings it back as it was.`
+    return `For ${period}, a download with ${term('asOf')} ${new Date(startedAt).toISOString()} brings it back as it was.`
   }
 
   async close(): Promise<void> {

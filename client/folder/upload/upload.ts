@@ -8,6 +8,7 @@ import type { TreeEntry } from '../../../protocol/tree.js'
 import { MiB } from '../../../protocol/wire.js'
 import { askJson, fetchRecord, recordUrl, shownUrl } from '../../api/requests.js'
 import { hasStatus, LocalFileError, ServerError, UsageError, unlessGone } from '../../errors.js'
+import { term } from '../../terms.js'
 import { costOf, type Transfer } from '../../transfer/transfer.js'
 import type { FolderReport, TransferResult, UploadFolderOptions } from '../../types.js'
 import { uploadFile } from '../../upload/file.js'
@@ -122,7 +123,9 @@ export class FolderUpload implements Executor {
       const isLink = local?.kind === 'link'
       report.ignore(
         item.file,
-        isLink ? 'a symbolic link, which is not followed. --links carries it' : 'neither a file nor a folder',
+        isLink
+          ? `a symbolic link, which is not followed. ${term('links')} carries it`
+          : 'neither a file nor a folder',
       )
     } else return name !== ''
     return false
@@ -170,10 +173,10 @@ export class FolderUpload implements Executor {
     const { target, prefix } = this.#upload
     if (prunes && !target.root)
       throw new UsageError(
-        `${this.#options.delete ? '--delete' : '--keep'} needs a Longhaul server: tus cannot list files.`,
+        `${term(this.#options.delete ? 'delete' : 'keep')} needs a Longhaul server: tus cannot list files.`,
       )
     if (this.#options.delete && prefix === '')
-      throw new UsageError('--delete needs a folder with a name. Give it one with --name.')
+      throw new UsageError(`${term('delete')} needs a folder with a name. Give it one with ${term('name')}.`)
     if (!target.root) return undefined
     return remoteTree(call, { root: target.root, prefix }).catch((error: unknown) => {
       if (!hasStatus(error, 403) || prunes) throw error
@@ -324,7 +327,7 @@ export class FolderUpload implements Executor {
     if (this.#guestFiles > 0 && this.#options.delete)
       call.warn(
         'ignored',
-        `Kept what came into ${quoted(prefix)} through an invitation. "longhaul rm" deletes it.`,
+        `Kept what came into ${quoted(prefix)} through an invitation. ${term('remove()')} deletes it.`,
       )
   }
 }
