@@ -33,16 +33,16 @@ import { uploadFile } from './upload/file.js'
 import { metadataFor } from './upload/job.js'
 import { sentDigestsIn } from './upload/sent-digests.js'
 import { uploadStream } from './upload/stream.js'
-import { Target } from './upload/target.js'
+import { TusServer } from './upload/tus-server.js'
 
-const TRANSFER_PATIENCE = 60 * 60_000
-const QUERY_PATIENCE = 10_000
+const RETRY_TRANSFER_FOR = 60 * 60_000
+const RETRY_QUERY_FOR = 10_000
 
 /** Talks to one Longhaul server, and to whatever other URLs its calls are given. A `file` is an id, a name or a URL. */
 export class Client {
   /** Tokens and people. */
-  readonly team: TeamClient = new TeamClient((options, work, patience = QUERY_PATIENCE) => {
-    const { call, end } = this.#start(options, undefined, patience)
+  readonly team: TeamClient = new TeamClient((options, work, retryFor = RETRY_QUERY_FOR) => {
+    const { call, end } = this.#start(options, undefined, retryFor)
     return work(call).finally(end)
   })
   readonly #settings: Settings
@@ -62,7 +62,7 @@ export class Client {
     const endpoint = endpointOf(options)
     const send = async (started: Started): Promise<Types.TransferResult> => {
       const encryptor = await encryptorOf(options)
-      const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
+      const target = await TusServer.find(started.call, endpoint, chunkSizeOf(options))
       const { call, meter } = started
       const { onUrl, checksum } = options
       const sentDigests = sentDigestsIn(call.settings.stateDir)
@@ -113,7 +113,7 @@ export class Client {
     if (!prunes(options)) return
     const endpoint = endpointOf(options)
     await this.#query(options, endpoint?.href, async (call) => {
-      const { root } = await Target.find(call, endpoint)
+      const { root } = await TusServer.find(call, endpoint)
       await (await (await folders()).preparePruning(call, root, name, { ...options, dryRun: true }))()
     })
   }
@@ -127,7 +127,7 @@ export class Client {
     const { FolderUpload, uploadCodec } = await folders()
     const send = async (started: Started): Promise<Types.FolderReport> => {
       const encryptor = await encryptorOf(options)
-      const target = await Target.find(started.call, endpoint, chunkSizeOf(options))
+      const target = await TusServer.find(started.call, endpoint, chunkSizeOf(options))
       const upload = { target, folder, prefix, metadata }
       const job = new FolderUpload(started, upload, options, uploadCodec(encryptor, target.endpoint))
       const { root } = target
@@ -213,7 +213,7 @@ export class Client {
     const { FolderVerify, downloadCodec } = await folders()
     const codec = downloadCodec(decrypt)
     const localFolder = options.localFolder && (await unambiguous(options.localFolder))
-    const started = this.#start(options, undefined, QUERY_PATIENCE)
+    const started = this.#start(options, undefined, RETRY_QUERY_FOR)
     const run = async (): Promise<Types.FolderVerification> =>
       new FolderVerify(started, folderOn(started.call, folder), { ...options, localFolder }, codec).run()
     return run().finally(started.end)
@@ -238,7 +238,7 @@ export class Client {
     options: Types.CallOptions & Types.AsOfOptions = {},
   ): AsyncGenerator<Types.LevelEntry> {
     const { listLevel } = await folders()
-    const { call, end } = this.#start(options, undefined, QUERY_PATIENCE)
+    const { call, end } = this.#start(options, undefined, RETRY_QUERY_FOR)
     try {
       await isHistoryWhole(call, folderOn(call, folder).prefix)
       yield* listLevel(call, folderOn(call, folder))
@@ -250,7 +250,7 @@ export class Client {
   /** A file's content as a stream that resumes by itself. From a Longhaul server it holds only checked blocks. */
   createReadStream(file: string, options: Types.StreamOptions = {}): Readable {
     const checked = { ...options, sha256: expectedSha256(options.sha256) }
-    const started = this.#start(options, file, TRANSFER_PATIENCE)
+    const started = this.#start(options, file, RETRY_TRANSFER_FOR)
     const transfer = { ...started, gauge: started.meter.gauge() }
     const reference = withPassword(file, options)
     const produce = async (write: Write): Promise<void> => {
@@ -262,7 +262,7 @@ export class Client {
 
   /** Every file that the caller may see, by name, and newest first among equal names. */
   async *list(options: Types.ListOptions = {}): AsyncGenerator<FileRecord> {
-    const { call, end } = this.#start(options, undefined, QUERY_PATIENCE)
+    const { call, end } = this.#start(options, undefined, RETRY_QUERY_FOR)
     try {
       await isHistoryWhole(call, options.prefix ?? '')
       yield* listFiles(call, call.settings.server, { prefix: options.prefix })
@@ -288,7 +288,7 @@ export class Client {
   /** Has the server read the stored file again. Throws an IntegrityError if it, or `localFile`, is not as recorded. */
   async verify(file: string, options: Types.VerifyOptions = {}): Promise<FileRecord> {
     const decrypt = (await decryptorOf(options))?.decrypt
-    const started = this.#start(options, file, QUERY_PATIENCE)
+    const started = this.#start(options, file, RETRY_QUERY_FOR)
     return isHistoryWhole(started.call, file)
       .then(() => verify({ ...started, gauge: started.meter.gauge() }, file, options.localFile, decrypt))
       .finally(started.end)
@@ -361,7 +361,7 @@ export class Client {
     about: string | undefined,
     work: (call: Call) => Promise<T>,
   ): Promise<T> {
-    const { call, end } = this.#start(options, about, QUERY_PATIENCE)
+    const { call, end } = this.#start(options, about, RETRY_QUERY_FOR)
     return work(call).finally(end)
   }
 
@@ -370,13 +370,13 @@ export class Client {
     about: string | undefined,
     work: (started: Started) => Promise<T>,
   ): Promise<T> {
-    const started = this.#start(options, about, TRANSFER_PATIENCE)
+    const started = this.#start(options, about, RETRY_TRANSFER_FOR)
     return work(started).finally(started.end)
   }
 
-  #start(options: StartOptions, about: string | undefined, patience: number): Started {
+  #start(options: StartOptions, about: string | undefined, retryFor: number): Started {
     const stop = new AbortController()
-    const started = startCall(this.#settings, this.#transport, options, { about, patience, stop })
+    const started = startCall(this.#settings, this.#transport, options, { about, retryFor, stop })
     this.#running.add(stop)
     onAbort(stop.signal, () => this.#running.delete(stop))
     return started

@@ -57,7 +57,7 @@ export function amount(
   )
 }
 
-/** For a new secret. Each of these marks stands for any character that was misread, so other secrets would fit too. */
+/** For a new secret. Each of these characters stands for any character that was misread, so other secrets would fit too. */
 export function checkExact(secret: string | undefined, what: string): void {
   if (secret !== undefined && /[\ufffd\p{Cs}]/u.test(secret))
     throw new UsageError(

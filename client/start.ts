@@ -23,12 +23,12 @@ export type StartOptions = Types.TransferOptions &
   Types.AsOfOptions &
   Pick<Types.UploadOptions, 'password' | 'submission'>
 
-/** `about` is the file or URL that it is about, and `patience` how long it tries unless the user has said. */
+/** `about` is the file or URL that it is about, and `retryFor` how long it tries unless the user has said. */
 export function startCall(
   given: Settings,
   transport: Transport,
   options: StartOptions,
-  { about, patience, stop }: { about: string | undefined; patience: number; stop: AbortController },
+  { about, retryFor, stop }: { about: string | undefined; retryFor: number; stop: AbortController },
 ): Started {
   const server = isInvitation(given.server) ? new URL(withPassword(given.server.href, options)) : given.server
   const settings = lookingBack({ ...given, server }, options.asOf)
@@ -43,7 +43,7 @@ export function startCall(
   allowManyListeners(stop.signal)
   const notice = (told: Types.Notice): void => options.onNotice?.(told)
   const policy = {
-    retryFor: settings.retryFor ?? patience,
+    retryFor: settings.retryFor ?? retryFor,
     isChosen: settings.retryFor !== undefined,
     notice,
   }

@@ -9,7 +9,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { promisify } from 'node:util'
 
 const PATH = `${process.env.PATH}:/usr/sbin:/sbin`
-const START_PATIENCE = 120_000
+const START_TIMEOUT = 120_000
 const KEPT_OUTPUT = 4000
 
 export interface Daemon {
@@ -61,7 +61,7 @@ export class Sandbox {
     }
     const until = async (check: () => Promise<unknown>): Promise<void> => {
       for (
-        const deadline = Date.now() + START_PATIENCE;
+        const deadline = Date.now() + START_TIMEOUT;
         !(await check().catch(() => false));
         await sleep(10)
       ) {

@@ -1,7 +1,7 @@
 import type { FileHandle } from 'node:fs/promises'
 import { markHandled } from '../platform/concurrency.js'
 import { writeFully } from '../platform/durable.js'
-import { runsIn, writeSparse } from '../platform/sparse.js'
+import { extentsIn, writeSparse } from '../platform/sparse.js'
 import { type DirectFile, openDirect } from '../platform/tuning/direct-io.js'
 import { MiB, type Span } from '../protocol/wire.js'
 import type { Follower } from './follower.js'
@@ -15,7 +15,7 @@ const STEP = 4 * MiB
 const MOST_HELD_UP = 4
 const RESPITE = 1024 * MiB
 
-interface Target {
+interface AppendTarget {
   path: string
   file: FileHandle
   /** Without one, every write goes through the page cache, where a later pass will find it. */
@@ -35,7 +35,7 @@ interface Target {
  * written past the page cache and hashed. Either way, nothing is durable until the caller flushes the file.
  */
 export class Appender {
-  readonly #target: Target
+  readonly #target: AppendTarget
   #direct: DirectFile | undefined
   #accepted: number
   /** Bytes from here to `#accepted` are only in the ring. */
@@ -48,7 +48,7 @@ export class Appender {
   #heldUp = 0
   #cachedUntil = 0
 
-  constructor(target: Target, position: number) {
+  constructor(target: AppendTarget, position: number) {
     this.#target = target
     this.#accepted = this.#dispatched = position
     this.#sample = { position, at: performance.now() }
@@ -142,7 +142,7 @@ export class Appender {
     const { handle, memory } = this.#direct
     const bytes = memory.subarray(start % memory.length).subarray(0, end - start)
     const isDirect =
-      start % MiB === 0 && end % MiB === 0 && !runsIn(bytes, start).some(({ isHole }) => isHole)
+      start % MiB === 0 && end % MiB === 0 && !extentsIn(bytes, start).some(({ isHole }) => isHole)
     this.#dispatched = end
     this.#writing = this.#writing.then(async () => {
       await confirm?.()

@@ -1,5 +1,5 @@
 /** Turns a flow of bytes into frames, leaving out what the other end has and what is zeros. */
-import { isAllZeros, runsIn } from '../platform/sparse.js'
+import { extentsIn, isAllZeros } from '../platform/sparse.js'
 import { freeChunks } from '../platform/tuning/free-chunks.js'
 import type { Compress, Copy } from '../protocol/delta.js'
 import { KiB, MiB } from '../protocol/wire.js'
@@ -79,7 +79,7 @@ function* stretchesOf(chunk: Buffer, position: number, ahead: Copy[]): Generator
     } else {
       const until = Math.min(copy?.start ?? end, end, at + LONGEST_COMPRESSED)
       const own = chunk.subarray(at - position, until - position)
-      for (const { start, end, isHole } of runsIn(own, at))
+      for (const { start, end, isHole } of extentsIn(own, at))
         yield {
           kind: isHole ? 'zeros' : 'literal',
           length: end - start,

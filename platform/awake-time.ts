@@ -5,7 +5,7 @@ const LONGEST_GAP = 1000
 let total = 0
 let lastRead: number | undefined
 
-/** A clock for patience, in milliseconds. It stands still while this process does. */
+/** A clock for timeouts, in milliseconds. It stands still while this process does. */
 export function awakeTime(): number {
   const now = performance.now()
   if (lastRead === undefined) setInterval(awakeTime, TICK).unref?.()

@@ -2,7 +2,7 @@
 
 import fs from 'node:fs'
 import { isWorthRetrying } from './durable.js'
-import { runsIn } from './sparse.js'
+import { extentsIn } from './sparse.js'
 
 /** Files that are written before the first of them is flushed share the journal's commit. */
 const GROUP = 512
@@ -52,7 +52,7 @@ export async function writeAndFlush(files: NewFile[]): Promise<unknown[]> {
 
 /** Leaves long runs of zeros as holes. */
 function writeAround(descriptor: number, content: Uint8Array): void {
-  for (const { start, end, isHole } of runsIn(content, 0)) {
+  for (const { start, end, isHole } of extentsIn(content, 0)) {
     if (!isHole)
       for (let done = start; done < end; ) done += fs.writeSync(descriptor, content, done, end - done, done)
     else if (end === content.length) fs.ftruncateSync(descriptor, end)

@@ -9,26 +9,26 @@ const PAGE = 4 * KiB
 /** Shorter runs are not worth a write of their own. */
 const SHORTEST_HOLE = 16 * KiB
 
-export interface Run extends Span {
+export interface Extent extends Span {
   isHole: boolean
 }
 
 export function isAllZeros(bytes: Uint8Array): boolean {
-  return bytes[0] === 0 && runsIn(bytes, 0).every(({ isHole }) => isHole)
+  return bytes[0] === 0 && extentsIn(bytes, 0).every(({ isHole }) => isHole)
 }
 
 /** Divides `bytes`, which lie at `position` in their file, into data and holes. Holes end where the file's pages do. */
-export function runsIn(bytes: Uint8Array, position: number): Run[] {
+export function extentsIn(bytes: Uint8Array, position: number): Extent[] {
   const { length } = bytes
   const isZero = (start: number, end: number): boolean =>
     bytes[start] === 0 && bytes[end - 1] === 0 && ZEROS.compare(bytes, start, end, 0, end - start) === 0
   if (length <= ZEROS.length && isZero(0, length)) return [{ start: 0, end: length, isHole: true }]
-  const runs: Run[] = []
+  const extents: Extent[] = []
   let [dataFrom, zerosFrom] = [0, 0]
   const endZeros = (end: number): void => {
     if (end - zerosFrom < SHORTEST_HOLE) return
-    if (zerosFrom > dataFrom) runs.push({ start: dataFrom, end: zerosFrom, isHole: false })
-    runs.push({ start: zerosFrom, end, isHole: true })
+    if (zerosFrom > dataFrom) extents.push({ start: dataFrom, end: zerosFrom, isHole: false })
+    extents.push({ start: zerosFrom, end, isHole: true })
     dataFrom = end
   }
   for (let start = 0, end = PAGE - (position % PAGE); start < length; start = end, end += PAGE) {
@@ -37,8 +37,8 @@ export function runsIn(bytes: Uint8Array, position: number): Run[] {
     zerosFrom = end
   }
   endZeros(length)
-  if (dataFrom < length) runs.push({ start: dataFrom, end: length, isHole: false })
-  return runs
+  if (dataFrom < length) extents.push({ start: dataFrom, end: length, isHole: false })
+  return extents
 }
 
 /**
@@ -53,7 +53,7 @@ export async function writeSparse(
   let data: Uint8Array[] = []
   let [dataFrom, next] = [position, position]
   for (const chunk of chunks) {
-    for (const { start, end, isHole } of runsIn(chunk, next)) {
+    for (const { start, end, isHole } of extentsIn(chunk, next)) {
       if (!isHole) data.push(end - start === chunk.length ? chunk : chunk.subarray(start, end))
       else {
         await writeFully(file, data, dataFrom)
@@ -67,5 +67,5 @@ export async function writeSparse(
 }
 
 export function hasHoles(bytes: Buffer): boolean {
-  return runsIn(bytes, 0).length > 1
+  return extentsIn(bytes, 0).length > 1
 }

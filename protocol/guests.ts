@@ -4,39 +4,39 @@
  * take it at one moment, a guest may send a new version, and earlier releases stored them all as versions.
  */
 import { isFinished, type Named } from './names.js'
-import { compareNames, type Runs, type TreeEntry } from './tree.js'
+import { compareNames, type Paged, type TreeEntry } from './tree.js'
 
-const MARK_LENGTH = 8
-/** A marked name may be taken too, by a copy that its owner has edited and uploaded. */
-const MOST_MARKS = 8
+const SUFFIX_LENGTH = 8
+/** A name with a suffix may be taken too, by a copy that its owner has edited and uploaded. */
+const MOST_SUFFIXES = 8
 /** For a guest's folder, where a file has its name. */
 const FOLDER_MARK = '~sent'
 
 /** `cut.xml` becomes `cut~3f2a9c0d.xml`, which sorts after it. */
 export function distinctName(name: string, id: string): string {
   const extension = /[^/]((?:\.[^./]{1,16})?\.age|\.[^./]{1,16})$/.exec(name)?.[1] ?? ''
-  return `${name.slice(0, name.length - extension.length)}~${id.slice(-MARK_LENGTH)}${extension}`
+  return `${name.slice(0, name.length - extension.length)}~${id.slice(-SUFFIX_LENGTH)}${extension}`
 }
 
 /** Every name that `withGuestsApart` may give a file, its own first. */
 export function aliasesOf(name: string, id: string): string[] {
-  const places = [name, ...[...name.matchAll(/\//g)].map(({ index }) => inMarkedFolder(name, index))]
-  const marked = (place: string, times: number): string[] =>
-    times < 0 ? [] : [place, ...marked(distinctName(place, id), times - 1)]
-  return places.flatMap((place) => marked(place, MOST_MARKS))
+  const places = [name, ...[...name.matchAll(/\//g)].map(({ index }) => inSuffixedFolder(name, index))]
+  const suffixed = (place: string, times: number): string[] =>
+    times < 0 ? [] : [place, ...suffixed(distinctName(place, id), times - 1)]
+  return places.flatMap((place) => suffixed(place, MOST_SUFFIXES))
 }
 
 /** Adds each guest's file that its name does not mean, under a distinct name. The listing stays sorted. */
-export async function* withGuestsApart(runs: Runs<Named>): AsyncGenerator<Named[]> {
+export async function* withGuestsApart(pages: Paged<Named>): AsyncGenerator<Named[]> {
   /** The last name first. */
   const waiting: Named[] = []
   const add = (entry: TreeEntry): void => {
     const place = waiting.findIndex(({ name }) => compareNames(name, entry.name) < 0)
     waiting.splice(place < 0 ? waiting.length : place, 0, { name: entry.name, entry, others: [] })
   }
-  for await (const run of runs) {
+  for await (const page of pages) {
     const merged: Named[] = []
-    for (const named of run) {
+    for (const named of page) {
       while (waiting.length > 0 && compareNames((waiting.at(-1) as Named).name, named.name) < 0)
         merged.push(waiting.pop() as Named)
       while (waiting.at(-1)?.name === named.name) {
@@ -55,7 +55,7 @@ export async function* withGuestsApart(runs: Runs<Named>): AsyncGenerator<Named[
 
 function hiddenIn({ name, entry, others, supersededBy, supersededAt }: Named): TreeEntry[] {
   if (!supersededBy && others.length === 0) return []
-  const place = supersededAt === undefined ? name : inMarkedFolder(name, supersededAt.length)
+  const place = supersededAt === undefined ? name : inSuffixedFolder(name, supersededAt.length)
   const contents = new Set(supersededBy ? [] : [entry.sha256 ?? entry.id])
   return (supersededBy ? [entry, ...others] : others).flatMap((version) => {
     const content = version.sha256 ?? version.id
@@ -69,6 +69,6 @@ function isGuests(entry: TreeEntry): boolean {
   return entry.invitation !== undefined && entry.kind !== 'folder' && isFinished(entry)
 }
 
-function inMarkedFolder(name: string, folderLength: number): string {
+function inSuffixedFolder(name: string, folderLength: number): string {
   return name.slice(0, folderLength) + FOLDER_MARK + name.slice(folderLength)
 }

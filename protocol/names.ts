@@ -3,7 +3,7 @@
  * else's, and among those the one that was finished last. A damaged version keeps its place, so that nobody is handed an
  * older one unawares. The server's routes, the ZIP, the page and the command all decide by these functions.
  */
-import { compareNames, isWhole, type Runs, type TreeEntry } from './tree.js'
+import { compareNames, isWhole, type Paged, type TreeEntry } from './tree.js'
 
 export type Version = Pick<TreeEntry, 'id' | 'createdAt' | 'sequence'>
 
@@ -74,7 +74,7 @@ export function olderVersionsIn(older: Pick<TreeEntry, 'id' | 'state'>[]): strin
 }
 
 /** Groups a listing by name. It holds back only what may yet turn out to be in a file's way. */
-export async function* namesIn(runs: Runs<TreeEntry>, user: string | null): AsyncGenerator<Named[]> {
+export async function* namesIn(pages: Paged<TreeEntry>, user: string | null): AsyncGenerator<Named[]> {
   const settled: Named[] = []
   let held: Named[] = []
   /** Files that later names may still lie under. */
@@ -108,8 +108,8 @@ export async function* namesIn(runs: Runs<TreeEntry>, user: string | null): Asyn
     }
     held.push({ name: entry.name, entry, others: [] })
   }
-  for await (const run of runs) {
-    run.forEach(take)
+  for await (const page of pages) {
+    page.forEach(take)
     yield settled.splice(0)
   }
   if (held.length > 0) settle(held.at(-1) as Named)

@@ -69,7 +69,7 @@ export function isWhole({ state }: Pick<TreeEntry, 'state'>): boolean {
 }
 
 /** A listing in pieces. Awaiting each entry by itself would cost more than the work on it. */
-export type Runs<Entry> = AsyncIterable<Entry[]>
+export type Paged<Entry> = AsyncIterable<Entry[]>
 
 /** A name as a relative path that leads nowhere but down. A folder keeps its final slash. */
 export function insideOnly(name: string): string {

@@ -48,7 +48,7 @@ export interface Store {
    * For each SHA-256 or size, up to `limit` ids of the owner's finished files that may have it. Files under
    * `LIMITS.shortestTwin` are never found, and by size only those over `LIMITS.smallFile` are.
    */
-  findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]>
+  findAlike(owner: string | null, fingerprints: (string | number)[], limit: number): Promise<string[][]>
   /** Retired versions, in the order in which they were retired. No `owner` means everyone's. */
   oldestRetired(owner: string | undefined, limit: number): Promise<Summary[]>
   /** How much of the retired versions' content shares its storage with a current file, so that deleting them frees nothing. */
@@ -80,8 +80,8 @@ export interface Store {
   /** Reports every durable change, whichever server made it. Returns the way to stop. */
   watch(listener: (change: Change) => void): () => void
   /** Tells every server, this one too, about transfers under way here. Delivery is not guaranteed. */
-  announce(transfers: Transfer[]): void
-  watchTransfers(listener: (transfers: Transfer[]) => void): () => void
+  announce(transfers: ActiveTransfer[]): void
+  watchTransfers(listener: (transfers: ActiveTransfer[]) => void): () => void
   /** Throws if the store cannot be used right now. */
   checkHealth(): Promise<void>
   close(): Promise<void>
@@ -156,12 +156,12 @@ export interface Writer {
    * Makes written bytes durable, then moves the offset. One call at a time, but alongside `write`.
    * After a failure the writer is of no further use.
    */
-  commit(progress: Progress): Promise<void>
+  commit(progress: Commit): Promise<void>
   /** Drops whatever was written and not committed. */
   close(): Promise<void>
 }
 
-export interface Progress {
+export interface Commit {
   offset: number
   tailSum: number
   /** The checksums of the blocks completed since the previous commit. */
@@ -229,7 +229,7 @@ export interface Change {
   removed?: true
 }
 
-export interface Transfer {
+export interface ActiveTransfer {
   /** Tells apart the requests for one file. */
   key: string
   id: string

@@ -44,7 +44,7 @@ export interface Upload {
   readonly unsummed?: true
   /** It cannot be resumed, so it is removed if its request fails. */
   readonly oneShot?: true
-  /** Its protocol has a mark for the end, which has not come. The file is whole without it once it has its length. */
+  /** Its protocol says when the end has come, and has not yet. The file is whole without it once it has its length. */
   readonly isOpen?: true
   /** What the whole file must hash to, in hex by `node:crypto`'s names, beside a SHA-256 in the metadata. */
   readonly digests?: Record<string, string>
@@ -184,7 +184,7 @@ export function summaryOf(upload: Upload): Summary {
 }
 
 /** What `Store.findAlike` finds a file by. */
-export function marksOf({ state, sha256, size, kind }: Summary): (string | number)[] {
+export function fingerprintsOf({ state, sha256, size, kind }: Summary): (string | number)[] {
   if (state !== 'ready' || !sha256 || kind || size < LIMITS.shortestTwin) return []
   return size > LIMITS.smallFile ? [sha256, size] : [sha256]
 }

@@ -8,13 +8,13 @@ import { BrowserTransport } from './transport.js'
 
 export const ROOT: URL = new URL(location.origin + location.pathname.replace(/\/?$/, '/'))
 
-const QUERY_PATIENCE = 3000
+const RETRY_QUERY_FOR = 3000
 const transport = new BrowserTransport(ROOT.href)
 
 export class PageCall extends WatchedCall {
   constructor(
     signal: AbortSignal = new AbortController().signal,
-    retryFor: number = QUERY_PATIENCE,
+    retryFor: number = RETRY_QUERY_FOR,
     submission?: string,
   ) {
     super({ root: ROOT, transport, retryFor, submission }, signal)

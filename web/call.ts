@@ -3,7 +3,7 @@ import { askJson } from '../client/api/requests.js'
 import { hasStatus, LonghaulError, UnavailableError } from '../client/errors.js'
 import { Call } from '../client/http/call.js'
 import type { Response, Transport } from '../client/http/messages.js'
-import { Setback } from '../client/http/retry.js'
+import { TransientError } from '../client/http/retry.js'
 import { Dropped } from '../client/pool/connection.js'
 import { messageOf } from '../protocol/text.js'
 import type { TreeEntry, TreePage } from '../protocol/tree.js'
@@ -23,16 +23,16 @@ interface Terms {
 
 export class WatchedCall extends Call {
   /** Why its requests are failing, and since when. */
-  readonly trouble: { setback?: { message: string; since: number } }
+  readonly trouble: { failure?: { message: string; since: number } }
 
   constructor({ root, transport, retryFor, submission }: Terms, signal: AbortSignal) {
     const settings = { server: root, stallTimeout: STALL_TIMEOUT } as Call['settings']
     const policy = { retryFor, isChosen: true, notice: (): void => {} }
     const trouble: WatchedCall['trouble'] = {}
     const onOutcome = (outcome: { response: Response } | { error: unknown }): void => {
-      if ('response' in outcome) trouble.setback = undefined
-      else if (outcome.error instanceof Setback && !(outcome.error instanceof Dropped))
-        trouble.setback = { message: outcome.error.message, since: trouble.setback?.since ?? Date.now() }
+      if ('response' in outcome) trouble.failure = undefined
+      else if (outcome.error instanceof TransientError && !(outcome.error instanceof Dropped))
+        trouble.failure = { message: outcome.error.message, since: trouble.failure?.since ?? Date.now() }
     }
     super({ settings, transport, policy, home: root.origin, onOutcome, submission }, signal)
     this.trouble = trouble

@@ -1,7 +1,7 @@
 /** The library's requests, made by a browser. Only XMLHttpRequest tells how much of a body has left. */
 import type { Request, Response, Transport } from '../client/http/messages.js'
-import { Setback } from '../client/http/retry.js'
-import { Patience, Silence, StallWatch } from '../client/http/stall-watch.js'
+import { TransientError } from '../client/http/retry.js'
+import { Silence, StallTimeouts, StallWatch } from '../client/http/stall-watch.js'
 import { onAbort } from '../platform/concurrency.js'
 import { FROM_A_SCRIPT, STALL_TIMEOUT } from './call.js'
 
@@ -10,7 +10,7 @@ export class BrowserTransport implements Transport {
   readonly packing = new Set<string>()
   uploadRate: number | undefined
   readonly headers: Record<string, string> = { ...FROM_A_SCRIPT }
-  readonly #patience = new Patience(STALL_TIMEOUT)
+  readonly #timeouts = new StallTimeouts(STALL_TIMEOUT)
 
   /** The server at `root` has served this page, so it is Longhaul whoever answers later. */
   constructor(root: string) {
@@ -24,15 +24,15 @@ export class BrowserTransport implements Transport {
     xhr.responseType = 'arraybuffer'
     for (const [name, value] of Object.entries({ ...this.headers, ...request.headers }))
       if (name !== 'content-length') xhr.setRequestHeader(name, value)
-    const wait = this.#patience.begin(request, () => xhr.status > 0)
+    const wait = this.#timeouts.begin(request, () => xhr.status > 0)
     let silence: Silence | undefined
     const watch = new StallWatch(STALL_TIMEOUT, wait.allowance, (heard) => {
       silence = heard
       xhr.abort()
     })
-    xhr.onprogress = (): void => watch.stir()
+    xhr.onprogress = (): void => watch.noteActivity()
     xhr.upload.onprogress = ({ loaded }): void => {
-      watch.stir()
+      watch.noteActivity()
       request.onSent?.(loaded)
     }
     const ending = new Promise<void>((resolve, reject) => {
@@ -45,7 +45,7 @@ export class BrowserTransport implements Transport {
       await wait.until(ending)
     } catch (cause) {
       signal.throwIfAborted()
-      throw new Setback(
+      throw new TransientError(
         cause instanceof Silence ? 'The connection went silent.' : 'The server cannot be reached.',
         { cause },
       )

@@ -70,11 +70,11 @@ export function shareRootOf(reference: string): URL | undefined {
 async function locateSubmission(call: Call, submission: string): Promise<Located> {
   const root = call.settings.server
   const { folder } = await askJson<SubmissionRecord>(call, root, `api/submissions/${submission}`)
-  const mark = submission.slice(-6)
+  const suffix = submission.slice(-6)
   return {
     root,
     prefix: folder,
     submission,
-    name: folder.endsWith(`${mark}/`) ? folder : `submission ${mark}`,
+    name: folder.endsWith(`${suffix}/`) ? folder : `submission ${suffix}`,
   }
 }

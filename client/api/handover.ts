@@ -40,11 +40,11 @@ export async function whileAnnounced<T>(
 ): Promise<T> {
   const tell = (own: Call, running: boolean): Promise<void> =>
     post(own, new URL('api/jobs', root), { folders, running })
-  const aside = call.aside()
+  const child = call.child()
   let telling: Promise<void> | undefined
   const pulse = async (): Promise<void> => {
     for (let wait = WORTH_ANNOUNCING; ; wait = JOB_PULSE) {
-      await pause(wait, aside.call.signal)
+      await pause(wait, child.call.signal)
       telling = call.cleanUp((brief) => tell(brief, true))
     }
   }
@@ -52,7 +52,7 @@ export async function whileAnnounced<T>(
   try {
     return await work()
   } finally {
-    aside.end()
+    child.end()
     await telling?.then(() => call.cleanUp((brief) => tell(brief, false)))
   }
 }

@@ -6,9 +6,9 @@ import { printable, quoted } from '../../protocol/text.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
 import { hasStatus, IntegrityError, ServerError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { notLonghaul } from '../http/marks.js'
 import type { Request } from '../http/messages.js'
-import { doubted, Setback } from '../http/retry.js'
+import { notLonghaul } from '../http/origin-check.js'
+import { provisional, TransientError } from '../http/retry.js'
 
 /** The checksums of 16 GiB: the most that the server sends with a `Content-Digest`. */
 export const SUMS_AT_ONCE = 16 * 1024
@@ -51,7 +51,7 @@ export function askJson<T>(
     try {
       return response.status === 204 ? (undefined as T) : JSON.parse(text)
     } catch {
-      throw doubted(notLonghaul(root, response.status))
+      throw provisional(notLonghaul(root, response.status))
     }
   })
 }
@@ -65,9 +65,9 @@ export async function askPatiently<T>(
     try {
       return await ask()
     } catch (error) {
-      const setback = error instanceof UnavailableError ? error.cause : undefined
-      if (!(setback instanceof Setback) || setback.status !== 423) throw error
-      onWaiting(setback.message)
+      const failure = error instanceof UnavailableError ? error.cause : undefined
+      if (!(failure instanceof TransientError) || failure.status !== 423) throw error
+      onWaiting(failure.message)
     }
   }
 }
@@ -141,7 +141,7 @@ export async function fetchSums(
       // A caching proxy may drop the Range header.
       const wanted = response.status === 206 ? body : body.subarray(from, to)
       if (wanted.length === to - from) return wanted
-      throw new Setback(`${file.root.origin} sent too few block checksums.`)
+      throw new TransientError(`${file.root.origin} sent too few block checksums.`)
     })
     sums.push(...unpackSums(bytes))
   }

@@ -23,7 +23,7 @@ import { askJson } from './requests.js'
 
 const POLL = 1000
 /** A person is waiting anyway, so a login outlasts a restart of the server. */
-const LOGIN_PATIENCE = 2 * 60_000
+const RETRY_LOGIN_FOR = 2 * 60_000
 
 export interface LoginOptions extends CallOptions {
   /** Show both to the person. They open the address, sign in, and type the code. */
@@ -36,7 +36,7 @@ export interface LoginOptions extends CallOptions {
 
 export type CreateTokenOptions = CallOptions & TokenTerms & Pick<PersonChanges, 'name' | 'email' | 'quota'>
 
-type Query = <T>(options: CallOptions, work: (call: Call) => Promise<T>, patience?: number) => Promise<T>
+type Query = <T>(options: CallOptions, work: (call: Call) => Promise<T>, retryFor?: number) => Promise<T>
 
 /** A client's `team`. All but `login` need a token, and those about people an admin's. */
 export class TeamClient {
@@ -77,7 +77,7 @@ export class TeamClient {
         if (call.signal.aborted) await withdraw(call)
         throw error
       })
-    return this.#query(options, wait, LOGIN_PATIENCE)
+    return this.#query(options, wait, RETRY_LOGIN_FOR)
   }
 
   /** The caller's own. For an admin also a `user`'s, or with `all` everybody's. */

@@ -12,7 +12,7 @@ import { encryptedName, remoteOf } from '../download/remote.js'
 import { promisedSha256 } from '../download/run.js'
 import { explainLocal, IntegrityError, nameBlocks } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import { SUSPECTS, type Suspects, suspect } from '../remembered.js'
 import { term } from '../terms.js'
 import type { Gauge } from '../transfer/progress.js'
@@ -101,7 +101,7 @@ async function verifyStored(call: Call, gauge: Gauge, file: Found): Promise<void
         if (line.sha256) return line
       }
     }
-    throw new Setback('The verification broke off.')
+    throw new TransientError('The verification broke off.')
   })
   if (sha256 === file.record.sha256 && damagedBlocks.length === 0) return
   const where = damagedBlocks.length > 0 ? `in ${nameBlocks(damagedBlocks)}` : `with the SHA-256 ${sha256}`
@@ -113,7 +113,7 @@ function parseLine(line: string): VerificationLine {
   try {
     return JSON.parse(line)
   } catch {
-    throw new Setback('The report of the verification was damaged on the way.')
+    throw new TransientError('The report of the verification was damaged on the way.')
   }
 }
 

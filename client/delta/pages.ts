@@ -4,7 +4,7 @@ import { markHandled } from '../../platform/concurrency.js'
 import { type FileAddress, recordUrl } from '../api/requests.js'
 import { ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import type { Gauge } from '../transfer/progress.js'
 
 /** A page holds up to 64 MiB, and these are cut while the other file is being listed. */
@@ -26,7 +26,7 @@ export function remotePages(
     const url = recordUrl(file, `/chunks?from=${from}&grain=${grain}`)
     const response = await call.send({ method: 'GET', url, root: file.root }).catch((error: unknown) => {
       // A file that the server cannot read is not worth waiting for.
-      throw error instanceof Setback && error.status === 500
+      throw error instanceof TransientError && error.status === 500
         ? new ServerError(500, 'internal_error', error.message)
         : error
     })

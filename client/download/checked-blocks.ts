@@ -8,7 +8,7 @@ import { BLOCK_SIZE, blockCount, blockOf, blockStart, LIMITS } from '../../proto
 import { awaitChange, awaitSha256, fetchSums, reportBlock, SUMS_AT_ONCE } from '../api/requests.js'
 import { hasStatus, IntegrityError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import { borrow } from '../transfer/buffers.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { fetchSpans } from './fetch-pooled.js'
@@ -107,10 +107,10 @@ async function fetchAgain(
 ): Promise<void> {
   const retrier = transfer.call.retrier()
   const index = blockOf(position)
-  remote.base?.doubt()
+  remote.base?.noteMismatch()
   let repeats = 1
   for (let last = crc32(block); repeats < REPEATS_MEAN_ROT; ) {
-    await retrier.after(new Setback(`Block ${index} of ${quoted(remote.name)} arrived damaged.`))
+    await retrier.after(new TransientError(`Block ${index} of ${quoted(remote.name)} arrived damaged.`))
     let filled = 0
     for await (const chunk of fetchSpan(transfer, remote, position, position + block.length))
       filled += chunk.copy(block, filled)

@@ -3,7 +3,7 @@ import { BadFrame } from '../../packing/frames.js'
 import { unpack } from '../../packing/unpack.js'
 import { lengthOf, sliceOf } from '../../protocol/spans.js'
 import { HEADER, type Span } from '../../protocol/wire.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import { packHeaderOf } from '../transfer/compression.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { fetchSpan } from './fetch-span.js'
@@ -56,7 +56,7 @@ export async function* fetchPacked(
       sent = 0
       const isDamaged = error instanceof BadFrame
       await retrier.after(
-        isDamaged ? new Setback(`An answer from ${root.origin} was damaged on the way.`) : error,
+        isDamaged ? new TransientError(`An answer from ${root.origin} was damaged on the way.`) : error,
       )
     } finally {
       tell(sent)

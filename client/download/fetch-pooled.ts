@@ -76,7 +76,7 @@ async function* alone(transfer: Transfer, remote: Remote, spans: Span[]): AsyncG
 /** It ends early if the pool shrinks to one connection. Positions count through `spans`, laid end to end. */
 async function* inPieces(transfer: Transfer, remote: Remote, spans: Span[]): AsyncGenerator<Buffer> {
   const { pool } = transfer
-  const { call, end } = transfer.call.aside()
+  const { call, end } = transfer.call.child()
   const buffer = new ReorderBuffer(remote.scratchFolder)
   const read = new Wakeup()
   let passedOn = 0

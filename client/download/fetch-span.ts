@@ -6,10 +6,10 @@ import { HEADER } from '../../protocol/wire.js'
 import { hasStatus } from '../errors.js'
 import type { Call } from '../http/call.js'
 import type { Response } from '../http/messages.js'
-import { doubted, GATEWAY_GRACE, Setback } from '../http/retry.js'
+import { GATEWAY_GRACE, provisional, TransientError } from '../http/retry.js'
 import type { Transfer } from '../transfer/transfer.js'
+import { intercepted, isUnlike } from './interception.js'
 import { encodingOf, type Remote, sizeOf, validatorOf } from './remote.js'
-import { isUnlike, standIn } from './stand-ins.js'
 
 const MOST_STRANGERS = 8
 /** How servers that want no Range header refuse one. */
@@ -18,12 +18,12 @@ const RANGE_REFUSALS = [400, 403, 405, 406, 412, 416, 501]
 /** The bytes so far cannot be continued: the file was replaced, or there is no telling that it was not. */
 export class CannotContinue extends Error {
   /** Why the flow broke, if it is a thing that may pass. */
-  readonly setback: Setback | undefined
+  readonly failure: TransientError | undefined
   readonly isSameSize: boolean
 
-  constructor(setback?: Setback, isSameSize = false) {
-    super(setback ? 'the server gives no way to resume it' : 'it has been replaced on the server')
-    this.setback = setback
+  constructor(failure?: TransientError, isSameSize = false) {
+    super(failure ? 'the server gives no way to resume it' : 'it has been replaced on the server')
+    this.failure = failure
     this.isSameSize = isSameSize
   }
 }
@@ -60,12 +60,12 @@ export async function* fetchSpan(
         const endsByClosing = !response.header('content-length') && !response.header('transfer-encoding')
         if (!endsByClosing || !(await hasMore(call, remote, position))) return
       }
-      if (position !== end) throw new Setback(`${remote.url.origin} sent less than was asked for.`)
+      if (position !== end) throw new TransientError(`${remote.url.origin} sent less than was asked for.`)
     } catch (error) {
-      if (position === end && error instanceof Setback) return
+      if (position === end && error instanceof TransientError) return
       // Each node behind one address may have an ETag of its own, and the next request may reach ours again.
       if (error instanceof CannotContinue && error.isSameSize && ++strangers < MOST_STRANGERS) continue
-      if (error instanceof Setback && position > 0 && remote.version === undefined && !remote.sha256)
+      if (error instanceof TransientError && position > 0 && remote.version === undefined && !remote.sha256)
         throw new CannotContinue(error)
       await retrier.after(error)
     }
@@ -86,7 +86,7 @@ async function open(call: Call, remote: Remote, position: number, end: number | 
   const get = (headers?: Record<string, string>): Promise<Response> =>
     call.send({ method: 'GET', url, headers }).catch((error: unknown) => {
       // A file that was there a moment ago is more likely behind a restarting gateway than gone.
-      throw hasStatus(error, 404) ? doubted(error, GATEWAY_GRACE) : error
+      throw hasStatus(error, 404) ? provisional(error, GATEWAY_GRACE) : error
     })
   if (remote.takesRanges === false || (position === 0 && end === remote.size)) return get()
   let isRefused = false
@@ -94,7 +94,7 @@ async function open(call: Call, remote: Remote, position: number, end: number | 
     isRefused = hasStatus(error, ...RANGE_REFUSALS)
     return isRefused ? get() : Promise.reject(error)
   })
-  if (response.status === 200 && validatorOf(response) === version && !isStandIn(response, remote)) {
+  if (response.status === 200 && validatorOf(response) === version && !isIntercepted(response, remote)) {
     call.notice(
       'limited',
       `The server ignores ranges, so ${quoted(remote.name)} is fetched from its start again.`,
@@ -113,7 +113,7 @@ async function hasMore(call: Call, { url }: Remote, position: number): Promise<b
   return response?.status === 206 && (sizeOf(response) ?? 0) > position
 }
 
-function isStandIn(response: Response, { pageOrigin, version }: Remote): boolean {
+function isIntercepted(response: Response, { pageOrigin, version }: Remote): boolean {
   return isUnlike(response, { pageOrigin, hasValidator: version !== undefined })
 }
 
@@ -121,20 +121,22 @@ function isStandIn(response: Response, { pageOrigin, version }: Remote): boolean
 function startOf(response: Response, remote: Remote, position: number): number {
   const size = sizeOf(response)
   const hasOtherSize = size !== null && remote.size !== null && size !== remote.size
-  // On a Longhaul server the marks and the block checksums see to this.
+  // On a Longhaul server its own headers and the block checksums see to this.
   if (
     !remote.longhaul &&
     (hasOtherSize ||
       validatorOf(response) !== remote.version ||
       encodingOf(response) !== remote.encoding ||
-      isStandIn(response, remote))
+      isIntercepted(response, remote))
   ) {
     response.discard()
-    throw isStandIn(response, remote) ? standIn(response) : new CannotContinue(undefined, !hasOtherSize)
+    throw isIntercepted(response, remote)
+      ? intercepted(response)
+      : new CannotContinue(undefined, !hasOtherSize)
   }
   const start =
     response.status === 206 ? Number(/^bytes (\d+)-/.exec(response.header('content-range') ?? '')?.[1]) : 0
   if (start <= position) return start
   response.discard()
-  throw new Setback(`${remote.url.origin} sent a range that was not asked for.`)
+  throw new TransientError(`${remote.url.origin} sent a range that was not asked for.`)
 }

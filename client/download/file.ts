@@ -17,13 +17,13 @@ import type { DownloadOptions, TransferResult } from '../types.js'
 import { announce, resultOf } from './content.js'
 import type { Decrypt, Decrypting } from './decrypting.js'
 import { CannotContinue } from './fetch-span.js'
+import { intercepted, isUnlike, refuseRedirectedPage } from './interception.js'
 import { LocalBase } from './local-base.js'
 import { PartFile } from './part-file.js'
 import { isStartOf, partSink, sourceOf } from './part-sink.js'
 import { encryptedName, findRemote, type Remote } from './remote.js'
 import { promisedSha256, runDownload } from './run.js'
 import { fingerprintsOf, samplesMatch } from './same-file.js'
-import { isUnlike, refuseRedirectedPage, standIn } from './stand-ins.js'
 import { TargetFolder } from './target-folder.js'
 
 const MOST_REPLACEMENTS = 3
@@ -71,7 +71,7 @@ export async function downloadFile(
       const error =
         remote.longhaul?.record.published && hasStatus(caught, 404) ? new CannotContinue() : caught
       if (!(error instanceof CannotContinue)) throw error
-      if (error.setback) await retrier.after(error.setback)
+      if (error.failure) await retrier.after(error.failure)
       else if (++replacements > MOST_REPLACEMENTS) {
         throw new LonghaulError(
           'remote_changed',
@@ -96,7 +96,7 @@ async function checkIsFile(
   previous: Remote | undefined,
 ): Promise<void> {
   if (previous && isUnlike(response, { ...previous, hasValidator: previous.version !== undefined }))
-    throw standIn(response)
+    throw intercepted(response)
   if (!isUnlike(response, { hasValidator: true })) return
   const isNamed = !(await isFolder(output))
   const folder = isNamed ? dirname(output) : output || '.'
@@ -109,7 +109,7 @@ async function checkIsFile(
     // Without a validator, a checkpoint knows its content by the SHA-256 alone.
     const real = { pageOrigin: saved.pageOrigin, hasValidator: saved.source.includes(' ') }
     if (isThisDownload && saved.source !== sourceOf(remote) && isUnlike(response, real))
-      throw standIn(
+      throw intercepted(
         response,
         ` If that is the file now, delete ${quoted(stem + SIDE_SUFFIXES.part)} and its checkpoint.`,
       )

@@ -48,13 +48,13 @@ export class LocalBase {
     if (!isWorthMatching(size, theirs.size) || theirs.size <= LIMITS.smallFile) return undefined
     const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK).catch(() => undefined)
     if (!file) return undefined
-    const [aside, grain] = [call.aside(), grainOf(theirs.size)]
+    const [child, grain] = [call.child(), grainOf(theirs.size)]
     const local = localPages(
-      aside.call,
+      child.call,
       { size, read: (buffer, position) => readFully(file, buffer, position) },
       grain,
     )
-    return new LocalBase(file, { local, remote: remotePages(aside.call, gauge, theirs, grain) }, aside.end)
+    return new LocalBase(file, { local, remote: remotePages(child.call, gauge, theirs, grain) }, child.end)
   }
 
   /** Like `fetchSpans`, with what the base has taken from there. */
@@ -94,7 +94,7 @@ export class LocalBase {
   }
 
   /** A block has come out wrong. */
-  doubt(): void {
+  noteMismatch(): void {
     this.#wrongBlocks++
     if (!this.#isOfUse) this.#end()
   }

@@ -65,10 +65,14 @@ export class PartFile {
     const has = async (path: string): Promise<boolean> => (await unlessMissing(lstat(path))) !== undefined
     const { part, checkpoint, lock } = SIDE_SUFFIXES
     if ((await has(other + checkpoint)) || (await has(other + lock))) return other
-    const mark = await unlessMissing(lstat(stem + checkpoint))
-    if (mark?.size === 0 || (await has(stem + lock)) || (mark && (await readSaved(stem + checkpoint))))
+    const checkpointStats = await unlessMissing(lstat(stem + checkpoint))
+    if (
+      checkpointStats?.size === 0 ||
+      (await has(stem + lock)) ||
+      (checkpointStats && (await readSaved(stem + checkpoint)))
+    )
       return stem
-    if (!(await has(stem + part))) return mark ? other : stem
+    if (!(await has(stem + part))) return checkpointStats ? other : stem
     return (await isOursAnyway(stem + part)) ? stem : other
   }
 

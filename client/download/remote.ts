@@ -10,13 +10,13 @@ import { type Found, lookUp } from '../api/lookup.js'
 import { checkNotFailed, contentUrl, type FileAddress, fetchRecord } from '../api/requests.js'
 import { unlessGone } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { isLonghauls } from '../http/marks.js'
 import type { Response } from '../http/messages.js'
+import { isLonghauls } from '../http/origin-check.js'
 import { refusalOf } from '../http/refusal.js'
-import { doubted, Setback } from '../http/retry.js'
+import { provisional, TransientError } from '../http/retry.js'
 import { isUrl, lastSegment, parseAddress, resolveUrl } from '../http/urls.js'
 import type { Transfer } from '../transfer/transfer.js'
-import { pageOriginOf, standIn } from './stand-ins.js'
+import { intercepted, pageOriginOf } from './interception.js'
 
 /** Hashes, since a URL may be a secret. */
 export interface UrlFingerprints {
@@ -51,7 +51,10 @@ export interface Remote {
   /** Where pieces may wait for their turn. Without one they wait in memory. */
   scratchFolder?: string
   /** What the file is being made from, where that has its bytes. */
-  base?: { patch(transfer: Transfer, remote: Remote, span: Span): AsyncIterable<Buffer>; doubt(): void }
+  base?: {
+    patch(transfer: Transfer, remote: Remote, span: Span): AsyncIterable<Buffer>
+    noteMismatch(): void
+  }
   /** Set on a Longhaul server. The record is refreshed while an unfinished file is followed. */
   longhaul?: FileAddress & { record: FileRecord }
 }
@@ -74,11 +77,13 @@ export async function findRemote(
     if (response.header(HEADER.record)) return response
     if (response.status >= 300) {
       const refusal = await refusalOf(response)
-      throw looksOwn && !isLonghauls(response) && !(refusal instanceof Setback) ? doubted(refusal) : refusal
+      throw looksOwn && !isLonghauls(response) && !(refusal instanceof TransientError)
+        ? provisional(refusal)
+        : refusal
     }
     try {
       const remote = plainRemote(url, response)
-      if (looksOwn && remote.pageOrigin) throw standIn(response)
+      if (looksOwn && remote.pageOrigin) throw intercepted(response)
       await check?.(remote, response)
       return remote
     } catch (error) {

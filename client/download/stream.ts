@@ -9,9 +9,9 @@ import type { StreamOptions } from '../types.js'
 import { announce, contentOf, resultOf } from './content.js'
 import type { Decrypt, Write } from './decrypting.js'
 import { CannotContinue } from './fetch-span.js'
+import { refuseRedirectedPage } from './interception.js'
 import { encryptedName, findRemote } from './remote.js'
 import { runDownload, type Sink } from './run.js'
-import { refuseRedirectedPage } from './stand-ins.js'
 
 const CHUNK_SIZE = 64 * KiB
 

@@ -1,7 +1,7 @@
 /**
- * What lets an encrypted upload resume: its key, and a mark of each block that was ever encrypted under it. A mark is on
+ * What lets an encrypted upload resume: its key, and a digest of each block that was ever encrypted under it. A digest is on
  * disk before its block leaves, so no later run can send other content under the same nonces. One file holds both, so
- * that the key is never found without the marks.
+ * that the key is never found without the digests.
  */
 import { type FileHandle, open, readFile, rm } from 'node:fs/promises'
 import { dirname } from 'node:path'
@@ -12,7 +12,7 @@ import { BLOCK_SIZE, blockCount } from '../../protocol/wire.js'
 import { SourceChanged } from '../upload/source-file.js'
 
 const VERSION = 1
-const MARK = 16
+const DIGEST_SIZE = 16
 /** Flushing begins ahead of need, so that a request seldom waits for it. */
 const FLUSH_EVERY = 8
 
@@ -27,17 +27,17 @@ export interface Terms {
 
 export class Journal {
   readonly terms: Terms
-  readonly #marks: Buffer
+  readonly #digests: Buffer
   /** Undefined if nothing is kept, and so the key dies with this process. */
   readonly #file: { handle: FileHandle; start: number } | undefined
   #count: number
   #durable = 0
   #flushing: Promise<void> | undefined
 
-  private constructor(terms: Terms, marks: Buffer, file?: { handle: FileHandle; start: number }) {
+  private constructor(terms: Terms, digests: Buffer, file?: { handle: FileHandle; start: number }) {
     this.terms = terms
-    this.#marks = Buffer.alloc(Math.max(1, blockCount(terms.size)) * MARK)
-    this.#count = Math.floor(marks.copy(this.#marks) / MARK)
+    this.#digests = Buffer.alloc(Math.max(1, blockCount(terms.size)) * DIGEST_SIZE)
+    this.#count = Math.floor(digests.copy(this.#digests) / DIGEST_SIZE)
     this.#file = file
   }
 
@@ -77,21 +77,22 @@ export class Journal {
     }
   }
 
-  /** How many of the plain bytes have marks. */
+  /** How many of the plain bytes have digests. */
   get reach(): number {
     return Math.min(this.terms.size, this.#count * BLOCK_SIZE)
   }
 
   /** Blocks come in order, so one is either known or the next. */
-  readonly guard = (block: number, mark: Buffer): void => {
-    const known = this.#marks.subarray(block * MARK, (block + 1) * MARK)
+  readonly guard = (block: number, digest: Buffer): void => {
+    const known = this.#digests.subarray(block * DIGEST_SIZE, (block + 1) * DIGEST_SIZE)
     if (block === this.#count) {
-      mark.copy(known)
+      digest.copy(known)
       if (++this.#count - this.#durable >= FLUSH_EVERY) void this.#flush()
-    } else if (block > this.#count || !known.equals(mark.subarray(0, MARK))) throw new SourceChanged()
+    } else if (block > this.#count || !known.equals(digest.subarray(0, DIGEST_SIZE)))
+      throw new SourceChanged()
   }
 
-  /** Returns once the marks of the plain bytes before `position` are on disk. After one failure it always throws. */
+  /** Returns once the digests of the plain bytes before `position` are on disk. After one failure it always throws. */
   async secure(position: number): Promise<void> {
     while (this.#durable < Math.min(this.#count, Math.max(1, blockCount(position)))) await this.#flush()
   }
@@ -101,14 +102,14 @@ export class Journal {
     await this.#file?.handle.close()
   }
 
-  /** A run's first flush writes an earlier run's marks again, which may have reached only the page cache. */
+  /** A run's first flush writes an earlier run's digests again, which may have reached only the page cache. */
   #flush(): Promise<void> {
     const write = async (count: number): Promise<void> => {
       if (this.#file)
         await writeFully(
           this.#file.handle,
-          [this.#marks.subarray(this.#durable * MARK, count * MARK)],
-          this.#file.start + this.#durable * MARK,
+          [this.#digests.subarray(this.#durable * DIGEST_SIZE, count * DIGEST_SIZE)],
+          this.#file.start + this.#durable * DIGEST_SIZE,
         )
       await this.#file?.handle.datasync()
       this.#durable = count

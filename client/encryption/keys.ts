@@ -11,7 +11,7 @@ import { Envelope, NONCE, TAG } from './payload.js'
 type Age = typeof import('age-encryption')
 
 const MAGIC = 'age-encryption.org/v1\n'
-/** The header's last line: its mark, and a MAC in base64. */
+/** The header's last line: its dashes, and a MAC in base64. */
 const LAST_LINE = { start: '\n--- ', length: '\n--- '.length + 43 + 1 }
 
 export class Recipients {

@@ -56,7 +56,7 @@ export class Envelope {
   }
 }
 
-/** An 11-byte counter, and a mark on the last chunk. */
+/** An 11-byte counter, and a flag on the last chunk. */
 function nonceOf(index: number, isLast: boolean): Buffer {
   const nonce = Buffer.alloc(12)
   nonce.writeUIntBE(index, 5, 6)

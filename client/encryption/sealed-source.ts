@@ -17,7 +17,7 @@ import type { Journal } from './journal.js'
 import { CHUNK, Envelope, TAG } from './payload.js'
 import { type Guard, sealAgain, sealFile } from './sealing.js'
 
-/** The age file of a local file, made as it is sent. No byte leaves before the journal has its block's mark on disk. */
+/** The age file of a local file, made as it is sent. No byte leaves before the journal has its block's digest on disk. */
 export class SealedSource implements Source {
   readonly metadata: Metadata
   readonly #job: UploadJob
@@ -42,7 +42,7 @@ export class SealedSource implements Source {
   }
 
   async begin(_call: Call, _parts: Part[], resumedFrom: number): Promise<void> {
-    // Marks that were lost cannot speak for what was sent.
+    // If the journal lacks the digest of a block that was sent, nothing shows that the block is still the same.
     if (resumedFrom > this.#envelope.sizeFor(this.#journal.reach)) throw new SentDiffers()
   }
 
@@ -50,12 +50,12 @@ export class SealedSource implements Source {
     this.#sha256 = await this.#readThrough(call)
   }
 
-  feed(call: Call, { standing }: Part, checked: Promise<void>): Feed {
+  feed(call: Call, { status }: Part, checked: Promise<void>): Feed {
     const { root, chunkSize } = this.#job.target
-    const start = blockStart(standing.offset)
+    const start = blockStart(status.offset)
     const window = new StreamWindow(root !== undefined, chunkSize, start)
     this.#window = window
-    if (standing.offset !== standing.size) void window.fill(this.#sealed(call, start, checked))
+    if (status.offset !== status.size) void window.fill(this.#sealed(call, start, checked))
     const slices: Slices = {
       origin: 0,
       ready: () => window.ready(),
@@ -76,7 +76,7 @@ export class SealedSource implements Source {
         return slice
       },
     }
-    return feedOf({ ...this.#job, call }, slices, standing)
+    return feedOf({ ...this.#job, call }, slices, status)
   }
 
   async sha256(): Promise<string> {
@@ -123,8 +123,8 @@ export class SealedSource implements Source {
   /** The last piece waits until all the rest is known to be of one version. */
   async *#sealed(call: Call, start: number, checked: Promise<void>): AsyncGenerator<Buffer> {
     let left = this.#envelope.sizeFor(this.#file.size) - start
-    const guard: Guard = (block, mark, tags) => {
-      this.#journal.guard(block, mark)
+    const guard: Guard = (block, digest, tags) => {
+      this.#journal.guard(block, digest)
       // A copy, since a small buffer keeps its whole slab alive.
       this.#tags.set(block, Buffer.from(new Uint8Array(tags).buffer))
     }
@@ -136,7 +136,7 @@ export class SealedSource implements Source {
     }
   }
 
-  /** Holds the whole file to the marks, and returns the SHA-256 of its age file. */
+  /** Holds the whole file to the digests, and returns the SHA-256 of its age file. */
   #readThrough({ signal }: Call): Promise<string> {
     return BackgroundHash.of(sealFile(this.#envelope, this.#file, 0, this.#journal.guard), signal)
   }

@@ -22,7 +22,7 @@ export interface PlainFile {
 }
 
 /** Hears of each block of plain bytes, by a keyed hash, before any of it is yielded. It throws to stop that. */
-export type Guard = (block: number, mark: Buffer, tags: Buffer) => void
+export type Guard = (block: number, digest: Buffer, tags: Buffer) => void
 
 /** The age file from its byte `from` on. */
 export function sealFile(

@@ -3,7 +3,7 @@
 import { Readable } from 'node:stream'
 import { codeOf } from '../../platform/system-error.js'
 import type { Call } from '../http/call.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import type { TransferResult, UploadSource } from '../types.js'
 import { cannotKeep, type FilePlan, newKey, type UploadCheckpoint } from '../upload/checkpoint.js'
 import type { Sealer } from '../upload/file.js'
@@ -59,7 +59,7 @@ async function uploadSealedFile(
         source.stop(error)
         if (codeOf(error) !== 'stream_lost') throw error instanceof SourceChanged ? new SentDiffers() : error
         // Unlike a stream, a file can be read again from wherever the server now stands.
-        await retrier.after(new Setback('The server has lost bytes that it had acknowledged.'))
+        await retrier.after(new TransientError('The server has lost bytes that it had acknowledged.'))
       }
     }
   } finally {

@@ -50,7 +50,7 @@ export async function* chosenNames(
       remark('limited', `Taking files from ${senderOf(entry, user)}: NAMES.`, name)
     return !supersededBy
   }
-  for await (const run of withGuestsApart(namesIn(only(entries, isChosen), user))) yield run.filter(stands)
+  for await (const page of withGuestsApart(namesIn(only(entries, isChosen), user))) yield page.filter(stands)
   for (const warning of tree.warnings) call.warn('limited', warning)
   if (leftOut !== undefined && leftOut !== taken) remark('ignored', othersNames, leftOut)
   for (const [sentence, { code, first, count }] of [...remarks].sort()) {

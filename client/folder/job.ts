@@ -4,7 +4,7 @@
  */
 import { Wakeup } from '../../platform/concurrency.js'
 import { quoted } from '../../protocol/text.js'
-import type { Runs } from '../../protocol/tree.js'
+import type { Paged } from '../../protocol/tree.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
 import type { Call } from '../http/call.js'
 import { SUSPECTS, type Suspects } from '../remembered.js'
@@ -107,7 +107,7 @@ export class FolderJob {
   }
 
   /** Has `given` carry out each pair's action, while the walk goes on. */
-  async execute(runs: Runs<Pair>, given: Executor): Promise<void> {
+  async execute(pages: Paged<Pair>, given: Executor): Promise<void> {
     const executor = this.options.dryRun ? this.#rehearsalOf(given) : given
     const { pool } = this.#started
     const chosen = this.#concurrency
@@ -132,7 +132,7 @@ export class FolderJob {
     )
     pool.expect(BATCHES_AT_ONCE.least + FILES_AT_ONCE.least)
     const walk = async ({ signal }: Call): Promise<void> => {
-      for await (const pairs of runs) {
+      for await (const pairs of pages) {
         for (const pair of pairs) {
           while (this.#window.length >= WINDOW && !signal.aborted) await this.#moved.wait(signal)
           signal.throwIfAborted()

@@ -41,7 +41,7 @@ export class Lane<T extends { size: number; name: string }> {
 
   /** Has `handle` work through the lane until it is closed and empty. The first failure stops the rest. */
   async work(call: Call, handle: (items: T[], call: Call) => Promise<void>): Promise<void> {
-    const { call: own, end } = call.aside()
+    const { call: own, end } = call.child()
     const running = new Set<Promise<void>>()
     const freed = new Wakeup()
     try {

@@ -6,8 +6,13 @@ import { type RemoteFolder, remoteTree } from './remote-tree.js'
 /** What is directly in a folder. Each name counts once, as the version that a download would take. */
 export async function* listLevel(call: Call, folder: RemoteFolder): AsyncGenerator<LevelEntry> {
   let open: LevelEntry | undefined
-  for await (const run of chosenNames({ warn: () => {} }, await remoteTree(call, folder), () => true, true)) {
-    for (const { name, entry } of run) {
+  for await (const page of chosenNames(
+    { warn: () => {} },
+    await remoteTree(call, folder),
+    () => true,
+    true,
+  )) {
+    for (const { name, entry } of page) {
       if (name === folder.prefix) continue
       const end = name.indexOf('/', folder.prefix.length) + 1
       if (open && open.name !== name.slice(0, end)) yield open

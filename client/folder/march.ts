@@ -1,6 +1,6 @@
 /** One walk over two sorted listings. Upload, download, verify, `dryRun` and `delete` all follow from it. */
 import type { Named } from '../../protocol/names.js'
-import { compareNames, type Runs } from '../../protocol/tree.js'
+import { compareNames, type Paged } from '../../protocol/tree.js'
 import type { LocalEntry } from './local-tree.js'
 
 /** What is at one path: only here, only there, or both. */
@@ -14,8 +14,8 @@ export interface Pair {
 
 /** Remote names start with `prefix`, which local paths lack. */
 export async function* march(
-  localRuns: Runs<LocalEntry>,
-  remoteRuns: Runs<Named>,
+  localRuns: Paged<LocalEntry>,
+  remoteRuns: Paged<Named>,
   prefix: string,
 ): AsyncGenerator<Pair[]> {
   const [here, there] = [new Cursor(localRuns), new Cursor(remoteRuns)]
@@ -41,29 +41,29 @@ export async function* march(
 
 /** A place in a listing, which needs a wait only between its runs. */
 class Cursor<Entry> {
-  readonly #runs: AsyncIterator<Entry[]>
+  readonly #pages: AsyncIterator<Entry[]>
   /** Undefined once the listing has ended. */
-  #run: Entry[] | undefined = []
+  #page: Entry[] | undefined = []
   #next = 0
 
-  constructor(runs: Runs<Entry>) {
-    this.#runs = runs[Symbol.asyncIterator]()
+  constructor(pages: Paged<Entry>) {
+    this.#pages = pages[Symbol.asyncIterator]()
   }
 
   get isKnown(): boolean {
-    return this.#next !== this.#run?.length
+    return this.#next !== this.#page?.length
   }
 
   get current(): Entry | undefined {
-    return this.#run?.[this.#next]
+    return this.#page?.[this.#next]
   }
 
   take(): Entry | undefined {
-    return this.#run?.[this.#next++]
+    return this.#page?.[this.#next++]
   }
 
   async fill(): Promise<void> {
-    while (!this.isKnown) [this.#run, this.#next] = [(await this.#runs.next()).value, 0]
+    while (!this.isKnown) [this.#page, this.#next] = [(await this.#pages.next()).value, 0]
   }
 }
 

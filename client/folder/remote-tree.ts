@@ -3,7 +3,7 @@
 import { markHandled } from '../../platform/concurrency.js'
 import type { FileRecord } from '../../protocol/record.js'
 import { printable, quoted } from '../../protocol/text.js'
-import { attributesIn, compareNames, type Runs, type TreeEntry, type TreePage } from '../../protocol/tree.js'
+import { attributesIn, compareNames, type Paged, type TreeEntry, type TreePage } from '../../protocol/tree.js'
 import { atThatTime } from '../api/history.js'
 import { howToList } from '../api/lookup.js'
 import { askJson, listFiles, whoAmI } from '../api/requests.js'
@@ -39,7 +39,7 @@ export interface RemoteTree {
   /** The start of `entries`, until that is gone through. */
   firstPage: TreeEntry[]
   /** Every version of every name. It can be gone through once. */
-  entries: Runs<TreeEntry>
+  entries: Paged<TreeEntry>
 }
 
 export async function remoteTree(
@@ -139,14 +139,14 @@ export async function existingTree(call: Call, folder: RemoteFolder): Promise<Re
 }
 
 export async function* only(
-  runs: Runs<TreeEntry>,
+  pages: Paged<TreeEntry>,
   isWanted: (entry: TreeEntry) => boolean,
 ): AsyncGenerator<TreeEntry[]> {
-  for await (const run of runs) yield run.filter(isWanted)
+  for await (const page of pages) yield page.filter(isWanted)
 }
 
 /** For a listing that may lack a file, or show an old version of it. Undefined if it is known to be whole. */
-export function doubtAbout({ nameless }: RemoteTree, prefix: string): IntegrityError | undefined {
+export function namelessError({ nameless }: RemoteTree, prefix: string): IntegrityError | undefined {
   if (!nameless) return undefined
   const loss = `The server has lost the records of ${nameless} of its files, which may have been in ${quoted(prefix || '/')}.`
   return new IntegrityError(

@@ -27,7 +27,7 @@ export class Spool<T> {
   }
 
   /** In order, up to a thousand at a time. */
-  async *runs(): AsyncGenerator<T[]> {
+  async *pages(): AsyncGenerator<T[]> {
     if (this.#folder)
       for await (const line of createInterface(createReadStream(join(this.#folder, 'spool'))))
         yield JSON.parse(line)

@@ -4,7 +4,7 @@ import { access, constants } from 'node:fs/promises'
 import { safeSegments } from '../../platform/local-names.js'
 import { isFinished } from '../../protocol/names.js'
 import { quoted } from '../../protocol/text.js'
-import type { Runs, TreeEntry } from '../../protocol/tree.js'
+import type { Paged, TreeEntry } from '../../protocol/tree.js'
 import { MiB } from '../../protocol/wire.js'
 import { isHistoryWhole } from '../api/history.js'
 import { contentUrl } from '../api/requests.js'
@@ -21,7 +21,7 @@ import { type Executor, FolderJob, type Started } from './job.js'
 import type { Capacity } from './lane.js'
 import { localTree } from './local-tree.js'
 import { nothing, type Pair } from './march.js'
-import { doubtAbout, existingTree, type RemoteFolder, verifySmall } from './remote-tree.js'
+import { existingTree, namelessError, type RemoteFolder, verifySmall } from './remote-tree.js'
 
 export class FolderVerify implements Executor {
   readonly #job: FolderJob
@@ -58,8 +58,8 @@ export class FolderVerify implements Executor {
     const objection =
       localFolder !== undefined && (await this.#codec.objection(ends, isTakenFrom(tree, allOwners)))
     if (objection) throw objection
-    const doubt = doubtAbout(tree, prefix)
-    if (doubt) job.report.fail(prefix, doubt)
+    const nameless = namelessError(tree, prefix)
+    if (nameless) job.report.fail(prefix, nameless)
     this.#hasBatches = tree.hasBatches
 
     const isWanted = ({ name, kind }: TreeEntry): boolean =>
@@ -163,7 +163,7 @@ async function checkReadable(path: string): Promise<void> {
 }
 
 /** Pairs a name that a download had to change with the local file that it became. */
-async function* reunited(runs: Runs<Pair>): AsyncGenerator<Pair[]> {
+async function* reunited(pages: Paged<Pair>): AsyncGenerator<Pair[]> {
   const renamed: [saved: string, pair: Pair][] = []
   const strays = new Map<string, Pair>()
   const isPlain = (pair: Pair): boolean => {
@@ -174,7 +174,7 @@ async function* reunited(runs: Runs<Pair>): AsyncGenerator<Pair[]> {
     else return true
     return false
   }
-  for await (const pairs of runs) yield pairs.filter(isPlain)
+  for await (const pairs of pages) yield pairs.filter(isPlain)
   yield renamed.map(([saved, pair]) => {
     const stray = strays.get(saved)
     strays.delete(saved)

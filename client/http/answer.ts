@@ -77,7 +77,7 @@ export class Answer implements Dispatcher.DispatchHandler {
     status: number,
     headers: IncomingHttpHeaders,
   ): void {
-    this.watch.stir()
+    this.watch.noteActivity()
     if (status < 200) return
     this.status = status
     this.headers = headers
@@ -85,7 +85,7 @@ export class Answer implements Dispatcher.DispatchHandler {
   }
 
   onResponseData(controller: Dispatcher.DispatchController, chunk: Buffer): void {
-    this.watch.stir()
+    this.watch.noteActivity()
     this.#chunks.push(chunk)
     this.#waiting += chunk.length
     if (this.#isUnwanted) this.discard()

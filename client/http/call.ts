@@ -2,8 +2,8 @@ import { allowManyListeners, onAbort, together } from '../../platform/concurrenc
 import { HEADER } from '../../protocol/wire.js'
 import type { Settings } from '../settings.js'
 import type { Notice } from '../types.js'
-import { foreignAnswer, isAbout, isLonghauls } from './marks.js'
 import type { Request, Response, Transport } from './messages.js'
+import { foreignAnswer, isAbout, isLonghauls } from './origin-check.js'
 import { refusalOf } from './refusal.js'
 import { Retrier, type RetryPolicy } from './retry.js'
 
@@ -80,7 +80,7 @@ export class Call {
   }
 
   /** The same call, for work in the background. It stops with this one, or at `end`. */
-  aside(more?: Pick<Context, 'line'>): { call: Call; end(reason?: unknown): void } {
+  child(more?: Pick<Context, 'line'>): { call: Call; end(reason?: unknown): void } {
     const stop = new AbortController()
     allowManyListeners(stop.signal)
     const unlink = onAbort(this.signal, () => stop.abort(this.signal.reason))

@@ -5,7 +5,7 @@ import { HEADER } from '../../protocol/wire.js'
 import { IntegrityError, ServerError } from '../errors.js'
 import { term } from '../terms.js'
 import type { Response } from './messages.js'
-import { Setback } from './retry.js'
+import { TransientError } from './retry.js'
 
 const PASSING = [408, 423, 425, 429, 460]
 const LASTING = [501, 505, 507]
@@ -18,7 +18,7 @@ export async function refusalOf(response: Response): Promise<Error> {
   const isPassing = status >= 500 ? !LASTING.includes(status) : PASSING.includes(status)
   // Waiting will not make a wrong token right.
   if ((isPassing && code !== 'too_many_attempts') || code === 'request_interrupted') {
-    return new Setback(message, { status, retryAfter: delayIn(response.header('retry-after')) })
+    return new TransientError(message, { status, retryAfter: delayIn(response.header('retry-after')) })
   }
   if (code && DAMAGE.includes(code)) return new IntegrityError(code, message)
   const way =

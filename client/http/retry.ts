@@ -16,7 +16,7 @@ const NOTICE_INTERVAL = 30_000
 export const GATEWAY_GRACE = 10_000
 
 /** A failure that may pass. It never leaves the library except as the cause of an UnavailableError. */
-export class Setback extends Error {
+export class TransientError extends Error {
   readonly status: number | undefined
   readonly retryAfter: number
   /** Nothing answered at the address, and nothing ever has. */
@@ -26,7 +26,9 @@ export class Setback extends Error {
 
   constructor(
     message: string,
-    facts: Partial<Pick<Setback, 'status' | 'retryAfter' | 'isFirstContact' | 'verdict' | 'cause'>> = {},
+    facts: Partial<
+      Pick<TransientError, 'status' | 'retryAfter' | 'isFirstContact' | 'verdict' | 'cause'>
+    > = {},
   ) {
     super(message, { cause: facts.cause })
     this.status = facts.status
@@ -42,8 +44,8 @@ export class Setback extends Error {
 }
 
 /** For a refusal that a gateway may have made up: it is believed only once it has stood for `after`. */
-export function doubted(error: Error, after: number = FIRST_CONTACT): Setback {
-  return new Setback(error.message, { verdict: { error, after } })
+export function provisional(error: Error, after: number = FIRST_CONTACT): TransientError {
+  return new TransientError(error.message, { verdict: { error, after } })
 }
 
 export interface RetryPolicy {
@@ -62,7 +64,7 @@ export class Retrier {
   #failures = 0
   #failingSince = 0
   /** Only the waits between attempts count: a process that was stopped meanwhile has learnt nothing. */
-  #doubtedFor = 0
+  #provisionalFor = 0
   #noticedAt = Number.NEGATIVE_INFINITY
 
   constructor(policy: RetryPolicy, signal: AbortSignal) {
@@ -72,23 +74,23 @@ export class Retrier {
 
   progressed(): void {
     this.#failures = 0
-    this.#doubtedFor = 0
+    this.#provisionalFor = 0
   }
 
   /** Waits before the next attempt, or throws: `error` itself if it will not pass. */
   async after(error: unknown): Promise<void> {
     this.#signal.throwIfAborted()
-    if (!(error instanceof Setback) || this.#policy.isOnce) throw error
+    if (!(error instanceof TransientError) || this.#policy.isOnce) throw error
     const now = awakeTime()
     if (this.#failures++ === 0) this.#failingSince = now
     const { retryFor, isChosen, notice } = this.#policy
-    const isDoubtful = error.isFirstContact && !isChosen
+    const isUnknownAddress = error.isFirstContact && !isChosen
     const elapsed = now - this.#failingSince
     const { verdict } = error
-    const leftToDoubt = verdict
-      ? Math.min(verdict.after - this.#doubtedFor, verdict.after / FEWEST_WAITS)
+    const leftToConfirm = verdict
+      ? Math.min(verdict.after - this.#provisionalFor, verdict.after / FEWEST_WAITS)
       : Number.POSITIVE_INFINITY
-    const left = Math.min(leftToDoubt, (isDoubtful ? FIRST_CONTACT : retryFor) - elapsed)
+    const left = Math.min(leftToConfirm, (isUnknownAddress ? FIRST_CONTACT : retryFor) - elapsed)
     if (verdict && left <= 0) throw verdict.error
     if (left <= 0 || error.retryAfter > left) {
       const advice = error.isFirstContact
@@ -96,7 +98,7 @@ export class Retrier {
         : `Gave up after ${formatDuration(elapsed)}; run the same command again to resume.`
       throw new UnavailableError(`${error.message} ${advice}`, { cause: error.cause ?? error })
     }
-    if (!isDoubtful && !verdict && elapsed > 500 && now - this.#noticedAt > NOTICE_INTERVAL) {
+    if (!isUnknownAddress && !verdict && elapsed > 500 && now - this.#noticedAt > NOTICE_INTERVAL) {
       this.#noticedAt = now
       const limit = Number.isFinite(left) ? ` for up to ${formatDuration(left)}` : ''
       notice({ code: 'retrying', message: `${error.message} Trying again${limit}.` })
@@ -105,7 +107,7 @@ export class Retrier {
     const backoff =
       this.#failures === 1 ? 0 : Math.min(LONGEST_DELAY, FIRST_DELAY * 2 ** (this.#failures - 2))
     const wait = Math.min(left, error.retryAfter + backoff * (0.5 + Math.random() / 2))
-    this.#doubtedFor = verdict ? this.#doubtedFor + Math.ceil(wait) : 0
+    this.#provisionalFor = verdict ? this.#provisionalFor + Math.ceil(wait) : 0
     await pause(wait, this.#signal)
   }
 

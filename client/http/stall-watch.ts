@@ -18,7 +18,7 @@ export class StallWatch {
   /** While true, it is this end that holds things up. */
   isHeldUp = false
   readonly #timer: NodeJS.Timeout
-  #hasStirred = false
+  #wasActive = false
 
   /** `allowance` is how long the request's body may take to arrive. The silence counts from then. */
   constructor(timeout: number, allowance: () => number, onSilence: (silence: Silence) => void) {
@@ -26,8 +26,8 @@ export class StallWatch {
     let quietSince = startedAt
     const look = (): void => {
       const now = awakeTime()
-      if (this.#hasStirred || this.isHeldUp) quietSince = now
-      this.#hasStirred = false
+      if (this.#wasActive || this.isHeldUp) quietSince = now
+      this.#wasActive = false
       if (now - Math.max(quietSince, startedAt + allowance()) < timeout) return
       this.stop()
       onSilence(new Silence())
@@ -36,8 +36,8 @@ export class StallWatch {
     this.#timer.unref?.()
   }
 
-  stir(): void {
-    this.#hasStirred = true
+  noteActivity(): void {
+    this.#wasActive = true
   }
 
   stop(): void {
@@ -53,7 +53,7 @@ interface Wait {
 }
 
 /** How long the bodies on one link may take to arrive. */
-export class Patience {
+export class StallTimeouts {
   readonly #stallTimeout: number
   #bodiesInFlight = 0
   /** How many bodies in a row have met silence. Those that were sent together count once. */
@@ -71,9 +71,9 @@ export class Patience {
       allowance: () => {
         sharing = Math.max(sharing, this.#bodiesInFlight)
         if (isAnswered()) return 0
-        // A link that has not been measured may as well be dead, so patience with it grows only by silences.
-        const patience = this.#stallTimeout * 2 ** (1 + silences)
-        return rate ? (1.5 * length) / rate : Math.min(patience, (length * sharing) / SLOWEST_LINK)
+        // A link that has not been measured may as well be dead, so its timeout grows only with each silence.
+        const timeout = this.#stallTimeout * 2 ** (1 + silences)
+        return rate ? (1.5 * length) / rate : Math.min(timeout, (length * sharing) / SLOWEST_LINK)
       },
       until: async (arrival) => {
         this.#bodiesInFlight += Math.sign(length)

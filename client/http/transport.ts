@@ -12,8 +12,8 @@ import { term } from '../terms.js'
 import { Agents } from './agent.js'
 import { Answer } from './answer.js'
 import type { Request, Response, Transport } from './messages.js'
-import { doubted, Setback } from './retry.js'
-import { Patience, Silence } from './stall-watch.js'
+import { provisional, TransientError } from './retry.js'
+import { Silence, StallTimeouts } from './stall-watch.js'
 import { decodeLeniently, isUrl, resolveUrl } from './urls.js'
 
 const MOST_REDIRECTS = 10
@@ -37,12 +37,12 @@ export class NodeTransport implements Transport {
   readonly #settings: Settings
   readonly #agents: Agents
   readonly #answered = new Set<string>()
-  readonly #patience: Patience
+  readonly #timeouts: StallTimeouts
 
   constructor(settings: Settings) {
     this.#settings = settings
     this.#agents = new Agents(settings)
-    this.#patience = new Patience(settings.stallTimeout)
+    this.#timeouts = new StallTimeouts(settings.stallTimeout)
   }
 
   async send(request: Request, home: string, signal: AbortSignal): Promise<Response> {
@@ -54,9 +54,9 @@ export class NodeTransport implements Transport {
           // A server that has been trusted does not become another. Something is answering in its place.
           const hasAnswered =
             this.#answered.has(url.origin) || (redirects > 0 && this.known.has(request.root?.href ?? ''))
-          const isStandIn =
+          const isIntercepted =
             hasAnswered && error instanceof LonghaulError && error.code === 'untrusted_certificate'
-          throw isStandIn ? new Setback(error.message, { cause: error }) : error
+          throw isIntercepted ? new TransientError(error.message, { cause: error }) : error
         },
       )
       const location = [301, 302, 303, 307, 308].includes(response.status) && response.header('location')
@@ -66,7 +66,7 @@ export class NodeTransport implements Transport {
       if (redirects === MOST_REDIRECTS || !next || !isUrl(next.href)) {
         const message = `${url.origin} redirects in a loop, or to something that is not http.`
         const isOutage = request.root && this.known.has(request.root.href)
-        throw isOutage ? new Setback(message) : new LonghaulError('bad_redirect', message)
+        throw isOutage ? new TransientError(message) : new LonghaulError('bad_redirect', message)
       }
       if (response.status === 303 && method !== 'HEAD') [method, body] = ['GET', undefined]
       url = next
@@ -99,7 +99,7 @@ export class NodeTransport implements Transport {
   async #sendOnce(request: Request, signal: AbortSignal): Promise<Response> {
     const { method, url, headers, body } = request
     signal.throwIfAborted()
-    const wait = this.#patience.begin(request, () => answer.status > 0)
+    const wait = this.#timeouts.begin(request, () => answer.status > 0)
     const answer: Answer = new Answer(
       signal,
       this.#settings.stallTimeout,
@@ -114,7 +114,7 @@ export class NodeTransport implements Transport {
         watch.isHeldUp = true
         for await (const chunk of chunks) {
           watch.isHeldUp = false
-          watch.stir()
+          watch.noteActivity()
           yield chunk
           watch.isHeldUp = true
         }
@@ -167,14 +167,17 @@ export class NodeTransport implements Transport {
     // undici reports any fault in the headers after Content-Length as a body of the wrong length.
     if (BAD_FRAMING.test(detail) || (isNew && code === 'UND_ERR_RES_CONTENT_LENGTH_MISMATCH')) {
       const message = `${url.origin} answers in a way that HTTP forbids, such as with both Content-Length and Transfer-Encoding. Tell its operator; curl may still fetch it.`
-      return doubted(new LonghaulError('bad_framing', message, { cause: error }))
+      return provisional(new LonghaulError('bad_framing', message, { cause: error }))
     }
     const unreached =
       UNREACHED[code] ?? (isNew && /^HPE_INVALID_CONSTANT/.test(code) ? 'it does not speak HTTP' : undefined)
     if (unreached)
-      return new Setback(`Cannot reach ${url.origin}: ${unreached}.`, { isFirstContact: isNew, cause: error })
+      return new TransientError(`Cannot reach ${url.origin}: ${unreached}.`, {
+        isFirstContact: isNew,
+        cause: error,
+      })
     const what = error instanceof Silence ? 'went silent' : `broke (${detail})`
-    return new Setback(`The connection to ${url.origin} ${what}.`, { cause: error })
+    return new TransientError(`The connection to ${url.origin} ${what}.`, { cause: error })
   }
 }
 
@@ -199,7 +202,7 @@ function wrap(answer: Answer, url: URL, explain: (error: unknown) => unknown): R
     const whole = Buffer.concat(pieces)
     const digest = sha256OfDigestField(header('content-digest'))
     if (!digest || digest === createHash('sha256').update(whole).digest('hex')) return whole
-    throw new Setback(`An answer from ${url.origin} was damaged on the way.`)
+    throw new TransientError(`An answer from ${url.origin} was damaged on the way.`)
   }
   const statusText = http.STATUS_CODES[status] ?? ''
   const text = (): Promise<string> => bytes().then(String)

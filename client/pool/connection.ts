@@ -1,5 +1,5 @@
 import type { Call } from '../http/call.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 
 /** Made once, since an abort would otherwise make an error with a stack for every piece. */
 const GIVEN_BACK = new Error('The connection has been given back.')
@@ -29,7 +29,7 @@ export class Connection {
   }
 
   begin(call: Call): void {
-    const { call: own, end } = call.aside({ line: this.line })
+    const { call: own, end } = call.child({ line: this.line })
     this.call = own
     this.#stop = end
     this.activeAt = performance.now()
@@ -69,7 +69,7 @@ export class Connection {
 }
 
 /** This end has given the connection up, which says nothing against the server. */
-export class Dropped extends Setback {
+export class Dropped extends TransientError {
   constructor() {
     super('The connection went silent.')
   }

@@ -27,7 +27,7 @@ const FAST = 64 * 1024
 const GAIN = 1.25
 /** Behind a queue that is not its own, the rate must grow with this power of the size. Bytes won from others grow more slowly. */
 const AMONG_OTHERS = 0.8
-const REACH = { first: 8, later: 4, trial: 2, inDoubt: 1.5 }
+const REACH = { first: 8, later: 4, trial: 2, uncertain: 1.5 }
 /** A pool that is this small harms nobody, and the gaps between its requests hide each other. It shrinks slowly. */
 const FEW = 3
 const NEW_ROUTE = 15_000
@@ -91,13 +91,13 @@ export class Governor {
     // A queue comes and goes with TCP's own rhythm. Once the link has been full, it is its average that counts.
     this.#delays = [...this.#delays.filter(({ at }) => at > now - period), { at: now, delay }]
     const average = this.#delays.reduce((sum, one) => sum + one.delay, 0) / this.#delays.length
-    const standing = this.#wasFull ? average : delay
-    const isFull = isSwollen(roundTrip, standing)
+    const queueDelay = this.#wasFull ? average : delay
+    const isFull = isSwollen(roundTrip, queueDelay)
     if (!isFull) this.#retreat = undefined
-    if (isFull) this.#yield(step, standing)
-    else if (!step.isBusy || Math.max(standing, delay) - roundTrip > Math.max(4, roundTrip / 8)) {
+    if (isFull) this.#yield(step, queueDelay)
+    else if (!step.isBusy || Math.max(queueDelay, delay) - roundTrip > Math.max(4, roundTrip / 8)) {
       // Among others, a size that is on trial must still show its gain, or every wobble of their queue would let it stay.
-      const isOnTrial = this.#isInDoubt && this.size > this.#anchor.size
+      const isOnTrial = this.#isUncertain && this.size > this.#anchor.size
       if (!isOnTrial) this.#anchor = { ...this.#anchor, size: this.size, rate }
     } else if (this.#rest) this.#whileResting(step, this.#rest)
     else this.#climb(step)
@@ -117,7 +117,7 @@ export class Governor {
   }
 
   /** A longer route and a queue that others keep full look alike, but only on the first does each connection bring its full rate. */
-  get #isInDoubt(): boolean {
+  get #isUncertain(): boolean {
     return isSwollen(this.#lowest, this.floor)
   }
 
@@ -151,22 +151,22 @@ export class Governor {
   #climb({ now, rate, roundTrip }: Step): void {
     const isLong = roundTrip >= LONG_PATH
     const waited = (now - this.#changedAt) / periodOf(roundTrip)
-    const isInDoubt = this.#isInDoubt
+    const isUncertain = this.#isUncertain
     // With nothing but the rate to go by, each step is judged before the next.
-    const isBlind = !isLong || isInDoubt
+    const isBlind = !isLong || isUncertain
     if (isBlind && waited < 1) return
     // The rate is that of the last period, so it is credited to the size at its start.
     const size = isBlind ? this.size : (this.#sizes[0]?.size as number)
     const isNews = size > this.#anchor.size || this.#anchor.reach === REACH.first
-    const gain = isInDoubt ? Math.max(GAIN, (size / this.#anchor.size) ** AMONG_OTHERS) : GAIN
+    const gain = isUncertain ? Math.max(GAIN, (size / this.#anchor.size) ** AMONG_OTHERS) : GAIN
     if (isNews && rate > gain * this.#anchor.rate) {
       const reach = isLong ? Math.max(REACH.later, this.#anchor.reach) : REACH.trial
       this.#anchor = { size, rate, reach }
     }
-    const furthest = Math.ceil(this.#anchor.size * (isInDoubt ? REACH.inDoubt : this.#anchor.reach))
+    const furthest = Math.ceil(this.#anchor.size * (isUncertain ? REACH.uncertain : this.#anchor.reach))
     const top = Math.min(this.#most, furthest)
     if (this.size < top) {
-      this.#resize(now, isInDoubt ? top : Math.min(top, Math.ceil(this.size * this.#growth)))
+      this.#resize(now, isUncertain ? top : Math.min(top, Math.ceil(this.size * this.#growth)))
       this.#growth = Math.min(2, this.#growth + 0.25)
     } else if (!isLong || waited >= 2) {
       const until = now + this.#nextRest
@@ -193,7 +193,7 @@ export class Governor {
       this.#growth = 2
       if (hasMoved) this.#nextRest = REST.next
       this.#anchor = { size: this.size, rate, reach: hasMoved ? REACH.later : REACH.trial }
-      this.#resize(now, Math.ceil(this.size * (this.#isInDoubt ? REACH.inDoubt : REACH.trial)))
+      this.#resize(now, Math.ceil(this.size * (this.#isUncertain ? REACH.uncertain : REACH.trial)))
     } else if (typeof rest.trial === 'number' && this.size > this.#least) {
       rest.rate = Math.max(rest.rate, rate)
       rest.trial = this.size

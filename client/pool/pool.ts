@@ -8,7 +8,7 @@ import { PIECES } from '../../protocol/pieces.js'
 import { KiB } from '../../protocol/wire.js'
 import type { Call } from '../http/call.js'
 import { type Response, serverTime } from '../http/messages.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import type { Throttle } from '../transfer/throttle.js'
 import { Ceiling } from './ceiling.js'
 import { Connection, Dropped } from './connection.js'
@@ -166,7 +166,7 @@ export class Pool {
   giveBack(connection: Connection, failure?: unknown): void {
     connection.end()
     this.#busy.delete(connection)
-    if (failure instanceof Setback && !(failure instanceof Dropped)) {
+    if (failure instanceof TransientError && !(failure instanceof Dropped)) {
       const isTurnedAway = !connection.isProven && failure.status === undefined
       if (isTurnedAway || failure.status === 429 || failure.status === 503)
         this.#ceiling.lowerTo(this.#busy.size)

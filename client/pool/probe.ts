@@ -4,7 +4,7 @@ import type { Call } from '../http/call.js'
 
 const SHORTEST_INTERVAL = 50
 /** When a probe counts as late. */
-const PATIENCE = { least: 1200, roundTrips: 6 }
+const TIMEOUT = { least: 1200, roundTrips: 6 }
 
 /** Times tiny requests, on a connection of their own, to see whether the path has a queue, and whether it is there at all. */
 export class Probe {
@@ -26,7 +26,7 @@ export class Probe {
     while (!call.signal.aborted) {
       const startedAt = performance.now()
       const own = line ?? {}
-      const round = call.aside()
+      const round = call.child()
       const asking = ask(round.call, url, own)
       const answered = await Promise.race([asking, this.#askAfresh(round.call, url)])
       round.end()
@@ -38,7 +38,7 @@ export class Probe {
       if (answered && silentSince !== undefined) onReturn(silentSince)
       if (answered) silentSince = undefined
       line = answered
-      await new Wakeup().wait(call.signal, Math.max(0, (line ? SHORTEST_INTERVAL : PATIENCE.least) - elapsed))
+      await new Wakeup().wait(call.signal, Math.max(0, (line ? SHORTEST_INTERVAL : TIMEOUT.least) - elapsed))
     }
     if (line) call.transport.hangUp?.(line)
   }
@@ -48,13 +48,13 @@ export class Probe {
    * connection that is answered first shows the second. Returns that connection, or nothing once `call` ends.
    */
   async #askAfresh(call: Call, url: URL): Promise<object | undefined> {
-    const usual = this.delay(0) ?? Math.min(call.roundTrip, PATIENCE.least)
-    const patience = Math.max(PATIENCE.least, PATIENCE.roundTrips * usual)
-    await new Wakeup().wait(call.signal, patience)
+    const usual = this.delay(0) ?? Math.min(call.roundTrip, TIMEOUT.least)
+    const timeout = Math.max(TIMEOUT.least, TIMEOUT.roundTrips * usual)
+    await new Wakeup().wait(call.signal, timeout)
     while (!call.signal.aborted) {
       const line = {}
-      const attempt = call.aside()
-      const timeUp = new Wakeup().wait(attempt.call.signal, patience)
+      const attempt = call.child()
+      const timeUp = new Wakeup().wait(attempt.call.signal, timeout)
       if (await Promise.race([ask(attempt.call, url, line).then((answered) => answered ?? timeUp), timeUp]))
         return line
       attempt.end()

@@ -139,9 +139,9 @@ export class Sizing {
     const isAtWork = this.#pool.inUse() > 0 || performance.now() - this.#movedAt < MOST_IDLE
     const isDue = this.#pool.hasProbe && this.#isLong && isAtWork
     if (isDue && !this.#probing) {
-      const aside = this.#call.aside()
-      this.#probing = aside
-      void this.#probe.run(aside.call, this.#root, (silentSince) => {
+      const child = this.#call.child()
+      this.#probing = child
+      void this.#probe.run(child.call, this.#root, (silentSince) => {
         // On a link that is only overfull, probes get lost while bytes still flow. After a short gap, TCP is quick enough.
         const since = silentSince + periodOf(this.roundTrip)
         const flowed = this.#history.every(

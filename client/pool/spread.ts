@@ -8,7 +8,7 @@ import { firstGapIn, overlaps } from '../../protocol/spans.js'
 import { KiB, MiB, type Span } from '../../protocol/wire.js'
 import { ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { type Retrier, Setback } from '../http/retry.js'
+import { type Retrier, TransientError } from '../http/retry.js'
 import type { Connection } from './connection.js'
 import type { Pool } from './pool.js'
 
@@ -126,12 +126,15 @@ export class Spread {
   async #recover(): Promise<void> {
     const failures = this.#failures.splice(0)
     const isRefusal = (error: unknown): boolean =>
-      error instanceof Setback
+      error instanceof TransientError
         ? error.verdict !== undefined || error.status === 423
         : error instanceof ServerError
-    for (const error of failures) if (!(error instanceof Setback || error instanceof ServerError)) throw error
+    for (const error of failures)
+      if (!(error instanceof TransientError || error instanceof ServerError)) throw error
     if (failures.some(isRefusal)) throw new PiecesFailed()
-    await this.#retrier.after((failures as Setback[]).reduce((a, b) => (b.retryAfter > a.retryAfter ? b : a)))
+    await this.#retrier.after(
+      (failures as TransientError[]).reduce((a, b) => (b.retryAfter > a.retryAfter ? b : a)),
+    )
     if (++this.#strikes === MOST_STRIKES) throw new PiecesFailed()
     await this.#work.recover?.()
   }

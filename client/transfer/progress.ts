@@ -7,7 +7,7 @@ const INTERVAL = 200
 /** The rate is averaged over this many seconds. */
 const WINDOW = 5
 /** The speedometer needs only lengths, and real chunks would be freed or reused while it held them. */
-const STAND_IN = Buffer.allocUnsafeSlow(MiB)
+const FILLER = Buffer.allocUnsafeSlow(MiB)
 
 /** One file's share of a meter. */
 export interface Gauge {
@@ -117,9 +117,9 @@ export class Meter {
   #tick(): void {
     const { position, size, files } = this.#state
     while (this.#measured < this.#bytes) {
-      const standIn = STAND_IN.subarray(0, this.#bytes - this.#measured)
-      this.#speedometer.write(standIn)
-      this.#measured += standIn.length
+      const filler = FILLER.subarray(0, this.#bytes - this.#measured)
+      this.#speedometer.write(filler)
+      this.#measured += filler.length
     }
     const seconds = Math.max(0.05, (Date.now() - this.#startedAt) / 1000)
     // The moving average reads low until its window has filled.

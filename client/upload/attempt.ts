@@ -1,5 +1,5 @@
 import type { Response } from '../http/messages.js'
-import type { Payload } from './target.js'
+import type { Payload } from './tus-server.js'
 
 /** Where an upload's requests come from. */
 export interface Feed {

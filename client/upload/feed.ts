@@ -2,17 +2,17 @@
 
 import { pack } from '../../packing/pack.js'
 import type { Response } from '../http/messages.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import type { Transfer } from '../transfer/transfer.js'
 import type { Attempt, Feed } from './attempt.js'
-import { type Base, Packer, type Parcel } from './packer.js'
+import { type Base, Packer, type PlannedRequest } from './packer.js'
 import type { Slices } from './slices.js'
-import type { Standing, Target } from './target.js'
+import type { TusServer, UploadStatus } from './tus-server.js'
 
 export function feedOf(
-  transfer: Transfer & { target: Target },
+  transfer: Transfer & { target: TusServer },
   slices: Slices,
-  start: Standing,
+  start: UploadStatus,
   base?: Base,
 ): Feed {
   const packer = new Packer(transfer, transfer.target, slices, base)
@@ -27,15 +27,15 @@ export function feedOf(
       shown = position
     },
     async next(offset, size, limit) {
-      const parcel = await packer.next(offset, size, limit)
+      const planned = await packer.next(offset, size, limit)
       return {
-        length: parcel.slice.length,
-        cost: parcel.cost,
-        send: (request, onSent) => send(transfer, parcel, slices.origin + offset, request, onSent),
-        succeeded: (spared, elapsed) => packer.succeeded(parcel, spared, elapsed),
+        length: planned.slice.length,
+        cost: planned.cost,
+        send: (request, onSent) => send(transfer, planned, slices.origin + offset, request, onSent),
+        succeeded: (spared, elapsed) => packer.succeeded(planned, spared, elapsed),
         failed: (error) => {
-          if (error instanceof Setback && error.status === 460) slices.doubt?.()
-          return packer.failed(parcel, error)
+          if (error instanceof TransientError && error.status === 460) slices.noteMismatch?.()
+          return packer.failed(planned, error)
         },
       }
     },
@@ -45,7 +45,7 @@ export function feedOf(
 /** `position` is where the parcel lies in its file. */
 async function send(
   { call, gauge, throttle, compression }: Transfer,
-  { slice, cost, packing, advice }: Parcel,
+  { slice, cost, packing, advice }: PlannedRequest,
   position: number,
   ...[request, onSent]: Parameters<Attempt['send']>
 ): Promise<number> {

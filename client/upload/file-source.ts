@@ -63,20 +63,20 @@ export class FileSource implements Source {
       gauge.reset(resumedFrom, file.size)
       return plan.sha256
     }
-    const unsent = parts.map((part) => ({ start: part.start + part.standing.offset, end: endOf(part) }))
+    const unsent = parts.map((part) => ({ start: part.start + part.status.offset, end: endOf(part) }))
     this.#bases = await basesFor({ ...this.#job, call }, file, unsent, {
       likely: this.knownSha256 ?? likelySha256 ?? (plan.identity === file.identity ? plan.sha256 : undefined),
       compute: resumedFrom < file.size / 2 ? compute : undefined,
     })
   }
 
-  async check(call: Call, { start, standing }: Part): Promise<void> {
+  async check(call: Call, { start, status }: Part): Promise<void> {
     const follower = this.#hash
-    const wasCompared = await compareSums(call, this.#job.target, standing, {
+    const wasCompared = await compareSums(call, this.#job.target, status, {
       tail: async (offset) =>
         crc32(await this.#file.read(Buffer.allocUnsafe(offset % BLOCK_SIZE), start + blockStart(offset))),
       blocks: async (first, end) => {
-        follower.follow(start + blockStart(standing.offset))
+        follower.follow(start + blockStart(status.offset))
         await follower.reach(start + end * BLOCK_SIZE, call.signal)
         return follower.sums(blockOf(start) + first, blockOf(start) + end)
       },
@@ -114,7 +114,7 @@ export class FileSource implements Source {
         },
       },
     )
-    return feedOf({ ...this.#job, call }, span, part.standing, this.#bases[this.#parts.indexOf(part)])
+    return feedOf({ ...this.#job, call }, span, part.status, this.#bases[this.#parts.indexOf(part)])
   }
 
   async beforeJoin(): Promise<void> {
@@ -162,10 +162,10 @@ export class FileSource implements Source {
         if (first !== (await hashFile(path, size, call.signal)).sha256) throw new SentDiffers()
         return
       }
-      for (const { start, standing } of this.#parts)
+      for (const { start, status } of this.#parts)
         await this.check(call, {
           start,
-          standing: await call.persist(() => target.inspect(call, standing.url)),
+          status: await call.persist(() => target.inspect(call, status.url)),
         })
     } finally {
       before.close()
@@ -173,6 +173,6 @@ export class FileSource implements Source {
   }
 }
 
-function endOf({ start, standing }: Part): number {
-  return start + (standing.size as number)
+function endOf({ start, status }: Part): number {
+  return start + (status.size as number)
 }

@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib'
 import { markHandled } from '../../platform/concurrency.js'
 import { quoted } from '../../protocol/text.js'
 import { BLOCK_SIZE, blockCount, blockOf, MiB, type Span } from '../../protocol/wire.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import { borrow, giveBack } from '../transfer/buffers.js'
 import type { Slice, Slices } from './slices.js'
 import { SourceChanged, type SourceFile } from './source-file.js'
@@ -32,7 +32,7 @@ export class FileSpan implements Slices {
   readonly #sums = new Map<number, Promise<Look>>()
   #summing: Promise<unknown> = Promise.resolve()
   #wasTouched = false
-  #isDoubted = false
+  #hadMismatch = false
 
   constructor(file: SourceFile, span: Span, options: SpanOptions) {
     this.#file = file
@@ -53,8 +53,8 @@ export class FileSpan implements Slices {
     // Looked at after the sums are taken, so whatever the server accepts is from the file as it was then.
     this.#wasTouched = await this.#file.wasTouched()
     // The server's part of an unfinished block may be from before the touch, and then no checksum would fit.
-    if (this.#isDoubted && this.#wasTouched) throw new SourceChanged()
-    this.#isDoubted = false
+    if (this.#hadMismatch && this.#wasTouched) throw new SourceChanged()
+    this.#hadMismatch = false
     if (end === this.#span.end && !isChecked(this.#wasTouched)) {
       if (start < end - 1 && !isExact) return this.next(offset, end - 1 - this.#span.start, signal)
       await check()
@@ -67,9 +67,9 @@ export class FileSpan implements Slices {
     return { length: end - start, sums, survey, chunks, release: () => giveBack(used) }
   }
 
-  doubt(): void {
+  noteMismatch(): void {
     this.#sums.clear()
-    this.#isDoubted = true
+    this.#hadMismatch = true
   }
 
   #sumsOf(start: number, end: number, isPiece: boolean): Promise<Look[]> {
@@ -133,7 +133,8 @@ export class FileSpan implements Slices {
     const last = await reading
     // A server that checks no sums must not be given the last bytes of a file that has changed.
     const isUnchecked = !this.#options.withSums && (await this.#file.wasTouched()) && !this.#wasTouched
-    if (isUnchecked && end === this.#span.end) throw new Setback(`${quoted(this.#file.path)} was touched.`)
+    if (isUnchecked && end === this.#span.end)
+      throw new TransientError(`${quoted(this.#file.path)} was touched.`)
     yield last
     used.push(...buffers)
   }

@@ -206,8 +206,8 @@ async function recover(
 async function discard({ call, target }: UploadJob, checkpoint: UploadCheckpoint | undefined): Promise<void> {
   const parts = checkpoint?.plan?.parts ?? []
   const withdraw = async (url: URL): Promise<void> => {
-    const standing = parts.length === 1 ? await target.inspect(call, url).catch(() => undefined) : undefined
-    if (parts.length > 1 || (standing && standing.offset !== standing.size))
+    const status = parts.length === 1 ? await target.inspect(call, url).catch(() => undefined) : undefined
+    if (parts.length > 1 || (status && status.offset !== status.size))
       await target.abandon(call, url, { ifUnfinished: true })
   }
   await Promise.all(parts.map(({ url }) => url && withdraw(resolveUrl(url, target.endpoint))))

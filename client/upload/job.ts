@@ -8,10 +8,10 @@ import { costOf, type Transfer } from '../transfer/transfer.js'
 import type { TransferResult } from '../types.js'
 import type { Uploaded } from './run.js'
 import type { SentDigests } from './sent-digests.js'
-import type { Target } from './target.js'
+import type { TusServer } from './tus-server.js'
 
 export interface UploadJob extends Transfer {
-  target: Target
+  target: TusServer
   name: string
   metadata: Metadata
   /** For its creation. By default it is random. */

@@ -3,12 +3,12 @@ import type { Packing } from '../../packing/pack.js'
 import { BLOCK_SIZE, blockStart, MiB, type Span } from '../../protocol/wire.js'
 import { type Match, type Matcher, MOST_WRONG_BLOCKS } from '../delta/delta.js'
 import { ServerError } from '../errors.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import type { Advice } from '../transfer/compression.js'
 import type { Transfer } from '../transfer/transfer.js'
 import { endOf, LARGEST } from './request-sizer.js'
 import type { Slice, Slices } from './slices.js'
-import type { Target } from './target.js'
+import type { TusServer } from './tus-server.js'
 
 const FIRST_REACH = 4 * MiB
 const LONGEST_WORK = 3000
@@ -22,7 +22,7 @@ export interface Base {
   onDropped?(): void
 }
 
-export interface Parcel {
+export interface PlannedRequest {
   offset: number
   slice: Slice
   /** About how many of its bytes have to be sent, before any compression. */
@@ -35,7 +35,7 @@ export interface Parcel {
 
 export class Packer {
   readonly #transfer: Transfer
-  readonly #target: Target
+  readonly #target: TusServer
   readonly #source: Slices
   #base: Base | undefined
   /** How much one request may stand for. The server says nothing while it copies, so that must not take long. */
@@ -48,7 +48,7 @@ export class Packer {
   /** Of the request that is being made ready. */
   #limit: number | undefined
 
-  constructor(transfer: Transfer, target: Target, source: Slices, base: Base | undefined) {
+  constructor(transfer: Transfer, target: TusServer, source: Slices, base: Base | undefined) {
     this.#transfer = transfer
     this.#target = target
     this.#source = source
@@ -56,7 +56,7 @@ export class Packer {
   }
 
   /** `budget` is how much the link takes in one request. With `limit` it is a piece, which must end by there. */
-  async next(offset: number, budget: number, limit?: number): Promise<Parcel> {
+  async next(offset: number, budget: number, limit?: number): Promise<PlannedRequest> {
     const { call, compression } = this.#transfer
     this.#limit = limit
     const { chunkSize, root } = this.#target
@@ -70,11 +70,11 @@ export class Packer {
     if (mismatch >= 0) this.#distrusted = { start: offset, end: blockStart(offset) + BLOCK_SIZE }
     if (mismatch >= 0) this.#mismatches.splice(mismatch, 1)
     const advice = compression.advise()
-    let parcel = await this.#fill(offset, budget)
-    const compressible = parcel.slice.survey?.compressible ?? 0
-    const isJudged = compressible > 0 && compressible >= parcel.cost / 2
-    if (isJudged && parcel.cost > advice.limit) parcel = await this.#fill(offset, advice.limit)
-    const { slice, cost, packing } = parcel
+    let planned = await this.#fill(offset, budget)
+    const compressible = planned.slice.survey?.compressible ?? 0
+    const isJudged = compressible > 0 && compressible >= planned.cost / 2
+    if (isJudged && planned.cost > advice.limit) planned = await this.#fill(offset, advice.limit)
+    const { slice, cost, packing } = planned
     const compress = compressible > 0 || advice.compress === 'on' ? advice.compress : 'off'
     const isPacked = slice.length > 0 && (cost < slice.length || compress !== 'off')
     return {
@@ -87,7 +87,7 @@ export class Packer {
   }
 
   /** `spared` of the request's bytes were copies or holes. */
-  succeeded({ slice, packing }: Parcel, spared: number, milliseconds: number): void {
+  succeeded({ slice, packing }: PlannedRequest, spared: number, milliseconds: number): void {
     if (packing) this.#refusals = 0
     // Bits that flip on the way must not add up to a verdict on the base.
     if (packing?.base) this.#wrongBlocks = Math.max(0, this.#wrongBlocks - 1)
@@ -98,10 +98,11 @@ export class Packer {
   }
 
   /** Returns true if the failure is the packing's, so that the upload can go on another way. */
-  failed({ offset, slice, packing }: Parcel, error: unknown): boolean {
+  failed({ offset, slice, packing }: PlannedRequest, error: unknown): boolean {
     if (!packing) return false
-    const refusal = error instanceof Setback ? (error.verdict?.error ?? error) : error
-    const status = refusal instanceof ServerError || refusal instanceof Setback ? refusal.status : undefined
+    const refusal = error instanceof TransientError ? (error.verdict?.error ?? error) : error
+    const status =
+      refusal instanceof ServerError || refusal instanceof TransientError ? refusal.status : undefined
     if (refusal instanceof ServerError && refusal.code === 'base_lost') this.#dropBase()
     else if (status === 460 && packing.base) {
       this.#mismatches.push({ start: offset, end: offset + slice.length })
@@ -131,23 +132,23 @@ export class Packer {
   }
 
   /** Holes show only once they have been read, so a slice that has some is tried longer and longer. */
-  async #fill(offset: number, budget: number): Promise<Parcel> {
-    let parcel = await this.#take(offset, budget)
+  async #fill(offset: number, budget: number): Promise<PlannedRequest> {
+    let planned = await this.#take(offset, budget)
     for (
       let more = 4 * budget;
-      parcel.slice.survey?.zeros && parcel.cost < budget / 2 && more < 4 * this.#reach;
+      planned.slice.survey?.zeros && planned.cost < budget / 2 && more < 4 * this.#reach;
       more *= 4
     ) {
-      if (more <= parcel.slice.length) continue
+      if (more <= planned.slice.length) continue
       const longer = await this.#take(offset, Math.min(more, this.#reach))
-      if (longer.cost > budget || longer.slice.length <= parcel.slice.length) break
-      parcel = longer
+      if (longer.cost > budget || longer.slice.length <= planned.slice.length) break
+      planned = longer
     }
-    return parcel
+    return planned
   }
 
   /** A slice with at most `lacking` bytes that the base lacks. */
-  async #take(offset: number, lacking: number): Promise<Parcel> {
+  async #take(offset: number, lacking: number): Promise<PlannedRequest> {
     const source = this.#source
     const distrusted = offset >= this.#distrusted.start ? this.#distrusted.end - offset : 0
     const base = distrusted > 0 ? undefined : this.#base

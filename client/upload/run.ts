@@ -17,7 +17,7 @@ import type { Pool } from '../pool/pool.js'
 import type { Gauge } from '../transfer/progress.js'
 import type { Feed } from './attempt.js'
 import { SendLoop } from './send-loop.js'
-import type { Payload, Standing, Target } from './target.js'
+import type { Payload, TusServer, UploadStatus } from './tus-server.js'
 
 /** How many blocks are compared at a time when checking what earlier runs sent. */
 const CHECK_STEP = 256
@@ -37,7 +37,7 @@ export interface Plan {
 /** One of a plan's uploads, as the run found it. */
 export interface Part {
   start: number
-  standing: Standing
+  status: UploadStatus
 }
 
 export interface Source {
@@ -68,7 +68,7 @@ export interface Uploaded {
 export interface Job {
   call: Call
   pool: Pool
-  target: Target
+  target: TusServer
   name: string
   gauge: Pick<Gauge, 'reset' | 'verifying'>
   onUrl?: (url: string) => void
@@ -85,16 +85,14 @@ export async function runUpload(
   const size = plan.parts.at(-1)?.end ?? null
   const isNew = plan.parts.some((part) => !part.url)
   const parts = plan.isJoining ? [] : await open(job, source, plan)
-  let whole = parts.length === 1 ? parts[0]?.standing : undefined
+  let whole = parts.length === 1 ? parts[0]?.status : undefined
   if (whole && source.knownSha256 && whole.sha256 === source.knownSha256) {
     onUrl?.(withoutPassword(whole.url))
     gauge.reset(whole.offset, size)
     return { url: whole.url, size: whole.offset, sha256: source.knownSha256, resumedFrom: 0 }
   }
   if (isNew) await save?.()
-  const reached = plan.isJoining
-    ? (size as number)
-    : parts.reduce((sum, part) => sum + part.standing.offset, 0)
+  const reached = plan.isJoining ? (size as number) : parts.reduce((sum, part) => sum + part.status.offset, 0)
   const resumedFrom = source.opening ? 0 : reached
   if (resumedFrom > 0)
     call.notice(
@@ -107,27 +105,21 @@ export async function runUpload(
   if (isLimited && (pool.chosenSize ?? 1) > 1)
     call.notice('limited', `${whyOneConnection(target)}; using one.`)
 
-  const aside = call.aside()
+  const child = call.child()
   try {
-    await source.begin?.(aside.call, parts, resumedFrom)
+    await source.begin?.(child.call, parts, resumedFrom)
     let checked!: Promise<void>
     const check = (own: Call): Promise<void> => {
       checked = checkAll(own, source, parts)
       return checked
     }
     const send = async (own: Call, part: Part): Promise<void> => {
-      const standing = await new SendLoop(
-        own,
-        pool,
-        target,
-        part.standing,
-        source.feed(own, part, checked),
-      ).run()
-      if (whole) whole = standing
+      const status = await new SendLoop(own, pool, target, part.status, source.feed(own, part, checked)).run()
+      if (whole) whole = status
     }
     await call.together([check, ...parts.map((part) => (own: Call) => send(own, part))])
   } finally {
-    aside.end()
+    child.end()
   }
   whole ??= await join(job, source, plan, save)
   const sent = size ?? whole.offset
@@ -150,18 +142,18 @@ async function open(
       const created = part.url
         ? undefined
         : await target.create(own, { key: `${plan.key}-${index}`, size, ...form })
-      part.url ??= withoutPassword((created as Standing).url)
+      part.url ??= withoutPassword((created as UploadStatus).url)
       const url = resolveUrl(part.url, target.endpoint)
       const isKnown = created && (created.offset === 0 || opening || (twin && created.sha256 === twin))
-      const standing = isKnown ? created : await own.persist(() => target.inspect(own, url))
-      if (standing.size !== size) throw new SentDiffers()
-      parts[index] = { start: part.start, standing }
+      const status = isKnown ? created : await own.persist(() => target.inspect(own, url))
+      if (status.size !== size) throw new SentDiffers()
+      parts[index] = { start: part.start, status }
     }),
   )
   return parts
 }
 
-function whyOneConnection({ root, chunkSize }: Target): string {
+function whyOneConnection({ root, chunkSize }: TusServer): string {
   if (!root) return 'Only a Longhaul server takes several connections'
   return chunkSize
     ? 'Requests of a fixed size need one connection'
@@ -169,10 +161,10 @@ function whyOneConnection({ root, chunkSize }: Target): string {
 }
 
 async function checkAll(call: Call, source: Source, parts: Part[]): Promise<void> {
-  for (const part of parts) if (part.standing.offset > 0) await source.check?.(call, part)
+  for (const part of parts) if (part.status.offset > 0) await source.check?.(call, part)
 }
 
-async function join(job: Job, source: Source, plan: Plan, save?: () => Promise<void>): Promise<Standing> {
+async function join(job: Job, source: Source, plan: Plan, save?: () => Promise<void>): Promise<UploadStatus> {
   await source.beforeJoin?.()
   plan.isJoining = true
   await save?.()
@@ -183,7 +175,11 @@ async function join(job: Job, source: Source, plan: Plan, save?: () => Promise<v
 }
 
 /** Returns the SHA-256. A server's copy that has another is deleted, so that a wrong file does not stay under the name. */
-async function prove({ call, gauge, target, name }: Job, source: Source, whole: Standing): Promise<string> {
+async function prove(
+  { call, gauge, target, name }: Job,
+  source: Source,
+  whole: UploadStatus,
+): Promise<string> {
   gauge.verifying()
   const address = target.addressOf(whole.url)
   const [ours, told] = await Promise.all([
@@ -213,11 +209,11 @@ export interface OwnSums {
 /** For a source's `check`: compares the server's checksums with its own. False if the server has none to compare. */
 export async function compareSums(
   call: Call,
-  target: Target,
-  standing: Standing,
+  target: TusServer,
+  status: UploadStatus,
   own: OwnSums,
 ): Promise<boolean> {
-  const { url, offset, tailSum } = standing
+  const { url, offset, tailSum } = status
   const address = target.addressOf(url)
   if (!address) return false
   if (tailSum !== undefined && tailSum !== (await own.tail(offset))) throw new SentDiffers()

@@ -3,7 +3,7 @@
 import { messageOf } from '../../protocol/text.js'
 import { hasStatus, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import { Silence } from '../http/stall-watch.js'
 import type { Pool } from '../pool/pool.js'
 import { isWorthSpreading, PiecesFailed } from '../pool/spread.js'
@@ -11,7 +11,7 @@ import type { Attempt, Feed } from './attempt.js'
 import { RequestSizer } from './request-sizer.js'
 import { Resends } from './resends.js'
 import { endOfPieces, PieceSender } from './send-pieces.js'
-import { isProxyCap, type Standing, type Target } from './target.js'
+import { isProxyCap, type TusServer, type UploadStatus } from './tus-server.js'
 
 /** After pieces have failed this often with none acknowledged, something on the way does not pass them on. */
 const MOST_FALLBACKS = 3
@@ -19,33 +19,33 @@ const MOST_FALLBACKS = 3
 export class SendLoop {
   readonly #call: Call
   readonly #pool: Pool
-  readonly #target: Target
+  readonly #target: TusServer
   readonly #feed: Feed
   readonly #sizer: RequestSizer
   readonly #resends = new Resends()
-  #standing: Standing
+  #status: UploadStatus
   /** The request whose outcome is not known. */
   #lost: { length: number; isSuspect: boolean } | undefined
   /** The next request is an ordinary one: after trouble, or while the server's copying is what takes the time. */
   #staysNarrow: boolean
   #fallbacks = 0
 
-  constructor(call: Call, pool: Pool, target: Target, start: Standing, feed: Feed) {
+  constructor(call: Call, pool: Pool, target: TusServer, start: UploadStatus, feed: Feed) {
     this.#call = call
     this.#pool = pool
     this.#target = target
     this.#feed = feed
     this.#sizer = new RequestSizer(feed.rateLimit, call.transport.uploadRate)
-    this.#standing = start
+    this.#status = start
     this.#staysNarrow = feed.hasBase === true
   }
 
-  async run(): Promise<Standing> {
+  async run(): Promise<UploadStatus> {
     const feed = this.#feed
     const retrier = this.#call.retrier()
-    if (this.#standing.window && !this.#target.chunkSize) this.#pool.aimAt(this.#target.root)
-    while (this.#lost || this.#standing.offset !== this.#standing.size) {
-      const before = this.#standing.offset
+    if (this.#status.window && !this.#target.chunkSize) this.#pool.aimAt(this.#target.root)
+    while (this.#lost || this.#status.offset !== this.#status.size) {
+      const before = this.#status.offset
       let attempt: Attempt | undefined
       try {
         if (this.#lost) await this.#inspect(this.#lost)
@@ -54,7 +54,7 @@ export class SendLoop {
           attempt = await feed.next(before, this.#sizer.size)
           await this.#append(attempt)
         }
-        const { offset, size, url } = this.#standing
+        const { offset, size, url } = this.#status
         if (offset > (size ?? offset))
           throw new ServerError(200, 'not_tus', `${url.origin} reports more bytes than the upload has.`)
         if (offset > before) {
@@ -64,24 +64,24 @@ export class SendLoop {
         feed.acknowledged?.(offset)
         feed.show(offset)
       } catch (error) {
-        const setback = attempt ? this.#afterFailure(attempt, error) : error
-        if (setback) await retrier.after(setback)
+        const failure = attempt ? this.#afterFailure(attempt, error) : error
+        if (failure) await retrier.after(failure)
       }
     }
-    return this.#standing
+    return this.#status
   }
 
   async #inspect(lost: { length: number; isSuspect: boolean }): Promise<void> {
-    const { url, offset } = this.#standing
-    this.#standing = await this.#target.inspect(this.#call, url)
-    if (this.#standing.offset <= offset && lost.isSuspect) this.#sizer.failed(lost.length)
+    const { url, offset } = this.#status
+    this.#status = await this.#target.inspect(this.#call, url)
+    if (this.#status.offset <= offset && lost.isSuspect) this.#sizer.failed(lost.length)
     this.#lost = undefined
   }
 
   #mayGoWide(): boolean {
-    const { window, offset } = this.#standing
+    const { window, offset } = this.#status
     const end = Math.min(
-      endOfPieces(this.#standing, this.#feed),
+      endOfPieces(this.#status, this.#feed),
       this.#feed.ready?.().end ?? Number.POSITIVE_INFINITY,
     )
     const isAllowed = window !== undefined && !this.#target.chunkSize && this.#fallbacks < MOST_FALLBACKS
@@ -89,15 +89,15 @@ export class SendLoop {
   }
 
   async #sendPieces(): Promise<void> {
-    const sender = new PieceSender(this.#call, this.#pool, this.#target, this.#standing, this.#feed)
+    const sender = new PieceSender(this.#call, this.#pool, this.#target, this.#status, this.#feed)
     try {
       await sender.send()
       const { offset } = sender
-      this.#staysNarrow = sender.isCheap || offset === this.#standing.offset
-      this.#standing = { ...this.#standing, offset }
+      this.#staysNarrow = sender.isCheap || offset === this.#status.offset
+      this.#status = { ...this.#status, offset }
     } catch (error) {
       if (!(error instanceof PiecesFailed)) throw error
-      this.#fallbacks = sender.offset > this.#standing.offset ? 0 : this.#fallbacks + 1
+      this.#fallbacks = sender.offset > this.#status.offset ? 0 : this.#fallbacks + 1
       this.#staysNarrow = true
       this.#lost = { length: 0, isSuspect: false }
     }
@@ -105,7 +105,7 @@ export class SendLoop {
 
   async #append(attempt: Attempt): Promise<void> {
     const sizer = this.#sizer
-    const before = this.#standing
+    const before = this.#status
     const { length } = attempt
     let elapsed = 0
     const spared = await this.#pool.use(this.#call, async (connection) => {
@@ -118,14 +118,14 @@ export class SendLoop {
       }
       const left = await attempt.send(async (payload) => {
         const after = await this.#target.append(connection.call, before, { ...payload, rate: sizer.rate })
-        this.#standing = after
+        this.#status = after
         return after
       }, onSent)
       elapsed = performance.now() - startedAt
       return left
     })
-    if (this.#standing.offset <= before.offset && length > 0)
-      throw new Setback(`${before.url.origin} kept none of a request.`)
+    if (this.#status.offset <= before.offset && length > 0)
+      throw new TransientError(`${before.url.origin} kept none of a request.`)
     attempt.succeeded?.(spared, elapsed)
     // Time spent on copying says nothing about the link.
     this.#staysNarrow = spared > 0 && length - spared < sizer.size / 2
@@ -137,12 +137,12 @@ export class SendLoop {
   /** Returns what to wait out, or to throw; nothing if the next request can follow at once. */
   #afterFailure(attempt: Attempt, error: unknown): unknown {
     const isMended = attempt.failed(error)
-    const isSilent = error instanceof Setback && error.cause instanceof Silence
+    const isSilent = error instanceof TransientError && error.cause instanceof Silence
     if (isSilent && this.#resends.isWorthTrying()) {
-      this.#feed.show(this.#standing.offset)
+      this.#feed.show(this.#status.offset)
       return error
     }
-    const isSuspect = error instanceof Setback && !error.asksToWait && !isMended
+    const isSuspect = error instanceof TransientError && !error.asksToWait && !isMended
     this.#lost = { length: attempt.cost || this.#sizer.size, isSuspect }
     if (isSilent) {
       this.#sizer.wentSilent()
@@ -151,6 +151,6 @@ export class SendLoop {
     if (isProxyCap(error) && !this.#target.chunkSize && this.#sizer.refused(this.#lost.length))
       return undefined
     // HEAD settles a disagreement about the offset, and has the last word on whether the upload is gone.
-    return isMended || hasStatus(error, 404, 409, 410) ? new Setback(messageOf(error)) : error
+    return isMended || hasStatus(error, 404, 409, 410) ? new TransientError(messageOf(error)) : error
   }
 }

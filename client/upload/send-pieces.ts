@@ -6,12 +6,12 @@ import { firstGapIn, lengthOf, withSpan } from '../../protocol/spans.js'
 import type { Span } from '../../protocol/wire.js'
 import { ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { Setback } from '../http/retry.js'
+import { TransientError } from '../http/retry.js'
 import type { Connection } from '../pool/connection.js'
 import type { Pool } from '../pool/pool.js'
 import { type Piece, PiecesFailed, Spread, type Work } from '../pool/spread.js'
 import type { Feed } from './attempt.js'
-import { isProxyCap, type Payload, type Standing, type Target } from './target.js'
+import { isProxyCap, type Payload, type TusServer, type UploadStatus } from './tus-server.js'
 
 /** The server has answered this often, two seconds apart at most, without its offset moving. */
 const MOST_STANDSTILLS = 5
@@ -23,8 +23,8 @@ export class PieceSender implements Work {
   done: Span[] = []
   readonly #call: Call
   readonly #pool: Pool
-  readonly #target: Target
-  readonly #standing: Standing
+  readonly #target: TusServer
+  readonly #status: UploadStatus
   readonly #feed: Feed
   readonly #spread: Spread
   #offset: number
@@ -35,20 +35,20 @@ export class PieceSender implements Work {
   #standstills = 0
   #cheap = 0
 
-  constructor(call: Call, pool: Pool, target: Target, standing: Standing, feed: Feed) {
+  constructor(call: Call, pool: Pool, target: TusServer, status: UploadStatus, feed: Feed) {
     this.#call = call
     this.#pool = pool
     this.#target = target
-    this.#standing = standing
+    this.#status = status
     this.#feed = feed
     this.#spread = new Spread(call, pool, this)
-    this.#offset = standing.offset
+    this.#offset = status.offset
     this.#known = { askedAt: 0, spans: [] }
-    this.#learn({ offset: standing.offset, held: [] }, 0)
+    this.#learn({ offset: status.offset, held: [] }, 0)
   }
 
   get end(): number {
-    return this.#isLastDue ? (this.#standing.size as number) : endOfPieces(this.#standing, this.#feed)
+    return this.#isLastDue ? (this.#status.size as number) : endOfPieces(this.#status, this.#feed)
   }
 
   /** Whether it ended because there was little to put on the wire. */
@@ -66,7 +66,7 @@ export class PieceSender implements Work {
   }
 
   reach(window: number, budget: number): number {
-    const furthest = this.#offset + Math.min(this.#standing.window ?? 0, 2 * window)
+    const furthest = this.#offset + Math.min(this.#status.window ?? 0, 2 * window)
     const reach = Math.min(this.end, this.#ready, furthest, this.#unbroken + window)
     // A window that opens by a little is not worth a request.
     return reach === this.end || reach - this.#spread.frontier >= budget / 4 ? reach : 0
@@ -99,7 +99,7 @@ export class PieceSender implements Work {
         const isShortened = isProxyCap(error) && this.#shorten(attempt.cost)
         const isOvertaken = error instanceof ServerError && error.code === 'piece_misplaced'
         if (attempt.failed(error) || isShortened || isOvertaken)
-          throw new Setback((error as Error).message, { status: 409 })
+          throw new TransientError((error as Error).message, { status: 409 })
         throw error
       }
     }
@@ -115,7 +115,7 @@ export class PieceSender implements Work {
     const before = this.#offset
     if (before >= this.#spread.frontier) {
       // It could go in an ordinary request, but in a cluster only the node that has appended the rest has its hash.
-      if (before + 1 === this.#standing.size && !this.#spread.isEnding && this.#ready > before) {
+      if (before + 1 === this.#status.size && !this.#spread.isEnding && this.#ready > before) {
         this.#isLastDue = true
         return true
       }
@@ -150,13 +150,13 @@ export class PieceSender implements Work {
       this.#ask(connection, { start: offset, end: offset }),
     )
     await asking.catch((error: unknown) => {
-      if (!(error instanceof Setback || error instanceof ServerError)) throw error
+      if (!(error instanceof TransientError || error instanceof ServerError)) throw error
     })
   }
 
-  async #ask({ call }: Connection, span: Span, payload?: Payload): ReturnType<Target['sendPiece']> {
+  async #ask({ call }: Connection, span: Span, payload?: Payload): ReturnType<TusServer['sendPiece']> {
     const askedAt = performance.now()
-    const result = await this.#target.sendPiece(call, this.#standing, span, payload)
+    const result = await this.#target.sendPiece(call, this.#status, span, payload)
     this.#pool.hear(result.answer)
     if (payload) this.#landed.push({ ...span, at: performance.now() })
     this.#learn(result.state, askedAt)
@@ -174,7 +174,7 @@ export class PieceSender implements Work {
   }
 }
 
-export function endOfPieces({ size }: Standing, feed: Feed): number {
+export function endOfPieces({ size }: UploadStatus, feed: Feed): number {
   const ready = feed.ready?.()
   return size === null ? (ready?.isAll ? ready.end : Number.POSITIVE_INFINITY) : size - 1
 }

@@ -1,7 +1,7 @@
 import { UsageError } from '../errors.js'
 import type { Feed } from './attempt.js'
 import type { Survey } from './survey.js'
-import type { Payload } from './target.js'
+import type { Payload } from './tus-server.js'
 
 /** Where an upload's bytes come from. Offsets count from the upload's own start. */
 export interface Slices extends Pick<Feed, 'ready' | 'acknowledged'> {
@@ -13,7 +13,7 @@ export interface Slices extends Pick<Feed, 'ready' | 'acknowledged'> {
    */
   next(offset: number, end: number, signal: AbortSignal, isPiece?: boolean): Promise<Slice>
   /** The server says that the last slice did not match its checksums. */
-  doubt?(): void
+  noteMismatch?(): void
 }
 
 export interface Slice extends Pick<Payload, 'length' | 'sums' | 'total'> {

@@ -30,7 +30,7 @@ export async function smallSource(job: UploadJob, file: SourceFile): Promise<Sou
     metadata: { ...file.attributes, ...job.metadata },
     opening:
       size > 0 ? { length: size, sums: [crc32(content)], body, rate: call.transport.uploadRate } : undefined,
-    feed: (own, { standing }) => feedOf({ ...job, call: own }, slices, standing),
+    feed: (own, { status }) => feedOf({ ...job, call: own }, slices, status),
     sha256: async () => sha256Of(content),
   }
 }

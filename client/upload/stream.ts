@@ -22,10 +22,10 @@ export async function uploadStream(
   const source: Source = {
     metadata,
     begin: async (own, [part]) => {
-      unfinished = part?.standing.url
+      unfinished = part?.status.url
       if (!job.isWithoutBase) base = await baseForStream({ ...job, call: own }, window)
     },
-    feed: (own, { standing }) => feedOf({ ...job, call: own }, window, standing, base),
+    feed: (own, { status }) => feedOf({ ...job, call: own }, window, status, base),
     sha256: () => {
       unfinished = undefined
       return window.digest()

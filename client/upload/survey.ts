@@ -1,5 +1,5 @@
 import { isPromising } from '../../packing/compression.js'
-import { runsIn } from '../../platform/sparse.js'
+import { extentsIn } from '../../platform/sparse.js'
 
 /** What a look at some bytes has found to save: how many are in holes, and how many others look compressible. */
 export interface Survey {
@@ -8,9 +8,9 @@ export interface Survey {
 }
 
 export function surveyOf(bytes: Buffer, position: number): Survey {
-  const runs = runsIn(bytes, position)
-  const zeros = runs.reduce((sum, { start, end, isHole }) => sum + (isHole ? end - start : 0), 0)
-  const data = runs.find(({ isHole }) => !isHole)
+  const extents = extentsIn(bytes, position)
+  const zeros = extents.reduce((sum, { start, end, isHole }) => sum + (isHole ? end - start : 0), 0)
+  const data = extents.find(({ isHole }) => !isHole)
   return {
     zeros,
     compressible: data && isPromising(bytes.subarray(data.start, data.end)) ? bytes.length - zeros : 0,

@@ -3,7 +3,7 @@ import { boundedMap } from '../../platform/bounded-map.js'
 import { onAbort, Wakeup } from '../../platform/concurrency.js'
 import type { LiveTransfer, ServerEventData } from '../../protocol/record.js'
 import { MiB } from '../../protocol/wire.js'
-import type { Store, Transfer } from '../../storage/store.js'
+import type { ActiveTransfer, Store } from '../../storage/store.js'
 import { nameOf } from '../../storage/upload.js'
 import { type Caller, isAdmin, mayKnowOf, maySee } from '../access/caller.js'
 import type { Exchange } from '../http/exchange.js'
@@ -60,7 +60,7 @@ export async function streamEvents({ ctx, caller, method }: Exchange, services: 
 
 /** `hidden` remembers other people's, so that their number does not cost every listener a read each second. */
 async function liveTransfers(
-  transfers: Transfer[],
+  transfers: ActiveTransfer[],
   store: Store,
   caller: Caller,
   hidden: LRUCache<string, true>,

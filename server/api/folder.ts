@@ -12,7 +12,7 @@ import { limitIn, queryText } from '../http/parameters.js'
 import { sendFiles } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { Listing } from '../shares/listing.js'
-import { standingUnder } from '../shares/standing.js'
+import { remainingUnder } from '../shares/remaining.js'
 import { recordFor } from '../uploads/record.js'
 
 const MOST_SHOWN = 200
@@ -41,7 +41,7 @@ function readerOf({ caller }: Exchange, { store, submissions }: Services, level:
   const listing = caller.link && new Listing(store.registry, caller.link)
   const finder = submissions.unfinishedFinder()
   return async (after, limit) => {
-    if (listing) return standingUnder(store, listing, prefix, after?.name, limit)
+    if (listing) return remainingUnder(store, listing, prefix, after?.name, limit)
     const entries = await store.summaries({ ...visibleTo(caller), prefix, after, order: 'name', limit })
     level.isCommon &&= entries.every(isReadOnly) && (after !== undefined || entries.length > 0)
     for (const entry of entries)

@@ -5,7 +5,7 @@ import type { Link } from '../access/links.js'
 import type { Exchange } from '../http/exchange.js'
 import type { Services } from '../services.js'
 import { listingOf } from '../shares/listing.js'
-import { oldestActivityIn } from '../shares/standing.js'
+import { oldestActivityIn } from '../shares/remaining.js'
 
 export function folderOf({ tree }: Link): SharedFolder | undefined {
   return tree && { name: tree.name, prefix: tree.prefix, files: tree.files, size: tree.size }

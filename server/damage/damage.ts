@@ -45,7 +45,7 @@ export class Damage {
   /** Also looks at the same block of the file's twins, which may share its storage. Returns the refusal for whoever was reading. */
   async record(seen: Upload, finding: Finding): Promise<Problem> {
     try {
-      if (!isReadOnly(seen) && seen.sha256 && (await this.#mark(seen, finding)))
+      if (!isReadOnly(seen) && seen.sha256 && (await this.#save(seen, finding)))
         await this.#checkTwins(seen, seen.sha256, finding.block)
     } catch (error) {
       this.#logger.error({ err: error, fileId: seen.id }, 'could not record the damage to a file')
@@ -101,12 +101,12 @@ export class Damage {
     return true
   }
 
-  async #mark(seen: Upload, { reason }: Finding): Promise<boolean> {
+  async #save(seen: Upload, { reason }: Finding): Promise<boolean> {
     // The store works out by itself what shows without reading, and a lost record is not written over.
-    const marked = isDamaged(seen)
+    const saved = isDamaged(seen)
       ? seen
       : await this.#change(seen, { failure: damaged(seen, reason).failure })
-    return marked !== undefined && this.tell(marked)
+    return saved !== undefined && this.tell(saved)
   }
 
   async #change(seen: Upload, changes: Pick<Upload, 'failure'>): Promise<Upload | undefined> {
@@ -126,7 +126,7 @@ export class Damage {
       const twin = other === id ? undefined : await this.#store.reread(other)
       if (twin?.sha256 !== sha256) return
       const finding = isDamaged(twin) ? unreadable(twin) : await this.examine(twin, block)
-      if (finding) await this.#mark(twin, finding)
+      if (finding) await this.#save(twin, finding)
     })
   }
 }

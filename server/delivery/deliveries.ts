@@ -9,7 +9,7 @@ import { senderOf } from '../fairness/party.js'
 import type { Hooks } from '../hooks/hooks.js'
 import type { HookRequest } from '../hooks/payload.js'
 import type { Services } from '../services.js'
-import { FILE_QUEUE, type Step } from '../uploads/finisher.js'
+import { FILE_QUEUE, type FinishStep } from '../uploads/finisher.js'
 import { DeliveryFolder, isTooDeep } from './folder.js'
 
 /** A server with no folder needs the step too, for files that were due when it last had one. */
@@ -32,7 +32,7 @@ function deliveryTo(
   folder: DeliveryFolder | undefined,
   { settings: { logger }, store, lifecycle, closing }: Services,
   hooks: Hooks,
-): Step {
+): FinishStep {
   const queue = new RetryQueue(closing, {
     ...FILE_QUEUE,
     onFailure: (fileId, err) =>

@@ -94,12 +94,12 @@ export class DeliveryFolder {
           statsOf(path),
           this.#store.registry.get<Placed[]>(COLLECTION, key),
         ])
-        const standing = there && (await this.#judge(path, there, history, upload, signal))
-        if (standing === 'same') return await syncDirectory(folder).then(() => path)
-        if (there && !standing) continue
+        const existing = there && (await this.#judge(path, there, history, upload, signal))
+        if (existing === 'same') return await syncDirectory(folder).then(() => path)
+        if (there && !existing) continue
         copy ??= await this.#copy(upload, scratch, signal)
         // Both are noted before the change, so that either is known after a crash.
-        await this.#store.registry.put(COLLECTION, key, standing ? [standing, copy] : [copy])
+        await this.#store.registry.put(COLLECTION, key, existing ? [existing, copy] : [copy])
         if (!(await moveIn(scratch, path, there))) continue
         await syncDirectory(folder)
         return path
@@ -142,7 +142,7 @@ export class DeliveryFolder {
     }
   }
 
-  /** It follows no symbolic link. Where a link or a file is in the way, the folder gets a mark. */
+  /** It follows no symbolic link. Where a link or a file is in the way, the folder gets a suffix. */
   async #makeFolders(segments: string[]): Promise<string> {
     let folder = this.#root
     // It is not made again: it may be a share that is not mounted just now.

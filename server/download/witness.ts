@@ -9,7 +9,7 @@ import type { Services } from '../services.js'
 import type { Visitor } from '../shares/link-history.js'
 
 /** A short answer fits the system's buffers whole. A receiver who cancels it shows only by resetting the connection. */
-const DOUBT = 15_000
+const CONFIRM_AFTER = 15_000
 const LONGEST_AGENT = 200
 
 export interface Witness {
@@ -63,13 +63,13 @@ export function witnessOf(
       const decide = (wasReset: unknown = false): void => {
         clearTimeout(timer)
         channel.off('close', decide)
-        linkHistories.inDoubt.delete(decide)
+        linkHistories.unconfirmed.delete(decide)
         // A client that has asked for more has read this.
         settle(wasReset !== true || bytesRead() > readBefore)
       }
-      const timer = setTimeout(decide, DOUBT).unref()
+      const timer = setTimeout(decide, CONFIRM_AFTER).unref()
       channel.once('close', decide)
-      linkHistories.inDoubt.add(decide)
+      linkHistories.unconfirmed.add(decide)
     },
   }
 }

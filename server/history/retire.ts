@@ -65,7 +65,7 @@ export async function retire(
     await history.losing(lossesOf([lease.upload]), () => lifecycle.terminate(lease, request))
     answer.destroyed.push(lease.upload.id)
   }
-  const retireOne = async (seen: Seen, standing: string | undefined): Promise<void> => {
+  const retireOne = async (seen: Seen, keptId: string | undefined): Promise<void> => {
     const upload = found.get(seen.id)
     if (!upload) return
     // An upload that somebody is sending, or that is being verified, is not disturbed.
@@ -73,7 +73,7 @@ export async function retire(
     const lease = await (isBusy ? store.acquireIfIdle(seen.id) : store.acquire(seen.id))
     try {
       if (lease?.upload.retired) return
-      if (lease && (await reasonHolds(store, lease.upload, seen, standing))) await remove(lease)
+      if (lease && (await reasonHolds(store, lease.upload, seen, keptId))) await remove(lease)
       else answer.kept.push(seen.id)
     } finally {
       await lease?.release()
@@ -95,12 +95,12 @@ async function reasonHolds(
   store: Store,
   upload: Upload,
   seen: Seen,
-  standing: string | undefined,
+  keptId: string | undefined,
 ): Promise<boolean> {
   // It has been finished since it was listed, or its id has been used again.
   if (upload.sequence !== seen.sequence || stateOf(upload) === 'verifying') return false
-  if (standing === undefined) return true
-  const newer = await store.reread(standing)
+  if (keptId === undefined) return true
+  const newer = await store.reread(keptId)
   return (
     newer !== undefined &&
     !newer.retired &&

@@ -29,7 +29,7 @@ export async function placeFor(
   return folder ? folder + insideOnly(sent) : sent
 }
 
-/** `name`, unless the owner or another submission has a file of that name. Files of one submission then get the same mark. */
+/** `name`, unless the owner or another submission has a file of that name. Files of one submission then get the same suffix. */
 export async function freeName(store: Store, upload: Upload, name: string): Promise<string> {
   const submission = submissionOf(upload) as string
   const stands = (other: Summary): boolean => other.state !== 'failed' && submissionOf(other) !== submission

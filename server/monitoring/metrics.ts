@@ -3,7 +3,7 @@ import type { Registry } from 'prom-client'
 import type { Store } from '../../storage/store.js'
 import type { TransferMonitor } from './transfers.js'
 
-const STORE_PATIENCE = 1000
+const STORE_TIMEOUT = 1000
 const DIRECTIONS = ['upload', 'download'] as const
 
 /** Counts by the values of their labels, none of which holds a space. */
@@ -99,7 +99,7 @@ export class Metrics {
         registers: [register],
         async collect(): Promise<void> {
           // A scrape is answered even while the store is away, or still building its index.
-          const unknown = sleep(STORE_PATIENCE, Number.NaN, { ref: false })
+          const unknown = sleep(STORE_TIMEOUT, Number.NaN, { ref: false })
           this.set(await Promise.race([value().catch(() => Number.NaN), unknown]))
         },
       })

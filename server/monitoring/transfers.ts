@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto'
-import type { Store, Transfer } from '../../storage/store.js'
+import type { ActiveTransfer, Store } from '../../storage/store.js'
 
 export const TICK = 1000
 
@@ -9,7 +9,7 @@ export interface Tracker {
   end(): void
 }
 
-interface Running extends Omit<Transfer, 'key' | 'bytesPerSecond'> {
+interface Running extends Omit<ActiveTransfer, 'key' | 'bytesPerSecond'> {
   key?: string
   sinceTick: number
   requests: number
@@ -21,7 +21,7 @@ export class TransferMonitor {
   readonly rates = { upload: 0, download: 0 }
   readonly #store: Store
   readonly #running = new Map<unknown, Running>()
-  readonly #announced = new Map<string, { transfer: Transfer; at: number }>()
+  readonly #announced = new Map<string, { transfer: ActiveTransfer; at: number }>()
   readonly #timer = setInterval(() => this.#tick(), TICK).unref()
   #lastTick = { at: Date.now(), upload: 0, download: 0 }
 
@@ -33,7 +33,7 @@ export class TransferMonitor {
   }
 
   /** Requests with the same `pool` count as one transfer. */
-  track(id: string, direction: Transfer['direction'], position: number, pool: unknown = {}): Tracker {
+  track(id: string, direction: ActiveTransfer['direction'], position: number, pool: unknown = {}): Tracker {
     const running = this.#running.get(pool) ?? { id, direction, position, sinceTick: 0, requests: 0 }
     this.#running.set(pool, running)
     running.requests++
@@ -49,11 +49,11 @@ export class TransferMonitor {
     }
   }
 
-  count(direction: Transfer['direction']): number {
+  count(direction: ActiveTransfer['direction']): number {
     return [...this.#running.values()].filter((running) => running.direction === direction).length
   }
 
-  everywhere(): Transfer[] {
+  everywhere(): ActiveTransfer[] {
     this.#forgetEnded()
     return Array.from(this.#announced.values(), ({ transfer }) => transfer)
   }
@@ -69,7 +69,7 @@ export class TransferMonitor {
     for (const direction of ['upload', 'download'] as const) {
       this.rates[direction] = perSecond(this.totals[direction] - this.#lastTick[direction])
     }
-    const transfers = Array.from(this.#running.values(), (running): Transfer => {
+    const transfers = Array.from(this.#running.values(), (running): ActiveTransfer => {
       running.key ??= randomUUID().slice(0, 13)
       const { key, id, direction, position, sinceTick } = running
       running.sinceTick = 0

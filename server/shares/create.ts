@@ -7,7 +7,7 @@ import { isFinished, namesIn } from '../../protocol/names.js'
 import { Problem } from '../../protocol/problems.js'
 import { unpackSums } from '../../protocol/sums.js'
 import { quoted } from '../../protocol/text.js'
-import type { Runs } from '../../protocol/tree.js'
+import type { Paged } from '../../protocol/tree.js'
 import { compareNames } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockOf, LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
@@ -138,8 +138,8 @@ async function* entriesOf(
     ? { files: filesOfSubmission(store, prefix, submission), user: caller.user }
     : await filesOfFolder(deps, caller, prefix, warnings)
   let isEmpty = true
-  for await (const run of withGuestsApart(namesIn(files, user))) {
-    for (const { name, entry, supersededBy } of run) {
+  for await (const page of withGuestsApart(namesIn(files, user))) {
+    for (const { name, entry, supersededBy } of page) {
       isEmpty = false
       if (!supersededBy) yield await entryOf(store, entry as Summary, path + name.slice(prefix.length))
     }
@@ -151,7 +151,7 @@ async function* entriesOf(
   )
 }
 
-async function* filesOfSubmission(store: Store, prefix: string, id: string): Runs<Summary> {
+async function* filesOfSubmission(store: Store, prefix: string, id: string): Paged<Summary> {
   for await (const page of pagesOf(store, { prefix, invitation: invitationOf(id) }, LIMITS.pageSize))
     yield page.filter((file) => submissionOf(file) === id && isFinished(file))
 }
@@ -161,11 +161,11 @@ async function filesOfFolder(
   caller: Sharer,
   prefix: string,
   warnings: string[],
-): Promise<{ files: Runs<Summary>; user: string | null }> {
+): Promise<{ files: Paged<Summary>; user: string | null }> {
   const { owner, withGuests } = await whoseFolder(store, caller, prefix)
   const user = owner === undefined ? caller.user : owner
   if (await jobs.isRunning(user, prefix)) warnings.push(`${quoted(prefix)} is still being uploaded. ${LATE}`)
-  async function* files(): Runs<Summary> {
+  async function* files(): Paged<Summary> {
     const finder = submissions.unfinishedFinder()
     let leftOut = 0
     for await (const page of summariesUnder(store, { owner, withPublished: caller.readsPublished }, prefix)) {

@@ -46,8 +46,8 @@ export class LinkHistories {
   readonly #logger: Logger
   readonly #gathered = new Map<string, { link: Link; visits: Visit[]; timer: NodeJS.Timeout }>()
   readonly #oneAtATime = new Semaphore(1)
-  /** For answers that have been sent, and that their receivers may yet turn out to have thrown away. Each ends its own doubt. */
-  readonly inDoubt = new Set<() => void>()
+  /** For answers that have been sent, and that their receivers may yet turn out to have thrown away. Calling one counts its answer now. */
+  readonly unconfirmed = new Set<() => void>()
 
   constructor(store: Store, links: Links, notices: Notices, logger: Logger) {
     this.#store = store
@@ -93,7 +93,7 @@ export class LinkHistories {
 
   /** Stores what has gathered for one link, or for all. */
   async flush(id?: string): Promise<void> {
-    for (const settle of this.inDoubt) settle()
+    for (const settle of this.unconfirmed) settle()
     await Promise.all((id ? [id] : [...this.#gathered.keys()]).map((one) => this.#write(one)))
   }
 

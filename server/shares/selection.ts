@@ -11,7 +11,7 @@ import { compareNames } from '../../protocol/tree.js'
 import type { Span } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { type Contents, type Listing, PAGE_SIZE } from './listing.js'
-import { filesOf } from './standing.js'
+import { filesOf } from './remaining.js'
 import type { SharedEntry } from './zip-format.js'
 import { ZipIndex } from './zip-index.js'
 

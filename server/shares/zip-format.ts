@@ -35,8 +35,8 @@ function zipName(path: string): string {
     .replace(/^(\w):/, '$1_')
   if (safe === path || safe.endsWith('/')) return safe
   // Another entry may have the changed name as its own.
-  const mark = createHash('sha256').update(path).digest('hex').slice(0, 8)
-  return safe.replace(/(\.[a-z\d]+)?$/, `~${mark}$1`)
+  const suffix = createHash('sha256').update(path).digest('hex').slice(0, 8)
+  return safe.replace(/(\.[a-z\d]+)?$/, `~${suffix}$1`)
 }
 
 /** What both of an entry's records say, from the version that is needed to the length of the extra fields. */

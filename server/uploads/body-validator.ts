@@ -1,10 +1,10 @@
 import { BlockSummer } from '../../integrity/block-summer.js'
 import { Problem } from '../../protocol/problems.js'
 import { BLOCK_SIZE, blockCount, blockOf } from '../../protocol/wire.js'
-import type { Progress } from '../../storage/store.js'
+import type { Commit } from '../../storage/store.js'
 import type { Body, BodyCheck } from './inputs.js'
 
-type Position = Pick<Progress, 'offset' | 'tailSum'>
+type Position = Pick<Commit, 'offset' | 'tailSum'>
 
 /** Checks a body as it passes, and knows how much of it may be kept. */
 export class BodyValidator {
@@ -86,7 +86,7 @@ export class BodyValidator {
   }
 
   /** What has become trusted since the last call; given `boundary`, a trusted one, only as far as that. */
-  take(boundary?: number): Progress {
+  take(boundary?: number): Commit {
     const previous = this.#taken
     if (boundary !== undefined) this.#taken = { offset: boundary, tailSum: 0 }
     else if (this.trusted > previous.offset) this.#taken = this.#trusted

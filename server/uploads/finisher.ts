@@ -40,7 +40,7 @@ const WAIT_FOR_ROOM = 500
 type Verdict = Pick<Upload, 'sha256' | 'failure'>
 
 /** Work that follows the finishing of a file, such as delivery. The record says that it is due, so a crash only delays it. */
-export interface Step {
+export interface FinishStep {
   /** What to add to the record of a file that is being finished. */
   flagsFor(upload: Upload): Partial<Upload> | undefined
   /** Starts the work, if the record says that it is due. It may be called any number of times. */
@@ -61,7 +61,7 @@ interface Dependencies {
 }
 
 export class Finisher {
-  readonly steps: Step[] = []
+  readonly steps: FinishStep[] = []
   readonly #deps: Dependencies
   readonly #verifying: RetryQueue
 

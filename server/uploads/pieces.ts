@@ -70,7 +70,7 @@ export class Pieces {
       const quotas = await admission.quotasFor(sender.caller, seen)
       await history.withRoom(() => window.reserve(span.end, quotas), sender.onGaveWay)
     }
-    await this.#alone(seen.id, span, (signal) => this.#setAside(window, seen, span, body, signal)).catch(
+    await this.#alone(seen.id, span, (signal) => this.#stage(window, seen, span, body, signal)).catch(
       async (error: unknown) => {
         throw await history.afterFailure(error, sender.onGaveWay)
       },
@@ -90,7 +90,7 @@ export class Pieces {
     return this.#stateOf(seen, window)
   }
 
-  async #setAside(window: Window, seen: Upload, span: Span, body: Body, signal: AbortSignal): Promise<void> {
+  async #stage(window: Window, seen: Upload, span: Span, body: Body, signal: AbortSignal): Promise<void> {
     const { start } = span
     const validator = new BodyValidator({ offset: start, tailSum: 0 }, body)
     const interval = Math.min(LOOK, this.#deps.settings.idleTimeout / 4)

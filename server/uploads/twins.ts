@@ -60,9 +60,9 @@ export async function smallTwins(
   owner: Owner,
   sha256s: string[],
 ): Promise<Map<string, string>> {
-  const marks = [...new Set(sha256s)]
-  const found = marks.length > 0 ? await store.findAlike(owner, marks, 1) : []
-  return new Map(marks.flatMap((mark, index) => (found[index] ?? []).map((id) => [mark, id] as const)))
+  const distinct = [...new Set(sha256s)]
+  const found = distinct.length > 0 ? await store.findAlike(owner, distinct, 1) : []
+  return new Map(distinct.flatMap((sha256, index) => (found[index] ?? []).map((id) => [sha256, id] as const)))
 }
 
 /** The contents of those twins by their SHA-256s, as they hash now, so one that has rotted is not among them. */

@@ -26,13 +26,13 @@ export class UploadWatcher {
     })
   }
 
-  /** The upload once it satisfies `isEnough`, or as it stands after `patience`. */
+  /** The upload once it satisfies `isEnough`, or as it stands after `timeout`. */
   async until(
     id: string,
     isEnough: (upload: Upload) => boolean,
-    patience: number = this.#longestWait,
+    timeout: number = this.#longestWait,
   ): Promise<Upload> {
-    const deadline = Date.now() + Math.min(patience, this.#longestWait)
+    const deadline = Date.now() + Math.min(timeout, this.#longestWait)
     const waiting = this.#waiting.get(id) ?? { wakeup: new Wakeup(), waiters: 0, changes: 0 }
     this.#waiting.set(id, waiting)
     waiting.waiters++

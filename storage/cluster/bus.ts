@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import pg from 'pg'
 import { Wakeup } from '../../platform/concurrency.js'
-import type { Change, Transfer } from '../store.js'
+import type { ActiveTransfer, Change } from '../store.js'
 import { Watchers } from '../watchers.js'
 import { connectionTo } from './database.js'
 
@@ -17,7 +17,7 @@ export type Message =
   | { kind: 'change'; change: Change }
   /** A change whose record is too long to send. */
   | { kind: 'changed'; id: string }
-  | { kind: 'transfers'; transfers: Transfer[] }
+  | { kind: 'transfers'; transfers: ActiveTransfer[] }
   /** For the holder of an upload's window. */
   | { kind: 'nudge'; id: string; isAwaited: boolean }
   /** A node wants an upload; its holder answers that it is letting go, and then that it has. */

@@ -10,6 +10,7 @@ import { Problem } from '../../protocol/problems.js'
 import { LIMITS } from '../../protocol/wire.js'
 import { type Account, checkFit, type Quota, refusalBy, type Usage } from '../quota.js'
 import type {
+  ActiveTransfer,
   Change,
   Lease,
   ListQuery,
@@ -17,7 +18,6 @@ import type {
   Reader,
   Registry,
   Store,
-  Transfer,
   WholeFile,
 } from '../store.js'
 import type { DueQuery } from '../upload.js'
@@ -168,8 +168,8 @@ export class ClusterStore implements Store {
     return readMany(this.#backend, ids)
   }
 
-  findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]> {
-    return this.#backend.records.findAlike(owner, marks, limit)
+  findAlike(owner: string | null, fingerprints: (string | number)[], limit: number): Promise<string[][]> {
+    return this.#backend.records.findAlike(owner, fingerprints, limit)
   }
 
   async oldestRetired(owner: string | undefined, limit: number): Promise<Summary[]> {
@@ -221,11 +221,11 @@ export class ClusterStore implements Store {
     return this.#backend.notifications.changes.add(listener)
   }
 
-  announce(transfers: Transfer[]): void {
+  announce(transfers: ActiveTransfer[]): void {
     this.#backend.notifications.announce(transfers)
   }
 
-  watchTransfers(listener: (transfers: Transfer[]) => void): () => void {
+  watchTransfers(listener: (transfers: ActiveTransfer[]) => void): () => void {
     return this.#backend.notifications.transfers.add(listener)
   }
 

@@ -2,7 +2,7 @@ import { packSums } from '../../protocol/sums.js'
 import { blockOf } from '../../protocol/wire.js'
 import { takenOver } from '../locks.js'
 import type { Quota } from '../quota.js'
-import type { Lease, Progress, Writer } from '../store.js'
+import type { Commit, Lease, Writer } from '../store.js'
 import { isPart, reservedSizeOf } from '../upload.js'
 import type { Bucket } from './bucket.js'
 import type { Database, Query } from './database.js'
@@ -124,7 +124,7 @@ export class ClusterLease implements Lease {
     await Promise.all([this.#rowLock.end(), this.#window?.close()])
   }
 
-  #advance({ offset, tailSum, sums }: Progress, segments: Segment[]): Promise<void> {
+  #advance({ offset, tailSum, sums }: Commit, segments: Segment[]): Promise<void> {
     const { stem, offset: before } = this.upload
     return this.#save({ offset, tailSum, activeAt: Date.now() }, (values) => [
       addSums(values, stem, blockOf(before), sums),

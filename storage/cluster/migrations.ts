@@ -13,7 +13,7 @@ const ROWS_AT_ONCE = 10_000
 const REPORT_EVERY = 2000
 
 /** Where an unfinished step stands: at which piece, and within that after which id and how many rows. */
-interface Progress {
+interface MigrationState {
   piece: number
   after: string
   rows: number
@@ -88,7 +88,7 @@ async function advance(query: Query, onStatus: (status: string) => void): Promis
   const pieces = STEPS[version]
   if (!pieces) return true
 
-  const [progress = { piece: 0, after: '', rows: 0 }] = await query<Progress>(
+  const [progress = { piece: 0, after: '', rows: 0 }] = await query<MigrationState>(
     'DELETE FROM longhaul_migration_progress WHERE version = $1 RETURNING piece, after, rows',
     [version + 1],
   )
@@ -103,7 +103,7 @@ async function advance(query: Query, onStatus: (status: string) => void): Promis
   return false
 }
 
-async function doPiece(query: Query, piece: Piece, progress: Progress): Promise<Progress> {
+async function doPiece(query: Query, piece: Piece, progress: MigrationState): Promise<MigrationState> {
   const finished = { piece: progress.piece + 1, after: '', rows: 0 }
   if (typeof piece === 'string') return query(piece).then(() => finished)
   const [slice] = await query<{ last: string | null; rows: number }>(

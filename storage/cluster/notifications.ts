@@ -1,4 +1,4 @@
-import type { Change, Transfer } from '../store.js'
+import type { ActiveTransfer, Change } from '../store.js'
 import { Watchers } from '../watchers.js'
 import { type Bus, fits, type Message } from './bus.js'
 import type { Records } from './records.js'
@@ -8,7 +8,7 @@ const TRANSFERS_IN_A_MESSAGE = 40
 /** Changes and live transfers, told to this node's watchers and to every other node's. */
 export class Notifications {
   readonly changes = new Watchers<Change>()
-  readonly transfers = new Watchers<Transfer[]>()
+  readonly transfers = new Watchers<ActiveTransfer[]>()
   readonly nudges = new Watchers<{ id: string; isAwaited: boolean }>()
   readonly #bus: Bus
 
@@ -44,7 +44,7 @@ export class Notifications {
     this.#bus.send({ kind: 'nudge', id, isAwaited })
   }
 
-  announce(transfers: Transfer[]): void {
+  announce(transfers: ActiveTransfer[]): void {
     this.transfers.tell(transfers)
     for (let start = 0; start < transfers.length; start += TRANSFERS_IN_A_MESSAGE) {
       this.#bus.send({ kind: 'transfers', transfers: transfers.slice(start, start + TRANSFERS_IN_A_MESSAGE) })

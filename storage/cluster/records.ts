@@ -103,13 +103,17 @@ export class Records {
     return (await this.#query<{ next: number }>(text, [count])).map(({ next }) => next)
   }
 
-  async findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]> {
+  async findAlike(
+    owner: string | null,
+    fingerprints: (string | number)[],
+    limit: number,
+  ): Promise<string[][]> {
     const values = new Values()
     const isOwn = isOwnedBy(owner, values)
     const idsWhere = (condition: string): string =>
       `ARRAY(SELECT id FROM longhaul_uploads WHERE ${condition} AND ${isOwn} LIMIT ${values.add(limit)})`
     const ofType = (type: string): string =>
-      values.add(marks.map((mark) => (typeof mark === type ? mark : null)))
+      values.add(fingerprints.map((fingerprint) => (typeof fingerprint === type ? fingerprint : null)))
     const text = `SELECT CASE WHEN digest IS NOT NULL THEN ${idsWhere('sha256 = digest')}
       ELSE ${idsWhere(`room = size AND sha256 IS NOT NULL AND room > ${LIMITS.smallFile}`)} END AS ids
       FROM unnest(${ofType('string')}::text[], ${ofType('number')}::bigint[]) WITH ORDINALITY AS asked (digest, size, place)

@@ -39,11 +39,11 @@ export class DatabaseRegistry implements Registry {
 
   async putIfAbsent<T>(collection: string, key: string, value: T): Promise<T> {
     const values = [collection, encodeURIComponent(key), JSON.stringify(value)]
-    const [standing] = await this.#database.query<{ value: T }>(
+    const [existing] = await this.#database.query<{ value: T }>(
       `${INSERT} longhaul_documents.value RETURNING value`,
       values,
     )
-    return standing?.value ?? value
+    return existing?.value ?? value
   }
 
   async replace(collection: string, key: string, value: unknown): Promise<boolean> {

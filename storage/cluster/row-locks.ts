@@ -9,9 +9,9 @@ import { isOwnId } from './records.js'
 const TERM = `interval '6 seconds'`
 const RENEWAL = 2000
 /** A holder that has not answered by now is taken for dead or frozen. */
-const ANSWER_PATIENCE = 150
+const ANSWER_TIMEOUT = 150
 /** One that has answered gets this long to store what it has received. */
-const YIELD_PATIENCE = 10_000
+const YIELD_TIMEOUT = 10_000
 
 /** The right to change an upload. It is worth nothing once the row's epoch has moved on. */
 export interface RowLock {
@@ -120,8 +120,8 @@ export class RowLocks {
       answered.wake()
     })
     this.#bus.send({ kind: 'wanted', id })
-    await answered.wait(undefined, ANSWER_PATIENCE)
-    if (heard.has('yielding') && !heard.has('released')) await answered.wait(undefined, YIELD_PATIENCE)
+    await answered.wait(undefined, ANSWER_TIMEOUT)
+    if (heard.has('yielding') && !heard.has('released')) await answered.wait(undefined, YIELD_TIMEOUT)
     stopListening()
   }
 }

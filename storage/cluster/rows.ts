@@ -1,5 +1,13 @@
 /** An upload as a row of `longhaul_uploads`. */
-import { expiryKind, isUnsettled, marksOf, nameOf, reservedSizeOf, stateOf, summaryOf } from '../upload.js'
+import {
+  expiryKind,
+  fingerprintsOf,
+  isUnsettled,
+  nameOf,
+  reservedSizeOf,
+  stateOf,
+  summaryOf,
+} from '../upload.js'
 import { type ClusterUpload, segmentStems } from './keys.js'
 
 export const COLUMNS =
@@ -23,7 +31,7 @@ export function valuesOf(upload: ClusterUpload): unknown[] {
     isUnsettled(upload) ? 'settle' : isUnassembled ? 'assemble' : null,
     upload.isAssembled ? [] : segmentStems(upload),
     upload.kind,
-    marksOf(summaryOf(upload))[0],
+    fingerprintsOf(summaryOf(upload))[0],
     upload.sequence ?? 0,
     upload.finishedAt,
     upload.retired?.time,

@@ -1,7 +1,7 @@
 import { RunningHash } from '../../integrity/running-hash.js'
 import { markHandled } from '../../platform/concurrency.js'
 import { KiB, MiB } from '../../protocol/wire.js'
-import type { Progress, Writer } from '../store.js'
+import type { Commit, Writer } from '../store.js'
 import type { Bucket } from './bucket.js'
 import { BufferPool } from './buffer-pool.js'
 import { type ClusterUpload, newSegmentKey, type Segment } from './keys.js'
@@ -30,7 +30,7 @@ export interface Destination {
   /** Takes in every byte that is sent to the bucket. */
   hash: RunningHash | undefined
   /** Makes the segments part of the upload, or throws if the lease is lost. */
-  record(progress: Progress, segments: Segment[]): Promise<void>
+  record(progress: Commit, segments: Segment[]): Promise<void>
   onClose(): void
 }
 
@@ -80,7 +80,7 @@ export class ClusterWriter implements Writer {
     ClusterWriter.relieveShortage()
   }
 
-  async commit(progress: Progress): Promise<void> {
+  async commit(progress: Commit): Promise<void> {
     const { offset } = progress
     this.#seal(offset)
     const covered = this.#sealed.filter(({ start }) => start < offset)

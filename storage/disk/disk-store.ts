@@ -10,6 +10,7 @@ import { BLOCK_SIZE, SUM_SIZE } from '../../protocol/wire.js'
 import { standsAt } from '../listing.js'
 import type { Account, Quota, Usage } from '../quota.js'
 import type {
+  ActiveTransfer,
   Change,
   Lease,
   ListQuery,
@@ -17,7 +18,6 @@ import type {
   Reader,
   Registry,
   Store,
-  Transfer,
   WholeFile,
 } from '../store.js'
 import { type DueQuery, type Summary, summaryOf, type Upload } from '../upload.js'
@@ -46,7 +46,7 @@ export class DiskStore implements Store {
   readonly #disk: Disk
   readonly #lock: ProcessLock
   readonly #sequence: Sequence
-  readonly #transfers = new Watchers<Transfer[]>()
+  readonly #transfers = new Watchers<ActiveTransfer[]>()
 
   private constructor(layout: Layout, lock: ProcessLock, uploads: Catalog, minFree: number) {
     const reservations = new Reservations(layout.root, uploads.index, uploads.indexed, minFree)
@@ -204,8 +204,12 @@ export class DiskStore implements Store {
   }
 
   /** It does not wait for the index: an upload that finds nothing only goes without the saving. */
-  async findAlike(owner: string | null, marks: (string | number)[], limit: number): Promise<string[][]> {
-    return marks.map((mark) => this.#disk.uploads.index.findAlike(owner, mark, limit))
+  async findAlike(
+    owner: string | null,
+    fingerprints: (string | number)[],
+    limit: number,
+  ): Promise<string[][]> {
+    return fingerprints.map((fingerprint) => this.#disk.uploads.index.findAlike(owner, fingerprint, limit))
   }
 
   async oldestRetired(owner: string | undefined, limit: number): Promise<Summary[]> {
@@ -301,11 +305,11 @@ export class DiskStore implements Store {
     return this.#disk.uploads.watchers.add(listener)
   }
 
-  announce(transfers: Transfer[]): void {
+  announce(transfers: ActiveTransfer[]): void {
     this.#transfers.tell(transfers)
   }
 
-  watchTransfers(listener: (transfers: Transfer[]) => void): () => void {
+  watchTransfers(listener: (transfers: ActiveTransfer[]) => void): () => void {
     return this.#transfers.add(listener)
   }
 

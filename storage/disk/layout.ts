@@ -73,14 +73,14 @@ export class Layout {
       this.owner = uid === 0 ? undefined : { uid, gid }
     }
     await this.makePrivateDirectory(this.own)
-    const text = await unlessMissing(readFile(this.#marker, 'utf8'))
+    const text = await unlessMissing(readFile(this.#versionFile, 'utf8'))
     const version = Number(/"version":\s*(\d+)/.exec(text ?? '')?.[1])
     if (version > DIRECTORY_VERSION) {
       throw new Error(`it was written by a newer Longhaul (format ${version}); upgrade to open it`)
     }
     this.#version = version || FORMAT_VERSION
     this.#isNew = text === undefined
-    if (!version) await this.#mark(FORMAT_VERSION)
+    if (!version) await this.#setVersion(FORMAT_VERSION)
   }
 
   /** For a command beside the server. What root makes in another user's folder is for that user's server. */
@@ -112,15 +112,18 @@ export class Layout {
 
   /** Keeps older releases out from now on. It comes before the first record that they would misread. */
   async upgrade(): Promise<void> {
-    if (this.#version < DIRECTORY_VERSION) await this.#mark(DIRECTORY_VERSION)
+    if (this.#version < DIRECTORY_VERSION) await this.#setVersion(DIRECTORY_VERSION)
   }
 
-  get #marker(): string {
+  get #versionFile(): string {
     return join(this.own, 'format.json')
   }
 
-  async #mark(version: number): Promise<void> {
-    await replaceFile(this.#marker, JSON.stringify({ version }), { confirm: this.confirm, owner: this.owner })
+  async #setVersion(version: number): Promise<void> {
+    await replaceFile(this.#versionFile, JSON.stringify({ version }), {
+      confirm: this.confirm,
+      owner: this.owner,
+    })
     this.#version = version
   }
 }

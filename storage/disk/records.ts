@@ -114,15 +114,15 @@ export class Records extends FileStore {
   /** The record is first moved aside, which ends the upload in one step and tells the next start to finish the job. */
   override remove(id: string): Promise<void> {
     const layout = this.#layout
-    const moveAside = async (): Promise<string> => {
+    const moveRecord = async (): Promise<string> => {
       await layout.scratchFile()
-      const aside = join(layout.scratch, id + REMOVED_SUFFIX)
-      await renameFile(layout.record(id), aside)
-      return aside
+      const removed = join(layout.scratch, id + REMOVED_SUFFIX)
+      await renameFile(layout.record(id), removed)
+      return removed
     }
     return this.#change(async () => {
       // On a full disk it stays until last, so that a crash leaves something that can be seen and deleted again.
-      const record = await moveAside().catch(() => layout.record(id))
+      const record = await moveRecord().catch(() => layout.record(id))
       for (const path of [layout.data(id), layout.checkpoint(id), record]) {
         await layout.confirm()
         await unlessMissing(unlink(path))

@@ -50,9 +50,9 @@ export class DiskRegistry implements Registry {
 
   putIfAbsent<T>(collection: string, key: string, value: T): Promise<T> {
     return this.#oneAtATime.run(async () => {
-      const standing = await this.get<T>(collection, key)
-      if (standing === undefined) await this.put(collection, key, value)
-      return standing ?? value
+      const existing = await this.get<T>(collection, key)
+      if (existing === undefined) await this.put(collection, key, value)
+      return existing ?? value
     })
   }
 

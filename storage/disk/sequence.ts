@@ -24,12 +24,12 @@ export class Sequence {
 
   next(count: number): Promise<number[]> {
     return this.#oneAtATime.run(async () => {
-      if (this.#last + count > this.#ceiling) await this.#setAside(count)
+      if (this.#last + count > this.#ceiling) await this.#reserve(count)
       return Array.from({ length: count }, () => ++this.#last)
     })
   }
 
-  async #setAside(count: number): Promise<void> {
+  async #reserve(count: number): Promise<void> {
     await this.#layout.upgrade()
     const saved = await readNote<number>(this.#registry, 'history', 'sequence')
     const last = Math.max(this.#last, Number(saved) || 0, Date.now())

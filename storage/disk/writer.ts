@@ -2,7 +2,7 @@ import { type FileHandle, open } from 'node:fs/promises'
 import { Appender } from '../../integrity/appender.js'
 import type { Follower } from '../../integrity/follower.js'
 import { blockOf, MiB } from '../../protocol/wire.js'
-import type { Progress, Writer } from '../store.js'
+import type { Commit, Writer } from '../store.js'
 import type { Upload } from '../upload.js'
 import { type Checkpoint, CheckpointFile } from './checkpoint-file.js'
 import type { Layout } from './layout.js'
@@ -82,7 +82,7 @@ export class DiskWriter implements Writer {
     return this.#appender.write(chunks)
   }
 
-  async commit({ offset, tailSum, sums }: Progress): Promise<void> {
+  async commit({ offset, tailSum, sums }: Commit): Promise<void> {
     await this.#appender.settle(offset)
     await this.#data.datasync()
     await this.#confirm()

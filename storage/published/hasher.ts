@@ -3,7 +3,7 @@ import { dirname } from 'node:path'
 import { newHashThread, RunningHash } from '../../integrity/running-hash.js'
 import { markHandled, pause, Semaphore } from '../../platform/concurrency.js'
 import { BLOCK_SIZE, blockCount, MiB } from '../../protocol/wire.js'
-import type { Transfer } from '../store.js'
+import type { ActiveTransfer } from '../store.js'
 import type { Digests } from './digests.js'
 import { type Digest, idOf, type PublishedFile } from './file.js'
 import { checkUnchanged, type PublishedTree } from './tree.js'
@@ -34,7 +34,7 @@ export class Hasher {
     this.#closing = closing
   }
 
-  noteTransfers(transfers: Transfer[]): void {
+  noteTransfers(transfers: ActiveTransfer[]): void {
     this.#moving = { at: Date.now(), ids: transfers.map(({ id }) => id) }
   }
 

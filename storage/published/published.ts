@@ -11,7 +11,7 @@ import { compareNames } from '../../protocol/tree.js'
 import { LIMITS } from '../../protocol/wire.js'
 import { COMPARE, searchFor } from '../listing.js'
 import { shuttingDown } from '../locks.js'
-import type { ListPosition, ListQuery, OnDemandHashing, Reader, Transfer, WholeFile } from '../store.js'
+import type { ActiveTransfer, ListPosition, ListQuery, OnDemandHashing, Reader, WholeFile } from '../store.js'
 import { nameOf, type Upload } from '../upload.js'
 import { Digests } from './digests.js'
 import { changed, idOf, nameIn, type PublishedFile, uploadOf } from './file.js'
@@ -21,7 +21,7 @@ import { checkUnchanged, PublishedTree } from './tree.js'
 const AT_ONCE = 8
 /** How long the outcome of hashing is kept for those who are waiting to hear it. */
 const LINGER = 15_000
-const HASHING_PATIENCE = 5000
+const HASHING_TIMEOUT = 5000
 
 export class Published implements OnDemandHashing {
   readonly #tree: PublishedTree
@@ -149,11 +149,11 @@ export class Published implements OnDemandHashing {
       progressBefore: this.#hasher.progress,
     }
     this.#passes.set(key, pass)
-    const patience = new Wakeup()
+    const timeout = new Wakeup()
     const isDone = await Promise.race([
       pass.done.then(() => true),
-      patience.wait(undefined, HASHING_PATIENCE),
-    ]).finally(() => patience.wake())
+      timeout.wait(undefined, HASHING_TIMEOUT),
+    ]).finally(() => timeout.wake())
     if (isDone) return
     const detail = `The server is making checksums of published files, and has read ${formatSize(this.#hasher.progress - pass.progressBefore)}.`
     throw new Problem('verifying', detail, { headers: { 'retry-after': '1' } })
@@ -165,7 +165,7 @@ export class Published implements OnDemandHashing {
     return uploadOf(file, await this.#hasher.digest(file))
   }
 
-  noteTransfers(transfers: Transfer[]): void {
+  noteTransfers(transfers: ActiveTransfer[]): void {
     this.#hasher.noteTransfers(transfers)
   }
 
@@ -185,7 +185,7 @@ export class Published implements OnDemandHashing {
     const startedAt = Date.now()
     // Whoever was told to wait must find it done when they come back.
     const forget = (): void => {
-      if (Date.now() - startedAt < HASHING_PATIENCE) this.#passes.delete(key)
+      if (Date.now() - startedAt < HASHING_TIMEOUT) this.#passes.delete(key)
       else setTimeout(() => this.#passes.delete(key), LINGER).unref()
     }
     return markHandled(hashEach().finally(forget))

@@ -26,18 +26,18 @@ const STAND_INS = {
 async function gatewayTo(port) {
   const gateway = await httpProxy(port)
   const link = await tcpProxy(gateway.port)
-  const standIn = (answer) => {
+  const intercepted = (answer) => {
     gateway.rules.inject = () => answer
     link.cutAll()
   }
   /** Until the client has met it a few times. */
   const standInBriefly = async (answer) => {
     const before = gateway.seen.length
-    standIn(answer)
+    intercepted(answer)
     await until(() => gateway.seen.length > before + 3)
     gateway.rules.inject = undefined
   }
-  return { ...link, gateway, standIn, standInBriefly }
+  return { ...link, gateway, intercepted, standInBriefly }
 }
 
 test('a command that is stopped between a few of its first answers does not take the gateway for the server', async () => {
@@ -77,7 +77,7 @@ test.each(['its own 404', 'a redirect to a login page'])(
   'a second run that meets %s keeps its progress',
   async (kind) => {
     const server = await startServer()
-    const { url, gateway, standIn } = await gatewayTo(server.port)
+    const { url, gateway, intercepted } = await gatewayTo(server.port)
     const answer = await STAND_INS[kind]()
     const file = await sourceFile(12 * MiB)
     const cwd = await tempDir()
@@ -85,7 +85,7 @@ test.each(['its own 404', 'a redirect to a login page'])(
       const running = server.startCli([...args, '--limit-rate', '6M'], { cwd })
       await until(isPartlyDone)
       await running.kill()
-      standIn(answer)
+      intercepted(answer)
       expect((await server.cli([...args, '--retry-for', '1s'], { cwd })).code).not.toBe(0)
       gateway.rules.inject = undefined
       const { json } = ok(await server.cli([...args, '--json'], { cwd }))

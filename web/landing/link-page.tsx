@@ -15,7 +15,7 @@ const LOOK = 30_000
 /** `first` is undefined for a link that has ended. */
 export function LinkPage({ first }: { first: Link | undefined }): VNode {
   const [link, setLink] = useState(first)
-  const [doubts] = useState(() => new Observable())
+  const [changes] = useState(() => new Observable())
   useEffect(() => {
     const look = (): void =>
       void ask<SessionRecord>('api/session').then(
@@ -28,7 +28,7 @@ export function LinkPage({ first }: { first: Link | undefined }): VNode {
       setInterval(() => document.hidden || look(), LOOK),
       setTimeout(look, left > 0 ? Math.min(LOOK, left + 100) : LOOK),
     ]
-    const stopListening = doubts.listen(look)
+    const stopListening = changes.listen(look)
     addEventListener('focus', look)
     return () => {
       timers.forEach(clearTimeout)
@@ -45,7 +45,7 @@ export function LinkPage({ first }: { first: Link | undefined }): VNode {
         </Notice>
       )}
       {isInvitation ? (
-        <InvitationPage link={link} onRest={() => doubts.changed()} />
+        <InvitationPage link={link} onRest={() => changes.changed()} />
       ) : (
         link && <SharePage link={link} />
       )}

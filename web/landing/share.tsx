@@ -73,9 +73,9 @@ function FilePage({ link, saver }: Props): VNode | null {
 function FolderPage({ link, folder, saver }: Props & { folder: SharedFolder }): VNode {
   const select = (paths: string[]): Promise<SelectionRecord> =>
     ask<SelectionRecord>('api/selections', 'POST', { paths })
-  const { value: standing } = useLoaded(() => select([]))
-  const { zip = 'zip', missing = 0, missingPaths = [] } = standing ?? {}
-  const { files, size } = standing ?? folder
+  const { value: remaining } = useLoaded(() => select([]))
+  const { zip = 'zip', missing = 0, missingPaths = [] } = remaining ?? {}
+  const { files, size } = remaining ?? folder
   const pathsOf = (chosen: Listed[]): string[] => chosen.map(({ name }) => name)
   const save = useAction((chosen: Listed[]) => saver.choose(pathsOf(chosen)))
   const take = useAction(async (chosen: Listed[]) => {

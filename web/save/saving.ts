@@ -20,7 +20,7 @@ import { BROWSER_LIMIT, entriesUnder, explain, hasCode } from '../call.js'
 import type { Order, Remark, SaveState } from './messages.js'
 import { nothingYet } from './messages.js'
 import { FolderSink } from './sink.js'
-import { type Place, Target, type Wanted } from './target.js'
+import { type Place, SaveFolder, type Wanted } from './target.js'
 
 const BATCH = { files: 200, bytes: 2 * MiB }
 const AT_ONCE = { batches: 4, files: 4, writes: 8 }
@@ -35,7 +35,7 @@ export class Saving {
   readonly #call: Call
   readonly #order: Order
   readonly #root: URL
-  readonly #target: Target
+  readonly #target: SaveFolder
   readonly #pool: Pool
   readonly #joining = new Set<Gauge>()
 
@@ -43,7 +43,7 @@ export class Saving {
     this.#call = call
     this.#order = order
     this.#root = call.settings.server
-    this.#target = new Target(order.folder)
+    this.#target = new SaveFolder(order.folder)
     this.#pool = new Pool(call, { browserLimit: BROWSER_LIMIT })
   }
 

@@ -24,7 +24,7 @@ interface Folder {
   path: string
 }
 
-export class Target {
+export class SaveFolder {
   readonly #folders = new Map<string, Promise<Folder>>()
   /** Ids by paths as a disk that ignores case sees them. */
   readonly #claims = new Map<string, string>()
@@ -57,8 +57,8 @@ export class Target {
     const start = path.lastIndexOf('/') + 1
     const folder = await this.folderAt(path.slice(0, start))
     const own = path.slice(start)
-    const marked = distinctName(own, (file.sha256 ?? file.id).replace(/\W/g, ''))
-    for (const name of [own, marked, plain(own), plain(marked)]) {
+    const suffixed = distinctName(own, (file.sha256 ?? file.id).replace(/\W/g, ''))
+    for (const name of [own, suffixed, plain(own), plain(suffixed)]) {
       const key = (folder.path + name).normalize().toLowerCase()
       if ((this.#claims.get(key) ?? file.id) !== file.id) continue
       this.#claims.set(key, file.id)

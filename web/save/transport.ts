@@ -1,7 +1,7 @@
 /** The library's requests, for downloads. Only `fetch` passes an answer on as it comes, and no faster than it is taken. */
 
 import type { Request, Response, Transport } from '../../client/http/messages.js'
-import { Setback } from '../../client/http/retry.js'
+import { TransientError } from '../../client/http/retry.js'
 import { StallWatch } from '../../client/http/stall-watch.js'
 import { onAbort } from '../../platform/concurrency.js'
 import { KiB } from '../../protocol/wire.js'
@@ -36,7 +36,7 @@ export class FetchTransport implements Transport {
     const fail = (cause: unknown): never => {
       end()
       signal.throwIfAborted()
-      throw new Setback('The server cannot be reached.', { cause })
+      throw new TransientError('The server cannot be reached.', { cause })
     }
     const response = await fetch(url, {
       method,
@@ -50,7 +50,7 @@ export class FetchTransport implements Transport {
     async function* chunks(): AsyncGenerator<Buffer> {
       try {
         for await (const bytes of response.body ? piecesIn(response.body, CHUNK) : []) {
-          watch.stir()
+          watch.noteActivity()
           watch.isHeldUp = true
           yield Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
           watch.isHeldUp = false

@@ -26,8 +26,8 @@ async function save(order: Order): Promise<void> {
   const report = (more: Partial<SaveState>): void =>
     postMessage({ ...saving.state, ...more } satisfies SaveState)
   const timer = setInterval(() => {
-    const { setback } = call.trouble
-    report({ trouble: setback && Date.now() - setback.since > BRIEF ? setback.message : undefined })
+    const { failure } = call.trouble
+    report({ trouble: failure && Date.now() - failure.since > BRIEF ? failure.message : undefined })
   }, REPORT)
   const outcome = await navigator.locks.request(
     `longhaul save ${order.root}`,

@@ -1,9 +1,9 @@
 import type { Call } from '../../client/http/call.js'
-import { Setback } from '../../client/http/retry.js'
+import { TransientError } from '../../client/http/retry.js'
 import type { Attempt, Feed } from '../../client/upload/attempt.js'
 import { endOf } from '../../client/upload/request-sizer.js'
 import { compareSums, type Part, SentDiffers, type Source } from '../../client/upload/run.js'
-import type { Target } from '../../client/upload/target.js'
+import type { TusServer } from '../../client/upload/tus-server.js'
 import type { Metadata } from '../../protocol/metadata.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart, MiB } from '../../protocol/wire.js'
 import { blockSums, type Scan, Unreadable } from './checksums.js'
@@ -19,13 +19,13 @@ export class BlobSource implements Source {
   readonly metadata: Metadata
   hasBegun = false
   readonly #call: Call
-  readonly #target: Target
+  readonly #target: TusServer
   readonly #item: Item
   readonly #file: File
   readonly #scan: Scan
   readonly #activity: Activity
 
-  constructor(call: Call, target: Target, item: Item, activity: Activity) {
+  constructor(call: Call, target: TusServer, item: Item, activity: Activity) {
     this.metadata = { filename: storedName(item), ...metadataOf(item) }
     this.#call = call
     this.#target = target
@@ -38,11 +38,11 @@ export class BlobSource implements Source {
   async begin(call: Call, [part]: Part[]): Promise<void> {
     this.hasBegun = true
     // Another file's bytes must not get into the upload, which may yet be given the right one.
-    if (this.#item.isDoubtful) await during(this.#activity, 'checking', this.check(call, part as Part))
+    if (this.#item.mayHaveChanged) await during(this.#activity, 'checking', this.check(call, part as Part))
   }
 
-  async check(call: Call, { standing }: Part): Promise<void> {
-    await compareSums(call, this.#target, standing, {
+  async check(call: Call, { status }: Part): Promise<void> {
+    await compareSums(call, this.#target, status, {
       tail: async (offset) => (await blockSums(this.#file, offset, offset, call.signal))[0],
       blocks: async (first, end) => {
         await this.#scan.reach(end * BLOCK_SIZE, call.signal)
@@ -75,7 +75,7 @@ export class BlobSource implements Source {
         send: (request, onSent) => request({ length, sums, body, onSent }).then(() => 0),
         failed: (error) => {
           hasFailed = true
-          isDamaged = error instanceof Setback && error.status === 460
+          isDamaged = error instanceof TransientError && error.status === 460
           return false
         },
       }
@@ -94,7 +94,7 @@ export class BlobSource implements Source {
   }
 
   async blame(): Promise<void> {
-    if (this.#item.isDoubtful) throw new SentDiffers()
+    if (this.#item.mayHaveChanged) throw new SentDiffers()
   }
 
   async #nextSpan(

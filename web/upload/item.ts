@@ -28,7 +28,7 @@ export interface Item extends Picked, Outcome {
   /** Its upload is of other content, so trying again starts it over. */
   isMismatched?: boolean
   /** It was chosen again, with another date. */
-  isDoubtful?: boolean
+  mayHaveChanged?: boolean
   /** A finished file on the server that may be this very one. */
   like?: { id: string; sha256: string }
   scan?: Scan

@@ -176,10 +176,10 @@ function statusOf(
   const amount = count + formatAmount(position, size)
   const texts: Record<Shown, () => string> = {
     running: () => {
-      const { setback, activities, isKept } = job
+      const { failure, activities, isKept } = job
       const [only] = activities.length === 1 && !count ? activities : []
-      if (setback && Date.now() - setback.since > BRIEF)
-        return `${navigator.onLine ? setback.message : 'Offline.'} It will carry on by itself · ${amount}`
+      if (failure && Date.now() - failure.since > BRIEF)
+        return `${navigator.onLine ? failure.message : 'Offline.'} It will carry on by itself · ${amount}`
       if (activities.length === 0) return `Waiting · ${amount}`
       const pace = only?.stage && position === size ? stageOf(only) : count + formatPace(position, size, rate)
       return isKept ? pace : `${pace} · This browser will not remember it after a reload`

@@ -6,10 +6,10 @@ import type { Call } from '../../client/http/call.js'
 import { forEachLimited } from '../../platform/concurrency.js'
 import { PageCall, ROOT } from '../api.js'
 import { explain, hasCode } from '../call.js'
+import { Attempt } from './attempt.js'
 import { type Activity, type Item, isFolder, isSendable, type Outcome, type Picked, rootsOf } from './item.js'
 import { pairUp } from './matching.js'
 import type { Memory, SavedJob } from './memory.js'
-import { Run } from './run.js'
 import { abandon } from './send-file.js'
 
 /** `orphaned` needs files that the browser no longer has, as after a reload. `refused` was stopped by the server. */
@@ -52,7 +52,7 @@ export class Job {
   isKept = true
   readonly #around: Surroundings
   readonly #places: Map<Item, number>
-  #run: Run | undefined
+  #run: Attempt | undefined
   #isCancelled: boolean
   #hasBegun: boolean
   /** What its sender had typed when it last ran. */
@@ -105,8 +105,8 @@ export class Job {
     return this.#run?.wantsEveryConnection ?? false
   }
 
-  get setback(): PageCall['trouble']['setback'] {
-    return this.#run?.call.trouble.setback
+  get failure(): PageCall['trouble']['setback'] {
+    return this.#run?.call.trouble.failure
   }
 
   tally(): Tally {
@@ -127,7 +127,7 @@ export class Job {
 
   async start(): Promise<void> {
     this.#run?.stop()
-    const run = new Run((changes) => this.#record(changes), this.submission)
+    const run = new Attempt((changes) => this.#record(changes), this.submission)
     this.#run = run
     this.refusal = undefined
     this.#around.memory.tell({ id: this.id, what: 'taken' })
@@ -183,8 +183,8 @@ export class Job {
     for (const [item, one] of pairs) {
       if (!one.file) continue
       const { id, sha256 } = item
-      const isDoubtful = item.size !== one.size || item.modified !== one.modified
-      if (isDoubtful) {
+      const mayHaveChanged = item.size !== one.size || item.modified !== one.modified
+      if (mayHaveChanged) {
         item.scan?.stop()
         item.scan = undefined
         if (id && sha256) item.like = { id, sha256 }
@@ -195,7 +195,7 @@ export class Job {
       Object.assign(item, {
         ...one,
         modified: item.id ? item.modified : one.modified,
-        isDoubtful,
+        mayHaveChanged,
         failure: undefined,
       })
     }
@@ -252,7 +252,7 @@ export class Job {
     )
   }
 
-  async #submit(run: Run): Promise<void> {
+  async #submit(run: Attempt): Promise<void> {
     await this.announce(run.call)
     await this.#send(run)
     if (!this.submission || run.call.signal.aborted || this.items.some(({ sha256 }) => !sha256)) return
@@ -262,7 +262,7 @@ export class Job {
     await this.#around.memory.mark(this.id, 'isFinished')
   }
 
-  async #send(run: Run): Promise<void> {
+  async #send(run: Attempt): Promise<void> {
     const { memory, user, deliveredBefore } = this.#around
     const delivered = this.items.filter(({ sha256 }) => sha256)
     const items = this.items.filter((item) => !item.sha256 && !item.failure && isSendable(item))

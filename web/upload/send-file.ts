@@ -5,7 +5,7 @@ import { lastSegment } from '../../client/http/urls.js'
 import type { Pool } from '../../client/pool/pool.js'
 import type { Gauge } from '../../client/transfer/progress.js'
 import { type Plan, runUpload, SentDiffers } from '../../client/upload/run.js'
-import { Target } from '../../client/upload/target.js'
+import { TusServer } from '../../client/upload/tus-server.js'
 import { PageCall, ROOT } from '../api.js'
 import { hasCode } from '../call.js'
 import { BlobSource } from './blob-source.js'
@@ -36,7 +36,7 @@ export async function sendFile(
   if (!id) await record({ key })
   const part: Plan['parts'][number] = { start: 0, end: size, url: id && contentUrl({ root: ROOT, id }).href }
   const save = (): Promise<void> => record({ key, id: lastSegment(new URL(part.url as string)) })
-  const target = await Target.find(call, undefined)
+  const target = await TusServer.find(call, undefined)
   const source = new BlobSource(call, target, item, activity)
   try {
     const job = { call, pool, target, name: storedName(item), gauge: gaugeOf(item, activity) }
@@ -67,7 +67,7 @@ function gaugeOf(item: Item, activity: Activity): Pick<Gauge, 'reset' | 'verifyi
 /** Deletes what was sent of a file, but never a whole one. What cannot be reached expires. */
 export async function abandon(id: string): Promise<void> {
   const call = new PageCall()
-  await (await Target.find(call, undefined)).abandon(call, contentUrl({ root: ROOT, id }), {
+  await (await TusServer.find(call, undefined)).abandon(call, contentUrl({ root: ROOT, id }), {
     ifUnfinished: true,
   })
 }

@@ -11,7 +11,7 @@ import { WakeLock } from './wake-lock.js'
 
 const REDRAW = 500
 /** How often other tabs are asked whether they are sending a job, and how long the first answer is waited for. */
-const ASKING = { every: 1500, patience: 150 }
+const ASKING = { every: 1500, timeout: 150 }
 const TYPING = 300
 const MOST_DISMISSED = 20
 
@@ -238,7 +238,7 @@ export class Uploader extends Observable {
     const all = await this.#memory.all()
     const fresh = all.filter(({ id }) => !known.has(id))
     for (const { id } of fresh) this.#memory.tell({ id, what: 'asked' })
-    if (fresh.length > 0) await pause(ASKING.patience)
+    if (fresh.length > 0) await pause(ASKING.timeout)
     for (const saved of all) {
       const job = [...this.#jobs].find(({ id }) => id === saved.id) ?? this.#create(saved)
       if (known.delete(saved.id)) job.update(saved)

@@ -6,7 +6,7 @@ import type { TreeEntry } from '../../../protocol/tree.js'
 import { HEADER } from '../../../protocol/wire.js'
 import { hasStatus } from '../../errors.js'
 import type { Response } from '../../http/messages.js'
-import { Setback } from '../../http/retry.js'
+import { TransientError } from '../../http/retry.js'
 import type { Connection } from '../../pool/connection.js'
 import type { Transfer } from '../../transfer/transfer.js'
 
@@ -51,7 +51,8 @@ export async function fetchBatch<Item>(
     }),
     share: Math.max(0, 1 - saved / bytes.length),
   })
-  const damaged = (): Setback => new Setback(`A batch from ${root.origin} was damaged on the way.`)
+  const damaged = (): TransientError =>
+    new TransientError(`A batch from ${root.origin} was damaged on the way.`)
   const takeWhole = (filled: number): void => {
     for (
       let entry = entries[starts.length];
@@ -97,7 +98,8 @@ export async function fetchBatch<Item>(
         gauge.reset(Math.max(0, filled - LENGTH * entries.length))
         takeWhole(filled)
       }
-      if (starts.length < entries.length) throw new Setback(`${root.origin} sent less than was asked for.`)
+      if (starts.length < entries.length)
+        throw new TransientError(`${root.origin} sent less than was asked for.`)
       answer = response
     }
     try {

@@ -11,7 +11,7 @@ import { KiB, LIMITS, MiB } from '../../../protocol/wire.js'
 import { hasStatus } from '../../errors.js'
 import type { Call } from '../../http/call.js'
 import type { Request, Response } from '../../http/messages.js'
-import { Setback } from '../../http/retry.js'
+import { TransientError } from '../../http/retry.js'
 import { Silence } from '../../http/stall-watch.js'
 import type { Connection } from '../../pool/connection.js'
 import type { Pool } from '../../pool/pool.js'
@@ -115,8 +115,8 @@ export class BatchSender {
         } else if (hasStatus(error, 413)) {
           if (!sizer.refused(body.length)) throw error
         } else {
-          if (error instanceof Setback && error.cause instanceof Silence) sizer.wentSilent()
-          else if (error instanceof Setback && !error.asksToWait) sizer.failed(body.length)
+          if (error instanceof TransientError && error.cause instanceof Silence) sizer.wentSilent()
+          else if (error instanceof TransientError && !error.asksToWait) sizer.failed(body.length)
           await retrier.after(error)
         }
       }
@@ -144,7 +144,7 @@ export class BatchSender {
     body.onEnd?.(response)
     const answer = answerIn(await response.text())
     if (answer?.files?.length !== batch.length)
-      throw new Setback(`${root.origin} did not answer for every file of a batch.`)
+      throw new TransientError(`${root.origin} did not answer for every file of a batch.`)
     if (!batch.some(({ held }) => held)) this.#sizer.succeeded(body.length, performance.now() - startedAt)
     connection.moved(body.length)
     body.onAnswer?.(answer.files)

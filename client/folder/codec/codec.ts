@@ -3,7 +3,7 @@
  * becomes of their bytes on the way. A plain folder and an encrypted one differ in nothing else.
  */
 import type { Named } from '../../../protocol/names.js'
-import type { Runs, TreeEntry } from '../../../protocol/tree.js'
+import type { Paged, TreeEntry } from '../../../protocol/tree.js'
 import type { Decrypt } from '../../download/decrypting.js'
 import type { LonghaulError } from '../../errors.js'
 import type { Call } from '../../http/call.js'
@@ -50,7 +50,7 @@ export interface Codec {
   /** What a local entry's path is on the server, and the reverse. */
   storedPath(path: string, kind: LocalEntry['kind']): string
   localPath(path: string, kind: TreeEntry['kind']): string
-  march(local: Runs<LocalEntry>, remote: Runs<Named>, prefix: string): Runs<Pair>
+  march(local: Paged<LocalEntry>, remote: Paged<Named>, prefix: string): Paged<Pair>
 
   mayBeSame(local: LocalEntry, stored: TreeEntry | undefined): boolean
   /** Compares from memory, or gives undefined. It is asked about each local file, in the walk's order. */

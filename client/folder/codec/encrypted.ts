@@ -1,6 +1,6 @@
 import { AGE_SUFFIX, plainName } from '../../../protocol/age.js'
 import type { Named } from '../../../protocol/names.js'
-import { compareNames, type Runs, type TreeEntry } from '../../../protocol/tree.js'
+import { compareNames, type Paged, type TreeEntry } from '../../../protocol/tree.js'
 import type { Transfer } from '../../transfer/transfer.js'
 import type { Counterpart, Item } from '../item.js'
 import type { LocalEntry } from '../local-tree.js'
@@ -65,8 +65,8 @@ function isLink({ local }: Item): boolean {
 
 /** The pairs have the plain paths. */
 async function* marchEncrypted(
-  localRuns: Runs<LocalEntry>,
-  remoteRuns: Runs<Named>,
+  localRuns: Paged<LocalEntry>,
+  remoteRuns: Paged<Named>,
   prefix: string,
 ): AsyncGenerator<Pair[]> {
   for await (const pairs of march(suffixed(localRuns), remoteRuns, prefix)) {
@@ -80,11 +80,11 @@ async function* marchEncrypted(
 }
 
 /** The suffix changes the order: `a` comes before `a-b`, but `a.age` after `a-b.age`. So a file waits until its turn. */
-async function* suffixed(runs: Runs<LocalEntry>): AsyncGenerator<LocalEntry[]> {
+async function* suffixed(pages: Paged<LocalEntry>): AsyncGenerator<LocalEntry[]> {
   const waiting: LocalEntry[] = []
-  for await (const run of runs) {
+  for await (const page of pages) {
     const due: LocalEntry[] = []
-    for (const entry of run) {
+    for (const entry of page) {
       while (waiting[0] && compareNames(waiting[0].path, entry.path) <= 0)
         due.push(waiting.shift() as LocalEntry)
       if (entry.kind === 'file') entry.path += AGE_SUFFIX

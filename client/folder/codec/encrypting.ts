@@ -113,8 +113,8 @@ function isListed(item: Item, sent: Counterpart | undefined): boolean {
 
 /** A file `x` is stored as `x.age`, where a folder or a link of that name would hide it. */
 async function refuseClashes({ folder, isExcluded, links }: Ends): Promise<void> {
-  for await (const run of localTree(folder, isExcluded, links)) {
-    for (const { path, kind } of run) {
+  for await (const page of localTree(folder, isExcluded, links)) {
+    for (const { path, kind } of page) {
       const name = path.replace(/\/$/, '')
       const isStoredAsItIs = kind === 'folder' || (kind === 'link' && links)
       if (!isStoredAsItIs || !isEncrypted(name) || isExcluded(plainName(name))) continue

@@ -52,8 +52,8 @@ function isMostlyEncrypted(paths: string[]): boolean {
 async function hasOnlyPlainFiles({ folder, isExcluded }: Ends): Promise<boolean> {
   let hasFiles = false
   try {
-    for await (const run of localTree(folder, isExcluded, false)) {
-      const files = run.filter(({ kind }) => kind === 'file')
+    for await (const page of localTree(folder, isExcluded, false)) {
+      const files = page.filter(({ kind }) => kind === 'file')
       if (files.some(({ path }) => isEncrypted(path))) return false
       hasFiles ||= files.length > 0
     }

@@ -25,9 +25,9 @@ import { type Executor, FolderJob, type Started } from '../job.js'
 import type { Capacity } from '../lane.js'
 import { joinerTo } from '../local-tree.js'
 import {
-  doubtAbout,
   existingTree,
   hashPublished,
+  namelessError,
   type RemoteFolder,
   type RemoteTree,
 } from '../remote-tree.js'
@@ -82,11 +82,11 @@ export class FolderDownload implements Executor {
     const isWhole = await isHistoryWhole(job.call, prefix)
     const tree = await existingTree(job.call, this.#download)
     const ends = job.endsOf({ folder, root, prefix, tree })
-    const doubt = doubtAbout(tree, prefix)
+    const nameless = namelessError(tree, prefix)
     this.#hasBatches = tree.hasBatches
     const isThere = await stat(folder).then(Boolean, () => false)
-    if (isThere && this.#options.delete) await this.#checkMirror(ends, doubt, isWhole)
-    if (doubt) job.call.warn('unverified', doubt.message)
+    if (isThere && this.#options.delete) await this.#checkMirror(ends, nameless, isWhole)
+    if (nameless) job.call.warn('unverified', nameless.message)
     if (!this.#options.dryRun) {
       await makeDirectory(folder).catch((error: unknown) =>
         Promise.reject(explainLocal(error, 'write', folder)),
@@ -154,7 +154,11 @@ export class FolderDownload implements Executor {
   }
 
   /** Throws unless it is safe to delete and replace what the folder has. */
-  async #checkMirror(ends: Ends, doubt: IntegrityError | undefined, isHistoryWhole: boolean): Promise<void> {
+  async #checkMirror(
+    ends: Ends,
+    nameless: IntegrityError | undefined,
+    isHistoryWhole: boolean,
+  ): Promise<void> {
     const job = this.#job
     const objection = await this.#codec.objection(
       ends,
@@ -163,7 +167,7 @@ export class FolderDownload implements Executor {
     if (objection) throw objection
     if (this.#options.force) return
     const way = `Nothing was changed: leave out ${term('delete')}, or add ${term('force')}.`
-    if (doubt) throw new IntegrityError(doubt.code, `${doubt.message} ${way}`)
+    if (nameless) throw new IntegrityError(nameless.code, `${nameless.message} ${way}`)
     if (!isHistoryWhole)
       throw new LonghaulError(
         'nothing_deleted',
@@ -310,7 +314,7 @@ export class FolderDownload implements Executor {
 
   async #deleteSurplus(): Promise<void> {
     const { folder, prefix } = this.#download
-    const count = this.#options.delete ? this.#surplus.length + this.#placement.movedAside.size : 0
+    const count = this.#options.delete ? this.#surplus.length + this.#placement.displaced.size : 0
     if (count === 0 || !this.#job.guard.mayBegin(prefix || folder)) return
     await deleteSurplus(this.#job, folder, this.#surplus, {
       placement: this.#placement,

@@ -34,7 +34,7 @@ export async function deleteSurplus(
     yield* sourcePaths()
   }
   const aliases = await findAliases(placement.disk, surplus, savedPaths)
-  const moved = [...placement.movedAside]
+  const moved = [...placement.displaced]
   /** A path's place on the disk now, or nothing if it must stay. */
   const locate = (path: string): string | undefined => {
     const [from, to] = moved.find(([from]) => path === from || path.startsWith(`${from}/`)) ?? []
@@ -43,7 +43,7 @@ export async function deleteSurplus(
   }
   let files = 0
   /** A dry run leaves what was moved aside where it is, and must not count it twice. */
-  const asides = new Set(placement.movedAside.values())
+  const displaced = new Set(placement.displaced.values())
   const remove = async (
     place: string | undefined,
     name: string,
@@ -51,7 +51,7 @@ export async function deleteSurplus(
     isFolder: boolean,
   ): Promise<void> => {
     if (place === undefined) return
-    asides.delete(place)
+    displaced.delete(place)
     if (!(await unlessMissing(lstat(place)).catch((error: unknown) => codeOf(error) !== 'ENOTDIR'))) return
     call.signal.throwIfAborted()
     // A folder stays for the sake of an excluded file in it.
@@ -73,10 +73,10 @@ export async function deleteSurplus(
       await remove(locate(path), join(root, path), size, isFolder)
   }
   // What a link or a file of the same path has replaced was never in the list.
-  for (const aside of asides) {
-    const stats = await unlessMissing(lstat(aside))
+  for (const moved of displaced) {
+    const stats = await unlessMissing(lstat(moved))
     if (stats && !stats.isDirectory() && (options.links || !stats.isSymbolicLink()))
-      await remove(aside, aside, stats.size, false)
+      await remove(moved, moved, stats.size, false)
   }
   await respell(root, aliases)
   const most = guard.ifMost(files, root, options.dryRun)
@@ -87,8 +87,8 @@ export async function deleteSurplus(
 /** Each folder comes after what is in it. */
 async function* foldersLast(surplus: Spool<Surplus>): AsyncGenerator<Surplus> {
   const folders: Surplus[] = []
-  for await (const run of surplus.runs()) {
-    for (const entry of run) {
+  for await (const page of surplus.pages()) {
+    for (const entry of page) {
       while (folders.length > 0 && !entry.path.startsWith((folders.at(-1) as Surplus).path))
         yield folders.pop() as Surplus
       if (entry.path.endsWith('/')) folders.push(entry)

@@ -4,7 +4,7 @@ import { mkdir, readFile, realpath, stat, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { sha256Of } from '../../../platform/checksums.js'
 import { quoted } from '../../../protocol/text.js'
-import type { Runs } from '../../../protocol/tree.js'
+import type { Paged } from '../../../protocol/tree.js'
 import { LocalFileError } from '../../errors.js'
 import { term } from '../../terms.js'
 import type { FolderJob } from '../job.js'
@@ -40,7 +40,7 @@ export async function checkMirrorTarget(
   job: FolderJob,
   folder: string,
   isNamedByLink: boolean,
-  walk: () => Promise<Runs<Pair>>,
+  walk: () => Promise<Paged<Pair>>,
 ): Promise<void> {
   const { path, text } = await noteFor(job.call.settings.stateDir, folder)
   if (!isNamedByLink && (await readFile(path, 'utf8').catch(() => '')) === text) return

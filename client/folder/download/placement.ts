@@ -21,7 +21,7 @@ const MOST_REMEMBERED = 10_000
 
 export class Placement {
   /** What was moved to make way, by its path. */
-  readonly movedAside = new Map<string, string>()
+  readonly displaced = new Map<string, string>()
   readonly disk: TargetFolder
   readonly #root: string
   readonly #isExcluded: IsExcluded
@@ -107,14 +107,14 @@ export class Placement {
         full,
         `${quoted(full)} is a ${is}, where a ${needed} is needed, and ${term('exclude')} protects it. Move it away yourself.`,
       )
-    if (dryRun && is !== 'folder') this.movedAside.set(obstacle.path, full)
+    if (dryRun && is !== 'folder') this.displaced.set(obstacle.path, full)
     if (dryRun) return
     // It may exist nowhere else, and what takes its place has not arrived yet.
     await rmdir(full).catch(async () => {
-      const aside = join(dirname(full), withHashSuffix(basename(full), undefined, String(Date.now())))
-      await renameFile(full, aside)
-      this.movedAside.set(obstacle.path, aside)
-      call.warn('renamed', `Moved ${quoted(full)} to ${quoted(aside)}, to make way.`)
+      const moved = join(dirname(full), withHashSuffix(basename(full), undefined, String(Date.now())))
+      await renameFile(full, moved)
+      this.displaced.set(obstacle.path, moved)
+      call.warn('renamed', `Moved ${quoted(full)} to ${quoted(moved)}, to make way.`)
     })
   }
 
@@ -130,8 +130,8 @@ export class Placement {
   async holdsExcluded(path: string): Promise<boolean> {
     if (this.#isExcluded(path)) return true
     if (!path.endsWith('/') || !this.#options.exclude?.length) return false
-    for await (const run of localTree(join(this.#root, path), () => false, false))
-      if (run.some((entry) => this.#isExcluded(path + entry.path))) return true
+    for await (const page of localTree(join(this.#root, path), () => false, false))
+      if (page.some((entry) => this.#isExcluded(path + entry.path))) return true
     return false
   }
 

@@ -25,8 +25,8 @@ export async function findAliases(
   const aliases = new Map<string, string>()
   if (!(await disk.confusesNames())) return aliases
   const candidates = new Map<string, string[]>()
-  for await (const run of surplus.runs())
-    for (const { path } of run) candidates.set(fold(path), [...(candidates.get(fold(path)) ?? []), path])
+  for await (const page of surplus.pages())
+    for (const { path } of page) candidates.set(fold(path), [...(candidates.get(fold(path)) ?? []), path])
   for await (const whole of wanted()) {
     const folders = [...whole.matchAll(/\//g)].map(({ index }) => whole.slice(0, index + 1))
     for (const path of [...folders, whole])

@@ -1,6 +1,6 @@
 /** What the two ends of a download have, path by path. */
 import type { Named } from '../../../protocol/names.js'
-import type { Runs, TreeEntry } from '../../../protocol/tree.js'
+import type { Paged, TreeEntry } from '../../../protocol/tree.js'
 import type { Call } from '../../http/call.js'
 import type { DownloadFolderOptions } from '../../types.js'
 import { chosenNames } from '../choice.js'
@@ -33,7 +33,7 @@ export class Survey {
   }
 
   /** `isThere` is false if the local folder did not exist when the run began. */
-  pairs(tree: RemoteTree, isThere: boolean, warned: Warned = this.#job.call): Runs<Pair> {
+  pairs(tree: RemoteTree, isThere: boolean, warned: Warned = this.#job.call): Paged<Pair> {
     const { folder, prefix } = this.#ends
     const { isExcluded } = this.#job
     const { delete: mustList, links = false } = this.#options
@@ -49,17 +49,18 @@ export class Survey {
   }
 
   /** A look of its own, which warns of nothing. */
-  async preview(): Promise<Runs<Pair>> {
+  async preview(): Promise<Paged<Pair>> {
     return this.pairs(await existingTree(this.#job.call, this.#ends), true, SILENT)
   }
 
   /** A second look at the listing, for the rare questions that one walk cannot answer. */
   async *storedPaths(): AsyncGenerator<string> {
     const tree = await existingTree(this.#job.call, this.#ends)
-    for await (const run of this.#names(tree, SILENT)) for (const { entry } of run) yield this.#pathOf(entry)
+    for await (const page of this.#names(tree, SILENT))
+      for (const { entry } of page) yield this.#pathOf(entry)
   }
 
-  #names(tree: RemoteTree, warned: Warned): Runs<Named> {
+  #names(tree: RemoteTree, warned: Warned): Paged<Named> {
     const { isExcluded, guard } = this.#job
     const isWanted = (entry: TreeEntry): boolean => !isExcluded(this.#pathOf(entry))
     return chosenNames(warned, tree, isWanted, this.#options.allOwners, (entry) =>

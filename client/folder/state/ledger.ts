@@ -14,13 +14,13 @@ import type { RemoteFolder } from '../remote-tree.js'
 
 const FORMAT = Buffer.from('LHLEDG01')
 /** A record is a hash of the local file's path and identity, then the stored file's id and SHA-256. */
-const SIZES = { mark: 12, id: 16, record: 60 }
+const SIZES = { key: 12, id: 16, record: 60 }
 
 export class Ledger {
   readonly #path: string | undefined
   readonly #keys: string
   readonly #records: Buffer
-  /** The records' numbers, by mark and then by age. */
+  /** The records' numbers, by key and then by age. */
   readonly #order: Uint32Array
   readonly #isInUse: Uint8Array
   #unwritten: Buffer[] = []
@@ -64,26 +64,26 @@ export class Ledger {
   }
 
   find(item: Item): Counterpart | undefined {
-    const mark = this.#markOf(item)
-    if (!mark) return undefined
+    const key = this.#keyOf(item)
+    if (!key) return undefined
     let after = 0
     for (let high = this.#order.length; after < high; ) {
       const middle = (after + high) >>> 1
-      if (this.#compare(this.#order[middle] as number, mark) <= 0) after = middle + 1
+      if (this.#compare(this.#order[middle] as number, key) <= 0) after = middle + 1
       else high = middle
     }
     const number = this.#order[after - 1]
-    if (number === undefined || this.#compare(number, mark) !== 0) return undefined
+    if (number === undefined || this.#compare(number, key) !== 0) return undefined
     this.#isInUse[number] = 1
-    const [record, idEnd] = [this.#record(number), SIZES.mark + SIZES.id]
-    return { id: record.toString('hex', SIZES.mark, idEnd), sha256: record.toString('hex', idEnd) }
+    const [record, idEnd] = [this.#record(number), SIZES.key + SIZES.id]
+    return { id: record.toString('hex', SIZES.key, idEnd), sha256: record.toString('hex', idEnd) }
   }
 
   keep(item: Item, { id, sha256 }: Counterpart): void {
-    const [path, mark] = [this.#path, this.#markOf(item)]
-    if (!path || !mark || !/^[0-9a-f]{32}$/.test(id)) return
+    const [path, key] = [this.#path, this.#keyOf(item)]
+    if (!path || !key || !/^[0-9a-f]{32}$/.test(id)) return
     const isWriteQueued = this.#unwritten.length > 0
-    this.#unwritten.push(mark, Buffer.from(id + sha256, 'hex'))
+    this.#unwritten.push(key, Buffer.from(id + sha256, 'hex'))
     if (isWriteQueued) return
     this.#writing = this.#writing
       .then(() => appendFile(path, Buffer.concat(this.#unwritten.splice(0))))
@@ -106,12 +106,12 @@ export class Ledger {
     await compact(this.#path).catch(() => {})
   }
 
-  #markOf({ path, identity }: Item): Buffer | undefined {
+  #keyOf({ path, identity }: Item): Buffer | undefined {
     return identity
       ? createHash('sha256')
           .update(JSON.stringify([this.#keys, path, identity]))
           .digest()
-          .subarray(0, SIZES.mark)
+          .subarray(0, SIZES.key)
       : undefined
   }
 
@@ -119,13 +119,7 @@ export class Ledger {
     return this.#records.subarray(number * SIZES.record, (number + 1) * SIZES.record)
   }
 
-  #compare(number: number, mark: Buffer): number {
-    return this.#records.compare(
-      mark,
-      0,
-      SIZES.mark,
-      number * SIZES.record,
-      number * SIZES.record + SIZES.mark,
-    )
+  #compare(number: number, key: Buffer): number {
+    return this.#records.compare(key, 0, SIZES.key, number * SIZES.record, number * SIZES.record + SIZES.key)
   }
 }

@@ -45,13 +45,13 @@ export class Kinship {
   has({ entry, others }: Named): void {
     if (this.#isWalked) return
     this.#sizes.shared +=
-      [entry, ...others].find((one) => isFinished(one) && !this.isDoubtful(one))?.size ?? 0
+      [entry, ...others].find((one) => isFinished(one) && !this.isUnproven(one))?.size ?? 0
   }
 
   /** The source lacks this stored file, or has not been searched for it. */
   lacks(entry: TreeEntry, kind: 'surplus' | 'spared'): void {
     if (!isFinished(entry) || !entry.size) return
-    if (this.isDoubtful(entry)) this.#lacksLater[kind] = true
+    if (this.isUnproven(entry)) this.#lacksLater[kind] = true
     else this.#sizes[kind] += entry.size
   }
 
@@ -64,7 +64,7 @@ export class Kinship {
   async settle({ isPruned }: { isPruned: boolean }): Promise<void> {
     this.#isWalked = true
     const { surplus, spared } = this.#sizes
-    // A source may have replaced everything but a stray excluded file, which must not keep it in doubt for ever.
+    // A source may have replaced everything but a stray excluded file, which must not keep it unproven for ever.
     const isSettled = isPruned
       ? this.outweighs(spared) || 100 * spared <= surplus
       : !this.#lacksLater.surplus && this.outweighs(spared + surplus)
@@ -72,7 +72,7 @@ export class Kinship {
   }
 
   /** Whether it may have come from a wrong source. */
-  isDoubtful({ createdAt }: Pick<TreeEntry, 'createdAt'>): boolean {
+  isUnproven({ createdAt }: Pick<TreeEntry, 'createdAt'>): boolean {
     return this.#incompleteSince !== undefined && createdAt >= this.#incompleteSince
   }
 

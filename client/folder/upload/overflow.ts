@@ -4,7 +4,7 @@
  */
 
 import { quoted } from '../../../protocol/text.js'
-import type { Runs } from '../../../protocol/tree.js'
+import type { Paged } from '../../../protocol/tree.js'
 import { askJson } from '../../api/requests.js'
 import { hasStatus, ServerError } from '../../errors.js'
 import { term } from '../../terms.js'
@@ -30,7 +30,7 @@ export class Overflow {
   }
 
   /** Returns the waiting files once room has been made for some of them, or else throws. */
-  async makeRoom(job: FolderJob, pruner: Pruner, root: URL, prefix: string): Promise<Runs<Pair>> {
+  async makeRoom(job: FolderJob, pruner: Pruner, root: URL, prefix: string): Promise<Paged<Pair>> {
     const refusal = this.refusal as ServerError
     if (!job.guard.isSourceSound) throw refusal
     if ((await pruner.removeSuperseded()) === 0) {
@@ -51,9 +51,9 @@ export class Overflow {
     const waiting = this.#waiting
     this.#waiting = new Spool()
     this.refusal = undefined
-    return (async function* (): Runs<Pair> {
+    return (async function* (): Paged<Pair> {
       try {
-        yield* waiting.runs()
+        yield* waiting.pages()
       } finally {
         await waiting.close()
       }
@@ -71,14 +71,14 @@ export class Overflow {
   async #weigh({ surplus }: Pruner): Promise<{ growth: number; isKin: boolean }> {
     const times = new Set<number | undefined>()
     const sizes = { surplus: 0, waiting: 0, renamed: 0, replaced: 0 }
-    for await (const run of surplus.runs()) {
-      for (const version of run.flatMap(({ versions }) => versions)) {
+    for await (const page of surplus.pages()) {
+      for (const version of page.flatMap(({ versions }) => versions)) {
         sizes.surplus += version.size
-        if (version.modified !== undefined && !this.kinship.isDoubtful(version)) times.add(version.modified)
+        if (version.modified !== undefined && !this.kinship.isUnproven(version)) times.add(version.modified)
       }
     }
-    for await (const run of this.#waiting.runs()) {
-      for (const { local, remote } of run) {
+    for await (const page of this.#waiting.pages()) {
+      for (const { local, remote } of page) {
         for (const { size } of remote ? [remote.entry, ...remote.others] : []) sizes.replaced += size
         sizes.waiting += local?.size ?? 0
         if (local?.kind === 'file' && times.has(local.modified)) sizes.renamed += local.size

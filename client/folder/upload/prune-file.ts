@@ -49,9 +49,9 @@ export async function preparePruning(
 async function versionsOf(name: string, tree: RemoteTree | undefined): Promise<Named | undefined> {
   // They come first among the names that start with this one.
   async function* ownVersions({ entries, user }: RemoteTree): RemoteTree['entries'] {
-    for await (const run of entries) {
-      yield run.filter((entry) => entry.name === name && isOwn(entry, user))
-      if (run.at(-1)?.name !== name) return
+    for await (const page of entries) {
+      yield page.filter((entry) => entry.name === name && isOwn(entry, user))
+      if (page.at(-1)?.name !== name) return
     }
   }
   if (tree) for await (const [named] of namesIn(ownVersions(tree), tree.user)) if (named) return named

@@ -77,9 +77,9 @@ export class Pruner {
   /** Notes the versions that are older than the one with this id. One that is not listed is newer than all. */
   async keepOnly({ name, entry, others }: Named, id: string | undefined): Promise<void> {
     const listed = [entry, ...others]
-    const standing = listed.find((version) => version.id === id)
+    const newest = listed.find((version) => version.id === id)
     // A newer one is unfinished, and may be another machine's that is to go on.
-    const older = listed.filter((version) => !standing || isNewer(standing, version))
+    const older = listed.filter((version) => !newest || isNewer(newest, version))
     if (older.length > 0) await this.#superseded.add({ name, versions: versionsOf(older), while: id })
   }
 
@@ -122,7 +122,7 @@ export class Pruner {
     )
       return undefined
     if (this.#destroyed > 0 || (await this.#hasLostHistory(name, startedAt))) {
-      const lost = `For lack of room, some of what this run removed from ${quoted(name)} is gone for good.`
+      const lost = `For lack of room, some of what this page removed from ${quoted(name)} is gone for good.`
       if (this.#destroyed === 0) this.#call.warn('limited', lost)
       return undefined
     }
@@ -150,8 +150,8 @@ export class Pruner {
       size = 0
     }
     try {
-      for await (const run of spool.runs()) {
-        for (const doomed of run) {
+      for await (const page of spool.pages()) {
+        for (const doomed of page) {
           const versions = doomed.versions.filter(({ id }) => !this.#renamed.has(id))
           if (versions.length === 0 || !isAllowed()) continue
           // A name's versions go in one request if they fit, and so at one moment.

@@ -84,8 +84,8 @@ async function* filesIn(
     if (!stats.isDirectory())
       yield { name, size: stats.isFile() ? stats.size : null, modified: stats.mtimeMs }
     else
-      for await (const run of localTree(source, exclusionsOf(exclude), links))
-        for (const { path, kind, size, modified } of run)
+      for await (const page of localTree(source, exclusionsOf(exclude), links))
+        for (const { path, kind, size, modified } of page)
           if (kind === 'file' || kind === 'unreadable') yield { name: `${name}/${path}`, size, modified }
   }
   if (failures.length > 0 && failures.length === sources.length) throw failures[0]

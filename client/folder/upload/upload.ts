@@ -13,7 +13,7 @@ import { costOf, type Transfer } from '../../transfer/transfer.js'
 import type { FolderReport, TransferResult, UploadFolderOptions } from '../../types.js'
 import { uploadFile } from '../../upload/file.js'
 import { metadataFor } from '../../upload/job.js'
-import type { Target } from '../../upload/target.js'
+import type { TusServer } from '../../upload/tus-server.js'
 import { batchBody } from '../batch/body.js'
 import { BatchSender } from '../batch/sender.js'
 import type { UploadCodec } from '../codec/codec.js'
@@ -30,8 +30,8 @@ import { Overflow } from './overflow.js'
 import { Pruner } from './pruner.js'
 import { Renewals } from './renewals.js'
 
-interface Upload {
-  target: Target
+interface UploadEnds {
+  target: TusServer
   folder: string
   /** Goes before each file's relative path to make its name. */
   prefix: string
@@ -40,7 +40,7 @@ interface Upload {
 
 export class FolderUpload implements Executor {
   readonly #job: FolderJob
-  readonly #upload: Upload
+  readonly #upload: UploadEnds
   readonly #options: UploadFolderOptions
   readonly #codec: UploadCodec
   readonly #sender: BatchSender | undefined
@@ -53,7 +53,7 @@ export class FolderUpload implements Executor {
   #expiry: ServerError | undefined
   #guestFiles = 0
 
-  constructor(started: Started, upload: Upload, options: UploadFolderOptions, codec: UploadCodec) {
+  constructor(started: Started, upload: UploadEnds, options: UploadFolderOptions, codec: UploadCodec) {
     const { root } = upload.target
     this.#job = new FolderJob(started, options, codec, 'up')
     this.#upload = upload
@@ -68,8 +68,8 @@ export class FolderUpload implements Executor {
     const job = this.#job
     const { folder, prefix, target } = this.#upload
     const prunes = this.#options.delete || this.#options.keep !== undefined
-    const runs = localTree(folder, job.isExcluded, this.#options.links ?? false)
-    const [first, tree] = await Promise.all([runs.next(), this.#listRemote(prunes)])
+    const pages = localTree(folder, job.isExcluded, this.#options.links ?? false)
+    const [first, tree] = await Promise.all([pages.next(), this.#listRemote(prunes)])
     if (this.#sender && tree) this.#sender.isAvailable = tree.hasBatches
     if (prunes && tree)
       this.#pruner = new Pruner(job.call, target.root as URL, tree, job.report, this.#options)
@@ -85,7 +85,7 @@ export class FolderUpload implements Executor {
 
     async function* local(): ReturnType<typeof localTree> {
       yield first.value ?? []
-      yield* runs
+      yield* pages
     }
     const names = tree
       ? namesIn(

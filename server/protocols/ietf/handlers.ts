@@ -16,12 +16,12 @@ import { checkUsable, TooLong, wrongLength } from '../../uploads/refusals.js'
 import { describedFile } from './draft.js'
 import { interimPolicy, sendInterim } from './interim.js'
 import {
+  completenessHeader,
+  completenessValue,
   type Fields,
   fieldsOf,
   isSupported,
   limitsOf,
-  markName,
-  markOf,
   PARTIAL_UPLOAD,
   VERSION_HEADER,
 } from './versions.js'
@@ -31,10 +31,10 @@ const PROGRESS_INTERVAL = 1000
 /** Apple's client adds the draft's headers to any upload, so a tus request with them is still one. */
 export function isDraft({ ctx, method }: Exchange): boolean {
   if (!ctx.get(VERSION_HEADER) || ctx.get('tus-resumable')) return false
-  // Without a mark, or in a version that we do not speak, a PUT of a whole file is a plain PUT.
+  // Without Upload-Complete, or in a version that we do not speak, a PUT of a whole file is a plain PUT.
   const isPart = ctx.get('upload-complete') === '?0' || ctx.get('upload-incomplete') === '?1'
-  const isMarked = Boolean(ctx.get('upload-complete') || ctx.get('upload-incomplete'))
-  return method !== 'PUT' || isPart || (isMarked && isSupported(ctx))
+  const saysCompleteness = Boolean(ctx.get('upload-complete') || ctx.get('upload-incomplete'))
+  return method !== 'PUT' || isPart || (saysCompleteness && isSupported(ctx))
 }
 
 export function describe({ ctx }: Exchange, maxSize: number): void {
@@ -52,7 +52,7 @@ export async function create(exchange: Exchange, services: Services): Promise<vo
   const fields = fieldsOf(ctx)
   const { version } = fields
   if (fields.isComplete === undefined)
-    throw new Problem('bad_request', `A creation needs the header ${markName(version)}.`)
+    throw new Problem('bad_request', `A creation needs the header ${completenessHeader(version)}.`)
   if (fields.offset !== undefined && version < 8)
     throw new Problem('bad_request', 'A creation has no Upload-Offset.')
   for (const name of ['Content-Range', 'Upload-Concat'])
@@ -201,7 +201,7 @@ function checkBare(fields: Fields): Fields {
     return fields
   throw new Problem(
     'bad_request',
-    `This request must not have Upload-Offset, Upload-Length or ${markName(version)}.`,
+    `This request must not have Upload-Offset, Upload-Length or ${completenessHeader(version)}.`,
   )
 }
 
@@ -213,6 +213,6 @@ function setState({ ctx }: Exchange, version: number, upload: Upload): void {
   ctx.set({
     [VERSION_HEADER]: String(version),
     'upload-offset': String(upload.offset),
-    [markName(version)]: markOf(version, isComplete(upload)),
+    [completenessHeader(version)]: completenessValue(version, isComplete(upload)),
   })
 }

@@ -38,20 +38,20 @@ export function fieldsOf(ctx: Context): Fields {
     const text = item(name, /^\d{1,15}$/, 'a whole number, zero or more')
     return text === undefined ? undefined : Number(text)
   })
-  const mark = item(markName(version), /^\?[01]$/, '?0 or ?1')
+  const completeness = item(completenessHeader(version), /^\?[01]$/, '?0 or ?1')
   return {
     version,
     offset,
     length,
-    isComplete: mark === undefined ? undefined : mark === markOf(version, true),
+    isComplete: completeness === undefined ? undefined : completeness === completenessValue(version, true),
   }
 }
 
-export function markName(version: number): string {
+export function completenessHeader(version: number): string {
   return version === 3 ? 'Upload-Incomplete' : 'Upload-Complete'
 }
 
-export function markOf(version: number, isComplete: boolean): string {
+export function completenessValue(version: number, isComplete: boolean): string {
   return isComplete === (version === 3) ? '?0' : '?1'
 }
 

@@ -10,8 +10,8 @@ import type { ListQuery } from '../../store.js'
 import { type DueQuery, hasExpired, type Retired } from '../../upload.js'
 import type { Layout } from '../layout.js'
 import { type Entry, entryIn, isFinal, rowOf, Selection } from './entry.js'
+import { keyOf } from './fingerprints.js'
 import { IndexFiles } from './index-files.js'
-import { keyOf } from './mark-set.js'
 import { Recent } from './recent.js'
 import { type Block, Snapshot, SnapshotDamaged } from './snapshot.js'
 
@@ -113,12 +113,13 @@ export class FileIndex {
       : stored.concat(copies).sort(COMPARE[query.order]).slice(0, query.limit)
   }
 
-  findAlike(owner: string | null, mark: string | number, limit: number): string[] {
-    const key = keyOf(owner, mark)
-    const { marked, removed } = this.#recent
+  findAlike(owner: string | null, fingerprint: string | number, limit: number): string[] {
+    const key = keyOf(owner, fingerprint)
+    const { byFingerprint, removed } = this.#recent
     const found: string[] = []
-    for (const id of marked.get(key) ?? []) if (found.push(id) === limit) return found
-    for (const id of this.snapshot.marks.idsAt(key)) if (!removed.has(id) && found.push(id) === limit) break
+    for (const id of byFingerprint.get(key) ?? []) if (found.push(id) === limit) return found
+    for (const id of this.snapshot.fingerprints.idsAt(key))
+      if (!removed.has(id) && found.push(id) === limit) break
     return found
   }
 

@@ -1,7 +1,7 @@
 import { COMPARE, type Order } from '../../listing.js'
-import { marksOf } from '../../upload.js'
+import { fingerprintsOf } from '../../upload.js'
 import { type Entry, firstAfter, Totals } from './entry.js'
-import { keyOf } from './mark-set.js'
+import { keyOf } from './fingerprints.js'
 
 const MOST_UNASKED = 2000
 
@@ -14,8 +14,8 @@ export class Recent {
   readonly removed = new Map<string, Entry>()
   /** What `entries` add to the snapshot's totals, less what `removed` takes away. */
   readonly totals = new Totals()
-  /** The ids of `entries`, by the keys of their marks. */
-  readonly marked = new Map<string, Set<string>>()
+  /** The ids of `entries`, by the keys of their fingerprints. */
+  readonly byFingerprint = new Map<string, Set<string>>()
   /** Those of `entries` that are damaged or nameless, and not retired. A snapshot has none. */
   readonly damaged = new Set<Entry>()
   /** Each order is sorted when it is asked for, and kept so unless many entries change before it is again. */
@@ -69,11 +69,11 @@ export class Recent {
     this.totals.add(entry, sign)
     if ((entry.damaged || entry.isNameless) && !entry.retired)
       this.damaged[sign > 0 ? 'add' : 'delete'](entry)
-    for (const mark of entry.isListed ? marksOf(entry) : []) {
-      const key = keyOf(entry.owner, mark)
-      const ids = this.marked.get(key) ?? new Set<string>()
-      if (sign > 0) this.marked.set(key, ids.add(entry.id))
-      else if (ids.delete(entry.id) && ids.size === 0) this.marked.delete(key)
+    for (const fingerprint of entry.isListed ? fingerprintsOf(entry) : []) {
+      const key = keyOf(entry.owner, fingerprint)
+      const ids = this.byFingerprint.get(key) ?? new Set<string>()
+      if (sign > 0) this.byFingerprint.set(key, ids.add(entry.id))
+      else if (ids.delete(entry.id) && ids.size === 0) this.byFingerprint.delete(key)
     }
   }
 }

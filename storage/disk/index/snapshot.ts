@@ -1,6 +1,6 @@
 /**
  * The finished files of a large directory, in one file that is never changed: blocks of rows in each order,
- * then the packed ids, marks and ids of retired files, then a table of contents, and in the last 8 bytes that table's length and CRC-32.
+ * then the packed ids, fingerprints and ids of retired files, then a table of contents, and in the last 8 bytes that table's length and CRC-32.
  */
 import { type FileHandle, open } from 'node:fs/promises'
 import { crc32 } from 'node:zlib'
@@ -9,8 +9,8 @@ import { COMPARE, ORDERS, type Order } from '../../listing.js'
 import type { Usage } from '../../quota.js'
 import type { ListPosition } from '../../store.js'
 import { type Entry, entryIn, firstAfter, type Row, rowOf, type Selection, Totals } from './entry.js'
+import { Fingerprints } from './fingerprints.js'
 import { IdSet } from './id-set.js'
-import { MarkSet } from './mark-set.js'
 
 /** Version 2 lacks sequences and retired files, and is read as it is. */
 const VERSION = 3
@@ -35,6 +35,7 @@ interface Contents {
   version: number
   blocks: Record<Order, Block[]>
   ids?: Extent
+  /** The fingerprints. */
   marks?: Extent
   retiredIds?: Extent
   totals: [string, Usage][]
@@ -42,7 +43,7 @@ interface Contents {
 
 interface Sets {
   ids: IdSet
-  marks: MarkSet
+  fingerprints: Fingerprints
   retiredIds: IdSet
 }
 
@@ -52,20 +53,24 @@ export class Snapshot {
   static readonly EMPTY: Snapshot = new Snapshot(
     undefined,
     { version: VERSION, blocks: { name: [], newest: [] }, totals: [] },
-    { ids: new IdSet(), marks: new MarkSet(), retiredIds: new IdSet() },
+    { ids: new IdSet(), fingerprints: new Fingerprints(), retiredIds: new IdSet() },
   )
   readonly ids: IdSet
-  readonly marks: MarkSet
+  readonly fingerprints: Fingerprints
   readonly retiredIds: IdSet
   readonly totals: Totals
   readonly #file: FileHandle | undefined
   readonly #blocks: Contents['blocks']
 
-  private constructor(file: FileHandle | undefined, contents: Contents, { ids, marks, retiredIds }: Sets) {
+  private constructor(
+    file: FileHandle | undefined,
+    contents: Contents,
+    { ids, fingerprints, retiredIds }: Sets,
+  ) {
     this.#file = file
     this.#blocks = contents.blocks
     this.ids = ids
-    this.marks = marks
+    this.fingerprints = fingerprints
     this.retiredIds = retiredIds
     this.totals = new Totals(contents.totals)
   }
@@ -80,12 +85,12 @@ export class Snapshot {
         String(await read(file, { start: end - length, length, sum: last.readUInt32BE(4) })),
       )
       if (![2, VERSION].includes(contents.version)) throw new SnapshotDamaged()
-      const [ids, marks, retiredIds] = await Promise.all(
+      const [ids, fingerprints, retiredIds] = await Promise.all(
         [contents.ids, contents.marks, contents.retiredIds].map((extent) => extent && read(file, extent)),
       )
       return new Snapshot(file, contents, {
         ids: new IdSet(ids),
-        marks: new MarkSet(marks),
+        fingerprints: new Fingerprints(fingerprints),
         retiredIds: new IdSet(retiredIds),
       })
     } catch (error) {
@@ -119,7 +124,7 @@ export class Snapshot {
       removed.map(({ id }) => id),
       added.map(({ id }) => id),
     )
-    const marks = this.marks.changed(removed, added)
+    const fingerprints = this.fingerprints.changed(removed, added)
     const retiredAmong = (entries: Entry[]): string[] =>
       entries.flatMap(({ id, retired }) => (retired ? id : []))
     const retiredIds = this.retiredIds.changed(retiredAmong(removed), retiredAmong(added))
@@ -145,7 +150,7 @@ export class Snapshot {
           for await (const [block, bytes] of this.#changedBlocks(order, removed, added))
             contents.blocks[order].push({ ...block, ...(await append(bytes)) })
         contents.ids = await append(ids.packed)
-        contents.marks = await append(marks.packed)
+        contents.marks = await append(fingerprints.packed)
         contents.retiredIds = await append(retiredIds.packed)
         const { length, sum } = await append(Buffer.from(JSON.stringify(contents)))
         const last = Buffer.alloc(8)
@@ -155,7 +160,7 @@ export class Snapshot {
       },
       0o600,
     )
-    return new Snapshot(await open(path, 'r'), contents, { ids, marks, retiredIds })
+    return new Snapshot(await open(path, 'r'), contents, { ids, fingerprints, retiredIds })
   }
 
   async close(): Promise<void> {

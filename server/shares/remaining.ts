@@ -40,7 +40,7 @@ export async function oldestActivityIn(store: Store, listing: Listing): Promise<
 }
 
 /** Like `Listing.entriesUnder`, without the files that are gone. */
-export async function standingUnder(
+export async function remainingUnder(
   store: Store,
   listing: Listing,
   prefix: string,

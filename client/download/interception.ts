@@ -2,7 +2,7 @@
 
 import { ServerError } from '../errors.js'
 import type { Response } from '../http/messages.js'
-import { doubted, GATEWAY_GRACE, Setback } from '../http/retry.js'
+import { GATEWAY_GRACE, provisional, TransientError } from '../http/retry.js'
 import { lastSegment } from '../http/urls.js'
 import { term } from '../terms.js'
 
@@ -30,8 +30,8 @@ export function isUnlike(response: Response, real: Likeness): boolean {
   )
 }
 
-export function standIn({ url }: Response, advice = ''): Setback {
-  return new Setback(
+export function intercepted({ url }: Response, advice = ''): TransientError {
+  return new TransientError(
     `${url.origin} sent something else in place of the file, perhaps a network's login page.${advice}`,
   )
 }
@@ -41,9 +41,9 @@ export function refuseRedirectedPage(asked: URL, response: Response, savedAs: st
   const isElsewhere = lastSegment(response.url) !== lastSegment(asked)
   const [, extension = ''] = /[^/\\](\.[^./\\]*)$/.exec(savedAs) ?? []
   if (!pageOriginOf(response) || !isElsewhere || PAGE_EXTENSION.test(extension)) return
-  const { message } = standIn(
+  const { message } = intercepted(
     response,
     ` To save that page, give ${term('output')} a name that ends in .html.`,
   )
-  throw doubted(new ServerError(response.status, 'not_the_file', message), GATEWAY_GRACE)
+  throw provisional(new ServerError(response.status, 'not_the_file', message), GATEWAY_GRACE)
 }

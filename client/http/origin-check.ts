@@ -1,11 +1,11 @@
-/** Only the server speaks for the server: a gateway's 404 or a login page is not its answer. */
+/** Tells the server's own answers from those of something in between, such as a gateway's 404 or a login page. */
 
 import { HEADER, SANDBOX_POLICY } from '../../protocol/wire.js'
 import { ServerError } from '../errors.js'
 import { term } from '../terms.js'
 import type { Response } from './messages.js'
 import { refusalOf } from './refusal.js'
-import { doubted, GATEWAY_GRACE, Setback } from './retry.js'
+import { GATEWAY_GRACE, provisional, TransientError } from './retry.js'
 
 /** A proxy says these of a request that it will never pass on. */
 const ABOUT_THE_REQUEST = [400, 414, 431]
@@ -32,18 +32,18 @@ export function notLonghaul(url: URL, status: number): ServerError {
   )
 }
 
-/** The error for an answer without the marks. From a server that `isKnown` to be Longhaul, it is an outage. */
+/** The error for an answer without Longhaul's headers. From a server that `isKnown` to be Longhaul, it is an outage. */
 export async function foreignAnswer(response: Response, root: URL, isKnown: boolean): Promise<Error> {
   const { status, url } = response
   if (status < 300) response.discard()
   const refusal = status < 300 ? undefined : await refusalOf(response)
   // A cap on bodies is met with smaller ones.
-  if (refusal && (refusal instanceof Setback || status === 413)) return refusal
+  if (refusal && (refusal instanceof TransientError || status === 413)) return refusal
   if (!isKnown)
-    return !refusal || [404, 405, 501].includes(status) ? doubted(notLonghaul(root, status)) : refusal
-  if (refusal && ABOUT_THE_REQUEST.includes(status)) return doubted(refusal, GATEWAY_GRACE)
+    return !refusal || [404, 405, 501].includes(status) ? provisional(notLonghaul(root, status)) : refusal
+  if (refusal && ABOUT_THE_REQUEST.includes(status)) return provisional(refusal, GATEWAY_GRACE)
   const what = url.origin === root.origin ? 'Something' : url.origin
-  return new Setback(
+  return new TransientError(
     `${what} answered ${status} in place of ${root.origin}: a gateway, or a network's login page.`,
     { status },
   )

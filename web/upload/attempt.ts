@@ -23,7 +23,7 @@ const AT_ONCE = 3
 
 export type RecordOutcomes = (changes: [Item, Outcome][]) => Promise<void>
 
-export class Run {
+export class Attempt {
   readonly activities = new Set<Activity>()
   readonly call: PageCall
   /** What would befall every file, so that no more are begun. */

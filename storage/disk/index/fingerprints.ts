@@ -1,20 +1,21 @@
 import { crc32 } from 'node:zlib'
-import { marksOf } from '../../upload.js'
+import { fingerprintsOf } from '../../upload.js'
 import type { Entry } from './entry.js'
 
 const KEY = 8
 const ROW = KEY + 16
 
-/** In hex: the owner's checksum, and 4 bytes of the mark. Files that share a key by chance are told apart by their records. */
-export function keyOf(owner: string | null, mark: string | number): string {
+/** In hex: the owner's checksum, and 4 bytes of the fingerprint. Files that share a key by chance are told apart by their records. */
+export function keyOf(owner: string | null, fingerprint: string | number): string {
   const hex = (value: number): string => value.toString(16).padStart(8, '0')
   return (
-    hex(crc32(JSON.stringify(owner))) + (typeof mark === 'string' ? mark.slice(0, 8) : hex(mark % 2 ** 32))
+    hex(crc32(JSON.stringify(owner))) +
+    (typeof fingerprint === 'string' ? fingerprint.slice(0, 8) : hex(fingerprint % 2 ** 32))
   )
 }
 
-/** Finds a snapshot's files by their content: a key and an id for each mark, sorted and packed. */
-export class MarkSet {
+/** Finds a snapshot's files by their content: a key and an id for each fingerprint, sorted and packed. */
+export class Fingerprints {
   readonly packed: Buffer
 
   constructor(packed: Buffer = Buffer.alloc(0)) {
@@ -32,10 +33,12 @@ export class MarkSet {
   }
 
   /** A file whose id is not one of ours is left out. */
-  changed(removed: Entry[], added: Entry[]): MarkSet {
+  changed(removed: Entry[], added: Entry[]): Fingerprints {
     const rows = added
       .filter(({ id }) => /^[0-9a-f]{32}$/.test(id))
-      .flatMap((entry) => marksOf(entry).map((mark) => keyOf(entry.owner, mark) + entry.id))
+      .flatMap((entry) =>
+        fingerprintsOf(entry).map((fingerprint) => keyOf(entry.owner, fingerprint) + entry.id),
+      )
       .sort()
     const kept = this.#without(removed)
     const packed = Buffer.allocUnsafeSlow(kept.packed.length + rows.length * ROW)
@@ -47,11 +50,11 @@ export class MarkSet {
       from = at
     }
     kept.packed.copy(packed, to, from)
-    return new MarkSet(packed)
+    return new Fingerprints(packed)
   }
 
-  /** By id, since the entry of a damaged file no longer has its marks. */
-  #without(removed: Entry[]): MarkSet {
+  /** By id, since the entry of a damaged file no longer has its fingerprints. */
+  #without(removed: Entry[]): Fingerprints {
     if (removed.length === 0) return this
     const ids = new Set(removed.map(({ id }) => id))
     const starts = new Set(removed.map(({ id }) => Number.parseInt(id.slice(0, 6), 16)))
@@ -64,7 +67,7 @@ export class MarkSet {
       pieces.push(packed.subarray(from, at))
       from = at + ROW
     }
-    return new MarkSet(Buffer.concat([...pieces, packed.subarray(from)]))
+    return new Fingerprints(Buffer.concat([...pieces, packed.subarray(from)]))
   }
 
   /** Where the first row is that does not come before `start`. */

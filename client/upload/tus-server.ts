@@ -16,19 +16,19 @@ import {
 import { contentUrl, type FileAddress } from '../api/requests.js'
 import { hasStatus, ServerError } from '../errors.js'
 import type { Call } from '../http/call.js'
-import { notLonghaul } from '../http/marks.js'
 import type { Request, Response } from '../http/messages.js'
+import { notLonghaul } from '../http/origin-check.js'
 import { refusalOf } from '../http/refusal.js'
-import { doubted, Setback } from '../http/retry.js'
+import { provisional, TransientError } from '../http/retry.js'
 import { lastSegment, resolveUrl } from '../http/urls.js'
 import { term } from '../terms.js'
 
-/** From a server with no marks at all, how long a 404 must stand before the upload is taken for lost. */
-const UNMARKED_LOSS = 60_000
+/** From a server that sends no tus header with its errors, how long a 404 must stand before the upload is taken for lost. */
+const UNCONFIRMED_LOSS = 60_000
 const TUS = { 'tus-resumable': TUS_VERSION }
 
 /** An upload as the server last described it. */
-export interface Standing {
+export interface UploadStatus {
   url: URL
   offset: number
   size: number | null
@@ -66,7 +66,7 @@ export interface Payload {
   packed?: { base: string | undefined; cost: number }
 }
 
-export class Target {
+export class TusServer {
   readonly endpoint: URL
   /** Set if the server is Longhaul. */
   readonly root: URL | undefined
@@ -79,21 +79,21 @@ export class Target {
     this.root = root
   }
 
-  static async find(call: Call, endpoint: URL | undefined, chunkSize?: number): Promise<Target> {
+  static async find(call: Call, endpoint: URL | undefined, chunkSize?: number): Promise<TusServer> {
     const { server } = call.settings
-    if (!endpoint) return new Target(new URL('files', server), server, chunkSize)
+    if (!endpoint) return new TusServer(new URL('files', server), server, chunkSize)
     const extensions = await extensionsOf(call, endpoint)
-    const target = new Target(endpoint, undefined, chunkSize)
+    const target = new TusServer(endpoint, undefined, chunkSize)
     const found = extensions.includes(EXTENSION) ? target.asLonghaul() : target
     if (found.root) call.transport.known.add(found.root.href)
     return found
   }
 
   /** The same server, known to be Longhaul. */
-  asLonghaul(): Target {
+  asLonghaul(): TusServer {
     if (!/\/files\/?$/.test(this.endpoint.pathname)) return this
     const root = new URL(this.endpoint.pathname.replace(/files\/?$/, ''), this.endpoint)
-    return new Target(new URL('files', root), root, this.chunkSize)
+    return new TusServer(new URL('files', root), root, this.chunkSize)
   }
 
   async takesPieces(call: Call): Promise<boolean> {
@@ -104,14 +104,14 @@ export class Target {
     return this.root && { root: this.root, id: lastSegment(url) }
   }
 
-  async create(call: Call, creation: Creation): Promise<Standing> {
+  async create(call: Call, creation: Creation): Promise<UploadStatus> {
     return this.#create(call, creation).catch((error: unknown) => {
       if (!creation.opening || !isProxyCap(error)) throw error
       return this.#create(call, { ...creation, opening: undefined })
     })
   }
 
-  #create(call: Call, { key, metadata, size, concat, twin, opening }: Creation): Promise<Standing> {
+  #create(call: Call, { key, metadata, size, concat, twin, opening }: Creation): Promise<UploadStatus> {
     const encoded = encodeMetadata(metadata)
     const headers = {
       ...TUS,
@@ -159,7 +159,7 @@ export class Target {
   }
 
   /** One attempt. It takes the upload over from any request that is still open. */
-  async inspect(call: Call, url: URL): Promise<Standing> {
+  async inspect(call: Call, url: URL): Promise<UploadStatus> {
     const response = await this.#head(call, url)
     response.discard()
     return {
@@ -173,19 +173,23 @@ export class Target {
   }
 
   /** One attempt. */
-  async append(call: Call, standing: Standing, payload: Payload): Promise<Standing & { answer: Response }> {
-    const declared = standing.size === null ? payload.total : undefined
+  async append(
+    call: Call,
+    status: UploadStatus,
+    payload: Payload,
+  ): Promise<UploadStatus & { answer: Response }> {
+    const declared = status.size === null ? payload.total : undefined
     const headers = {
-      'upload-offset': String(standing.offset),
+      'upload-offset': String(status.offset),
       ...(declared !== undefined && { 'upload-length': String(declared) }),
     }
-    const response = await this.#patch(call, standing, headers, payload)
+    const response = await this.#patch(call, status, headers, payload)
     response.discard()
     return {
-      url: standing.url,
+      url: status.url,
       offset: offsetIn(response),
-      size: declared ?? standing.size,
-      window: standing.window,
+      size: declared ?? status.size,
+      window: status.window,
       answer: response,
       redirectedTo: response.url,
     }
@@ -194,11 +198,11 @@ export class Target {
   /** One attempt. Without a payload it only asks what the server has. */
   async sendPiece(
     call: Call,
-    standing: Standing,
+    status: UploadStatus,
     { start, end }: Span,
     payload?: Payload,
   ): Promise<{ answer: Response; state: WindowState }> {
-    const answer = await this.#patch(call, standing, { [HEADER.piece]: `${start}-${end}` }, payload)
+    const answer = await this.#patch(call, status, { [HEADER.piece]: `${start}-${end}` }, payload)
     const text = await answer.text()
     try {
       const state: WindowState = JSON.parse(text)
@@ -206,7 +210,7 @@ export class Target {
     } catch {
       // Refused below, like any other answer that is not one to a piece.
     }
-    throw notLonghaul(standing.url, answer.status)
+    throw notLonghaul(status.url, answer.status)
   }
 
   /** Best effort: what cannot be deleted now expires later. */
@@ -221,13 +225,13 @@ export class Target {
 
   #patch(
     call: Call,
-    standing: Standing,
+    status: UploadStatus,
     headers: Record<string, string>,
     payload?: Payload,
   ): Promise<Response> {
     return call.send({
       method: 'PATCH',
-      url: standing.redirectedTo ?? standing.url,
+      url: status.redirectedTo ?? status.url,
       root: this.root,
       rate: payload?.rate,
       length: payload?.packed?.cost,
@@ -252,7 +256,7 @@ export class Target {
     // That may be a gateway's. It is the server's own if it is said again just after the server has answered.
     const options = await call.attempt({ method: 'OPTIONS', url: endpoint })
     options.discard()
-    if (!speaksTus(options)) throw doubted(refusal, UNMARKED_LOSS)
+    if (!speaksTus(options)) throw provisional(refusal, UNCONFIRMED_LOSS)
     return call.send({ method: 'HEAD', url, headers: TUS })
   }
 }
@@ -277,7 +281,8 @@ function countIn(response: Response, name: string): number | undefined {
 
 function offsetIn(response: Response): number {
   const offset = countIn(response, 'upload-offset')
-  if (offset === undefined) throw new Setback(`${response.url.origin} answered without an Upload-Offset.`)
+  if (offset === undefined)
+    throw new TransientError(`${response.url.origin} answered without an Upload-Offset.`)
   return offset
 }
 
