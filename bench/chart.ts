@@ -5,7 +5,10 @@ export interface Group {
   bars: [name: string, rate: number][]
 }
 
-const [WIDTH, LABELS, LONGEST, LINE] = [760, 290, 380, 20]
+const WIDTH = 760
+const LABELS = 290
+const LONGEST = 380
+const LINE = 20
 const COLOUR = { ours: '#1565c0', peer: '#9e9e9e' }
 
 export function chart(groups: Group[]): string {
@@ -21,10 +24,8 @@ export function chart(groups: Group[]): string {
     const fastest = Math.max(...bars.map(([, rate]) => rate))
     for (const [name, rate] of bars) {
       y += LINE
-      const [width, colour] = [
-        Math.round((LONGEST * rate) / fastest),
-        /longhaul/i.test(name) ? COLOUR.ours : COLOUR.peer,
-      ]
+      const width = Math.round((LONGEST * rate) / fastest)
+      const colour = /longhaul/i.test(name) ? COLOUR.ours : COLOUR.peer
       text(12, name)
       shapes.push(`<rect x="${LABELS}" y="${y - 12}" width="${width}" height="14" fill="${colour}"/>`)
       text(LABELS + width + 6, `${Math.round(rate).toLocaleString('en')} MiB/s`)

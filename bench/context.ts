@@ -75,11 +75,9 @@ export class Bench {
   /** A file of noise, which no layer can compress. */
   async source(size: number): Promise<Source> {
     const path = join(this.folder, `source-${size}`)
-    const [noise, hash, zeros] = [
-      createCipheriv('aes-128-ctr', Buffer.alloc(16), Buffer.alloc(16)),
-      createHash('sha256'),
-      Buffer.alloc(MiB),
-    ]
+    const noise = createCipheriv('aes-128-ctr', Buffer.alloc(16), Buffer.alloc(16))
+    const hash = createHash('sha256')
+    const zeros = Buffer.alloc(MiB)
     const file = await open(path, 'w')
     for (let written = 0; written < size; written += MiB) {
       const chunk = noise.update(zeros.subarray(0, size - written))
@@ -96,14 +94,16 @@ export class Bench {
   }
 
   async stock(): Promise<Server> {
-    const [dir, port] = [await this.sandbox.folder(this.folder), await unusedPort()]
+    const dir = await this.sandbox.folder(this.folder)
+    const port = await unusedPort()
     const daemon = this.sandbox.daemon(process.execPath, [beside('peers/stock-server.js'), dir, String(port)])
     await daemon.until(() => accepts(port))
     return { ...daemon, dir, port, url: `http://127.0.0.1:${port}` }
   }
 
   async nginx(): Promise<Server> {
-    const [dir, port] = [await this.sandbox.folder(this.folder), await unusedPort()]
+    const dir = await this.sandbox.folder(this.folder)
+    const port = await unusedPort()
     // With its default request buffer, nginx writes an upload 8 KiB at a time.
     const directives = `root ${dir}; dav_methods PUT; client_max_body_size 0; client_body_buffer_size 1m;
       sendfile on; tcp_nopush on; keepalive_requests 1000000;`

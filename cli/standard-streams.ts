@@ -9,7 +9,8 @@ import { callbackify, promisify } from 'node:util'
 import { codeOf } from '../platform/system-error.js'
 import { freeChunks } from '../platform/tuning/free-chunks.js'
 
-const [INPUT, OUTPUT] = [0, 1]
+const INPUT = 0
+const OUTPUT = 1
 /** What devices such as /dev/null, and handles that may only append on Windows, say to a flush. */
 const CANNOT_FLUSH = ['EINVAL', 'ENOTSUP', 'ENODEV', 'ENOTTY', 'EBADF', 'EPERM', 'EISDIR']
 const writeSome = promisify(write)

@@ -76,9 +76,13 @@ function configuration(folder: string, fsid: string, monitor: string, port: numb
 /** Returns the gateway's endpoint. */
 export async function startCeph(sandbox: Sandbox): Promise<string> {
   const folder = await sandbox.folder()
-  const [fsid, osd, monitorPort, port] = [randomUUID(), randomUUID(), await unusedPort(), await unusedPort()]
+  const fsid = randomUUID()
+  const osd = randomUUID()
+  const monitorPort = await unusedPort()
+  const port = await unusedPort()
   const monitor = `[v2:127.0.0.1:${monitorPort}]`
-  const [file, map] = [join(folder, 'ceph.conf'), join(folder, 'monmap')]
+  const file = join(folder, 'ceph.conf')
+  const map = join(folder, 'monmap')
   await writeFile(file, configuration(folder, fsid, monitor, port))
   await mkdir(join(folder, 'osd'))
   const options = { env: { CEPH_CONF: file }, cwd: folder }

@@ -36,7 +36,8 @@ export async function startPostgres(
   givenPort?: number,
   settings: string[] = [],
 ): Promise<Postgres> {
-  const [folder, port] = [await sandbox.folder(), givenPort ?? (await unusedPort())]
+  const folder = await sandbox.folder()
+  const port = givenPort ?? (await unusedPort())
   // PostgreSQL refuses to run as root.
   const user = process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined
   if (user) await chown(folder, user.uid, user.gid)

@@ -136,7 +136,8 @@ export class Appender {
   }
 
   #dispatch(): void {
-    const [start, end] = [this.#dispatched, this.#accepted]
+    const start = this.#dispatched
+    const end = this.#accepted
     if (!this.#direct || start === end) return
     const { follower, confirm, onWritten } = this.#target
     const { handle, memory } = this.#direct

@@ -27,7 +27,8 @@ export class BackgroundHash {
   /** One call at a time. The bytes are the caller's again once it returns. */
   async add(bytes: Uint8Array): Promise<void> {
     for (let done = 0; done < bytes.length; ) {
-      const [slot, at] = [this.#slot(), this.#length % MiB]
+      const slot = this.#slot()
+      const at = this.#length % MiB
       if (at === 0) await slot.hashed
       if (this.#digest) return
       const piece = bytes.subarray(done, done + MiB - at)

@@ -53,7 +53,8 @@ export class Chunker {
   /** Ends a chunk here, as the file's end does. */
   cut(): void {
     if (this.#length === 0) return
-    const [start, end] = [this.#start, this.#start + this.#length]
+    const start = this.#start
+    const end = this.#start + this.#length
     this.chunks.push({ start, end, hash: this.#hash.digest().toString('latin1', 0, HASH_SIZE) })
     ;[this.#hash, this.#start, this.#length, this.#rolling] = [createHash('sha256'), end, 0, 0]
   }
@@ -85,7 +86,8 @@ export async function cutPage(
   const chunker = new Chunker(grain, from)
   const { chunks } = chunker
   const buffer = Buffer.allocUnsafeSlow(READ_SIZE)
-  const [end, endAt] = [Math.min(size, from + PAGE.bytes), performance.now() + PAGE.milliseconds]
+  const end = Math.min(size, from + PAGE.bytes)
+  const endAt = performance.now() + PAGE.milliseconds
   let position = from
   while (
     position < end &&
@@ -111,7 +113,8 @@ export function encodeChunks(chunks: Chunk[]): Buffer {
 export function decodeChunks(bytes: Buffer, from: number): Chunk[] {
   let end = from
   return Array.from({ length: Math.floor(bytes.length / ENTRY_SIZE) }, (_, index) => {
-    const [at, start] = [index * ENTRY_SIZE, end]
+    const at = index * ENTRY_SIZE
+    const start = end
     end += bytes.readUInt32BE(at)
     return { start, end, hash: bytes.toString('latin1', at + 4, at + ENTRY_SIZE) }
   })

@@ -13,7 +13,8 @@ const PARAMS = { [constants.BROTLI_PARAM_QUALITY]: 1, [constants.BROTLI_PARAM_LG
 /** zlib's output buffer is longer than its content by this, so that it is never one from Node's shared pool. */
 const SLACK = 16 * KiB
 
-const [compress, decompress] = [promisify(brotliCompress), promisify(brotliDecompress)]
+const compress = promisify(brotliCompress)
+const decompress = promisify(brotliDecompress)
 /** The pool's other threads are for the disk. A sender's frame can also ask for a window of 16 MiB. */
 const threads = new Semaphore(3)
 const BACKLOG = 12

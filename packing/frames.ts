@@ -30,7 +30,9 @@ export function headOf({ kind, length, value }: Frame): Buffer {
 }
 
 export function frameIn(head: Buffer): Frame {
-  const [kind, length, value] = [KINDS[head.readUInt8(0)], head.readUInt32BE(1), head.readUIntBE(5, 6)]
+  const kind = KINDS[head.readUInt8(0)]
+  const length = head.readUInt32BE(1)
+  const value = head.readUIntBE(5, 6)
   if (!kind || length === 0 || crc32(head.subarray(0, SUMMED)) !== head.readUInt32BE(SUMMED))
     throw new BadFrame("a frame's head is damaged")
   if (kind === 'brotli' && (length > LONGEST_COMPRESSED || value === 0 || value > length))

@@ -17,7 +17,8 @@ async function destinationOf(given: string): Promise<string> {
 }
 
 export async function overlap(one: string, other: string): Promise<boolean> {
-  const [a, b] = [await destinationOf(one), await destinationOf(other)]
+  const a = await destinationOf(one)
+  const b = await destinationOf(other)
   return Boolean(segmentsBelow(a, b) ?? segmentsBelow(b, a))
 }
 

@@ -24,7 +24,8 @@ export function extentsIn(bytes: Uint8Array, position: number): Extent[] {
     bytes[start] === 0 && bytes[end - 1] === 0 && ZEROS.compare(bytes, start, end, 0, end - start) === 0
   if (length <= ZEROS.length && isZero(0, length)) return [{ start: 0, end: length, isHole: true }]
   const extents: Extent[] = []
-  let [dataFrom, zerosFrom] = [0, 0]
+  let dataFrom = 0
+  let zerosFrom = 0
   const endZeros = (end: number): void => {
     if (end - zerosFrom < SHORTEST_HOLE) return
     if (zerosFrom > dataFrom) extents.push({ start: dataFrom, end: zerosFrom, isHole: false })
@@ -51,7 +52,8 @@ export async function writeSparse(
   position: number,
 ): Promise<boolean> {
   let data: Uint8Array[] = []
-  let [dataFrom, next] = [position, position]
+  let dataFrom = position
+  let next = position
   for (const chunk of chunks) {
     for (const { start, end, isHole } of extentsIn(chunk, next)) {
       if (!isHole) data.push(end - start === chunk.length ? chunk : chunk.subarray(start, end))

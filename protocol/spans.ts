@@ -56,7 +56,8 @@ export function spansOfBlocks(size: number, isIncluded: (block: number) => boole
   const spans: Span[] = []
   for (let block = 0; block < blockCount(size); block++) {
     if (!isIncluded(block)) continue
-    const [start, end] = [block * BLOCK_SIZE, Math.min(size, (block + 1) * BLOCK_SIZE)]
+    const start = block * BLOCK_SIZE
+    const end = Math.min(size, (block + 1) * BLOCK_SIZE)
     const last = spans.at(-1)
     if (last?.end === start) last.end = end
     else spans.push({ start, end })

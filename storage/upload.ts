@@ -160,7 +160,8 @@ export interface Summary extends TreeEntry {
 export function summaryOf(upload: Upload): Summary {
   const { id, size, offset, createdAt, sha256, owner, invitation, kind, tailSum, published } = upload
   const { modified, executable } = attributesIn(upload.metadata)
-  const [name, state] = [nameOf(upload), stateOf(upload)]
+  const name = nameOf(upload)
+  const state = stateOf(upload)
   return {
     id,
     name,

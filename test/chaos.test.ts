@@ -117,10 +117,8 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
       const sent = await persist(['upload', path, ...flags])
       const fetched = await persist(['download', sent.id, '-o', copy, '--force', ...flags])
       for (const result of [sent, fetched]) expect(result).toMatchObject({ verified: true, sha256: expected })
-      expect([await sha256OfFile(copy), await sha256OfFile(join(server.dir, sent.id))]).toEqual([
-        expected,
-        expected,
-      ])
+      expect(await sha256OfFile(copy)).toEqual(expected)
+      expect(await sha256OfFile(join(server.dir, sent.id))).toEqual(expected)
       ids.push(sent.id)
       moved.files++
       moved.bytes += content.length
@@ -182,7 +180,8 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
   await until(async () => (await server.files()).every(({ state }) => state === 'ready'))
   await until(async () => (await readdir(join(server.dir, '.longhaul/scratch'))).length === 0)
   expect(offsets.pieces).toBeGreaterThan(FAULTS)
-  expect([await readdir(server.home), await readdir(disk)]).toEqual([['state'], ['data']])
+  expect(await readdir(server.home)).toEqual(['state'])
+  expect(await readdir(disk)).toEqual(['data'])
   await checkCounted(server.dir)
   const after = await until(async () => {
     const now = await footprint(server)

@@ -53,7 +53,8 @@ test('it mounts under a prefix, asks `authorize`, tells of each stage, and leave
 
   for (const path of ['/files', '/my/transferred', '/my/transfer/other']) {
     const answer = await send('GET', url + path)
-    expect([answer.text, answer.headers['content-security-policy']]).toEqual(['the host app', undefined])
+    expect(answer.text).toBe('the host app')
+    expect(answer.headers['content-security-policy']).toEqual(undefined)
   }
   expect((await send('GET', `${url}/my/transfer`)).headers.location).toBe('./transfer/')
 })

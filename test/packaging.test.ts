@@ -81,7 +81,7 @@ test('a fresh clone starts, and installs from its pack and its git URL', {
       ['--strict', '--module', 'nodenext', '--types', 'node', 'program.ts'],
       { cwd },
     )
-    expect([compiled.code, compiled.stdout]).toEqual([0, ''])
+    expect(compiled).toMatchObject({ code: 0, stdout: '' })
     expect(ok(await run(process.execPath, ['program.js'], { cwd })).stdout).toBe(
       'TYPED\ntrue 5 IntegrityError 200\n',
     )

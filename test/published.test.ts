@@ -104,15 +104,14 @@ test('changes show without a restart, as new versions, and travel as deltas', as
   await makeTree({ 'new/b': 1 }, tree)
   expect(await namesOn(server)).toEqual(['tree/a', 'tree/new/b'])
   const changed = await get({ range: 'bytes=5-', 'if-range': etag })
-  expect([changed.status, changed.headers.etag === etag, (await send('GET', first.url)).status]).toEqual([
-    200,
-    false,
-    404,
-  ])
+  expect(changed.status).toBe(200)
+  expect(changed.headers.etag === etag).toBe(false)
+  expect((await send('GET', first.url)).status).toBe(404)
   const content = inserted(changed.body, 99, 'more')
   await writeFile(join(tree, 'a'), content)
   const { json } = ok(await server.cli(['download', 'tree/a', '--force', '--json']))
-  expect([json.sha256, json.bytesTransferred < MiB]).toEqual([sha256(content), true])
+  expect(json.sha256).toEqual(sha256(content))
+  expect(json.bytesTransferred < MiB).toBe(true)
 })
 
 test('a download never mixes two versions', async () => {
@@ -174,7 +173,8 @@ test('it cannot be deleted or uploaded into', async () => {
       code: 1,
       stderr: expect.stringContaining('published folder'),
     })
-  expect([await namesOn(server), await readFile(join(tree, 'a'), 'utf8')]).toEqual([['tree/a'], 'a'])
+  expect(await namesOn(server)).toEqual(['tree/a'])
+  expect(await readFile(join(tree, 'a'), 'utf8')).toBe('a')
 })
 
 test('what the server cannot read is a failure, so that a mirror keeps its copy', async (context) => {
@@ -218,10 +218,8 @@ test('only admins read it, unless others are named', async () => {
   expect((await send('PUT', `${server.url}/files/tree/extra`, bearer(server.tokens.bob), 'x')).status).toBe(
     403,
   )
-  expect([await readers(), server.process.stderr]).toEqual([
-    ['root'],
-    expect.stringContaining('to admins only'),
-  ])
+  expect(await readers()).toEqual(['root'])
+  expect(server.process.stderr).toEqual(expect.stringContaining('to admins only'))
   await server.restart(['--publish', tree, '--publish-to', 'alice'])
   expect(await readers()).toEqual(['root', 'alice'])
   await server.restart(['--publish', tree, '--publish-to', 'everyone'])

@@ -97,7 +97,8 @@ describe('bytes', () => {
       await append(store, id, Buffer.concat([content.subarray(0, kept), noise(9 * MiB, 2)]), kept)
       expect((await store.get(id)).offset).toBe(kept)
       await append(store, id, content.subarray(kept))
-      expect([await read(store, id), await finish(store, id)]).toEqual([sha256(content), sha256(content)])
+      expect(await read(store, id)).toEqual(sha256(content))
+      expect(await finish(store, id)).toEqual(sha256(content))
     },
   )
 
@@ -115,10 +116,8 @@ describe('bytes', () => {
     const leases = await Promise.all(ids.map((id) => store.acquire(id)))
     await store.join(joined, leases, [])
     for (const lease of leases) await lease.release()
-    expect([await read(store, joined.id), await finish(store, joined.id)]).toEqual([
-      sha256(whole),
-      sha256(whole),
-    ])
+    expect(await read(store, joined.id)).toEqual(sha256(whole))
+    expect(await finish(store, joined.id)).toEqual(sha256(whole))
     expect(unpackSums(await store.readSums(await store.get(joined.id), 0, 19))).toEqual(sumsOf(whole))
     expect(await Promise.all(ids.map((id) => store.get(id)))).toEqual([undefined, undefined, undefined])
   })
@@ -139,7 +138,8 @@ describe('bytes', () => {
     const { store } = await open()
     const whole = (text) => [{ ...upload, size: 3, offset: 3, sha256: sha256(text) }, [], Buffer.from(text)]
     const upload = draft()
-    expect([await store.create(...whole('one')), await store.create(...whole('two'))]).toEqual([true, false])
+    expect(await store.create(...whole('one'))).toBe(true)
+    expect(await store.create(...whole('two'))).toBe(false)
     expect(await read(store, upload.id)).toBe(sha256('one'))
     await holding(store, upload.id, (lease) => lease.remove())
     await expect(store.acquire(upload.id)).rejects.toMatchObject({ code: 'not_found' })
@@ -157,7 +157,8 @@ test('a lease has one holder, who is asked to stop by the next and left alone by
   const { store } = await open()
   const id = await create(store)
   const first = await store.acquire(id)
-  expect([await store.acquireIfIdle(id), first.signal.aborted]).toEqual([undefined, false])
+  expect(await store.acquireIfIdle(id)).toEqual(undefined)
+  expect(first.signal.aborted).toBe(false)
   const second = store.acquire(id)
   await until(() => first.signal.aborted)
   await first.update({ size: 7 })
@@ -209,16 +210,13 @@ test('lists are filtered, ordered and paged, for any name', async () => {
   expect(await list({ after: after(2), limit: 2 })).toEqual([1, 3])
   expect(await list({ after: after(5) })).toEqual([6])
   expect(await list({ order: 'newest', after: after(3) })).toEqual([2, 1, 0])
-  expect([await list({ prefix: 'a/' }), await list({ prefix: `x${long}2` })]).toEqual([[0, 2, 1], [6]])
-  expect([await list({ name: 'b\0' }), await list({ search: 'éT' }), await list({ search: '%' })]).toEqual([
-    [4],
-    [2, 1],
-    [0],
-  ])
-  expect([await list({ owner: 'odd' }), await list({ owner: null })]).toEqual([
-    [1, 3, 5],
-    [0, 2, 4, 6],
-  ])
+  expect(await list({ prefix: 'a/' })).toEqual([0, 2, 1])
+  expect(await list({ prefix: `x${long}2` })).toEqual([6])
+  expect(await list({ name: 'b\0' })).toEqual([4])
+  expect(await list({ search: 'éT' })).toEqual([2, 1])
+  expect(await list({ search: '%' })).toEqual([0])
+  expect(await list({ owner: 'odd' })).toEqual([1, 3, 5])
+  expect(await list({ owner: null })).toEqual([0, 2, 4, 6])
 })
 
 test('due are the idle, the expired and the unsettled', async () => {
@@ -257,7 +255,8 @@ test('the registry keeps documents under any key, and the first of two to arrive
   expect([...(await registry.getMany('things')).keys()].sort()).toEqual(['../é', 'one'])
   expect([...(await registry.getMany('things', ['../é', 'none']))]).toEqual([['../é', { text: 'a\0b' }]])
   await registry.delete('things', 'one')
-  expect([await registry.keys('things'), await registry.keys('others')]).toEqual([['../é'], []])
+  expect(await registry.keys('things')).toEqual(['../é'])
+  expect(await registry.keys('others')).toEqual([])
 })
 
 test('updates of one document lose none of each other, and keys are found by their start', async () => {
@@ -305,10 +304,8 @@ describe('many at once', () => {
     ])
     expect(await read(store, ids[1], 7, 99)).toBe(sha256(noise(99).subarray(7)))
     const query = { order: 'name', limit: 9 }
-    expect([
-      (await store.summaries(query)).map(({ name }) => name),
-      (await store.list(query)).length,
-    ]).toEqual([['a', 'b', 'd/'], 2])
+    expect((await store.summaries(query)).map(({ name }) => name)).toEqual(['a', 'b', 'd/'])
+    expect((await store.list(query)).length).toBe(2)
     await until(async () => store.locate(await store.get(ids[1])))
   })
 })

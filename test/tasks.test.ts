@@ -138,10 +138,8 @@ const TASKS = {
   async 'add-uploads-to-an-app'(page) {
     const { home } = await machine()
     const { daemons } = await follow(page, home, { port: await freePort() })
-    expect([daemons[0].stdout, FILM.equals(await readFile(join(home, 'copy.mov')))]).toEqual([
-      'alice sent film.mov\n',
-      true,
-    ])
+    expect(daemons[0].stdout).toBe('alice sent film.mov\n')
+    expect(FILM.equals(await readFile(join(home, 'copy.mov')))).toBe(true)
   },
 }
 

@@ -19,7 +19,8 @@ async function scan(blob: Blob, withSha256: boolean, port: MessagePort): Promise
   port.onmessage = (): void => {
     isWanted = false
   }
-  const [crc, sha256] = [await newCrc(), withSha256 ? await newSha256() : undefined]
+  const crc = await newCrc()
+  const sha256 = withSha256 ? await newSha256() : undefined
   let position = 0
   for await (let piece of piecesOf(blob, READ_SIZE)) {
     if (!isWanted) return {}
@@ -37,7 +38,8 @@ async function scan(blob: Blob, withSha256: boolean, port: MessagePort): Promise
 }
 
 async function read(blob: Blob, sizes: number[]): Promise<Report> {
-  const [hash, content] = [await newSha256(), await blob.arrayBuffer()]
+  const hash = await newSha256()
+  const content = await blob.arrayBuffer()
   let end = 0
   const sha256s = sizes.map((size) => {
     end += size

@@ -17,7 +17,8 @@ export async function startRsync(
   bench: Bench,
   address = '127.0.0.1',
 ): Promise<Mover & { dir: string; daemon: Daemon }> {
-  const [dir, port] = [await bench.sandbox.folder(bench.folder), await unusedPort()]
+  const dir = await bench.sandbox.folder(bench.folder)
+  const port = await unusedPort()
   const config = join(bench.folder, `rsyncd-${port}.conf`)
   const identity = process.getuid?.() === 0 ? ['uid = 0', 'gid = 0'] : []
   const settings = [
@@ -49,7 +50,8 @@ export async function startRsync(
 }
 
 export async function startRclone(bench: Bench): Promise<Mover> {
-  const [dir, port] = [await bench.sandbox.folder(bench.folder), await unusedPort()]
+  const dir = await bench.sandbox.folder(bench.folder)
+  const port = await unusedPort()
   const common = ['--config', '/dev/null', '--cache-dir', await bench.sandbox.folder(bench.folder), '--quiet']
   const serve = ['serve', 'sftp', dir, '--addr', `127.0.0.1:${port}`, '--user', 'bench', '--pass', 'bench']
   await bench.sandbox.daemon('rclone', [...serve, ...common]).until(() => accepts(port))

@@ -30,11 +30,9 @@ async function rsyncOf(
   bench: Bench,
   source: Source,
 ): Promise<Record<'up' | 'down', () => Promise<Record<keyof Cost, number>>>> {
-  const [rsync, here, copy] = [
-    await startRsync(bench),
-    await bench.sandbox.folder(bench.folder),
-    await bench.sandbox.folder(bench.folder),
-  ]
+  const rsync = await startRsync(bench)
+  const here = await bench.sandbox.folder(bench.folder)
+  const copy = await bench.sandbox.folder(bench.folder)
   await mkdir(join(rsync.dir, 'stored'))
   for (const holder of [here, join(rsync.dir, 'stored')]) await link(source.path, join(holder, 'file'))
   const timed = (move: () => Promise<unknown>, made: string) => async () => {

@@ -35,7 +35,9 @@ async function slowUpload(server: Server, content: Buffer): Promise<void> {
     'content-length': content.length,
   }
   const sending = request(`${server.url}/files/${id}`, { method: 'PATCH', headers, agent: false })
-  const [answer, due, hash] = [once(sending, 'response'), pacer(), createHash('sha256')]
+  const answer = once(sending, 'response')
+  const due = pacer()
+  const hash = createHash('sha256')
   for (let start = 0; start < content.length; start += PIECE) {
     await due(start / content.length)
     hash.update(content.subarray(start, start + PIECE))
@@ -80,7 +82,8 @@ export const crowd = (bench: Bench): Promise<void> => withCrowd(bench, 1000, { m
 export const largeCrowd = (bench: Bench): Promise<void> => withCrowd(bench, 5000, { memory: 512, p99: 100 })
 
 async function withCrowd(bench: Bench, count: number, most: { memory: number; p99: number }): Promise<void> {
-  const [eachWay, shown] = [count / 2, count.toLocaleString('en')]
+  const eachWay = count / 2
+  const shown = count.toLocaleString('en')
   const source = await bench.source(DOWNLOAD_SIZE)
   const content = await readFile(source.path)
   const { ours } = await bench.contest({
@@ -107,7 +110,8 @@ async function withCrowd(bench: Bench, count: number, most: { memory: number; p9
       // A machine that cannot keep up stretches the run, and its quieter stretches must not hide the rush.
       const latencies = (until: number): number[] =>
         (probes as Probe[]).filter(({ at }) => at < until).map(({ latency }) => latency)
-      const [rush, all] = [latencies(1000 * (SECONDS - 1)), latencies(Number.POSITIVE_INFINITY)]
+      const rush = latencies(1000 * (SECONDS - 1))
+      const all = latencies(Number.POSITIVE_INFINITY)
       const memory = await peakMemory(server)
       await Promise.all([server.stop(), prober.terminate()])
       return {

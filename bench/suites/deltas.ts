@@ -32,13 +32,13 @@ type Figures = Record<'up' | 'upWire' | 'down' | 'downWire', number>
 type Rival = (older: Source | undefined, newer: Source, ...flags: string[]) => () => Promise<Figures>
 
 async function rivals(bench: Bench): Promise<{ server: Server; ours: Rival; rsync: Rival }> {
-  const [server, rsync] = [await bench.longhaul(), await startRsync(bench)]
-  const [ourLink, theirLink] = [await shapedLink(server.port, LINK), await shapedLink(rsync.port, LINK)]
-  const [copy, theirs, url] = [
-    join(bench.folder, 'copy'),
-    join(rsync.dir, 'file'),
-    `rsync://127.0.0.1:${theirLink.port}/files/file`,
-  ]
+  const server = await bench.longhaul()
+  const rsync = await startRsync(bench)
+  const ourLink = await shapedLink(server.port, LINK)
+  const theirLink = await shapedLink(rsync.port, LINK)
+  const copy = join(bench.folder, 'copy')
+  const theirs = join(rsync.dir, 'file')
+  const url = `rsync://127.0.0.1:${theirLink.port}/files/file`
   const runRsync = (...args: string[]): Promise<Cost> =>
     costOf(bench, theirLink, () => output('rsync', ['-a', ...args]).then(() => bench.flush()))
   const both = (up: Cost, down: Cost): Figures => ({
@@ -135,7 +135,8 @@ export async function deltas(bench: Bench): Promise<void> {
     'The same, `rsync -z`': rsync(lastNight, tonight, '-z'),
   })
   print(`256 MiB again, and a dump of ${Math.round(tonight.size / MiB)} MiB, at 100 Mbit/s`, rows)
-  const [own, theirs] = [rows['An insertion and a changed byte'], rows['The same, rsync']]
+  const own = rows['An insertion and a changed byte']
+  const theirs = rows['The same, rsync']
   atMost(
     '256 MiB unchanged, on the wire',
     Math.max(rows.Unchanged.upWire, rows.Unchanged.downWire),
@@ -157,7 +158,8 @@ export async function compression(bench: Bench): Promise<void> {
   // It is repeated to reach its size, at distances that no compressor here can see.
   const gather = `for turn in 1 2 3 4 5 6 7 8; do find "$0" -type f -name '*.[jt]s' -exec cat {} + 2>/dev/null; done | head -c ${SIZE} >"$1"`
   await output('sh', ['-c', gather, beside('../../node_modules'), path])
-  const [code, noise] = [await sourceAt(path), await bench.source(SIZE)]
+  const code = await sourceAt(path)
+  const noise = await bench.source(SIZE)
   const { ours, rsync, server } = await rivals(bench)
   const slow = await bench.contest({
     '`--compress auto`': ours(undefined, code),
@@ -165,7 +167,8 @@ export async function compression(bench: Bench): Promise<void> {
     '`rsync -z`': rsync(undefined, code, '-z'),
   })
   print('256 MiB of source code as one file, at 100 Mbit/s', slow)
-  const [auto, off] = [slow['`--compress auto`'], slow['`--compress off`']]
+  const auto = slow['`--compress auto`']
+  const off = slow['`--compress off`']
   atLeast('Source code at 100 Mbit/s against uncompressed, up', off.up / auto.up, 3)
   atLeast('The same, down', off.down / auto.down, 3)
 
@@ -196,11 +199,9 @@ export async function compression(bench: Bench): Promise<void> {
 /** One run of each size: it takes minutes. */
 export async function deltaScale(bench: Bench): Promise<void> {
   const measure = async (size: number): Promise<Record<'up' | 'down' | 'server' | 'command', number>> => {
-    const [older, server, copy] = [
-      await bench.source(size),
-      await bench.longhaul(),
-      join(bench.folder, 'copy'),
-    ]
+    const older = await bench.source(size)
+    const server = await bench.longhaul()
+    const copy = join(bench.folder, 'copy')
     const { id } = await bench.transfer(older, server, ['upload', older.path])
     await copyFile(older.path, copy)
     const file = await open(older.path, 'r+')
@@ -220,7 +221,8 @@ export async function deltaScale(bench: Bench): Promise<void> {
     const down = await timed('download', `source-${size}`, '-o', copy, '--force')
     return { up, down, server: await peakMemory(server), command }
   }
-  const [small, large] = [await measure(GiB), await measure(10 * GiB)]
+  const small = await measure(GiB)
+  const large = await measure(10 * GiB)
   table(
     'A changed file by size, on loopback',
     ['', 'Up, s', 'Down, s', 'Server, MiB', 'Command, MiB'],

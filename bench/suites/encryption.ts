@@ -9,12 +9,15 @@ import { insist, runNode, type Sample, secondsOf } from '../measure.js'
 import { atLeast, atMost, table } from '../report.js'
 
 export async function encryption(bench: Bench): Promise<void> {
-  const [source, server] = [await bench.source(GiB), await bench.longhaul()]
-  const [key, copy] = [join(bench.folder, 'key'), join(bench.folder, 'copy')]
+  const source = await bench.source(GiB)
+  const server = await bench.longhaul()
+  const key = join(bench.folder, 'key')
+  const copy = join(bench.folder, 'copy')
   await output('age-keygen', ['-o', key])
   const recipient = (await output('age-keygen', ['-y', key])).trim()
   const timed = async (args: string[]): Promise<{ id: string; seconds: number; memory: number }> => {
-    let [stdout, memory] = ['', 0]
+    let stdout = ''
+    let memory = 0
     const seconds = await secondsOf(async () => {
       ;({ stdout, memory } = await runNode(BIN, [...args, '--server', server.url, '--json']))
     })

@@ -44,7 +44,8 @@ export async function realTreeAgainstRelease(bench: Bench): Promise<void> {
 /** One server has had every night's mirror, and the other only the last. */
 export async function nights(bench: Bench): Promise<void> {
   const source = await smallFiles(bench, FILES, 100)
-  const [withHistory, without] = [await bench.longhaul(), await bench.longhaul()]
+  const withHistory = await bench.longhaul()
+  const without = await bench.longhaul()
   const mirror = ({ url }: Server): Promise<unknown> =>
     runNode(BIN, ['upload', source, '--name', 'tree', '--delete', '--keep', '60d', '--server', url], SILENTLY)
   await mirror(withHistory)

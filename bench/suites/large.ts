@@ -11,7 +11,9 @@ export async function scale(bench: Bench): Promise<void> {
   const copy = join(bench.folder, 'copy')
   const roundTrip = (source: Source) => async () => {
     const server = await bench.longhaul()
-    let [id, upMemory, downMemory] = ['', 0, 0]
+    let id = ''
+    let upMemory = 0
+    let downMemory = 0
     const up = await secondsOf(async () => {
       ;({ id, memory: upMemory } = await bench.transfer(source, server, ['upload', source.path]))
     })

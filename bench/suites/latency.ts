@@ -71,7 +71,8 @@ export async function manyFiles(bench: Bench): Promise<void> {
 }
 
 export async function handovers(bench: Bench): Promise<void> {
-  const [source, server] = [await bench.source(GiB), await bench.longhaul()]
+  const source = await bench.source(GiB)
+  const server = await bench.longhaul()
   const { takeover, join } = await bench.contest({
     takeover: async () => {
       const id = await createUpload(server, { 'upload-length': String(GiB) })

@@ -9,7 +9,8 @@ import { atLeast, atMost } from '../report.js'
 
 export async function longLink(bench: Bench): Promise<void> {
   const rate = 100e6 / 8
-  const [source, server] = [await bench.source(256 * MiB), await bench.longhaul()]
+  const source = await bench.source(256 * MiB)
+  const server = await bench.longhaul()
   const link = await shapedLink(server.port, { rate, delay: 50 })
   const { ours } = await bench.contest({
     ours: async () => {
@@ -29,7 +30,8 @@ export async function longLink(bench: Bench): Promise<void> {
 
 export async function slowLinks(bench: Bench): Promise<void> {
   const rate = 8 * MiB
-  const [source, server] = [await bench.source(64 * MiB), await bench.longhaul()]
+  const source = await bench.source(64 * MiB)
+  const server = await bench.longhaul()
   const link = await shapedLink(server.port, { rate })
   const copy = join(bench.folder, 'copy')
   const both = (via: { url: string }, flags: string[]) => async () => {

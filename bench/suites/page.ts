@@ -88,7 +88,8 @@ export function throughPage(
 }
 
 export async function pageLarge(bench: Bench): Promise<void> {
-  const [source, server] = [await bench.source(GiB), await bench.longhaul()]
+  const source = await bench.source(GiB)
+  const server = await bench.longhaul()
   const library = await readFile(beside('../../node_modules/tus-js-client/dist/tus.min.js'), 'utf8')
   const checked = async (outcome: Outcome): Promise<Outcome> => {
     const [file] = ((await (await fetch(`${server.url}/api/files`)).json()) as FilePage).files

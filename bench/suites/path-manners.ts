@@ -96,7 +96,8 @@ export async function pathTrouble(bench: Bench): Promise<void> {
 
 export async function shortAgainstRelease(bench: Bench): Promise<void> {
   const far = await Far.open(bench)
-  const [small, large] = [await bench.source(5 * MiB), await bench.source(GiB)]
+  const small = await bench.source(5 * MiB)
+  const large = await bench.source(GiB)
   const onLoopback = (bin: string) => async (): Promise<Record<`${Direction}Seconds`, number>> => {
     const dir = await bench.sandbox.folder(bench.folder)
     const server = await startLonghaul(bench.sandbox, ['--dir', dir], undefined, bin)

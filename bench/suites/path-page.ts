@@ -21,7 +21,8 @@ async function uploaderOn(
 ): Promise<(source: Source, bin: string, front?: Front) => Promise<{ mbit: number }>> {
   const executablePath = await far.chromium()
   return async (source, bin, front) => {
-    const [server, port] = [await far.longhaul(bin), await unusedPort()]
+    const server = await far.longhaul(bin)
+    const port = await unusedPort()
     const proxy = await front?.(port, server.port)
     const url = proxy ? `https://${FAR_ADDRESS}:${port}/` : server.url
     const { seconds } = await throughPage(bench, { url }, 'Choose files', source.path, {
@@ -40,7 +41,8 @@ export async function pathPage(bench: Bench): Promise<void> {
   const far = await Far.open(bench)
   await far.path.reshape(LOSSY)
   const upload = await uploaderOn(bench, far)
-  const [forOne, forSix] = [await bench.source(sizeFor(12)), await bench.source(sizeFor(60))]
+  const forOne = await bench.source(sizeFor(12))
+  const forSix = await bench.source(sizeFor(60))
   const { one, ours } = await bench.contest({
     one: () => upload(forOne, RELEASE),
     ours: () => upload(forSix, BIN),
@@ -56,7 +58,8 @@ export async function pathPage(bench: Bench): Promise<void> {
 export async function pathProxies(bench: Bench): Promise<void> {
   const far = await Far.open(bench)
   const upload = await uploaderOn(bench, far)
-  const [cert, key] = [far.inFolder('cert.pem'), far.inFolder('key.pem')]
+  const cert = far.inFolder('cert.pem')
+  const key = far.inFolder('key.pem')
   const subject = ['-subj', '/CN=bench', '-addext', `subjectAltName=IP:${FAR_ADDRESS}`, '-days', '2']
   await output('openssl', [
     'req',
@@ -100,11 +103,9 @@ export async function pathProxies(bench: Bench): Promise<void> {
       return startNginx(bench.sandbox, port, tls + location)
     }
   // Each has a file that takes it about the same time.
-  const [large, medium, small] = [
-    await bench.source(sizeFor(400)),
-    await bench.source(sizeFor(70)),
-    await bench.source(sizeFor(15)),
-  ]
+  const large = await bench.source(sizeFor(400))
+  const medium = await bench.source(sizeFor(70))
+  const small = await bench.source(sizeFor(15))
   const results = await bench.contest({
     'No proxy': () => upload(large, BIN),
     "Caddy, by the manual's recipe": () =>

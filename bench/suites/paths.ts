@@ -61,7 +61,8 @@ export const pathFiles =
       await far.path.reshape(shape)
       const source = await bench.source(sizeFor(shape.mbit))
       const name = source.path.slice(dirname(source.path).length + 1)
-      const [web, target] = [`http://${FAR_ADDRESS}:${port}`, await bench.sandbox.folder(bench.folder)]
+      const web = `http://${FAR_ADDRESS}:${port}`
+      const target = await bench.sandbox.folder(bench.folder)
       const peer = (command: string[]) => async (): Promise<{ mbit: number }> => {
         for (const dir of [target, rsync.dir]) await empty(dir)
         return { mbit: await far.peer(command) }
@@ -117,7 +118,8 @@ export const pathFiles =
 export async function pathKinds(bench: Bench): Promise<void> {
   const far = await Far.open(bench)
   const source = await bench.source(sizeFor(CLEAN.mbit))
-  const [key, copy] = [far.inFolder('key'), far.inFolder('copy')]
+  const key = far.inFolder('key')
+  const copy = far.inFolder('copy')
   await output('age-keygen', ['-o', key])
   const recipient = (await output('age-keygen', ['-y', key])).trim()
   const file = fileWay(far, source)
@@ -193,7 +195,8 @@ function judge(what: string, trip: Trip, capacity: number, least: number, mostMe
 
 /** By bytes: a twentieth in files of about 16 KiB, a tenth of 400 KiB, and the rest evenly of 3, 25 and 160 MiB. */
 async function mixedFolder(far: Far, total: number): Promise<Way> {
-  const [folder, copy] = [far.inFolder('mixed'), far.inFolder('copy')]
+  const folder = far.inFolder('mixed')
+  const copy = far.inFolder('copy')
   const shares = [
     [16 * KiB, 0.05],
     [400 * KiB, 0.1],
@@ -201,7 +204,8 @@ async function mixedFolder(far: Far, total: number): Promise<Way> {
     [25 * MiB, 0.28],
     [160 * MiB, 0.29],
   ] as const
-  let [size, count] = [0, 0]
+  let size = 0
+  let count = 0
   for (const [usual, share] of shares) {
     for (let left = Math.round((total * share) / usual); left > 0; left--) {
       const content = noise(Math.round(usual * (0.5 + ((count * 0.618) % 1))), `mixed ${count}`)

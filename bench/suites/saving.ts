@@ -89,7 +89,8 @@ async function receive(
 export async function pathSaving(bench: Bench): Promise<void> {
   const far = await Far.open(bench)
   await far.path.reshape(LOSSY)
-  const [server, executablePath] = [await far.longhaul(), await far.chromium()]
+  const server = await far.longhaul()
+  const executablePath = await far.chromium()
   const contender = async (way: Way, mbit: number): Promise<() => Promise<{ mbit: number }>> => {
     const source = await bench.source(sizeFor(mbit))
     const url = server.url + (await shareOf(bench, server.port, source))

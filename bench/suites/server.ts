@@ -10,7 +10,9 @@ import { atLeast, atMost, type Cost, rates, table } from '../report.js'
 
 export async function serverUpload(bench: Bench): Promise<void> {
   const source = await bench.source(GiB)
-  const [ours, stock, nginx] = [await bench.longhaul(), await bench.stock(), await bench.nginx()]
+  const ours = await bench.longhaul()
+  const stock = await bench.stock()
+  const nginx = await bench.nginx()
   const peer = (server: Server, upload: () => Promise<string>) => async () => {
     const read = await stopwatch(server)
     const path = join(server.dir, await upload())
@@ -54,7 +56,9 @@ async function serversWithFile(
   bench: Bench,
 ): Promise<Record<'ours' | 'stock' | 'nginx', Server & { file: string }>> {
   const source = await bench.source(GiB)
-  const [ours, stock, nginx] = [await bench.longhaul(), await bench.stock(), await bench.nginx()]
+  const ours = await bench.longhaul()
+  const stock = await bench.stock()
+  const nginx = await bench.nginx()
   const id = await curlUpload(ours, source)
   await awaitVerified(ours, id, source.sha256)
   await curl('-T', source.path, `${nginx.url}/file`)
@@ -76,7 +80,8 @@ async function timeDownload(server: Server, url: string): Promise<Record<keyof C
 /** Each server's cache is as its own upload left it. The disk alone shows what a cold one allows. */
 export async function firstDownload(bench: Bench): Promise<void> {
   const source = await bench.source(GiB)
-  const [server, peer] = [await bench.longhaul(), await bench.nginx()]
+  const server = await bench.longhaul()
+  const peer = await bench.nginx()
   const { ours, nginx, disk } = await bench.contest({
     ours: async () => {
       const id = await curlUpload(server, source)

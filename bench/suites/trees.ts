@@ -52,7 +52,8 @@ export async function roundTrips(
   const port = isFar ? (await shapedLink(mover.port, LONG_LINK)).port : mover.port
   let runs = 0
   return async () => {
-    const [name, copy] = [`run${runs++}`, await bench.sandbox.folder(bench.folder)]
+    const name = `run${runs++}`
+    const copy = await bench.sandbox.folder(bench.folder)
     const up = (): Promise<number> => secondsOf(() => mover.up(port, source, name))
     const down = (): Promise<number> => secondsOf(() => mover.down(port, name, copy))
     await mover.prepare?.(name)
@@ -165,7 +166,8 @@ export async function millionFiles(bench: Bench): Promise<void> {
   const measure = async (
     count: number,
   ): Promise<Record<'up' | 'down' | 'command' | 'list' | 'server', number>> => {
-    const [source, server] = [await smallFiles(bench, count, 100), await bench.longhaul()]
+    const source = await smallFiles(bench, count, 100)
+    const server = await bench.longhaul()
     let command = 0
     const timed = (...args: string[]): Promise<number> =>
       secondsOf(async () => {
@@ -191,7 +193,8 @@ export async function millionFiles(bench: Bench): Promise<void> {
       server: await peakMemory(again),
     }
   }
-  const [tenth, all] = [await measure(100_000), await measure(1_000_000)]
+  const tenth = await measure(100_000)
+  const all = await measure(1_000_000)
   table(
     'Files of 100 bytes, by their number',
     ['', 'Up, s', 'Down, s', 'Command, MiB', 'Restart to first list, s', 'Restarted server, MiB'],

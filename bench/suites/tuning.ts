@@ -39,7 +39,8 @@ async function commandWithout(bench: Bench, change: (typeof WITHOUT)[string]): P
 }
 
 export async function tuning(bench: Bench): Promise<void> {
-  const [source, copy] = [await bench.source(GiB), join(bench.folder, 'copy')]
+  const source = await bench.source(GiB)
+  const copy = join(bench.folder, 'copy')
   const contenders: Record<string, () => Promise<Sample>> = {}
   for (const [name, change] of Object.entries(WITHOUT)) {
     const bin = await commandWithout(bench, change)

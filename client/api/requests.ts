@@ -128,7 +128,8 @@ export async function fetchSums(
 ): Promise<number[]> {
   const sums: number[] = []
   for (let next = first; next < end; next += SUMS_AT_ONCE) {
-    const [from, to] = [next * SUM_SIZE, Math.min(end, next + SUMS_AT_ONCE) * SUM_SIZE]
+    const from = next * SUM_SIZE
+    const to = Math.min(end, next + SUMS_AT_ONCE) * SUM_SIZE
     const bytes = await call.persist(async () => {
       const headers = { range: `bytes=${from}-${to - 1}` }
       const response = await call.send({

@@ -44,7 +44,8 @@ export class Delta implements Matcher {
   async match(start: number, limit: number, budget: number = limit): Promise<Match> {
     this.#copies = this.#copies.filter(({ end }) => end > start - PIECES.window)
     const copies: Copy[] = []
-    let [position, left] = [start, budget]
+    let position = start
+    let left = budget
     for (let next = 0; position < limit && left > 0; ) {
       const copy = this.#copies[next]
       if (copy && copy.start <= position && position < copy.end) {

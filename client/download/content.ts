@@ -34,7 +34,8 @@ async function* gathered(
   start: number,
   end: number | null,
 ): AsyncGenerator<Buffer> {
-  let [buffer, spare] = [Buffer.allocUnsafeSlow(BLOCK_SIZE), Buffer.allocUnsafeSlow(BLOCK_SIZE)]
+  let buffer = Buffer.allocUnsafeSlow(BLOCK_SIZE)
+  let spare = Buffer.allocUnsafeSlow(BLOCK_SIZE)
   let filled = 0
   let passedAt = Date.now()
   const flow =

@@ -28,7 +28,8 @@ export async function* fetchPacked(
     const asked = spans.slice(0, SPANS_AT_ONCE)
     const advice = { ...compression.advise(), ...(isStuck && { compress: 'off' as const }) }
     const tell = compression.watch(advice)
-    let [received, sent] = [0, 0]
+    let received = 0
+    let sent = 0
     try {
       const range = `bytes=${asked.map(({ start, end }) => `${start}-${end - 1}`).join()}`
       const headers = { range, [HEADER.follow]: '1', [HEADER.pack]: packHeaderOf(advice) }

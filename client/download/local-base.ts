@@ -48,7 +48,8 @@ export class LocalBase {
     if (!isWorthMatching(size, theirs.size) || theirs.size <= LIMITS.smallFile) return undefined
     const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK).catch(() => undefined)
     if (!file) return undefined
-    const [child, grain] = [call.child(), grainOf(theirs.size)]
+    const child = call.child()
+    const grain = grainOf(theirs.size)
     const local = localPages(
       child.call,
       { size, read: (buffer, position) => readFully(file, buffer, position) },

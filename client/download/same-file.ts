@@ -35,7 +35,8 @@ export async function samplesMatch(
   path: string,
   spans: Span[],
 ): Promise<boolean> {
-  const [first, last] = [spans[0], spans.at(-1)]
+  const first = spans[0]
+  const last = spans.at(-1)
   if (!first || !last) return true
   const samples = [
     { start: first.start, end: first.end },

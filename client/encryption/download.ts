@@ -77,7 +77,9 @@ export class Decryption implements Decrypting {
 
   /** The plain bytes from `position`, a chunk's start. Given the start, it also finds the age file's SHA-256. */
   async *#content(position: number): AsyncGenerator<Buffer> {
-    const [transfer, remote, envelope] = [this.#transfer, this.#remote, this.#envelope]
+    const transfer = this.#transfer
+    const remote = this.#remote
+    const envelope = this.#envelope
     const offset = envelope.offsetOf(position / CHUNK)
     const from = position === 0 ? 0 : blockStart(offset)
     const kept = from === 0 ? this.#fromStart : undefined

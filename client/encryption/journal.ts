@@ -47,10 +47,8 @@ export class Journal {
 
   static async create(path: string, terms: Terms): Promise<Journal> {
     await rm(path, { force: true })
-    const [handle, line] = [
-      await open(path, 'wx', 0o600),
-      Buffer.from(`${JSON.stringify({ version: VERSION, ...terms })}\n`),
-    ]
+    const handle = await open(path, 'wx', 0o600)
+    const line = Buffer.from(`${JSON.stringify({ version: VERSION, ...terms })}\n`)
     try {
       await writeFully(handle, [line], 0)
       await handle.datasync()

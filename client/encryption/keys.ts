@@ -26,7 +26,8 @@ export class Recipients {
   }
 
   static async of({ encryptTo, passphrase }: EncryptOptions): Promise<Recipients> {
-    const [age, keys] = [await import('age-encryption'), keysIn(encryptTo, passphrase, 'recipient')]
+    const age = await import('age-encryption')
+    const keys = keysIn(encryptTo, passphrase, 'recipient')
     checkExact(passphrase, 'passphrase')
     if (keys.length > 0 && passphrase !== undefined)
       throw new UsageError('age takes recipients or a passphrase, not both.')

@@ -12,7 +12,9 @@ export async function* openChunks(
   first = 0,
 ): AsyncGenerator<Buffer> {
   const buffers: Buffer[] = []
-  let [index, turn, texts] = [first, 0, [] as Buffer[]]
+  let index = first
+  let turn = 0
+  let texts = [] as Buffer[]
   for await (const [chunk, isLast] of chunksOf(sealed, CHUNK + TAG)) {
     const plain = envelope.open(index, chunk, isLast)
     if (!plain) throw notAuthentic(name, `the chunk at byte ${envelope.offsetOf(index)} fails its check`)

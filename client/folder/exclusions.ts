@@ -16,7 +16,8 @@ export function exclusionsOf(patterns: string[] = []): IsExcluded {
   if (patterns.length === 0) return NOTHING
   const create = (): ignore.Ignore =>
     ignore({ ignorecase: false, allowRelativePaths: true }).add(linesOf(patterns).flatMap(readingsOf))
-  let [matcher, asked] = [create(), 0]
+  let matcher = create()
+  let asked = 0
   return (path) => {
     if (++asked % MOST_REMEMBERED === 0) matcher = create()
     return path !== '' && matcher.ignores(path)

@@ -97,7 +97,8 @@ export function countThatFits(
   items: readonly { size: number; name: string }[],
   { files, bytes }: Capacity,
 ): number {
-  let [count, weight] = [0, 0]
+  let count = 0
+  let weight = 0
   for (const item of items) {
     weight += weightOf(item)
     if (count > 0 && (count === files || weight > bytes)) break

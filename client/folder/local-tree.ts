@@ -84,7 +84,8 @@ export async function* localTree(
         names: level.names.slice(level.next, level.next + FACTS_AT_ONCE),
       })
     }
-    const [path, found] = [level.path + name, level.found[level.next++ - level.first] as Found]
+    const path = level.path + name
+    const found = level.found[level.next++ - level.first] as Found
     if (isExcluded(path)) continue
     if (name.endsWith('/')) {
       const later = level.folders.pop()

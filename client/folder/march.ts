@@ -18,13 +18,15 @@ export async function* march(
   remoteRuns: Paged<Named>,
   prefix: string,
 ): AsyncGenerator<Pair[]> {
-  const [here, there] = [new Cursor(localRuns), new Cursor(remoteRuns)]
+  const here = new Cursor(localRuns)
+  const there = new Cursor(remoteRuns)
   for (;;) {
     await Promise.all([here.fill(), there.fill()])
     if (!here.current && !there.current) return
     const pairs: Pair[] = []
     while (here.isKnown && there.isKnown && (here.current || there.current)) {
-      const [local, remote] = [here.current, there.current]
+      const local = here.current
+      const remote = there.current
       const theirs = remote?.name.slice(prefix.length)
       const order = !local ? 1 : theirs === undefined ? -1 : compareNames(local.path, theirs)
       const path = (order > 0 ? theirs : local?.path) as string

@@ -34,7 +34,8 @@ function covers(exception: string, url: URL): boolean {
   const bare = (text: string): string => text.replace(/[[\]]|^\*?\.|\.$/g, '')
   const [, named = exception, port] = /^([^:]*|\[.*\]):(\d+)$/.exec(exception) ?? []
   if (port && port !== (url.port || (url.protocol === 'https:' ? '443' : '80'))) return false
-  const [host, [pattern = '', bits]] = [bare(url.hostname), bare(named).split('/')]
+  const host = bare(url.hostname)
+  const [pattern = '', bits] = bare(named).split('/')
   if (!isIP(host)) return host === pattern || host.endsWith(`.${pattern}`)
   const [family, most] = isIP(host) === 4 ? (['ipv4', 32] as const) : (['ipv6', 128] as const)
   if (isIP(pattern) !== isIP(host) || (bits !== undefined && !(/^\d+$/.test(bits) && Number(bits) <= most)))

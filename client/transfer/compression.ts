@@ -82,11 +82,9 @@ export class Compression {
 
   /** Times a request. The function returned must be called, with the bytes that it moved; `answer` may tell the server's own time. */
   watch({ compress }: Advice): (bytes: number, answer?: Response) => void {
-    const [startedAt, sharing, loop] = [
-      performance.now(),
-      ++this.#running,
-      performance.eventLoopUtilization(),
-    ]
+    const startedAt = performance.now()
+    const sharing = ++this.#running
+    const loop = performance.eventLoopUtilization()
     return (bytes, answer) => {
       const elapsed = performance.now() - startedAt
       const time = Math.max(1, elapsed - serverTime(answer, 'work'))

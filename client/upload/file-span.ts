@@ -61,7 +61,8 @@ export class FileSpan implements Slices {
     }
     signal.throwIfAborted()
     if (withSums && !isPiece) this.#readAhead(end, Math.min(MOST_READ_AHEAD, 8 * (end - start)))
-    const [sums, survey] = [looks?.map(({ sum }) => sum), looks && sumOfSurveys(looks)]
+    const sums = looks?.map(({ sum }) => sum)
+    const survey = looks && sumOfSurveys(looks)
     const used: Buffer[] = []
     const chunks = (): AsyncGenerator<Buffer> => this.#chunks(start, end, used)
     return { length: end - start, sums, survey, chunks, release: () => giveBack(used) }

@@ -184,7 +184,8 @@ export class StreamWindow implements Slices {
   }
 
   #append(bytes: Uint8Array): number {
-    const [slot, at] = [this.#slotOf(blockOf(this.size)), this.size % BLOCK_SIZE]
+    const slot = this.#slotOf(blockOf(this.size))
+    const at = this.size % BLOCK_SIZE
     // Unlike `set`, this takes the fast way into shared memory whatever the alignment.
     slot.bytes.fill(bytes, at, at + bytes.length)
     this.#summer.add(bytes)

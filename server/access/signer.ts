@@ -23,6 +23,7 @@ export class Signer {
 }
 
 export function sameSecret(expected: string, given: string): boolean {
-  const [a, b] = [Buffer.from(expected), Buffer.from(given)]
+  const a = Buffer.from(expected)
+  const b = Buffer.from(given)
   return a.length === b.length && timingSafeEqual(a, b)
 }

@@ -98,7 +98,8 @@ export async function showLink(exchange: Exchange, services: Services): Promise<
 /** Gives a link a new end, counted from now, or an invitation a new size. With only a size, the end stays. */
 export async function changeLink(exchange: Exchange, services: Services): Promise<void> {
   const { links } = services.gate
-  const [link, body] = [await linkOf(exchange, links), await readJson(exchange.ctx)]
+  const link = await linkOf(exchange, links)
+  const body = await readJson(exchange.ctx)
   const maxSize = sizeIn(body)
   if (maxSize && link.kind === 'share') throw new Problem('bad_request', 'Only an invitation has a size.')
   const expiresAt = maxSize && body.expiresIn === undefined ? link.expiresAt : expiryIn(body, link.isPrivate)

@@ -41,7 +41,8 @@ export async function copyOut(
 
 async function copyBytes(store: Store, upload: Upload, file: FileHandle, signal: AbortSignal): Promise<void> {
   const { offset: size } = upload
-  const [reader, buffer] = [await store.openReader(upload), Buffer.allocUnsafeSlow(Math.min(MiB, size))]
+  const reader = await store.openReader(upload)
+  const buffer = Buffer.allocUnsafeSlow(Math.min(MiB, size))
   try {
     for (let position = 0; position < size; position += buffer.length) {
       signal.throwIfAborted()

@@ -63,7 +63,8 @@ export class DeliveryFolder {
 
   /** Returns where the file is, whole and on disk. It is safe to repeat. */
   place(upload: Upload, signal: AbortSignal): Promise<string> {
-    const [owner, name] = [folderOf(upload.owner), nameOf(upload)]
+    const owner = folderOf(upload.owner)
+    const name = nameOf(upload)
     const segments = [owner, ...safeSegments(name)]
     const plainest = withHashSuffix(safeSegments(name, 'win32').at(-1) as string, 100, name)
     const place = (): Promise<string> =>

@@ -32,7 +32,8 @@ export async function downloadBatch(exchange: Exchange, services: Services): Pro
   const listing = listingOf(store.registry, caller.link)
   /** Where its files lie among all that a link shares. */
   const spans: Span[] = []
-  const [startedAt, tellTiming] = [performance.now(), startTiming(ctx)]
+  const startedAt = performance.now()
+  const tellTiming = startTiming(ctx)
   const body = await batchReads.run(async () => {
     // Nothing is read that could not be kept.
     const trial = budget.open(party)

@@ -72,7 +72,9 @@ export class Timeline {
     const note = async (): Promise<void> => {
       this.#latest ??= (await this.#read()).latest
       if (!isNews(this.#latest)) return
-      const [time, was, { steps }] = [Date.now(), this.#latest, await this.#read()]
+      const time = Date.now()
+      const was = this.#latest
+      const { steps } = await this.#read()
       if (time < was) steps.push({ time, was, sequence: (await this.#store.nextSequences(1))[0] as number })
       const clock: Clock = { latest: time, steps: steps.slice(-MOST_STEPS) }
       await this.#store.registry.put('history', 'clock', clock)

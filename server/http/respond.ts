@@ -21,7 +21,8 @@ export function setContentDigest(ctx: Context, body: Buffer): void {
 export function startTiming(ctx: Context): (workingSince?: number) => void {
   const loop = performance.eventLoopUtilization()
   return (workingSince = performance.now()) => {
-    const [work, busy] = [performance.now() - workingSince, performance.eventLoopUtilization(loop).active]
+    const work = performance.now() - workingSince
+    const busy = performance.eventLoopUtilization(loop).active
     ctx.set('server-timing', `work;dur=${Math.round(work)}, busy;dur=${Math.round(busy)}`)
   }
 }

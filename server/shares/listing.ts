@@ -70,7 +70,8 @@ export class Listing implements Contents {
   }
 
   async find(upload: Upload): Promise<Listed | undefined> {
-    const [name, { roots, pages }] = [nameOf(upload), this.tree]
+    const name = nameOf(upload)
+    const { roots, pages } = this.tree
     for (const root of upload.retired ? [] : roots) {
       if (!holds(root.path, name, root.name)) continue
       const names = upload.invitation ? aliasesOf(name, upload.id) : [name]

@@ -186,7 +186,8 @@ function isOwnedBy(owner: string | null, values: Values): string {
 function standsAt(when: ListQuery['when'], values: Values): string {
   if (when === undefined) return 'retired_at IS NULL'
   if (typeof when === 'string') return when === 'all' ? 'true' : 'retired_at IS NOT NULL'
-  const [time, sequence] = [values.add(when.time), values.add(when.sequence)]
+  const time = values.add(when.time)
+  const sequence = values.add(when.sequence)
   return `expiry IS DISTINCT FROM 'unfinished' AND (coalesce(finished_at, active_at) <= ${time} OR sequence < ${sequence})
     AND (retired_at IS NULL OR retired_at > ${time} AND retired_sequence >= ${sequence})`
 }

@@ -54,7 +54,8 @@ export async function replaceWithTwin(
 async function isSame(one: string, other: string, signal: AbortSignal): Promise<boolean> {
   const { size } = await stat(one)
   if ((await stat(other)).size !== size) return false
-  const [left, right] = [Buffer.alloc(MiB), Buffer.alloc(MiB)]
+  const left = Buffer.alloc(MiB)
+  const right = Buffer.alloc(MiB)
   return withFile(one, 'r', (first) =>
     withFile(other, 'r', async (second) => {
       for (let position = 0; position < size; position += MiB) {

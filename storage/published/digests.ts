@@ -52,7 +52,8 @@ export class Digests {
 
   async readSums({ name, version }: PublishedFile, first: number, end: number): Promise<Buffer | undefined> {
     const expected = Buffer.from(`${FORMAT} ${version}`)
-    const [header, sums] = [Buffer.alloc(expected.length), Buffer.alloc((end - first) * SUM_SIZE)]
+    const header = Buffer.alloc(expected.length)
+    const sums = Buffer.alloc((end - first) * SUM_SIZE)
     const length = await withFile(this.#path(name, 'sums'), 'r', async (file) => {
       await readFully(file, header, 0)
       return readFully(file, sums, header.length + first * SUM_SIZE)

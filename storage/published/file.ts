@@ -49,7 +49,8 @@ export function nameIn(id: string): string {
 
 export function uploadOf(file: PublishedFile, digest: Digest | undefined): Upload {
   const { name, size, stats, fault } = file
-  const [isFile, changedAt] = [stats.isFile(), Number(stats.ctimeMs)]
+  const isFile = stats.isFile()
+  const changedAt = Number(stats.ctimeMs)
   const isExecutable = isFile && process.platform !== 'win32' && (stats.mode & 0o100n) !== 0n
   return newUpload(idOf(file), {
     size,

@@ -63,7 +63,8 @@ export class Published implements OnDemandHashing {
     { name, prefix = '', search, after, order, limit }: ListQuery,
     withKinds: boolean,
   ): Promise<Upload[]> {
-    const [pattern, compare] = [searchFor(search), COMPARE[order]]
+    const pattern = searchFor(search)
+    const compare = COMPARE[order]
     const isWanted = (other: string): boolean =>
       other === (name ?? other) && (withKinds || !other.endsWith('/')) && (pattern?.test(other) ?? true)
     const first = name ?? prefix
@@ -209,7 +210,8 @@ export class Published implements OnDemandHashing {
   }
 
   async #contentOf(file: PublishedFile): Promise<Buffer> {
-    const [handle, content] = [await this.#tree.open(file), Buffer.alloc(file.size)]
+    const handle = await this.#tree.open(file)
+    const content = Buffer.alloc(file.size)
     try {
       await readFully(handle, content, 0)
       await checkUnchanged(file, handle)

@@ -15,7 +15,8 @@ describe('closed by default', () => {
     '%s needs a token, and says how to make one',
     async (...flags) => {
       const { code, stderr } = await cli(['serve', '--port', '0', '--dir', await tempDir(), ...flags])
-      expect([code, stderr]).toEqual([2, expect.stringMatching(/longhaul token create.*--open/)])
+      expect(code).toBe(2)
+      expect(stderr).toEqual(expect.stringMatching(/longhaul token create.*--open/))
     },
   )
 
@@ -23,11 +24,9 @@ describe('closed by default', () => {
     const server = await startServer()
     const post = async (headers) =>
       (await send('POST', `${server.url}/files`, { ...CREATION, ...headers })).status
-    expect([
-      await post({}),
-      await post({ origin: server.url }),
-      await post({ host: `localhost:${server.port}` }),
-    ]).toEqual([201, 201, 201])
+    expect(await post({})).toBe(201)
+    expect(await post({ origin: server.url })).toBe(201)
+    expect(await post({ host: `localhost:${server.port}` })).toBe(201)
     for (const headers of [
       { host: 'evil.example' },
       { origin: 'http://evil.example' },
@@ -38,10 +37,12 @@ describe('closed by default', () => {
     }
     expect((await send('GET', `${server.url}/api/files`, { host: 'evil.example' })).status).toBe(403)
     const token = ok(await server.admin(['token', 'create', 'alice'])).stdout.trim()
-    expect([await post({}), await post(bearer(token))]).toEqual([401, 201])
+    expect(await post({})).toBe(401)
+    expect(await post(bearer(token))).toBe(201)
     expect(ok(await server.admin(['token', 'ls'])).stdout).toMatch(/alice +read,write/)
     await server.admin(['token', 'revoke', 'alice'])
-    expect([await post({}), await post(bearer(token))]).toEqual([401, 401])
+    expect(await post({})).toBe(401)
+    expect(await post(bearer(token))).toBe(401)
   })
 
   test("--open lets guests in, and not to users' files", async () => {

@@ -48,10 +48,8 @@ test('the ZIP resumes from any byte', async (context) => {
   needs(context, 'curl')
   const { url } = await shareOf('ranges')
   const { body, headers } = await send('GET', url)
-  expect([headers['content-length'], headers.etag]).toEqual([
-    String(body.length),
-    expect.stringMatching(/^"/),
-  ])
+  expect(headers['content-length']).toEqual(String(body.length))
+  expect(headers.etag).toEqual(expect.stringMatching(/^"/))
   for (const start of [
     1,
     29,
@@ -68,7 +66,8 @@ test('the ZIP resumes from any byte', async (context) => {
       range: `bytes=${start}-${start + 99_999}`,
       'if-range': headers.etag,
     })
-    expect([part.status, sha256(part.body)]).toEqual([206, sha256(body.subarray(start, start + 100_000))])
+    expect(part.status).toBe(206)
+    expect(sha256(part.body)).toEqual(sha256(body.subarray(start, start + 100_000)))
   }
   const path = join(await tempDir(), 'half.zip')
   await writeFile(path, body.subarray(0, MiB + 7))

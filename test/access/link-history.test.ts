@@ -79,7 +79,8 @@ test('a selection across pages has exactly its files, and resumes by its own val
   const { zip, files } = await select(link, paths)
   const whole = await send('GET', `${link.url}/${zip}`)
   const wanted = Object.entries(all).filter(([path]) => path === paths[0] || /^many\/d[36]\//.test(path))
-  expect([files, await unzipped(whole.body)]).toEqual([601, Object.fromEntries(wanted)])
+  expect(files).toBe(601)
+  expect(await unzipped(whole.body)).toEqual(Object.fromEntries(wanted))
   const rest = (validator) =>
     send('GET', `${link.url}/${zip}`, { range: 'bytes=999-', 'if-range': validator })
   expect(sha256((await rest(whole.headers.etag)).body)).toBe(sha256(whole.body.subarray(999)))
@@ -139,7 +140,7 @@ test('sharing a folder warns while its job is running, even between two files', 
   gateway.rules.inject = undefined
   await job
   const { folder, warnings } = await share()
-  expect([folder.files, warnings]).toEqual([2, undefined])
+  expect({ files: folder.files, warnings }).toEqual({ files: 2, warnings: undefined })
 })
 
 test('an expired share keeps its record for 30 days, and can be extended', async () => {
@@ -151,7 +152,8 @@ test('an expired share keeps its record for 30 days, and can be extended', async
   await client.link(link.id)
   await own.moveClock(29 * DAY)
   await own.restart()
-  expect([(await send('GET', link.url)).status, await client.links()]).toEqual([410, []])
+  expect((await send('GET', link.url)).status).toBe(410)
+  expect(await client.links()).toEqual([])
   expect(await client.links({ expired: true })).toMatchObject([
     { id: link.id, downloadedAt: expect.any(String) },
   ])
@@ -169,12 +171,14 @@ test('files that are sent again are renewed, and a link promises no longer than 
   const daysOf = ({ expiresAt }) => Math.round((Date.parse(expiresAt) - own.now()) / DAY)
   for (const name of ['tree/', 'tree/large']) {
     const short = await client.share(name)
-    expect([daysOf(short), short.warnings]).toEqual([1, [expect.stringContaining('ends early')]])
+    expect(daysOf(short)).toBe(1)
+    expect(short.warnings).toEqual([expect.stringContaining('ends early')])
     expect(daysOf(await client.extendLink(short.id))).toBe(1)
   }
   expect((await client.uploadFolder(tree)).totals.skipped).toBe(2)
   const link = await client.share('tree/')
-  expect([daysOf(link), link.warnings]).toEqual([7, undefined])
+  expect(daysOf(link)).toBe(7)
+  expect(link.warnings).toEqual(undefined)
   await own.moveClock(6 * DAY)
   await own.restart()
   expect((await own.files()).map(daysOf)).toEqual([4, 4])

@@ -77,11 +77,9 @@ test('guesses are limited, even all at once, for one address at one link', async
     Promise.all(Array.from({ length: 30 }, (_, index) => status(link, password ?? `guess ${index}`)))
   expect(new Set(await many(PASSWORD))).toEqual(new Set([200]))
   expect((await many()).filter((answer) => answer === 401)).toHaveLength(10)
-  expect([
-    await status(link, PASSWORD),
-    await status(other, PASSWORD),
-    await status(link, PASSWORD, '10.0.0.2'),
-  ]).toEqual([429, 200, 200])
+  expect(await status(link, PASSWORD)).toBe(429)
+  expect(await status(other, PASSWORD)).toBe(200)
+  expect(await status(link, PASSWORD, '10.0.0.2')).toBe(200)
   await expect(client.share('x', { password: ' ' })).rejects.toThrow('not blank')
   await expect(client.invite({ message: 'x'.repeat(2001) })).rejects.toThrow('at most 2000')
 })
@@ -116,10 +114,8 @@ test('a link is extended, and tells of its use', async () => {
     (await send('GET', `${server.url}/api/files?invitation=${invitation.id}`, bearer(token))).json.files,
   ).toMatchObject([{ name: 'in' }])
   const { json } = ok(await server.cli(['link', 'extend', share.url, '--expires', '30d', '--json'], { env }))
-  expect([json.url, Math.round((Date.parse(json.expiresAt) - Date.now()) / 86_400_000)]).toEqual([
-    share.url,
-    30,
-  ])
+  expect(json.url).toEqual(share.url)
+  expect(Math.round((Date.parse(json.expiresAt) - Date.now()) / 86_400_000)).toBe(30)
   await Promise.allSettled([
     client.extendLink(share.id),
     client.revokeLink(share.id),

@@ -51,10 +51,8 @@ test('one mail for a finished submission and one for a first whole download, ove
   }
   expect((await settled()).slice(1)).toEqual(['"tree" has been downloaded'])
   const [{ to, headers, body }] = mail.mails
-  expect([to, headers]).toEqual([
-    ['alice@example.com'],
-    expect.arrayContaining(['From: North Studio <files@example.com>']),
-  ])
+  expect(to).toEqual(['alice@example.com'])
+  expect(headers).toEqual(expect.arrayContaining(['From: North Studio <files@example.com>']))
   expect(body).toMatch(/finished: 31 files, 2.0 MiB.*> Day 2.*longhaul download submission:\w{28}/s)
   expect(JSON.stringify(mail.mails)).not.toMatch(/\/[is]\/\w{48}/)
   expect(new Set(mail.logins.map(({ secure }) => secure))).toEqual(new Set([true]))
@@ -102,7 +100,7 @@ test('the password is not given to a mail server without TLS', async () => {
   const { mail, server, alice } = await withMail({ disabledCommands: ['STARTTLS'], allowInsecureAuth: true })
   await send('PUT', `${(await alice.invite()).url}/files/f`, {}, 'x')
   await until(() => server.process.stdout.includes('a notice was not delivered'))
-  expect([mail.logins, mail.mails]).toEqual([[], []])
+  expect({ logins: mail.logins, mails: mail.mails }).toEqual({ logins: [], mails: [] })
 })
 
 test('a user turns notices off, and an unknown mailbox is not tried for ever', async () => {
@@ -162,7 +160,7 @@ test.each([
   [['--hooks-events', 'downloaded'], 'share-downloaded'],
 ])('serve %j is refused', async (args, words) => {
   const { code, stderr } = await cli(['serve', ...args])
-  expect([code, stderr]).toEqual([2, expect.stringContaining(words)])
+  expect({ code, stderr }).toEqual({ code: 2, stderr: expect.stringContaining(words) })
   expect(stderr).not.toContain('secret')
 })
 

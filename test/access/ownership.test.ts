@@ -21,20 +21,21 @@ test("lists, names, events, links and parts hold nothing of another's", async ()
     (await send('POST', `${server.url}/files`, { ...TUS, ...bearer(bob), 'upload-concat': `final;${part}` }))
       .status,
   ).toBe(404)
-  expect([await server.files(bob), await server.client({ token: bob }).links()]).toEqual([[], []])
+  expect(await server.files(bob)).toEqual([])
+  expect(await server.client({ token: bob }).links()).toEqual([])
   expect(await server.files(root)).toHaveLength(3)
 
   await until(() => roots.named('transfers').flat().length > 1)
   const own = idOf(await store(server, noise(9), {}, bearer(bob)))
   await until(() => bobs.named('file').length > 0)
   expect(new Set(bobs.named('file').map((file) => file.id))).toEqual(new Set([own]))
-  expect([
+  expect(
     bobs
       .named('transfers')
       .flat()
       .filter((transfer) => transfer.id !== own),
-    bobs.named('stats'),
-  ]).toEqual([[], []])
+  ).toEqual([])
+  expect(bobs.named('stats')).toEqual([])
   expect(roots.named('stats')[0].memory).toBeGreaterThan(MiB)
 
   await server.admin(['token', 'revoke', 'bob'])
@@ -78,7 +79,8 @@ test("a user's new token resumes their old upload", async () => {
   })
   const token = ok(await server.admin(['token', 'create', 'alice'])).stdout
   const { json } = ok(await server.cli(['upload', file.path, '--json'], { env: { LONGHAUL_TOKEN: token } }))
-  expect([json.sha256, json.resumedFrom >= MiB]).toEqual([sha256(file.content), true])
+  expect(json.sha256).toEqual(sha256(file.content))
+  expect(json.resumedFrom >= MiB).toBe(true)
 })
 
 test('quotas count uploads in flight, for the server and for each user, and deleting makes room', async () => {

@@ -64,7 +64,8 @@ test('the commands: a name, a note and a password in; who sent what, and one sub
   const [path, stateDir] = [await card('C'), await tempDir()]
   const upload = (...more) => server.cli(['upload', path, '--server', url, '--state-dir', stateDir, ...more])
   const refused = await upload()
-  expect([refused.code > 0, refused.stderr]).toEqual([true, expect.stringContaining('--password-file')])
+  expect(refused.code > 0).toBe(true)
+  expect(refused.stderr).toEqual(expect.stringContaining('--password-file'))
   const words = [
     '--password-file',
     password,
@@ -122,7 +123,8 @@ test('an admin is asked whose folder to share', async () => {
   for (const user of ['alice', 'bob'])
     await as(user).upload([Buffer.from(user)], { name: `campaign/${user}` })
   const asked = await command('root', ['share', 'campaign/'])
-  expect([asked.code, asked.stderr]).toEqual([2, expect.stringMatching(/"alice", "bob".*--owner/)])
+  expect(asked.code).toBe(2)
+  expect(asked.stderr).toEqual(expect.stringMatching(/"alice", "bob".*--owner/))
   const url = ok(await command('root', ['share', 'campaign/', '--owner', 'bob'])).stdout.trim()
   expect(Object.keys(await zipAt(url))).toEqual(['campaign/bob'])
   await expect(as('alice').share('campaign/', { owner: 'bob' })).rejects.toMatchObject({ status: 403 })
@@ -202,7 +204,8 @@ test('room that a sender has abandoned comes back, and that of one who is at wor
   await patch(await create(link, 3 * MiB), 0, noise(KiB))
   const again = async () =>
     (await send('POST', `${link.url}/files`, { ...TUS, 'upload-length': 3 * MiB })).status
-  expect([await again(), (await own.client().link(link.id)).received]).toEqual([413, KiB])
+  expect(await again()).toBe(413)
+  expect((await own.client().link(link.id)).received).toEqual(KiB)
   await own.moveClock(HOUR)
   expect(await again()).toBe(201)
   expect(await own.files()).toHaveLength(1)
@@ -250,7 +253,8 @@ test('a guest who undoes a change has the last word, and every version stays', a
   }
   expect(await storedUnder(server, 'undone/cut', server.tokens.alice)).toHaveLength(3)
   const got = await downloaded(alice, 'undone/')
-  expect([got['cut.xml'], Object.values(got).includes(sha256('BBB'))]).toEqual([sha256('AAA'), true])
+  expect(got['cut.xml']).toEqual(sha256('AAA'))
+  expect(Object.values(got).includes(sha256('BBB'))).toBe(true)
   expect((await alice.link(link.id)).submissions).toMatchObject([
     { received: { files: 2, size: 12 }, message: 'AAA\nBBB\nAAA' },
   ])
@@ -267,10 +271,8 @@ test("the owner's edit of a marked file does not take the guest's place, nor the
   expect(Object.keys(await downloaded(alice, 'marked/'))).toHaveLength(2)
   await alice.upload([Buffer.from('edited')], { name: `marked/${marked}` })
   const got = await downloaded(alice, 'marked/')
-  expect([got[marked], contentsOf(got)]).toEqual([
-    sha256('edited'),
-    ['mine', 'theirs', 'edited'].map(sha256).sort(),
-  ])
+  expect(got[marked]).toEqual(sha256('edited'))
+  expect(contentsOf(got)).toEqual(['mine', 'theirs', 'edited'].map(sha256).sort())
   const { url } = await alice.share('marked/', { allOwners: true })
   expect(contentsOf(await zipAt(url))).toEqual(contentsOf(got))
   expect(await downloaded(server.client(), url)).toEqual(got)

@@ -97,7 +97,8 @@ test('a file goes on in the same run when another server loses what it had ackno
       .end()
   })
   await server.client().upload(file.path, { encryptTo: [key.recipient], endpoint: url, chunkSize: MiB })
-  expect([hasLost, sha256(await key.decrypt(stored))]).toEqual([true, file.sha256])
+  expect(hasLost).toBe(true)
+  expect(sha256(await key.decrypt(stored))).toEqual(file.sha256)
 })
 
 test('a file whose SHA-256 the server does not have yet is not taken for one that is here', async (context) => {

@@ -33,11 +33,9 @@ test('age opens what we upload, and we open what it wrote, as files and as strea
     }
     await store(server, await key.encrypt(file.content), { filename: `by-age${size}.age` })
     const saved = await client.download(`by-age${size}`, { identities, output: server.home })
-    expect([saved.path, saved.verified, await sha256OfFile(saved.path)]).toEqual([
-      join(server.home, `by-age${size}`),
-      true,
-      file.sha256,
-    ])
+    expect(saved.path).toEqual(join(server.home, `by-age${size}`))
+    expect(saved.verified).toBe(true)
+    expect(await sha256OfFile(saved.path)).toEqual(file.sha256)
     expect(await client.download(saved.name, { identities, output: server.home })).toMatchObject({
       skipped: true,
     })
@@ -109,11 +107,9 @@ testOnce(
     }
     expect(await readdir(cwd)).toEqual([])
     const piped = await server.cli(['download', 'middle', '--identity', key.path, '-o', '-'])
-    expect([
-      piped.code,
-      piped.bytes.length <= 2.5 * MiB,
-      piped.bytes.equals(content.subarray(0, piped.bytes.length)),
-    ]).toEqual([3, true, true])
+    expect(piped.code).toBe(3)
+    expect(piped.bytes.length <= 2.5 * MiB).toBe(true)
+    expect(piped.bytes.equals(content.subarray(0, piped.bytes.length))).toBe(true)
   },
 )
 
@@ -137,11 +133,9 @@ testOnce(
       await first.kill()
       if (damageAt) await flipByte(`${path}.part`, damageAt)
       const { json, stderr } = ok(await server.cli(args))
-      expect([await sha256OfFile(path), json.verified, json.resumedFrom >= 3 * MiB]).toEqual([
-        sha256(content),
-        true,
-        true,
-      ])
+      expect(await sha256OfFile(path)).toEqual(sha256(content))
+      expect(json.verified).toBe(true)
+      expect(json.resumedFrom >= 3 * MiB).toBe(true)
       if (damageAt) expect(stderr).toMatch(/damaged; fetching it again from (1\.9|2\.0) MiB/)
       else expect(json.bytesTransferred).toBeLessThan(15.1 * MiB)
       await flipByte(path, 9)
@@ -191,7 +185,8 @@ test('a folder goes up and comes back, and a second run each way moves only what
   const { 'skip.log': _skipped, ...expected } = await describeTree(tree)
   expect(await describeTree(output)).toEqual(expected)
   await store(server, Buffer.from('planted'), { filename: 'tree/run.sh' })
-  expect([(await down()).failed, await describeTree(output)]).toEqual([1, expected])
+  expect((await down()).failed).toBe(1)
+  expect(await describeTree(output)).toEqual(expected)
   expect(await up(other.recipient)).toMatchObject({ files: files - 1, skipped: 0 })
 })
 
@@ -204,10 +199,8 @@ test('a token that cannot list still skips what it has sent', async (context) =>
   await writeFile(join(server.home, 'team'), `# The team\n${key.recipient}\n`)
   const up = async () =>
     ok(await server.cli(['upload', tree, '--encrypt-to', 'team', '--token', server.tokens.backups])).stderr
-  expect([await up(), await up()]).toEqual([
-    expect.stringContaining('Uploaded 2 files'),
-    expect.stringContaining('2 already there'),
-  ])
+  expect(await up()).toEqual(expect.stringContaining('Uploaded 2 files'))
+  expect(await up()).toEqual(expect.stringContaining('2 already there'))
 })
 
 testOnce('wrong keys are refused before anything is sent, and are not repeated', async (context) => {
@@ -227,11 +220,9 @@ testOnce('wrong keys are refused before anything is sent, and are not repeated',
   ]
   for (const [args, reason] of mistakes) {
     const { code, stderr } = await server.cli(args)
-    expect([code, stderr, stderr.includes(secret.slice(16))]).toEqual([
-      2,
-      expect.stringContaining(reason),
-      false,
-    ])
+    expect(code).toBe(2)
+    expect(stderr).toEqual(expect.stringContaining(reason))
+    expect(stderr.includes(secret.slice(16))).toBe(false)
   }
   expect(await server.files()).toEqual([])
 })

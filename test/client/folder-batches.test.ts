@@ -15,11 +15,9 @@ describe('many small files', () => {
     ok(await server.cli(['upload', dir, '--server', proxy.url]))
     ok(await server.cli(['download', 'tree/', '--server', proxy.url]))
     expect(await describeTree(join(server.home, 'tree'))).toEqual(await describeTree(dir))
-    expect([(await namesOn(server)).length, proxy.counts.cuts > 3, proxy.counts.flips > 1]).toEqual([
-      601,
-      true,
-      true,
-    ])
+    expect((await namesOn(server)).length).toBe(601)
+    expect(proxy.counts.cuts > 3).toBe(true)
+    expect(proxy.counts.flips > 1).toBe(true)
   })
 
   test('and when both ends are killed half way', async () => {

@@ -18,15 +18,13 @@ test('verify names what is missing, extra, different or damaged', async () => {
   for (const name of ['bin/run.sh', 'é/写真']) await flipByte(join(dir, name), 1)
   if (!isOnS3) await flipByte(join(server.dir, (await storedUnder(server, 'tree/rots'))[0].id), 0)
   const { code, stdout } = await server.cli(['verify', 'tree', dir, '--exclude', '*.log'])
-  expect([code, stdout.trim().split('\n').sort()]).toEqual([
-    3,
-    [
-      ...(isOnS3 ? [] : ['damaged rots']),
-      'different bin/run.sh',
-      'different é/写真',
-      'extra new/one',
-      'missing a.txt',
-    ],
+  expect(code).toBe(3)
+  expect(stdout.trim().split('\n').sort()).toEqual([
+    ...(isOnS3 ? [] : ['damaged rots']),
+    'different bin/run.sh',
+    'different é/写真',
+    'extra new/one',
+    'missing a.txt',
   ])
 })
 
@@ -51,7 +49,8 @@ test("verify refuses a folder's link, and does not look it up as a name", async 
   const client = server.client()
   await client.uploadFolder(await makeTree({ a: 'a' }))
   const { code, stderr } = await server.cli(['verify', (await client.share('tree/')).url])
-  expect([code, stderr]).toEqual([2, expect.stringContaining('A link cannot be verified')])
+  expect(code).toBe(2)
+  expect(stderr).toEqual(expect.stringContaining('A link cannot be verified'))
 })
 
 test('ls shows one level, download takes several things, and rm -r takes one folder only', async () => {
@@ -105,5 +104,5 @@ test('the library can hold no results, and still tells each one', async () => {
   const down = await client.downloadFolder('tree/', { ...options, output: await tempDir() })
   for (const report of [up, down])
     expect(report).toMatchObject({ files: [], totals: { files: 40, failed: 0 } })
-  expect([seen.length, new Set(seen).size]).toEqual([80, 40])
+  expect({ seen: seen.length, size: new Set(seen).size }).toEqual({ seen: 80, size: 40 })
 })

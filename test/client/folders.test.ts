@@ -32,10 +32,8 @@ test('a tree goes up and comes down with its times, and a second run moves only 
   const output = join(server.home, 'restored')
   ok(await server.cli(['download', 'photos/', '-o', output]))
   for (const [index, { name, sha256 }] of files.entries()) {
-    expect([await sha256OfFile(join(output, name)), (await stat(join(output, name))).mtimeMs]).toEqual([
-      sha256,
-      (1e9 + index) * 1000,
-    ])
+    expect(await sha256OfFile(join(output, name))).toEqual(sha256)
+    expect((await stat(join(output, name))).mtimeMs).toEqual((1e9 + index) * 1000)
   }
   expect((await readdir(output, { recursive: true })).sort()).toEqual(
     (await readdir(dir, { recursive: true })).sort(),
@@ -99,9 +97,7 @@ test('no name leads outside the target folder, or over another file', async () =
     'link',
     'ok',
   ])
-  expect([await readdir(outside), await readdir(home), await readFile(join(output, 'a_b'), 'utf8')]).toEqual([
-    [],
-    ['in'],
-    'f/a_b',
-  ])
+  expect(await readdir(outside)).toEqual([])
+  expect(await readdir(home)).toEqual(['in'])
+  expect(await readFile(join(output, 'a_b'), 'utf8')).toBe('f/a_b')
 })

@@ -38,7 +38,8 @@ test("an abort rejects with the signal's reason, and the same call resumes with 
     const result = await transfer({ onProgress: (progress) => reports.push(progress) })
     expect(result.resumedFrom).toBeGreaterThanOrEqual(2 * MiB)
     expect(result).toMatchObject({ sha256: file.sha256, bytesTransferred: file.size - result.resumedFrom })
-    expect([reports[0].position, reports.at(-1).position]).toEqual([result.resumedFrom, file.size])
+    expect(reports[0].position).toEqual(result.resumedFrom)
+    expect(reports.at(-1).position).toEqual(file.size)
     expect(
       reports.every(({ bytesPerSecond, secondsLeft }) =>
         Number.isFinite(bytesPerSecond + (secondsLeft ?? 0)),
@@ -140,5 +141,6 @@ test('a follower gives up for now on an upload that has stopped, and resumes lat
   expect(await download()).toMatchObject({ code: 75, stderr: expect.stringContaining('has not grown') })
   ok(await server.cli(['upload', file.path]))
   const { sha256: digest, resumedFrom } = ok(await download()).json
-  expect([digest, resumedFrom >= 2 * MiB]).toEqual([file.sha256, true])
+  expect(digest).toEqual(file.sha256)
+  expect(resumedFrom >= 2 * MiB).toBe(true)
 })

@@ -224,10 +224,8 @@ describe('--exclude, --dry-run and --delete', () => {
     const under = process.getuid() === 0 ? ['setpriv', '--bounding-set=-dac_override,-dac_read_search'] : []
     const result = await server.cli(['upload', dir, '--delete'], { under })
     await chmod(join(dir, 'locked'), 0o755)
-    expect([result.code === 0, result.stderr]).toEqual([
-      false,
-      expect.stringContaining('Nothing was deleted'),
-    ])
+    expect(result.code === 0).toBe(false)
+    expect(result.stderr).toEqual(expect.stringContaining('Nothing was deleted'))
     expect(await namesOn(server)).toEqual(['tree/fine', 'tree/gone', 'tree/locked/file'])
   })
 })
@@ -254,9 +252,11 @@ testOnce('an unchanged tree is not read again, and a change that hides its time 
     ['upload', dir],
     ['download', 'tree/', '-o', copy],
   ]
-  expect([await opened(dir, ...up), await opened(dir, ...up)]).toEqual([31, 0])
+  expect(await opened(dir, ...up)).toBe(31)
+  expect(await opened(dir, ...up)).toBe(0)
   ok(await server.cli(down))
-  expect([await opened(copy, ...down), await opened(copy, 'verify', 'tree/', copy)]).toEqual([0, 31])
+  expect(await opened(copy, ...down)).toBe(0)
+  expect(await opened(copy, 'verify', 'tree/', copy)).toBe(31)
   await flipByte(join(dir, 'd0/f0'), 5)
   await utimes(join(dir, 'd0/f0'), 1e9, 1e9)
   expect(ok(await server.cli(up)).stderr).toContain('Uploaded 1 file ')

@@ -28,7 +28,8 @@ test.each([false, true])(
     await interrupted(args, proxy, 'up', options)
     if (hasChanged) file = await sourceFile(file.size, { dir: dirname(file.path), seed: 2 })
     const { json, stderr } = ok(await cli(args, options))
-    expect([json.verified, json.resumedFrom > 0]).toEqual([false, !hasChanged])
+    expect(json.verified).toBe(false)
+    expect(json.resumedFrom > 0).toEqual(!hasChanged)
     expect(stderr).toContain('could not be verified')
     expect(await sha256OfFile(join(stock.dir, json.id))).toBe(file.sha256)
   },
@@ -60,11 +61,9 @@ test.for([false, true])(
       await rename(file.path, path)
     }
     const { json, stderr } = ok(await cli(args, { cwd }))
-    expect([json.verified, json.resumedFrom > 0, stderr.includes('starting over')]).toEqual([
-      false,
-      !isReplaced,
-      isReplaced,
-    ])
+    expect(json.verified).toBe(false)
+    expect(json.resumedFrom > 0).toEqual(!isReplaced)
+    expect(stderr.includes('starting over')).toEqual(isReplaced)
     expect(stderr).toContain('could not be verified')
     expect(await sha256OfFile(join(cwd, file.name))).toBe(file.sha256)
     expect(ok(await cli(args, { cwd })).json.bytesTransferred).toBe(0)

@@ -51,10 +51,8 @@ describe('a login page', () => {
     )
     const cwd = await tempDir()
     const { json } = ok(await cli(['download', `${url}/big`, '--json'], { cwd }))
-    expect([json.bytesTransferred, await sha256OfFile(join(cwd, 'big'))]).toEqual([
-      content.length,
-      sha256(content),
-    ])
+    expect(json.bytesTransferred).toEqual(content.length)
+    expect(await sha256OfFile(join(cwd, 'big'))).toEqual(sha256(content))
   })
 
   test.each([[[]], [['-o', 'out']]])('at the start of a second run costs nothing: %j', async (more) => {
@@ -71,11 +69,9 @@ describe('a login page', () => {
     })
     isCaptive = false
     const { json } = ok(await cli(['download', ...args, '--json'], { cwd }))
-    expect([json.resumedFrom > 0, json.sha256, (await readdir(cwd)).length]).toEqual([
-      true,
-      sha256(content),
-      1,
-    ])
+    expect(json.resumedFrom > 0).toBe(true)
+    expect(json.sha256).toEqual(sha256(content))
+    expect((await readdir(cwd)).length).toBe(1)
   })
 
   test('is not saved as a file of another kind, but a page that was asked for is', async () => {
@@ -101,7 +97,8 @@ test.each([
   const cwd = await tempDir()
   await interrupted([`${url}/get?${one}`], cwd)
   const { json } = ok(await cli(['download', `${url}/get?${two}`, '--json'], { cwd }))
-  expect([json.resumedFrom > 0, await sha256OfFile(join(cwd, 'get'))]).toEqual([resumes, sha256(other)])
+  expect(json.resumedFrom > 0).toEqual(resumes)
+  expect(await sha256OfFile(join(cwd, 'get'))).toEqual(sha256(other))
 })
 
 test('a decrypting download resumes under a freshly signed URL', async (context) => {
@@ -151,7 +148,8 @@ test.each([
   const { url, seen } = await site(vary)
   const cwd = await tempDir()
   ok(await cli(['download', `${url}/x`], { cwd }))
-  expect([await sha256OfFile(join(cwd, 'x')), seen[0].headers.range]).toEqual([sha256(content), undefined])
+  expect(await sha256OfFile(join(cwd, 'x'))).toEqual(sha256(content))
+  expect(seen[0].headers.range).toEqual(undefined)
 })
 
 test.each([
@@ -174,7 +172,8 @@ test('an encoding that was not asked for is kept, as curl keeps it, and is told 
   const body = gzipSync('text')
   const { url } = await site(() => ({ body, headers: { 'content-encoding': 'gzip' } }))
   const { stderr, bytes } = ok(await cli(['download', `${url}/x`, '-o', '-', '--quiet']))
-  expect([stderr, bytes]).toEqual([expect.stringContaining('compressed with "gzip"'), body])
+  expect(stderr).toEqual(expect.stringContaining('compressed with "gzip"'))
+  expect(bytes).toEqual(body)
 })
 
 test('a header from the environment goes to the server alone, and a typed one to the URL beside it', async () => {

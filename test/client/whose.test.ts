@@ -26,10 +26,8 @@ testOnce.each([0, 20, 2 * MiB])(
     expect(ok(await server.cli(['download', file.name, '--json'], { cwd })).json.resumedFrom).toBeGreaterThan(
       0,
     )
-    expect([(await readdir(cwd)).sort(), await sha256OfFile(mine.path)]).toEqual([
-      [file.name, mine.name],
-      mine.sha256,
-    ])
+    expect((await readdir(cwd)).sort()).toEqual([file.name, mine.name])
+    expect(await sha256OfFile(mine.path)).toEqual(mine.sha256)
   },
 )
 

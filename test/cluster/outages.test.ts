@@ -69,7 +69,8 @@ test('bits flipped and connections cut between a node and S3 cost nothing', asyn
   const file = await sourceFile(30 * MiB)
   const { id } = await server.client().upload(file.path)
   expect(sha256(Buffer.concat(await server.client().createReadStream(id).toArray()))).toBe(file.sha256)
-  expect([proxy.counts.flips, proxy.counts.cuts > 0]).toEqual([2, true])
+  expect(proxy.counts.flips).toBe(2)
+  expect(proxy.counts.cuts > 0).toBe(true)
 })
 
 test('when S3 is slow, uploads are held back rather than taken in', async () => {
@@ -93,7 +94,8 @@ describe('start-up names', () => {
     const { code, stderr } = await cli(['serve', '--port', '0', ...shared.args()], {
       env: { ...shared.env, ...env },
     })
-    expect([code, stderr.trim().split('\n').length], stderr).toEqual([1, 1])
+    expect(code, stderr).toBe(1)
+    expect(stderr.trim().split('\n').length, stderr).toBe(1)
     return stderr
   }
 

@@ -44,5 +44,6 @@ test.each([
 test('a buffer is used again, unless its socket has closed', async () => {
   const firstBuffer = async (closeAt) => (await download(1000, closeAt)).buffers[0]
   const [whole, closed, next] = [await firstBuffer(), await firstBuffer('sent'), await firstBuffer()]
-  expect([closed === whole, next === closed]).toEqual([true, false])
+  expect(closed === whole).toBe(true)
+  expect(next === closed).toBe(false)
 })

@@ -39,7 +39,8 @@ describe('a full disk', () => {
     expect((await send('DELETE', spare)).status).toBe(204)
     await rm(join(server.dir, 'filler'))
     const { json } = ok(await server.cli(['upload', file.path, '--json']))
-    expect([json.resumedFrom >= 2 * MiB, json.sha256]).toEqual([true, file.sha256])
+    expect(json.resumedFrom >= 2 * MiB).toBe(true)
+    expect(json.sha256).toEqual(file.sha256)
   })
 
   test('does not stop the server from starting, so that files can be deleted', async (context) => {
@@ -142,7 +143,8 @@ describe('after damage to the files of one upload', () => {
   ])('%s is recovered from', async (_name, damage, least) => {
     const { server, url } = await afterDamage(damage)
     const offset = await offsetOf(url)
-    expect([offset >= least, offset <= 3.5 * MiB]).toEqual([true, true])
+    expect(offset >= least).toBe(true)
+    expect(offset <= 3.5 * MiB).toBe(true)
     await patch(url, offset, content.subarray(offset))
     expect((await server.client().verify(url)).sha256).toBe(sha256(content))
   })
@@ -173,7 +175,9 @@ test('a rotted block is exit 3, is named, is found by verify, and never reaches 
   await expect(stat(join(server.home, 'out'))).rejects.toThrow('ENOENT')
   expect(await server.cli(['verify', id])).toMatchObject(named)
   const piped = await server.cli(['download', id, '-o', '-'])
-  expect([piped.code, piped.bytes.length <= 4 * MiB, content.indexOf(piped.bytes)]).toEqual([3, true, 0])
+  expect(piped.code).toBe(3)
+  expect(piped.bytes.length <= 4 * MiB).toBe(true)
+  expect(content.indexOf(piped.bytes)).toBe(0)
 })
 
 test('a block that rots before its upload is finished never ends in success', async () => {

@@ -56,10 +56,8 @@ test('whatever is written and then dropped, the file and its hash are of the byt
       follower.fallBack()
     }
     await file.close()
-    expect([await follower.digest(offset), content.equals(await readFile(path))]).toEqual([
-      contentSha256,
-      true,
-    ])
+    expect(await follower.digest(offset)).toEqual(contentSha256)
+    expect(content.equals(await readFile(path))).toBe(true)
   }
   await fc.assert(fc.asyncProperty(fc.array(request, { minLength: 1, maxLength: 3 }), holds), {
     seed: 7,
@@ -91,7 +89,8 @@ test.for([
       await appender.write([content.subarray(start, start + 4 * MiB)])
     await appender.close()
     await file.close()
-    expect([reached, content.equals(await readFile(path))]).toEqual([end, true])
+    expect(reached).toEqual(end)
+    expect(content.equals(await readFile(path))).toBe(true)
   },
 )
 

@@ -80,7 +80,8 @@ async function captured(context, connections = 1) {
       const { json, stdout, stderr } = ok(await running)
       const plain = await sha256OfFile(file.path)
       expect(sha256(await key.decrypt(await storedBytes(`${server.url}/files/${json.id}`)))).toBe(plain)
-      expect([await readdir(folder), (await server.files()).length]).toEqual([[], 1])
+      expect(await readdir(folder)).toEqual([])
+      expect((await server.files()).length).toBe(1)
       const bodies = requests
         .filter(({ chunks }) => chunks.length > 0)
         .map(({ url, headers, chunks }) => ({
@@ -117,7 +118,8 @@ test('it resumes after a kill under the same key, from a small private file', as
   const { interrupt, finish, journal } = await captured(context)
   const acknowledged = await interrupt()
   const { mode, size } = await stat(await journal())
-  expect([mode & 0o077, size < 2000]).toEqual([0, true])
+  expect(mode & 0o077).toBe(0)
+  expect(size < 2000).toBe(true)
   expect(await finish()).toEqual({ keys: 1, resumedFrom: acknowledged })
 })
 

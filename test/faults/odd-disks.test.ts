@@ -193,7 +193,8 @@ test('a write-only folder takes a download', async (context) => {
   await chmod(cwd, 0o333)
   const under = ['setpriv', '--bounding-set=-dac_override,-dac_read_search']
   ok(await server.cli(['download', url, '-o', 'out'], { cwd, under }))
-  expect([await readdir(cwd), await sha256OfFile(join(cwd, 'out'))]).toEqual([['out'], sha256(content)])
+  expect(await readdir(cwd)).toEqual(['out'])
+  expect(await sha256OfFile(join(cwd, 'out'))).toEqual(sha256(content))
 })
 
 describe('a full disk', () => {
@@ -252,7 +253,8 @@ describe('a full disk', () => {
     await fill(server.dir)
     await patch(url, 10, content.subarray(10, 20))
     const { json } = await send('GET', `${server.url}/api/files/${idOf(url)}?wait=1`)
-    expect([json.code, await offsetOf(url)]).toEqual(['storage_full', 20])
+    expect(json.code).toBe('storage_full')
+    expect(await offsetOf(url)).toBe(20)
     await rm(join(server.dir, 'filler0'))
     await server.ready(url)
   })

@@ -28,7 +28,8 @@ async function partlyDownloaded(server, more = [], signal = 'SIGKILL') {
   const stopped = await download.kill(signal)
   const resume = async (expected = file.sha256) => {
     const result = ok(await server.cli(['download', file.name, '--json', ...more], { cwd }))
-    expect([await readdir(cwd), await sha256OfFile(join(cwd, file.name))]).toEqual([[file.name], expected])
+    expect(await readdir(cwd)).toEqual([file.name])
+    expect(await sha256OfFile(join(cwd, file.name))).toEqual(expected)
     return result
   }
   return { file, cwd, part, stopped, resume }
@@ -106,7 +107,8 @@ describeOnce('a source that changes, with its size and time restored,', () => {
       await partlyUploaded(server, file, more)
       const changed = await rewrite(file, 100)
       const { json, stderr } = ok(await server.cli(['upload', file.path, '--json', ...more]))
-      expect([json.resumedFrom, stderr]).toEqual([0, expect.stringContaining('has changed')])
+      expect(json.resumedFrom).toBe(0)
+      expect(stderr).toEqual(expect.stringContaining('has changed'))
       expect(await server.files()).toMatchObject([{ sha256: changed }])
     },
   )
@@ -117,7 +119,8 @@ describeOnce('a source that changes, with its size and time restored,', () => {
     await partlyUploaded(server, file)
     const changed = await rewrite(file, SIZE - 1)
     const { json } = ok(await server.cli(['upload', file.path, '--json']))
-    expect([json.resumedFrom > 0, json.sha256]).toEqual([true, changed])
+    expect(json.resumedFrom > 0).toBe(true)
+    expect(json.sha256).toEqual(changed)
   })
 
   test('during a run never becomes a mix of both versions', async () => {
@@ -139,10 +142,8 @@ describeOnce('a .part file', () => {
     const { part, resume } = await partlyDownloaded(await startServer())
     await flipByte(part, MiB + 9)
     const { json, stderr } = await resume()
-    expect([json.bytesTransferred, stderr]).toEqual([
-      SIZE - json.resumedFrom + MiB,
-      expect.stringContaining('was damaged'),
-    ])
+    expect(json.bytesTransferred).toEqual(SIZE - json.resumedFrom + MiB)
+    expect(stderr).toEqual(expect.stringContaining('was damaged'))
   })
 
   test('that was cut short keeps its whole blocks', async () => {
@@ -164,7 +165,8 @@ describeOnce('a .part file', () => {
     const newer = await sourceFile(SIZE, { seed: 2 })
     await server.client().upload(newer.path)
     const { json, stderr } = await resume(newer.sha256)
-    expect([json.resumedFrom, stderr]).toEqual([0, expect.stringContaining('replaced')])
+    expect(json.resumedFrom).toBe(0)
+    expect(stderr).toEqual(expect.stringContaining('replaced'))
   })
 })
 

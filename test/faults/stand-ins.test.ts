@@ -89,7 +89,8 @@ test.each(['its own 404', 'a redirect to a login page'])(
       expect((await server.cli([...args, '--retry-for', '1s'], { cwd })).code).not.toBe(0)
       gateway.rules.inject = undefined
       const { json } = ok(await server.cli([...args, '--json'], { cwd }))
-      expect([json.resumedFrom > 0, json.verified]).toEqual([true, true])
+      expect(json.resumedFrom > 0).toBe(true)
+      expect(json.verified).toBe(true)
       return json
     }
     const sent = await interruptedThenResumed(['upload', file.path, '--endpoint', `${url}/files`], () =>
@@ -134,7 +135,8 @@ test.each([
     expect(await client.upload(file.path)).toMatchObject({ verified: true, sha256: file.sha256 })
     expect(await client.upload([file.content], { name: 'piped' })).toMatchObject({ sha256: file.sha256 })
   }
-  expect([link.counts.cuts > 1, link.counts.flips]).toEqual([true, 1])
+  expect(link.counts.cuts > 1).toBe(true)
+  expect(link.counts.flips).toBe(1)
 })
 
 test.each(['http', 'https'])('a proxy for %s that goes silent costs the stall timeout', async (scheme) => {

@@ -40,14 +40,14 @@ test('a file that takes only a part of the last write is a failure', async () =>
     '-o',
     '-',
   )
-  expect([code, stderr]).toEqual([1, expect.stringContaining('standard output')])
+  expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringContaining('standard output') })
   expect(stderr).not.toContain('verified')
 })
 
 test('a folder as standard input is refused, and not sent as an empty file', async () => {
   const { server, shell } = await serving()
   const { code, stderr } = await shell('"$@" < .', 'upload', '-', '--name', 'b')
-  expect([code, stderr]).toEqual([1, expect.stringContaining('standard input')])
+  expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringContaining('standard input') })
   expect(await server.files()).toHaveLength(1)
 })
 

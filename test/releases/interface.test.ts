@@ -22,7 +22,7 @@ async function projectWith(installed) {
 async function compile(cwd, ...files) {
   const flags = ['--strict', '--skipLibCheck', '--module', 'nodenext', '--types', 'node']
   const { code, stdout } = await run(`${ROOT}node_modules/.bin/tsc`, [...flags, ...files], { cwd })
-  expect([stdout, code]).toEqual(['', 0])
+  expect({ stdout, code }).toEqual({ stdout: '', code: 0 })
 }
 
 /** Every flag, short flag and variable in the help of every command, and of its subcommands. */

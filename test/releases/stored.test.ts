@@ -86,7 +86,8 @@ describe.each(RELEASES)('stored by %s', (commit) => {
     }
     expect(await client.links()).toMatchObject([share, { ...invitation, received: 7 }])
     const shared = await send('GET', share.url)
-    expect([sha256(shared.body), shared.headers.etag]).toEqual([files[2].sha256, etag])
+    expect(sha256(shared.body)).toEqual(files[2].sha256)
+    expect(shared.headers.etag).toEqual(etag)
     await store(invitation, Buffer.from('and again'))
     expect((await send('PUT', `${invitation.url}/files/big`, {}, noise(MiB))).status).toBe(413)
     await expect(client.upload((await sourceFile(15 * MiB)).path)).rejects.toMatchObject({ status: 507 })
@@ -166,10 +167,8 @@ describe.each(RELEASES)('stored by %s', (commit) => {
       await upgrade(server)
       const { json } = ok(await server.cli(['download', url, ...more], { cwd }))
       expect(json.resumedFrom).toBeGreaterThanOrEqual(4 * MiB)
-      expect([await readdir(cwd), await sha256OfFile(join(cwd, file.name))]).toEqual([
-        [file.name],
-        file.sha256,
-      ])
+      expect(await readdir(cwd)).toEqual([file.name])
+      expect(await sha256OfFile(join(cwd, file.name))).toEqual(file.sha256)
     })
   })
 })

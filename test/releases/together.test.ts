@@ -152,7 +152,8 @@ describe.each(RELEASES)('with %s', (commit) => {
         file.sha256,
       )
       expect(sha256(await buffer(client.createReadStream(file.name)))).toBe(file.sha256)
-      expect([proxy.counts.cuts > 6, proxy.counts.flips]).toEqual([true, 2])
+      expect(proxy.counts.cuts > 6).toBe(true)
+      expect(proxy.counts.flips).toBe(2)
       await expect(client.info('absent')).rejects.toMatchObject({ name: 'ServerError', code: 'not_found' })
       await expect(client.upload((await sourceFile(21 * MiB)).path)).rejects.toMatchObject({
         code: 'too_large',

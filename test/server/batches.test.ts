@@ -148,10 +148,8 @@ test('size limits and hooks judge each file, and the others are stored', async (
   )
   expect(json.files.map(({ status }) => status)).toEqual([undefined, 400, 413, undefined])
   await until(() => finished.length > 0)
-  expect([finished, (await storedUnder(server)).map(({ name }) => name)]).toEqual([
-    ['fine'],
-    ['fine', 'hollow/'],
-  ])
+  expect(finished).toEqual(['fine'])
+  expect((await storedUnder(server)).map(({ name }) => name)).toEqual(['fine', 'hollow/'])
 })
 
 test('batches side by side stay within a quota', async () => {

@@ -116,7 +116,10 @@ testOnce('beside stalled downloads, one earns large buffers by moving, and loses
   }
   const sizes = Array.from({ length: 513 }, next)
   clock.mockReturnValue(100)
-  expect([held < 24 * MiB, sizes[511], sizes[512], next()]).toEqual([true, 16 * KiB, MiB, 16 * KiB])
+  expect(held < 24 * MiB).toBe(true)
+  expect(sizes[511]).toEqual(16 * KiB)
+  expect(sizes[512]).toEqual(MiB)
+  expect(next()).toEqual(16 * KiB)
 })
 
 testOnce('a turn of the event loop moves four transfers, in the order of their asking', async () => {
@@ -125,5 +128,5 @@ testOnce('a turn of the event loop moves four transfers, in the order of their a
   for (let index = 0; index < 10; index++) void Promise.resolve(cooperate()).then(() => moved.push(index))
   const counts = []
   for (await undefined; counts.length < 3; await nextTurn()) counts.push(moved.length)
-  expect([counts, moved]).toEqual([[4, 8, 10], everybody.slice(0, 10)])
+  expect({ counts, moved }).toEqual({ counts: [4, 8, 10], moved: everybody.slice(0, 10) })
 })

@@ -61,10 +61,8 @@ test("only the same sender's untouched older version is replaced, and an edit do
   expect(await deliver('a.txt', 'three')).toMatch(marked('a'))
   expect(await deliver('b.txt', 'theirs')).toBe('_unowned/b.txt')
   expect(await deliver('b.txt', 'ours')).toMatch(marked('b'))
-  expect([await readFile(at('a.txt'), 'utf8'), await readFile(at('b.txt'), 'utf8')]).toEqual([
-    'TWO',
-    'theirs',
-  ])
+  expect(await readFile(at('a.txt'), 'utf8')).toBe('TWO')
+  expect(await readFile(at('b.txt'), 'utf8')).toBe('theirs')
   await appendFile(join(folder, await deliver('large', (await sourceFile(2 * MiB)).content)), 'edit')
   for (const { id } of await server.files()) await server.client().verify(id)
 })
@@ -94,10 +92,8 @@ test('hostile names and symbolic links lead nowhere else', async () => {
   ]
   for (const [index, name] of names.entries())
     expect(await deliver(name, `${index}`), name).toMatch(/^_unowned\/(?!\.\.|door\/|trap$)/)
-  expect([await readdir(folder), await describeTree(outside)]).toEqual([
-    ['_unowned'],
-    { victim: sha256('safe') },
-  ])
+  expect(await readdir(folder)).toEqual(['_unowned'])
+  expect(await describeTree(outside)).toEqual({ victim: sha256('safe') })
 })
 
 test('a kill during the copy leaves no part under the name, and the next start delivers it', async () => {

@@ -53,7 +53,8 @@ describe('Range', () => {
     [`BYTES=1-2, ,${size}-`, 1, 2],
   ])('%s is one span', async (range, first, last) => {
     const { status, headers, body } = await get({ range })
-    expect([status, headers['content-range']]).toEqual([206, `bytes ${first}-${last}/${size}`])
+    expect(status).toBe(206)
+    expect(headers['content-range']).toEqual(`bytes ${first}-${last}/${size}`)
     expect(body.equals(content.subarray(first, last + 1))).toBe(true)
   })
 
@@ -61,7 +62,7 @@ describe('Range', () => {
     '%s is ignored',
     async (range) => {
       const { status, body } = await get({ range })
-      expect([status, body.length]).toEqual([200, size])
+      expect({ status, body: body.length }).toEqual({ status: 200, body: size })
     },
   )
 
@@ -87,7 +88,8 @@ describe('Range', () => {
       ...part(10, 2 * MiB),
       Buffer.from(`\r\n--${boundary}--\r\n`),
     ])
-    expect([status, sha256(body)]).toEqual([206, sha256(expected)])
+    expect(status).toBe(206)
+    expect(sha256(body)).toEqual(sha256(expected))
   })
 
   test('an empty file has no first byte', async () => {

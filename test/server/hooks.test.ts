@@ -62,7 +62,8 @@ test("an upload's life is reported in tusd's shape, signed, and the finished fil
   const found = server.shared
     ? sha256(await (await server.shared.s3('GetObject', { Key })).Body.transformToByteArray())
     : await sha256OfFile(Path)
-  expect([Type, found]).toEqual([server.shared ? 's3store' : 'filestore', sha256(content)])
+  expect(Type).toEqual(server.shared ? 's3store' : 'filestore')
+  expect(found).toEqual(sha256(content))
 
   await send('DELETE', url, bearer('sesame'))
   const last = await delivered('post-terminate')
@@ -103,7 +104,8 @@ test('pre-create may refuse or rename, on every way in, and a broken receiver le
   }
   expect((await post('unusual')).json).toMatchObject({ status: 499, title: 'Refused' })
   await expect(server.client().upload(['x'], { name: 'refused' })).rejects.toThrow('Pay first.')
-  expect([(await post('broken')).status, (await post('renamed')).status]).toEqual([503, 201])
+  expect((await post('broken')).status).toBe(503)
+  expect((await post('renamed')).status).toBe(201)
   expect((await server.files()).map(({ name }) => name)).toEqual(['better'])
 })
 

@@ -61,7 +61,8 @@ describe('a declared SHA-256', () => {
     await server.restart()
     const last = patch(url, large.length - 1, 'x')
     await until(async () => (await server.record(url)).offset === large.length)
-    expect([(await head(url)).status, (await last).status]).toEqual([422, 422])
+    expect((await head(url)).status).toBe(422)
+    expect((await last).status).toBe(422)
   })
 })
 

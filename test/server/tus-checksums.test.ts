@@ -78,7 +78,8 @@ describe('block checksums', () => {
     const damaged = Buffer.from(content)
     damaged[2 * MiB + 5] ^= 1
     const { status, json } = await patch(url, 0, damaged, all)
-    expect([status, json.detail]).toEqual([460, expect.stringContaining('Block 2')])
+    expect(status).toBe(460)
+    expect(json.detail).toEqual(expect.stringContaining('Block 2'))
     expect(await offsetOf(url)).toBe(2 * MiB)
     await patch(url, 2 * MiB, content.subarray(2 * MiB), sums(block(2), block(3)))
     expect((await server.ready(url)).sha256).toBe(sha256(content))

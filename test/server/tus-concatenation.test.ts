@@ -25,7 +25,8 @@ test('parts of any sizes join in order, and can be downloaded at once', async ()
     'upload-concat': `final;${listed.join(' ')}`,
   })
   const record = await server.ready(headers.location)
-  expect([record.sha256, record.metadata]).toEqual([sha256(whole), { filename: 'whole' }])
+  expect(record.sha256).toEqual(sha256(whole))
+  expect(record.metadata).toEqual({ filename: 'whole' })
   expect((await server.client().verify(record.id)).sha256).toBe(sha256(whole))
   expect((await server.files()).filter((file) => file.partial)).toEqual([])
 })
@@ -41,10 +42,8 @@ test('repeating the request gives the same file, even after the parts are consum
   const urls = [await part('hello '), await part('world')]
   const [one, two] = await Promise.all([join(urls), join(urls)])
   await server.ready(one.headers.location)
-  expect([two.headers.location, (await join(urls)).headers.location]).toEqual([
-    one.headers.location,
-    one.headers.location,
-  ])
+  expect(two.headers.location).toEqual(one.headers.location)
+  expect((await join(urls)).headers.location).toEqual(one.headers.location)
   expect([404, 409]).toContain((await join(urls.toReversed())).status)
 })
 

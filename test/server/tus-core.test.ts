@@ -167,7 +167,8 @@ describe('creation', () => {
   ])('of %i bytes may carry %i', async (size, carried) => {
     const content = noise(size)
     const { status, headers } = await post({ ...BYTES, 'upload-length': size }, content.subarray(0, carried))
-    expect([status, headers['upload-offset']]).toEqual([201, String(carried)])
+    expect(status).toBe(201)
+    expect(headers['upload-offset']).toEqual(String(carried))
     await patch(headers.location, carried, content.subarray(carried))
     expect((await server.ready(headers.location)).sha256).toBe(sha256(content))
   })
@@ -195,7 +196,8 @@ describe('creation', () => {
     const url = await create(server, null)
     await patch(url, 0, 'abc')
     const { headers } = await head(url)
-    expect([headers['upload-defer-length'], headers['upload-length']]).toEqual(['1', undefined])
+    expect(headers['upload-defer-length']).toBe('1')
+    expect(headers['upload-length']).toEqual(undefined)
     expect((await patch(url, 3, '', { 'upload-length': 2 })).status).toBe(400)
     expect((await patch(url, 3, '', { 'upload-length': 65 * MiB })).status).toBe(413)
     expect((await patch(url, 3, 'd', { 'upload-length': 5 })).status).toBe(204)
@@ -253,7 +255,7 @@ describe('metadata', () => {
     [encodeMetadata({ filename: 'x'.repeat(4097) }), 'filename'],
   ])('case %#: is refused, naming the key', async (header, key) => {
     const { status, json } = await post({ 'upload-length': 1, 'upload-metadata': header })
-    expect([status, json.code]).toEqual([400, 'invalid_metadata'])
+    expect({ status, code: json.code }).toEqual({ status: 400, code: 'invalid_metadata' })
     expect(json.detail).toContain(`"${key}"`)
   })
 

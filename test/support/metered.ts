@@ -24,7 +24,8 @@ export async function metered(server, { rules = {}, port = server.port, ...optio
       await writeFile(source, content)
       const result = await counted(() => client.upload(source, more))
       const stored = Buffer.from(await (await server.get(`/files/${result.id}`, options.token)).arrayBuffer())
-      expect([result.sha256, sha256(stored)]).toEqual([sha256(content), sha256(content)])
+      expect(result.sha256).toEqual(sha256(content))
+      expect(sha256(stored)).toEqual(sha256(content))
       return result
     },
     /** `older` is put where it is saved. */

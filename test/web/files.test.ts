@@ -135,10 +135,8 @@ test("Chromium's download manager resumes a cut download, under the file's name"
     page.waitForEvent('download'),
     page.getByRole('link', { name: /^Download/ }).click(),
   ])
-  expect([download.suggestedFilename(), await sha256OfFile(await download.path())]).toEqual([
-    filename,
-    sha256(content),
-  ])
+  expect(download.suggestedFilename()).toEqual(filename)
+  expect(await sha256OfFile(await download.path())).toEqual(sha256(content))
   expect(link.counts.cuts).toBeGreaterThanOrEqual(2)
   expect(link.bytes.down).toBeLessThan(28 * MiB)
 })
@@ -170,10 +168,8 @@ test.for([
     const server = await startServer()
     const url = await store(server, Buffer.from(markup), { filename })
     const { headers, body } = await send('GET', url)
-    expect([headers['content-type'], headers['content-disposition']]).toEqual([
-      type,
-      expect.stringMatching(/^attachment/),
-    ])
+    expect(headers['content-type']).toEqual(type)
+    expect(headers['content-disposition']).toEqual(expect.stringMatching(/^attachment/))
     const page = await openPage(context, server.url)
     await page.route(url, (route) =>
       route.fulfill({ headers: { ...headers, 'content-disposition': 'inline' }, body }),

@@ -81,7 +81,7 @@ test('a job through an invitation survives a cut and a reload, and ends in a rec
   await see(DONE)
   const expected = await describeTree(tree)
   const files = await server.files()
-  expect([files.length, files[0].id]).toEqual([41, id])
+  expect({ files: files.length, id: files[0].id }).toEqual({ files: 41, id })
   expect(Object.fromEntries(files.map(({ name, sha256 }) => [name, sha256]))).toEqual(expected)
   await press('Save the receipt')
   expect(String(await saved('a.mov and 40 more.sha256'))).toContain(`${expected['a.mov']}  a.mov\n`)

@@ -88,7 +88,8 @@ test.each([
   [['--logo', 'logo.html'], 'it must be an SVG'],
 ])('serve %j is refused', async (args, words) => {
   const { code, stderr } = await cli(['serve', '--port', '0', ...args], { cwd: await tempDir() })
-  expect([code > 0, stderr]).toEqual([true, expect.stringContaining(words)])
+  expect(code > 0).toBe(true)
+  expect(stderr).toEqual(expect.stringContaining(words))
 })
 
 test('a file goes into the folder that is open, and its owner gets a link at the end', async (context) => {

@@ -118,7 +118,8 @@ test('a link to a folder is a listing, with previews, single files and the ZIP',
 
   await page.getByRole('link', { name: 'sub/' }).click()
   const single = await saved(page, () => page.getByRole('link', { name: 'Download b', exact: true }).click())
-  expect([single.name, sha256(single.content)]).toEqual(['b', sha256(noise(MiB, 'sub/b'))])
+  expect(single.name).toBe('b')
+  expect(sha256(single.content)).toEqual(sha256(noise(MiB, 'sub/b')))
   const zip = await saved(page, () => page.getByRole('link', { name: 'Download all' }).click())
   expect(sha256(zip.content)).toBe(sha256(Buffer.from(await (await fetch(url)).arrayBuffer())))
 })

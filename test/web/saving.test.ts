@@ -72,7 +72,8 @@ test('a folder is saved through flipped bytes, a cut and a dead server, and its 
   await see(page, `${SAVED} · 303 files`)
   await see(page, 'a browser cannot make a symbolic link')
   await audit(page, 'saved')
-  expect([link.counts.flips, await savedIn(page)]).toEqual([2, expected])
+  expect(link.counts.flips).toBe(2)
+  expect(await savedIn(page)).toEqual(expected)
   expect((await client.link(share.id)).downloads).toMatchObject([{ kind: 'files', verified: true }])
 })
 

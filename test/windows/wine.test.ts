@@ -135,8 +135,6 @@ test('after both ends are killed, the same commands resume', { timeout: 180_000 
   await until(() => existsSync(join(windows.c, 'out.bin.part.checkpoint')))
   await download.kill()
   const [fetched] = await server.command('download', 'big.bin', '-o', 'out.bin').succeeded()
-  expect([fetched.resumedFrom > 0, await sha256OfFile(join(windows.c, 'out.bin'))]).toEqual([
-    true,
-    file.sha256,
-  ])
+  expect(fetched.resumedFrom > 0).toBe(true)
+  expect(await sha256OfFile(join(windows.c, 'out.bin'))).toEqual(file.sha256)
 })

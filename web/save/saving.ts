@@ -118,7 +118,8 @@ export class Saving {
 
   #saveOne(call: Call, file: Wanted): Promise<void> {
     return this.#attempt(call, file, async () => {
-      const [place, transfer] = [await this.#target.placeOf(file), this.#transferOn(call)]
+      const place = await this.#target.placeOf(file)
+      const transfer = this.#transferOn(call)
       const address = { root: this.#root, id: file.id }
       const remote = remoteOf({ ...address, record: await fetchRecord(call, address) })
       const sink = new FolderSink(transfer, remote, place)

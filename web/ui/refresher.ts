@@ -30,7 +30,8 @@ export class Refresher {
   async now(): Promise<void> {
     clearTimeout(this.#timer)
     this.#loading?.abort()
-    const [loading, startedAt] = [new AbortController(), performance.now()]
+    const loading = new AbortController()
+    const startedAt = performance.now()
     this.#loading = loading
     this.#timer = undefined
     this.#isStale = false

@@ -28,7 +28,8 @@ type Shown = Stage | 'elsewhere' | 'revoked'
 export function JobCard(props: JobCardProps): VNode {
   const { job, uploader } = props
   const title = useMemo(() => titleOf(job.items), [job])
-  const [own, tally] = [job.stage, job.tally()]
+  const own = job.stage
+  const tally = job.tally()
   const isOver = own === 'done' || own === 'cancelled'
   const stage: Shown = isOver
     ? own

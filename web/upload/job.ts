@@ -206,7 +206,8 @@ export class Job {
 
   /** Tells the server what the job is, and who its sender says that they are. Once it rests, new words may be meant for the next job, and only fill gaps. */
   async announce(call: Call = new PageCall(undefined, undefined, this.submission)): Promise<void> {
-    const [{ files, size }, typed] = [this.tally(), this.#around.sender?.()]
+    const { files, size } = this.tally()
+    const typed = this.#around.sender?.()
     if (this.isRunning) this.#said = typed
     if (this.submission && this.#said)
       await announceSubmission(call, ROOT, { ...typed, ...this.#said, files, size })
@@ -266,7 +267,8 @@ export class Job {
     const { memory, user, deliveredBefore } = this.#around
     const delivered = this.items.filter(({ sha256 }) => sha256)
     const items = this.items.filter((item) => !item.sha256 && !item.failure && isSendable(item))
-    const [fresh, earlier] = [items.filter(({ id }) => !id), deliveredBefore(this)]
+    const fresh = items.filter(({ id }) => !id)
+    const earlier = deliveredBefore(this)
     for (const item of fresh) item.like ??= earlier(item)
     await run.findEarlier(fresh, user)
     // Once it has begun, the room that is left no longer says whether it fits: a batch may be stored and not yet noted.

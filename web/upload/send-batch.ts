@@ -40,7 +40,8 @@ export async function sendBatch(
   )
   const byIndex = new Map<number, Outcome>(outgoing.map(({ index }, place) => [index, outcomes[place]]))
   return items.map(({ like }, index) => {
-    const [read, outcome] = [reads[index], byIndex.get(index)]
+    const read = reads[index]
+    const outcome = byIndex.get(index)
     if (!read) return new Unreadable()
     if (!outcome) return !byIndex.has(index) && like?.sha256 === read.sha256 ? like : undefined
     return 'id' in outcome ? { id: outcome.id, sha256: read.sha256 } : new Error(outcome.detail)

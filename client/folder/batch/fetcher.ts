@@ -61,7 +61,8 @@ export async function fetchBatch<Item>(
     ) {
       const length = bytes.readUInt32BE(next)
       if (length !== NOT_IN_BATCH && length !== entry.size) throw damaged()
-      const [start, end] = [next + LENGTH, next + LENGTH + (length === NOT_IN_BATCH ? 0 : length)]
+      const start = next + LENGTH
+      const end = next + LENGTH + (length === NOT_IN_BATCH ? 0 : length)
       if (end > filled) return
       starts.push(
         length !== NOT_IN_BATCH && sha256Of(bytes.subarray(start, end)) === entry.sha256 ? start : undefined,

@@ -94,7 +94,8 @@ export class DigestCache {
 
 /** It ends at whatever cannot be read. */
 async function* linesOf(path: string): AsyncGenerator<Line[]> {
-  let [rest, isFirst] = ['', true]
+  let rest = ''
+  let isFirst = true
   try {
     for await (const text of createReadStream(path, { encoding: 'utf8', highWaterMark: WRITE_SIZE })) {
       const whole: string = rest + text

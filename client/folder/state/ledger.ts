@@ -75,12 +75,14 @@ export class Ledger {
     const number = this.#order[after - 1]
     if (number === undefined || this.#compare(number, key) !== 0) return undefined
     this.#isInUse[number] = 1
-    const [record, idEnd] = [this.#record(number), SIZES.key + SIZES.id]
+    const record = this.#record(number)
+    const idEnd = SIZES.key + SIZES.id
     return { id: record.toString('hex', SIZES.key, idEnd), sha256: record.toString('hex', idEnd) }
   }
 
   keep(item: Item, { id, sha256 }: Counterpart): void {
-    const [path, key] = [this.#path, this.#keyOf(item)]
+    const path = this.#path
+    const key = this.#keyOf(item)
     if (!path || !key || !/^[0-9a-f]{32}$/.test(id)) return
     const isWriteQueued = this.#unwritten.length > 0
     this.#unwritten.push(key, Buffer.from(id + sha256, 'hex'))

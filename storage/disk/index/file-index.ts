@@ -51,7 +51,8 @@ export class FileIndex {
   }
 
   used(account: Account): Usage {
-    const [stored, recent] = [this.snapshot.totals.of(account), this.#recent.totals.of(account)]
+    const stored = this.snapshot.totals.of(account)
+    const recent = this.#recent.totals.of(account)
     return { content: stored.content + recent.content, records: stored.records + recent.records }
   }
 
@@ -199,7 +200,8 @@ export class FileIndex {
   }
 
   async #compact(): Promise<void> {
-    const [recent, before] = [this.#recent, this.snapshot]
+    const recent = this.#recent
+    const before = this.snapshot
     for (const entry of recent.entries.values()) if (isFinal(entry)) this.#frozen.set(entry.id, { ...entry })
     const removed = new Map(recent.removed)
     const stale = [...this.files.stale]

@@ -42,7 +42,8 @@ export class Fingerprints {
       .sort()
     const kept = this.#without(removed)
     const packed = Buffer.allocUnsafeSlow(kept.packed.length + rows.length * ROW)
-    let [from, to] = [0, 0]
+    let from = 0
+    let to = 0
     for (const row of rows.map((text) => Buffer.from(text, 'hex'))) {
       const at = kept.#placeOf(row)
       to += kept.packed.copy(packed, to, from, at)

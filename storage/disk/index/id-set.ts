@@ -38,7 +38,8 @@ export class IdSet {
       ...removed.map((id) => ({ at: this.indexOf(id), key: undefined })),
     ].sort((a, b) => a.at - b.at)
     const packed = Buffer.allocUnsafeSlow(this.packed.length + (added.length - removed.length) * KEY)
-    let [from, to] = [0, 0]
+    let from = 0
+    let to = 0
     for (const { at, key } of edits) {
       to += this.packed.copy(packed, to, from * KEY, at * KEY)
       if (key) to += key.copy(packed, to)

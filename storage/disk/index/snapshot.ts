@@ -78,7 +78,8 @@ export class Snapshot {
   static async open(path: string): Promise<Snapshot> {
     const file = await open(path, 'r')
     try {
-      const [end, last] = [(await file.stat()).size - 8, Buffer.alloc(8)]
+      const end = (await file.stat()).size - 8
+      const last = Buffer.alloc(8)
       await readFully(file, last, end)
       const length = Math.min(end, last.readUInt32BE(0))
       const contents: Contents = JSON.parse(
@@ -182,7 +183,8 @@ export class Snapshot {
     }
     const gone = new Set(removed.map(({ id }) => id))
     for (let index = 0; index < Math.max(1, blocks.length); index++) {
-      const [block, more] = [blocks[index], additions.get(index)]
+      const block = blocks[index]
+      const more = additions.get(index)
       if (block && !more) {
         yield [block, await read(this.#file as FileHandle, block)]
         continue
