@@ -11,10 +11,13 @@ const env = { AWS_EC2_METADATA_DISABLED: 'true' }
 
 /** What `npm test` runs. It must stay within five minutes on two cores, and need no root. */
 const QUICK = [
-  'test/server/*.test.ts',
-  'test/access/{links,ownership}.test.ts',
-  'test/client/{ceiling,decide,folder-commands,folders,governor,login,transfers,usage,whose}.test.ts',
-  'test/{disk-index,docs,embedding,fairness,packing,properties,store-contract}.test.ts',
+  'test/{packing,platform,protocol,server}/*.test.ts',
+  'test/server/{fairness,protocols}/*.test.ts',
+  'test/{server/access/ownership,server/links/links,docs/reference,properties}.test.ts',
+  'test/cli/{login,usage}.test.ts',
+  'test/client/{transfers,pool/ceiling,pool/governor}.test.ts',
+  'test/client/folder/{commands,decide,owners,transfers}.test.ts',
+  'test/storage/{contract,disk-index}.test.ts',
 ]
 
 export default defineConfig({
@@ -33,7 +36,7 @@ export default defineConfig({
           env,
           globalSetup: 'test/support/build-releases.ts',
           include: ['test/**/*.test.ts'],
-          exclude: [...QUICK, 'test/cluster/**'],
+          exclude: [...QUICK, 'test/storage/cluster/**'],
         },
       },
       {
@@ -45,14 +48,14 @@ export default defineConfig({
           globalSetup: ['test/support/build-releases.ts', 'test/support/start-services.ts'],
           setupFiles: 'test/support/need-services.ts',
           include: [
-            'test/{cluster,server,access}/*.test.ts',
-            'test/client/{deltas,encryption,folder-batches,folder-commands,folders,library,mirrors,packing,pool,transfers,whose}.test.ts',
+            'test/{server,storage/cluster,model}/**/*.test.ts',
+            'test/client/{deltas,library,packing,transfers,encryption/files,pool/transfers}.test.ts',
+            'test/client/folder/{batches,commands,mirrors,owners,transfers}.test.ts',
             'test/faults/{network,processes}.test.ts',
             'test/releases/{stored,together}.test.ts',
-            'test/history/{damage,deletions,history,names,quota}.test.ts',
-            'test/model/*.test.ts',
-            'test/store-contract.test.ts',
+            'test/storage/contract.test.ts',
           ],
+          exclude: ['test/server/{embedding,rules,fairness/rules,history/guards,links/large-zip}.test.ts'],
         },
       },
     ],

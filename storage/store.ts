@@ -1,4 +1,4 @@
-/** The contract that every store keeps. `test/store-contract.test.ts` holds each of them to it. */
+/** The contract that every store keeps. `test/storage/contract.test.ts` holds each of them to it. */
 import type { Account, Quota, Usage } from './quota.js'
 import type { DueQuery, Moment, Summary, Upload } from './upload.js'
 import type { Window } from './window.js'
