@@ -28,12 +28,12 @@ export function chart(groups: Group[]): string {
       const colour = /longhaul/i.test(name) ? COLOUR.ours : COLOUR.peer
       text(12, name)
       shapes.push(`<rect x="${LABELS}" y="${y - 12}" width="${width}" height="14" fill="${colour}"/>`)
-      text(LABELS + width + 6, `${Math.round(rate).toLocaleString('en')} MiB/s`)
+      text(LABELS + width + 6, `${rate.toFixed(rate < 10 ? 1 : 0)} Mbit/s`)
     }
   }
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${y + LINE}" font-family="sans-serif" font-size="13">`,
-    '<title>Longhaul and its peers, in MiB a second</title>',
+    '<title>Longhaul and its peers, across long links</title>',
     '<rect width="100%" height="100%" fill="white"/>',
     ...shapes,
     '</svg>\n',

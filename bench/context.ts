@@ -40,7 +40,6 @@ export class Bench {
   /** Runs the contenders in turn, several times over, and returns the median of each figure. */
   async contest<Contenders extends Record<string, () => Promise<Sample>>>(
     contenders: Contenders,
-    onRound?: (round: Results<Contenders>) => void,
   ): Promise<Results<Contenders>> {
     const rounds: Record<string, Sample>[] = []
     for (let run = 0; run < this.#runs; run++) {
@@ -50,7 +49,6 @@ export class Bench {
         round[name] = await contender()
       }
       rounds.push(round)
-      onRound?.(round as Results<Contenders>)
     }
     if (process.env.BENCH_SAMPLES) console.error(rounds)
     const medians = (runs: Sample[]): Sample =>

@@ -12,7 +12,7 @@ import { Bench, GiB } from './context.js'
 import { RELEASE } from './measure.js'
 import { groups, printTargets } from './report.js'
 import { cluster } from './suites/cluster.js'
-import { commandDownload, commandUpload, folder } from './suites/commands.js'
+import { commandDownload, commandUpload, sameAgain } from './suites/commands.js'
 import { crowd, largeCrowd } from './suites/crowd.js'
 import { compression, deltaScale, deltas } from './suites/deltas.js'
 import { encryption } from './suites/encryption.js'
@@ -20,7 +20,7 @@ import { heavyRequests } from './suites/heavy-requests.js'
 import { besideScrub, nights, realTreeAgainstRelease } from './suites/history.js'
 import { resume, scale } from './suites/large.js'
 import { handovers, manyFiles } from './suites/latency.js'
-import { longLink, slowLinks } from './suites/links.js'
+import { slowLinks } from './suites/links.js'
 import { pageLarge, pageSmall } from './suites/page.js'
 import { narrowLine, pathTrouble, shortAgainstRelease } from './suites/path-manners.js'
 import { pathPage, pathProxies } from './suites/path-page.js'
@@ -28,7 +28,7 @@ import { pathCluster, pathFiles, pathKinds } from './suites/paths.js'
 import { pathSaving, savingScale } from './suites/saving.js'
 import { firstDownload, ranges, serverDownload, serverUpload } from './suites/server.js'
 import { besideGuest, clusterPeopleList, peopleList, publishedPages } from './suites/team.js'
-import { clusterTree, farTree, millionFiles, realTree } from './suites/trees.js'
+import { farTree, millionFiles, realTree } from './suites/trees.js'
 import { tuning } from './suites/tuning.js'
 
 type Suites = Record<string, [(bench: Bench) => Promise<void>, ...string[]]>
@@ -56,7 +56,7 @@ const SUITES: Suites = {
   ranges: [ranges, 'curl', 'nginx', 'wrk'],
   upload: [commandUpload, 'openssl', 'rsync'],
   download: [commandDownload, 'curl', 'openssl', 'rsync'],
-  folder: [folder],
+  again: [sameAgain, 'rsync'],
   'real-tree': [realTree, 'rsync', 'rclone'],
   'far-tree': [farTree, 'rsync', 'rclone'],
   'real-tree-release': [realTreeAgainstRelease, 'rsync', RELEASE],
@@ -70,7 +70,6 @@ const SUITES: Suites = {
   deltas: [deltas, 'rsync', 'openssl', 'pg_dump'],
   compression: [compression, 'rsync', 'openssl'],
   'delta-scale': [deltaScale, 'openssl'],
-  'long-link': [longLink],
   'slow-links': [slowLinks],
   crowd: [crowd, 'curl'],
   'many-files': [manyFiles],
@@ -84,7 +83,6 @@ const SUITES: Suites = {
   scale: [scale],
   tuning: [tuning],
   cluster: [cluster, 'curl', 'psql', 'ceph-mon', 'ceph-osd', 'radosgw'],
-  'cluster-tree': [clusterTree, 'rsync', 'psql', 'ceph-mon', 'ceph-osd', 'radosgw'],
   'large-crowd': [largeCrowd, 'curl'],
   ...ACROSS_A_PATH,
 }

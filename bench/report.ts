@@ -11,7 +11,7 @@ export interface Cost {
 }
 
 const targets: string[][] = []
-/** Every table of rates so far. */
+/** What the chart is to show. */
 export const groups: Group[] = []
 
 export function table(title: string, header: string[], rows: (string | number)[][]): void {
@@ -27,7 +27,6 @@ export function rates(title: string, size: number, costs: Record<string, Cost>):
     (serverCpu * GiB) / size,
     (clientCpu * GiB) / size,
   ])
-  groups.push({ title, bars: rows.map(([name, rate]) => [name as string, rate as number]) })
   table(title, ['', 'MiB/s', 'Server CPU, s/GiB', 'Client CPU, s/GiB'], rows)
 }
 

@@ -10,7 +10,7 @@ const SUFFIX_LENGTH = 8
 /** A name with a suffix may be taken too, by a copy that its owner has edited and uploaded. */
 const MOST_SUFFIXES = 8
 /** For a guest's folder, where a file has its name. */
-const FOLDER_MARK = '~sent'
+const FOLDER_SUFFIX = '~sent'
 
 /** `cut.xml` becomes `cut~3f2a9c0d.xml`, which sorts after it. */
 export function distinctName(name: string, id: string): string {
@@ -70,5 +70,5 @@ function isGuests(entry: TreeEntry): boolean {
 }
 
 function inSuffixedFolder(name: string, folderLength: number): string {
-  return name.slice(0, folderLength) + FOLDER_MARK + name.slice(folderLength)
+  return name.slice(0, folderLength) + FOLDER_SUFFIX + name.slice(folderLength)
 }

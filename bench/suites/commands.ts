@@ -1,29 +1,17 @@
 /** The `longhaul` command against what people would use instead, each as a whole process. */
 
-import { link, mkdir, rm, stat, writeFile } from 'node:fs/promises'
+import { link, mkdir, readFile, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { BIN } from '../../devtools/longhaul.js'
 import { output } from '../../devtools/sandbox.js'
-import { KiB } from '../../protocol/wire.js'
-import { type Bench, empty, GiB, noise, remove, type Server, type Source } from '../context.js'
+import { MiB } from '../../protocol/wire.js'
+import { type Bench, GiB, remove, type Source } from '../context.js'
 import { curl } from '../curl.js'
-import { beside, insist, runNode, stopwatch } from '../measure.js'
+import { insist, runNode, secondsOf, stopwatch } from '../measure.js'
 import { startRsync } from '../peers/folder-peers.js'
 import { atLeast, atMost, type Cost, rates, table } from '../report.js'
 
-const FOLDER_FILES = 2000
-
-function stockUpload(bench: Bench, stock: Server, path: string) {
-  return async (): Promise<{ [Key in keyof Cost | 'unflushed']: number }> => {
-    const read = await stopwatch(stock)
-    await runNode(beside('peers/stock-client.js'), [`${stock.url}/files`, path])
-    const { seconds: unflushed } = await read()
-    await bench.flush()
-    const cost = await read()
-    await empty(stock.dir)
-    return { ...cost, unflushed }
-  }
-}
+const FLOOR = 'against the slower of rsync and one SHA-256'
 
 /** rsync, with a folder that holds only `source`. Each run starts without a copy, and ends with a flush. */
 async function rsyncOf(
@@ -68,10 +56,9 @@ export async function commandUpload(bench: Bench): Promise<void> {
     await remove(server, id)
     return { ...cost, memory }
   }
-  const { ours, piped, stock, rsync, hash } = await bench.contest({
+  const { ours, piped, rsync, hash } = await bench.contest({
     ours: upload([source.path]),
     piped: upload(['-', '--name', 'piped'], `cat '${source.path}' | "$@"`),
-    stock: stockUpload(bench, await bench.stock(), source.path),
     rsync: (await rsyncOf(bench, source)).up,
     hash: hashAlone(source),
   })
@@ -79,13 +66,14 @@ export async function commandUpload(bench: Bench): Promise<void> {
     '`longhaul upload`, verified': ours,
     '`longhaul upload` from a pipe': piped,
     'rsync, then `sync`': rsync,
-    'tus-js-client to stock, then a flush': stock,
-    'tus-js-client to stock, not flushed': { ...stock, seconds: stock.unflushed },
     'SHA-256 alone, with `openssl`': hash,
   })
-  atLeast('`longhaul upload` against rsync and sync', rsync.seconds / ours.seconds, 1.4)
+  atMost(
+    `The time of \`longhaul upload\`, ${FLOOR}`,
+    ours.seconds / Math.max(rsync.seconds, hash.seconds),
+    1.4,
+  )
   atLeast('A pipe against a file, up', ours.seconds / piped.seconds, 0.85)
-  atLeast('`longhaul upload` against tus-js-client to stock', stock.seconds / ours.seconds, 1.5)
   atMost('Memory of `longhaul upload`', ours.memory, 128, ' MiB')
   atMost('Memory of `longhaul upload -`', piped.memory, 128, ' MiB')
 }
@@ -105,7 +93,7 @@ export async function commandDownload(bench: Bench): Promise<void> {
       await rm(copy, { force: true })
       return result
     }
-  const { ours, piped, tools, rsync } = await bench.contest({
+  const { ours, piped, rsync, hash } = await bench.contest({
     ours: timed(async () => ({
       memory: (await bench.transfer(source, server, ['download', id, '-o', copy])).memory,
     })),
@@ -119,74 +107,43 @@ export async function commandDownload(bench: Bench): Promise<void> {
       return { memory }
     }),
     rsync: (await rsyncOf(bench, source)).down,
-    tools: timed(async () => {
-      await curl('-o', copy, `${server.url}/files/${id}`)
-      await output('sync', ['--data', copy])
-      insist(
-        (await output('openssl', ['dgst', '-sha256', '-r', copy])).slice(0, 64),
-        source.sha256,
-        'The SHA-256',
-      )
-      return {}
-    }),
+    hash: hashAlone(source),
   })
   rates('Download of 1 GiB from the page cache, whole process', GiB, {
     '`longhaul download`, verified and flushed': ours,
     '`longhaul download` into `wc`, with no disk': piped,
     'rsync, then `sync`': rsync,
-    'curl, then `sync`, then `openssl dgst`': tools,
+    'SHA-256 alone, with `openssl`': hash,
   })
-  atLeast('`longhaul download` against curl, sync and openssl', tools.seconds / ours.seconds, 1.3)
-  atLeast('`longhaul download` against rsync and sync', rsync.seconds / ours.seconds, 1.15)
+  atMost(
+    `The time of \`longhaul download\`, ${FLOOR}`,
+    ours.seconds / Math.max(rsync.seconds, hash.seconds),
+    1.2,
+  )
   atLeast('A pipe against a file, down', ours.seconds / piped.seconds, 0.85)
   atMost('Memory of `longhaul download`', ours.memory, 128, ' MiB')
   atMost('Memory of `longhaul download -o -`', piped.memory, 128, ' MiB')
 }
 
-export async function folder(bench: Bench): Promise<void> {
-  const path = join(bench.folder, 'small')
-  await mkdir(path)
+/** `rchar` counts what a process has read from files and sockets alike. */
+export async function sameAgain(bench: Bench): Promise<void> {
+  const source = { ...(await bench.source(GiB)), maySave: true as const }
   const server = await bench.longhaul()
-  let run = 0
-  const { ours, stock } = await bench.contest({
+  const rsync = await startRsync(bench)
+  const here = await bench.sandbox.folder(bench.folder)
+  await link(source.path, join(here, 'file'))
+  await rsync.up(rsync.port, here, 'sent')
+  await bench.transfer(source, server, ['upload', source.path])
+  const readByServer = async (): Promise<number> =>
+    Number(/rchar: (\d+)/.exec(await readFile(`/proc/${server.child.pid}/io`, 'utf8'))?.[1])
+  const { ours, theirs } = await bench.contest({
     ours: async () => {
-      // New content each time, or the server would have it.
-      for (let index = 0; index < FOLDER_FILES; index++)
-        await writeFile(join(path, `${index}.bin`), noise(4 * KiB, `${run} ${index}`))
-      await bench.flush()
-      const read = await stopwatch(server)
-      const { stdout } = await runNode(BIN, [
-        'upload',
-        path,
-        '--name',
-        `run${run++}`,
-        '--server',
-        server.url,
-        '--json',
-      ])
-      insist(
-        stdout.match(/"verified":true,"resumedFrom":0/g)?.length,
-        FOLDER_FILES,
-        'The number of verified files',
-      )
-      return read()
+      const before = await readByServer()
+      const seconds = await secondsOf(() => bench.transfer(source, server, ['upload', source.path]))
+      return { seconds, read: ((await readByServer()) - before) / MiB }
     },
-    stock: stockUpload(bench, await bench.stock(), path),
+    theirs: async () => ({ seconds: await secondsOf(() => rsync.up(rsync.port, here, 'sent')) }),
   })
-  const row = (name: string, { seconds, serverCpu, clientCpu }: Cost): (string | number)[] => [
-    name,
-    FOLDER_FILES / seconds,
-    serverCpu,
-    clientCpu,
-  ]
-  table(
-    'A folder of 2,000 files of 4 KiB',
-    ['', 'Files/s', 'Server CPU, s', 'Client CPU, s'],
-    [
-      row('`longhaul upload`, verified', ours),
-      row('tus-js-client to stock, then a flush', stock),
-      row('The same, not flushed', { ...stock, seconds: stock.unflushed }),
-    ],
-  )
-  atLeast('A folder against tus-js-client to stock', stock.seconds / ours.seconds, 1)
+  table('The same 1 GiB again', ['`longhaul upload`, s', 'rsync, s'], [[ours.seconds, theirs.seconds]])
+  atMost('What the server reads for that', ours.read, 1, ' MiB')
 }

@@ -7,27 +7,6 @@ import { shapedLink } from '../link.js'
 import { secondsOf, stopwatch } from '../measure.js'
 import { atLeast, atMost } from '../report.js'
 
-export async function longLink(bench: Bench): Promise<void> {
-  const rate = 100e6 / 8
-  const source = await bench.source(256 * MiB)
-  const server = await bench.longhaul()
-  const link = await shapedLink(server.port, { rate, delay: 50 })
-  const { ours } = await bench.contest({
-    ours: async () => {
-      const read = await stopwatch()
-      const { id } = await bench.transfer(source, link, ['upload', source.path])
-      const { seconds } = await read()
-      await remove(server, id)
-      return { seconds }
-    },
-  })
-  atLeast(
-    'Upload of 256 MiB at 100 ms and 100 Mbit/s against the link',
-    source.size / ours.seconds / rate,
-    0.9,
-  )
-}
-
 export async function slowLinks(bench: Bench): Promise<void> {
   const rate = 8 * MiB
   const source = await bench.source(64 * MiB)

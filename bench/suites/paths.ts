@@ -103,10 +103,7 @@ export const pathFiles =
         ['rclone, down, 64 streams', results.rclone.mbit],
         ['aria2, down, 16 connections', results.aria2.mbit],
       ]
-      groups.push({
-        title: nameOf(shape),
-        bars: bars.map(([label, mbit]) => [label, (mbit * 1e6) / 8 / MiB]),
-      })
+      if (control === 'cubic') groups.push({ title: nameOf(shape), bars })
       if (rows.length === 0) rows.push(...bars.map(([label]) => [label]))
       for (const [index, [, mbit]] of bars.entries()) rows[index]?.push(mbit)
       if (control === 'cubic')

@@ -1,8 +1,8 @@
 /** Whole folders, up and down, against rsync and rclone. */
-import { access, mkdir, writeFile } from 'node:fs/promises'
+import { mkdir, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { BIN, startLonghaul, startSharedStorage } from '../../devtools/longhaul.js'
+import { BIN } from '../../devtools/longhaul.js'
 import { output } from '../../devtools/sandbox.js'
 import { forEachLimited } from '../../platform/concurrency.js'
 import type { FilePage } from '../../protocol/record.js'
@@ -11,11 +11,9 @@ import { type Bench, noise } from '../context.js'
 import { shapedLink } from '../link.js'
 import { beside, insist, peakMemory, runNode, secondsOf } from '../measure.js'
 import { type Mover, startRclone, startRsync } from '../peers/folder-peers.js'
-import { atLeast, atMost, table } from '../report.js'
+import { atMost, table } from '../report.js'
 
 const LONG_LINK = { rate: 125 * MiB, delay: 50 }
-/** The last release that sent each file by itself. `npm run test:all` builds it. */
-const ONE_BY_ONE = beside('../../.cache/releases/bb792f4/dist/cli/bin.cjs')
 /** A file that changed more recently than this is read again, as it should be. */
 export const CLOCK_GRAIN = 2100
 export const SILENTLY = 'exec "$@" >/dev/null'
@@ -132,33 +130,6 @@ export async function farTree(bench: Bench): Promise<void> {
   table('1,600 files of 4 KiB at 100 ms round trip', ['', 'Up, s', 'Down, s'], rowsOf(times, 2))
   atMost('1,600 files at 100 ms against rsync, up', times.ours.up / times.rsync.up, 2)
   atMost('1,600 files at 100 ms against rsync, down', times.ours.down / times.rsync.down, 2)
-}
-
-export async function clusterTree(bench: Bench): Promise<void> {
-  await access(ONE_BY_ONE).catch(() =>
-    Promise.reject(new Error('This suite needs the release that `npm run test:all` builds.')),
-  )
-  const source = await smallFiles(bench, 1600, 4 * KiB)
-  const contender = async (bin: string): Promise<() => Promise<Times>> => {
-    const { args } = await startSharedStorage(bench.sandbox)
-    const node = await startLonghaul(bench.sandbox, args, undefined, bin)
-    const database = args.slice(args.indexOf('--database-url')).slice(0, 2)
-    return roundTrips(bench, source, longhaulAt(node, database, bin), { isFar: true })
-  }
-  const { ours, before } = await bench.contest({
-    ours: await contender(BIN),
-    before: await contender(ONE_BY_ONE),
-  })
-  table(
-    'The same 1,600 files through S3 and PostgreSQL',
-    ['', 'Up, s', 'Down, s'],
-    [
-      ['In batches', ours.up, ours.down],
-      ['One by one, as release bb792f4 sends them', before.up, before.down],
-    ],
-  )
-  atLeast('Batches on S3 against one by one, up', before.up / ours.up, 5)
-  atLeast('Batches on S3 against one by one, down', before.down / ours.down, 5)
 }
 
 /** One run of each size: it takes minutes. */

@@ -14,6 +14,8 @@ const WITHOUT: Record<string, [file: string, text: string | RegExp, instead: str
   "Raising glibc's threshold": ['free-chunks.js', /keepsMemory = false/, 'keepsMemory = true'],
   'A heap that grows only when busy': ['v8-flags.cjs', /^\s+growOnlyWhenBusy\(\);/m, ''],
   'No optimising of WebAssembly': ['v8-flags.cjs', /.*--liftoff-only.*/, ''],
+  'Less inlining': ['v8-flags.cjs', /.*--max-inlined.*/, ''],
+  'A larger thread pool': ['thread-pool.cjs', /process\.env\.UV.*/, ''],
   "Loading only undici's agent": ['undici.cjs', /require\(.undici\/lib.*?\)/, "require('undici').Agent"],
 }
 

@@ -50,8 +50,9 @@ export class Lifecycle {
 
   tell(event: Exclude<keyof LonghaulEvents, 'delivered'>, upload: Upload): void {
     if (isPart(upload) || upload.kind) return
-    if (event !== 'progress') {
-      this.#deps.metrics.files.add(event)
+    if (event !== 'progress') this.#deps.metrics.files.add(event)
+    // A file of a batch is finished as it is created, and one line says both.
+    if (event !== 'progress' && !(event === 'created' && upload.sha256)) {
       const { id: fileId, size, owner, invitation, sha256, failure } = upload
       const level = event === 'failed' ? 'warn' : 'info'
       this.#deps.settings.logger[level](

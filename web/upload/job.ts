@@ -105,7 +105,7 @@ export class Job {
     return this.#run?.wantsEveryConnection ?? false
   }
 
-  get failure(): PageCall['trouble']['setback'] {
+  get failure(): PageCall['trouble']['failure'] {
     return this.#run?.call.trouble.failure
   }
 

@@ -6,7 +6,7 @@ import { MiB, noise } from '../../support/files'
 import { BIN, run } from '../../support/processes'
 import { ok, startServer } from '../../support/server'
 
-test('above 4 GiB, age opens what we upload, and so do we', {
+test('above 4 GiB, age opens what we upload, and we open what it has sent in a PUT of unknown length', {
   timeout: 900_000,
 }, async (context) => {
   const [key, server] = [await newAgeKey(context), await startServer()]
@@ -19,6 +19,7 @@ test('above 4 GiB, age opens what we upload, and so do we', {
   const { json } = ok(await server.cli(['upload', 'large', '--encrypt-to', key.recipient, '--json']))
   expect(json).toMatchObject({ size: 4097 * MiB + 1000, verified: true })
   await shell(`curl -sf ${json.url} | age -d -i ${key.path} | cmp - large`)
-  // One key and nonce give one payload, so this is also what age would have written.
-  await shell(`"$0" "$1" download large --identity ${key.path} -o - | cmp - large`)
+  ok(await server.cli(['rm', json.id]))
+  await shell(`age -r ${key.recipient} large | curl -sf -T - ${server.url}/files/put.age`)
+  await shell(`"$0" "$1" download put.age --identity ${key.path} -o - | cmp - large`)
 })
