@@ -11,7 +11,6 @@ const WITHOUT: Record<string, [file: string, text: string | RegExp, instead: str
   'Nothing left out': undefined,
   'Direct writes': ['direct-io.js', /process\.platform !== .linux.(?=.*inUse)/, 'true'],
   'Freeing chunks': ['free-chunks.js', /WORTH_FREEING = /, 'WORTH_FREEING = Infinity * '],
-  "Raising glibc's threshold": ['free-chunks.js', /keepsMemory = false/, 'keepsMemory = true'],
   'A heap that grows only when busy': ['v8-flags.cjs', /^\s+growOnlyWhenBusy\(\);/m, ''],
   'No optimising of WebAssembly': ['v8-flags.cjs', /.*--liftoff-only.*/, ''],
   'Less inlining': ['v8-flags.cjs', /.*--max-inlined.*/, ''],

@@ -1,11 +1,7 @@
 import { MessageChannel } from 'node:worker_threads'
-import { KiB, MiB } from '../../protocol/wire.js'
+import { KiB } from '../../protocol/wire.js'
 
 const WORTH_FREEING = 4 * KiB
-/** In chunks. */
-const SMALL_BATCH = 2
-
-let keepsMemory = false
 
 // Node 20 has no `transfer`. There, memory sent to a closed port is dropped and freed on the spot.
 const { port1: closedPort } = new MessageChannel()
@@ -20,7 +16,6 @@ export function freeChunks(chunks: readonly Buffer[]): void {
   const whole = chunks
     .filter(({ length, buffer }) => length >= WORTH_FREEING && length === buffer.byteLength)
     .map(({ buffer }) => buffer as ArrayBuffer)
-  if (!keepsMemory && whole.length > SMALL_BATCH) keepFreedMemory()
   if (transfer) for (const buffer of whole) transfer.call(buffer, 0)
   else if (whole.length > 0) closedPort.postMessage(null, whole)
 }
@@ -31,13 +26,4 @@ export function freeBehind(views: readonly Uint8Array[]): void {
     ({ byteLength }) => byteLength > Buffer.poolSize,
   )
   freeChunks(memories.map((memory) => Buffer.from(memory)))
-}
-
-/**
- * glibc returns freed memory to the system, to be faulted in again by the next batch, until it has once seen a
- * large block freed. From then on it keeps twice that much, which a process with small batches can do without.
- */
-function keepFreedMemory(): void {
-  keepsMemory = true
-  freeChunks([Buffer.allocUnsafeSlow(4 * MiB)])
 }
