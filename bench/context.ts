@@ -27,22 +27,18 @@ type Results<Contenders extends Record<string, () => Promise<Sample>>> = {
 
 /** What a suite works with. Everything that it starts or writes is gone when it ends. */
 export class Bench {
-  readonly sandbox: Sandbox
-  readonly folder: string
-  readonly #runs: number
-
-  constructor(sandbox: Sandbox, folder: string, runs: number) {
-    this.sandbox = sandbox
-    this.folder = folder
-    this.#runs = runs
-  }
+  constructor(
+    readonly sandbox: Sandbox,
+    readonly folder: string,
+    private readonly runs: number,
+  ) {}
 
   /** Runs the contenders in turn, several times over, and returns the median of each figure. */
   async contest<Contenders extends Record<string, () => Promise<Sample>>>(
     contenders: Contenders,
   ): Promise<Results<Contenders>> {
     const rounds: Record<string, Sample>[] = []
-    for (let run = 0; run < this.#runs; run++) {
+    for (let run = 0; run < this.runs; run++) {
       const round: Record<string, Sample> = {}
       for (const [name, contender] of Object.entries(contenders)) {
         await this.flush()

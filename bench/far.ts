@@ -34,13 +34,10 @@ export function mbitOf(bytes: number, seconds: number): number {
 }
 
 export class Far {
-  readonly path: Path
-  readonly #bench: Bench
-
-  private constructor(bench: Bench, path: Path) {
-    this.#bench = bench
-    this.path = path
-  }
+  private constructor(
+    private readonly bench: Bench,
+    readonly path: Path,
+  ) {}
 
   static async open(bench: Bench): Promise<Far> {
     return new Far(bench, await openPath(bench.sandbox, CLEAN, process.pid))
@@ -48,7 +45,7 @@ export class Far {
 
   /** A new server with a new directory, unless `storage` says otherwise. Its `url` is the one across the path. */
   async longhaul(bin: string = BIN, storage?: string[]): Promise<Started & { dir: string }> {
-    const { sandbox, folder } = this.#bench
+    const { sandbox, folder } = this.bench
     const dir = await sandbox.folder(folder)
     const server = await startLonghaul(
       sandbox,
@@ -80,7 +77,7 @@ export class Far {
   /** In Mbit/s: what iperf3 carries. */
   async capacity(connections = 64): Promise<number> {
     const port = await unusedPort()
-    const server = this.#bench.sandbox.daemon('iperf3', ['-s', '-p', String(port)])
+    const server = this.bench.sandbox.daemon('iperf3', ['-s', '-p', String(port)])
     await server.until(() => accepts(port))
     const [command = '', ...args] = this.path.near
     const options = [
@@ -104,7 +101,7 @@ export class Far {
     const [program = '', ...args] = [...this.path.near, ...command]
     const before = await this.carried()
     const startedAt = performance.now()
-    const { child, stop } = this.#bench.sandbox.daemon(program, args, {}, 'SIGTERM')
+    const { child, stop } = this.bench.sandbox.daemon(program, args, {}, 'SIGTERM')
     while (child.exitCode === null && performance.now() - startedAt < SECONDS * 1000) await sleep(20)
     if (child.exitCode) throw new Error(`${command.join(' ')} ended with ${child.exitCode}.`)
     const seconds = (performance.now() - startedAt) / 1000
@@ -133,6 +130,6 @@ export class Far {
   }
 
   inFolder(name: string): string {
-    return join(this.#bench.folder, name)
+    return join(this.bench.folder, name)
   }
 }

@@ -8,17 +8,14 @@ const VERSION = 1
 
 /** A text for each file's identity. The oldest give way. */
 class RememberedList {
-  readonly #name: string
-  readonly most: number
-
-  constructor(name: string, most: number) {
-    this.#name = name
-    this.most = most
-  }
+  constructor(
+    private readonly name: string,
+    readonly most: number,
+  ) {}
 
   async read(stateDir: string): Promise<Map<string, string>> {
     try {
-      const { version, marks: entries } = JSON.parse(await readFile(join(stateDir, this.#name), 'utf8'))
+      const { version, marks: entries } = JSON.parse(await readFile(join(stateDir, this.name), 'utf8'))
       return new Map(version === VERSION ? entries : [])
     } catch {
       return new Map()
@@ -32,7 +29,7 @@ class RememberedList {
     const text = JSON.stringify({ version: VERSION, marks: [...earlier, ...added].slice(-this.most) })
     try {
       await makeDirectory(stateDir, 0o700)
-      await replaceFile(join(stateDir, this.#name), text, { mode: 0o600 })
+      await replaceFile(join(stateDir, this.name), text, { mode: 0o600 })
       return true
     } catch {
       return false

@@ -17,35 +17,33 @@ export class RunningHash {
   /** How many bytes `add` has been given. */
   length = 0
   readonly #id = ++sessions
-  readonly #thread: HashThread
   #isNew = true
 
-  constructor(thread: HashThread = shared) {
-    this.#thread = thread
+  constructor(private readonly thread: HashThread = shared) {
     thread.warmUp()
   }
 
   /** The chunks must stay as they are until this settles. Shared memory reaches the thread without a copy. */
   add(chunks: readonly Uint8Array[]): Promise<void> {
     for (const chunk of chunks) this.length += chunk.length
-    return markHandled(this.#thread.call('addBytes', { session: this.#session(), chunks }))
+    return markHandled(this.thread.call('addBytes', { session: this.#session(), chunks }))
   }
 
   addFile(slice: FileSlice): Promise<Sums> {
-    return markHandled(this.#thread.call('addFile', { session: this.#session(), ...slice }))
+    return markHandled(this.thread.call('addFile', { session: this.#session(), ...slice }))
   }
 
   /** A hash that goes on separately from where this one will be after the steps so far. */
   fork(): RunningHash {
-    const copy = new RunningHash(this.#thread)
+    const copy = new RunningHash(this.thread)
     copy.#isNew = false
-    void markHandled(this.#thread.call('fork', { session: this.#session(), into: copy.#id }))
+    void markHandled(this.thread.call('fork', { session: this.#session(), into: copy.#id }))
     return copy
   }
 
   /** Ends the hash, and frees it whether or not the result is awaited. */
   end(): Promise<string> {
-    return markHandled(this.#thread.call('end', { session: this.#session() }))
+    return markHandled(this.thread.call('end', { session: this.#session() }))
   }
 
   #session(): Session {

@@ -24,15 +24,12 @@ export class LockHeldError extends Error {}
 export class LockLostError extends Error {}
 
 export class ProcessLock {
-  readonly #path: string
   readonly #lost = new AbortController()
   readonly #timer = setInterval(() => this.#beat().catch(() => {}), HEARTBEAT).unref()
   #provenAt = clocks()
   #beating: Promise<void> | undefined
 
-  constructor(path: string) {
-    this.#path = path
-  }
+  constructor(private readonly path: string) {}
 
   /** Aborted once the lock is known to be lost. */
   get lost(): AbortSignal {
@@ -56,20 +53,20 @@ export class ProcessLock {
   async release({ keepDirectory = false } = {}): Promise<void> {
     clearInterval(this.#timer)
     await this.#beating?.catch(() => {})
-    await rm(this.#path, { force: true })
-    if (!keepDirectory) await rmdir(join(this.#path, '..')).catch(() => {})
+    await rm(this.path, { force: true })
+    if (!keepDirectory) await rmdir(join(this.path, '..')).catch(() => {})
   }
 
   #beat(): Promise<void> {
     const beat = async (): Promise<void> => {
       const startedAt = clocks()
       try {
-        await withFile(this.#path, 'r+', async (file) => {
+        await withFile(this.path, 'r+', async (file) => {
           // A share may cache times for long, but reads content afresh. A full disk takes only the time.
           await file.write(String(Date.now()), 0).catch(unlessFull(() => file.utimes(new Date(), new Date())))
         })
         // Still there after the write, so whoever takes it away from now on sees that write first.
-        await withFile(this.#path, 'r', async () => {})
+        await withFile(this.path, 'r', async () => {})
         this.#provenAt = startedAt
       } catch (error) {
         if (['ENOENT', 'ESTALE'].includes(codeOf(error) ?? ''))

@@ -20,17 +20,16 @@ interface RetryOptions {
 }
 
 export class RetryQueue {
-  readonly #options: RetryOptions
-  readonly #closing: AbortSignal
   readonly #turns: Semaphore
   readonly #ids = new Set<string>()
   readonly #lanes = new Map<string, { waiting: Map<string, Task>; runners: number }>()
   readonly #failures = boundedMap<{ count: number; retryAt: number; error: unknown }>(100_000)
   readonly #emptied = new Wakeup()
 
-  constructor(closing: AbortSignal, options: RetryOptions) {
-    this.#closing = closing
-    this.#options = options
+  constructor(
+    private readonly closing: AbortSignal,
+    private readonly options: RetryOptions,
+  ) {
     this.#turns = new Semaphore(options.atOnce)
   }
 
@@ -64,21 +63,21 @@ export class RetryQueue {
       if (--lane.runners === 0) this.#lanes.delete(laneName)
       if (this.#lanes.size === 0) this.#emptied.wake()
     }
-    if (lane.runners < this.#options.perLane) void drain()
+    if (lane.runners < this.options.perLane) void drain()
   }
 
   /** Tries a task without waiting for its turn. It never throws. */
   async runNow(id: string, task: Task): Promise<void> {
-    if (this.#closing.aborted || this.#isBackingOff(id)) return
+    if (this.closing.aborted || this.#isBackingOff(id)) return
     try {
       await task()
       this.forget(id)
     } catch (error) {
-      if (this.#closing.aborted) return
+      if (this.closing.aborted) return
       const count = (this.#failures.get(id)?.count ?? 0) + 1
       // Tasks that failed together should not all come back together.
-      const usual = Math.min(this.#options.longestWait, 250 * 2 ** count) * (0.75 + Math.random() / 4)
-      const wait = this.#options.onFailure(id, error, count) ?? usual
+      const usual = Math.min(this.options.longestWait, 250 * 2 ** count) * (0.75 + Math.random() / 4)
+      const wait = this.options.onFailure(id, error, count) ?? usual
       this.#failures.set(id, { count, retryAt: performance.now() + wait, error })
     }
   }

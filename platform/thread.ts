@@ -21,18 +21,16 @@ interface ThreadOptions {
 
 /** It starts when it is first needed, and ends once it has been idle for a while. */
 export class Thread<Offered extends Jobs> {
-  readonly #script: URL | string
-  readonly #options: ThreadOptions
   readonly #waiting = new Map<number, { resolve(result: never): void; reject(error: Error): void }>()
   #worker: Worker | undefined
   #idle: NodeJS.Timeout | undefined
   #calls = 0
 
   /** A file, or the source of a script. */
-  constructor(script: URL | string, options: ThreadOptions = {}) {
-    this.#options = options
-    this.#script = script
-  }
+  constructor(
+    private readonly script: URL | string,
+    private readonly options: ThreadOptions = {},
+  ) {}
 
   /** Starts it ahead of the first call. */
   warmUp(): void {
@@ -65,9 +63,9 @@ export class Thread<Offered extends Jobs> {
   }
 
   #start(): Worker {
-    const { youngHeap = 8, isBackground } = this.#options
-    const worker = new Worker(this.#script, {
-      eval: typeof this.#script === 'string',
+    const { youngHeap = 8, isBackground } = this.options
+    const worker = new Worker(this.script, {
+      eval: typeof this.script === 'string',
       execArgv: [],
       workerData: { isBackground },
       resourceLimits: { maxYoungGenerationSizeMb: youngHeap },
@@ -85,7 +83,7 @@ export class Thread<Offered extends Jobs> {
 
   #rest(worker: Worker): void {
     worker.unref()
-    if (!this.#options.keepsState) this.#idle = setTimeout(() => this.stop(), IDLE).unref()
+    if (!this.options.keepsState) this.#idle = setTimeout(() => this.stop(), IDLE).unref()
   }
 }
 

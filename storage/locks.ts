@@ -10,17 +10,14 @@ export interface UploadLock {
 
 /** Its signal is made when it is first wanted: that is costly, and the files of a batch need none. */
 class Held implements UploadLock {
-  readonly end: () => void
-  readonly #stop: AbortController
-
-  constructor(stop: AbortController, end: () => void) {
-    this.#stop = stop
-    this.end = end
-  }
+  constructor(
+    private readonly stop: AbortController,
+    readonly end: () => void,
+  ) {}
 
   get signal(): AbortSignal {
-    setMaxListeners(0, this.#stop.signal)
-    return this.#stop.signal
+    setMaxListeners(0, this.stop.signal)
+    return this.stop.signal
   }
 }
 

@@ -28,18 +28,16 @@ export const TWIN: Matcher = {
 }
 
 export class Delta implements Matcher {
-  readonly #index: BaseIndex
-  readonly #nextPage: () => Promise<Chunk[]>
   /** Not looked up yet, with the next one last. */
   #waiting: Chunk[] = []
   #copies: Copy[] = []
   #knownTo = 0
 
   /** `nextPage` gives the file's chunks in order, and none while it has no more. */
-  constructor(index: BaseIndex, nextPage: () => Promise<Chunk[]>) {
-    this.#index = index
-    this.#nextPage = nextPage
-  }
+  constructor(
+    private readonly index: BaseIndex,
+    private readonly nextPage: () => Promise<Chunk[]>,
+  ) {}
 
   async match(start: number, limit: number, budget: number = limit): Promise<Match> {
     this.#copies = this.#copies.filter(({ end }) => end > start - PIECES.window)
@@ -64,10 +62,10 @@ export class Delta implements Matcher {
 
   /** False if no further chunk can be had now. */
   async #lookUpNext(): Promise<boolean> {
-    if (this.#waiting.length === 0) this.#waiting = (await this.#nextPage()).toReversed()
+    if (this.#waiting.length === 0) this.#waiting = (await this.nextPage()).toReversed()
     const chunk = this.#waiting.pop()
     if (!chunk) return false
-    const from = await this.#index.find(chunk)
+    const from = await this.index.find(chunk)
     if (from !== undefined) addCopy(this.#copies, { start: chunk.start, end: chunk.end, from })
     this.#knownTo = chunk.end
     return true

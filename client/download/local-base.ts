@@ -18,18 +18,15 @@ const READ_SIZE = 512 * KiB
 
 /** The local file that a download will replace. It is only read, and what comes from it is checked like any other bytes. */
 export class LocalBase {
-  readonly #file: FileHandle
-  readonly #pages: { local: Pages; remote: Pages }
-  readonly #end: () => void
   #index: BaseIndex | undefined
   #wrongBlocks = 0
   #taken = 0
 
-  private constructor(file: FileHandle, pages: { local: Pages; remote: Pages }, end: () => void) {
-    this.#file = file
-    this.#pages = pages
-    this.#end = end
-  }
+  private constructor(
+    private readonly file: FileHandle,
+    private readonly pages: { local: Pages; remote: Pages },
+    private readonly end: () => void,
+  ) {}
 
   /** Undefined where it can be of no use. */
   static async open(
@@ -60,8 +57,8 @@ export class LocalBase {
 
   /** Like `fetchSpans`, with what the base has taken from there. */
   async *patch(transfer: Transfer, remote: Remote, span: Span): AsyncGenerator<Buffer> {
-    this.#index ??= new BaseIndex(this.#pages.local, span.start, this.#pages.remote.size)
-    const delta = new Delta(this.#index, inOrder(this.#pages.remote, span.start, span.end))
+    this.#index ??= new BaseIndex(this.pages.local, span.start, this.pages.remote.size)
+    const delta = new Delta(this.#index, inOrder(this.pages.remote, span.start, span.end))
     const buffer = Buffer.allocUnsafeSlow(READ_SIZE)
     let position = span.start
     let window = WINDOW.least
@@ -97,12 +94,12 @@ export class LocalBase {
   /** A block has come out wrong. */
   noteMismatch(): void {
     this.#wrongBlocks++
-    if (!this.#isOfUse) this.#end()
+    if (!this.#isOfUse) this.end()
   }
 
   async close(): Promise<void> {
-    this.#end()
-    await this.#file.close()
+    this.end()
+    await this.file.close()
   }
 
   get #isOfUse(): boolean {
@@ -112,7 +109,7 @@ export class LocalBase {
 
   /** What cannot be read fails its block's checksum, and is fetched then. */
   async #read({ gauge }: Transfer, bytes: Buffer, position: number): Promise<void> {
-    await readFully(this.#file, bytes, position).catch(() => {})
+    await readFully(this.file, bytes, position).catch(() => {})
     this.#taken += bytes.length
     gauge.save(bytes.length)
   }

@@ -42,8 +42,6 @@ export class PartFile {
   spans: Span[] = []
   readonly #checkpointPath: string
   readonly #scratchPath: string
-  #handle: FileHandle
-  readonly #lock: ProcessLock
   #origin: Origin | undefined
   #unsaved = { bytes: 0, since: Date.now() }
   #saving: Promise<void> | undefined
@@ -51,12 +49,14 @@ export class PartFile {
   #mode: number | undefined
   #isGone = false
 
-  private constructor(stem: string, handle: FileHandle, lock: ProcessLock) {
+  private constructor(
+    stem: string,
+    private handle: FileHandle,
+    private readonly lock: ProcessLock,
+  ) {
     this.path = stem + SIDE_SUFFIXES.part
     this.#checkpointPath = stem + SIDE_SUFFIXES.checkpoint
     this.#scratchPath = `${this.path}.tmp~`
-    this.#handle = handle
-    this.#lock = lock
   }
 
   /** `stem`, unless somebody else's file is at its `.part`. Ours has a checkpoint or a lock beside it. */
@@ -121,15 +121,15 @@ export class PartFile {
   }
 
   async length(): Promise<number> {
-    return (await this.#handle.stat()).size
+    return (await this.handle.stat()).size
   }
 
   /** `replaced` is the mode of the file whose place it will take. Some disks have no modes. */
   async setMode(isExecutable: boolean, replaced: number | undefined): Promise<void> {
     if (!isExecutable && replaced === undefined) return
-    this.#mode = modeFor(isExecutable, replaced ?? (await this.#handle.stat()).mode)
+    this.#mode = modeFor(isExecutable, replaced ?? (await this.handle.stat()).mode)
     // A later run must be able to open it.
-    await this.#handle.chmod(this.#mode | 0o600).catch(() => {})
+    await this.handle.chmod(this.#mode | 0o600).catch(() => {})
   }
 
   /** What an earlier run left; undefined if there is no checkpoint that can be read. */
@@ -144,13 +144,13 @@ export class PartFile {
    */
   async renew(spans: Span[]): Promise<boolean> {
     await rm(this.#scratchPath, { force: true })
-    const fresh = await open(this.#scratchPath, 'wx+', (await this.#handle.stat()).mode)
+    const fresh = await open(this.#scratchPath, 'wx+', (await this.handle.stat()).mode)
     const buffer = Buffer.allocUnsafeSlow(MiB)
     try {
       for (const { start, end } of spans) {
         for (let position = start; position < end; position += MiB) {
           const bytes = buffer.subarray(0, end - position)
-          await readFully(this.#handle, bytes, position)
+          await readFully(this.handle, bytes, position)
           await writeSparse(fresh, [bytes], position)
         }
       }
@@ -162,8 +162,8 @@ export class PartFile {
       if (isDiskFull(error)) return false
       throw error
     }
-    const old = this.#handle
-    this.#handle = fresh
+    const old = this.handle
+    this.handle = fresh
     await old.close()
     await renameFile(this.#scratchPath, this.path)
     return true
@@ -180,7 +180,7 @@ export class PartFile {
     // A power cut must not bring the old checkpoint back beside new bytes.
     if (spans.length === 0 && length > 0) await syncDirectory(dirname(this.path))
     const end = spans.at(-1)?.end ?? 0
-    if (length > end) await this.#handle.truncate(end)
+    if (length > end) await this.handle.truncate(end)
   }
 
   /** Writes `flow` from `start` on. */
@@ -198,11 +198,11 @@ export class PartFile {
     const grow = async (length: number): Promise<void> => {
       if ((await this.length()) >= length) return
       await this.#confirm()
-      await this.#handle.truncate(size ?? length)
+      await this.handle.truncate(size ?? length)
     }
     const target = {
       path: this.path,
-      file: this.#handle,
+      file: this.handle,
       follower,
       confirm: () => this.#confirm(),
       onWritten,
@@ -245,7 +245,7 @@ export class PartFile {
     const flushing = async (): Promise<void> => {
       await this.#saving
       if (this.#failure) throw this.#failure
-      await this.#handle.datasync().catch((error: unknown) => {
+      await this.handle.datasync().catch((error: unknown) => {
         this.#failure = error
         throw error
       })
@@ -255,14 +255,14 @@ export class PartFile {
 
   /** To be called after `flush`. */
   async moveTo(path: string, modified: number | undefined): Promise<void> {
-    if (this.#mode !== undefined) await this.#handle.chmod(this.#mode).catch(() => {})
-    if (modified !== undefined) await this.#handle.utimes(new Date(), new Date(modified)).catch(() => {})
+    if (this.#mode !== undefined) await this.handle.chmod(this.#mode).catch(() => {})
+    if (modified !== undefined) await this.handle.utimes(new Date(), new Date(modified)).catch(() => {})
     await this.#confirm()
     await renameFile(this.path, path)
     this.#isGone = true
     await this.#removeCheckpoint()
     // A write-only folder cannot be flushed. On journalling file systems, flushing the file takes its name along.
-    if (!(await syncDirectory(dirname(path)))) await this.#handle.sync()
+    if (!(await syncDirectory(dirname(path)))) await this.handle.sync()
   }
 
   async remove(): Promise<void> {
@@ -285,15 +285,14 @@ export class PartFile {
       // The last checkpoint still holds, and the failure that brought us here matters more.
     } finally {
       // An empty checkpoint needs no room, and marks the file as ours once the lock is gone.
-      if (!this.#isGone && !this.#lock.lost.aborted)
-        await appendFile(this.#checkpointPath, '').catch(() => {})
-      await this.#handle.close()
-      await this.#lock.release()
+      if (!this.#isGone && !this.lock.lost.aborted) await appendFile(this.#checkpointPath, '').catch(() => {})
+      await this.handle.close()
+      await this.lock.release()
     }
   }
 
   #confirm(): Promise<void> {
-    return this.#lock.confirm().catch((error: unknown) => {
+    return this.lock.confirm().catch((error: unknown) => {
       if (!(error instanceof LockLostError)) throw error
       throw new LocalFileError('locked', this.path, `Another download has taken ${quoted(this.path)} over.`)
     })
@@ -307,7 +306,7 @@ export class PartFile {
     const { spans } = this
     const origin = this.#origin
     this.#unsaved = { bytes: 0, since: Date.now() }
-    await this.#handle.datasync()
+    await this.handle.datasync()
     if (origin === undefined) return
     await replaceFile(this.#checkpointPath, JSON.stringify({ version: VERSION, ...origin, spans }), {
       scratch: this.#scratchPath,

@@ -19,7 +19,6 @@ export class ReorderBuffer {
   /** How far the reader has come. */
   position = 0
   capacity: number
-  readonly #folder: string | undefined
   /** Each is in memory, or else at a place in the file. */
   readonly #pages = new Map<number, Buffer | number>()
   readonly #freePlaces: number[] = []
@@ -29,8 +28,7 @@ export class ReorderBuffer {
   #outcome: { error?: unknown } | undefined
 
   /** Without a `folder` for its file, it keeps all in memory. */
-  constructor(folder: string | undefined) {
-    this.#folder = folder
+  constructor(private readonly folder: string | undefined) {
     this.capacity = folder === undefined ? CAPACITY.memory : CAPACITY.file
   }
 
@@ -120,7 +118,7 @@ export class ReorderBuffer {
     const page = this.#pages.get(index) as Buffer
     const place = this.#freePlaces.pop() ?? this.#places++
     try {
-      this.#file ??= openSpillFile(this.#folder as string)
+      this.#file ??= openSpillFile(this.folder as string)
       await (await this.#file).write(page, place * PAGE)
     } catch {
       // The download itself may yet fit.

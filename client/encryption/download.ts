@@ -22,25 +22,17 @@ import { CHUNK, type Envelope, skipping, TAG } from './payload.js'
 import { sealFile } from './sealing.js'
 
 export class Decryption implements Decrypting {
-  readonly #transfer: Transfer
-  readonly #remote: Remote
-  readonly #envelope: Envelope
   /** The file from its start, of which only the first block has been fetched. It can be gone through once. */
   #fromStart: AsyncIterable<Buffer> | undefined
-  readonly #rest: AsyncGenerator<Buffer>
   #sha256: string | undefined
 
   private constructor(
-    transfer: Transfer,
-    remote: Remote,
-    envelope: Envelope,
+    private readonly transfer: Transfer,
+    private readonly remote: Remote,
+    private readonly envelope: Envelope,
     start: Buffer,
-    rest: AsyncGenerator<Buffer>,
+    private readonly rest: AsyncGenerator<Buffer>,
   ) {
-    this.#transfer = transfer
-    this.#remote = remote
-    this.#envelope = envelope
-    this.#rest = rest
     this.#fromStart = (async function* (): AsyncGenerator<Buffer> {
       yield start
       yield* rest
@@ -72,14 +64,14 @@ export class Decryption implements Decrypting {
   }
 
   get size(): number | null {
-    return this.#remote.size === null ? null : this.#envelope.plainSizeFor(this.#remote.size)
+    return this.remote.size === null ? null : this.envelope.plainSizeFor(this.remote.size)
   }
 
   /** The plain bytes from `position`, a chunk's start. Given the start, it also finds the age file's SHA-256. */
   async *#content(position: number): AsyncGenerator<Buffer> {
-    const transfer = this.#transfer
-    const remote = this.#remote
-    const envelope = this.#envelope
+    const transfer = this.transfer
+    const remote = this.remote
+    const envelope = this.envelope
     const offset = envelope.offsetOf(position / CHUNK)
     const from = position === 0 ? 0 : blockStart(offset)
     const kept = from === 0 ? this.#fromStart : undefined
@@ -111,10 +103,10 @@ export class Decryption implements Decrypting {
   }
 
   sinkOf(part: PartFile): Sink {
-    const remote = this.#remote
+    const remote = this.remote
     const version = sourceOf(remote)
     // A validator is only the server's word. The head proves that the rest is of the same file.
-    const source = `${version} decrypted ${sha256Of(this.#envelope.head)}`
+    const source = `${version} decrypted ${sha256Of(this.envelope.head)}`
     const origin = version === undefined ? undefined : { source, url: remote.fingerprints }
     let from = 0
     let summer: BlockSummer
@@ -141,7 +133,7 @@ export class Decryption implements Decrypting {
         if (from === 0) return part.remove().then(() => false)
         from = nth > 1 ? 0 : await this.#soundLength(summer)
         const message = `${quoted(part.path)} was damaged; fetching it again from ${formatSize(from)}.`
-        this.#transfer.call.notice('repairing', message)
+        this.transfer.call.notice('repairing', message)
         return true
       },
     }
@@ -149,8 +141,8 @@ export class Decryption implements Decrypting {
 
   /** Of the age file that this plain file makes under the remote one's key. */
   sha256Of(path: string, size: number, summer?: BlockSummer): Promise<string> {
-    this.#transfer.gauge.verifying()
-    const envelope = this.#envelope
+    this.transfer.gauge.verifying()
+    const envelope = this.envelope
     return withFile(path, 'r', (file) => {
       const read = async (buffer: Buffer, position: number): Promise<Buffer> =>
         buffer.subarray(0, await readFully(file, buffer, position))
@@ -160,12 +152,12 @@ export class Decryption implements Decrypting {
           yield piece
         }
       }
-      return BackgroundHash.of(sealed(), this.#transfer.call.signal)
+      return BackgroundHash.of(sealed(), this.transfer.call.signal)
     })
   }
 
   async close(): Promise<void> {
-    await this.#rest.return(undefined)
+    await this.rest.return(undefined)
   }
 
   async #fetchInto(part: PartFile, from: number): Promise<void> {
@@ -184,11 +176,11 @@ export class Decryption implements Decrypting {
 
   /** How much of the plain file comes before the first block that the server's checksums disown. */
   async #soundLength(summer: BlockSummer): Promise<number> {
-    const { longhaul } = this.#remote
+    const { longhaul } = this.remote
     const ours = summer.withTail()
     const [wrong = 0] = longhaul
-      ? differingBlocks(await sumsOf(this.#transfer.call, longhaul, 0, ours.length), ours)
+      ? differingBlocks(await sumsOf(this.transfer.call, longhaul, 0, ours.length), ours)
       : []
-    return Math.max(0, Math.floor((wrong * BLOCK_SIZE - this.#envelope.head.length) / (CHUNK + TAG))) * CHUNK
+    return Math.max(0, Math.floor((wrong * BLOCK_SIZE - this.envelope.head.length) / (CHUNK + TAG))) * CHUNK
   }
 }

@@ -26,19 +26,19 @@ export interface Terms {
 }
 
 export class Journal {
-  readonly terms: Terms
   readonly #digests: Buffer
-  /** Undefined if nothing is kept, and so the key dies with this process. */
-  readonly #file: { handle: FileHandle; start: number } | undefined
   #count: number
   #durable = 0
   #flushing: Promise<void> | undefined
 
-  private constructor(terms: Terms, digests: Buffer, file?: { handle: FileHandle; start: number }) {
-    this.terms = terms
+  private constructor(
+    readonly terms: Terms,
+    digests: Buffer,
+    /** Undefined if nothing is kept, and so the key dies with this process. */
+    private readonly file?: { handle: FileHandle; start: number },
+  ) {
     this.#digests = Buffer.alloc(Math.max(1, blockCount(terms.size)) * DIGEST_SIZE)
     this.#count = Math.floor(digests.copy(this.#digests) / DIGEST_SIZE)
-    this.#file = file
   }
 
   static inMemory(terms: Terms): Journal {
@@ -97,19 +97,19 @@ export class Journal {
 
   async close(): Promise<void> {
     await this.#flushing?.catch(() => {})
-    await this.#file?.handle.close()
+    await this.file?.handle.close()
   }
 
   /** A run's first flush writes an earlier run's digests again, which may have reached only the page cache. */
   #flush(): Promise<void> {
     const write = async (count: number): Promise<void> => {
-      if (this.#file)
+      if (this.file)
         await writeFully(
-          this.#file.handle,
+          this.file.handle,
           [this.#digests.subarray(this.#durable * DIGEST_SIZE, count * DIGEST_SIZE)],
-          this.#file.start + this.#durable * DIGEST_SIZE,
+          this.file.start + this.#durable * DIGEST_SIZE,
         )
-      await this.#file?.handle.datasync()
+      await this.file?.handle.datasync()
       this.#durable = count
       this.#flushing = undefined
     }

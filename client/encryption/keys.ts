@@ -15,15 +15,11 @@ const MAGIC = 'age-encryption.org/v1\n'
 const LAST_LINE = { start: '\n--- ', length: '\n--- '.length + 43 + 1 }
 
 export class Recipients {
-  readonly #age: Age
-  readonly #keys: string[]
-  readonly #passphrase: string | undefined
-
-  private constructor(age: Age, keys: string[], passphrase: string | undefined) {
-    this.#age = age
-    this.#keys = keys
-    this.#passphrase = passphrase
-  }
+  private constructor(
+    private readonly age: Age,
+    private readonly keys: string[],
+    private readonly passphrase: string | undefined,
+  ) {}
 
   static async of({ encryptTo, passphrase }: EncryptOptions): Promise<Recipients> {
     const age = await import('age-encryption')
@@ -51,7 +47,7 @@ export class Recipients {
 
   /** With a new file key, and a new nonce. */
   async newEnvelope(): Promise<Envelope> {
-    const encrypter = new this.#age.Encrypter()
+    const encrypter = new this.age.Encrypter()
     let fileKey!: Uint8Array
     // The library tells the key only to a recipient. This one adds nothing to the header.
     encrypter.addRecipient({
@@ -60,25 +56,21 @@ export class Recipients {
         return []
       },
     })
-    for (const key of this.#keys) encrypter.addRecipient(key)
-    if (this.#passphrase !== undefined)
-      encrypter.addRecipient(passphraseRecipient(this.#passphrase, this.#age.Stanza))
+    for (const key of this.keys) encrypter.addRecipient(key)
+    if (this.passphrase !== undefined)
+      encrypter.addRecipient(passphraseRecipient(this.passphrase, this.age.Stanza))
     return new Envelope(Buffer.from((await encrypter.encrypt('')).subarray(0, -TAG)), fileKey)
   }
 
   /** Tells these recipients from others. Guessing a passphrase from it is as hard as from a file. */
   async fingerprint(salt: string): Promise<string> {
-    const stretched = this.#passphrase !== undefined && (await stretch(this.#passphrase, Buffer.from(salt)))
-    return sha256Of(stretched || this.#keys.toSorted().join())
+    const stretched = this.passphrase !== undefined && (await stretch(this.passphrase, Buffer.from(salt)))
+    return sha256Of(stretched || this.keys.toSorted().join())
   }
 }
 
 export class Identities {
-  readonly #decrypter: InstanceType<Age['Decrypter']>
-
-  private constructor(decrypter: InstanceType<Age['Decrypter']>) {
-    this.#decrypter = decrypter
-  }
+  private constructor(private readonly decrypter: InstanceType<Age['Decrypter']>) {}
 
   static async of({ identities, passphrase }: DecryptOptions): Promise<Identities> {
     const decrypter = new (await import('age-encryption')).Decrypter()
@@ -110,10 +102,7 @@ export class Identities {
     if (length === undefined) throw notAuthentic(name, 'it ends within its header')
     try {
       const head = Buffer.from(start.subarray(0, length))
-      return new Envelope(
-        head,
-        await this.#decrypter.decryptHeader(Uint8Array.from(head.subarray(0, -NONCE))),
-      )
+      return new Envelope(head, await this.decrypter.decryptHeader(Uint8Array.from(head.subarray(0, -NONCE))))
     } catch (error) {
       if (!/no identity matched/.test(messageOf(error)))
         throw notAuthentic(name, `its header is wrong (${messageOf(error).slice(0, 100)})`)

@@ -9,14 +9,13 @@ const CIPHER = 'chacha20-poly1305'
 
 /** One age file's start, and the key to the rest. */
 export class Envelope {
-  /** The header, and the payload's nonce. */
-  readonly head: Buffer
-  readonly fileKey: Uint8Array
   readonly #key: Buffer
 
-  constructor(head: Buffer, fileKey: Uint8Array) {
-    this.head = head
-    this.fileKey = fileKey
+  constructor(
+    /** The header, and the payload's nonce. */
+    readonly head: Buffer,
+    readonly fileKey: Uint8Array,
+  ) {
     this.#key = Buffer.from(hkdfSync('sha256', fileKey, head.subarray(-NONCE), 'payload', 32))
   }
 

@@ -20,10 +20,6 @@ import { type Guard, sealAgain, sealFile } from './sealing.js'
 /** The age file of a local file, made as it is sent. No byte leaves before the journal has its block's digest on disk. */
 export class SealedSource implements Source {
   readonly metadata: Metadata
-  readonly #job: UploadJob
-  readonly #file: SourceFile
-  readonly #journal: Journal
-  readonly #keyPath: string | undefined
   readonly #envelope: Envelope
   /** Of the plain blocks that may be under way. */
   readonly #tags = new Map<number, Buffer>()
@@ -31,19 +27,20 @@ export class SealedSource implements Source {
   /** Known from the check, if earlier runs have sent the start. */
   #sha256: string | undefined
 
-  constructor(job: UploadJob, file: SourceFile, journal: Journal, keyPath: string | undefined) {
+  constructor(
+    private readonly job: UploadJob,
+    private readonly file: SourceFile,
+    private readonly journal: Journal,
+    private readonly keyPath: string | undefined,
+  ) {
     const { head, fileKey } = journal.terms
     this.metadata = { ...file.attributes, ...job.metadata }
-    this.#job = job
-    this.#file = file
-    this.#journal = journal
-    this.#keyPath = keyPath
     this.#envelope = new Envelope(Buffer.from(head, 'base64'), Buffer.from(fileKey, 'base64'))
   }
 
   async begin(_call: Call, _parts: Part[], resumedFrom: number): Promise<void> {
     // If the journal lacks the digest of a block that was sent, nothing shows that the block is still the same.
-    if (resumedFrom > this.#envelope.sizeFor(this.#journal.reach)) throw new SentDiffers()
+    if (resumedFrom > this.#envelope.sizeFor(this.journal.reach)) throw new SentDiffers()
   }
 
   async check(call: Call): Promise<void> {
@@ -51,7 +48,7 @@ export class SealedSource implements Source {
   }
 
   feed(call: Call, { status }: Part, checked: Promise<void>): Feed {
-    const { root, chunkSize } = this.#job.target
+    const { root, chunkSize } = this.job.target
     const start = blockStart(status.offset)
     const window = new StreamWindow(root !== undefined, chunkSize, start)
     this.#window = window
@@ -69,14 +66,14 @@ export class SealedSource implements Source {
       },
       next: async (offset, end, signal, isPiece = false) => {
         const slice = await this.#slice(window, { start: offset, end }, isPiece, signal)
-        await this.#file.wasTouched()
-        await this.#journal.secure(offset + slice.length).catch((error: unknown) => {
-          throw explainLocal(error, 'write', this.#keyPath as string)
+        await this.file.wasTouched()
+        await this.journal.secure(offset + slice.length).catch((error: unknown) => {
+          throw explainLocal(error, 'write', this.keyPath as string)
         })
         return slice
       },
     }
-    return feedOf({ ...this.#job, call }, slices, status)
+    return feedOf({ ...this.job, call }, slices, status)
   }
 
   async sha256(): Promise<string> {
@@ -97,7 +94,7 @@ export class SealedSource implements Source {
   ): Promise<Slice> {
     const used: Buffer[] = []
     const again = (span: Span): AsyncGenerator<Buffer> =>
-      sealAgain(this.#envelope, this.#file, span, (block) => this.#tags.get(block), used)
+      sealAgain(this.#envelope, this.file, span, (block) => this.#tags.get(block), used)
     const sliceOf = (length: number, sums: number[] | undefined): Slice => ({
       length,
       sums,
@@ -122,22 +119,22 @@ export class SealedSource implements Source {
 
   /** The last piece waits until all the rest is known to be of one version. */
   async *#sealed(call: Call, start: number, checked: Promise<void>): AsyncGenerator<Buffer> {
-    let left = this.#envelope.sizeFor(this.#file.size) - start
+    let left = this.#envelope.sizeFor(this.file.size) - start
     const guard: Guard = (block, digest, tags) => {
-      this.#journal.guard(block, digest)
+      this.journal.guard(block, digest)
       // A copy, since a small buffer keeps its whole slab alive.
       this.#tags.set(block, Buffer.from(new Uint8Array(tags).buffer))
     }
-    for await (const piece of sealFile(this.#envelope, this.#file, start, guard)) {
+    for await (const piece of sealFile(this.#envelope, this.file, start, guard)) {
       left -= piece.length
       if (left === 0) await checked
-      if (left === 0 && (await this.#file.needsRereading())) await this.#readThrough(call)
+      if (left === 0 && (await this.file.needsRereading())) await this.#readThrough(call)
       yield piece
     }
   }
 
   /** Holds the whole file to the digests, and returns the SHA-256 of its age file. */
   #readThrough({ signal }: Call): Promise<string> {
-    return BackgroundHash.of(sealFile(this.#envelope, this.#file, 0, this.#journal.guard), signal)
+    return BackgroundHash.of(sealFile(this.#envelope, this.file, 0, this.journal.guard), signal)
   }
 }

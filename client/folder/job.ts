@@ -45,14 +45,11 @@ export type Started = Omit<Transfer, 'gauge'> & { meter: Meter }
 
 export class FolderJob {
   readonly call: Call
-  readonly options: FolderOptions
   readonly isExcluded: IsExcluded
   readonly compression: Transfer['compression']
   readonly report: Reporter
   readonly guard: DeletionGuard
-  readonly #started: Started
   readonly #concurrency: number | undefined
-  readonly #codec: Codec
   readonly #moved = new Wakeup()
   #rules: Rules
   #prefix = ''
@@ -63,17 +60,19 @@ export class FolderJob {
   #window: Item[] = []
   #oldest = 0
 
-  constructor(started: Started, options: FolderOptions, codec: Codec, direction: Rules['direction']) {
+  constructor(
+    private readonly started: Started,
+    readonly options: FolderOptions,
+    private readonly codec: Codec,
+    direction: Rules['direction'],
+  ) {
     this.call = started.call
-    this.options = options
     this.isExcluded = exclusionsOf(options.exclude)
     this.compression = started.compression
     this.report = new Reporter(started.call, options)
     this.guard = new DeletionGuard(this.report, options)
-    this.#started = started
     this.#concurrency =
       amount(options.concurrency, 'concurrency', 1, 256) && Math.floor(options.concurrency as number)
-    this.#codec = codec
     const mayBeSame = codec.mayBeSame.bind(codec)
     this.#rules = { direction, links: options.links ?? false, onNewMode: 'keep', mayBeSame }
   }
@@ -98,8 +97,8 @@ export class FolderJob {
     this.#prefix = ends.prefix
     this.#fileAt = joinerTo(ends.folder)
     this.#suspects = await SUSPECTS.read(this.call.settings.stateDir)
-    await this.#codec.open(ends, { isTrusted, isReadOnly })
-    await work().finally(() => this.#codec.close(this.#isWalked))
+    await this.codec.open(ends, { isTrusted, isReadOnly })
+    await work().finally(() => this.codec.close(this.#isWalked))
   }
 
   actionFor(pair: Pair, isSame?: boolean): Item['action'] {
@@ -109,7 +108,7 @@ export class FolderJob {
   /** Has `given` carry out each pair's action, while the walk goes on. */
   async execute(pages: Paged<Pair>, given: Executor): Promise<void> {
     const executor = this.options.dryRun ? this.#rehearsalOf(given) : given
-    const { pool } = this.#started
+    const { pool } = this.started
     const chosen = this.#concurrency
     // A download has fewer of those round trips, and takes more memory.
     const isUp = this.#rules.direction === 'up'
@@ -119,7 +118,7 @@ export class FolderJob {
     const batchCapacity = (): Capacity => {
       const { files, bytes } = executor.capacity()
       return {
-        files: this.#codec.isSlow ? 1 : files,
+        files: this.codec.isSlow ? 1 : files,
         bytes: Math.min(bytes, IN_BATCHES / workers(BATCHES_AT_ONCE)),
       }
     }
@@ -144,7 +143,7 @@ export class FolderJob {
         }
       }
       this.#isWalked = true
-      this.#started.meter.counted()
+      this.started.meter.counted()
       batches.close()
     }
     const workOnBatches = async (call: Call): Promise<void> => {
@@ -166,7 +165,7 @@ export class FolderJob {
       const missed = this.#window[this.#oldest]
       if (missed) throw new Error(`${quoted(missed.name)} was neither transferred nor reported.`)
     } finally {
-      for (const item of this.#window.slice(this.#oldest)) this.#codec.passed(item)
+      for (const item of this.#window.slice(this.#oldest)) this.codec.passed(item)
       this.#window = []
       this.#oldest = 0
     }
@@ -176,7 +175,7 @@ export class FolderJob {
   async compareBatch(items: Item[], transfer: Transfer): Promise<Item[]> {
     const open = items.filter(({ action }) => action === 'compare')
     if (open.length === 0) return items
-    const verdicts = await this.#codec.compareBatch(open, transfer)
+    const verdicts = await this.codec.compareBatch(open, transfer)
     transfer.gauge.reset(0)
     for (const [index, item] of open.entries()) {
       const verdict = verdicts[index]
@@ -189,7 +188,7 @@ export class FolderJob {
   /** Afterwards the item's action is not `compare`. */
   async compare(item: Item, transfer: Transfer): Promise<void> {
     if (item.action === 'compare')
-      item.action = this.actionFor(item, await this.#codec.compare(item, transfer))
+      item.action = this.actionFor(item, await this.codec.compare(item, transfer))
   }
 
   /** The item is done afterwards, whether or not `work` fails. */
@@ -211,9 +210,9 @@ export class FolderJob {
   }
 
   done(item: Item, result?: TransferResult): void {
-    if (result?.bytesTransferred) result.connections ??= this.#started.pool.average
+    if (result?.bytesTransferred) result.connections ??= this.started.pool.average
     if (result) this.report.file(result)
-    if (item.isCounted && !item.isDone) this.#started.meter.fileDone(item.size)
+    if (item.isCounted && !item.isDone) this.started.meter.fileDone(item.size)
     item.isDone = true
     this.#moveWindow()
   }
@@ -228,7 +227,7 @@ export class FolderJob {
       remote,
       hasRemoteContent,
       action,
-      name: remote?.name ?? this.#prefix + this.#codec.storedPath(path, local?.kind ?? 'file'),
+      name: remote?.name ?? this.#prefix + this.codec.storedPath(path, local?.kind ?? 'file'),
       file: this.#fileAt(path),
       size: (isUp ? local : remote?.entry)?.size ?? 0,
       sha256: undefined,
@@ -238,10 +237,10 @@ export class FolderJob {
       isCounted: isUp ? local?.kind === 'file' : remote !== undefined && !remote.entry.kind,
     }
     if (!this.#isWalked) this.guard.count(item, this.#rules.direction)
-    if (item.isCounted) this.#started.meter.expectFile(item.size)
+    if (item.isCounted) this.started.meter.expectFile(item.size)
     if (local?.kind !== 'file') return item
     if (!local.isYoung) item.identity = local.identity + (this.#suspects.get(local.identity) ?? '')
-    const isSame = await this.#codec.recall(item)
+    const isSame = await this.codec.recall(item)
     if (action === 'compare' && isSame !== undefined) item.action = this.actionFor(pair, isSame)
     return item
   }
@@ -260,13 +259,13 @@ export class FolderJob {
   }
 
   #transferFor(call: Call): Transfer {
-    const { meter, throttle, compression, pool } = this.#started
+    const { meter, throttle, compression, pool } = this.started
     return { call, gauge: meter.gauge(), throttle, compression, pool }
   }
 
   #moveWindow(): void {
     for (let item = this.#window[this.#oldest]; item?.isDone; item = this.#window[++this.#oldest])
-      this.#codec.passed(item)
+      this.codec.passed(item)
     if (this.#oldest < WINDOW / 10) return
     this.#window = this.#window.slice(this.#oldest)
     this.#oldest = 0

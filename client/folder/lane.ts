@@ -14,18 +14,16 @@ export interface Capacity {
 
 /** Files that wait for one of several workers. */
 export class Lane<T extends { size: number; name: string }> {
-  readonly #capacity: () => Capacity
-  readonly #workers: () => number
   readonly #changed = new Wakeup()
   readonly #items: T[] = []
   #bytes = 0
   #isClosed = false
 
   /** `workers` is how many may be at work, which can change. */
-  constructor(capacity: () => Capacity, workers: () => number) {
-    this.#workers = workers
-    this.#capacity = capacity
-  }
+  constructor(
+    private readonly capacity: () => Capacity,
+    private readonly workers: () => number,
+  ) {}
 
   add(item: T): void {
     this.#items.push(item)
@@ -46,7 +44,7 @@ export class Lane<T extends { size: number; name: string }> {
     const freed = new Wakeup()
     try {
       for (;;) {
-        while (running.size >= this.#workers() && !own.signal.aborted) await freed.wait(own.signal, RECHECK)
+        while (running.size >= this.workers() && !own.signal.aborted) await freed.wait(own.signal, RECHECK)
         const items = await this.#take(own.signal)
         if (items.length === 0) break
         const handling: Promise<void> = handle(items, own)
@@ -77,13 +75,13 @@ export class Lane<T extends { size: number; name: string }> {
       signal.throwIfAborted()
     }
     signal.throwIfAborted()
-    const taken = this.#items.splice(0, countThatFits(this.#items, this.#capacity()))
+    const taken = this.#items.splice(0, countThatFits(this.#items, this.capacity()))
     for (const item of taken) this.#bytes -= weightOf(item)
     return taken
   }
 
   #isFull(): boolean {
-    const { files, bytes } = this.#capacity()
+    const { files, bytes } = this.capacity()
     return this.#items.length > 0 && (this.#items.length >= files || this.#bytes >= bytes)
   }
 }

@@ -12,13 +12,11 @@ export class Reporter {
     changes: [],
     totals: { files: 0, bytes: 0, skipped: 0, ignored: 0, failed: 0, deleted: 0 },
   }
-  readonly #call: Call
-  readonly #options: FolderOptions
 
-  constructor(call: Call, options: FolderOptions) {
-    this.#call = call
-    this.#options = options
-  }
+  constructor(
+    private readonly call: Call,
+    private readonly options: FolderOptions,
+  ) {}
 
   file(result: TransferResult): void {
     const { totals, files } = this.result
@@ -26,7 +24,7 @@ export class Reporter {
     totals.bytes += result.skipped ? 0 : result.size
     if (result.bytesSaved) totals.bytesSaved = (totals.bytesSaved ?? 0) + result.bytesSaved
     this.#keep(files, result)
-    this.#options.onFile?.(result)
+    this.options.onFile?.(result)
   }
 
   /** One file's failure is reported. One that would befall them all is thrown. */
@@ -40,14 +38,14 @@ export class Reporter {
       throw error
     this.result.totals.failed++
     this.#keep(this.result.failures, { name, error })
-    this.#options.onFailure?.({ name, error })
+    this.options.onFailure?.({ name, error })
   }
 
   /** `what` completes "it is". */
   ignore(path: string, what: string): void {
     this.result.totals.ignored++
     this.#keep(this.result.ignored, path)
-    this.#call.warn('ignored', `Left out ${quoted(path)}: it is ${what}.`)
+    this.call.warn('ignored', `Left out ${quoted(path)}: it is ${what}.`)
   }
 
   /** A deletion, or in a dry run anything that would be done. */
@@ -57,10 +55,10 @@ export class Reporter {
     totals.bytes += change.action === 'delete' ? 0 : change.size
     if (change.isOldVersion) totals.oldVersions = (totals.oldVersions ?? 0) + 1
     this.#keep(changes, change)
-    this.#options.onChange?.(change)
+    this.options.onChange?.(change)
   }
 
   #keep<T>(list: T[], entry: T): void {
-    if (this.#options.keepResults !== false) list.push(entry)
+    if (this.options.keepResults !== false) list.push(entry)
   }
 }

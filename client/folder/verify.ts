@@ -25,20 +25,19 @@ import { existingTree, namelessError, type RemoteFolder, verifySmall } from './r
 
 export class FolderVerify implements Executor {
   readonly #job: FolderJob
-  readonly #remote: RemoteFolder
-  readonly #options: VerifyFolderOptions
-  readonly #codec: DownloadCodec
   readonly #outcome: FolderVerification
   readonly #suspects: Suspects = new Map()
   #hasBatches = false
   #olderVersions = 0
 
-  constructor(started: Started, remote: RemoteFolder, options: VerifyFolderOptions, codec: DownloadCodec) {
+  constructor(
+    started: Started,
+    private readonly remote: RemoteFolder,
+    private readonly options: VerifyFolderOptions,
+    private readonly codec: DownloadCodec,
+  ) {
     const { concurrency, exclude, links, keepResults, onFailure } = options
     this.#job = new FolderJob(started, { concurrency, exclude, links, keepResults, onFailure }, codec, 'down')
-    this.#remote = remote
-    this.#options = options
-    this.#codec = codec
     this.#outcome = {
       verified: true,
       files: 0,
@@ -50,22 +49,22 @@ export class FolderVerify implements Executor {
 
   async run(): Promise<FolderVerification> {
     const job = this.#job
-    const { root, prefix } = this.#remote
-    const { localFolder, allOwners } = this.#options
+    const { root, prefix } = this.remote
+    const { localFolder, allOwners } = this.options
     await isHistoryWhole(job.call, prefix)
-    const tree = await existingTree(job.call, this.#remote)
+    const tree = await existingTree(job.call, this.remote)
     const ends = job.endsOf({ folder: localFolder ?? '', root, prefix, tree })
     const objection =
-      localFolder !== undefined && (await this.#codec.objection(ends, isTakenFrom(tree, allOwners)))
+      localFolder !== undefined && (await this.codec.objection(ends, isTakenFrom(tree, allOwners)))
     if (objection) throw objection
     const nameless = namelessError(tree, prefix)
     if (nameless) job.report.fail(prefix, nameless)
     this.#hasBatches = tree.hasBatches
 
     const isWanted = ({ name, kind }: TreeEntry): boolean =>
-      !job.isExcluded(this.#codec.localPath(name.slice(prefix.length), kind))
+      !job.isExcluded(this.codec.localPath(name.slice(prefix.length), kind))
     const local = localFolder === undefined ? nothing() : localTree(localFolder, job.isExcluded, ends.links)
-    const pairs = reunited(this.#codec.march(local, chosenNames(job.call, tree, isWanted, allOwners), prefix))
+    const pairs = reunited(this.codec.march(local, chosenNames(job.call, tree, isWanted, allOwners), prefix))
     try {
       await job.between(ends, () => job.execute(pairs, this), { isTrusted: false, isReadOnly: true })
     } finally {
@@ -92,11 +91,11 @@ export class FolderVerify implements Executor {
       if (local?.kind === 'file') this.#differs('different', path)
     } else if (remote) {
       const { kind, size } = remote.entry
-      const refusal = this.#codec.refusal(remote.entry)
+      const refusal = this.codec.refusal(remote.entry)
       this.#olderVersions += remote.others.filter(isFinished).length
       if (!kind)
         Object.assign(this.#outcome, { files: this.#outcome.files + 1, size: this.#outcome.size + size })
-      if (!local && this.#options.localFolder !== undefined) this.#differs('missing', path)
+      if (!local && this.options.localFolder !== undefined) this.#differs('missing', path)
       if (refusal) this.#job.fail(item, refusal)
       return !refusal && (kind !== 'folder' || action === 'damaged')
     }
@@ -110,7 +109,7 @@ export class FolderVerify implements Executor {
   async batch(items: Item[], transfer: Transfer): Promise<Item[]> {
     const asked = this.#hasBatches ? items.map(entryOf) : []
     const [intact, open] = await Promise.all([
-      verifySmall(transfer.call, this.#remote.root, asked),
+      verifySmall(transfer.call, this.remote.root, asked),
       this.#job.compareBatch(items, transfer),
     ])
     for (const item of open) {
@@ -124,7 +123,7 @@ export class FolderVerify implements Executor {
   async single(item: Item, transfer: Transfer): Promise<void> {
     const entry = entryOf(item)
     const [stored, compared] = await Promise.allSettled([
-      verify(transfer, contentUrl({ root: this.#remote.root, id: entry.id }).href),
+      verify(transfer, contentUrl({ root: this.remote.root, id: entry.id }).href),
       this.#job.compare(item, transfer),
     ])
     if (stored.status === 'rejected') {
@@ -150,8 +149,8 @@ export class FolderVerify implements Executor {
   #differs(kind: Difference['kind'], path: string): void {
     const difference = { kind, path }
     this.#outcome.verified = false
-    if (this.#options.keepResults !== false) this.#outcome.differences.push(difference)
-    this.#options.onDifference?.(difference)
+    if (this.options.keepResults !== false) this.#outcome.differences.push(difference)
+    this.options.onDifference?.(difference)
   }
 }
 

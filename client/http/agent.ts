@@ -9,13 +9,10 @@ import { type ProxyChoice, proxiesIn } from './proxies.js'
 const MOST_IDLE = 4000
 
 export class Agents {
-  readonly #settings: Settings
   readonly #proxyFor: ProxyChoice = proxiesIn(process.env)
   readonly #byLine = new Map<object | undefined, Map<string | undefined, Dispatcher>>()
 
-  constructor(settings: Settings) {
-    this.#settings = settings
-  }
+  constructor(private readonly settings: Settings) {}
 
   for(url: URL, line?: object): Dispatcher {
     const proxy = this.#proxyFor(url)
@@ -36,7 +33,7 @@ export class Agents {
   }
 
   #create(uri: string | undefined, connections: number | undefined): Dispatcher {
-    const { stallTimeout, ca } = this.#settings
+    const { stallTimeout, ca } = this.settings
     const connect = { timeout: Math.min(stallTimeout, 10_000), ca }
     const options = {
       maxHeaderSize: 2 * LIMITS.headerBytes,

@@ -59,18 +59,16 @@ export interface RetryPolicy {
 
 /** Paces one series of attempts. The clock runs from the first failure since the last progress, and not during sleep. */
 export class Retrier {
-  readonly #policy: RetryPolicy
-  readonly #signal: AbortSignal
   #failures = 0
   #failingSince = 0
   /** Only the waits between attempts count: a process that was stopped meanwhile has learnt nothing. */
   #provisionalFor = 0
   #noticedAt = Number.NEGATIVE_INFINITY
 
-  constructor(policy: RetryPolicy, signal: AbortSignal) {
-    this.#policy = policy
-    this.#signal = signal
-  }
+  constructor(
+    private readonly policy: RetryPolicy,
+    private readonly signal: AbortSignal,
+  ) {}
 
   progressed(): void {
     this.#failures = 0
@@ -79,11 +77,11 @@ export class Retrier {
 
   /** Waits before the next attempt, or throws: `error` itself if it will not pass. */
   async after(error: unknown): Promise<void> {
-    this.#signal.throwIfAborted()
-    if (!(error instanceof TransientError) || this.#policy.isOnce) throw error
+    this.signal.throwIfAborted()
+    if (!(error instanceof TransientError) || this.policy.isOnce) throw error
     const now = awakeTime()
     if (this.#failures++ === 0) this.#failingSince = now
-    const { retryFor, isChosen, notice } = this.#policy
+    const { retryFor, isChosen, notice } = this.policy
     const isUnknownAddress = error.isFirstContact && !isChosen
     const elapsed = now - this.#failingSince
     const { verdict } = error
@@ -108,7 +106,7 @@ export class Retrier {
       this.#failures === 1 ? 0 : Math.min(LONGEST_DELAY, FIRST_DELAY * 2 ** (this.#failures - 2))
     const wait = Math.min(left, error.retryAfter + backoff * (0.5 + Math.random() / 2))
     this.#provisionalFor = verdict ? this.#provisionalFor + Math.ceil(wait) : 0
-    await pause(wait, this.#signal)
+    await pause(wait, this.signal)
   }
 
   async run<T>(attempt: () => Promise<T>): Promise<T> {

@@ -54,14 +54,11 @@ interface Wait {
 
 /** How long the bodies on one link may take to arrive. */
 export class StallTimeouts {
-  readonly #stallTimeout: number
   #bodiesInFlight = 0
   /** How many bodies in a row have met silence. Those that were sent together count once. */
   #silences = 0
 
-  constructor(stallTimeout: number) {
-    this.#stallTimeout = stallTimeout
-  }
+  constructor(private readonly stallTimeout: number) {}
 
   begin({ length: given, headers, rate }: Request, isAnswered: () => boolean): Wait {
     const length = given ?? Math.min(MOST_BUFFERED, Number(headers?.['content-length'] ?? 0))
@@ -72,7 +69,7 @@ export class StallTimeouts {
         sharing = Math.max(sharing, this.#bodiesInFlight)
         if (isAnswered()) return 0
         // A link that has not been measured may as well be dead, so its timeout grows only with each silence.
-        const timeout = this.#stallTimeout * 2 ** (1 + silences)
+        const timeout = this.stallTimeout * 2 ** (1 + silences)
         return rate ? (1.5 * length) / rate : Math.min(timeout, (length * sharing) / SLOWEST_LINK)
       },
       until: async (arrival) => {

@@ -34,13 +34,11 @@ export class NodeTransport implements Transport {
   readonly known = new Set<string>()
   readonly packing = new Set<string>()
   uploadRate: number | undefined
-  readonly #settings: Settings
   readonly #agents: Agents
   readonly #answered = new Set<string>()
   readonly #timeouts: StallTimeouts
 
-  constructor(settings: Settings) {
-    this.#settings = settings
+  constructor(private readonly settings: Settings) {
     this.#agents = new Agents(settings)
     this.#timeouts = new StallTimeouts(settings.stallTimeout)
   }
@@ -82,7 +80,7 @@ export class NodeTransport implements Transport {
   }
 
   #credentialsFor(url: URL, home: string): Record<string, string> {
-    const { token, tokenOrigin = home, headers, serverHeaders } = this.#settings
+    const { token, tokenOrigin = home, headers, serverHeaders } = this.settings
     const basic = Buffer.from(`${decodeLeniently(url.username)}:${decodeLeniently(url.password)}`).toString(
       'base64',
     )
@@ -102,7 +100,7 @@ export class NodeTransport implements Transport {
     const wait = this.#timeouts.begin(request, () => answer.status > 0)
     const answer: Answer = new Answer(
       signal,
-      this.#settings.stallTimeout,
+      this.settings.stallTimeout,
       wait.allowance,
       request.line !== undefined,
     )

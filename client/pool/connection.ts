@@ -16,17 +16,15 @@ export class Connection {
   isProven = false
   /** When it last moved a byte, or was taken or given back. */
   activeAt = 0
-  /** Undefined for the one that the call's other requests use too. */
-  readonly line: object | undefined
-  readonly #onMoved: (bytes: number) => void
   #stop: ((reason?: unknown) => void) | undefined
   #worked = 0
   #workingSince: number | undefined
 
-  constructor(line: object | undefined, onMoved: (bytes: number) => void) {
-    this.line = line
-    this.#onMoved = onMoved
-  }
+  constructor(
+    /** Undefined for the one that the call's other requests use too. */
+    readonly line: object | undefined,
+    private readonly onMoved: (bytes: number) => void,
+  ) {}
 
   begin(call: Call): void {
     const { call: own, end } = call.child({ line: this.line })
@@ -49,7 +47,7 @@ export class Connection {
   /** `bytes` have been delivered. With none, it only shows that the connection is alive. */
   moved(bytes = 0): void {
     this.activeAt = performance.now()
-    this.#onMoved(bytes)
+    this.onMoved(bytes)
   }
 
   /** True while it waits for the network, and not for this end. */

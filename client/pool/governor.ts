@@ -51,15 +51,12 @@ export function isSwollen(roundTrip: number, delay = roundTrip): boolean {
 }
 
 export class Governor {
-  size: number
   /** Above the lowest round trip, once that has proved to be a thing of the past. */
   floor = 0
   #lowest = Number.POSITIVE_INFINITY
   /** Where it stood when it began to shrink. */
   #retreat: { size: number; rate: number; lowest: number } | undefined
   #alone: { since: number; lowest: number } | undefined
-  readonly #least: number
-  readonly #most: number
   /** The last size that brought a gain, and how much larger the pool may get without another. */
   #anchor: { size: number; rate: number; reach: number }
   /** The sizes of the last period, oldest first. */
@@ -72,10 +69,12 @@ export class Governor {
   #nextRest: number = REST.next
 
   /** A pool that starts with one connection tries a second only after a while. */
-  constructor(now: number, size: number, least: number, most: number) {
-    this.size = size
-    this.#least = least
-    this.#most = most
+  constructor(
+    now: number,
+    public size: number,
+    private readonly least: number,
+    private readonly most: number,
+  ) {
     this.#anchor = { size, rate: 0, reach: REACH.first }
     this.#sizes = [{ at: now, size }]
     this.#changedAt = now
@@ -164,7 +163,7 @@ export class Governor {
       this.#anchor = { size, rate, reach }
     }
     const furthest = Math.ceil(this.#anchor.size * (isUncertain ? REACH.uncertain : this.#anchor.reach))
-    const top = Math.min(this.#most, furthest)
+    const top = Math.min(this.most, furthest)
     if (this.size < top) {
       this.#resize(now, isUncertain ? top : Math.min(top, Math.ceil(this.size * this.#growth)))
       this.#growth = Math.min(2, this.#growth + 0.25)
@@ -194,7 +193,7 @@ export class Governor {
       if (hasMoved) this.#nextRest = REST.next
       this.#anchor = { size: this.size, rate, reach: hasMoved ? REACH.later : REACH.trial }
       this.#resize(now, Math.ceil(this.size * (this.#isUncertain ? REACH.uncertain : REACH.trial)))
-    } else if (typeof rest.trial === 'number' && this.size > this.#least) {
+    } else if (typeof rest.trial === 'number' && this.size > this.least) {
       rest.rate = Math.max(rest.rate, rate)
       rest.trial = this.size
       this.#resize(now, Math.floor(this.size * 0.6))
@@ -202,7 +201,7 @@ export class Governor {
   }
 
   #resize(now: number, wanted: number): void {
-    const size = Math.max(this.#least, Math.min(this.#most, wanted))
+    const size = Math.max(this.least, Math.min(this.most, wanted))
     if (size === this.size) return
     this.size = size
     this.#changedAt = now

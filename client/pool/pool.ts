@@ -35,8 +35,6 @@ export class Pool {
   readonly #ceiling = new Ceiling()
   /** A proxy may take only short bodies. */
   longestPiece: number = PIECES.longest
-  readonly #call: Call
-  readonly #options: PoolOptions
   readonly #busy = new Set<Connection>()
   /** The last one given back is the next one taken. */
   #idle: Connection[] = []
@@ -51,9 +49,10 @@ export class Pool {
   readonly #used = { bytes: 0, weighted: 0 }
 
   /** It lasts as long as `call`. */
-  constructor(call: Call, options: PoolOptions = {}) {
-    this.#call = call
-    this.#options = options
+  constructor(
+    private readonly call: Call,
+    private readonly options: PoolOptions = {},
+  ) {
     onAbort(call.signal, () => {
       clearInterval(this.#timer)
       for (const connection of this.#idle.splice(0)) this.#hangUp(connection)
@@ -62,12 +61,12 @@ export class Pool {
 
   /** The number that the user chose, if they did. */
   get chosenSize(): number | undefined {
-    return this.#options.size
+    return this.options.size
   }
 
   /** How many may be in use. Undefined while there is no need to count. */
   get size(): number | undefined {
-    const size = this.#options.size ?? this.#sizing?.size
+    const size = this.options.size ?? this.#sizing?.size
     return size && Math.min(size, this.#ceiling.value)
   }
 
@@ -91,13 +90,13 @@ export class Pool {
   }
 
   get roundTrip(): number {
-    return this.#sizing?.delay ?? Math.min(this.#call.roundTrip, PIECE_TIME.least)
+    return this.#sizing?.delay ?? Math.min(this.call.roundTrip, PIECE_TIME.least)
   }
 
   /** How long a piece is to take. A browser's few connections cannot make up for idling by being more, so theirs are longer. */
   get pieceTime(): number {
     const idle = this.roundTrip + Math.min(this.#serverTime, 2 * this.roundTrip)
-    return Math.max(PIECE_TIME.least, PIECE_TIME.roundTrips * (this.#options.browserLimit ? 4 : 1) * idle)
+    return Math.max(PIECE_TIME.least, PIECE_TIME.roundTrips * (this.options.browserLimit ? 4 : 1) * idle)
   }
 
   /** How fast a connection usually is, in bytes a millisecond, and how much its pieces carry. */
@@ -125,9 +124,9 @@ export class Pool {
 
   /** Lets the pool size itself from now on, for a Longhaul server. Any other gets one connection unless the user asks. */
   aimAt(root: URL | undefined): void {
-    const { size, browserLimit, throttle } = this.#options
-    if (!root || size || this.#sizing || this.#call.signal.aborted) return
-    this.#sizing = new Sizing(this.#call, root, {
+    const { size, browserLimit, throttle } = this.options
+    if (!root || size || this.#sizing || this.call.signal.aborted) return
+    this.#sizing = new Sizing(this.call, root, {
       most: browserLimit ?? MOST_CONNECTIONS,
       hasProbe: !browserLimit,
       wanted: this.#wanted,
@@ -171,7 +170,7 @@ export class Pool {
       if (isTurnedAway || failure.status === 429 || failure.status === 503)
         this.#ceiling.lowerTo(this.#busy.size)
     }
-    if (failure || this.#call.signal.aborted) this.#hangUp(connection)
+    if (failure || this.call.signal.aborted) this.#hangUp(connection)
     else if (connection.line || !this.#hasLines) this.#idle.push(connection)
     this.#admit()
   }
@@ -196,7 +195,7 @@ export class Pool {
       budget ?? Math.max(this.#usual.rate ? 0 : first, Math.min(FIRST_PIECE.most, this.#usual.budget))
     // What is asked for comes at the link's speed, however slowly it is read.
     const limited =
-      ((this.#options.throttle?.rate ?? Number.POSITIVE_INFINITY) * this.pieceTime) / 1000 / (this.size ?? 1)
+      ((this.options.throttle?.rate ?? Number.POSITIVE_INFINITY) * this.pieceTime) / 1000 / (this.size ?? 1)
     return Math.min(this.longestPiece, Math.max(PIECES.shortest, Math.floor(Math.min(fitting, limited))))
   }
 
@@ -257,6 +256,6 @@ export class Pool {
   }
 
   #hangUp({ line }: Connection): void {
-    if (line) this.#call.transport.hangUp?.(line)
+    if (line) this.call.transport.hangUp?.(line)
   }
 }

@@ -30,9 +30,6 @@ interface Sized {
 
 /** Measures a pool and its path every few round trips, for the governor. */
 export class Sizing {
-  readonly #call: Call
-  readonly #root: URL
-  readonly #pool: Sized
   readonly #governor: Governor
   readonly #probe = new Probe()
   /** The bytes moved by each recent moment, oldest first. */
@@ -47,11 +44,12 @@ export class Sizing {
   /** Until the pool counts, a folder has this many connections for the governor's one. */
   #lanes = 1
 
-  constructor(call: Call, root: URL, pool: Sized) {
+  constructor(
+    private readonly call: Call,
+    private readonly root: URL,
+    private readonly pool: Sized,
+  ) {
     const { most, hasProbe, wanted } = pool
-    this.#call = call
-    this.#root = root
-    this.#pool = pool
     // On one machine, a slow answer is the machine's doing.
     const isLoopback = /^(127\.|\[::1\]$|(.*\.)?localhost$)/.test(root.hostname)
     this.#isWatched = !isLoopback && call.roundTrip >= LONG_PATH
@@ -64,12 +62,12 @@ export class Sizing {
   get size(): number | undefined {
     const { size } = this.#governor
     if (size === 1 && !this.#isLong) return undefined
-    return Math.min(this.#pool.most, size * this.#lanes)
+    return Math.min(this.pool.most, size * this.#lanes)
   }
 
   get roundTrip(): number {
     if (!this.#isWatched) return 0
-    return Math.max(this.#governor.floor, Math.min(this.#probe.lowest, this.#call.roundTrip, periodOf(0)))
+    return Math.max(this.#governor.floor, Math.min(this.#probe.lowest, this.call.roundTrip, periodOf(0)))
   }
 
   get delay(): number | undefined {
@@ -86,7 +84,7 @@ export class Sizing {
   }
 
   async #run(): Promise<void> {
-    const { signal } = this.#call
+    const { signal } = this.call
     for (let since = performance.now(); !signal.aborted; since = this.#step(since)) {
       this.#probeIfDue()
       await new Wakeup().wait(signal, Math.max(STEP.least, STEP.roundTrips * this.roundTrip))
@@ -98,7 +96,7 @@ export class Sizing {
   }
 
   #step(since: number): number {
-    const pool = this.#pool
+    const pool = this.pool
     const now = performance.now()
     const history = this.#history
     history.push({ at: now, bytes: this.#bytes })
@@ -132,22 +130,22 @@ export class Sizing {
     this.#deadSteps = isDead ? this.#deadSteps + 1 : 0
     // If this process was suspended, the first step comes before the answers that are waiting have been read.
     if (this.#deadSteps === 2 && this.#probe.lowest < Number.POSITIVE_INFINITY)
-      this.#call.notice('retrying', `${this.#root.origin} has stopped answering. Waiting for it.`)
+      this.call.notice('retrying', `${this.root.origin} has stopped answering. Waiting for it.`)
   }
 
   #probeIfDue(): void {
-    const isAtWork = this.#pool.inUse() > 0 || performance.now() - this.#movedAt < MOST_IDLE
-    const isDue = this.#pool.hasProbe && this.#isLong && isAtWork
+    const isAtWork = this.pool.inUse() > 0 || performance.now() - this.#movedAt < MOST_IDLE
+    const isDue = this.pool.hasProbe && this.#isLong && isAtWork
     if (isDue && !this.#probing) {
-      const child = this.#call.child()
+      const child = this.call.child()
       this.#probing = child
-      void this.#probe.run(child.call, this.#root, (silentSince) => {
+      void this.#probe.run(child.call, this.root, (silentSince) => {
         // On a link that is only overfull, probes get lost while bytes still flow. After a short gap, TCP is quick enough.
         const since = silentSince + periodOf(this.roundTrip)
         const flowed = this.#history.every(
           ({ bytes }, index, all) => index === 0 || bytes > (all[index - 1]?.bytes ?? 0),
         )
-        if (performance.now() - silentSince > OUTAGE && !flowed) this.#pool.onReturn(since)
+        if (performance.now() - silentSince > OUTAGE && !flowed) this.pool.onReturn(since)
       })
     } else if (!isDue) {
       this.#probing?.end()

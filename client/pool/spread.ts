@@ -67,9 +67,6 @@ export function isWorthSpreading(pool: Pool, length: number): boolean {
 }
 
 export class Spread {
-  readonly #call: Call
-  readonly #pool: Pool
-  readonly #work: Work
   readonly #retrier: Retrier
   readonly #running = new Map<Running, Promise<void>>()
   readonly #changed = new Wakeup()
@@ -79,16 +76,17 @@ export class Spread {
   #isEnding = false
   #strikes = 0
 
-  constructor(call: Call, pool: Pool, work: Work) {
-    this.#call = call
-    this.#pool = pool
-    this.#work = work
+  constructor(
+    private readonly call: Call,
+    private readonly pool: Pool,
+    private readonly work: Work,
+  ) {
     this.#retrier = call.retrier()
   }
 
   /** Whether it only fills in what lies before its furthest piece. */
   get isEnding(): boolean {
-    this.#isEnding ||= !this.#pool.isWide
+    this.#isEnding ||= !this.pool.isWide
     return this.#isEnding
   }
 
@@ -106,15 +104,15 @@ export class Spread {
   }
 
   async run(): Promise<void> {
-    const { signal } = this.#call
+    const { signal } = this.call
     try {
       for (;;) {
         signal.throwIfAborted()
-        if (!this.#work.isAllOrNothing) this.#cutOverlong()
+        if (!this.work.isAllOrNothing) this.#cutOverlong()
         if (this.#failures.length > 0) await this.#recover()
         else if (this.#nextGap()) await this.#begin()
         else if (this.#running.size > 0) await this.#changed.wait(signal, RECHECK)
-        else if (!(await this.#work.wait())) return
+        else if (!(await this.work.wait())) return
       }
     } finally {
       for (const running of this.#running.keys()) this.#cancel(running)
@@ -136,17 +134,17 @@ export class Spread {
       (failures as TransientError[]).reduce((a, b) => (b.retryAfter > a.retryAfter ? b : a)),
     )
     if (++this.#strikes === MOST_STRIKES) throw new PiecesFailed()
-    await this.#work.recover?.()
+    await this.work.recover?.()
   }
 
   #nextGap(): Span | undefined {
-    const { size = 1, usual } = this.#pool
+    const { size = 1, usual } = this.pool
     const window = Math.max(WINDOW.least, Math.ceil(WINDOW.pieces * size * usual.budget))
     const reach = this.isEnding
       ? this.#frontier
-      : Math.max(this.#frontier, this.#work.reach(window, usual.budget))
+      : Math.max(this.#frontier, this.work.reach(window, usual.budget))
     const running = [...this.#running.keys()].filter(({ isLate, isCancelled }) => !isLate && !isCancelled)
-    const gap = firstGapIn([...this.#work.done, ...running], reach)
+    const gap = firstGapIn([...this.work.done, ...running], reach)
     if (gap) return gap
     const late = running.filter((one) => this.#isLate(one))
     // One at a time, and only while there are connections to spare for its parts.
@@ -157,23 +155,23 @@ export class Spread {
 
   /** All that lies behind such a piece waits for it. What has come of it is kept, and the rest is shared out. */
   #cutOverlong(): void {
-    const longest = OVERLONG * this.#pool.pieceTime
+    const longest = OVERLONG * this.pool.pieceTime
     for (const running of this.#running.keys()) {
       const { start, end, connection, cost, startedAt, isCancelled } = running
       const elapsed = performance.now() - startedAt
       if (isCancelled || elapsed < longest) continue
       const come =
-        (this.#work.done.find((span) => span.start <= start && start < span.end)?.end ?? start) - start
+        (this.work.done.find((span) => span.start <= start && start < span.end)?.end ?? start) - start
       // One that has brought nothing is on a path that is dead, or merely late.
       if (come === 0 || come > 0.75 * (end - start) || end - start <= PIECES.shortest) continue
-      this.#pool.measured(connection, Math.min(cost, come), come, elapsed)
+      this.pool.measured(connection, Math.min(cost, come), come, elapsed)
       this.#cancel(running)
     }
   }
 
   /** On a link that is full, sending it twice would only slow the others, so it must be much later. */
   #isLate({ connection, cost, startedAt }: Running): boolean {
-    const { usual, roundTrip, hasRoom } = this.#pool
+    const { usual, roundTrip, hasRoom } = this.pool
     const expected = cost / (connection.rate ?? usual.rate ?? 0) + (connection.isProven ? 1 : 4) * roundTrip
     return (
       performance.now() - startedAt >
@@ -182,13 +180,13 @@ export class Spread {
   }
 
   async #begin(): Promise<void> {
-    const pool = this.#pool
-    const connection = await pool.take(this.#call)
+    const pool = this.pool
+    const connection = await pool.take(this.call)
     try {
       const gap = this.#failures.length === 0 ? this.#nextGap() : undefined
       if (!gap) return pool.giveBack(connection)
       const budget = Math.ceil(Math.max(PIECES.tiny, this.#budgetFor(connection, gap)))
-      const piece = await this.#work.prepare(gap, budget)
+      const piece = await this.work.prepare(gap, budget)
       if (!piece) return pool.giveBack(connection)
       const isCopy = gap.start < this.#frontier
       const cost = Math.min(budget, piece.end - gap.start)
@@ -210,8 +208,8 @@ export class Spread {
 
   /** Pieces get shorter towards the end, and where they stand in for another, so that all finish together. */
   #budgetFor(connection: Connection, gap: Span): number {
-    const pool = this.#pool
-    const allowed = pool.budgetOf(connection, this.#work.isAllOrNothing ? 0 : FIRST_IF_DIVISIBLE)
+    const pool = this.pool
+    const allowed = pool.budgetOf(connection, this.work.isAllOrNothing ? 0 : FIRST_IF_DIVISIBLE)
     if (gap.start < this.#frontier) {
       if (!pool.isWide) return allowed
       // The server lets few tiny pieces wait, so none is left over.
@@ -219,7 +217,7 @@ export class Spread {
       return length < allowed / 3 + PIECES.tiny ? Math.max(length, allowed / 3) : allowed / 3
     }
     if (pool.isWanted) return allowed
-    const left = this.#work.end - gap.start
+    const left = this.work.end - gap.start
     const even = left / (pool.free + 1)
     if (!connection.isProven && even < 1.5 * allowed)
       return Math.min(pool.longestPiece, Math.max(even, allowed / 8))
@@ -232,21 +230,21 @@ export class Spread {
     connection.isWorking = true
     try {
       const cost = await piece.move(connection)
-      this.#pool.measured(connection, budget, cost, performance.now() - startedAt)
+      this.pool.measured(connection, budget, cost, performance.now() - startedAt)
       this.progressed()
     } catch (error) {
       failure = error
       if (!running.isCancelled) this.#failures.push(error)
     }
     this.#running.delete(running)
-    this.#pool.giveBack(connection, failure)
+    this.pool.giveBack(connection, failure)
     for (const other of this.#running.keys())
       if ((other.isLate || other.isCopy) && this.#isOvertaken(other)) this.#cancel(other)
     this.#changed.wake()
   }
 
   #isOvertaken({ start, end }: Span): boolean {
-    const { done, isAllOrNothing } = this.#work
+    const { done, isAllOrNothing } = this.work
     const isWithin = done.some((span) => span.start <= start && end <= span.end)
     return isWithin || (isAllOrNothing && done.some((span) => overlaps(span, { start, end })))
   }

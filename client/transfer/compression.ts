@@ -33,9 +33,7 @@ export interface Advice {
 
 /** One for a whole call, since its files share the link. Rates are of the files' own bytes. */
 export class Compression {
-  readonly #mode: Compress
   readonly #most: number
-  readonly #pool: Pool | undefined
   /** Undefined while the link is being measured. */
   #verdict: { isOn: boolean; until: number } | undefined
   /** Plain and compressed: the best seen since measuring began. */
@@ -49,21 +47,23 @@ export class Compression {
   #lastLook = { loop: performance.eventLoopUtilization(), isBusy: false }
 
   /** `rateLimit` is in bytes a second. */
-  constructor(mode: Compress = 'auto', rateLimit: number = Number.POSITIVE_INFINITY, pool?: Pool) {
+  constructor(
+    private readonly mode: Compress = 'auto',
+    rateLimit: number = Number.POSITIVE_INFINITY,
+    private readonly pool?: Pool,
+  ) {
     if (!['auto', 'on', 'off'].includes(mode))
       throw new UsageError('The option compress must be "auto", "on" or "off".')
-    this.#mode = mode
-    this.#pool = pool
     // A limit lets a burst through after a pause, which would pass for the link's speed.
     this.#most = rateLimit / 1000
   }
 
   advise(): Advice {
-    if (this.#mode !== 'auto') return { compress: this.#mode, limit: Number.POSITIVE_INFINITY }
+    if (this.mode !== 'auto') return { compress: this.mode, limit: Number.POSITIVE_INFINITY }
     // A low limit is the link's rate, and needs no measuring.
     if (this.#most < FAST / 2) return { compress: 'auto', limit: Number.POSITIVE_INFINITY }
-    if (this.#pool?.isWide && this.#pool.roundTrip >= LONG_PATH)
-      return { compress: this.#hasTimeToSpare(this.#pool) ? 'auto' : 'off', limit: Number.POSITIVE_INFINITY }
+    if (this.pool?.isWide && this.pool.roundTrip >= LONG_PATH)
+      return { compress: this.#hasTimeToSpare(this.pool) ? 'auto' : 'off', limit: Number.POSITIVE_INFINITY }
     const left = (this.#verdict?.until ?? 0) - performance.now()
     if (this.#verdict && left <= 0) [this.#verdict, this.#rates] = [undefined, { plain: 0, compressed: 0 }]
     const { plain, compressed } = this.#rates

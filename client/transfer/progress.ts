@@ -26,9 +26,6 @@ export interface Gauge {
 
 /** Measures a call, of one file or many, and reports its progress. */
 export class Meter {
-  readonly #report: ((progress: Progress) => void) | undefined
-  readonly #onFailure: (error: unknown) => void
-  readonly #pool: Pool
   readonly #speedometer = progressStream({ speed: WINDOW, time: 0, drain: true })
   readonly #state: Pick<Progress, 'phase' | 'position' | 'size' | 'files' | 'bytesSaved'> = {
     phase: 'transferring',
@@ -42,14 +39,10 @@ export class Meter {
 
   /** `report` runs on a timer, where nobody could catch what it throws, so that goes to `onFailure`. */
   constructor(
-    report: ((progress: Progress) => void) | undefined,
-    onFailure: (error: unknown) => void,
-    pool: Pool,
-  ) {
-    this.#pool = pool
-    this.#report = report
-    this.#onFailure = onFailure
-  }
+    private readonly report: ((progress: Progress) => void) | undefined,
+    private readonly onFailure: (error: unknown) => void,
+    private readonly pool: Pool,
+  ) {}
 
   /** A folder's totals grow as it is walked. */
   expectFile(size: number): void {
@@ -109,7 +102,7 @@ export class Meter {
 
   /** Not before the starting position is known, so that a resumed transfer never shows zero. */
   #start(): void {
-    if (this.#timer || !this.#report) return
+    if (this.#timer || !this.report) return
     this.#timer = setInterval(() => this.#tick(), INTERVAL).unref()
     this.#tick()
   }
@@ -131,15 +124,15 @@ export class Meter {
         ? Math.ceil(Math.max(0, size - position) / bytesPerSecond)
         : null
     try {
-      this.#report?.({
+      this.report?.({
         ...this.#state,
         ...(files && { files: { ...files } }),
         bytesPerSecond,
         secondsLeft,
-        connections: this.#pool.takePeak(),
+        connections: this.pool.takePeak(),
       })
     } catch (error) {
-      this.#onFailure(error)
+      this.onFailure(error)
     }
   }
 }

@@ -7,15 +7,14 @@ type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>
 
 /** Holds every connection of a call, together, to a rate. */
 export class Throttle {
-  /** In bytes a second. */
-  readonly rate: number
   /** When it last made a connection wait. */
   heldAt = 0
   #freeAt: number | undefined
 
-  constructor(rate: number = Number.POSITIVE_INFINITY) {
-    this.rate = rate
-  }
+  constructor(
+    /** In bytes a second. */
+    readonly rate: number = Number.POSITIVE_INFINITY,
+  ) {}
 
   /** Passes `chunks` on, cut small enough that the flow is even. */
   pace(chunks: Chunks, signal: AbortSignal): Chunks {

@@ -29,15 +29,11 @@ export function newKey(): string {
 
 /** What lets the same command resume an upload. While it is open, no other process sends that file there. */
 export class UploadCheckpoint {
-  readonly #path: string | undefined
-  readonly #lock: ProcessLock | undefined
-  plan: FilePlan | undefined
-
-  private constructor(path?: string, lock?: ProcessLock, plan?: FilePlan) {
-    this.#path = path
-    this.#lock = lock
-    this.plan = plan
-  }
+  private constructor(
+    private readonly path?: string,
+    private readonly lock?: ProcessLock,
+    public plan?: FilePlan,
+  ) {}
 
   static async open(
     call: Call,
@@ -78,26 +74,26 @@ export class UploadCheckpoint {
 
   /** Where an encrypted upload's key belongs. It goes when the plan does. */
   get keyPath(): string | undefined {
-    return this.#path?.replace(/json$/, 'key')
+    return this.path?.replace(/json$/, 'key')
   }
 
   async save(call: Call, plan: FilePlan): Promise<void> {
     this.plan = plan
-    if (!this.#path) return
-    await replaceFile(this.#path, JSON.stringify({ version: VERSION, ...plan }), {
+    if (!this.path) return
+    await replaceFile(this.path, JSON.stringify({ version: VERSION, ...plan }), {
       mode: 0o600,
-      confirm: async () => this.#lock?.confirm(),
+      confirm: async () => this.lock?.confirm(),
     }).catch((error: unknown) => cannotKeep(call, error))
   }
 
   async clear(): Promise<void> {
     this.plan = undefined
-    if (!this.#path || this.#lock?.lost.aborted) return
-    for (const path of [this.keyPath as string, this.#path]) await rm(path, { force: true })
+    if (!this.path || this.lock?.lost.aborted) return
+    for (const path of [this.keyPath as string, this.path]) await rm(path, { force: true })
   }
 
   async close(): Promise<void> {
-    await this.#lock?.release()
+    await this.lock?.release()
   }
 }
 

@@ -17,11 +17,6 @@ import type { SourceFile } from './source-file.js'
 /** A local file, for one run. It is hashed behind the sending, and read a second time if it may have changed. */
 export class FileSource implements Source {
   readonly metadata: Metadata
-  readonly knownSha256: string | undefined
-  readonly #job: UploadJob
-  readonly #file: SourceFile
-  readonly #plan: FilePlan
-  readonly #save: () => Promise<void>
   #parts: Part[] = []
   #bases: Base[] = []
   #resumedFrom = 0
@@ -30,18 +25,13 @@ export class FileSource implements Source {
   #sha256: Promise<string> | undefined
 
   constructor(
-    job: UploadJob,
-    file: SourceFile,
-    plan: FilePlan,
-    save: () => Promise<void>,
-    knownSha256?: string,
+    private readonly job: UploadJob,
+    private readonly file: SourceFile,
+    private readonly plan: FilePlan,
+    private readonly save: () => Promise<void>,
+    readonly knownSha256?: string,
   ) {
-    this.knownSha256 = knownSha256
     this.metadata = { ...file.attributes, lastModified: String(plan.modified), ...job.metadata }
-    this.#job = job
-    this.#file = file
-    this.#plan = plan
-    this.#save = save
   }
 
   get hasBase(): boolean {
@@ -49,9 +39,9 @@ export class FileSource implements Source {
   }
 
   async begin(call: Call, parts: Part[], resumedFrom: number): Promise<void> {
-    const { gauge, isWithoutBase, likelySha256 } = this.#job
-    const file = this.#file
-    const plan = this.#plan
+    const { gauge, isWithoutBase, likelySha256 } = this.job
+    const file = this.file
+    const plan = this.plan
     this.#parts = parts
     this.#resumedFrom = resumedFrom
     if (parts.length !== 1) this.#hash.follow(file.size)
@@ -59,12 +49,12 @@ export class FileSource implements Source {
     const compute = async (): Promise<string> => {
       gauge.verifying()
       plan.sha256 = await this.sha256()
-      await this.#save()
+      await this.save()
       gauge.reset(resumedFrom, file.size)
       return plan.sha256
     }
     const unsent = parts.map((part) => ({ start: part.start + part.status.offset, end: endOf(part) }))
-    this.#bases = await basesFor({ ...this.#job, call }, file, unsent, {
+    this.#bases = await basesFor({ ...this.job, call }, file, unsent, {
       likely: this.knownSha256 ?? likelySha256 ?? (plan.identity === file.identity ? plan.sha256 : undefined),
       compute: resumedFrom < file.size / 2 ? compute : undefined,
     })
@@ -72,21 +62,21 @@ export class FileSource implements Source {
 
   async check(call: Call, { start, status }: Part): Promise<void> {
     const follower = this.#hash
-    const wasCompared = await compareSums(call, this.#job.target, status, {
+    const wasCompared = await compareSums(call, this.job.target, status, {
       tail: async (offset) =>
-        crc32(await this.#file.read(Buffer.allocUnsafe(offset % BLOCK_SIZE), start + blockStart(offset))),
+        crc32(await this.file.read(Buffer.allocUnsafe(offset % BLOCK_SIZE), start + blockStart(offset))),
       blocks: async (first, end) => {
         follower.follow(start + blockStart(status.offset))
         await follower.reach(start + end * BLOCK_SIZE, call.signal)
         return follower.sums(blockOf(start) + first, blockOf(start) + end)
       },
     })
-    if (!wasCompared && this.#plan.identity !== this.#file.identity) throw new SentDiffers()
+    if (!wasCompared && this.plan.identity !== this.file.identity) throw new SentDiffers()
   }
 
   feed(call: Call, part: Part, checked: Promise<void>): Feed {
-    const { root, chunkSize } = this.#job.target
-    const file = this.#file
+    const { root, chunkSize } = this.job.target
+    const file = this.file
     // Parts become a file only at the join, so they are read again then.
     const isWholeFile = this.#parts.length === 1
     let isChecked = this.#resumedFrom === 0
@@ -114,7 +104,7 @@ export class FileSource implements Source {
         },
       },
     )
-    return feedOf({ ...this.#job, call }, span, part.status, this.#bases[this.#parts.indexOf(part)])
+    return feedOf({ ...this.job, call }, span, part.status, this.#bases[this.#parts.indexOf(part)])
   }
 
   async beforeJoin(): Promise<void> {
@@ -122,16 +112,16 @@ export class FileSource implements Source {
   }
 
   sha256(): Promise<string> {
-    this.#sha256 ??= this.#hash.digest(this.#file.size, this.#job.call.signal)
+    this.#sha256 ??= this.#hash.digest(this.file.size, this.job.call.signal)
     return this.#sha256
   }
 
   async blame(isDifferent: boolean): Promise<void> {
-    const file = this.#file
+    const file = this.file
     const mayHaveChanged =
       (await file.wasTouched()) ||
       (file.isDistrusted && !this.hasBase) ||
-      (this.#plan.identity !== file.identity && this.#resumedFrom === file.size)
+      (this.plan.identity !== file.identity && this.#resumedFrom === file.size)
     if (isDifferent && mayHaveChanged) throw new SentDiffers()
   }
 
@@ -145,14 +135,14 @@ export class FileSource implements Source {
   }
 
   #follow(withSums: boolean): Follower {
-    return new Follower(this.#file.path, { sums: withSums && this.#job.target.root !== undefined })
+    return new Follower(this.file.path, { sums: withSums && this.job.target.root !== undefined })
   }
 
   /** Reads a touched file a second time. If that gives what was sent, it was all there at one moment between. */
   async #readAgain(): Promise<void> {
-    if (!(await this.#file.needsRereading())) return
-    const { call, target } = this.#job
-    const { path, size } = this.#file
+    if (!(await this.file.needsRereading())) return
+    const { call, target } = this.job
+    const { path, size } = this.file
     const before = this.#hash
     this.#follower = this.#follow(true)
     this.#sha256 = undefined

@@ -26,37 +26,34 @@ interface SpanOptions {
 
 /** One upload's worth of a file: all of it, or a part that starts on a block boundary. */
 export class FileSpan implements Slices {
-  readonly #file: SourceFile
-  readonly #span: Span
-  readonly #options: SpanOptions
   readonly #sums = new Map<number, Promise<Look>>()
   #summing: Promise<unknown> = Promise.resolve()
   #wasTouched = false
   #hadMismatch = false
 
-  constructor(file: SourceFile, span: Span, options: SpanOptions) {
-    this.#file = file
-    this.#span = span
-    this.#options = options
-  }
+  constructor(
+    private readonly file: SourceFile,
+    private readonly span: Span,
+    private readonly options: SpanOptions,
+  ) {}
 
   get origin(): number {
-    return this.#span.start
+    return this.span.start
   }
 
   async next(offset: number, limit: number, signal: AbortSignal, isPiece = false): Promise<Slice> {
-    const { withSums, isExact, isChecked, check, onReach } = this.#options
-    const start = this.#span.start + offset
-    const end = Math.min(this.#span.start + limit, this.#span.end)
+    const { withSums, isExact, isChecked, check, onReach } = this.options
+    const start = this.span.start + offset
+    const end = Math.min(this.span.start + limit, this.span.end)
     await onReach(end)
     const looks = withSums ? await this.#sumsOf(start, end, isPiece) : undefined
     // Looked at after the sums are taken, so whatever the server accepts is from the file as it was then.
-    this.#wasTouched = await this.#file.wasTouched()
+    this.#wasTouched = await this.file.wasTouched()
     // The server's part of an unfinished block may be from before the touch, and then no checksum would fit.
     if (this.#hadMismatch && this.#wasTouched) throw new SourceChanged()
     this.#hadMismatch = false
-    if (end === this.#span.end && !isChecked(this.#wasTouched)) {
-      if (start < end - 1 && !isExact) return this.next(offset, end - 1 - this.#span.start, signal)
+    if (end === this.span.end && !isChecked(this.#wasTouched)) {
+      if (start < end - 1 && !isExact) return this.next(offset, end - 1 - this.span.start, signal)
       await check()
     }
     signal.throwIfAborted()
@@ -93,7 +90,7 @@ export class FileSpan implements Slices {
 
   /** The next request's checksums are computed while this one is on the wire. */
   #readAhead(from: number, length: number): void {
-    const end = blockOf(Math.min(this.#span.end, from + length))
+    const end = blockOf(Math.min(this.span.end, from + length))
     for (let block = blockOf(from); block < end; block++) void this.#sum(block, BLOCK_SIZE)
   }
 
@@ -105,7 +102,7 @@ export class FileSpan implements Slices {
     const sum = this.#summing.then(async () => {
       const skipped = isPiece ? from : 0
       const buffer = borrow(length - skipped)
-      const bytes = await this.#file.read(buffer.subarray(0, length - skipped), block * BLOCK_SIZE + skipped)
+      const bytes = await this.file.read(buffer.subarray(0, length - skipped), block * BLOCK_SIZE + skipped)
       const look = { sum: crc32(bytes), ...surveyOf(bytes.subarray(from - skipped), from) }
       giveBack([buffer])
       return look
@@ -123,7 +120,7 @@ export class FileSpan implements Slices {
     const read = (position: number): Promise<Buffer> => {
       const turn = ((position - start) / size) % 3
       buffers[turn] ??= borrow(size)
-      return markHandled(this.#file.read(buffers[turn].subarray(0, end - position), position))
+      return markHandled(this.file.read(buffers[turn].subarray(0, end - position), position))
     }
     let reading = read(start)
     for (let next = start + size; next < end; next += size) {
@@ -133,9 +130,9 @@ export class FileSpan implements Slices {
     }
     const last = await reading
     // A server that checks no sums must not be given the last bytes of a file that has changed.
-    const isUnchecked = !this.#options.withSums && (await this.#file.wasTouched()) && !this.#wasTouched
-    if (isUnchecked && end === this.#span.end)
-      throw new TransientError(`${quoted(this.#file.path)} was touched.`)
+    const isUnchecked = !this.options.withSums && (await this.file.wasTouched()) && !this.#wasTouched
+    if (isUnchecked && end === this.span.end)
+      throw new TransientError(`${quoted(this.file.path)} was touched.`)
     yield last
     used.push(...buffers)
   }

@@ -34,10 +34,6 @@ export interface PlannedRequest {
 }
 
 export class Packer {
-  readonly #transfer: Transfer
-  readonly #target: TusServer
-  readonly #source: Slices
-  #base: Base | undefined
   /** How much one request may stand for. The server says nothing while it copies, so that must not take long. */
   #reach: number = FIRST_REACH
   readonly #mismatches: Span[] = []
@@ -48,18 +44,18 @@ export class Packer {
   /** Of the request that is being made ready. */
   #limit: number | undefined
 
-  constructor(transfer: Transfer, target: TusServer, source: Slices, base: Base | undefined) {
-    this.#transfer = transfer
-    this.#target = target
-    this.#source = source
-    this.#base = base
-  }
+  constructor(
+    private readonly transfer: Transfer,
+    private readonly target: TusServer,
+    private readonly source: Slices,
+    private base: Base | undefined,
+  ) {}
 
   /** `budget` is how much the link takes in one request. With `limit` it is a piece, which must end by there. */
   async next(offset: number, budget: number, limit?: number): Promise<PlannedRequest> {
-    const { call, compression } = this.#transfer
+    const { call, compression } = this.transfer
     this.#limit = limit
-    const { chunkSize, root } = this.#target
+    const { chunkSize, root } = this.target
     if (chunkSize || !call.takesPacks(root) || this.#refusals > 1) {
       this.#dropBase()
       const slice = await this.#slice(offset, chunkSize ? offset + chunkSize : endOf(offset, budget))
@@ -91,7 +87,7 @@ export class Packer {
     if (packing) this.#refusals = 0
     // Bits that flip on the way must not add up to a verdict on the base.
     if (packing?.base) this.#wrongBlocks = Math.max(0, this.#wrongBlocks - 1)
-    const longest = Math.min(LONGEST_WORK, this.#transfer.call.settings.stallTimeout / 3)
+    const longest = Math.min(LONGEST_WORK, this.transfer.call.settings.stallTimeout / 3)
     if (spared === 0 || (slice.length < this.#reach / 2 && milliseconds < longest)) return
     const fitting = Math.floor((slice.length * longest) / milliseconds)
     this.#reach = Math.max(BLOCK_SIZE, Math.min(fitting, this.#reach * 8, LARGEST))
@@ -118,17 +114,17 @@ export class Packer {
 
   #slice(offset: number, end: number): Promise<Slice> {
     const limit = this.#limit
-    return this.#source.next(
+    return this.source.next(
       offset,
       Math.min(end, limit ?? end),
-      this.#transfer.call.signal,
+      this.transfer.call.signal,
       limit !== undefined,
     )
   }
 
   #dropBase(): void {
-    this.#base?.onDropped?.()
-    this.#base = undefined
+    this.base?.onDropped?.()
+    this.base = undefined
   }
 
   /** Holes show only once they have been read, so a slice that has some is tried longer and longer. */
@@ -149,9 +145,9 @@ export class Packer {
 
   /** A slice with at most `lacking` bytes that the base lacks. */
   async #take(offset: number, lacking: number): Promise<PlannedRequest> {
-    const source = this.#source
+    const source = this.source
     const distrusted = offset >= this.#distrusted.start ? this.#distrusted.end - offset : 0
-    const base = distrusted > 0 ? undefined : this.#base
+    const base = distrusted > 0 ? undefined : this.base
     const start = source.origin + offset
     const most = Math.min(Math.max(this.#reach, lacking), (this.#limit ?? Number.POSITIVE_INFINITY) - offset)
     const match = await base?.matcher.match(start, start + most, lacking)

@@ -17,10 +17,6 @@ import { isProxyCap, type TusServer, type UploadStatus } from './tus-server.js'
 const MOST_FALLBACKS = 3
 
 export class SendLoop {
-  readonly #call: Call
-  readonly #pool: Pool
-  readonly #target: TusServer
-  readonly #feed: Feed
   readonly #sizer: RequestSizer
   readonly #resends = new Resends()
   #status: UploadStatus
@@ -30,20 +26,22 @@ export class SendLoop {
   #staysNarrow: boolean
   #fallbacks = 0
 
-  constructor(call: Call, pool: Pool, target: TusServer, start: UploadStatus, feed: Feed) {
-    this.#call = call
-    this.#pool = pool
-    this.#target = target
-    this.#feed = feed
+  constructor(
+    private readonly call: Call,
+    private readonly pool: Pool,
+    private readonly target: TusServer,
+    start: UploadStatus,
+    private readonly feed: Feed,
+  ) {
     this.#sizer = new RequestSizer(feed.rateLimit, call.transport.uploadRate)
     this.#status = start
     this.#staysNarrow = feed.hasBase === true
   }
 
   async run(): Promise<UploadStatus> {
-    const feed = this.#feed
-    const retrier = this.#call.retrier()
-    if (this.#status.window && !this.#target.chunkSize) this.#pool.aimAt(this.#target.root)
+    const feed = this.feed
+    const retrier = this.call.retrier()
+    if (this.#status.window && !this.target.chunkSize) this.pool.aimAt(this.target.root)
     while (this.#lost || this.#status.offset !== this.#status.size) {
       const before = this.#status.offset
       let attempt: Attempt | undefined
@@ -73,7 +71,7 @@ export class SendLoop {
 
   async #inspect(lost: { length: number; isSuspect: boolean }): Promise<void> {
     const { url, offset } = this.#status
-    this.#status = await this.#target.inspect(this.#call, url)
+    this.#status = await this.target.inspect(this.call, url)
     if (this.#status.offset <= offset && lost.isSuspect) this.#sizer.failed(lost.length)
     this.#lost = undefined
   }
@@ -81,15 +79,15 @@ export class SendLoop {
   #mayGoWide(): boolean {
     const { window, offset } = this.#status
     const end = Math.min(
-      endOfPieces(this.#status, this.#feed),
-      this.#feed.ready?.().end ?? Number.POSITIVE_INFINITY,
+      endOfPieces(this.#status, this.feed),
+      this.feed.ready?.().end ?? Number.POSITIVE_INFINITY,
     )
-    const isAllowed = window !== undefined && !this.#target.chunkSize && this.#fallbacks < MOST_FALLBACKS
-    return isAllowed && !this.#staysNarrow && isWorthSpreading(this.#pool, end - offset)
+    const isAllowed = window !== undefined && !this.target.chunkSize && this.#fallbacks < MOST_FALLBACKS
+    return isAllowed && !this.#staysNarrow && isWorthSpreading(this.pool, end - offset)
   }
 
   async #sendPieces(): Promise<void> {
-    const sender = new PieceSender(this.#call, this.#pool, this.#target, this.#status, this.#feed)
+    const sender = new PieceSender(this.call, this.pool, this.target, this.#status, this.feed)
     try {
       await sender.send()
       const { offset } = sender
@@ -108,16 +106,16 @@ export class SendLoop {
     const before = this.#status
     const { length } = attempt
     let elapsed = 0
-    const spared = await this.#pool.use(this.#call, async (connection) => {
+    const spared = await this.pool.use(this.call, async (connection) => {
       const startedAt = performance.now()
       let counted = 0
       const onSent = (bytes: number): void => {
-        this.#feed.show(before.offset + bytes)
+        this.feed.show(before.offset + bytes)
         connection.moved(Math.max(0, bytes - counted))
         counted = Math.max(counted, bytes)
       }
       const left = await attempt.send(async (payload) => {
-        const after = await this.#target.append(connection.call, before, { ...payload, rate: sizer.rate })
+        const after = await this.target.append(connection.call, before, { ...payload, rate: sizer.rate })
         this.#status = after
         return after
       }, onSent)
@@ -130,7 +128,7 @@ export class SendLoop {
     // Time spent on copying says nothing about the link.
     this.#staysNarrow = spared > 0 && length - spared < sizer.size / 2
     if (!this.#staysNarrow) sizer.succeeded(length - spared, elapsed)
-    this.#call.transport.uploadRate = sizer.rate
+    this.call.transport.uploadRate = sizer.rate
     this.#resends.answered()
   }
 
@@ -139,16 +137,16 @@ export class SendLoop {
     const isMended = attempt.failed(error)
     const isSilent = error instanceof TransientError && error.cause instanceof Silence
     if (isSilent && this.#resends.isWorthTrying()) {
-      this.#feed.show(this.#status.offset)
+      this.feed.show(this.#status.offset)
       return error
     }
     const isSuspect = error instanceof TransientError && !error.asksToWait && !isMended
     this.#lost = { length: attempt.cost || this.#sizer.size, isSuspect }
     if (isSilent) {
       this.#sizer.wentSilent()
-      this.#call.transport.uploadRate = undefined
+      this.call.transport.uploadRate = undefined
     }
-    if (isProxyCap(error) && !this.#target.chunkSize && this.#sizer.refused(this.#lost.length))
+    if (isProxyCap(error) && !this.target.chunkSize && this.#sizer.refused(this.#lost.length))
       return undefined
     // HEAD settles a disagreement about the offset, and has the last word on whether the upload is gone.
     return isMended || hasStatus(error, 404, 409, 410) ? new TransientError(messageOf(error)) : error

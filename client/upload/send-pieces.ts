@@ -21,11 +21,6 @@ const MOST_CHEAP = 8
 export class PieceSender implements Work {
   readonly isAllOrNothing = true
   done: Span[] = []
-  readonly #call: Call
-  readonly #pool: Pool
-  readonly #target: TusServer
-  readonly #status: UploadStatus
-  readonly #feed: Feed
   readonly #spread: Spread
   #offset: number
   /** The answer to the request that began last, and the pieces that have landed since then. */
@@ -35,12 +30,13 @@ export class PieceSender implements Work {
   #standstills = 0
   #cheap = 0
 
-  constructor(call: Call, pool: Pool, target: TusServer, status: UploadStatus, feed: Feed) {
-    this.#call = call
-    this.#pool = pool
-    this.#target = target
-    this.#status = status
-    this.#feed = feed
+  constructor(
+    private readonly call: Call,
+    private readonly pool: Pool,
+    private readonly target: TusServer,
+    private readonly status: UploadStatus,
+    private readonly feed: Feed,
+  ) {
     this.#spread = new Spread(call, pool, this)
     this.#offset = status.offset
     this.#known = { askedAt: 0, spans: [] }
@@ -48,7 +44,7 @@ export class PieceSender implements Work {
   }
 
   get end(): number {
-    return this.#isLastDue ? (this.#status.size as number) : endOfPieces(this.#status, this.#feed)
+    return this.#isLastDue ? (this.status.size as number) : endOfPieces(this.status, this.feed)
   }
 
   /** Whether it ended because there was little to put on the wire. */
@@ -66,7 +62,7 @@ export class PieceSender implements Work {
   }
 
   reach(window: number, budget: number): number {
-    const furthest = this.#offset + Math.min(this.#status.window ?? 0, 2 * window)
+    const furthest = this.#offset + Math.min(this.status.window ?? 0, 2 * window)
     const reach = Math.min(this.end, this.#ready, furthest, this.#unbroken + window)
     // A window that opens by a little is not worth a request.
     return reach === this.end || reach - this.#spread.frontier >= budget / 4 ? reach : 0
@@ -74,7 +70,7 @@ export class PieceSender implements Work {
 
   async prepare(gap: Span, budget: number): Promise<Piece | undefined> {
     const { start } = gap
-    const attempt = await this.#feed
+    const attempt = await this.feed
       .next(start, budget, Math.min(gap.end, start + PIECES.longest))
       .catch((error: unknown) => {
         // A stream lets go of what has been acknowledged.
@@ -93,7 +89,7 @@ export class PieceSender implements Work {
         attempt.succeeded?.(spared, performance.now() - startedAt)
         this.#cheap = attempt.length - spared < attempt.length / 64 ? this.#cheap + 1 : 0
         if (this.isCheap) this.#spread.endEarly()
-        this.#call.transport.uploadRate = this.#pool.usual.rate
+        this.call.transport.uploadRate = this.pool.usual.rate
         return attempt.length - spared
       } catch (error) {
         const isShortened = isProxyCap(error) && this.#shorten(attempt.cost)
@@ -115,14 +111,14 @@ export class PieceSender implements Work {
     const before = this.#offset
     if (before >= this.#spread.frontier) {
       // It could go in an ordinary request, but in a cluster only the node that has appended the rest has its hash.
-      if (before + 1 === this.#status.size && !this.#spread.isEnding && this.#ready > before) {
+      if (before + 1 === this.status.size && !this.#spread.isEnding && this.#ready > before) {
         this.#isLastDue = true
         return true
       }
       // A stream's next bytes are usually a moment away.
       if (this.#spread.isEnding || before >= this.end) return false
-      await pause(50, this.#call.signal)
-      return Math.min(this.end, this.#ready) - before >= this.#pool.usual.budget
+      await pause(50, this.call.signal)
+      return Math.min(this.end, this.#ready) - before >= this.pool.usual.budget
     }
     await this.#inquire(this.#unbroken)
     this.#standstills = this.#offset > before ? 0 : this.#standstills + 1
@@ -131,7 +127,7 @@ export class PieceSender implements Work {
   }
 
   get #ready(): number {
-    return this.#feed.ready?.().end ?? Number.POSITIVE_INFINITY
+    return this.feed.ready?.().end ?? Number.POSITIVE_INFINITY
   }
 
   /** How far the server has everything, acknowledged or not. */
@@ -140,13 +136,13 @@ export class PieceSender implements Work {
   }
 
   #shorten(refused: number): boolean {
-    this.#pool.longestPiece = Math.min(this.#pool.longestPiece, 2 ** (Math.ceil(Math.log2(refused)) - 1))
-    return this.#pool.longestPiece >= PIECES.shortest
+    this.pool.longestPiece = Math.min(this.pool.longestPiece, 2 ** (Math.ceil(Math.log2(refused)) - 1))
+    return this.pool.longestPiece >= PIECES.shortest
   }
 
   /** Asks what the server has, once its offset has reached `offset` if it is about to. Without an answer, all stays as it is. */
   async #inquire(offset: number): Promise<void> {
-    const asking = this.#pool.use(this.#call, (connection) =>
+    const asking = this.pool.use(this.call, (connection) =>
       this.#ask(connection, { start: offset, end: offset }),
     )
     await asking.catch((error: unknown) => {
@@ -156,8 +152,8 @@ export class PieceSender implements Work {
 
   async #ask({ call }: Connection, span: Span, payload?: Payload): ReturnType<TusServer['sendPiece']> {
     const askedAt = performance.now()
-    const result = await this.#target.sendPiece(call, this.#status, span, payload)
-    this.#pool.hear(result.answer)
+    const result = await this.target.sendPiece(call, this.status, span, payload)
+    this.pool.hear(result.answer)
     if (payload) this.#landed.push({ ...span, at: performance.now() })
     this.#learn(result.state, askedAt)
     return result
@@ -169,8 +165,8 @@ export class PieceSender implements Work {
     this.#landed = this.#landed.filter(({ at }) => at >= this.#known.askedAt)
     this.#offset = Math.max(this.#offset, offset)
     this.done = [...this.#landed, { start: 0, end: this.#offset }].reduce(withSpan, this.#known.spans)
-    this.#feed.acknowledged?.(this.#offset)
-    this.#feed.show(lengthOf(this.done))
+    this.feed.acknowledged?.(this.#offset)
+    this.feed.show(lengthOf(this.done))
   }
 }
 

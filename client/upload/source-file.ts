@@ -15,7 +15,6 @@ export class SourceChanged extends Error {}
  * Any other difference, such as the ctime that a hard link moves, is only a touch: the content decides.
  */
 export class SourceFile {
-  readonly path: string
   readonly size: number
   readonly modified: number
   /** What the server keeps of it beside its content. */
@@ -28,19 +27,18 @@ export class SourceFile {
   trustsTime = true
   /** Set if it may change with no sign at all, as through a memory map. */
   isDistrusted = false
-  readonly #handle: FileHandle
-  readonly #stats: BigIntStats
 
-  private constructor(path: string, handle: FileHandle, stats: BigIntStats) {
-    this.#stats = stats
-    this.path = path
+  private constructor(
+    readonly path: string,
+    private readonly handle: FileHandle,
+    private readonly stats: BigIntStats,
+  ) {
     this.size = Number(stats.size)
     this.modified = Number(stats.mtimeMs)
     this.identity = identityOf(stats)
     const facts = factsOf(stats)
     this.attributes = attributesOf(facts)
     this.isYoung = facts.isYoung
-    this.#handle = handle
   }
 
   static async open(path: string): Promise<SourceFile> {
@@ -56,14 +54,14 @@ export class SourceFile {
   }
 
   async read(buffer: Buffer, position: number): Promise<Buffer> {
-    if ((await readFully(this.#handle, buffer, position)) < buffer.length) throw new SourceChanged()
+    if ((await readFully(this.handle, buffer, position)) < buffer.length) throw new SourceChanged()
     return buffer
   }
 
   /** Throws if it has changed. */
   async wasTouched(): Promise<boolean> {
     const stats = await unlessMissing(stat(this.path, { bigint: true }))
-    const { size, ino, mtimeNs } = this.#stats
+    const { size, ino, mtimeNs } = this.stats
     if (stats?.size !== size || stats.ino !== ino || (this.trustsTime && stats.mtimeNs !== mtimeNs))
       throw new SourceChanged()
     return identityOf(stats) !== this.identity
@@ -77,17 +75,15 @@ export class SourceFile {
   /** Files that the system makes up as they are read, like those in /proc, report sizes that mean nothing. */
   async hasTrueSize(): Promise<boolean> {
     const last = Math.max(0, this.size - 1)
-    const read = await readFully(this.#handle, Buffer.alloc(2), last)
-    return (
-      last + read === this.size || identityOf(await this.#handle.stat({ bigint: true })) !== this.identity
-    )
+    const read = await readFully(this.handle, Buffer.alloc(2), last)
+    return last + read === this.size || identityOf(await this.handle.stat({ bigint: true })) !== this.identity
   }
 
   stream(): AsyncIterable<Buffer> {
-    return this.#handle.createReadStream({ start: 0, autoClose: false }).iterator({ destroyOnReturn: false })
+    return this.handle.createReadStream({ start: 0, autoClose: false }).iterator({ destroyOnReturn: false })
   }
 
   close(): Promise<void> {
-    return this.#handle.close()
+    return this.handle.close()
   }
 }

@@ -67,17 +67,13 @@ export interface Payload {
 }
 
 export class TusServer {
-  readonly endpoint: URL
-  /** Set if the server is Longhaul. */
-  readonly root: URL | undefined
-  /** Set if the server wants requests of one size. */
-  readonly chunkSize: number | undefined
-
-  private constructor(endpoint: URL, root: URL | undefined, chunkSize: number | undefined) {
-    this.chunkSize = chunkSize
-    this.endpoint = endpoint
-    this.root = root
-  }
+  private constructor(
+    readonly endpoint: URL,
+    /** Set if the server is Longhaul. */
+    readonly root: URL | undefined,
+    /** Set if the server wants requests of one size. */
+    readonly chunkSize: number | undefined,
+  ) {}
 
   static async find(call: Call, endpoint: URL | undefined, chunkSize?: number): Promise<TusServer> {
     const { server } = call.settings

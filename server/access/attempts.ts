@@ -10,18 +10,15 @@ const REMEMBERED = 10_000
 export class Attempts {
   readonly #failures = boundedMap<{ count: number; until: number }>(REMEMBERED)
   readonly #proven = boundedMap<true>(REMEMBERED)
-  readonly #complaint: string
 
-  constructor(complaint: string) {
-    this.#complaint = complaint
-  }
+  constructor(private readonly complaint: string) {}
 
   /** Throws once the address has used up its failures. Those at each `target` are counted apart. */
   check(address: string, target = ''): void {
     const failures = this.#failures.get(keyOf(address, target))
     const seconds = Math.ceil(((failures?.until ?? 0) - Date.now()) / 1000)
     if (!failures || failures.count < ALLOWED_FAILURES || seconds <= 0) return
-    throw new Problem('too_many_attempts', `${this.#complaint}, and try again in ${seconds} s.`, {
+    throw new Problem('too_many_attempts', `${this.complaint}, and try again in ${seconds} s.`, {
       headers: { 'retry-after': String(seconds) },
     })
   }

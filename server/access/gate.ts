@@ -41,18 +41,18 @@ export class Gate {
   readonly links: Links
   readonly revocations: Revocations = new Revocations()
   readonly profiles: Profiles
-  readonly #settings: Settings
   readonly #attempts = new Attempts('Too many failed logins. Check the token')
   readonly #passwords = new Passwords()
   readonly #adminHash: string | undefined
-  readonly #isLocal: boolean
 
   /** `isLocal`: only this machine can reach the server, so it may run without credentials until there are some. */
-  constructor(settings: Settings, registry: Registry, isLocal: boolean) {
-    this.#settings = settings
+  constructor(
+    private readonly settings: Settings,
+    registry: Registry,
+    private readonly isLocal: boolean,
+  ) {
     this.signer = new Signer(registry)
     this.#adminHash = settings.token && hashToken(settings.token)
-    this.#isLocal = isLocal
     this.tokens = new Tokens(registry)
     this.links = new Links(registry, this.signer)
     this.users = new Users(registry)
@@ -61,17 +61,17 @@ export class Gate {
   }
 
   hasCredentials(): boolean | Promise<boolean> {
-    return Boolean(this.#settings.authorize) || this.hasTokens()
+    return Boolean(this.settings.authorize) || this.hasTokens()
   }
 
   /** Whether anybody can come with a token, or sign in. */
   hasTokens(): boolean | Promise<boolean> {
-    return Boolean(this.#adminHash || this.#settings.oidcIssuer) || this.users.hasAny()
+    return Boolean(this.#adminHash || this.settings.oidcIssuer) || this.users.hasAny()
   }
 
   /** A page on another site can reach a loopback server by pointing its own name at 127.0.0.1. */
   async checkHost(ctx: Context): Promise<void> {
-    if (!this.#isLocal || this.#settings.open || isLoopback(hostOf(ctx.req).replace(/:\d+$/, ''))) return
+    if (!this.isLocal || this.settings.open || isLoopback(hostOf(ctx.req).replace(/:\d+$/, ''))) return
     if (await this.hasCredentials()) return
     const way = 'To serve under another name, create a token with "longhaul token create <user>".'
     throw new Problem('forbidden', `Without tokens this server answers only as localhost. ${way}`)
@@ -80,7 +80,7 @@ export class Gate {
   async identify(ctx: Context, linkPath: string): Promise<Caller> {
     if (linkPath) return this.#byLink(ctx, linkPath)
     const caller = await this.#byCredentials(ctx)
-    const { publish, publishTo = 'admins' } = this.#settings
+    const { publish, publishTo = 'admins' } = this.settings
     if (!publish?.length) return caller
     const isListed =
       publishTo === 'everyone' || (Array.isArray(publishTo) && publishTo.some((user) => user === caller.user))
@@ -88,13 +88,13 @@ export class Gate {
   }
 
   async #byCredentials(ctx: Context): Promise<Caller> {
-    const { authorize, open } = this.#settings
-    if (!(await this.hasCredentials()) && (open || this.#isLocal)) return UNRESTRICTED
+    const { authorize, open } = this.settings
+    if (!(await this.hasCredentials()) && (open || this.isLocal)) return UNRESTRICTED
     const secret = presentedSecret(ctx.get('authorization'))
     const caller = secret === undefined ? await this.#bySession(ctx) : await this.#byToken(ctx, secret)
     if (caller) {
       if (!this.isOperator(caller))
-        this.lastUses.note(caller.user, caller.tokenHash, clientAddress(ctx, this.#settings))
+        this.lastUses.note(caller.user, caller.tokenHash, clientAddress(ctx, this.settings))
       return caller
     }
     const identity = await authorize?.(ctx)
@@ -103,13 +103,13 @@ export class Gate {
     if (identity)
       return { user: String(identity.user), scopes: identity.scopes ?? GUEST.scopes, quota: identity.quota }
     if (secret !== undefined) {
-      this.#attempts.failed(clientAddress(ctx, this.#settings))
+      this.#attempts.failed(clientAddress(ctx, this.settings))
       throw unauthenticated(ctx, INVALID_TOKEN)
     }
     if (open) return GUEST
     throw unauthenticated(
       ctx,
-      `This server needs a token. ${this.#settings.oidcIssuer ? 'Get one with "longhaul login"' : 'Its operator makes one with "longhaul token create <user>"'}.`,
+      `This server needs a token. ${this.settings.oidcIssuer ? 'Get one with "longhaul login"' : 'Its operator makes one with "longhaul token create <user>"'}.`,
     )
   }
 
@@ -154,7 +154,7 @@ export class Gate {
   async #byLink(ctx: Context, path: string): Promise<Caller> {
     const link = await this.links.follow(path)
     if (!link) {
-      this.#attempts.failed(clientAddress(ctx, this.#settings))
+      this.#attempts.failed(clientAddress(ctx, this.settings))
       throw new Problem('forbidden', 'This link is not valid. Check that it was copied whole.')
     }
     if (await this.#isDisabled(link.owner)) throw linkExpired()
@@ -174,14 +174,14 @@ export class Gate {
     // A Bearer token is for the server, and is no guess at this.
     const authorization = ctx.get('authorization')
     const given = /^basic /i.test(authorization) ? presentedSecret(authorization) : undefined
-    if (given && (await this.#passwords.matches(stored, given, clientAddress(ctx, this.#settings)))) return
+    if (given && (await this.#passwords.matches(stored, given, clientAddress(ctx, this.settings)))) return
     const detail = given ? 'That is not the password of this link.' : 'This link needs a password.'
     throw unauthenticated(ctx, `${detail} Its sender has it.`, 'password_needed')
   }
 
   #byToken(ctx: Context, secret: string): Promise<Holder | undefined> {
     const hash = hashToken(secret)
-    if (this.#isAdminHash(hash)) this.#attempts.succeededWithGuessable(clientAddress(ctx, this.#settings))
+    if (this.#isAdminHash(hash)) this.#attempts.succeededWithGuessable(clientAddress(ctx, this.settings))
     return this.#byHash(hash)
   }
 

@@ -13,20 +13,17 @@ const MOST_KEPT = 2 * (LIMITS.tokens + LIMITS.sessions)
 export type Uses = { id: string; at: number; address: string }[]
 
 export class LastUses {
-  readonly #registry: Registry
   readonly #noted = boundedMap<true>(10_000, { ttl: PRECISION })
   readonly #writes = new Set<Promise<unknown>>()
 
-  constructor(registry: Registry) {
-    this.#registry = registry
-  }
+  constructor(private readonly registry: Registry) {}
 
   /** No request waits for this, or fails by it. */
   note(user: string, hash: string, address: string): void {
     if (this.#noted.has(hash)) return
     this.#noted.set(hash, true)
     const use = { id: tokenIdOf(hash), at: Date.now(), address }
-    const write = this.#registry
+    const write = this.registry
       .update<Uses>(COLLECTION, keyOfUser(user), (uses = []) =>
         [use, ...uses.filter(({ id }) => id !== use.id)].slice(0, MOST_KEPT),
       )
@@ -39,7 +36,7 @@ export class LastUses {
   async of(users: string[]): Promise<Uses[]> {
     await Promise.all(this.#writes)
     const keys = users.map(keyOfUser)
-    const found = await this.#registry.getMany<Uses>(COLLECTION, keys)
+    const found = await this.registry.getMany<Uses>(COLLECTION, keys)
     return keys.map((key) => found.get(key) ?? [])
   }
 }

@@ -92,30 +92,28 @@ export const LINK_PATH = /^\/[si]\/[^/]+/
 
 /** Share and invitation links. A link is its id and a signature; it works while its record exists. */
 export class Links {
-  readonly #registry: Registry
-  readonly #signer: Signer
   readonly #outlines = boundedMap<LinkOutline>(200_000)
 
-  constructor(registry: Registry, signer: Signer) {
-    this.#registry = registry
-    this.#signer = signer
-  }
+  constructor(
+    private readonly registry: Registry,
+    private readonly signer: Signer,
+  ) {}
 
   async create(fields: Omit<Link, 'id' | 'createdAt'>, id: string = newLinkId()): Promise<Link> {
     const link = { ...fields, id, createdAt: Date.now() }
-    await this.#registry.put(collectionOf(link), link.id, link)
+    await this.registry.put(collectionOf(link), link.id, link)
     return link
   }
 
   async pathOf(link: Pick<Link, 'id' | 'kind'>): Promise<string> {
     const unsigned = `/${LETTER[link.kind]}/${link.id}`
-    return unsigned + (await this.#signer.sign('link', unsigned))
+    return unsigned + (await this.signer.sign('link', unsigned))
   }
 
   /** Undefined for a path that we never signed. An invitation may have expired. */
   async follow(path: string): Promise<Link | undefined> {
     const unsigned = path.slice(0, '/s/'.length + ID_LENGTH)
-    if (!(await this.#signer.verify('link', unsigned, path.slice(unsigned.length)))) return undefined
+    if (!(await this.signer.verify('link', unsigned, path.slice(unsigned.length)))) return undefined
     const link = await this.get(unsigned.slice(-ID_LENGTH))
     if (link && isKept(link) && !(link.kind === 'share' && hasExpired(link))) return link
     throw linkExpired()
@@ -123,7 +121,7 @@ export class Links {
 
   async get(id: string): Promise<Link | undefined> {
     for (const collection of isLinkId(id) ? COLLECTIONS : []) {
-      const link = await this.#registry.get<Link>(collection, id)
+      const link = await this.registry.get<Link>(collection, id)
       if (link) return link
     }
     return undefined
@@ -135,7 +133,7 @@ export class Links {
     for (const collection of COLLECTIONS) {
       const ids =
         owner === undefined ? undefined : (await this.#outlinesIn(collection, owner)).map(({ id }) => id)
-      for (const link of (await this.#registry.getMany<Link>(collection, ids)).values())
+      for (const link of (await this.registry.getMany<Link>(collection, ids)).values())
         if (isKept(link)) links.push(link)
         else await this.revoke(link.id)
     }
@@ -148,11 +146,11 @@ export class Links {
   }
 
   async #outlinesIn(collection: string, owner: string | null): Promise<LinkOutline[]> {
-    const ids = await this.#registry.keys(collection)
+    const ids = await this.registry.keys(collection)
     const outlines = ids.flatMap((id) => this.#outlines.get(id) ?? [])
     const unknown = ids.filter((id) => !this.#outlines.has(id))
     for (const link of unknown.length > 0
-      ? (await this.#registry.getMany<Link>(collection, unknown)).values()
+      ? (await this.registry.getMany<Link>(collection, unknown)).values()
       : []) {
       const outline = outlineOf(link)
       outlines.push(outline)
@@ -164,7 +162,7 @@ export class Links {
   /** Undefined if it is gone. */
   async change(link: Link, terms: Pick<Link, 'expiresAt' | 'maxSize'>): Promise<Link | undefined> {
     const changed = { ...link, ...terms }
-    return isKept(link) && (await this.#registry.replace(collectionOf(link), link.id, changed))
+    return isKept(link) && (await this.registry.replace(collectionOf(link), link.id, changed))
       ? changed
       : undefined
   }
@@ -172,17 +170,17 @@ export class Links {
   async revoke(id: string): Promise<void> {
     const link = await this.get(id)
     if (!link) return
-    await this.#registry.delete(collectionOf(link), id)
+    await this.registry.delete(collectionOf(link), id)
     for (const collection of Object.values(USE))
-      await forEachLimited(await this.#registry.keys(collection, id), 8, (key) =>
-        this.#registry.delete(collection, key),
+      await forEachLimited(await this.registry.keys(collection, id), 8, (key) =>
+        this.registry.delete(collection, key),
       )
     await this.dropPages(id, link.tree?.pages.length ?? 0)
   }
 
   dropPages(id: string, count: number): Promise<void> {
     return forEachLimited(Array(count).keys(), 8, (page) =>
-      this.#registry.delete(SHARE_PAGES, `${id}-${page}`),
+      this.registry.delete(SHARE_PAGES, `${id}-${page}`),
     )
   }
 }

@@ -28,22 +28,18 @@ export function keyOfUser(user: string | null): string {
 
 /** Each user's own name and address. */
 export class Profiles {
-  readonly #registry: Registry
-
-  constructor(registry: Registry) {
-    this.#registry = registry
-  }
+  constructor(private readonly registry: Registry) {}
 
   async of(user: string | null): Promise<StoredProfile> {
     return (
-      (user !== null && (await readNote<StoredProfile>(this.#registry, COLLECTION, keyOfUser(user)))) || {}
+      (user !== null && (await readNote<StoredProfile>(this.registry, COLLECTION, keyOfUser(user)))) || {}
     )
   }
 
   /** In the order of `users`. */
   async ofMany(users: string[]): Promise<StoredProfile[]> {
     const keys = users.map(keyOfUser)
-    const found = await this.#registry.getMany<StoredProfile>(COLLECTION, keys)
+    const found = await this.registry.getMany<StoredProfile>(COLLECTION, keys)
     return keys.map((key) => found.get(key) ?? {})
   }
 
@@ -61,7 +57,7 @@ export class Profiles {
       ...(notices !== undefined && { isSilent: !notices || undefined }),
     }
     const change = (before: StoredProfile | undefined): StoredProfile => ({ ...before, ...changes })
-    return (await this.#registry.update(COLLECTION, keyOfUser(user), change)) as StoredProfile
+    return (await this.registry.update(COLLECTION, keyOfUser(user), change)) as StoredProfile
   }
 }
 

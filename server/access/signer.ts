@@ -5,15 +5,12 @@ type Purpose = 'link' | 'session' | 'password' | 'sign-in'
 
 /** Signs links and sessions with a key that the store keeps, so every server and restart agrees. */
 export class Signer {
-  readonly #registry: Registry
   #key: string | undefined
 
-  constructor(registry: Registry) {
-    this.#registry = registry
-  }
+  constructor(private readonly registry: Registry) {}
 
   async sign(purpose: Purpose, text: string): Promise<string> {
-    this.#key ??= await this.#registry.putIfAbsent('secrets', 'signing', randomBytes(32).toString('hex'))
+    this.#key ??= await this.registry.putIfAbsent('secrets', 'signing', randomBytes(32).toString('hex'))
     return createHmac('sha256', this.#key).update(`${purpose} ${text}`).digest('hex').slice(0, 32)
   }
 

@@ -43,19 +43,15 @@ export function scopesOf({ scopes, isSession }: Token, user: User | undefined): 
 
 /** Stored tokens, by their hashes. Every question goes to the registry, so a change needs no restart. */
 export class Tokens {
-  readonly #registry: Registry
-
-  constructor(registry: Registry) {
-    this.#registry = registry
-  }
+  constructor(private readonly registry: Registry) {}
 
   add({ hash, ...token }: StoredToken): Promise<void> {
-    return this.#registry.put(collectionOf(token), hash, token)
+    return this.registry.put(collectionOf(token), hash, token)
   }
 
   async find(hash: string): Promise<Token | undefined> {
     for (const collection of COLLECTIONS) {
-      const token = await this.#registry.get<Token>(collection, hash)
+      const token = await this.registry.get<Token>(collection, hash)
       if (token) return isLive(token) ? token : undefined
     }
     return undefined
@@ -65,7 +61,7 @@ export class Tokens {
   async list(user?: string): Promise<StoredToken[]> {
     const tokens: StoredToken[] = []
     for (const collection of COLLECTIONS)
-      for (const [hash, token] of await this.#registry.getMany<Token>(collection))
+      for (const [hash, token] of await this.registry.getMany<Token>(collection))
         if (!isLive(token)) await this.revoke({ ...token, hash })
         else if (token.user === (user ?? token.user)) tokens.push({ ...token, hash })
     return tokens.sort((a, b) => a.user.localeCompare(b.user) || a.createdAt - b.createdAt)
@@ -75,11 +71,11 @@ export class Tokens {
   async narrow(tokens: StoredToken[], user: User): Promise<void> {
     for (const { hash, ...token } of mayBeAdmin(user) ? [] : tokens)
       if (token.scopes.includes('admin'))
-        await this.#registry.replace(collectionOf(token), hash, { ...token, scopes: scopesOf(token, user) })
+        await this.registry.replace(collectionOf(token), hash, { ...token, scopes: scopesOf(token, user) })
   }
 
   revoke(token: StoredToken): Promise<void> {
-    return this.#registry.delete(collectionOf(token), token.hash)
+    return this.registry.delete(collectionOf(token), token.hash)
   }
 }
 

@@ -41,13 +41,10 @@ export function mayBeAdmin(user: User | undefined): boolean {
 
 /** Named users. Every question goes to the registry, so a change needs no restart. */
 export class Users {
-  readonly #registry: Registry
   #hasAny = false
   #looking: Promise<boolean> | undefined
 
-  constructor(registry: Registry) {
-    this.#registry = registry
-  }
+  constructor(private readonly registry: Registry) {}
 
   async get(name: string | null): Promise<User | undefined> {
     if (name === null || !isUserName(name)) return undefined
@@ -56,15 +53,15 @@ export class Users {
 
   /** All that decides whether they are let in, in one read. */
   async roleOf(name: string | null): Promise<Omit<User, 'quota'> | undefined> {
-    return name !== null && isUserName(name) ? this.#registry.get<User>(ROLES, name) : undefined
+    return name !== null && isUserName(name) ? this.registry.get<User>(ROLES, name) : undefined
   }
 
   async quotaOf(name: string): Promise<number | undefined> {
-    return isUserName(name) ? (await this.#registry.get<User>(USERS, name))?.quota : undefined
+    return isUserName(name) ? (await this.registry.get<User>(USERS, name))?.quota : undefined
   }
 
   async all(names?: string[]): Promise<Map<string, User>> {
-    const registry = this.#registry
+    const registry = this.registry
     const [users, roles] = await Promise.all([
       registry.getMany<User>(USERS, names),
       registry.getMany<User>(ROLES, names),
@@ -77,18 +74,18 @@ export class Users {
     const { quota, ...role } = changes
     const isNews = (before: User | undefined): boolean =>
       !before || ('quota' in changes && quota !== before.quota)
-    const user = await this.#registry.update<User>(USERS, name, (before) =>
+    const user = await this.registry.update<User>(USERS, name, (before) =>
       isNews(before) ? { quota } : undefined,
     )
     const merged = (before: User = {}): User | undefined =>
       JSON.stringify({ ...before, ...role }) === JSON.stringify(before) ? undefined : { ...before, ...role }
-    return { ...user, ...(await this.#registry.update<User>(ROLES, name, merged)) }
+    return { ...user, ...(await this.registry.update<User>(ROLES, name, merged)) }
   }
 
   /** Users outlive their tokens, so revoking the last token does not open the server. */
   hasAny(): boolean | Promise<boolean> {
     if (this.#hasAny) return true
-    this.#looking ??= this.#registry
+    this.#looking ??= this.registry
       .keys(USERS)
       .then((names) => {
         this.#hasAny = names.length > 0

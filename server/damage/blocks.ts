@@ -30,28 +30,27 @@ export function isSignOfDamage(error: unknown): boolean {
 
 /** Reads a finished file's blocks, one call at a time. It throws a problem if the file or its checksums are lost altogether. */
 export class BlockReader {
-  readonly #store: Store
-  readonly #upload: Upload
   readonly #buffer: Buffer
   #reader: Reader | undefined
   #sums = { first: 0, values: [] as number[] }
 
-  constructor(store: Store, upload: Upload) {
-    this.#store = store
-    this.#upload = upload
+  constructor(
+    private readonly store: Store,
+    private readonly upload: Upload,
+  ) {
     this.#buffer = Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, upload.offset))
   }
 
   get count(): number {
-    return blockCount(this.#upload.offset)
+    return blockCount(this.upload.offset)
   }
 
   /** `end` is the block before which the caller means to stop. */
   async read(block: number, end: number = this.count): Promise<ReadBlock> {
-    const upload = this.#upload
-    this.#reader ??= await this.#store.openReader(upload)
+    const upload = this.upload
+    this.#reader ??= await this.store.openReader(upload)
     if (this.#sums.values[block - this.#sums.first] === undefined) {
-      const packed = await sumsOf(this.#store, upload, block, Math.min(end, block + SUMS_AT_ONCE))
+      const packed = await sumsOf(this.store, upload, block, Math.min(end, block + SUMS_AT_ONCE))
       this.#sums = { first: block, values: unpackSums(packed) }
     }
     const position = block * BLOCK_SIZE

@@ -28,19 +28,15 @@ export function unreadable({ offset }: Upload): Finding {
 }
 
 export class Damage {
-  readonly #store: Store
-  readonly #lifecycle: Lifecycle
-  readonly #logger: Logger
-  readonly #metrics: Metrics
   /** The files that this server has told of, so that each read of one does not do so again. */
   readonly #told = new Set<string>()
 
-  constructor(store: Store, lifecycle: Lifecycle, logger: Logger, metrics: Metrics) {
-    this.#store = store
-    this.#lifecycle = lifecycle
-    this.#logger = logger
-    this.#metrics = metrics
-  }
+  constructor(
+    private readonly store: Store,
+    private readonly lifecycle: Lifecycle,
+    private readonly logger: Logger,
+    private readonly metrics: Metrics,
+  ) {}
 
   /** Also looks at the same block of the file's twins, which may share its storage. Returns the refusal for whoever was reading. */
   async record(seen: Upload, finding: Finding): Promise<Problem> {
@@ -48,14 +44,14 @@ export class Damage {
       if (!isReadOnly(seen) && seen.sha256 && (await this.#save(seen, finding)))
         await this.#checkTwins(seen, seen.sha256, finding.block)
     } catch (error) {
-      this.#logger.error({ err: error, fileId: seen.id }, 'could not record the damage to a file')
+      this.logger.error({ err: error, fileId: seen.id }, 'could not record the damage to a file')
     }
     return new Problem('upload_damaged', damaged(seen, finding.reason).failure?.detail as string)
   }
 
   /** Takes a failed read of the file with this id for damage, if it is a sign of that. It never throws. */
   async afterFailure(id: string | undefined, error: unknown): Promise<void> {
-    const upload = id && isSignOfDamage(error) && (await this.#store.reread(id).catch(() => undefined))
+    const upload = id && isSignOfDamage(error) && (await this.store.reread(id).catch(() => undefined))
     if (!upload) return
     // The error may be of another file, or of one that had this id before.
     const finding = upload.failure
@@ -66,7 +62,7 @@ export class Damage {
 
   /** Reads one block of a finished file. Undefined if that is sound. */
   async examine(upload: Upload, block: number): Promise<Finding | undefined> {
-    const reader = new BlockReader(this.#store, upload)
+    const reader = new BlockReader(this.store, upload)
     try {
       if (stateOf(upload) !== 'ready' || block >= reader.count) return undefined
       const { bytes, isSound } = await reader.read(block, block + 1)
@@ -83,7 +79,7 @@ export class Damage {
   async clear(seen: Upload): Promise<void> {
     await this.#change(seen, { failure: undefined })
     this.#told.delete(seen.id)
-    this.#logger.info({ fileId: seen.id }, 'a damaged file is whole again')
+    this.logger.info({ fileId: seen.id }, 'a damaged file is whole again')
   }
 
   /** For a file that is known to be damaged. False if that is no news. */
@@ -92,12 +88,12 @@ export class Damage {
     if (this.#told.size === MOST_REMEMBERED) this.#told.clear()
     this.#told.add(upload.id)
     const { id: fileId, owner, failure } = upload
-    this.#metrics.files.add('damaged')
-    this.#logger.error(
+    this.metrics.files.add('damaged')
+    this.logger.error(
       { fileId, owner, name: nameOf(upload), reason: failure?.detail },
       'a stored file is damaged',
     )
-    this.#lifecycle.tell('failed', upload)
+    this.lifecycle.tell('failed', upload)
     return true
   }
 
@@ -110,7 +106,7 @@ export class Damage {
   }
 
   async #change(seen: Upload, changes: Pick<Upload, 'failure'>): Promise<Upload | undefined> {
-    const lease = await this.#store.acquire(seen.id).catch(() => undefined)
+    const lease = await this.store.acquire(seen.id).catch(() => undefined)
     try {
       if (!lease || lease.upload.createdAt !== seen.createdAt) return undefined
       if (!lease.upload.isRecordLost) await lease.update(changes)
@@ -121,9 +117,9 @@ export class Damage {
   }
 
   async #checkTwins({ id, owner }: Upload, sha256: string, block: number): Promise<void> {
-    const [ids = []] = await this.#store.findAlike(owner, [sha256], LIMITS.pageSize)
+    const [ids = []] = await this.store.findAlike(owner, [sha256], LIMITS.pageSize)
     await forEachLimited(ids, 4, async (other) => {
-      const twin = other === id ? undefined : await this.#store.reread(other)
+      const twin = other === id ? undefined : await this.store.reread(other)
       if (twin?.sha256 !== sha256) return
       const finding = isDamaged(twin) ? unreadable(twin) : await this.examine(twin, block)
       if (finding) await this.#save(twin, finding)

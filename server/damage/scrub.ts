@@ -51,17 +51,14 @@ interface Dependencies {
 }
 
 export class Scrub {
-  readonly #deps: Dependencies
   readonly #node = randomUUID()
   #workingSince = 0
   #traffic = { bytes: 0, at: Number.NEGATIVE_INFINITY }
 
-  constructor(deps: Dependencies) {
-    this.#deps = deps
-  }
+  constructor(private readonly deps: Dependencies) {}
 
   async runUntilClosed(): Promise<void> {
-    const { settings, closing } = this.#deps
+    const { settings, closing } = this.deps
     while (settings.scrubEvery > 0) {
       await new Wakeup().wait(closing, Math.min(LOOK_EVERY, settings.scrubEvery / 4))
       if (closing.aborted) return
@@ -72,7 +69,7 @@ export class Scrub {
   }
 
   async #runIfDue(): Promise<void> {
-    const { settings, store, metrics } = this.#deps
+    const { settings, store, metrics } = this.deps
     const last = await readNote<Pass>(store.registry, 'scrub', 'pass')
     // A time in the future is from a clock that was wrong.
     const isWithin = (time: number, period: number): boolean => Math.abs(Date.now() - time) < period
@@ -92,7 +89,7 @@ export class Scrub {
   }
 
   async #walk(pass: Pass): Promise<void> {
-    const { store } = this.#deps
+    const { store } = this.deps
     this.#workingSince = performance.now()
     for (;;) {
       const page = await store.summaries({
@@ -118,15 +115,15 @@ export class Scrub {
   /** Small files are read many at a time. One that is not among the sound is then looked at by itself. */
   async #soundAmong(files: Summary[]): Promise<Set<string>> {
     const sound = new Set<string>()
-    for (const file of files.length > 0 ? await this.#deps.store.readMany(files.map(({ id }) => id)) : []) {
-      this.#deps.metrics.scrub.bytes += file?.content.length ?? 0
+    for (const file of files.length > 0 ? await this.deps.store.readMany(files.map(({ id }) => id)) : []) {
+      this.deps.metrics.scrub.bytes += file?.content.length ?? 0
       if (file && crc32(file.content) === file.upload.tailSum) sound.add(file.upload.id)
     }
     return sound
   }
 
   async #check({ id }: Summary, pass: Pass): Promise<void> {
-    const { store, damage } = this.#deps
+    const { store, damage } = this.deps
     const upload = await store.reread(id)
     if (upload?.failure?.code === 'upload_damaged') {
       pass.damaged++
@@ -142,22 +139,22 @@ export class Scrub {
 
   async #read(upload: Upload, pass: Pass): Promise<Finding | undefined> {
     const { id } = upload
-    const reader = new BlockReader(this.#deps.store, upload)
+    const reader = new BlockReader(this.deps.store, upload)
     try {
       for (let block = pass.within?.id === id ? pass.within.block : 0; block < reader.count; block++) {
         pass.within = { id, block }
         const { bytes, isSound } = await reader.read(block)
         if (!isSound) return bytes ? wrongBlock(block) : { ...unreadable(upload), block }
-        this.#deps.metrics.scrub.bytes += bytes?.length ?? 0
+        this.deps.metrics.scrub.bytes += bytes?.length ?? 0
         await this.#rest(pass)
       }
       return undefined
     } catch (error) {
       if (isSignOfDamage(error)) return unreadable(upload)
-      if (isProblem(error, 'unavailable') || this.#deps.closing.aborted) throw error
+      if (isProblem(error, 'unavailable') || this.deps.closing.aborted) throw error
       // One file that cannot be opened must not keep the scrub from all that follow it.
       if (!isProblem(error, 'not_found'))
-        this.#deps.settings.logger.error({ err: error, fileId: id }, 'the scrub could not read a file')
+        this.deps.settings.logger.error({ err: error, fileId: id }, 'the scrub could not read a file')
       return undefined
     } finally {
       reader.close()
@@ -165,7 +162,7 @@ export class Scrub {
   }
 
   async #rest(pass: Pass): Promise<void> {
-    const { monitor, closing } = this.#deps
+    const { monitor, closing } = this.deps
     const now = performance.now()
     const bytes = monitor.totals.upload + monitor.totals.download
     if (bytes !== this.#traffic.bytes) this.#traffic = { bytes, at: now }
@@ -178,7 +175,7 @@ export class Scrub {
   /** If its place cannot be stored, as on a full disk, a restart only costs some reading. */
   async #save(pass: Pass): Promise<void> {
     pass.savedAt = Date.now()
-    await this.#deps.store.registry.put('scrub', 'pass', pass).catch(() => {})
+    await this.deps.store.registry.put('scrub', 'pass', pass).catch(() => {})
   }
 }
 

@@ -36,15 +36,13 @@ export function isTooDeep(name: string): boolean {
 }
 
 export class DeliveryFolder {
-  readonly #root: string
-  readonly #store: Store
   /** Two versions of one name go one after the other. */
   readonly #last = new Map<string, Promise<unknown>>()
 
-  private constructor(root: string, store: Store) {
-    this.#root = root
-    this.#store = store
-  }
+  private constructor(
+    private readonly root: string,
+    private readonly store: Store,
+  ) {}
 
   static async open(given: string, store: Store, logger: Logger): Promise<DeliveryFolder> {
     try {
@@ -90,17 +88,17 @@ export class DeliveryFolder {
     try {
       for (const name of namesFor(segments.at(-1) as string, upload.id)) {
         const path = join(folder, name)
-        const key = keyOf(relative(this.#root, path))
+        const key = keyOf(relative(this.root, path))
         const [there, history = []] = await Promise.all([
           statsOf(path),
-          this.#store.registry.get<Placed[]>(COLLECTION, key),
+          this.store.registry.get<Placed[]>(COLLECTION, key),
         ])
         const existing = there && (await this.#judge(path, there, history, upload, signal))
         if (existing === 'same') return await syncDirectory(folder).then(() => path)
         if (there && !existing) continue
         copy ??= await this.#copy(upload, scratch, signal)
         // Both are noted before the change, so that either is known after a crash.
-        await this.#store.registry.put(COLLECTION, key, existing ? [existing, copy] : [copy])
+        await this.store.registry.put(COLLECTION, key, existing ? [existing, copy] : [copy])
         if (!(await moveIn(scratch, path, there))) continue
         await syncDirectory(folder)
         return path
@@ -132,7 +130,7 @@ export class DeliveryFolder {
   }
 
   async #copy(upload: Upload, scratch: string, signal: AbortSignal): Promise<Placed> {
-    await copyOut(this.#store, upload, scratch, signal)
+    await copyOut(this.store, upload, scratch, signal)
     const { ino } = await lstat(scratch, { bigint: true })
     return {
       inode: String(ino),
@@ -145,7 +143,7 @@ export class DeliveryFolder {
 
   /** It follows no symbolic link. Where a link or a file is in the way, the folder gets a suffix. */
   async #makeFolders(segments: string[]): Promise<string> {
-    let folder = this.#root
+    let folder = this.root
     // It is not made again: it may be a share that is not mounted just now.
     if (!(await statsOf(folder))) throw new Error(`${quoted(folder)} is gone. Make it or mount it again.`)
     for (const segment of segments) folder = await makeFolderIn(folder, segment)

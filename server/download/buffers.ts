@@ -21,19 +21,17 @@ const downloads = new Crowd()
 /** One download's buffers: one on the socket, and one being read. */
 export class Buffers {
   readonly #lent = new Set<Buffer>()
-  readonly #party: Party
   readonly #leave: () => void
   #sincePause = 0
   #borrowedAt = 0
 
-  constructor(party: Party) {
-    this.#party = party
+  constructor(private readonly party: Party) {
     this.#leave = downloads.enter(party)
   }
 
   /** Then the budget has no second buffer for each download. */
   get areScarce(): boolean {
-    return 2 * downloads.sizeFor(this.#party) * EFFICIENT > BUDGET && this.#sincePause < QUICK.bytes
+    return 2 * downloads.sizeFor(this.party) * EFFICIENT > BUDGET && this.#sincePause < QUICK.bytes
   }
 
   /** It may be smaller than `wanted`. */
@@ -76,7 +74,7 @@ export class Buffers {
   /** Only a stalled download keeps its buffer for long, so others can have more than their share while memory lasts. */
   #allowance(): number {
     if (this.#sincePause >= QUICK.bytes && lentBytes < 3 * BUDGET) return LARGEST
-    const share = 2 ** Math.floor(Math.log2(BUDGET / (2 * downloads.sizeFor(this.#party))))
+    const share = 2 ** Math.floor(Math.log2(BUDGET / (2 * downloads.sizeFor(this.party))))
     return lentBytes < BUDGET ? Math.max(share, EFFICIENT) : share
   }
 }

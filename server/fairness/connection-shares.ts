@@ -8,13 +8,10 @@ const LARGEST_SHARE = 256
 
 /** How many requests one caller may have under way. Many people may hold one link, so each address counts by itself. */
 export class ConnectionShares {
-  readonly #maxConnections: number
   readonly #pieces = new Crowd()
   readonly #visitors = new Crowd()
 
-  constructor(maxConnections: number) {
-    this.#maxConnections = maxConnections
-  }
+  constructor(private readonly maxConnections: number) {}
 
   /** Counts a request through a link. Returns the way to end that. */
   admitVisitor({ party }: Exchange): () => void {
@@ -28,7 +25,7 @@ export class ConnectionShares {
    */
   async admit<T>({ ctx, party }: Exchange, work: (caller: string) => Promise<T>): Promise<T> {
     const { count, parts } = this.#pieces.placeOf(party)
-    const share = Math.max(1, Math.min(LARGEST_SHARE, Math.floor(this.#maxConnections / 2 / parts)))
+    const share = Math.max(1, Math.min(LARGEST_SHARE, Math.floor(this.maxConnections / 2 / parts)))
     ctx.set(HEADER.connections, String(share))
     if (count >= share) throw tooMany(share)
     const leave = this.#pieces.enter(party)

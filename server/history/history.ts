@@ -19,18 +19,15 @@ const LEAST_RECORD = 256
 export type OnGaveWay = (versions: Summary[]) => void
 
 export class History {
-  readonly #store: Store
-  readonly #logger: Logger
-  readonly #metrics: Metrics
   readonly #oneAtATime = new Semaphore(1)
   /** How often room has been made. */
   #round = 0
 
-  constructor(store: Store, logger: Logger, metrics: Metrics) {
-    this.#store = store
-    this.#logger = logger
-    this.#metrics = metrics
-  }
+  constructor(
+    private readonly store: Store,
+    private readonly logger: Logger,
+    private readonly metrics: Metrics,
+  ) {}
 
   /** Repeats `work` for as long as it lacks room that history can give. Nothing is deleted for what could never fit. */
   async withRoom<T>(work: () => Promise<T>, onGaveWay?: OnGaveWay): Promise<T> {
@@ -66,9 +63,9 @@ export class History {
   /** Whether there is enough history to lift the refusal. */
   async covers({ shortfalls }: NoRoom): Promise<boolean> {
     for (const { owner, content, both, isDisk } of shortfalls) {
-      const retired = await this.#store.usage({ owner, isRetired: true })
+      const retired = await this.store.usage({ owner, isRetired: true })
       // A quota counts each version in full, and the disk holds twins once.
-      const freed = retired.content - ((isDisk && (await this.#store.sharedHistory?.())) || 0)
+      const freed = retired.content - ((isDisk && (await this.store.sharedHistory?.())) || 0)
       if (freed < content || freed + retired.records < both) return false
     }
     return true
@@ -78,7 +75,7 @@ export class History {
   async purge(versions: Summary[]): Promise<Summary[]> {
     const purged: Summary[] = []
     const remove = async (version: Summary): Promise<void> => {
-      const lease = await this.#store.acquire(version.id).catch((error: unknown) => {
+      const lease = await this.store.acquire(version.id).catch((error: unknown) => {
         if (!isProblem(error, 'not_found')) throw error
       })
       try {
@@ -101,7 +98,7 @@ export class History {
   /** Notes that versions are lost to history, before `remove` deletes them; on a full disk, afterwards. */
   async losing(losses: Loss[], remove: () => Promise<void>): Promise<void> {
     const note = (): Promise<boolean> =>
-      noteLosses(this.#store.registry, losses).then(
+      noteLosses(this.store.registry, losses).then(
         () => true,
         (error: unknown) => (isDiskFull(error) ? false : Promise.reject(error)),
       )
@@ -113,7 +110,7 @@ export class History {
   async #giveWay({ owner, content, both }: Shortfall, onGaveWay: OnGaveWay | undefined): Promise<boolean> {
     const chosen: Summary[] = []
     let freed = 0
-    for (const version of await this.#store.oldestRetired(owner, LIMITS.pageSize)) {
+    for (const version of await this.store.oldestRetired(owner, LIMITS.pageSize)) {
       chosen.push(version)
       freed += version.size
       if (freed >= content && freed + chosen.length * LEAST_RECORD >= both) break
@@ -121,9 +118,9 @@ export class History {
     if (chosen.length === 0) return false
     const purged = await this.purge(chosen)
     this.#round++
-    for (const _version of purged) this.#metrics.files.add('gave_way')
+    for (const _version of purged) this.metrics.files.add('gave_way')
     const size = purged.reduce((sum, version) => sum + version.size, 0)
-    this.#logger.warn({ owner, files: purged.length, size }, 'retired versions gave way to make room')
+    this.logger.warn({ owner, files: purged.length, size }, 'retired versions gave way to make room')
     onGaveWay?.(purged)
     return true
   }

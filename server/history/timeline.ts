@@ -21,17 +21,14 @@ interface Clock {
 }
 
 export class Timeline {
-  readonly #store: Store
   #latest: number | undefined
   #noting: Promise<void> = Promise.resolve()
 
-  constructor(store: Store) {
-    this.#store = store
-  }
+  constructor(private readonly store: Store) {}
 
   async next(count: number): Promise<Moment[]> {
     await this.#watch(true)
-    const sequences = await this.#store.nextSequences(count)
+    const sequences = await this.store.nextSequences(count)
     const time = Date.now()
     return sequences.map((sequence) => ({ time, sequence }))
   }
@@ -75,9 +72,9 @@ export class Timeline {
       const time = Date.now()
       const was = this.#latest
       const { steps } = await this.#read()
-      if (time < was) steps.push({ time, was, sequence: (await this.#store.nextSequences(1))[0] as number })
+      if (time < was) steps.push({ time, was, sequence: (await this.store.nextSequences(1))[0] as number })
       const clock: Clock = { latest: time, steps: steps.slice(-MOST_STEPS) }
-      await this.#store.registry.put('history', 'clock', clock)
+      await this.store.registry.put('history', 'clock', clock)
       this.#latest = time
     }
     // The order of versions does not rest on this, so a full disk only puts it off.
@@ -86,6 +83,6 @@ export class Timeline {
   }
 
   async #read(): Promise<Clock> {
-    return (await readNote<Clock>(this.#store.registry, 'history', 'clock')) ?? { latest: 0, steps: [] }
+    return (await readNote<Clock>(this.store.registry, 'history', 'clock')) ?? { latest: 0, steps: [] }
   }
 }

@@ -41,16 +41,14 @@ export function storedHooksSecret(registry: Registry): Promise<string> {
 
 /** Does nothing unless a receiver is configured. */
 export class Hooks {
-  readonly #store: Store
-  readonly #metrics: Metrics
   #endpoint: HookEndpoint | undefined
   #outbox: Outbox<Payload> | undefined
   #events: readonly HookEvent[] = []
 
-  private constructor(store: Store, metrics: Metrics) {
-    this.#store = store
-    this.#metrics = metrics
-  }
+  private constructor(
+    private readonly store: Store,
+    private readonly metrics: Metrics,
+  ) {}
 
   static async open(
     settings: Settings,
@@ -81,9 +79,9 @@ export class Hooks {
     try {
       const text = await this.#endpoint.send(randomUUID(), payloadOf('pre-create', upload, request))
       reply = parseReply(text)
-      this.#metrics.hooks.add('pre-create', 'delivered')
+      this.metrics.hooks.add('pre-create', 'delivered')
     } catch (error) {
-      this.#metrics.hooks.add('pre-create', 'failed')
+      this.metrics.hooks.add('pre-create', 'failed')
       throw unavailable('The service that approves uploads did not answer. Try again shortly.', error)
     }
     if (reply.RejectUpload) throw new HookRejection(reply.HTTPResponse ?? undefined)
@@ -117,7 +115,7 @@ export class Hooks {
       if (!isReported) continue
       const payload = payloadOf(type, upload, stored)
       if (deliveredPath) payload.Event.Upload.DeliveredPath = deliveredPath
-      const location = type === 'post-terminate' ? await this.#store.locate(upload) : undefined
+      const location = type === 'post-terminate' ? await this.store.locate(upload) : undefined
       if (location) payload.Event.Upload.Storage = storageOf(location)
       const id = createHash('sha256')
         .update(`${type} ${upload.id} ${upload.createdAt}`)
@@ -152,9 +150,9 @@ export class Hooks {
       send: async (id, payload, closing) => {
         try {
           await endpoint.send(id, payload, closing)
-          this.#metrics.hooks.add(payload.Type, 'delivered')
+          this.metrics.hooks.add(payload.Type, 'delivered')
         } catch (error) {
-          this.#metrics.hooks.add(payload.Type, 'failed')
+          this.metrics.hooks.add(payload.Type, 'failed')
           throw error
         }
       },
@@ -167,7 +165,7 @@ export class Hooks {
     // A delivered file is there even if the stored one has gone since.
     if (!upload) return payload.Event.Upload.DeliveredPath ? payload : undefined
     if (!upload.sha256) return undefined
-    const location = await this.#store.locate(upload)
+    const location = await this.store.locate(upload)
     if (!location) return 'later'
     payload.Event.Upload.Storage = storageOf(location)
     return payload

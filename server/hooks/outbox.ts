@@ -53,23 +53,20 @@ export interface Courier<Payload> {
  * once that change can be seen, so a crash between the two neither loses one nor invents one.
  */
 export class Outbox<Payload extends object> {
-  readonly #store: Store
-  readonly #courier: Courier<Payload>
   readonly #collection: string
-  readonly #logger: Logger
-  readonly #closing: AbortSignal
   readonly #queue: RetryQueue
   /** Every pending message that this server knows of. One is `storing` until its change has been made. */
   readonly #known = new Map<string, { sender: string; state: 'storing' | 'ours' | 'theirs' }>()
   /** Reports of deletions that a full disk would not take. */
   readonly #unstored = new Map<string, Pending<Payload>>()
 
-  constructor(store: Store, courier: Courier<Payload>, logger: Logger, closing: AbortSignal) {
-    this.#store = store
-    this.#courier = courier
+  constructor(
+    private readonly store: Store,
+    private readonly courier: Courier<Payload>,
+    private readonly logger: Logger,
+    private readonly closing: AbortSignal,
+  ) {
     this.#collection = courier.collection
-    this.#logger = logger
-    this.#closing = closing
     const onFailure = (id: string, error: unknown, attempts: number): undefined => {
       const { noun } = courier
       const reason = messageOf((error as Error).cause ?? error)
@@ -84,8 +81,8 @@ export class Outbox<Payload extends object> {
     const store = async ([id, intent]: [string, Intent<Payload>]): Promise<void> => {
       const pending: Pending<Payload> = { ...intent, storedAt: Date.now(), touchedAt: Date.now() }
       this.#known.set(id, { sender: intent.sender ?? '', state: 'storing' })
-      await this.#store.registry.put(this.#collection, id, pending).catch((error: unknown) => {
-        if (!this.#courier.isOfDeletion?.(intent.payload) || !isDiskFull(error)) throw error
+      await this.store.registry.put(this.#collection, id, pending).catch((error: unknown) => {
+        if (!this.courier.isOfDeletion?.(intent.payload) || !isDiskFull(error)) throw error
         unstored.set(id, pending)
       })
     }
@@ -102,14 +99,14 @@ export class Outbox<Payload extends object> {
   }
 
   async deliverUntilClosed(): Promise<void> {
-    while (!this.#closing.aborted) {
+    while (!this.closing.aborted) {
       const startedAt = performance.now()
       await this.#sweep().catch((error: unknown) => {
-        if (!this.#closing.aborted)
-          this.#logger.error({ err: error }, `could not read the pending ${this.#courier.noun}s`)
+        if (!this.closing.aborted)
+          this.logger.error({ err: error }, `could not read the pending ${this.courier.noun}s`)
       })
       await new Wakeup().wait(
-        this.#closing,
+        this.closing,
         Math.max(SWEEP_INTERVAL, Math.min(5000, 4 * (performance.now() - startedAt))),
       )
     }
@@ -118,7 +115,7 @@ export class Outbox<Payload extends object> {
 
   /** Finds the messages that have failed, that are from before a restart, or that another node has left. */
   async #sweep(): Promise<void> {
-    const { registry } = this.#store
+    const { registry } = this.store
     const before = [...this.#known].filter(([, { state }]) => state !== 'storing')
     const ids = new Set([...(await registry.keys(this.#collection)), ...this.#unstored.keys()])
     for (const [id, known] of before) {
@@ -139,14 +136,14 @@ export class Outbox<Payload extends object> {
   async #deliver(id: string): Promise<void> {
     const known = this.#known.get(id)
     if (!known || known.state === 'storing') return
-    const { registry, isShared } = this.#store
+    const { registry, isShared } = this.store
     const stored = this.#unstored.get(id) ?? (await registry.get<Pending<Payload>>(this.#collection, id))
     if (!stored || (isShared && known.state === 'theirs' && Date.now() - stored.touchedAt < HEAD_START))
       return
     const pending = stored.isConfirmed ? stored : await this.#confirm(id, stored)
     if (!pending || (isShared && !(await this.#claim(id)))) return
     try {
-      await this.#courier.send(id, pending.payload, this.#closing)
+      await this.courier.send(id, pending.payload, this.closing)
     } catch (error) {
       known.state = 'ours'
       await this.#keep(id, { ...pending, touchedAt: Date.now(), claimedUntil: undefined })
@@ -159,7 +156,7 @@ export class Outbox<Payload extends object> {
   /** After an outage of the receiver, every node finds the message due. */
   async #claim(id: string): Promise<boolean> {
     let isOurs = false
-    await this.#store.registry.update<Pending<Payload>>(this.#collection, id, (pending) => {
+    await this.store.registry.update<Pending<Payload>>(this.#collection, id, (pending) => {
       isOurs = pending !== undefined && (pending.claimedUntil ?? 0) < Date.now()
       return pending && isOurs ? { ...pending, claimedUntil: Date.now() + CLAIM } : undefined
     })
@@ -167,7 +164,7 @@ export class Outbox<Payload extends object> {
   }
 
   async #keep(id: string, pending: Pending<Payload>): Promise<void> {
-    await this.#store.registry.put(this.#collection, id, pending).then(
+    await this.store.registry.put(this.#collection, id, pending).then(
       () => this.#unstored.delete(id),
       unlessFull(() => this.#unstored.set(id, pending)),
     )
@@ -175,12 +172,12 @@ export class Outbox<Payload extends object> {
 
   async #confirm(id: string, pending: Pending<Payload>): Promise<Pending<Payload> | undefined> {
     if (pending.fileId === undefined) return pending
-    const found = await this.#store.get(pending.fileId)
+    const found = await this.store.get(pending.fileId)
     const upload = found && found.createdAt === pending.fileCreatedAt && !found.retired ? found : undefined
-    const payload = await this.#courier.confirm(pending.payload, upload)
+    const payload = await this.courier.confirm(pending.payload, upload)
     if (typeof payload === 'object') return { ...pending, payload, isConfirmed: true }
     if (!payload && Date.now() - pending.storedAt > ORPHAN_AGE)
-      await this.#store.registry.delete(this.#collection, id)
+      await this.store.registry.delete(this.#collection, id)
     return undefined
   }
 }

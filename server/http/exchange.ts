@@ -25,7 +25,6 @@ interface Address {
 
 /** One request, with what has been learned about it. It is kept off `ctx`, which may be a host app's. */
 export class Exchange implements Address {
-  readonly ctx: Context
   readonly requestId: string
   readonly method: string
   readonly path: string
@@ -38,21 +37,22 @@ export class Exchange implements Address {
   fileId: string | undefined
   /** For the log: what the request has changed, where its route and `fileId` do not say. */
   action: { action: string; [fact: string]: unknown } | undefined
-  readonly #settings: Settings
   #party: { of: Caller; party: Party } | undefined
 
-  constructor(ctx: Context, settings: Settings, { requestId, method, path, linkPath, asOf }: Address) {
-    this.ctx = ctx
+  constructor(
+    readonly ctx: Context,
+    private readonly settings: Settings,
+    { requestId, method, path, linkPath, asOf }: Address,
+  ) {
     this.requestId = requestId
     this.method = method
     this.path = path
     this.linkPath = linkPath
     this.asOf = asOf
-    this.#settings = settings
   }
 
   get address(): string {
-    return clientAddress(this.ctx, this.#settings)
+    return clientAddress(this.ctx, this.settings)
   }
 
   get party(): Party {
@@ -63,7 +63,7 @@ export class Exchange implements Address {
 
   /** The URL of our `/`, without the slash. */
   get rootUrl(): string {
-    return rootUrl(this.ctx, this.#settings)
+    return rootUrl(this.ctx, this.settings)
   }
 
   fileUrl(id: string): string {
@@ -86,7 +86,7 @@ export class Exchange implements Address {
   /** The caller, as the upload core takes it. */
   sender(): Sender {
     const { ctx, caller, method, path } = this
-    const { hooksHttp, prefix } = this.#settings
+    const { hooksHttp, prefix } = this.settings
     const request = hooksHttp ? describeRequest(ctx.req, method, prefix + path + ctx.search) : undefined
     const onGaveWay = (versions: Summary[]): void => {
       const own = versions.filter(({ owner }) => owner === caller.user && !caller.link)

@@ -11,18 +11,15 @@ import { reservedSizeOf, stateOf, type Upload } from '../../storage/upload.js'
 import { type Link, type Links, USE } from '../access/links.js'
 
 export class InvitationRoom {
-  readonly #store: Store
-  readonly #links: Links
-  readonly #idleTimeout: number
   /** Deletions that come together share a write. */
   readonly #unwritten = new Map<string, number>()
   readonly #oneAtATime = new Semaphore(1)
 
-  constructor(store: Store, links: Links, idleTimeout: number) {
-    this.#store = store
-    this.#links = links
-    this.#idleTimeout = idleTimeout
-  }
+  constructor(
+    private readonly store: Store,
+    private readonly links: Links,
+    private readonly idleTimeout: number,
+  ) {}
 
   async quotaOf({ id, maxSize }: Link): Promise<Quota | undefined> {
     return maxSize ? { bytes: maxSize, invitation: id, credit: -(await this.#spent(id)) } : undefined
@@ -30,8 +27,8 @@ export class InvitationRoom {
 
   /** The bytes that have come, and those that still could. */
   async useOf(link: Link): Promise<{ received: number; left: number }> {
-    const taken = (await this.#store.usage({ invitation: link.id })).content + (await this.#spent(link.id))
-    const unfinished = await this.#store.findUnfinished(link.id)
+    const taken = (await this.store.usage({ invitation: link.id })).content + (await this.#spent(link.id))
+    const unfinished = await this.store.findUnfinished(link.id)
     const unsent = unfinished.reduce((sum, upload) => sum + reservedSizeOf(upload) - upload.offset, 0)
     const abandoned = roomOf(unfinished.filter((upload) => this.#isAbandoned(upload)))
     return {
@@ -50,7 +47,7 @@ export class InvitationRoom {
 
   /** The uploads that may make way for `submission`, those with the fewest bytes first. */
   async abandoned(link: Link, submission: string | undefined): Promise<Upload[]> {
-    const all = await this.#store.findUnfinished(link.id)
+    const all = await this.store.findUnfinished(link.id)
     return all
       .filter((upload) => this.#isAbandoned(upload) && submissionOf(upload) !== submission)
       .sort((a, b) => a.offset - b.offset)
@@ -64,12 +61,12 @@ export class InvitationRoom {
     remove: (lease: Lease) => Promise<void>,
   ): Promise<void> {
     const abandoned = await this.abandoned(link, submission)
-    const taken = (await this.#store.usage({ invitation: link.id })).content + (await this.#spent(link.id))
+    const taken = (await this.store.usage({ invitation: link.id })).content + (await this.#spent(link.id))
     const lacking = taken + wanted - (link.maxSize ?? 0)
     if (lacking > roomOf(abandoned)) return
     let freed = 0
     for (const { id } of abandoned) {
-      const lease = freed < lacking ? await this.#store.acquireIfIdle(id) : undefined
+      const lease = freed < lacking ? await this.store.acquireIfIdle(id) : undefined
       try {
         if (!lease || !this.#isAbandoned(lease.upload)) continue
         freed += reservedSizeOf(lease.upload)
@@ -83,19 +80,19 @@ export class InvitationRoom {
   /** The longer a sender has been at it, the more there is to lose, and the longer they may stay away. */
   #isAbandoned(upload: Upload): boolean {
     const { createdAt, activeAt, sha256 } = upload
-    const isIdle = Date.now() - activeAt > Math.max(this.#idleTimeout, activeAt - createdAt)
+    const isIdle = Date.now() - activeAt > Math.max(this.idleTimeout, activeAt - createdAt)
     return isIdle && !sha256 && stateOf(upload) !== 'verifying'
   }
 
   async #spent(invitation: string): Promise<number> {
-    const stored = await readNote<number>(this.#store.registry, USE.spent, invitation)
+    const stored = await readNote<number>(this.store.registry, USE.spent, invitation)
     return (stored ?? 0) + (this.#unwritten.get(invitation) ?? 0)
   }
 
   async #write(invitation: string): Promise<void> {
     const bytes = this.#unwritten.get(invitation) ?? 0
-    if (bytes > 0 && (await this.#links.get(invitation)))
-      await this.#store.registry.update<number>(USE.spent, invitation, (before = 0) => before + bytes)
+    if (bytes > 0 && (await this.links.get(invitation)))
+      await this.store.registry.update<number>(USE.spent, invitation, (before = 0) => before + bytes)
     const left = (this.#unwritten.get(invitation) ?? 0) - bytes
     if (left > 0) this.#unwritten.set(invitation, left)
     else this.#unwritten.delete(invitation)

@@ -66,23 +66,19 @@ export function folderFor({ into = '', separate }: Link, id: string, time: numbe
 }
 
 export class Submissions {
-  readonly #store: Store
-  readonly #links: Links
-  readonly #notices: Notices
-
-  constructor(store: Store, links: Links, notices: Notices) {
-    this.#store = store
-    this.#links = links
-    this.#notices = notices
-  }
+  constructor(
+    private readonly store: Store,
+    private readonly links: Links,
+    private readonly notices: Notices,
+  ) {}
 
   get(id: string): Promise<Submission | undefined> {
-    return readNote<Submission>(this.#store.registry, USE.submissions, id)
+    return readNote<Submission>(this.store.registry, USE.submissions, id)
   }
 
   /** It is safe to repeat. A finished one stays so unless something else is announced. */
   async announce(link: Link, id: string, { from, message, announced }: Announcement): Promise<void> {
-    const { registry } = this.#store
+    const { registry } = this.store
     if (!(await this.get(id)) && (await registry.keys(USE.submissions, link.id)).length >= MOST_ANNOUNCED)
       throw new Problem(
         'too_large',
@@ -113,7 +109,7 @@ export class Submissions {
     const known = await this.get(id)
     if (!known) throw notAnnounced()
     if (known.finished)
-      await this.#store.registry.update<Submission>(
+      await this.store.registry.update<Submission>(
         USE.submissions,
         id,
         (now) => now && { ...now, finished: undefined },
@@ -134,8 +130,8 @@ export class Submissions {
     const finished = { ...known, newest, rounds: known.rounds + 1, finished: { at: Date.now(), received } }
     const submission = recordOf(finished, received)
     const events = isNews ? [{ link, key: `${id} ${finished.rounds}`, submission }] : []
-    await this.#notices.around(events, async () => {
-      await this.#store.registry.replace(USE.submissions, id, finished)
+    await this.notices.around(events, async () => {
+      await this.store.registry.replace(USE.submissions, id, finished)
     })
     return submission
   }
@@ -145,8 +141,8 @@ export class Submissions {
     const files = uploads.filter(({ invitation, sha256, kind }) => invitation && sha256 && !kind)
     const [first] = files
     const isAlone =
-      first && this.#notices.hearsOfSubmissions && !(await this.get(submissionOf(first) as string))
-    const link = isAlone ? await this.#links.get(first.invitation as string) : undefined
+      first && this.notices.hearsOfSubmissions && !(await this.get(submissionOf(first) as string))
+    const link = isAlone ? await this.links.get(first.invitation as string) : undefined
     const eventOf = (upload: Upload): LinkEvent => {
       const { offset: size, createdAt } = upload
       const submission = loneRecordOf(
@@ -156,7 +152,7 @@ export class Submissions {
       )
       return { link: link as Link, key: `${upload.id} ${createdAt}`, upload, submission }
     }
-    await this.#notices.around(link ? files.map(eventOf) : [], change)
+    await this.notices.around(link ? files.map(eventOf) : [], change)
   }
 
   async countUnfinished(link: Link): Promise<number> {
@@ -205,7 +201,7 @@ export class Submissions {
         const id = submissionOf(entry)
         if (!id || told.has(id) || told.size === MOST_WARNED || !(await has(entry))) continue
         told.add(id)
-        const link = await this.#links.get(invitationOf(id))
+        const link = await this.links.get(invitationOf(id))
         const submission = link && (await this.find(link, id))
         if (submission) found.push(submission)
       }
@@ -216,7 +212,7 @@ export class Submissions {
 
   async #announced(invitation: string): Promise<Submission[]> {
     const found: Submission[] = []
-    await forEachLimited(await this.#store.registry.keys(USE.submissions, invitation), 8, async (id) => {
+    await forEachLimited(await this.store.registry.keys(USE.submissions, invitation), 8, async (id) => {
       const submission = await this.get(id)
       if (submission) found.push(submission)
     })
@@ -229,9 +225,9 @@ export class Submissions {
     prefix: string,
     take?: (file: Dated, received: Amount) => boolean,
   ): Promise<Tally> {
-    const offsets = new Map((await this.#store.findUnfinished(link.id)).map(({ id, offset }) => [id, offset]))
+    const offsets = new Map((await this.store.findUnfinished(link.id)).map(({ id, offset }) => [id, offset]))
     const tally: Tally = new Map()
-    for await (const page of pagesOf(this.#store, { invitation: link.id, prefix }, LIMITS.treePageSize)) {
+    for await (const page of pagesOf(this.store, { invitation: link.id, prefix }, LIMITS.treePageSize)) {
       for (const file of page) {
         if (file.kind) continue
         const own = isFinished(file)

@@ -6,13 +6,10 @@ const GOOD_FOR = 1500
 
 /** Whether the storage works. Frequent probes share one look at it, and do not queue behind its flushes. */
 export class Health {
-  readonly #store: Store
   #soundAt = Number.NEGATIVE_INFINITY
   #looking: Promise<void> | undefined
 
-  constructor(store: Store) {
-    this.#store = store
-  }
+  constructor(private readonly store: Store) {}
 
   async check(): Promise<void> {
     const age = performance.now() - this.#soundAt
@@ -23,7 +20,7 @@ export class Health {
 
   async #look(): Promise<void> {
     try {
-      await this.#store.checkHealth()
+      await this.store.checkHealth()
       this.#soundAt = performance.now()
     } finally {
       this.#looking = undefined

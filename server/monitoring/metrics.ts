@@ -32,14 +32,12 @@ export class Metrics {
   readonly hooks = new Tally()
   /** What the scrub has read, and when it last came to the end. */
   readonly scrub = { bytes: 0, endedAt: 0 }
-  readonly #monitor: TransferMonitor
-  readonly #store: Store
   #registry: Promise<Registry> | undefined
 
-  constructor(monitor: TransferMonitor, store: Store) {
-    this.#store = store
-    this.#monitor = monitor
-  }
+  constructor(
+    private readonly monitor: TransferMonitor,
+    private readonly store: Store,
+  ) {}
 
   async render(): Promise<{ type: string; text: string }> {
     // The library is slow to load, and samples the event loop from then on, so it waits for the first scrape.
@@ -51,7 +49,7 @@ export class Metrics {
   async #register(): Promise<Registry> {
     const { Counter, collectDefaultMetrics, Gauge, Registry } = await import('prom-client')
     const register = new Registry()
-    const monitor = this.#monitor
+    const monitor = this.monitor
     const counter = (name: string, help: string, labelNames: string[], rows: () => Row[]): void => {
       new Counter({
         name,
@@ -104,7 +102,7 @@ export class Metrics {
         },
       })
     }
-    const store = this.#store
+    const store = this.store
     gauge(
       'longhaul_damaged_files',
       'Stored files that are known to be damaged.',

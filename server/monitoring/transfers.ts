@@ -19,14 +19,12 @@ interface Running extends Omit<ActiveTransfer, 'key' | 'bytesPerSecond'> {
 export class TransferMonitor {
   readonly totals = { upload: 0, download: 0 }
   readonly rates = { upload: 0, download: 0 }
-  readonly #store: Store
   readonly #running = new Map<unknown, Running>()
   readonly #announced = new Map<string, { transfer: ActiveTransfer; at: number }>()
   readonly #timer = setInterval(() => this.#tick(), TICK).unref()
   #lastTick = { at: Date.now(), upload: 0, download: 0 }
 
-  constructor(store: Store) {
-    this.#store = store
+  constructor(private readonly store: Store) {
     store.watchTransfers((transfers) => {
       for (const transfer of transfers) this.#announced.set(transfer.key, { transfer, at: Date.now() })
     })
@@ -77,7 +75,7 @@ export class TransferMonitor {
     })
     this.#lastTick = { at: now, ...this.totals }
     this.#forgetEnded()
-    if (transfers.length > 0) this.#store.announce(transfers)
+    if (transfers.length > 0) this.store.announce(transfers)
   }
 
   #forgetEnded(): void {

@@ -33,13 +33,10 @@ interface Dependencies {
 }
 
 export class Notices {
-  readonly #deps: Dependencies
-  readonly #outbox: Outbox<Letter> | undefined
-
-  private constructor(deps: Dependencies, outbox?: Outbox<Letter>) {
-    this.#deps = deps
-    this.#outbox = outbox
-  }
+  private constructor(
+    private readonly deps: Dependencies,
+    private readonly outbox?: Outbox<Letter>,
+  ) {}
 
   static async open(deps: Dependencies): Promise<Notices> {
     const { settings, store, profiles, metrics, closing } = deps
@@ -70,7 +67,7 @@ export class Notices {
   }
 
   get hearsOfSubmissions(): boolean {
-    return this.#outbox !== undefined || this.#deps.hooks.wants('submission-finished')
+    return this.outbox !== undefined || this.deps.hooks.wants('submission-finished')
   }
 
   /** Makes `change`, and sees to it that the notices of `events` follow, even across a crash. They are of one link. */
@@ -78,18 +75,18 @@ export class Notices {
     if (events.length === 0) return change()
     const hooks = new Map(events.map((event) => [idOf(event), intentOf(event, hookOf(event))]))
     const letters = await this.#lettersOf(events)
-    await this.#deps.hooks.aroundLinkEvents(hooks, () => this.#outbox?.around(letters, change) ?? change())
+    await this.deps.hooks.aroundLinkEvents(hooks, () => this.outbox?.around(letters, change) ?? change())
   }
 
   async deliverUntilClosed(): Promise<void> {
-    await this.#outbox?.deliverUntilClosed()
+    await this.outbox?.deliverUntilClosed()
   }
 
   async #lettersOf(events: LinkEvent[]): Promise<Map<string, Intent<Letter>>> {
-    const { settings, store, profiles } = this.#deps
+    const { settings, store, profiles } = this.deps
     const { owner: user, id: link, home } = (events[0] as LinkEvent).link
     const letters = new Map<string, Intent<Letter>>()
-    const { email, isSilent } = await profiles.of(this.#outbox ? user : null)
+    const { email, isSilent } = await profiles.of(this.outbox ? user : null)
     if (user === null || !email || isSilent) return letters
     const allowed = await allow(
       store.registry,

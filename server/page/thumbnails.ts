@@ -24,16 +24,13 @@ const MOST_WAITING = 200
 const FAILED = Buffer.alloc(0)
 
 export class Thumbnails {
-  readonly #store: Store
   readonly #made = new LRUCache<string, Buffer>({
     maxSize: 8 * MiB,
     sizeCalculation: ({ length }) => length + 200,
   })
   readonly #processes = new Semaphore(2)
 
-  constructor(store: Store) {
-    this.#store = store
-  }
+  constructor(private readonly store: Store) {}
 
   /** A WebP. `isWanted` is asked when its turn has come. */
   async of(upload: Upload, party: string, isWanted: () => boolean): Promise<Buffer> {
@@ -58,7 +55,7 @@ export class Thumbnails {
       timeout: TIMEOUT,
       killSignal: 'SIGKILL',
     })
-    const sending = pipeline(contentOf(this.#store, upload), child.stdin).catch((error: unknown) => error)
+    const sending = pipeline(contentOf(this.store, upload), child.stdin).catch((error: unknown) => error)
     const [[code], picture] = await Promise.all([once(child, 'close'), buffer(child.stdout)])
     // A store that is away says nothing about the picture.
     const failure = await sending

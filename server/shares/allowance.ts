@@ -11,17 +11,15 @@ import type { Admission } from '../uploads/admission.js'
 const LISTINGS = { least: 8 * MiB, most: 1024 * MiB }
 
 export class LinkAllowance {
-  readonly #links: Links
-  readonly #admission: Admission
   readonly #listers = new Semaphore(4, 1)
 
-  constructor(links: Links, admission: Admission) {
-    this.#links = links
-    this.#admission = admission
-  }
+  constructor(
+    private readonly links: Links,
+    private readonly admission: Admission,
+  ) {}
 
   async bytesOf(owner: string | null): Promise<number> {
-    return bytesIn(await this.#links.outlines(owner))
+    return bytesIn(await this.links.outlines(owner))
   }
 
   /** Before a link without a listing is made. */
@@ -32,7 +30,7 @@ export class LinkAllowance {
   /** Runs `make`, which stores a listing. Its size is not known before, so the last that is let in may go past the bound. */
   withListing<T>(caller: Caller, isPrivate: boolean | undefined, make: () => Promise<T>): Promise<T> {
     return this.#listers.run(async () => {
-      const quotas = await this.#admission.quotasFor(caller, { owner: caller.user })
+      const quotas = await this.admission.quotasFor(caller, { owner: caller.user })
       const tenth = Math.min(LISTINGS.most, ...quotas.map(({ bytes }) => bytes / 10))
       await this.#makeRoom(caller.user, isPrivate, Math.max(LISTINGS.least, tenth))
       return make()
@@ -44,9 +42,9 @@ export class LinkAllowance {
     const isFull = (all: LinkOutline[]): boolean => all.length >= LIMITS.links || bytesIn(all) >= mostBytes
     const hasAllPrivate = (all: LinkOutline[]): boolean =>
       isPrivate === true && all.filter((link) => link.isPrivate).length >= LIMITS.privateLinks
-    const outlines = await this.#links.outlines(owner)
+    const outlines = await this.links.outlines(owner)
     if (!isFull(outlines) && !hasAllPrivate(outlines)) return
-    const links = await this.#links.list(owner)
+    const links = await this.links.list(owner)
     let left = links.map(outlineOf)
     const spare = [
       ...links.filter((link) => link.isPrivate),
@@ -59,7 +57,7 @@ export class LinkAllowance {
       const helps =
         left.length >= LIMITS.links || (link.tree && isFull(left)) || (link.isPrivate && hasAllPrivate(left))
       if (!helps) continue
-      await this.#links.revoke(link.id)
+      await this.links.revoke(link.id)
       left = left.filter(({ id }) => id !== link.id)
     }
   }

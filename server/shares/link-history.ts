@@ -40,21 +40,17 @@ export interface LinkUse {
 }
 
 export class LinkHistories {
-  readonly #store: Store
-  readonly #links: Links
-  readonly #notices: Notices
-  readonly #logger: Logger
   readonly #gathered = new Map<string, { link: Link; visits: Visit[]; timer: NodeJS.Timeout }>()
   readonly #oneAtATime = new Semaphore(1)
   /** For answers that have been sent, and that their receivers may yet turn out to have thrown away. Calling one counts its answer now. */
   readonly unconfirmed = new Set<() => void>()
 
-  constructor(store: Store, links: Links, notices: Notices, logger: Logger) {
-    this.#store = store
-    this.#links = links
-    this.#notices = notices
-    this.#logger = logger
-  }
+  constructor(
+    private readonly store: Store,
+    private readonly links: Links,
+    private readonly notices: Notices,
+    private readonly logger: Logger,
+  ) {}
 
   add(link: Link, visitor: Visitor, span?: Span): void {
     const gathered = this.#gathered.get(link.id) ?? {
@@ -76,7 +72,7 @@ export class LinkHistories {
 
   async of(link: Link): Promise<LinkUse> {
     await this.flush(link.id)
-    const { registry } = this.#store
+    const { registry } = this.store
     const { visits, older, downloadedAt } =
       (await readNote<LinkHistory>(registry, USE.downloads, link.id)) ?? EMPTY
     const sorted = visits.toSorted((a, b) => b.startedAt - a.startedAt)
@@ -104,14 +100,14 @@ export class LinkHistories {
       clearTimeout(gathered.timer)
       this.#gathered.delete(id)
       await this.#save(gathered.link, gathered.visits).catch((error: unknown) =>
-        this.#logger.error({ err: error, linkId: id }, "could not record a link's downloads"),
+        this.logger.error({ err: error, linkId: id }, "could not record a link's downloads"),
       )
     })
   }
 
   async #save(link: Link, visits: Visit[]): Promise<void> {
-    const { registry } = this.#store
-    if (!(await this.#links.get(link.id))) return
+    const { registry } = this.store
+    if (!(await this.links.get(link.id))) return
     let isFirst = false
     // The first whole download is marked only once its notice is stored, so that a crash cannot lose that.
     const history = (await registry.update<Stored>(USE.downloads, link.id, (before = EMPTY) => {
@@ -121,9 +117,9 @@ export class LinkHistories {
     })) as Stored
     const first = history.visits.find(({ completedAt, kind }) => completedAt && kind !== 'selection')
     if (!isFirst || !first) return
-    const file = link.file && (await this.#store.get(link.file.id))
+    const file = link.file && (await this.store.get(link.file.id))
     const name = link.tree?.name ?? (file ? nameOf(file) : 'A shared file')
-    await this.#notices.around(
+    await this.notices.around(
       [{ link, key: 'downloaded', name, download: recordOfVisit(first) }],
       async () => {
         await registry.update<Stored>(

@@ -35,20 +35,19 @@ export function listingOf(registry: Registry, link: Link | undefined): Listing |
 
 /** One request's view of it. */
 export class Listing implements Contents {
-  readonly link: Link
   readonly tree: SharedTree
-  readonly #registry: Registry
   #last: { index: number; entries: SharedEntry[] } | undefined
 
-  constructor(registry: Registry, link: Link) {
-    this.#registry = registry
-    this.link = link
+  constructor(
+    private readonly registry: Registry,
+    readonly link: Link,
+  ) {
     this.tree = link.tree as SharedTree
   }
 
   async page(index: number): Promise<SharedEntry[]> {
     if (this.#last?.index === index) return this.#last.entries
-    const entries = await this.#registry.get<SharedEntry[]>(SHARE_PAGES, `${this.link.id}-${index}`)
+    const entries = await this.registry.get<SharedEntry[]>(SHARE_PAGES, `${this.link.id}-${index}`)
     if (!entries) throw new Problem('link_expired', 'This link was revoked. Ask its sender for a new one.')
     this.#last = { index, entries }
     return entries

@@ -46,19 +46,16 @@ function deleted({ name }: SharedEntry): Problem {
 
 /** Reads a share as a ZIP from any position. Nothing is stored: the listing says where every byte is. */
 export class ZipReader implements Reader {
-  readonly #store: Store
-  readonly #damage: Damage
-  readonly #listing: Contents
   #pieces: Piece[] = []
   #index = 0
   #small = new Map<string, Buffer>()
   #large: { id: string; reader: Reader } | undefined
 
-  constructor(store: Store, damage: Damage, listing: Contents) {
-    this.#damage = damage
-    this.#store = store
-    this.#listing = listing
-  }
+  constructor(
+    private readonly store: Store,
+    private readonly damage: Damage,
+    private readonly listing: Contents,
+  ) {}
 
   async read(buffer: Buffer, position: number, end: number): Promise<void> {
     for (let done = 0; done < buffer.length; ) {
@@ -94,7 +91,7 @@ export class ZipReader implements Reader {
 
   /** One page's entries, or its part of the directory, or the records at the end. */
   async #piecesAround(position: number): Promise<Piece[]> {
-    const { pages, end } = this.#listing.tree
+    const { pages, end } = this.listing.tree
     const headers = (start: number, bytes: Buffer): Piece => ({ start, end: start + bytes.length, bytes })
     if (position >= end.offset + end.directory) return [headers(end.offset + end.directory, endRecords(end))]
     const isDirectory = position >= end.offset
@@ -103,7 +100,7 @@ export class ZipReader implements Reader {
     )
     const page = pages[index] as (typeof pages)[number]
     const [pieces, directory]: [Piece[], Buffer[]] = [[], []]
-    for (const entry of await this.#listing.page(index)) {
+    for (const entry of await this.listing.page(index)) {
       await yieldIfLong()
       const header = headers(pieces.at(-1)?.end ?? page.offset, localHeader(entry))
       pieces.push(header, { start: header.end, end: header.end + entry.size, entry })
@@ -120,7 +117,7 @@ export class ZipReader implements Reader {
       const ahead = this.#pieces
         .slice(this.#index)
         .flatMap((piece) => (piece.entry && piece.start < limit ? piece.entry : []))
-      const files = await this.#store.readMany(ahead.map(({ id }) => id))
+      const files = await this.store.readMany(ahead.map(({ id }) => id))
       this.#small = new Map(
         ahead.flatMap((entry, index) => {
           const file = files[index]
@@ -136,9 +133,9 @@ export class ZipReader implements Reader {
   async #readerOf(entry: SharedEntry): Promise<Reader> {
     if (this.#large?.id === entry.id) return this.#large.reader
     this.close()
-    const upload = await this.#store.get(entry.id)
+    const upload = await this.store.get(entry.id)
     checkShared(entry, upload)
-    this.#large = { id: entry.id, reader: checkedReader(this.#store, this.#damage, upload) }
+    this.#large = { id: entry.id, reader: checkedReader(this.store, this.damage, upload) }
     return this.#large.reader
   }
 }

@@ -21,19 +21,15 @@ export type Actor = Pick<Caller, 'user' | 'scopes' | 'tokenHash' | 'expiresAt'>
 export const SHELL: Actor = { user: null, scopes: ['admin'] }
 
 export class TeamContext {
-  readonly settings: Settings
-  readonly registry: Registry
-  readonly gate: Gate
-  /** Undefined beside the server, which has the store to itself. */
-  readonly store: Store | undefined
   readonly #oneAtATime = new Semaphore(1)
 
-  constructor(settings: Settings, registry: Registry, gate: Gate, store?: Store) {
-    this.settings = settings
-    this.registry = registry
-    this.gate = gate
-    this.store = store
-  }
+  constructor(
+    readonly settings: Settings,
+    readonly registry: Registry,
+    readonly gate: Gate,
+    /** Undefined beside the server, which has the store to itself. */
+    readonly store?: Store,
+  ) {}
 
   /** Runs a change with no other between, on any node. No `actor` means a sign-in. Actors take turns. */
   exclusively<T>(actor: Actor | undefined, work: () => Promise<T>): Promise<T> {

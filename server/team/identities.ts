@@ -56,21 +56,17 @@ function labelOf({ email, login, subject }: Pick<Claims, 'email' | 'login' | 'su
 }
 
 export class Identities {
-  readonly #team: TeamContext
-
-  constructor(team: TeamContext) {
-    this.#team = team
-  }
+  constructor(private readonly team: TeamContext) {}
 
   signIn({ groups, ...facts }: Claims): Promise<Outcome> {
-    const { settings, gate } = this.#team
+    const { settings, gate } = this.team
     const isAdmin = matches(settings.oidcAdmin, { ...facts, groups })
     const person = {
       ...facts,
       isAdmin,
       isAllowed: isAdmin || matches(settings.oidcAllow, { ...facts, groups }),
     }
-    return this.#team.exclusively(undefined, async (): Promise<Outcome> => {
+    return this.team.exclusively(undefined, async (): Promise<Outcome> => {
       const linked = await this.#userOf(person)
       if (linked?.user.isDisabled) return { failure: 'disabled', user: linked.name }
       if (linked) {
@@ -82,7 +78,7 @@ export class Identities {
         const tokens = await gate.tokens.list(linked.name)
         await gate.tokens.narrow(tokens, user)
         if (isLetIn) {
-          await this.#team.registry.delete(WAITING, keyOf(person))
+          await this.team.registry.delete(WAITING, keyOf(person))
           return { session: await this.#openSession(linked.name), isNew: false }
         }
         for (const token of tokens) if (token.isSession) await gate.tokens.revoke(token)
@@ -120,7 +116,7 @@ export class Identities {
   }
 
   async dismiss(id: string): Promise<void> {
-    await this.#team.registry.delete(WAITING, keyOf(await this.waiting(id)))
+    await this.team.registry.delete(WAITING, keyOf(await this.waiting(id)))
   }
 
   /** `save` writes the identity into the user's record. */
@@ -153,7 +149,7 @@ export class Identities {
   }
 
   async #link(person: Omit<Claims, 'groups'>, name: string, save: () => Promise<unknown>): Promise<void> {
-    const { registry, gate } = this.#team
+    const { registry, gate } = this.team
     await registry.put(LINKED, keyOf(person), name)
     await save()
     await registry.delete(WAITING, keyOf(person))
@@ -165,14 +161,14 @@ export class Identities {
   async #userOf(
     person: Pick<Claims, 'issuer' | 'subject'>,
   ): Promise<{ name: string; user: User } | undefined> {
-    const name = await this.#team.registry.get<string>(LINKED, keyOf(person))
-    const user = await this.#team.gate.users.get(name ?? null)
+    const name = await this.team.registry.get<string>(LINKED, keyOf(person))
+    const user = await this.team.gate.users.get(name ?? null)
     return name && user?.identity && keyOf(user.identity) === keyOf(person) ? { name, user } : undefined
   }
 
   /** A free name for a newcomer, and the user without a sign-in whom they may be. */
   async #placeOf(person: Omit<Claims, 'groups'>): Promise<Pick<Waiting, 'looksLike' | 'suggestedUser'>> {
-    const { gate, store, settings } = this.#team
+    const { gate, store, settings } = this.team
     const fold = (text: string): string => text.normalize().toLowerCase()
     const users = await gate.users.all()
     // After a move to another provider everybody is new to it, and a disabled person must not come back that way.
@@ -211,7 +207,7 @@ export class Identities {
   }
 
   async #openSession(user: string): Promise<StoredToken> {
-    const { tokens } = this.#team.gate
+    const { tokens } = this.team.gate
     const earlier = (await tokens.list(user)).filter(({ isSession }) => isSession)
     for (const oldest of earlier.slice(0, 1 - LIMITS.sessions)) await tokens.revoke(oldest)
     const createdAt = Date.now()
@@ -230,14 +226,14 @@ export class Identities {
 
   /** Strangers with an account at the provider cannot push out those whom the rules let in. */
   async #wait(waiting: Waiting): Promise<void> {
-    const { registry } = this.#team
+    const { registry } = this.team
     await registry.put(WAITING, keyOf(waiting), waiting)
     const all = (await this.#allWaiting()).sort((a, b) => Number(b.isAllowed) - Number(a.isAllowed))
     for (const last of all.slice(MOST_WAITING)) await registry.delete(WAITING, keyOf(last))
   }
 
   async #allWaiting(): Promise<Waiting[]> {
-    const { registry } = this.#team
+    const { registry } = this.team
     const all: Waiting[] = []
     for (const [key, waiting] of await registry.getMany<Waiting>(WAITING))
       if (Date.now() - waiting.at < LONGEST_WAIT) all.push(waiting)

@@ -17,11 +17,7 @@ export function grantable({ scopes }: Actor, wanted: readonly Scope[]): Scope[] 
 }
 
 export class Issuer {
-  readonly #team: TeamContext
-
-  constructor(team: TeamContext) {
-    this.#team = team
-  }
+  constructor(private readonly team: TeamContext) {}
 
   async create(actor: Actor, terms: TokenTerms): Promise<NewToken> {
     const token = newSecret()
@@ -50,9 +46,9 @@ export class Issuer {
 
   /** Makes the secret with this hash a token. */
   activate(actor: Actor, terms: TokenTerms, hash: string): Promise<TokenRecord> {
-    const { users, tokens } = this.#team.gate
+    const { users, tokens } = this.team.gate
     const token = { ...this.draft(actor, terms), hash }
-    return this.#team.exclusively(actor, async () => {
+    return this.team.exclusively(actor, async () => {
       const known = await users.get(token.user)
       if (known?.isDisabled)
         throw new Problem('forbidden', `${quoted(token.user)} is disabled. Enable them first.`)
@@ -79,7 +75,7 @@ export class Issuer {
 
   /** With `all`, everybody's whose the actor may see. */
   async list(actor: Actor, { user, all }: { user?: string; all?: boolean }): Promise<TokenRecord[]> {
-    const { gate } = this.#team
+    const { gate } = this.team
     const isOfAll = all && user === undefined && actor.scopes.includes('admin')
     const tokens = await gate.tokens.list(isOfAll ? undefined : whose(actor, user))
     const names = [...new Set(tokens.map((token) => token.user))]
@@ -92,15 +88,15 @@ export class Issuer {
 
   /** Those of the user's tokens whose ids start with `id`. Returns how many there were. */
   revoke(actor: Actor, user: string | undefined, id: string): Promise<number> {
-    const { tokens, revocations } = this.#team.gate
+    const { tokens, revocations } = this.team.gate
     const name = whose(actor, user)
-    return this.#team.exclusively(actor, async () => {
+    return this.team.exclusively(actor, async () => {
       const chosen = (await tokens.list(name)).filter(({ hash }) => hash.startsWith(id))
-      const known = await this.#team.gate.users.get(name)
+      const known = await this.team.gate.users.get(name)
       const scopes = chosen.flatMap((token) => scopesOf(token, known))
       if (!covers(actor.scopes, scopes))
         throw new Problem('forbidden', 'A token cannot revoke one that has more scopes than itself.')
-      if (scopes.includes('admin')) await this.#team.checkAdminRemains(actor, new Map(), chosen)
+      if (scopes.includes('admin')) await this.team.checkAdminRemains(actor, new Map(), chosen)
       for (const token of chosen) await tokens.revoke(token)
       revocations.recheckAll()
       return chosen.length
@@ -116,7 +112,7 @@ export class Issuer {
   }
 
   async revokeLinks(user: string): Promise<number> {
-    const { links, revocations } = this.#team.gate
+    const { links, revocations } = this.team.gate
     const own = await links.list(user)
     for (const { id } of own) {
       await links.revoke(id)

@@ -32,16 +32,14 @@ interface Login {
 }
 
 export class Logins {
-  readonly #team: TeamContext
-  readonly #issuer: Issuer
   readonly #starts = new Attempts('Too many logins have been started from this address. Wait')
   readonly #guesses = new Attempts('Too many wrong codes. Check it')
   readonly #starting = new Semaphore(1)
 
-  constructor(team: TeamContext, issuer: Issuer) {
-    this.#team = team
-    this.#issuer = issuer
-  }
+  constructor(
+    private readonly team: TeamContext,
+    private readonly issuer: Issuer,
+  ) {}
 
   async start(asked: Pick<Login, 'machine' | 'address' | 'scopes'>): Promise<Omit<StartedLogin, 'url'>> {
     this.#starts.failed(asked.address)
@@ -50,7 +48,7 @@ export class Logins {
     const login: Login = { ...asked, hash: hashToken(token), createdAt: Date.now() }
     for (;;) {
       const key = Array.from({ length: 8 }, () => LETTERS[randomInt(LETTERS.length)]).join('')
-      if ((await this.#team.registry.putIfAbsent(COLLECTION, key, login)).hash === login.hash)
+      if ((await this.team.registry.putIfAbsent(COLLECTION, key, login)).hash === login.hash)
         return { code: shown(key), token, expiresAt: new Date(login.createdAt + LIFETIME).toISOString() }
     }
   }
@@ -61,13 +59,13 @@ export class Logins {
     const login = await this.#find(keyOf(code))
     if (!login || !sameSecret(login.hash, hash)) return 'expired'
     if (login.answer === 'denied') return 'denied'
-    return login.answer && (await this.#team.gate.tokens.find(hash)) ? 'approved' : 'waiting'
+    return login.answer && (await this.team.gate.tokens.find(hash)) ? 'approved' : 'waiting'
   }
 
   /** The command has stopped waiting. A token that was approved in its last moment would be nobody's. */
   async withdraw(code: string, secret: string): Promise<void> {
     if ((await this.stateOf(code, secret)) === 'expired') return
-    await this.#team.registry.delete(COLLECTION, keyOf(code))
+    await this.team.registry.delete(COLLECTION, keyOf(code))
     await this.#revoke(hashToken(secret))
   }
 
@@ -91,7 +89,7 @@ export class Logins {
       throw new Problem('forbidden', `The command asks for ${asked.join(' and ')}, which you do not have.`)
     await this.#answer(code, undefined, 'approved')
     const terms = { scopes, label: `longhaul login on ${machine}` }
-    const token = await this.#issuer.activate(actor, terms, hash).catch(async (error: unknown) => {
+    const token = await this.issuer.activate(actor, terms, hash).catch(async (error: unknown) => {
       await this.#answer(code, 'approved', undefined).catch(() => {})
       throw error
     })
@@ -107,18 +105,18 @@ export class Logins {
   }
 
   #revoke(hash: string): Promise<void> {
-    return this.#team.exclusively(undefined, async () => {
-      const token = await this.#team.gate.tokens.find(hash)
+    return this.team.exclusively(undefined, async () => {
+      const token = await this.team.gate.tokens.find(hash)
       if (!token) return
-      await this.#team.checkAdminRemains(token, new Map(), [{ ...token, hash }])
-      await this.#team.gate.tokens.revoke({ ...token, hash })
+      await this.team.checkAdminRemains(token, new Map(), [{ ...token, hash }])
+      await this.team.gate.tokens.revoke({ ...token, hash })
     })
   }
 
   /** Of two who answer at once, one does. */
   async #answer(code: string, from: Login['answer'], to: Login['answer']): Promise<void> {
     let isOurs = false
-    await this.#team.registry.update<Login>(COLLECTION, keyOf(code), (login) => {
+    await this.team.registry.update<Login>(COLLECTION, keyOf(code), (login) => {
       isOurs = login !== undefined && login.answer === from
       return login && isOurs ? { ...login, answer: to } : undefined
     })
@@ -135,13 +133,13 @@ export class Logins {
   }
 
   async #find(key: string): Promise<Login | undefined> {
-    const login = CODE.test(key) ? await readNote<Login>(this.#team.registry, COLLECTION, key) : undefined
+    const login = CODE.test(key) ? await readNote<Login>(this.team.registry, COLLECTION, key) : undefined
     return login && (login.answer || !hasExpired(login)) ? login : undefined
   }
 
   /** When the table is full, the network that has started the most loses its oldest. */
   async #makeRoom(): Promise<void> {
-    const { registry } = this.#team
+    const { registry } = this.team
     const byNetwork = new Map<string, string[]>()
     const all = [...(await registry.getMany<Login>(COLLECTION))].sort(
       ([, a], [, b]) => a.createdAt - b.createdAt,

@@ -14,18 +14,15 @@ const DISCOVERY_LASTS = 5000
 const LONGEST_CLAIM = 255
 
 export class OidcProvider implements Provider {
-  readonly #settings: Settings
   readonly #exchanges = new Semaphore(8, 4)
   #discovery: { metadata: Promise<oidc.ServerMetadata>; staleAt: number } | undefined
 
-  constructor(settings: Settings) {
-    this.#settings = settings
-  }
+  constructor(private readonly settings: Settings) {}
 
   /** Tells the operator early of a mistyped address. A provider that is away stops nothing but sign-ins. */
   async check(): Promise<void> {
     await this.#configuration().catch((error: unknown) =>
-      this.#settings.logger.warn(
+      this.settings.logger.warn(
         { reason: messageOf(error) },
         'nobody can sign in through the identity provider just now',
       ),
@@ -91,13 +88,13 @@ export class OidcProvider implements Provider {
   }
 
   get #wantsGroups(): boolean {
-    const { oidcAllow = [], oidcAdmin = [] } = this.#settings
+    const { oidcAllow = [], oidcAdmin = [] } = this.settings
     return [...oidcAllow, ...oidcAdmin].some((rule) => rule.startsWith('group:'))
   }
 
   /** The claim's name may be a URL with dots in it, or a path such as `realm_access.roles`. */
   #groupsIn(claims: Record<string, unknown>): string[] | undefined {
-    const { oidcGroupsClaim: name = 'groups' } = this.#settings
+    const { oidcGroupsClaim: name = 'groups' } = this.settings
     const value =
       claims[name] ?? name.split('.').reduce<unknown>((inner, key) => (inner as typeof claims)?.[key], claims)
     return value === undefined ? value : [value].flat().filter((group) => typeof group === 'string')
@@ -105,7 +102,7 @@ export class OidcProvider implements Provider {
 
   /** A new one each time, so that it fetches the provider's keys as they are now. */
   async #configuration(): Promise<oidc.Configuration> {
-    const { oidcIssuer, oidcClientId = '', oidcClientSecret: secret } = this.#settings
+    const { oidcIssuer, oidcClientId = '', oidcClientSecret: secret } = this.settings
     const issuer = new URL(oidcIssuer as string)
     // The options allow plain HTTP only to this machine.
     const execute = issuer.protocol === 'http:' ? [oidc.allowInsecureRequests] : []

@@ -10,19 +10,15 @@ import { type Identities, identityOf } from './identities.js'
 import type { Issuer } from './issuer.js'
 
 export class People {
-  readonly #team: TeamContext
-  readonly #issuer: Issuer
-  readonly #identities: Identities
-
-  constructor(team: TeamContext, issuer: Issuer, identities: Identities) {
-    this.#team = team
-    this.#issuer = issuer
-    this.#identities = identities
-  }
+  constructor(
+    private readonly team: TeamContext,
+    private readonly issuer: Issuer,
+    private readonly identities: Identities,
+  ) {}
 
   /** By name: all, or one. */
   async list(only?: string): Promise<PersonRecord[]> {
-    const { gate, store, settings } = this.#team
+    const { gate, store, settings } = this.team
     const users = await gate.users.all(only === undefined ? undefined : [only])
     const names = [...users.keys()].sort(new Intl.Collator('en').compare)
     const [tokens, profiles, uses, used] = await Promise.all([
@@ -73,10 +69,10 @@ export class People {
     changes: PersonChanges,
     must?: 'new' | 'known',
   ): Promise<PersonRecord> {
-    const { gate, settings } = this.#team
+    const { gate, settings } = this.team
     if (changes.disabled && name === OPERATOR && settings.token)
       throw new Problem('forbidden', 'That is the user of the token that the server is started with.')
-    await this.#team.exclusively(actor, async () => {
+    await this.team.exclusively(actor, async () => {
       const before = await gate.users.get(name)
       if (must === 'new' && before)
         throw new Problem(
@@ -91,25 +87,25 @@ export class People {
         ({ isSession }) =>
           after.isDisabled || before?.isDisabled || (isSession && changes.signIn !== undefined),
       )
-      if (before) await this.#team.checkAdminRemains(actor, new Map([[name, after]]), ended)
+      if (before) await this.team.checkAdminRemains(actor, new Map([[name, after]]), ended)
       if ((changes.name ?? changes.email) !== undefined)
         await gate.profiles.change(name, { name: changes.name, email: changes.email })
       if (before?.isDisabled && !after.isDisabled) await this.#end(name, ended, true)
       const save = (): Promise<unknown> => gate.users.change(name, after)
-      await (changes.signIn ? this.#identities.link(changes.signIn, name, save) : save())
-      if (changes.signIn === null && before?.identity) await this.#identities.release(name, before.identity)
+      await (changes.signIn ? this.identities.link(changes.signIn, name, save) : save())
+      if (changes.signIn === null && before?.identity) await this.identities.release(name, before.identity)
       gate.revocations.recheckAll()
       await gate.tokens.narrow(tokens, after)
       await this.#end(name, ended, false)
     })
     // Their links have stopped already, and there may be thousands to clear away.
-    if (changes.disabled) await this.#issuer.revokeLinks(name)
+    if (changes.disabled) await this.issuer.revokeLinks(name)
     return (await this.list(name))[0] as PersonRecord
   }
 
   async #end(name: string, tokens: StoredToken[], withLinks: boolean): Promise<void> {
-    for (const token of tokens) await this.#team.gate.tokens.revoke(token)
-    if (withLinks) await this.#issuer.revokeLinks(name)
+    for (const token of tokens) await this.team.gate.tokens.revoke(token)
+    if (withLinks) await this.issuer.revokeLinks(name)
   }
 
   async #changed(before: User | undefined, tokens: StoredToken[], changes: PersonChanges): Promise<User> {
@@ -119,7 +115,7 @@ export class People {
     if (disabled !== undefined) user.isDisabled = disabled || undefined
     if (signIn === null) user.identity = undefined
     if (signIn) {
-      user.identity = identityOf(await this.#identities.waiting(signIn))
+      user.identity = identityOf(await this.identities.waiting(signIn))
       // A session has no scopes of its own, so what their tokens implied becomes their role.
       user.role ??= holdsAdminToken(user, tokens) ? 'admin' : 'member'
     }

@@ -56,15 +56,12 @@ export async function findByKey(
 export class Admission {
   /** Each throws for a name that a later step could not handle. */
   readonly nameChecks: ((name: string) => void)[] = []
-  readonly #deps: Dependencies
 
-  constructor(deps: Dependencies) {
-    this.#deps = deps
-  }
+  constructor(private readonly deps: Dependencies) {}
 
   /** Returns the upload as it is to be created. The hook may have changed its metadata. */
   async admit(sender: Sender, id: string, fields: Partial<Upload>): Promise<Upload> {
-    const { store, hooks, submissions } = this.#deps
+    const { store, hooks, submissions } = this.deps
     const { link } = sender.caller
     // Joining parts only ends what was begun.
     if (link && hasExpired(link) && !fields.parts) throw linkExpired()
@@ -88,7 +85,7 @@ export class Admission {
   }
 
   checkSize(size: number): void {
-    const { maxSize } = this.#deps.settings
+    const { maxSize } = this.deps.settings
     if (size > maxSize)
       throw new Problem('too_large', `The file is larger than this server's limit of ${formatSize(maxSize)}.`)
   }
@@ -102,7 +99,7 @@ export class Admission {
     uploads: Upload | Upload[],
     take: (quotas: Quota[]) => Promise<T>,
   ): Promise<T> {
-    const { store, history, room, lifecycle } = this.#deps
+    const { store, history, room, lifecycle } = this.deps
     const { link, submission } = sender.caller
     const all = [uploads].flat()
     const quotas = await this.quotasFor(sender.caller, all[0] as Upload)
@@ -119,7 +116,7 @@ export class Admission {
 
   /** The size that `upload`, or a new one, can reach. What its owner's quota leaves is not a guest's business. */
   async largestFor(caller: Caller, upload?: Upload): Promise<number> {
-    const { room, settings } = this.#deps
+    const { room, settings } = this.deps
     const { link, user } = caller
     if (link?.kind === 'share') return settings.maxSize
     const left = link
@@ -130,7 +127,7 @@ export class Admission {
 
   /** What the quotas of `owner` and of the server leave. History gives way, so it does not count. */
   async quotaLeft(caller: Caller, owner: string | null): Promise<number> {
-    const { store } = this.#deps
+    const { store } = this.deps
     let left = Number.POSITIVE_INFINITY
     for (const quota of await this.quotasFor(caller, { owner })) {
       const all = await store.usage(quota)
@@ -145,7 +142,7 @@ export class Admission {
     caller: Caller,
     { owner, invitation }: Pick<Upload, 'owner' | 'invitation'>,
   ): Promise<Quota[]> {
-    const { settings, gate, room } = this.#deps
+    const { settings, gate, room } = this.deps
     const quotas: Quota[] = []
     const link = invitation ? (caller.link ?? (await gate.links.get(invitation))) : undefined
     const ofLink = link && (await room.quotaOf(link))

@@ -57,9 +57,6 @@ export async function assemble(
 }
 
 class Assembler {
-  readonly #deps: Assembling
-  readonly #lease: Lease
-  readonly #window: Window
   readonly #nudged = new Wakeup()
   /** Read, and not yet before the offset. */
   #taken: Piece[] = []
@@ -67,15 +64,15 @@ class Assembler {
   #nudgedAt = performance.now()
   #isAwaited = false
 
-  constructor(deps: Assembling, lease: Lease, window: Window) {
-    this.#deps = deps
-    this.#lease = lease
-    this.#window = window
-  }
+  constructor(
+    private readonly deps: Assembling,
+    private readonly lease: Lease,
+    private readonly window: Window,
+  ) {}
 
   async run(sender: Sender): Promise<void> {
-    const lease = this.#lease
-    const stopListening = this.#window.onNudge((isAwaited) => {
+    const lease = this.lease
+    const stopListening = this.window.onNudge((isAwaited) => {
       this.#isAwaited ||= isAwaited
       this.#nudges++
       this.#nudgedAt = performance.now()
@@ -88,7 +85,7 @@ class Assembler {
         const stop = new AbortController()
         const stream = Readable.from(this.#bytes(first, stop.signal), { highWaterMark: 1 })
         const onCommit = ({ offset }: Upload): void => this.#dropBefore(offset)
-        await this.#deps.receiver
+        await this.deps.receiver
           .receive(sender, lease, { stream, party: partyOf(sender.caller, ''), ownsChunks: true, onCommit })
           .finally(() => {
             stop.abort()
@@ -115,14 +112,14 @@ class Assembler {
       }
       for (const { bytes } of reads) yield await bytes
       const { end } = pieces.at(-1) as Piece
-      pieces = end === this.#lease.upload.size ? [] : await this.#piecesFrom(end, signal)
+      pieces = end === this.lease.upload.size ? [] : await this.#piecesFrom(end, signal)
     }
   }
 
   /** The piece's part of a few blocks. It has lain where nothing vouches for it, so it is checked again. */
   async #read(piece: Piece, { start, end }: Span): Promise<Buffer> {
     const bytes = Buffer.allocUnsafeSlow(end - start)
-    await this.#window.read(piece.key, bytes, start - piece.start).catch((error: unknown) => {
+    await this.window.read(piece.key, bytes, start - piece.start).catch((error: unknown) => {
       throw unavailable('A piece could not be read.', error)
     })
     const summer = new BlockSummer(start)
@@ -137,16 +134,16 @@ class Assembler {
     while (!signal.aborted) {
       const nudges = this.#nudges
       const following: Piece[] = []
-      for (const piece of await this.#window.pieces()) {
+      for (const piece of await this.window.pieces()) {
         if (piece.start === (following.at(-1)?.end ?? position)) following.push(piece)
         // A copy that was added just after the first had been appended.
         else if (piece.start < position && !this.#taken.some(({ key }) => key === piece.key))
-          await this.#window.drop([piece.key])
+          await this.window.drop([piece.key])
       }
       if (following.length > 0) return following
-      const isDue = this.#isAwaited && position > this.#lease.upload.offset
+      const isDue = this.#isAwaited && position > this.lease.upload.offset
       this.#isAwaited = false
-      if (isDue || performance.now() - this.#nudgedAt > this.#deps.settings.idleTimeout) break
+      if (isDue || performance.now() - this.#nudgedAt > this.deps.settings.idleTimeout) break
       if (nudges === this.#nudges) await this.#nudged.wait(signal, RECHECK)
     }
     return []
@@ -155,6 +152,6 @@ class Assembler {
   #dropBefore(offset: number): void {
     const passed = this.#taken.filter(({ end }) => end <= offset)
     this.#taken = this.#taken.slice(passed.length)
-    if (passed.length > 0) void this.#window.drop(passed.map(({ key }) => key))
+    if (passed.length > 0) void this.window.drop(passed.map(({ key }) => key))
   }
 }

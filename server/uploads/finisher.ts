@@ -62,11 +62,9 @@ interface Dependencies {
 
 export class Finisher {
   readonly steps: FinishStep[] = []
-  readonly #deps: Dependencies
   readonly #verifying: RetryQueue
 
-  constructor(deps: Dependencies) {
-    this.#deps = deps
+  constructor(private readonly deps: Dependencies) {
     const onFailure = (fileId: string, err: unknown, count: number): number | undefined => {
       if (count === 1 || !isOutOfRoom(err))
         deps.settings.logger.error({ err, fileId }, 'could not finish an upload; will try again')
@@ -79,7 +77,7 @@ export class Finisher {
 
   /** What makes an upload that has just become whole its name's newest version. */
   async stamp(): Promise<Pick<Upload, 'sequence' | 'finishedAt'>> {
-    const { sequence, time } = await this.#deps.timeline.now()
+    const { sequence, time } = await this.deps.timeline.now()
     return { sequence, finishedAt: time }
   }
 
@@ -91,7 +89,7 @@ export class Finisher {
     sha256: string,
     request?: HookRequest,
   ): Promise<Upload | undefined> {
-    const { store, lifecycle } = this.#deps
+    const { store, lifecycle } = this.deps
     const verdict = await judge(draft, sha256, () => (Buffer.isBuffer(content) ? [content] : []))
     const upload = withChanges(draft, { ...verdict, ...(await this.stamp()) })
     const [stored] = await this.#finish([upload], request, async () => {
@@ -109,7 +107,7 @@ export class Finisher {
     quotas: Quota[],
     request?: HookRequest,
   ): Promise<Map<string, Problem>> {
-    const { store, lifecycle, timeline } = this.#deps
+    const { store, lifecycle, timeline } = this.deps
     const refused = new Map<string, Problem>()
     const accepted: WholeFile[] = []
     const moments = await timeline.next(files.length)
@@ -162,7 +160,7 @@ export class Finisher {
 
   /** The content of the owner's file with this SHA-256, for a new file to share. Undefined if there is none, or it cannot be shared. */
   async contentOfTwin({ id, owner, size }: Upload, sha256: string): Promise<SharedContent | undefined> {
-    const { store, settings } = this.#deps
+    const { store, settings } = this.deps
     const found = (size ?? 0) >= BLOCK_SIZE ? await findTwin(store, owner, sha256, id) : undefined
     const twin = found?.size === size ? await store.acquireIfIdle(found.id) : undefined
     try {
@@ -181,7 +179,7 @@ export class Finisher {
     request: HookRequest | undefined,
     save: () => Promise<Upload[]>,
   ): Promise<Upload[]> {
-    const { store, timeline, submissions, hooks, lifecycle } = this.#deps
+    const { store, timeline, submissions, hooks, lifecycle } = this.deps
     const originals = await damagedOriginals(store, timeline, uploads)
     for (const upload of uploads) {
       const original = originals.get(upload.id)
@@ -205,7 +203,7 @@ export class Finisher {
 
   /** It is safe to repeat: until its one change is stored, the upload stays `verifying` and the sweep comes back to it. */
   async #verify(id: string, request?: HookRequest): Promise<void> {
-    const { store, history } = this.#deps
+    const { store, history } = this.deps
     const held = await store.acquireIfIdle(id)
     try {
       await useLease(held, async (lease) => {

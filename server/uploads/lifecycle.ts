@@ -21,18 +21,16 @@ interface Dependencies {
 /** An upload's beginning and end, and who hears of each stage. `Finisher` has the stage between. */
 export class Lifecycle {
   readonly events = new EventEmitter<LonghaulEvents>({ captureRejections: true })
-  readonly #deps: Dependencies
 
-  constructor(deps: Dependencies) {
-    this.#deps = deps
+  constructor(private readonly deps: Dependencies) {
     ;(this.events as EventEmitter).on('error', (error: unknown) => this.#listenerFailed(error))
   }
 
   /** False if the id is taken. */
   async create(draft: Upload, quotas: Quota[]): Promise<boolean> {
-    const [sequence] = await this.#deps.store.nextSequences(1)
+    const [sequence] = await this.deps.store.nextSequences(1)
     const upload = withChanges(draft, { sequence })
-    const isNew = await this.#deps.store.create(upload, quotas)
+    const isNew = await this.deps.store.create(upload, quotas)
     if (isNew) this.tell('created', upload)
     return isNew
   }
@@ -50,12 +48,12 @@ export class Lifecycle {
 
   tell(event: Exclude<keyof LonghaulEvents, 'delivered'>, upload: Upload): void {
     if (isPart(upload) || upload.kind) return
-    if (event !== 'progress') this.#deps.metrics.files.add(event)
+    if (event !== 'progress') this.deps.metrics.files.add(event)
     // A file of a batch is finished as it is created, and one line says both.
     if (event !== 'progress' && !(event === 'created' && upload.sha256)) {
       const { id: fileId, size, owner, invitation, sha256, failure } = upload
       const level = event === 'failed' ? 'warn' : 'info'
-      this.#deps.settings.logger[level](
+      this.deps.settings.logger[level](
         {
           fileId,
           size,
@@ -73,19 +71,19 @@ export class Lifecycle {
   emit(event: keyof LonghaulEvents, upload: Upload, ...more: string[]): void {
     const events = this.events as EventEmitter
     try {
-      if (events.listenerCount(event) > 0) events.emit(event, recordOf(upload, this.#deps.settings), ...more)
+      if (events.listenerCount(event) > 0) events.emit(event, recordOf(upload, this.deps.settings), ...more)
     } catch (error) {
       this.#listenerFailed(error)
     }
   }
 
   async #end(upload: Upload, request: HookRequest | undefined, change: () => Promise<void>): Promise<void> {
-    await this.#deps.hooks.around('post-terminate', [upload], request, change)
-    await this.#deps.room.noteRemoved(upload)
+    await this.deps.hooks.around('post-terminate', [upload], request, change)
+    await this.deps.room.noteRemoved(upload)
     this.tell('terminated', upload)
   }
 
   #listenerFailed(error: unknown): void {
-    this.#deps.settings.logger.error({ err: error }, 'an event listener failed')
+    this.deps.settings.logger.error({ err: error }, 'an event listener failed')
   }
 }

@@ -42,12 +42,10 @@ interface Dependencies extends Assembling {
 type Arriving = Span & { stop: AbortController }
 
 export class Pieces {
-  readonly #deps: Dependencies
   /** By upload, oldest first. */
   readonly #arriving = new Map<string, Set<Arriving>>()
 
-  constructor(deps: Dependencies) {
-    this.#deps = deps
+  constructor(private readonly deps: Dependencies) {
     deps.store.watch(({ upload, removed }) => {
       if (removed) for (const { stop } of this.#arriving.get(upload.id) ?? []) stop.abort(noSuchFile())
     })
@@ -60,7 +58,7 @@ export class Pieces {
     start: number,
     body: Body & { length: number },
   ): Promise<WindowState> {
-    const { admission, history } = this.#deps
+    const { admission, history } = this.deps
     const span = { start, end: start + body.length }
     checkFit(seen, span)
     admission.checkSize(span.end)
@@ -81,19 +79,19 @@ export class Pieces {
   /** If the pieces before `wanted` are all here, it first waits a while for the offset to pass them. */
   async report(seen: Upload, wanted: number): Promise<WindowState> {
     checkAppendable(seen)
-    const window = await this.#deps.store.findWindow(seen)
+    const window = await this.deps.store.findWindow(seen)
     const state = await this.#stateOf(seen, window)
     const [next] = state.held
     if (state.offset >= wanted || !next || next.start > state.offset || next.end < wanted) return state
     window?.nudge(true)
-    await this.#deps.watcher.until(seen.id, ({ offset }) => offset >= wanted, LONGEST_WAIT)
+    await this.deps.watcher.until(seen.id, ({ offset }) => offset >= wanted, LONGEST_WAIT)
     return this.#stateOf(seen, window)
   }
 
   async #stage(window: Window, seen: Upload, span: Span, body: Body, signal: AbortSignal): Promise<void> {
     const { start } = span
     const validator = new BodyValidator({ offset: start, tailSum: 0 }, body)
-    const interval = Math.min(LOOK, this.#deps.settings.idleTimeout / 4)
+    const interval = Math.min(LOOK, this.deps.settings.idleTimeout / 4)
     let lookedAt = performance.now()
     let lookedTo = start
     let failure: { error: unknown } | undefined
@@ -148,7 +146,7 @@ export class Pieces {
 
   /** A slow piece may be sent a second time. Further copies end the oldest, so that copies cannot fill the disk. */
   async #alone(id: string, span: Span, work: (signal: AbortSignal) => Promise<void>): Promise<void> {
-    const { closing } = this.#deps
+    const { closing } = this.deps
     const all = this.#arriving.get(id) ?? new Set()
     const rivals = [...all].filter((other) => overlaps(other, span))
     for (const { stop } of rivals.slice(0, -1)) stop.abort(misplaced('It has been sent again.'))
@@ -166,12 +164,12 @@ export class Pieces {
 
   /** A piece never takes an upload from a request that is writing to it. */
   async #windowOf(sender: Sender, seen: Upload): Promise<Window> {
-    const { store, closing } = this.#deps
+    const { store, closing } = this.deps
     for (let tries = 1; ; tries++) {
       const found = await store.findWindow(seen)
       if (found) return found
       const lease = await store.acquireIfIdle(seen.id)
-      if (lease) return assemble(this.#deps, sender, seen, lease)
+      if (lease) return assemble(this.deps, sender, seen, lease)
       if (tries === OPENING.tries) throw takenOver()
       await pause(OPENING.pause * tries, closing)
     }
@@ -185,7 +183,7 @@ export class Pieces {
   }
 
   async #now(seen: Upload): Promise<Upload> {
-    const upload = await this.#deps.store.get(seen.id)
+    const upload = await this.deps.store.get(seen.id)
     if (upload?.createdAt !== seen.createdAt) throw noSuchFile()
     return upload
   }

@@ -17,24 +17,19 @@ import { TooLong } from './refusals.js'
 const RESERVATION_STEP = 16 * MiB
 
 export class Receiver {
-  readonly #admission: Admission
-  readonly #lifecycle: Lifecycle
-  readonly #monitor: TransferMonitor
-  readonly #history: History
-
-  constructor(admission: Admission, lifecycle: Lifecycle, monitor: TransferMonitor, history: History) {
-    this.#history = history
-    this.#admission = admission
-    this.#lifecycle = lifecycle
-    this.#monitor = monitor
-  }
+  constructor(
+    private readonly admission: Admission,
+    private readonly lifecycle: Lifecycle,
+    private readonly monitor: TransferMonitor,
+    private readonly history: History,
+  ) {}
 
   /** Appends `body` to the upload. Whatever happens, what could be trusted is durable when it settles. */
   async receive(sender: Sender, lease: Lease, body: Body): Promise<void> {
     const validator = new BodyValidator(lease.upload, body)
-    const writer = await this.#history.withRoom(() => lease.openWriter(), sender.onGaveWay)
+    const writer = await this.history.withRoom(() => lease.openWriter(), sender.onGaveWay)
     await this.#write(sender, lease, body, writer, validator).catch(async (error: unknown) => {
-      throw await this.#history.afterFailure(error, sender.onGaveWay)
+      throw await this.history.afterFailure(error, sender.onGaveWay)
     })
   }
 
@@ -47,10 +42,10 @@ export class Receiver {
   ): Promise<void> {
     const { id, size, offset } = lease.upload
     const committer = new Committer(writer, validator, size, () => {
-      this.#lifecycle.tell('progress', lease.upload)
+      this.lifecycle.tell('progress', lease.upload)
       body.onCommit?.(lease.upload)
     })
-    const tracker = this.#monitor.track(id, 'upload', offset)
+    const tracker = this.monitor.track(id, 'upload', offset)
     const unlink = onAbort(lease.signal, () => committer.stop.abort(lease.signal.reason))
     body.onWanted?.()
     try {
@@ -85,7 +80,7 @@ export class Receiver {
     for await (const chunks of coalesce(body, signal)) pieces.push(Buffer.concat(chunks))
     validator.add(pieces)
     validator.end()
-    this.#monitor.totals.upload += validator.received
+    this.monitor.totals.upload += validator.received
     return Buffer.concat(pieces)
   }
 
@@ -97,13 +92,13 @@ export class Receiver {
 
   /** An upload of unknown length reserves its room as it grows: in large steps while they fit. */
   async #reserve(sender: Sender, lease: Lease, length: number): Promise<void> {
-    this.#admission.checkSize(length)
+    this.admission.checkSize(length)
     if (length <= reservedSizeOf(lease.upload)) return
-    const quotas = await this.#admission.quotasFor(sender.caller, lease.upload)
+    const quotas = await this.admission.quotasFor(sender.caller, lease.upload)
     const step = Math.min(RESERVATION_STEP, length)
     await lease
       .reserve(length + step, quotas)
-      .catch(() => this.#history.withRoom(() => lease.reserve(length, quotas), sender.onGaveWay))
+      .catch(() => this.history.withRoom(() => lease.reserve(length, quotas), sender.onGaveWay))
   }
 }
 
@@ -111,28 +106,25 @@ export class Receiver {
 class Committer {
   /** Aborted to stop receiving. A failed commit does so, because no later flush may vouch for its bytes. */
   readonly stop = new AbortController()
-  readonly #writer: Writer
-  readonly #validator: BodyValidator
-  readonly #size: number | null
-  readonly #onCommit: () => void
   #last: { offset: number; at: number }
   #running: Promise<void> | undefined
   #failure: { error: unknown } | undefined
 
-  constructor(writer: Writer, validator: BodyValidator, size: number | null, onCommit: () => void) {
-    this.#writer = writer
-    this.#validator = validator
-    this.#size = size
-    this.#onCommit = onCommit
+  constructor(
+    private readonly writer: Writer,
+    private readonly validator: BodyValidator,
+    private readonly size: number | null,
+    private readonly onCommit: () => void,
+  ) {
     this.#last = { offset: validator.trusted, at: Date.now() }
   }
 
   commitIfDue(): void {
-    const { trusted } = this.#validator
+    const { trusted } = this.validator
     const gained = trusted - this.#last.offset
     // The last byte waits for the end of the body, which may yet prove too long.
-    if (this.#running || this.#failure || gained <= 0 || trusted === this.#size) return
-    const { bytes, interval } = this.#writer.cadence
+    if (this.#running || this.#failure || gained <= 0 || trusted === this.size) return
+    const { bytes, interval } = this.writer.cadence
     const boundary = trusted % bytes < gained ? trusted - (trusted % bytes) : undefined
     if (boundary === undefined && Date.now() - this.#last.at < interval) return
     this.#running = this.#commit(boundary).then(
@@ -154,9 +146,9 @@ class Committer {
   }
 
   async #commit(boundary?: number): Promise<void> {
-    const progress = this.#validator.take(boundary)
+    const progress = this.validator.take(boundary)
     this.#last = { offset: progress.offset, at: Date.now() }
-    await this.#writer.commit(progress)
-    this.#onCommit()
+    await this.writer.commit(progress)
+    this.onCommit()
   }
 }

@@ -28,11 +28,7 @@ import { type AddFile, allOrNothing, type Dependencies } from './transaction.js'
 
 /** Each method takes the upload as its caller saw it. It checks that first, so that a refusal disturbs nobody, and again under the lease. */
 export class Uploads {
-  readonly #deps: Dependencies
-
-  constructor(deps: Dependencies) {
-    this.#deps = deps
-  }
+  constructor(private readonly deps: Dependencies) {}
 
   /** Creates an upload and appends `body`, if there is one. `onCreated` comes between, once it can be resumed. */
   async create(
@@ -41,7 +37,7 @@ export class Uploads {
     body?: Body,
     onCreated?: (upload: Upload) => void,
   ): Promise<Upload> {
-    const { store, admission, lifecycle, finisher, verdicts } = this.#deps
+    const { store, admission, lifecycle, finisher, verdicts } = this.deps
     const { key, twin, ...fields } = draft
     if (body) this.#checkFit({ offset: 0, size: draft.size }, body.length ?? 0)
     const { id, existing } = await findByKey(store, sender.caller, key)
@@ -62,7 +58,7 @@ export class Uploads {
     // A small file that comes with its creation needs no checkpoints, and so a third of the flushes.
     if (upload.size === length && length <= LIMITS.smallFile && !isPart(upload)) {
       const content =
-        body && length > 0 ? await this.#deps.receiver.gather(body, this.#deps.closing) : Buffer.alloc(0)
+        body && length > 0 ? await this.deps.receiver.gather(body, this.deps.closing) : Buffer.alloc(0)
       return storeWhole(content, crc32(content), sha256Of(content))
     }
     if (twin && length === 0 && !isPart(upload) && mayCopy(sender.caller)) {
@@ -83,12 +79,12 @@ export class Uploads {
     checkUsable(seen)
     // A whole upload's bytes cannot change, and taking its lease would only interrupt its verification.
     const upload = seen.offset === seen.size ? seen : await this.#underLease(sender, seen, async () => {})
-    return this.#deps.verdicts.confirmed(upload)
+    return this.deps.verdicts.confirmed(upload)
   }
 
   /** Returns the upload once the bytes are on disk. */
   async append(sender: Sender, seen: Upload, append: Append): Promise<Upload> {
-    const { admission, receiver, verdicts, closing } = this.#deps
+    const { admission, receiver, verdicts, closing } = this.deps
     const { size, body } = append
     this.#checkAppend(seen, append)
     if (seen.offset === (size ?? seen.size) && body.length === undefined)
@@ -115,7 +111,7 @@ export class Uploads {
     partIds: string[],
     draft: Omit<Draft, 'size'> & { key: string },
   ): Promise<Upload> {
-    return this.#deps.verdicts.confirmed(await join(this.#deps, sender, partIds, draft))
+    return this.deps.verdicts.confirmed(await join(this.deps, sender, partIds, draft))
   }
 
   /** For files that cannot be resumed: all that `fill` adds are stored, or none. */
@@ -124,11 +120,11 @@ export class Uploads {
     fill: (add: AddFile) => Promise<void>,
     onWaiting: () => void,
   ): Promise<Upload[]> {
-    return allOrNothing(this.#deps, sender, fill, onWaiting)
+    return allOrNothing(this.deps, sender, fill, onWaiting)
   }
 
   createBatch(sender: Sender, files: SmallFile[]): Promise<BatchOutcome> {
-    return createBatch(this.#deps, sender, files)
+    return createBatch(this.deps, sender, files)
   }
 
   /** The one thing about a finished file that can change. */
@@ -152,12 +148,12 @@ export class Uploads {
     checkAll(seen)
     await this.#underLease(sender, seen, (lease) => {
       checkAll(lease.upload)
-      return this.#deps.lifecycle.terminate(lease, sender.request)
+      return this.deps.lifecycle.terminate(lease, sender.request)
     })
   }
 
   async #underLease(sender: Sender, seen: Upload, work: (lease: Lease) => Promise<void>): Promise<Upload> {
-    const lease = await this.#deps.store.acquire(seen.id)
+    const lease = await this.deps.store.acquire(seen.id)
     try {
       // An upload key can bring back the id of a deleted upload.
       if (lease.upload.createdAt !== seen.createdAt || !maySee(sender.caller, lease.upload))
@@ -165,7 +161,7 @@ export class Uploads {
       await work(lease)
       return lease.upload
     } finally {
-      await this.#deps.finisher.release(lease, sender.request)
+      await this.deps.finisher.release(lease, sender.request)
     }
   }
 
@@ -174,19 +170,19 @@ export class Uploads {
     if (offset !== upload.offset) throw offsetMismatch(upload, offset)
     if (size !== undefined && (size < offset || size !== (upload.size ?? size))) throw wrongLength()
     this.#checkFit({ offset, size: size ?? upload.size }, body.length ?? 0)
-    this.#deps.admission.checkSize(size ?? 0)
+    this.deps.admission.checkSize(size ?? 0)
   }
 
   #checkFit({ offset, size }: Pick<Upload, 'offset' | 'size'>, length: number): void {
-    if (size === null) this.#deps.admission.checkSize(offset + length)
+    if (size === null) this.deps.admission.checkSize(offset + length)
     else if (offset + length > size) throw new TooLong(size)
   }
 
   async #createdBefore(id: string, { size }: Draft): Promise<Upload> {
-    const upload = await this.#deps.store.get(id)
+    const upload = await this.deps.store.get(id)
     if (!upload || upload.size !== (size ?? upload.size))
       throw new Problem('bad_request', 'This upload key belongs to another upload. Use a new random key.')
-    await renew(this.#deps.store, this.#deps.settings.expireFinished, upload)
-    return this.#deps.verdicts.confirmed(upload)
+    await renew(this.deps.store, this.deps.settings.expireFinished, upload)
+    return this.deps.verdicts.confirmed(upload)
   }
 }

@@ -6,18 +6,15 @@ import type { UploadWatcher } from './watcher.js'
 
 /** Waiting for a whole upload to become `ready` or `failed`. */
 export class Verdicts {
-  readonly #watcher: UploadWatcher
-  readonly #finisher: Finisher
-
-  constructor(watcher: UploadWatcher, finisher: Finisher) {
-    this.#watcher = watcher
-    this.#finisher = finisher
-  }
+  constructor(
+    private readonly watcher: UploadWatcher,
+    private readonly finisher: Finisher,
+  ) {}
 
   /** The upload with its verdict, or as it stands after a while. */
   async await(upload: Upload): Promise<Upload> {
     if (stateOf(upload) !== 'verifying') return upload
-    return this.#watcher.until(upload.id, (now) => stateOf(now) !== 'verifying')
+    return this.watcher.until(upload.id, (now) => stateOf(now) !== 'verifying')
   }
 
   /** A client takes the last offset for success, so that is not told before a declared digest is confirmed. */
@@ -25,7 +22,7 @@ export class Verdicts {
     const now = isUnconfirmed(upload) ? await this.await(upload) : upload
     checkUsable(now)
     if (!isUnconfirmed(now)) return now
-    this.#finisher.checkNotStuck(now)
+    this.finisher.checkNotStuck(now)
     const detail = 'The file is being checked against its declared digest. Ask again shortly.'
     throw new Problem('verifying', detail, { headers: { 'retry-after': '1' } })
   }

@@ -8,16 +8,16 @@ const RECHECK = 1000
 
 /** Lets requests wait for an upload to change. */
 export class UploadWatcher {
-  readonly #store: Store
-  readonly #closing: AbortSignal
   readonly #longestWait: number
   readonly #waiting = new Map<string, { wakeup: Wakeup; waiters: number; changes: number }>()
 
-  constructor(store: Store, idleTimeout: number, closing: AbortSignal) {
+  constructor(
+    private readonly store: Store,
+    idleTimeout: number,
+    private readonly closing: AbortSignal,
+  ) {
     // A wait must end well before its connection counts as idle.
     this.#longestWait = Math.min(10_000, idleTimeout / 2)
-    this.#store = store
-    this.#closing = closing
     store.watch(({ upload }) => {
       const waiting = this.#waiting.get(upload.id)
       if (!waiting) return
@@ -39,11 +39,11 @@ export class UploadWatcher {
     try {
       for (;;) {
         const seen = waiting.changes
-        const upload = await this.#store.get(id)
+        const upload = await this.store.get(id)
         if (!upload || upload.retired) throw noSuchFile()
         const left = deadline - Date.now()
-        if (isEnough(upload) || left <= 0 || this.#closing.aborted) return upload
-        if (waiting.changes === seen) await waiting.wakeup.wait(this.#closing, Math.min(left, RECHECK))
+        if (isEnough(upload) || left <= 0 || this.closing.aborted) return upload
+        if (waiting.changes === seen) await waiting.wakeup.wait(this.closing, Math.min(left, RECHECK))
       }
     } finally {
       if (--waiting.waiters === 0) this.#waiting.delete(id)

@@ -31,13 +31,10 @@ export function fits(message: Message): boolean {
 export class Bus {
   readonly node: string = randomUUID()
   readonly incoming = new Watchers<Message>()
-  readonly #url: string
   readonly #wakeup = new Wakeup()
   readonly #unsent: string[] = []
 
-  constructor(url: string) {
-    this.#url = url
-  }
+  constructor(private readonly url: string) {}
 
   send(message: Message): void {
     if (this.#unsent.length < MOST_UNSENT) this.#unsent.push(JSON.stringify({ from: this.node, message }))
@@ -46,7 +43,7 @@ export class Bus {
 
   async runUntil(closing: AbortSignal): Promise<void> {
     while (!closing.aborted) {
-      const client = new pg.Client(connectionTo(this.#url))
+      const client = new pg.Client(connectionTo(this.url))
       client
         .on('error', () => this.#wakeup.wake())
         .on('notification', ({ payload }) => this.#receive(payload))

@@ -35,19 +35,18 @@ type Effects = (values: Values) => string[]
 export class ClusterLease implements Lease {
   upload: ClusterUpload
   readonly signal: AbortSignal
-  readonly #backend: Backend
-  readonly #rowLock: RowLock
   #window: ClusterWindow | undefined
 
-  constructor(backend: Backend, rowLock: RowLock) {
+  constructor(
+    private readonly backend: Backend,
+    private readonly rowLock: RowLock,
+  ) {
     this.upload = rowLock.upload
     this.signal = rowLock.signal
-    this.#backend = backend
-    this.#rowLock = rowLock
   }
 
   async openWriter(): Promise<Writer> {
-    const { bucket, hashes } = this.#backend
+    const { bucket, hashes } = this.backend
     const { stem, offset } = this.upload
     const hash = isPart(this.upload) ? undefined : hashes.take(stem, offset)
     return new ClusterWriter(this.upload, {
@@ -59,14 +58,14 @@ export class ClusterLease implements Lease {
   }
 
   async openWindow(): Promise<ClusterWindow> {
-    this.#window = await ClusterWindow.open(this.#backend, this.upload, this.#rowLock.epoch)
+    this.#window = await ClusterWindow.open(this.backend, this.upload, this.rowLock.epoch)
     return this.#window
   }
 
   async reserve(length: number, quotas: Quota[]): Promise<void> {
     const wanted = reservedSizeOf({ ...this.upload, reserved: length }) - reservedSizeOf(this.upload)
     if (quotas.length > 0) {
-      await this.#backend.database.transaction(async (query) => {
+      await this.backend.database.transaction(async (query) => {
         const values = new Values()
         await this.#fenced(
           query,
@@ -86,7 +85,7 @@ export class ClusterLease implements Lease {
 
   async digest(): Promise<string> {
     const { stem, offset, unsummed } = this.upload
-    const running = unsummed ? undefined : this.#backend.hashes.take(stem, offset)
+    const running = unsummed ? undefined : this.backend.hashes.take(stem, offset)
     if (running) return running.end()
     const { sha256, summer } = await readBack(() => this.openReader(), offset, this.signal)
     if (unsummed) {
@@ -98,7 +97,7 @@ export class ClusterLease implements Lease {
   }
 
   openReader(upload: ClusterUpload = this.upload): ClusterReader {
-    return new ClusterReader(this.#backend.bucket, this.#backend.records, upload, this.signal)
+    return new ClusterReader(this.backend.bucket, this.backend.records, upload, this.signal)
   }
 
   markAssembled(): Promise<void> {
@@ -107,10 +106,10 @@ export class ClusterLease implements Lease {
   }
 
   async remove(): Promise<void> {
-    await this.delete(this.#backend.database.query, (values) => [
+    await this.delete(this.backend.database.query, (values) => [
       discard(values, [...new Set([this.upload.stem, ...segmentStems(this.upload)])], true),
     ])
-    this.#backend.notifications.tell({ upload: this.upload, removed: true })
+    this.backend.notifications.tell({ upload: this.upload, removed: true })
   }
 
   /** Deletes the record and its checksums. Its objects stay unless `effects` see to them. */
@@ -121,7 +120,7 @@ export class ClusterLease implements Lease {
   }
 
   async release(): Promise<void> {
-    await Promise.all([this.#rowLock.end(), this.#window?.close()])
+    await Promise.all([this.rowLock.end(), this.#window?.close()])
   }
 
   #advance({ offset, tailSum, sums }: Commit, segments: Segment[]): Promise<void> {
@@ -137,14 +136,14 @@ export class ClusterLease implements Lease {
   async #save(changes: Partial<ClusterUpload>, effects: Effects = () => []): Promise<void> {
     const values = new Values()
     const change = `UPDATE longhaul_uploads SET (${COLUMNS}) = (${values.add(...valuesOf({ ...this.upload, ...changes }))})`
-    await this.#fenced(this.#backend.database.query, values, change, effects(values))
+    await this.#fenced(this.backend.database.query, values, change, effects(values))
     this.upload = { ...this.upload, ...changes }
-    this.#backend.notifications.tell({ upload: this.upload })
+    this.backend.notifications.tell({ upload: this.upload })
   }
 
   async #fenced(query: Query, values: Values, change: string, effects: string[]): Promise<void> {
     const { id, stem } = this.upload
-    const isHeld = `id = ${values.add(id)} AND epoch = ${values.add(this.#rowLock.epoch)} AND stem = ${values.add(stem)}`
+    const isHeld = `id = ${values.add(id)} AND epoch = ${values.add(this.rowLock.epoch)} AND stem = ${values.add(stem)}`
     const steps = [
       `own AS (${change} WHERE ${isHeld} RETURNING id)`,
       ...effects.map((effect, index) => `effect${index} AS (${effect})`),

@@ -15,17 +15,14 @@ export type Report = (error: unknown, message: string) => void
 
 /** The background work that nodes share: assembling finished files, and deleting what is no longer needed. */
 export class Maintenance {
-  readonly #backend: Backend
-  readonly #rowLocks: RowLocks
-  readonly #report: Report
-  readonly #closing: AbortSignal
   readonly #assembling: RetryQueue
 
-  constructor(backend: Backend, rowLocks: RowLocks, report: Report, closing: AbortSignal) {
-    this.#backend = backend
-    this.#rowLocks = rowLocks
-    this.#report = report
-    this.#closing = closing
+  constructor(
+    private readonly backend: Backend,
+    private readonly rowLocks: RowLocks,
+    private readonly report: Report,
+    private readonly closing: AbortSignal,
+  ) {
     const onFailure = (_id: string, error: unknown): undefined =>
       void report(error, 'could not assemble a file; will try again')
     this.#assembling = new RetryQueue(closing, { ...ASSEMBLING, onFailure })
@@ -34,27 +31,25 @@ export class Maintenance {
   async run(): Promise<void> {
     await Promise.all([
       this.#repeat(ROUND, 'look for files to assemble', () => this.#assembleDue()),
-      this.#repeat(ROUND, 'delete objects', () => emptyTrash(this.#backend, this.#closing)),
-      this.#repeat(ORPHAN_ROUND, 'look for abandoned objects', () =>
-        dropOrphans(this.#backend, this.#closing),
-      ),
+      this.#repeat(ROUND, 'delete objects', () => emptyTrash(this.backend, this.closing)),
+      this.#repeat(ORPHAN_ROUND, 'look for abandoned objects', () => dropOrphans(this.backend, this.closing)),
     ])
     await this.#assembling.emptied()
   }
 
   /** `work` returns true to go again without a pause. */
   async #repeat(interval: number, what: string, work: () => Promise<unknown>): Promise<void> {
-    while (!this.#closing.aborted) {
+    while (!this.closing.aborted) {
       const hasMore = await work().catch((error: unknown) => {
-        if (!this.#closing.aborted) this.#report(error, `could not ${what}; will try again`)
+        if (!this.closing.aborted) this.report(error, `could not ${what}; will try again`)
       })
-      if (!hasMore) await new Wakeup().wait(this.#closing, interval)
+      if (!hasMore) await new Wakeup().wait(this.closing, interval)
     }
   }
 
   async #assembleDue(): Promise<boolean> {
     const startedAt = performance.now()
-    const due = await this.#backend.records.unassembled()
+    const due = await this.backend.records.unassembled()
     const fresh = due.filter(({ id }) => !this.#assembling.has(id))
     for (const { id, sender } of fresh) this.#assembling.add(id, sender, () => this.#assemble(id))
     // A long list is read again before it is used up, so that a newcomer does not wait for its end.
@@ -64,12 +59,12 @@ export class Maintenance {
 
   /** Does nothing if somebody else has the file, or asks for it. */
   async #assemble(id: string): Promise<void> {
-    const rowLock = await this.#rowLocks.takeIfIdle(id)
-    await useLease(rowLock && new ClusterLease(this.#backend, rowLock), async (lease) => {
+    const rowLock = await this.rowLocks.takeIfIdle(id)
+    await useLease(rowLock && new ClusterLease(this.backend, rowLock), async (lease) => {
       if (stateOf(lease.upload) !== 'ready' || lease.upload.isAssembled) return
-      await assemble(this.#backend.bucket, lease)
+      await assemble(this.backend.bucket, lease)
       const { failure } = lease.upload
-      if (failure) this.#report(new Error(failure.detail), `the file ${id} is damaged`)
+      if (failure) this.report(new Error(failure.detail), `the file ${id} is damaged`)
     })
   }
 }

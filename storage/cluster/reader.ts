@@ -24,41 +24,37 @@ interface Flow extends Span {
 
 /** Reads a file with ranged GETs, from its segments or its one object. Reads that follow on share a GET. */
 export class ClusterReader implements Reader {
-  readonly #bucket: Bucket
-  readonly #records: Records
-  readonly #signal: AbortSignal | undefined
-  #upload: ClusterUpload
   #extents: Extent[] = []
   #flow: Flow | undefined
 
-  constructor(bucket: Bucket, records: Records, upload: ClusterUpload, signal?: AbortSignal) {
-    this.#signal = signal
-    this.#bucket = bucket
-    this.#records = records
-    this.#upload = upload
-  }
+  constructor(
+    private readonly bucket: Bucket,
+    private readonly records: Records,
+    private upload: ClusterUpload,
+    private readonly signal?: AbortSignal,
+  ) {}
 
   async read(buffer: Buffer, position: number, end: number): Promise<void> {
     try {
-      await this.#bucket.attempt(() => this.#fill(buffer, position, end), this.#signal)
+      await this.bucket.attempt(() => this.#fill(buffer, position, end), this.signal)
     } catch (error) {
       if (!(error instanceof Missing)) throw error
       // The segments go once the file is assembled, which may happen at any moment.
-      const now = await this.#records.get(this.#upload.id)
-      if (now?.stem !== this.#upload.stem) throw noSuchFile()
-      if (this.#upload.isAssembled || !now.isAssembled) {
+      const now = await this.records.get(this.upload.id)
+      if (now?.stem !== this.upload.stem) throw noSuchFile()
+      if (this.upload.isAssembled || !now.isAssembled) {
         throw new Problem(
           'upload_damaged',
           `The stored file is damaged: the object that holds byte ${position} is missing or cut short.`,
         )
       }
-      this.#upload = now
+      this.upload = now
       await this.read(buffer, position, end)
     }
   }
 
   async extentAt(position: number): Promise<Extent> {
-    const { stem, offset, isAssembled, pack, sources = [{ stem, size: offset }] } = this.#upload
+    const { stem, offset, isAssembled, pack, sources = [{ stem, size: offset }] } = this.upload
     if (isAssembled) return { key: fileKey(stem), start: 0, end: offset, isWholeObject: true }
     if (pack)
       return { key: packKey(pack.stem), start: 0, end: offset, isWholeObject: false, skip: pack.start }
@@ -67,7 +63,7 @@ export class ClusterReader implements Reader {
     let base = 0
     for (const source of find() ? [] : sources) {
       if (position < base + source.size) {
-        const segments = await this.#records.segmentsFrom(source.stem, position - base)
+        const segments = await this.records.segmentsFrom(source.stem, position - base)
         this.#extents = segments.map(({ start, length, key, objectSize }) => ({
           key,
           start: base + start,
@@ -120,7 +116,7 @@ export class ClusterReader implements Reader {
     const extent = await this.extentAt(start)
     const end = Math.min(wantedEnd, extent.end)
     const shift = (extent.skip ?? 0) - extent.start
-    const body = await this.#bucket.open(extent.key, { start: start + shift, end: end + shift }, this.#signal)
+    const body = await this.bucket.open(extent.key, { start: start + shift, end: end + shift }, this.signal)
     this.#flow = { start, end, body, chunks: body[Symbol.asyncIterator](), chunk: Buffer.alloc(0), used: 0 }
     return this.#flow
   }

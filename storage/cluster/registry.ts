@@ -5,32 +5,28 @@ const INSERT =
   'INSERT INTO longhaul_documents VALUES ($1, $2, $3) ON CONFLICT (collection, key) DO UPDATE SET value ='
 
 export class DatabaseRegistry implements Registry {
-  readonly #database: Database
-
-  constructor(database: Database) {
-    this.#database = database
-  }
+  constructor(private readonly database: Database) {}
 
   async get<T>(collection: string, key: string): Promise<T | undefined> {
     const text = 'SELECT value FROM longhaul_documents WHERE collection = $1 AND key = $2'
-    return (await this.#database.query<{ value: T }>(text, [collection, encodeURIComponent(key)]))[0]?.value
+    return (await this.database.query<{ value: T }>(text, [collection, encodeURIComponent(key)]))[0]?.value
   }
 
   async keys(collection: string, prefix = ''): Promise<string[]> {
     const text = 'SELECT key FROM longhaul_documents WHERE collection = $1 AND starts_with(key, $2)'
-    const rows = await this.#database.query<{ key: string }>(text, [collection, encodeURIComponent(prefix)])
+    const rows = await this.database.query<{ key: string }>(text, [collection, encodeURIComponent(prefix)])
     return rows.map(({ key }) => decodeURIComponent(key))
   }
 
   async getMany<T>(collection: string, keys?: string[]): Promise<Map<string, T>> {
     const text = `SELECT key, value FROM longhaul_documents WHERE collection = $1 ${keys ? 'AND key = ANY($2)' : ''}`
     const values = keys ? [collection, keys.map(encodeURIComponent)] : [collection]
-    const rows = await this.#database.query<{ key: string; value: T }>(text, values)
+    const rows = await this.database.query<{ key: string; value: T }>(text, values)
     return new Map(rows.map(({ key, value }) => [decodeURIComponent(key), value]))
   }
 
   async put(collection: string, key: string, value: unknown): Promise<void> {
-    await this.#database.query(`${INSERT} excluded.value`, [
+    await this.database.query(`${INSERT} excluded.value`, [
       collection,
       encodeURIComponent(key),
       JSON.stringify(value),
@@ -39,7 +35,7 @@ export class DatabaseRegistry implements Registry {
 
   async putIfAbsent<T>(collection: string, key: string, value: T): Promise<T> {
     const values = [collection, encodeURIComponent(key), JSON.stringify(value)]
-    const [existing] = await this.#database.query<{ value: T }>(
+    const [existing] = await this.database.query<{ value: T }>(
       `${INSERT} longhaul_documents.value RETURNING value`,
       values,
     )
@@ -49,8 +45,8 @@ export class DatabaseRegistry implements Registry {
   async replace(collection: string, key: string, value: unknown): Promise<boolean> {
     const text = 'UPDATE longhaul_documents SET value = $3 WHERE collection = $1 AND key = $2 RETURNING key'
     return (
-      (await this.#database.query(text, [collection, encodeURIComponent(key), JSON.stringify(value)]))
-        .length > 0
+      (await this.database.query(text, [collection, encodeURIComponent(key), JSON.stringify(value)])).length >
+      0
     )
   }
 
@@ -60,7 +56,7 @@ export class DatabaseRegistry implements Registry {
     key: string,
     change: (value: T | undefined) => T | undefined,
   ): Promise<T | undefined> {
-    const { query } = this.#database
+    const { query } = this.database
     const address = [collection, encodeURIComponent(key)]
     for (;;) {
       const read = 'SELECT value::text AS text FROM longhaul_documents WHERE collection = $1 AND key = $2'
@@ -79,10 +75,10 @@ export class DatabaseRegistry implements Registry {
 
   async delete(collection: string, key: string): Promise<void> {
     const text = 'DELETE FROM longhaul_documents WHERE collection = $1 AND key = $2'
-    await this.#database.query(text, [collection, encodeURIComponent(key)])
+    await this.database.query(text, [collection, encodeURIComponent(key)])
   }
 
   close(): Promise<void> {
-    return this.#database.close()
+    return this.database.close()
   }
 }

@@ -26,14 +26,13 @@ export interface RowLock {
  * checks under the row's lock. Terms and messages only decide how long a newcomer waits before it takes over.
  */
 export class RowLocks {
-  readonly #database: Database
-  readonly #bus: Bus
   readonly #locks = new UploadLocks()
   readonly #held = new Set<string>()
 
-  constructor(database: Database, bus: Bus) {
-    this.#database = database
-    this.#bus = bus
+  constructor(
+    private readonly database: Database,
+    private readonly bus: Bus,
+  ) {
     bus.incoming.add((message) => {
       if (message.kind !== 'wanted' || !this.#locks.isTaken(message.id)) return
       bus.send({ kind: 'yielding', id: message.id })
@@ -64,7 +63,7 @@ export class RowLocks {
       (SELECT id FROM longhaul_uploads WHERE id = ANY($1) AND holder = $2 FOR UPDATE SKIP LOCKED)`
     while (!closing.aborted) {
       if (this.#held.size > 0)
-        await this.#database.query(text, [[...this.#held], this.#bus.node]).catch(() => {})
+        await this.database.query(text, [[...this.#held], this.bus.node]).catch(() => {})
       await new Wakeup().wait(closing, RENEWAL)
     }
   }
@@ -92,9 +91,9 @@ export class RowLocks {
   async #claim(id: string, lock: UploadLock, isForced: boolean): Promise<RowLock | undefined> {
     const text = `UPDATE longhaul_uploads SET epoch = epoch + 1, holder = $2, held_until = now() + ${TERM}
       WHERE id = $1 AND ($3 OR holder IS NULL OR holder = $2 OR held_until < now()) RETURNING record, epoch, reserved`
-    const [row] = await this.#database.query<{ record: ClusterUpload; epoch: number; reserved: number }>(
+    const [row] = await this.database.query<{ record: ClusterUpload; epoch: number; reserved: number }>(
       text,
-      [id, this.#bus.node, isForced],
+      [id, this.bus.node, isForced],
     )
     if (!row) return undefined
     this.#held.add(id)
@@ -104,8 +103,8 @@ export class RowLocks {
       const release =
         'UPDATE longhaul_uploads SET holder = NULL, reserved = 0 WHERE id = $1 AND epoch = $2 AND holder = $3'
       // A lock that cannot be released expires.
-      await this.#database.query(release, [id, epoch, this.#bus.node]).catch(() => {})
-      if (lock.signal.aborted) this.#bus.send({ kind: 'released', id })
+      await this.database.query(release, [id, epoch, this.bus.node]).catch(() => {})
+      if (lock.signal.aborted) this.bus.send({ kind: 'released', id })
       lock.end()
     }
     return { upload: { ...record, reserved: reserved || undefined }, epoch, signal: lock.signal, end }
@@ -114,12 +113,12 @@ export class RowLocks {
   async #askToYield(id: string): Promise<void> {
     const answered = new Wakeup()
     const heard = new Set<string>()
-    const stopListening = this.#bus.incoming.add((message) => {
+    const stopListening = this.bus.incoming.add((message) => {
       if ((message.kind !== 'yielding' && message.kind !== 'released') || message.id !== id) return
       heard.add(message.kind)
       answered.wake()
     })
-    this.#bus.send({ kind: 'wanted', id })
+    this.bus.send({ kind: 'wanted', id })
     await answered.wait(undefined, ANSWER_TIMEOUT)
     if (heard.has('yielding') && !heard.has('released')) await answered.wait(undefined, YIELD_TIMEOUT)
     stopListening()

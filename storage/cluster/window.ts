@@ -21,15 +21,11 @@ const OWN = 'SELECT number FROM longhaul_windows WHERE stem = $1 AND epoch = $2'
 
 /** Each piece is an object and a row. A window belongs to one epoch of its upload, so a takeover closes it everywhere. */
 export class ClusterWindow implements Window {
-  readonly #backend: Backend
-  readonly #upload: ClusterUpload
-  readonly #epoch: number
-
-  private constructor(backend: Backend, upload: ClusterUpload, epoch: number) {
-    this.#backend = backend
-    this.#upload = upload
-    this.#epoch = epoch
-  }
+  private constructor(
+    private readonly backend: Backend,
+    private readonly upload: ClusterUpload,
+    private readonly epoch: number,
+  ) {}
 
   static async open(backend: Backend, upload: ClusterUpload, epoch: number): Promise<ClusterWindow> {
     const { query } = backend.database
@@ -51,8 +47,8 @@ export class ClusterWindow implements Window {
   }
 
   async isOpen(): Promise<boolean> {
-    const open = await ClusterWindow.find(this.#backend, this.#upload)
-    return open !== undefined && open.#epoch === this.#epoch
+    const open = await ClusterWindow.find(this.backend, this.upload)
+    return open !== undefined && open.epoch === this.epoch
   }
 
   pieces(): Promise<Piece[]> {
@@ -62,9 +58,9 @@ export class ClusterWindow implements Window {
 
   async reserve(length: number, quotas: Quota[]): Promise<void> {
     if (quotas.length === 0) return
-    await this.#backend.database.transaction(async (query) => {
+    await this.backend.database.transaction(async (query) => {
       const isOpen = 'id = $1 AND epoch = $2 AND holder IS NOT NULL'
-      const values = [this.#upload.id, this.#epoch]
+      const values = [this.upload.id, this.epoch]
       const text = `SELECT greatest(room, reserved) AS room FROM longhaul_uploads WHERE ${isOpen} FOR UPDATE`
       const [row] = await query<{ room: number }>(text, values)
       if (!row || row.room >= length) return
@@ -90,8 +86,8 @@ export class ClusterWindow implements Window {
       }
       for (; left > 0; left -= ZEROS.length) yield ZEROS.subarray(0, left)
     }
-    const name = piecePrefix(this.#upload.stem, this.#epoch) + randomBytes(8).toString('hex')
-    return `${name} ${(await this.#backend.bucket.putOnce(name, length, padded())) ?? ''}`
+    const name = piecePrefix(this.upload.stem, this.epoch) + randomBytes(8).toString('hex')
+    return `${name} ${(await this.backend.bucket.putOnce(name, length, padded())) ?? ''}`
   }
 
   async add({ start, end, key, sums }: Piece): Promise<boolean> {
@@ -101,7 +97,7 @@ export class ClusterWindow implements Window {
   }
 
   read(key: string, buffer: Buffer, position: number): Promise<void> {
-    const { bucket } = this.#backend
+    const { bucket } = this.backend
     return bucket.attempt(async () => {
       let filled = 0
       for await (const chunk of await bucket.open(objectOf(key)[0], {
@@ -118,28 +114,28 @@ export class ClusterWindow implements Window {
   async drop(keys: string[]): Promise<void> {
     const text = `DELETE FROM longhaul_pieces WHERE window_number = (${OWN}) AND key = ANY($3)`
     await this.#query(text, keys)
-      .then(() => forEachLimited(keys, 4, (key) => this.#backend.bucket.remove(...objectOf(key))))
+      .then(() => forEachLimited(keys, 4, (key) => this.backend.bucket.remove(...objectOf(key))))
       .catch(() => {})
   }
 
   nudge(isAwaited: boolean): void {
-    this.#backend.notifications.nudge(this.#upload.id, isAwaited)
+    this.backend.notifications.nudge(this.upload.id, isAwaited)
   }
 
   onNudge(listener: (isAwaited: boolean) => void): () => void {
-    return this.#backend.notifications.nudges.add(({ id, isAwaited }) => {
-      if (id === this.#upload.id) listener(isAwaited)
+    return this.backend.notifications.nudges.add(({ id, isAwaited }) => {
+      if (id === this.upload.id) listener(isAwaited)
     })
   }
 
   /** Objects that it misses go with the upload's segments. */
   async close(): Promise<void> {
     await this.#query('DELETE FROM longhaul_windows WHERE stem = $1 AND epoch = $2').catch(() => {})
-    this.#backend.bucket.purge(piecePrefix(this.#upload.stem, this.#epoch)).catch(() => {})
+    this.backend.bucket.purge(piecePrefix(this.upload.stem, this.epoch)).catch(() => {})
   }
 
   #query<Row extends object>(text: string, ...values: unknown[]): Promise<Row[]> {
-    return this.#backend.database.query<Row>(text, [this.#upload.stem, this.#epoch, ...values])
+    return this.backend.database.query<Row>(text, [this.upload.stem, this.epoch, ...values])
   }
 }
 

@@ -22,12 +22,10 @@ const SCAN_SLACK = 3
 /** What this process knows of the directory. Every change reaches the disk first and shows here only afterwards. */
 export class Catalog {
   readonly records: Records
-  readonly index: FileIndex
   readonly locks = new UploadLocks()
   readonly watchers = new Watchers<Change>()
   /** Settles once the index has every upload. Single ones can be served and changed meanwhile. */
   readonly indexed: Promise<void>
-  readonly #layout: Layout
   readonly #names: NameLog
   /** Until the index has every upload: what was last known of those that it may lack. */
   #lastKnown: Promise<Map<string, Entry>> | undefined
@@ -43,9 +41,11 @@ export class Catalog {
   #removedDuringScan: Set<string> | undefined = new Set()
 
   /** `unread` is given if the loaded index is current, and has the ids that it lacks. */
-  private constructor(layout: Layout, index: FileIndex, unread: string[] | undefined) {
-    this.#layout = layout
-    this.index = index
+  private constructor(
+    private readonly layout: Layout,
+    readonly index: FileIndex,
+    unread: string[] | undefined,
+  ) {
     this.#names = new NameLog(layout)
     this.#lastKnown = this.#names.begin().then(() => this.#names.read())
     this.records = new Records(layout, (id) => index.prepareChange(id))
@@ -191,7 +191,7 @@ export class Catalog {
       if (place >= 0) filesSeen[place] = (filesSeen[place] as number) + 1
       else if (id && !index.has(id)) unknown.push(id)
     }
-    await eachName(this.#layout.root, see, signal)
+    await eachName(this.layout.root, see, signal)
     // Only a start after a crash can have stale entries; a saved index has removed them.
     const stale = new Set(this.#isIndexed ? [] : index.files.stale)
     if (filesSeen.some((count) => count !== 2) || stale.size > 0) {
@@ -213,7 +213,7 @@ export class Catalog {
     // Those that the snapshot had may have lost their data, which only a closer look shows.
     const suspect = unknown.filter((id) => snapshot.ids.indexOf(id) >= 0)
     const fresh = suspect.length === 0 ? unknown : unknown.filter((id) => snapshot.ids.indexOf(id) < 0)
-    const others = await scan(this.#layout.root, fresh, found, signal)
+    const others = await scan(this.layout.root, fresh, found, signal)
     this.#removedDuringScan = undefined
     // A file whose record is gone altogether shows only in the log.
     const unseen = [...(lastKnown?.keys() ?? [])].filter((id) => !index.has(id))

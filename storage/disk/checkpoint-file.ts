@@ -26,12 +26,9 @@ export interface Checkpoint {
 }
 
 export class CheckpointFile {
-  readonly #file: FileHandle
   #sequence = 0
 
-  private constructor(file: FileHandle) {
-    this.#file = file
-  }
+  private constructor(private readonly file: FileHandle) {}
 
   static async use<T>(
     path: string,
@@ -49,7 +46,7 @@ export class CheckpointFile {
       if ((await file.read())?.offset !== current.offset) {
         const slots = Buffer.alloc(SUMS_START)
         for (const sequence of [0, 1]) encodeSlot(sequence, current).copy(slots, sequence * SLOT_SPACING)
-        await writeFully(file.#file, [slots], 0)
+        await writeFully(file.file, [slots], 0)
         await Promise.all([file.sync(), syncDirectory(dirname(path))])
         file.#sequence = 1
       }
@@ -63,7 +60,7 @@ export class CheckpointFile {
   /** The newest whole slot. `isAlone` means that the other is broken, and may have been newer. */
   async read(): Promise<(Checkpoint & { isAlone: boolean }) | undefined> {
     const bytes = Buffer.alloc(SLOT_SPACING + SLOT_SIZE)
-    await readFully(this.#file, bytes, 0)
+    await readFully(this.file, bytes, 0)
     const [newest, other] = [0, SLOT_SPACING]
       .flatMap((start) => decodeSlot(bytes.subarray(start, start + SLOT_SIZE)) ?? [])
       .sort((a, b) => b.sequence - a.sequence)
@@ -73,34 +70,34 @@ export class CheckpointFile {
 
   async write(checkpoint: Checkpoint): Promise<void> {
     const sequence = ++this.#sequence
-    await writeFully(this.#file, [encodeSlot(sequence, checkpoint)], (sequence % 2) * SLOT_SPACING)
+    await writeFully(this.file, [encodeSlot(sequence, checkpoint)], (sequence % 2) * SLOT_SPACING)
     await this.sync()
   }
 
   /** Fewer than asked for if the file ends early. */
   async readSums(first: number, end: number): Promise<Buffer> {
     const bytes = Buffer.allocUnsafe((end - first) * SUM_SIZE)
-    return bytes.subarray(0, await readFully(this.#file, bytes, SUMS_START + first * SUM_SIZE))
+    return bytes.subarray(0, await readFully(this.file, bytes, SUMS_START + first * SUM_SIZE))
   }
 
   async writeSums(first: number, sums: readonly number[]): Promise<void> {
     if (sums.length === 0) return
-    await writeFully(this.#file, [packSums(sums)], SUMS_START + first * SUM_SIZE)
+    await writeFully(this.file, [packSums(sums)], SUMS_START + first * SUM_SIZE)
     await this.sync()
   }
 
   /** Forgets the checksums from block `end` on. */
   async dropSumsFrom(end: number): Promise<void> {
     const length = SUMS_START + end * SUM_SIZE
-    if ((await this.#file.stat()).size > length) await this.#file.truncate(length)
+    if ((await this.file.stat()).size > length) await this.file.truncate(length)
   }
 
   sync(): Promise<void> {
-    return this.#file.datasync()
+    return this.file.datasync()
   }
 
   close(): Promise<void> {
-    return this.#file.close()
+    return this.file.close()
   }
 }
 

@@ -29,30 +29,28 @@ export interface Disk {
 }
 
 export class DiskLease implements Lease {
-  upload: DiskUpload
   readonly signal: AbortSignal
-  readonly #disk: Disk
-  readonly #lock: UploadLock
   #window: DiskWindow | undefined
   #reserving: Promise<void> = Promise.resolve()
 
-  constructor(disk: Disk, upload: DiskUpload, lock: UploadLock) {
-    this.upload = upload
+  constructor(
+    private readonly disk: Disk,
+    public upload: DiskUpload,
+    private readonly lock: UploadLock,
+  ) {
     this.signal = lock.signal
-    this.#disk = disk
-    this.#lock = lock
   }
 
   async openWriter(): Promise<Writer> {
-    await this.#disk.reservations.checkFloor()
-    return DiskWriter.open(this.#disk.layout, this.upload, {
+    await this.disk.reservations.checkFloor()
+    return DiskWriter.open(this.disk.layout, this.upload, {
       follower: isPart(this.upload) ? undefined : this.#follower(),
       onCommit: (checkpoint) => this.#show({ ...this.upload, ...checkpoint }),
     })
   }
 
   async openWindow(): Promise<DiskWindow> {
-    const { layout, reservations, windows } = this.#disk
+    const { layout, reservations, windows } = this.disk
     this.#window = new DiskWindow(layout, reservations, this)
     windows.set(this.upload.id, this.#window)
     return this.#window
@@ -63,7 +61,7 @@ export class DiskLease implements Lease {
     const reserving = this.#reserving.then(async () => {
       const before = reservedSizeOf(this.upload)
       if (length <= before) return
-      await this.#disk.reservations.reserve([{ ...this.upload, reserved: length }], quotas, before)
+      await this.disk.reservations.reserve([{ ...this.upload, reserved: length }], quotas, before)
       this.#show({ ...this.upload, reserved: length })
     })
     this.#reserving = reserving.catch(() => {})
@@ -72,7 +70,7 @@ export class DiskLease implements Lease {
 
   async update(changes: Partial<DiskUpload>): Promise<void> {
     const upload = { ...this.upload, reserved: undefined, ...changes }
-    await this.#disk.uploads.save(upload)
+    await this.disk.uploads.save(upload)
     this.upload = upload
   }
 
@@ -95,37 +93,37 @@ export class DiskLease implements Lease {
   }
 
   share(mayLink: boolean): Promise<Twin | undefined> {
-    return twinOf(this.#disk.layout, this.upload, mayLink).catch(() => undefined)
+    return twinOf(this.disk.layout, this.upload, mayLink).catch(() => undefined)
   }
 
   replaceContent(twin: Twin): Promise<void> {
-    return replaceWithTwin(this.#disk.layout, this.upload.id, twin, this.signal)
+    return replaceWithTwin(this.disk.layout, this.upload.id, twin, this.signal)
   }
 
   async remove(): Promise<void> {
     this.#dropFollower()
     await this.#removeParts()
-    await this.#disk.uploads.remove(this.upload)
-    await this.#disk.readers.forget(this.#disk.layout.data(this.upload.id))
+    await this.disk.uploads.remove(this.upload)
+    await this.disk.readers.forget(this.disk.layout.data(this.upload.id))
     this.upload = { ...this.upload, reserved: undefined }
   }
 
   async release(): Promise<void> {
-    if (this.#window) this.#disk.windows.delete(this.upload.id)
+    if (this.#window) this.disk.windows.delete(this.upload.id)
     this.#window?.close()
     this.#window = undefined
     await this.#reserving
     if (this.upload.reserved) this.#show({ ...this.upload, reserved: undefined })
-    this.#lock.end()
+    this.lock.end()
   }
 
   #show(upload: DiskUpload): void {
     this.upload = upload
-    this.#disk.uploads.showProgress(upload)
+    this.disk.uploads.showProgress(upload)
   }
 
   #follower(): Follower {
-    const { followers, layout } = this.#disk
+    const { followers, layout } = this.disk
     const { id, unsummed } = this.upload
     const follower = followers.get(id) ?? new Follower(layout.data(id), { sums: unsummed })
     followers.set(id, follower)
@@ -133,14 +131,14 @@ export class DiskLease implements Lease {
   }
 
   #dropFollower(): void {
-    this.#disk.followers.get(this.upload.id)?.close()
-    this.#disk.followers.delete(this.upload.id)
+    this.disk.followers.get(this.upload.id)?.close()
+    this.disk.followers.delete(this.upload.id)
   }
 
   async #storeSums(sums: number[]): Promise<void> {
     const wholeBlocks = blockOf(this.upload.offset)
-    await this.#disk.layout.confirm()
-    const file = await CheckpointFile.open(this.#disk.layout.checkpoint(this.upload.id), this.upload)
+    await this.disk.layout.confirm()
+    const file = await CheckpointFile.open(this.disk.layout.checkpoint(this.upload.id), this.upload)
     // Dropped first, in case an earlier attempt's flush failed: see `moveParts`.
     await file
       .dropSumsFrom(0)
@@ -151,14 +149,14 @@ export class DiskLease implements Lease {
 
   async #absorbParts(): Promise<void> {
     const record = (joinedFrom: number): Promise<void> => this.update({ joinedFrom: joinedFrom || undefined })
-    await moveParts(this.#disk.layout, this.upload, record, this.signal)
+    await moveParts(this.disk.layout, this.upload, record, this.signal)
     await this.#removeParts()
   }
 
   async #removeParts(): Promise<void> {
     for (const { id } of this.upload.parts ?? []) {
-      const part = await this.#disk.uploads.get(id)
-      if (part?.joinedInto === this.upload.id) await this.#disk.uploads.remove(part)
+      const part = await this.disk.uploads.get(id)
+      if (part?.joinedInto === this.upload.id) await this.disk.uploads.remove(part)
     }
   }
 }

@@ -15,13 +15,10 @@ const readFile = promisify(fs.readFile)
 
 /** One file for each document, so the command line can change them beside a running server. */
 export class DiskRegistry implements Registry {
-  readonly #layout: Layout
   /** For changes that depend on what is there. */
   readonly #oneAtATime = new Semaphore(1)
 
-  constructor(layout: Layout) {
-    this.#layout = layout
-  }
+  constructor(private readonly layout: Layout) {}
 
   async get<T>(collection: string, key: string): Promise<T | undefined> {
     const text = await unlessMissing(readFile(this.#path(collection, key), 'utf8'))
@@ -29,7 +26,7 @@ export class DiskRegistry implements Registry {
   }
 
   async keys(collection: string, prefix = ''): Promise<string[]> {
-    const names = (await unlessMissing(readdir(join(this.#layout.own, collection)))) ?? []
+    const names = (await unlessMissing(readdir(join(this.layout.own, collection)))) ?? []
     return names
       .filter((name) => name.endsWith('.json') && name.startsWith(encodeURIComponent(prefix)))
       .map((name) => decodeURIComponent(name.slice(0, -5)))
@@ -45,7 +42,7 @@ export class DiskRegistry implements Registry {
   }
 
   put(collection: string, key: string, value: unknown): Promise<void> {
-    return this.#write(this.#path(collection, key), value, this.#layout.confirm)
+    return this.#write(this.#path(collection, key), value, this.layout.confirm)
   }
 
   putIfAbsent<T>(collection: string, key: string, value: T): Promise<T> {
@@ -59,7 +56,7 @@ export class DiskRegistry implements Registry {
   replace(collection: string, key: string, value: unknown): Promise<boolean> {
     const path = this.#path(collection, key)
     // At the last moment, because a command may be deleting it from another process.
-    const confirm = (): Promise<void> => this.#layout.confirm().then(() => access(path))
+    const confirm = (): Promise<void> => this.layout.confirm().then(() => access(path))
     return this.#oneAtATime.run(
       async () => (await unlessMissing(this.#write(path, value, confirm).then(() => true))) ?? false,
     )
@@ -80,7 +77,7 @@ export class DiskRegistry implements Registry {
 
   async delete(collection: string, key: string): Promise<void> {
     const path = this.#path(collection, key)
-    await this.#layout.confirm()
+    await this.layout.confirm()
     await this.#oneAtATime.run(() => rm(path, { force: true }))
     await unlessMissing(syncDirectory(dirname(path)))
   }
@@ -90,8 +87,8 @@ export class DiskRegistry implements Registry {
   }
 
   async #write(path: string, value: unknown, confirm: () => Promise<void>): Promise<void> {
-    const { owner } = this.#layout
-    await this.#layout.makePrivateDirectory(dirname(path))
+    const { owner } = this.layout
+    await this.layout.makePrivateDirectory(dirname(path))
     await replaceFile(path, JSON.stringify({ version: FORMAT_VERSION, value }), {
       mode: 0o600,
       owner,
@@ -100,6 +97,6 @@ export class DiskRegistry implements Registry {
   }
 
   #path(collection: string, key: string): string {
-    return join(this.#layout.own, collection, `${encodeURIComponent(key)}.json`)
+    return join(this.layout.own, collection, `${encodeURIComponent(key)}.json`)
   }
 }

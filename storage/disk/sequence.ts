@@ -11,16 +11,14 @@ const STRIDE = 2 ** 16
  * starts below the clock either, which keeps the order if that note is lost.
  */
 export class Sequence {
-  readonly #layout: Layout
-  readonly #registry: Registry
   readonly #oneAtATime = new Semaphore(1)
   #last = 0
   #ceiling = 0
 
-  constructor(layout: Layout, registry: Registry) {
-    this.#layout = layout
-    this.#registry = registry
-  }
+  constructor(
+    private readonly layout: Layout,
+    private readonly registry: Registry,
+  ) {}
 
   next(count: number): Promise<number[]> {
     return this.#oneAtATime.run(async () => {
@@ -30,10 +28,10 @@ export class Sequence {
   }
 
   async #reserve(count: number): Promise<void> {
-    await this.#layout.upgrade()
-    const saved = await readNote<number>(this.#registry, 'history', 'sequence')
+    await this.layout.upgrade()
+    const saved = await readNote<number>(this.registry, 'history', 'sequence')
     const last = Math.max(this.#last, Number(saved) || 0, Date.now())
-    await this.#registry.put('history', 'sequence', last + count + STRIDE)
+    await this.registry.put('history', 'sequence', last + count + STRIDE)
     this.#last = last
     this.#ceiling = last + count + STRIDE
   }

@@ -11,18 +11,15 @@ import type { Reservations } from './reservations.js'
 
 /** Each piece is a scratch file. It is never flushed, and so is usually gone before it has reached the disk. */
 export class DiskWindow implements Window {
-  readonly #layout: Layout
-  readonly #reservations: Reservations
-  readonly #lease: Lease
   readonly #nudges = new Watchers<boolean>()
   #pieces: Piece[] = []
   #isClosed = false
 
-  constructor(layout: Layout, reservations: Reservations, lease: Lease) {
-    this.#layout = layout
-    this.#reservations = reservations
-    this.#lease = lease
-  }
+  constructor(
+    private readonly layout: Layout,
+    private readonly reservations: Reservations,
+    private readonly lease: Lease,
+  ) {}
 
   async isOpen(): Promise<boolean> {
     return !this.#isClosed
@@ -33,7 +30,7 @@ export class DiskWindow implements Window {
   }
 
   async reserve(length: number, quotas: Quota[]): Promise<void> {
-    if (!this.#isClosed) await this.#lease.reserve(length, quotas)
+    if (!this.#isClosed) await this.lease.reserve(length, quotas)
   }
 
   async stage(
@@ -41,8 +38,8 @@ export class DiskWindow implements Window {
     content: AsyncIterable<Buffer[]>,
     onWritten: (chunks: Buffer[]) => void,
   ): Promise<string> {
-    await this.#reservations.checkFloor()
-    const path = await this.#layout.scratchFile()
+    await this.reservations.checkFloor()
+    const path = await this.layout.scratchFile()
     await withFile(path, 'wx', async (file) => {
       let position = 0
       for await (const chunks of content) {

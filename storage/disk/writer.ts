@@ -16,10 +16,7 @@ let openWriters = 0
 
 /** Appends to one upload's file. `commit` is where "an acknowledged byte is on disk" is made true. */
 export class DiskWriter implements Writer {
-  readonly #data: FileHandle
   readonly #appender: Appender
-  readonly #checkpoints: CheckpointFile
-  readonly #observers: Observers
   readonly #confirm: Layout['confirm']
   #committed: number
   /** What a checkpoint may speak of, counting one whose flush failed. */
@@ -28,11 +25,10 @@ export class DiskWriter implements Writer {
   private constructor(
     layout: Layout,
     { id, offset }: Upload,
-    data: FileHandle,
-    checkpoints: CheckpointFile,
-    observers: Observers,
+    private readonly data: FileHandle,
+    private readonly checkpoints: CheckpointFile,
+    private readonly observers: Observers,
   ) {
-    this.#data = data
     const grow = async (length: number): Promise<void> => {
       await layout.confirm()
       await data.truncate(length)
@@ -49,8 +45,6 @@ export class DiskWriter implements Writer {
       offset,
     )
     this.#confirm = layout.confirm
-    this.#checkpoints = checkpoints
-    this.#observers = observers
     this.#committed = this.#claimed = offset
     observers.follower?.follow(offset)
     openWriters++
@@ -84,26 +78,26 @@ export class DiskWriter implements Writer {
 
   async commit({ offset, tailSum, sums }: Commit): Promise<void> {
     await this.#appender.settle(offset)
-    await this.#data.datasync()
+    await this.data.datasync()
     await this.#confirm()
     this.#claimed = offset
-    await this.#checkpoints.writeSums(blockOf(this.#committed), sums)
+    await this.checkpoints.writeSums(blockOf(this.#committed), sums)
     const checkpoint = { offset, tailSum, activeAt: Date.now() }
     await this.#confirm()
-    await this.#checkpoints.write(checkpoint)
+    await this.checkpoints.write(checkpoint)
     await this.#confirm()
     this.#committed = offset
-    this.#observers.onCommit(checkpoint)
-    this.#observers.follower?.follow(offset)
+    this.observers.onCommit(checkpoint)
+    this.observers.follower?.follow(offset)
   }
 
   async close(): Promise<void> {
     openWriters--
     // A write that fails here is of bytes that were never committed.
     await this.#appender.close().catch(() => {})
-    this.#observers.follower?.fallBack()
-    await dropPast(this.#data, this.#claimed, this.#confirm).catch(() => {})
-    await Promise.all([this.#data.close(), this.#checkpoints.close()])
+    this.observers.follower?.fallBack()
+    await dropPast(this.data, this.#claimed, this.#confirm).catch(() => {})
+    await Promise.all([this.data.close(), this.checkpoints.close()])
   }
 }
 

@@ -16,12 +16,9 @@ type Line = [format: number, name: string, version: string, sha256: string, tail
 
 /** One log for each folder, so that listing it reads one file. */
 export class Digests {
-  readonly #directory: string
   readonly #logs = boundedMap<Promise<Map<string, Line>>>(KEPT_FOLDERS)
 
-  private constructor(directory: string) {
-    this.#directory = directory
-  }
+  private constructor(private readonly directory: string) {}
 
   static async open(directory: string): Promise<Digests> {
     await makeDirectory(directory, 0o700)
@@ -70,7 +67,7 @@ export class Digests {
 
   #path(name: string, extension: string): string {
     return join(
-      this.#directory,
+      this.directory,
       `${createHash('sha256').update(name).digest('hex').slice(0, 32)}.${extension}`,
     )
   }

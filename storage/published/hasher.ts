@@ -16,9 +16,6 @@ const STILL_MOVING = 1500
 export class Hasher {
   /** How many bytes it has hashed. */
   progress = 0
-  readonly #tree: PublishedTree
-  readonly #digests: Digests
-  readonly #closing: AbortSignal
   /** A thread of their own, so that no upload's hash waits behind a terabyte. */
   readonly #thread = newHashThread({ isBackground: true })
   /** Files take turns, a slice each, so that a disk serves one of them at a time. */
@@ -28,11 +25,11 @@ export class Hasher {
   readonly #running = new Map<string, Promise<Digest>>()
   #moving = { at: 0, ids: [] as string[] }
 
-  constructor(tree: PublishedTree, digests: Digests, closing: AbortSignal) {
-    this.#tree = tree
-    this.#digests = digests
-    this.#closing = closing
-  }
+  constructor(
+    private readonly tree: PublishedTree,
+    private readonly digests: Digests,
+    private readonly closing: AbortSignal,
+  ) {}
 
   noteTransfers(transfers: ActiveTransfer[]): void {
     this.#moving = { at: Date.now(), ids: transfers.map(({ id }) => id) }
@@ -41,7 +38,7 @@ export class Hasher {
   digest(file: PublishedFile): Promise<Digest> {
     const id = idOf(file)
     const make = async (): Promise<Digest> =>
-      (await this.#digests.find(file)) ?? this.#open.run(() => this.#hash(file, id), dirname(file.path))
+      (await this.digests.find(file)) ?? this.#open.run(() => this.#hash(file, id), dirname(file.path))
     const running = this.#running.get(id) ?? markHandled(make().finally(() => this.#running.delete(id)))
     this.#running.set(id, running)
     return running
@@ -49,7 +46,7 @@ export class Hasher {
 
   /** For a download that does not wait for the whole file's. The last block may be a short one. */
   async sums(file: PublishedFile, first: number, end: number): Promise<number[]> {
-    const handle = await this.#tree.open(file)
+    const handle = await this.tree.open(file)
     try {
       const span = { start: first * BLOCK_SIZE, end: Math.min(file.size, end * BLOCK_SIZE) }
       const { sums, tailSum } = await this.#thread
@@ -67,8 +64,8 @@ export class Hasher {
   }
 
   async #hash(file: PublishedFile, id: string): Promise<Digest> {
-    this.#closing.throwIfAborted()
-    const handle = await this.#tree.open(file)
+    this.closing.throwIfAborted()
+    const handle = await this.tree.open(file)
     const hash = new RunningHash(this.#thread)
     const sums: number[] = []
     let tailSum = 0
@@ -83,7 +80,7 @@ export class Hasher {
         this.progress += slice.end - start
       }
       const digest = { sha256: await hash.end(), tailSum }
-      await this.#digests.keep(file, digest, sums)
+      await this.digests.keep(file, digest, sums)
       return digest
     } finally {
       void hash.end()
@@ -94,12 +91,12 @@ export class Hasher {
   /** While other files move, it rests for as long as it has worked. */
   #inTurn<T>(id: string, work: () => Promise<T>): Promise<T> {
     return this.#oneAtATime.run(async () => {
-      this.#closing.throwIfAborted()
+      this.closing.throwIfAborted()
       const startedAt = performance.now()
       const result = await work()
       const { at, ids } = this.#moving
       if (Date.now() - at < STILL_MOVING && ids.some((other) => other !== id && !this.#running.has(other)))
-        await pause(Math.min(LONGEST_REST, performance.now() - startedAt), this.#closing)
+        await pause(Math.min(LONGEST_REST, performance.now() - startedAt), this.closing)
       return result
     })
   }

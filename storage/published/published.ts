@@ -24,20 +24,18 @@ const LINGER = 15_000
 const HASHING_TIMEOUT = 5000
 
 export class Published implements OnDemandHashing {
-  readonly #tree: PublishedTree
-  readonly #digests: Digests
   readonly #hasher: Hasher
-  readonly #onChange: (upload: Upload) => void
   readonly #stop = new AbortController()
   readonly #failures = new Map<string, Upload['failure']>()
   readonly #passes = new Map<string, { done: Promise<void>; progressBefore: number }>()
 
-  private constructor(tree: PublishedTree, digests: Digests, onChange: (upload: Upload) => void) {
+  private constructor(
+    private readonly tree: PublishedTree,
+    private readonly digests: Digests,
+    private readonly onChange: (upload: Upload) => void,
+  ) {
     setMaxListeners(0, this.#stop.signal)
-    this.#tree = tree
-    this.#digests = digests
     this.#hasher = new Hasher(tree, digests, this.#stop.signal)
-    this.#onChange = onChange
   }
 
   static async open(
@@ -50,7 +48,7 @@ export class Published implements OnDemandHashing {
   }
 
   covers(name: string): boolean {
-    return this.#tree.rootOf(name) !== undefined
+    return this.tree.rootOf(name) !== undefined
   }
 
   async get(id: string): Promise<Upload | undefined> {
@@ -76,7 +74,7 @@ export class Published implements OnDemandHashing {
       id: idOf(file),
     })
     let found: ReturnType<typeof positionOf>[] = []
-    for await (const files of this.#tree.walk({ prefix: first, from, isWanted })) {
+    for await (const files of this.tree.walk({ prefix: first, from, isWanted })) {
       found.push(...files.map(positionOf).filter((position) => !after || compare(position, after) > 0))
       if (order === 'name' && found.length >= limit) break
       if (found.length > 2 * limit) found = found.sort(compare).slice(0, limit)
@@ -88,7 +86,7 @@ export class Published implements OnDemandHashing {
 
   async openReader(upload: Upload): Promise<Reader> {
     const file = await this.#fileOf(upload)
-    const handle = await this.#tree.open(file)
+    const handle = await this.tree.open(file)
     return {
       read: async (buffer, position) => {
         const length = await readFully(handle, buffer, position)
@@ -109,12 +107,12 @@ export class Published implements OnDemandHashing {
       left -= file.size
       const content = await this.#contentOf(file).catch(() => undefined)
       if (!content) return
-      const known = await this.#digests.find(file)
+      const known = await this.digests.find(file)
       const digest = known ?? {
         sha256: createHash('sha256').update(content).digest('hex'),
         tailSum: crc32(content),
       }
-      if (!known) await this.#digests.keep(file, digest)
+      if (!known) await this.digests.keep(file, digest)
       files.set(id, { upload: uploadOf(file, digest), content })
     })
     return files
@@ -122,7 +120,7 @@ export class Published implements OnDemandHashing {
 
   async readSums(upload: Upload, first: number, end: number): Promise<Buffer> {
     const file = await this.#fileOf(upload)
-    const kept = upload.sha256 ? await this.#digests.readSums(file, first, end) : undefined
+    const kept = upload.sha256 ? await this.digests.readSums(file, first, end) : undefined
     return kept ?? Buffer.from(packSums(await this.#hasher.sums(file, first, end)))
   }
 
@@ -130,7 +128,7 @@ export class Published implements OnDemandHashing {
     if (!upload.published || upload.sha256 || upload.failure) return
     const hash = async (): Promise<void> => {
       const file = await this.#fileOf(upload)
-      this.#onChange(uploadOf(file, await this.#hasher.digest(file)))
+      this.onChange(uploadOf(file, await this.#hasher.digest(file)))
     }
     hash().catch((error: unknown) => {
       if (isProblem(error, 'not_found') || this.#stop.signal.aborted) return
@@ -179,7 +177,7 @@ export class Published implements OnDemandHashing {
     const hashEach = async (): Promise<void> => {
       for (const prefix of names) {
         const isWanted = (name: string): boolean => name === prefix || /(^|\/)$/.test(prefix)
-        for await (const files of this.#tree.walk({ prefix, from: prefix, isWanted }))
+        for await (const files of this.tree.walk({ prefix, from: prefix, isWanted }))
           await Promise.all(files.filter(({ size }) => size > 0).map((file) => this.#hasher.digest(file)))
       }
     }
@@ -193,7 +191,7 @@ export class Published implements OnDemandHashing {
   }
 
   async #find(id: string): Promise<PublishedFile | undefined> {
-    const file = await this.#tree.find(nameIn(id))
+    const file = await this.tree.find(nameIn(id))
     return file && idOf(file) === id ? file : undefined
   }
 
@@ -204,13 +202,13 @@ export class Published implements OnDemandHashing {
   }
 
   async #uploadOf(file: PublishedFile): Promise<Upload> {
-    const upload = uploadOf(file, await this.#digests.find(file))
+    const upload = uploadOf(file, await this.digests.find(file))
     const failure = this.#failures.get(upload.id)
     return failure ? { ...upload, failure } : upload
   }
 
   async #contentOf(file: PublishedFile): Promise<Buffer> {
-    const handle = await this.#tree.open(file)
+    const handle = await this.tree.open(file)
     const content = Buffer.alloc(file.size)
     try {
       await readFully(handle, content, 0)

@@ -32,16 +32,15 @@ const UNCOMPRESSED: Transfer['compression'] = {
 
 export class Saving {
   readonly state: SaveState = nothingYet()
-  readonly #call: Call
-  readonly #order: Order
   readonly #root: URL
   readonly #target: SaveFolder
   readonly #pool: Pool
   readonly #joining = new Set<Gauge>()
 
-  constructor(call: Call, order: Order) {
-    this.#call = call
-    this.#order = order
+  constructor(
+    private readonly call: Call,
+    private readonly order: Order,
+  ) {
     this.#root = call.settings.server
     this.#target = new SaveFolder(order.folder)
     this.#pool = new Pool(call, { browserLimit: BROWSER_LIMIT })
@@ -55,22 +54,22 @@ export class Saving {
     const batches: Wanted[][] = []
     for (let start = 0; start < small.length; start += batches.at(-1)?.length ?? 1)
       batches.push(small.slice(start, start + countThatFits(small.slice(start, start + BATCH.files), BATCH)))
-    await this.#call.together([
+    await this.call.together([
       (call) => forEachLimited(batches, AT_ONCE.batches, (batch) => this.#saveMany(call, batch)),
       (call) => forEachLimited(large, AT_ONCE.files, (file) => this.#saveOne(call, file)),
     ])
-    if (this.state.failed === 0) await sendReceipt(this.#call, this.#root, this.state.done)
+    if (this.state.failed === 0) await sendReceipt(this.call, this.#root, this.state.done)
   }
 
   async #list(): Promise<Wanted[]> {
-    const { paths, fileId: id } = this.#order
-    const record = id && (await fetchRecord(this.#call, { root: this.#root, id }))
+    const { paths, fileId: id } = this.order
+    const record = id && (await fetchRecord(this.call, { root: this.#root, id }))
     const isWanted = ({ name }: Wanted): boolean =>
       paths.length === 0 || paths.some((path) => (path.endsWith('/') ? name.startsWith(path) : name === path))
     const files: Wanted[] = []
     for await (const entries of record
       ? [[{ ...record, size: record.size ?? record.offset }]]
-      : entriesUnder(this.#call, '')) {
+      : entriesUnder(this.call, '')) {
       for (const entry of (entries as Wanted[]).filter(isWanted)) {
         if (entry.kind === 'folder') await this.#target.folderAt(insideOnly(entry.name))
         else if (entry.kind)

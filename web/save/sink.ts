@@ -23,18 +23,16 @@ const PART = { milliseconds: 4000, bytes: 512 * MiB }
 type Part = Span & { file: File }
 
 export class FolderSink implements Sink {
-  readonly #transfer: Transfer
-  readonly #remote: Remote
-  readonly #place: Place
   readonly #size: number
   /** Of the folder that the parts are in, beside the file. */
   readonly #partsName: string
   #output: FileSystemWritableFileStream | undefined
 
-  constructor(transfer: Transfer, remote: Remote, place: Place) {
-    this.#transfer = transfer
-    this.#remote = remote
-    this.#place = place
+  constructor(
+    private readonly transfer: Transfer,
+    private readonly remote: Remote,
+    private readonly place: Place,
+  ) {
     this.#size = remote.size as number
     this.#partsName = `longhaul-${sha256Of(new TextEncoder().encode(remote.version)).slice(0, 16)}.part`
   }
@@ -44,12 +42,12 @@ export class FolderSink implements Sink {
   }
 
   async fill(): Promise<{ size: number; sha256: string }> {
-    const { call, gauge } = this.#transfer
+    const { call, gauge } = this.transfer
     const size = this.#size
     const kept = (await this.#parts()).reduce<Span[]>(withSpan, [])
     gauge.reset(lengthOf(kept), size)
     if (size > WORTH_PARTS) for (const gap of gapsIn(kept, size)) await this.#fetchParts(gap)
-    const { folder, name } = this.#place
+    const { folder, name } = this.place
     const output = await (await folder.getFileHandle(name, { create: true })).createWritable()
     this.#output = output
     const hash = await newSha256()
@@ -72,8 +70,8 @@ export class FolderSink implements Sink {
     if (nth > 1) return false
     for (const { start, end, file } of await this.#parts()) {
       const expected = await sumsOf(
-        this.#transfer.call,
-        this.#remote.longhaul as NonNullable<Remote['longhaul']>,
+        this.transfer.call,
+        this.remote.longhaul as NonNullable<Remote['longhaul']>,
         blockOf(start),
         blockCount(end),
       )
@@ -90,7 +88,7 @@ export class FolderSink implements Sink {
     await this.#output?.close()
     this.#output = undefined
     if (this.#size > WORTH_PARTS)
-      await this.#place.folder.removeEntry(this.#partsName, { recursive: true }).catch(() => {})
+      await this.place.folder.removeEntry(this.#partsName, { recursive: true }).catch(() => {})
   }
 
   /** Leaves no empty file under the name. The parts stay. */
@@ -98,12 +96,12 @@ export class FolderSink implements Sink {
     const output = this.#output
     this.#output = undefined
     await output?.abort().catch(() => {})
-    if (output) await this.#place.folder.removeEntry(this.#place.name).catch(() => {})
+    if (output) await this.place.folder.removeEntry(this.place.name).catch(() => {})
   }
 
   async *#blocks({ start, end }: Span): AsyncGenerator<Uint8Array<ArrayBuffer>> {
     const borrowed: Buffer[] = []
-    yield* checkedBlocks(this.#transfer, this.#remote, start, end, borrowed) as AsyncGenerator<
+    yield* checkedBlocks(this.transfer, this.remote, start, end, borrowed) as AsyncGenerator<
       Buffer<ArrayBuffer>
     >
     giveBack(borrowed)
@@ -138,7 +136,7 @@ export class FolderSink implements Sink {
   }
 
   async *#readParts(): AsyncGenerator<Uint8Array<ArrayBuffer>> {
-    this.#transfer.gauge.verifying()
+    this.transfer.gauge.verifying()
     for (const { file } of await this.#parts()) yield* piecesOf(file, READ_SIZE)
   }
 
@@ -163,6 +161,6 @@ export class FolderSink implements Sink {
   }
 
   #partsFolder(create = false): Promise<FileSystemDirectoryHandle> {
-    return this.#place.folder.getDirectoryHandle(this.#partsName, { create })
+    return this.place.folder.getDirectoryHandle(this.#partsName, { create })
   }
 }

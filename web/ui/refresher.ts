@@ -5,16 +5,13 @@ const AGEING = 60_000
 
 /** Loads something again: at once for the person, and soon for a change. */
 export class Refresher {
-  readonly #load: (signal: AbortSignal) => Promise<void>
   readonly #ageing = setInterval(() => document.hidden || this.soon(), AGEING)
   #loading: AbortController | undefined
   #timer: ReturnType<typeof setTimeout> | undefined
   #isStale = false
   #rest = LEAST_REST
 
-  constructor(load: (signal: AbortSignal) => Promise<void>) {
-    this.#load = load
-  }
+  constructor(private readonly load: (signal: AbortSignal) => Promise<void>) {}
 
   stop(): void {
     clearInterval(this.#ageing)
@@ -35,7 +32,7 @@ export class Refresher {
     this.#loading = loading
     this.#timer = undefined
     this.#isStale = false
-    await this.#load(loading.signal)
+    await this.load(loading.signal)
     if (loading.signal.aborted) return
     this.#loading = undefined
     this.#rest = Math.min(10_000, Math.max(LEAST_REST, REST_FACTOR * (performance.now() - startedAt)))

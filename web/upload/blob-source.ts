@@ -18,31 +18,28 @@ const LEAST_READY = 32 * MiB
 export class BlobSource implements Source {
   readonly metadata: Metadata
   hasBegun = false
-  readonly #call: Call
-  readonly #target: TusServer
-  readonly #item: Item
   readonly #file: File
   readonly #scan: Scan
-  readonly #activity: Activity
 
-  constructor(call: Call, target: TusServer, item: Item, activity: Activity) {
+  constructor(
+    private readonly call: Call,
+    private readonly target: TusServer,
+    private readonly item: Item,
+    private readonly activity: Activity,
+  ) {
     this.metadata = { filename: storedName(item), ...metadataOf(item) }
-    this.#call = call
-    this.#target = target
-    this.#item = item
     this.#file = item.file as File
     this.#scan = item.scan as Scan
-    this.#activity = activity
   }
 
   async begin(call: Call, [part]: Part[]): Promise<void> {
     this.hasBegun = true
     // Another file's bytes must not get into the upload, which may yet be given the right one.
-    if (this.#item.mayHaveChanged) await during(this.#activity, 'checking', this.check(call, part as Part))
+    if (this.item.mayHaveChanged) await during(this.activity, 'checking', this.check(call, part as Part))
   }
 
   async check(call: Call, { status }: Part): Promise<void> {
-    await compareSums(call, this.#target, status, {
+    await compareSums(call, this.target, status, {
       tail: async (offset) => (await blockSums(this.#file, offset, offset, call.signal))[0],
       blocks: async (first, end) => {
         await this.#scan.reach(end * BLOCK_SIZE, call.signal)
@@ -65,7 +62,7 @@ export class BlobSource implements Source {
         const first = file.slice(offset, Math.min(end, blockStart(offset) + BLOCK_SIZE))
         sums.splice(0, 1, ...(await blockSums(first, 0, first.size, call.signal)))
       }
-      if (end === file.size) await during(this.#activity, 'checking', checked)
+      if (end === file.size) await during(this.activity, 'checking', checked)
       hasFailed = isDamaged = false
       const length = end - offset
       const body = (): Blob => file.slice(offset, end)
@@ -81,20 +78,20 @@ export class BlobSource implements Source {
       }
     }
     const show = (position: number): void => {
-      this.#activity.position = position
+      this.activity.position = position
     }
     const acknowledged = (offset: number): void => {
-      this.#item.position = offset
+      this.item.position = offset
     }
     return { rateLimit: Number.POSITIVE_INFINITY, next, show, acknowledged }
   }
 
   sha256(): Promise<string> {
-    return this.#scan.sha256(this.#call.signal)
+    return this.#scan.sha256(this.call.signal)
   }
 
   async blame(): Promise<void> {
-    if (this.#item.mayHaveChanged) throw new SentDiffers()
+    if (this.item.mayHaveChanged) throw new SentDiffers()
   }
 
   async #nextSpan(

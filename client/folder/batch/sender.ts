@@ -40,22 +40,21 @@ export type Outcome = BatchAnswer['files'][number] | undefined
 export class BatchSender {
   /** Unset once the server has shown that it takes no batches. */
   isAvailable = true
-  readonly #pool: Pool
-  readonly #root: URL
-  readonly #metadata: Metadata
   readonly #sizer: RequestSizer
   /** Offering a batch by its SHA-256s costs a round trip, so it is done at first, and while the server turns out to have much. */
   #offers: 'at first' | 'yes' | 'no' = 'at first'
 
-  constructor(pool: Pool, root: URL, metadata: Metadata, rateLimit: number) {
-    this.#pool = pool
-    this.#root = root
-    this.#metadata = metadata
+  constructor(
+    private readonly pool: Pool,
+    private readonly root: URL,
+    private readonly metadata: Metadata,
+    rateLimit: number,
+  ) {
     this.#sizer = new RequestSizer(rateLimit, undefined, FIRST)
   }
 
   capacity(isOffer: boolean = this.#offers === 'yes'): Capacity {
-    const room = Math.floor(LIMITS.batchBytes / 2 / JSON.stringify(this.#metadata).length)
+    const room = Math.floor(LIMITS.batchBytes / 2 / JSON.stringify(this.metadata).length)
     return {
       files: Math.min(LARGEST.files, room),
       bytes: Math.min(LARGEST.bytes, isOffer ? LARGEST.bytes : this.#sizer.size),
@@ -86,7 +85,7 @@ export class BatchSender {
     makeBody: MakeBody<File>,
   ): Promise<Outcome[]> {
     const retrier = call.retrier()
-    this.#pool.aimAt(this.#root)
+    this.pool.aimAt(this.root)
     const sizer = this.#sizer
     const outcomes: Outcome[] = []
     for (let hasFailed = false; outcomes.length < files.length; ) {
@@ -101,7 +100,7 @@ export class BatchSender {
       }
       const body = await makeBody(this.#manifestOf(batch), batch)
       try {
-        outcomes.push(...(await this.#pool.use(call, (connection) => this.#post(connection, body, batch))))
+        outcomes.push(...(await this.pool.use(call, (connection) => this.#post(connection, body, batch))))
         retrier.progressed()
       } catch (error) {
         hasFailed = true
@@ -126,7 +125,7 @@ export class BatchSender {
 
   async #post(connection: Connection, body: BatchBody, batch: BatchFile[]): Promise<BatchAnswer['files']> {
     const { call } = connection
-    const root = this.#root
+    const root = this.root
     const startedAt = performance.now()
     const response = await call
       .send({
@@ -164,7 +163,7 @@ export class BatchSender {
       after,
       held,
     }))
-    return JSON.stringify({ metadata: this.#metadata, files } satisfies BatchManifest)
+    return JSON.stringify({ metadata: this.metadata, files } satisfies BatchManifest)
   }
 }
 

@@ -49,9 +49,6 @@ interface Download extends RemoteFolder {
 
 export class FolderDownload implements Executor {
   readonly #job: FolderJob
-  readonly #download: Download
-  readonly #options: DownloadFolderOptions
-  readonly #codec: DownloadCodec
   readonly #mayReplace: boolean
   readonly #survey: Survey
   readonly #placement: Placement
@@ -61,11 +58,13 @@ export class FolderDownload implements Executor {
   readonly #postponed: { item: Item; path: string }[] = []
   #hasBatches = false
 
-  constructor(started: Started, download: Download, options: DownloadFolderOptions, codec: DownloadCodec) {
+  constructor(
+    started: Started,
+    private readonly download: Download,
+    private readonly options: DownloadFolderOptions,
+    private readonly codec: DownloadCodec,
+  ) {
     this.#job = new FolderJob(started, options, codec, 'down')
-    this.#download = download
-    this.#options = options
-    this.#codec = codec
     this.#mayReplace = Boolean(options.force || options.delete)
     this.#survey = new Survey(this.#job, download, options, codec)
     this.#links = new LinkRestorer(download.root, this.#mayReplace)
@@ -77,17 +76,17 @@ export class FolderDownload implements Executor {
 
   async run(): Promise<FolderReport> {
     const job = this.#job
-    const { folder, root, prefix } = this.#download
+    const { folder, root, prefix } = this.download
     fileThread.warmUp()
     const isWhole = await isHistoryWhole(job.call, prefix)
-    const tree = await existingTree(job.call, this.#download)
+    const tree = await existingTree(job.call, this.download)
     const ends = job.endsOf({ folder, root, prefix, tree })
     const nameless = namelessError(tree, prefix)
     this.#hasBatches = tree.hasBatches
     const isThere = await stat(folder).then(Boolean, () => false)
-    if (isThere && this.#options.delete) await this.#checkMirror(ends, nameless, isWhole)
+    if (isThere && this.options.delete) await this.#checkMirror(ends, nameless, isWhole)
     if (nameless) job.call.warn('unverified', nameless.message)
-    if (!this.#options.dryRun) {
+    if (!this.options.dryRun) {
       await makeDirectory(folder).catch((error: unknown) =>
         Promise.reject(explainLocal(error, 'write', folder)),
       )
@@ -100,7 +99,7 @@ export class FolderDownload implements Executor {
     }
     await job.between(ends, work).finally(() => this.#surplus.close())
     const { files, skipped } = job.report.result.totals
-    if (isThere && !this.#options.dryRun && files + skipped > 0)
+    if (isThere && !this.options.dryRun && files + skipped > 0)
       await rememberTarget(job.call.settings.stateDir, folder)
     return job.report.result
   }
@@ -108,9 +107,9 @@ export class FolderDownload implements Executor {
   async begin(item: Item): Promise<boolean> {
     const { report, guard } = this.#job
     const { action, local, remote } = item
-    const refusal = remote && (action === 'damaged' ? damageTo(remote) : this.#codec.refusal(remote.entry))
+    const refusal = remote && (action === 'damaged' ? damageTo(remote) : this.codec.refusal(remote.entry))
     if (action === 'unreadable') {
-      if (this.#options.delete && !guard.isSpared(item.path)) report.fail(item.path, local?.error)
+      if (this.options.delete && !guard.isSpared(item.path)) report.fail(item.path, local?.error)
     } else if (action === 'leave-out') {
       guard.spare(item.path)
       report.ignore(item.name, `a symbolic link. ${term('links')} restores it`)
@@ -127,7 +126,7 @@ export class FolderDownload implements Executor {
   async batch(items: Item[], transfer: Transfer): Promise<Item[]> {
     const open = await this.#job.compareBatch(items, transfer)
     const copies = open.filter(({ action }) => action === 'copy')
-    await hashPublished(transfer.call, this.#download.root, copies.map(entryOf))
+    await hashPublished(transfer.call, this.download.root, copies.map(entryOf))
     for (const item of open) if (item.action === 'keep') this.#report(item)
     const fitsBatch = (item: Item): boolean =>
       !entryOf(item).kind &&
@@ -160,12 +159,12 @@ export class FolderDownload implements Executor {
     isHistoryWhole: boolean,
   ): Promise<void> {
     const job = this.#job
-    const objection = await this.#codec.objection(
+    const objection = await this.codec.objection(
       ends,
-      isTakenFrom(ends.tree as RemoteTree, this.#options.allOwners),
+      isTakenFrom(ends.tree as RemoteTree, this.options.allOwners),
     )
     if (objection) throw objection
-    if (this.#options.force) return
+    if (this.options.force) return
     const way = `Nothing was changed: leave out ${term('delete')}, or add ${term('force')}.`
     if (nameless) throw new IntegrityError(nameless.code, `${nameless.message} ${way}`)
     if (!isHistoryWhole)
@@ -173,11 +172,11 @@ export class FolderDownload implements Executor {
         'nothing_deleted',
         `${term('delete')} could remove files that the history has lost. ${way}`,
       )
-    await checkMirrorTarget(job, ends.folder, this.#download.isNamedByLink, () => this.#survey.preview())
+    await checkMirrorTarget(job, ends.folder, this.download.isNamedByLink, () => this.#survey.preview())
   }
 
   async #noteSurplus({ path, file, local }: Item): Promise<void> {
-    const { delete: deletes, dryRun } = this.#options
+    const { delete: deletes, dryRun } = this.options
     if (deletes && !this.#job.guard.isSpared(path)) await this.#surplus.add({ path, size: local?.size ?? 0 })
     else if (!deletes && !dryRun && isScratch(path) && local?.kind === 'file')
       await rm(file, { force: true }).catch(() => {})
@@ -190,7 +189,7 @@ export class FolderDownload implements Executor {
     const path = await this.#placement.place(
       kind !== 'folder' && /(^|\/)$/.test(item.path) ? `${item.path}_` : item.path,
     )
-    if (path !== item.path) item.file = joinerTo(this.#download.folder)(path)
+    if (path !== item.path) item.file = joinerTo(this.download.folder)(path)
     // A file that is named like another's `.part` waits until that one is done.
     if (path !== item.path || kind === 'link' || SUFFIXES.some((suffix) => path.endsWith(suffix)))
       this.#postponed.push({ item, path })
@@ -212,7 +211,7 @@ export class FolderDownload implements Executor {
     const skipped = share === undefined
     this.#job.done(item, {
       id,
-      url: shownUrl(this.#download.root, id),
+      url: shownUrl(this.download.root, id),
       name,
       size,
       sha256: sha256 as string,
@@ -226,9 +225,9 @@ export class FolderDownload implements Executor {
 
   /** Those that are not done afterwards must be fetched one by one. */
   async #fetchBatch(items: Item[], transfer: Transfer): Promise<void> {
-    const { folder, root } = this.#download
+    const { folder, root } = this.download
     const fetched = await fetchBatch(transfer, root, items, entryOf)
-    const { arrived, bytes } = await this.#codec.decode(fetched.arrived, fetched.bytes, (item, error) =>
+    const { arrived, bytes } = await this.codec.decode(fetched.arrived, fetched.bytes, (item, error) =>
       this.#job.fail(item, error),
     )
     const files = arrived.map(({ item, start, size }) => {
@@ -250,7 +249,7 @@ export class FolderDownload implements Executor {
 
   #remember(item: Item, identity: string | undefined, sha256: string): void {
     item.identity = identity
-    this.#codec.remember(item, { id: entryOf(item).id, sha256 })
+    this.codec.remember(item, { id: entryOf(item).id, sha256 })
   }
 
   async #finishPostponed(): Promise<void> {
@@ -276,7 +275,7 @@ export class FolderDownload implements Executor {
         await this.#placement.clearTheWay(job.call, path, kind).catch((error: unknown) => {
           throw explainLocal(error, 'write', item.file)
         })
-        await (this.#options.dryRun ? this.#describe(item) : this.#fetchOne(item, transfer))
+        await (this.options.dryRun ? this.#describe(item) : this.#fetchOne(item, transfer))
       })
     }
   }
@@ -289,7 +288,7 @@ export class FolderDownload implements Executor {
   }
 
   async #fetchOne(item: Item, transfer: Transfer): Promise<void> {
-    const { root } = this.#download
+    const { root } = this.download
     const { id, name, kind, modified } = checkFinished(entryOf(item))
     const path = item.file
     if (!item.local && kind !== 'folder') await this.#placement.spareExcluded(path)
@@ -304,7 +303,7 @@ export class FolderDownload implements Executor {
       id,
       record: { ...(await fetchRecord(transfer.call, { root, id })), name },
     })
-    const destination = { path, stem: sideStem(path), force: this.#mayReplace, decrypt: this.#codec.decrypt }
+    const destination = { path, stem: sideStem(path), force: this.#mayReplace, decrypt: this.codec.decrypt }
     const result = await saveAs(transfer, remote, destination)
     const stats = await lstat(path, { bigint: true }).catch(() => undefined)
     this.#remember(item, stats && savedIdentity(stats, result.size, modified), result.sha256)
@@ -313,8 +312,8 @@ export class FolderDownload implements Executor {
   }
 
   async #deleteSurplus(): Promise<void> {
-    const { folder, prefix } = this.#download
-    const count = this.#options.delete ? this.#surplus.length + this.#placement.displaced.size : 0
+    const { folder, prefix } = this.download
+    const count = this.options.delete ? this.#surplus.length + this.#placement.displaced.size : 0
     if (count === 0 || !this.#job.guard.mayBegin(prefix || folder)) return
     await deleteSurplus(this.#job, folder, this.#surplus, {
       placement: this.#placement,

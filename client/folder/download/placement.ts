@@ -23,19 +23,17 @@ export class Placement {
   /** What was moved to make way, by its path. */
   readonly displaced = new Map<string, string>()
   readonly disk: TargetFolder
-  readonly #root: string
-  readonly #isExcluded: IsExcluded
-  readonly #options: DownloadFolderOptions
   /** The folders of the last path. `alike` has the names in each, by what they fold to. */
   readonly #levels: { name: string; placed: string; alike: Map<string, string[]> }[] = []
   /** The segments of the last path that had nothing awkward. */
   #plain: string[] = []
   #mayConfuse = true
 
-  constructor(root: string, isExcluded: IsExcluded, options: DownloadFolderOptions) {
-    this.#root = root
-    this.#isExcluded = isExcluded
-    this.#options = options
+  constructor(
+    private readonly root: string,
+    private readonly isExcluded: IsExcluded,
+    private readonly options: DownloadFolderOptions,
+  ) {
     this.disk = new TargetFolder(root, options.dryRun)
   }
 
@@ -72,7 +70,7 @@ export class Placement {
     const segments = path.split('/').filter(Boolean)
     for (let depth = 1; depth <= segments.length; depth++) {
       const partial = segments.slice(0, depth).join('/')
-      const stats = await lstat(join(this.#root, partial)).catch(() => undefined)
+      const stats = await lstat(join(this.root, partial)).catch(() => undefined)
       if (!stats) return undefined
       const is = stats.isDirectory() ? 'folder' : stats.isSymbolicLink() ? 'link' : 'file'
       const needed = depth < segments.length ? 'folder' : kind
@@ -83,11 +81,11 @@ export class Placement {
 
   /** With `force`, things give way to each other; a link gives way to a folder only where links are carried. */
   async clearTheWay(call: Call, path: string, kind: 'file' | 'folder' | 'link'): Promise<void> {
-    const { force, links, dryRun } = this.#options
+    const { force, links, dryRun } = this.options
     const obstacle = await this.obstacleTo(path, kind)
     if (!obstacle) return
     const { is, needed } = obstacle
-    const full = join(this.#root, obstacle.path)
+    const full = join(this.root, obstacle.path)
     if (is === 'link' && needed === 'folder' && !(force && links))
       throw new LocalFileError(
         'in_the_way',
@@ -120,27 +118,27 @@ export class Placement {
 
   /** Throws if the disk takes `file` for an excluded one of another spelling, which the walk has not seen. */
   async spareExcluded(file: string): Promise<void> {
-    if (!this.#options.exclude?.length || !(await lstat(file).catch(() => undefined))) return
-    const path = await this.#spelledOnDisk(relative(this.#root, file).split(sep).join('/'))
-    if (!this.#isExcluded(path)) return
+    if (!this.options.exclude?.length || !(await lstat(file).catch(() => undefined))) return
+    const path = await this.#spelledOnDisk(relative(this.root, file).split(sep).join('/'))
+    if (!this.isExcluded(path)) return
     const message = `${quoted(file)} would replace ${quoted(path)} on this disk, and ${term('exclude')} protects that. Move it away yourself.`
     throw new LocalFileError('in_the_way', file, message)
   }
 
   async holdsExcluded(path: string): Promise<boolean> {
-    if (this.#isExcluded(path)) return true
-    if (!path.endsWith('/') || !this.#options.exclude?.length) return false
-    for await (const page of localTree(join(this.#root, path), () => false, false))
-      if (page.some((entry) => this.#isExcluded(path + entry.path))) return true
+    if (this.isExcluded(path)) return true
+    if (!path.endsWith('/') || !this.options.exclude?.length) return false
+    for await (const page of localTree(join(this.root, path), () => false, false))
+      if (page.some((entry) => this.isExcluded(path + entry.path))) return true
     return false
   }
 
   /** A path that exists, as the walk and the patterns know it. */
   async #spelledOnDisk(given: string): Promise<string> {
-    if (!this.#options.exclude?.length) return given
+    if (!this.options.exclude?.length) return given
     let path = ''
     for (const segment of given.split('/')) {
-      const names = await readdir(join(this.#root, path)).catch((): string[] => [])
+      const names = await readdir(join(this.root, path)).catch((): string[] => [])
       const name = names.includes(segment) ? segment : names.find((other) => fold(other) === fold(segment))
       path += (path && '/') + (name ?? segment)
     }

@@ -15,28 +15,18 @@ type Warned = Pick<Call, 'warn'>
 const SILENT: Warned = { warn: (): void => {} }
 
 export class Survey {
-  readonly #job: FolderJob
-  readonly #ends: RemoteFolder & { folder: string }
-  readonly #options: DownloadFolderOptions
-  readonly #codec: DownloadCodec
-
   constructor(
-    job: FolderJob,
-    ends: RemoteFolder & { folder: string },
-    options: DownloadFolderOptions,
-    codec: DownloadCodec,
-  ) {
-    this.#job = job
-    this.#ends = ends
-    this.#options = options
-    this.#codec = codec
-  }
+    private readonly job: FolderJob,
+    private readonly ends: RemoteFolder & { folder: string },
+    private readonly options: DownloadFolderOptions,
+    private readonly codec: DownloadCodec,
+  ) {}
 
   /** `isThere` is false if the local folder did not exist when the run began. */
-  pairs(tree: RemoteTree, isThere: boolean, warned: Warned = this.#job.call): Paged<Pair> {
-    const { folder, prefix } = this.#ends
-    const { isExcluded } = this.#job
-    const { delete: mustList, links = false } = this.#options
+  pairs(tree: RemoteTree, isThere: boolean, warned: Warned = this.job.call): Paged<Pair> {
+    const { folder, prefix } = this.ends
+    const { isExcluded } = this.job
+    const { delete: mustList, links = false } = this.options
     async function* local(): ReturnType<typeof localTree> {
       try {
         if (isThere) yield* localTree(folder, isExcluded, links)
@@ -45,30 +35,30 @@ export class Survey {
         if (mustList) throw error
       }
     }
-    return this.#codec.march(local(), this.#names(tree, warned), prefix)
+    return this.codec.march(local(), this.#names(tree, warned), prefix)
   }
 
   /** A look of its own, which warns of nothing. */
   async preview(): Promise<Paged<Pair>> {
-    return this.pairs(await existingTree(this.#job.call, this.#ends), true, SILENT)
+    return this.pairs(await existingTree(this.job.call, this.ends), true, SILENT)
   }
 
   /** A second look at the listing, for the rare questions that one walk cannot answer. */
   async *storedPaths(): AsyncGenerator<string> {
-    const tree = await existingTree(this.#job.call, this.#ends)
+    const tree = await existingTree(this.job.call, this.ends)
     for await (const page of this.#names(tree, SILENT))
       for (const { entry } of page) yield this.#pathOf(entry)
   }
 
   #names(tree: RemoteTree, warned: Warned): Paged<Named> {
-    const { isExcluded, guard } = this.#job
+    const { isExcluded, guard } = this.job
     const isWanted = (entry: TreeEntry): boolean => !isExcluded(this.#pathOf(entry))
-    return chosenNames(warned, tree, isWanted, this.#options.allOwners, (entry) =>
+    return chosenNames(warned, tree, isWanted, this.options.allOwners, (entry) =>
       guard.spare(this.#pathOf(entry)),
     )
   }
 
   #pathOf({ name, kind }: TreeEntry): string {
-    return this.#codec.localPath(name.slice(this.#ends.prefix.length), kind)
+    return this.codec.localPath(name.slice(this.ends.prefix.length), kind)
   }
 }

@@ -16,17 +16,16 @@ type Line = [path: string, identity: string, sha256: string]
  * list, read and written anew beside the walk. If it cannot be kept, only time is lost.
  */
 export class DigestCache {
-  readonly #path: string
   readonly #old: AsyncIterator<Line[]>
-  #scratch: string | undefined
   #lines: Line[] | undefined = []
   #next = 0
   #unwritten = `${JSON.stringify({ version: VERSION })}\n`
   #writing: Promise<void> = Promise.resolve()
 
-  private constructor(path: string, scratch: string | undefined) {
-    this.#path = path
-    this.#scratch = scratch
+  private constructor(
+    private readonly path: string,
+    private scratch: string | undefined,
+  ) {
     this.#old = linesOf(path)
   }
 
@@ -75,17 +74,17 @@ export class DigestCache {
     await this.#old.return?.()
     this.#write()
     await this.#writing
-    if (this.#scratch) await rename(this.#scratch, this.#path).catch(() => {})
+    if (this.scratch) await rename(this.scratch, this.path).catch(() => {})
   }
 
   #write(): void {
     const text = this.#unwritten
     this.#unwritten = ''
     this.#writing = this.#writing.then(async () => {
-      const scratch = this.#scratch
+      const scratch = this.scratch
       if (!scratch) return
       await appendFile(scratch, text, { mode: 0o600 }).catch(async () => {
-        this.#scratch = undefined
+        this.scratch = undefined
         await rm(scratch, { force: true }).catch(() => {})
       })
     })

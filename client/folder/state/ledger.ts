@@ -17,19 +17,17 @@ const FORMAT = Buffer.from('LHLEDG01')
 const SIZES = { key: 12, id: 16, record: 60 }
 
 export class Ledger {
-  readonly #path: string | undefined
-  readonly #keys: string
-  readonly #records: Buffer
   /** The records' numbers, by key and then by age. */
   readonly #order: Uint32Array
   readonly #isInUse: Uint8Array
   #unwritten: Buffer[] = []
   #writing: Promise<unknown> = Promise.resolve()
 
-  private constructor(path: string | undefined, keys: string, records: Buffer) {
-    this.#path = path
-    this.#keys = keys
-    this.#records = records
+  private constructor(
+    private readonly path: string | undefined,
+    private readonly keys: string,
+    private readonly records: Buffer,
+  ) {
     this.#order = Uint32Array.from({ length: records.length / SIZES.record }, (_, index) => index)
     this.#order.sort((a, b) => this.#compare(a, this.#record(b)) || a - b)
     this.#isInUse = new Uint8Array(this.#order.length)
@@ -81,7 +79,7 @@ export class Ledger {
   }
 
   keep(item: Item, { id, sha256 }: Counterpart): void {
-    const path = this.#path
+    const path = this.path
     const key = this.#keyOf(item)
     if (!path || !key || !/^[0-9a-f]{32}$/.test(id)) return
     const isWriteQueued = this.#unwritten.length > 0
@@ -96,32 +94,32 @@ export class Ledger {
   async close(isComplete: boolean): Promise<void> {
     await this.#writing
     const inUse = this.#order.filter((number) => this.#isInUse[number]).sort()
-    if (!this.#path || !isComplete || 2 * inUse.length >= this.#order.length) return
+    if (!this.path || !isComplete || 2 * inUse.length >= this.#order.length) return
     const compact = async (path: string): Promise<void> => {
-      const added = (await readFile(path)).subarray(FORMAT.length + this.#records.length)
+      const added = (await readFile(path)).subarray(FORMAT.length + this.records.length)
       await replaceFile(
         path,
         Buffer.concat([FORMAT, ...Array.from(inUse, (number) => this.#record(number)), added]),
         { mode: 0o600 },
       )
     }
-    await compact(this.#path).catch(() => {})
+    await compact(this.path).catch(() => {})
   }
 
   #keyOf({ path, identity }: Item): Buffer | undefined {
     return identity
       ? createHash('sha256')
-          .update(JSON.stringify([this.#keys, path, identity]))
+          .update(JSON.stringify([this.keys, path, identity]))
           .digest()
           .subarray(0, SIZES.key)
       : undefined
   }
 
   #record(number: number): Buffer {
-    return this.#records.subarray(number * SIZES.record, (number + 1) * SIZES.record)
+    return this.records.subarray(number * SIZES.record, (number + 1) * SIZES.record)
   }
 
   #compare(number: number, key: Buffer): number {
-    return this.#records.compare(key, 0, SIZES.key, number * SIZES.record, number * SIZES.record + SIZES.key)
+    return this.records.compare(key, 0, SIZES.key, number * SIZES.record, number * SIZES.record + SIZES.key)
   }
 }

@@ -37,10 +37,6 @@ export class Pruner {
   surplus = new Spool<Doomed>()
   /** How many files have gone with all their versions. */
   removedFiles = 0
-  readonly #call: Call
-  readonly #root: URL
-  readonly #tree: RemoteTree
-  readonly #report: Reporter
   readonly #isDryRun: boolean
   /** Files that this run has stored, and that a hook has named otherwise. */
   readonly #renamed = new Set<string>()
@@ -49,19 +45,15 @@ export class Pruner {
   #destroyed = 0
 
   constructor(
-    call: Call,
-    root: URL,
-    tree: RemoteTree,
-    report: Reporter,
+    private readonly call: Call,
+    private readonly root: URL,
+    private readonly tree: RemoteTree,
+    private readonly report: Reporter,
     options: FolderOptions & KeepOptions,
   ) {
     const keep = amount(options.keep, 'keep', 0)
     if (keep && tree.startedAt === undefined) throw tooOld('keep history')
     this.keep = Math.min(keep ?? DEFAULT_KEEP, Number.MAX_SAFE_INTEGER)
-    this.#call = call
-    this.#root = root
-    this.#tree = tree
-    this.#report = report
     this.#isDryRun = options.dryRun ?? false
   }
 
@@ -102,28 +94,28 @@ export class Pruner {
 
   /** Says what was not as asked, and returns a sentence on how to get back what has gone. */
   async conclude(name: string): Promise<string | undefined> {
-    const { startedAt } = this.#tree
+    const { startedAt } = this.tree
     const count = (versions: number): string => `${versions} ${versions === 1 ? 'version' : 'versions'}`
     if (this.#kept > 0)
-      this.#call.notice(
+      this.call.notice(
         'ignored',
         `Kept ${count(this.#kept)} in ${quoted(name)} that changed while this ran, or that nothing has replaced.`,
       )
     if (this.#destroyed > 0) {
       const cause =
         startedAt === undefined ? 'This server is too old to keep history' : "The server's disk is full"
-      this.#call.warn('limited', `${cause}, so ${count(this.#destroyed)} in ${quoted(name)} went for good.`)
+      this.call.warn('limited', `${cause}, so ${count(this.#destroyed)} in ${quoted(name)} went for good.`)
     }
     if (
       this.#isDryRun ||
       this.keep === 0 ||
       startedAt === undefined ||
-      this.#report.result.totals.deleted === 0
+      this.report.result.totals.deleted === 0
     )
       return undefined
     if (this.#destroyed > 0 || (await this.#hasLostHistory(name, startedAt))) {
       const lost = `For lack of room, some of what this page removed from ${quoted(name)} is gone for good.`
-      if (this.#destroyed === 0) this.#call.warn('limited', lost)
+      if (this.#destroyed === 0) this.call.warn('limited', lost)
       return undefined
     }
     const period = formatDuration(this.keep).replace(/ 0.$/, '')
@@ -135,8 +127,8 @@ export class Pruner {
   }
 
   async #hasLostHistory(prefix: string, since: number): Promise<boolean> {
-    if (!this.#call.hasGivenWay) return false
-    const { completeSince } = await fetchHistory(this.#call, prefix, this.#root)
+    if (!this.call.hasGivenWay) return false
+    const { completeSince } = await fetchHistory(this.call, prefix, this.root)
     return Date.parse(completeSince ?? '') >= since
   }
 
@@ -176,7 +168,7 @@ export class Pruner {
     let removed = 0
     for (const { name, versions } of names) {
       for (const { id, size, kind, isOld } of versions.filter(({ id }) => !kept.has(id))) {
-        this.#report.change({ action: 'delete', name, size, id, ...(isOld && { isOldVersion: true }) })
+        this.report.change({ action: 'delete', name, size, id, ...(isOld && { isOldVersion: true }) })
         if (!isOld && kind !== 'folder') this.removedFiles++
         removed++
       }
@@ -187,9 +179,9 @@ export class Pruner {
 
   /** Returns the ids of those that stay. */
   async #ask(names: Doomed[]): Promise<string[]> {
-    if (this.#tree.startedAt === undefined) {
+    if (this.tree.startedAt === undefined) {
       const ids = names.flatMap(({ versions }) => versions.map(({ id }) => id))
-      await removeFiles(this.#call, this.#root, ids, this.#tree.hasBatches)
+      await removeFiles(this.call, this.root, ids, this.tree.hasBatches)
       if (this.keep > 0) this.#destroyed += ids.length
       return []
     }
@@ -199,7 +191,7 @@ export class Pruner {
         versions: name.versions.map(({ id, sequence }) => ({ id, sequence })),
       }),
     )
-    const { kept, destroyed } = await retireVersions(this.#call, this.#root, retirements, this.keep)
+    const { kept, destroyed } = await retireVersions(this.call, this.root, retirements, this.keep)
     this.#destroyed += destroyed.length
     return kept
   }

@@ -13,17 +13,15 @@ interface Found {
 
 /** Where finished files expire, has those that a run finds already there last as long as the ones that it sends. */
 export class Renewals {
-  readonly #job: FolderJob
-  readonly #root: URL
   /** By id. */
   #waiting = new Map<string, Found>()
   #timer: NodeJS.Timeout | undefined
   #sending: Promise<void> = Promise.resolve()
 
-  constructor(job: FolderJob, root: URL) {
-    this.#job = job
-    this.#root = root
-  }
+  constructor(
+    private readonly job: FolderJob,
+    private readonly root: URL,
+  ) {}
 
   async add(id: string, found: Found): Promise<void> {
     this.#waiting.set(id, found)
@@ -42,11 +40,11 @@ export class Renewals {
   }
 
   async #send(files: Map<string, Found>): Promise<void> {
-    const { call, report } = this.#job
+    const { call, report } = this.job
     const body = { ids: [...files.keys()] }
     const answer = await askJson<{ gone: string[]; expiredBefore: number }>(
       call,
-      this.#root,
+      this.root,
       'api/renewals',
       'POST',
       body,

@@ -40,9 +40,6 @@ interface UploadEnds {
 
 export class FolderUpload implements Executor {
   readonly #job: FolderJob
-  readonly #upload: UploadEnds
-  readonly #options: UploadFolderOptions
-  readonly #codec: UploadCodec
   readonly #sender: BatchSender | undefined
   readonly #overflow: Overflow
   /** An exclusion may name the stored file and not the local one. */
@@ -53,12 +50,14 @@ export class FolderUpload implements Executor {
   #expiry: ServerError | undefined
   #guestFiles = 0
 
-  constructor(started: Started, upload: UploadEnds, options: UploadFolderOptions, codec: UploadCodec) {
+  constructor(
+    started: Started,
+    private readonly upload: UploadEnds,
+    private readonly options: UploadFolderOptions,
+    private readonly codec: UploadCodec,
+  ) {
     const { root } = upload.target
     this.#job = new FolderJob(started, options, codec, 'up')
-    this.#upload = upload
-    this.#options = options
-    this.#codec = codec
     this.#tellsApart = distinctionsOf(options.exclude)
     this.#overflow = new Overflow(started.call.settings.stateDir, `${root} ${upload.prefix}`)
     this.#sender = root && new BatchSender(started.pool, root, upload.metadata, started.throttle.rate)
@@ -66,22 +65,22 @@ export class FolderUpload implements Executor {
 
   async run(): Promise<FolderReport> {
     const job = this.#job
-    const { folder, prefix, target } = this.#upload
-    const prunes = this.#options.delete || this.#options.keep !== undefined
-    const pages = localTree(folder, job.isExcluded, this.#options.links ?? false)
+    const { folder, prefix, target } = this.upload
+    const prunes = this.options.delete || this.options.keep !== undefined
+    const pages = localTree(folder, job.isExcluded, this.options.links ?? false)
     const [first, tree] = await Promise.all([pages.next(), this.#listRemote(prunes)])
     if (this.#sender && tree) this.#sender.isAvailable = tree.hasBatches
     if (prunes && tree)
-      this.#pruner = new Pruner(job.call, target.root as URL, tree, job.report, this.#options)
+      this.#pruner = new Pruner(job.call, target.root as URL, tree, job.report, this.options)
     // A sender who cannot list is not told whether files expire.
-    if (target.root && (tree?.expires ?? true) && !this.#options.dryRun)
+    if (target.root && (tree?.expires ?? true) && !this.options.dryRun)
       this.#renewals = new Renewals(job, target.root)
     const ends = job.endsOf({ folder, root: target.root, prefix, tree })
-    const objection = await this.#codec.objection(ends, (entry) => isOwn(entry, tree?.user ?? null))
-    if (objection && this.#options.delete) throw objection
+    const objection = await this.codec.objection(ends, (entry) => isOwn(entry, tree?.user ?? null))
+    if (objection && this.options.delete) throw objection
     if (objection) job.call.warn('limited', objection.message)
     const { kinship } = this.#overflow
-    if (tree && !this.#options.dryRun) await kinship.begin(tree)
+    if (tree && !this.options.dryRun) await kinship.begin(tree)
 
     async function* local(): ReturnType<typeof localTree> {
       yield first.value ?? []
@@ -94,14 +93,14 @@ export class FolderUpload implements Executor {
         )
       : nothing()
     const work = async (): Promise<void> => {
-      await job.execute(this.#codec.march(local(), names, prefix), this)
+      await job.execute(this.codec.march(local(), names, prefix), this)
       await this.#renewals?.flush()
       await kinship.settle({ isPruned: false })
       while (this.#pruner && this.#overflow.refusal)
         await job.execute(await this.#overflow.makeRoom(job, this.#pruner, target.root as URL, prefix), this)
       if (this.#expiry) throw this.#expiry
       if (this.#pruner) await this.#prune(this.#pruner)
-      if (this.#options.delete && job.guard.isSourceSound) await kinship.settle({ isPruned: true })
+      if (this.options.delete && job.guard.isSourceSound) await kinship.settle({ isPruned: true })
     }
     try {
       await job.between(ends, work, { onNewMode: prunes ? 'copy' : tree?.hasBatches ? 'set-mode' : 'keep' })
@@ -151,7 +150,7 @@ export class FolderUpload implements Executor {
   async single(item: Item, transfer: Transfer): Promise<void> {
     await this.#job.compare(item, transfer)
     if (item.action === 'set-mode') {
-      const root = this.#upload.target.root as URL
+      const root = this.upload.target.root as URL
       const url = recordUrl({ root, id: entryOf(item).id })
       await askJson(transfer.call, root, url, 'PATCH', { executable: item.local?.executable })
     }
@@ -170,12 +169,12 @@ export class FolderUpload implements Executor {
 
   async #listRemote(prunes: boolean): Promise<RemoteTree | undefined> {
     const { call } = this.#job
-    const { target, prefix } = this.#upload
+    const { target, prefix } = this.upload
     if (prunes && !target.root)
       throw new UsageError(
-        `${term(this.#options.delete ? 'delete' : 'keep')} needs a Longhaul server: tus cannot list files.`,
+        `${term(this.options.delete ? 'delete' : 'keep')} needs a Longhaul server: tus cannot list files.`,
       )
-    if (this.#options.delete && prefix === '')
+    if (this.options.delete && prefix === '')
       throw new UsageError(`${term('delete')} needs a folder with a name. Give it one with ${term('name')}.`)
     if (!target.root) return undefined
     return remoteTree(call, { root: target.root, prefix }).catch((error: unknown) => {
@@ -188,7 +187,7 @@ export class FolderUpload implements Executor {
 
   /** An admin sees other people's files too, and what a guest has sent may be the only copy. */
   #isOurs(entry: TreeEntry, { user }: RemoteTree): boolean {
-    const path = this.#codec.localPath(entry.name.slice(this.#upload.prefix.length), entry.kind)
+    const path = this.codec.localPath(entry.name.slice(this.upload.prefix.length), entry.kind)
     if (entry.owner !== user) return false
     if (this.#job.isExcluded(path)) {
       if (isOwn(entry, user)) this.#overflow.kinship.lacks(entry, 'spared')
@@ -201,22 +200,22 @@ export class FolderUpload implements Executor {
   async #noteSurplus(item: Item): Promise<void> {
     const { path, name, remote } = item
     if (!remote) return
-    const stored = name.slice(this.#upload.prefix.length)
+    const stored = name.slice(this.upload.prefix.length)
     const isSpared =
       this.#job.guard.isSpared(path) || (this.#job.isExcluded(stored) && this.#tellsApart(stored, path))
     this.#overflow.kinship.lacks(remote.entry, isSpared ? 'spared' : 'surplus')
     if (isSpared) return
-    if (this.#options.delete) {
+    if (this.options.delete) {
       await this.#pruner?.addSurplus(remote)
-      return this.#codec.abandon(item)
+      return this.codec.abandon(item)
     }
-    this.#codec.leftOver(item)
+    this.codec.leftOver(item)
     if (remote.entry.state === 'ready') await this.#pruner?.keepOnly(remote, remote.entry.id)
   }
 
   /** Requests of a fixed size leave batches only what cannot go by tus. */
   #fitsBatch({ local }: Item): boolean {
-    return this.#sender?.isAvailable === true && !(local?.kind === 'file' && this.#upload.target.chunkSize)
+    return this.#sender?.isAvailable === true && !(local?.kind === 'file' && this.upload.target.chunkSize)
   }
 
   /** Only batches carry links and empty folders. One that is left out is reported. */
@@ -241,7 +240,7 @@ export class FolderUpload implements Executor {
 
   /** Those that are not done afterwards must go one by one. */
   async #sendBatch(items: Item[], transfer: Transfer): Promise<void> {
-    const outgoing = await readOutgoing(items, this.#codec, this.#options.checksum)
+    const outgoing = await readOutgoing(items, this.codec, this.options.checksum)
     const outcomes =
       (await this.#sender?.send(transfer.call, outgoing, batchBody.bind(undefined, transfer))) ?? []
     freeBehind(outgoing.map(({ content }) => content))
@@ -257,9 +256,9 @@ export class FolderUpload implements Executor {
   }
 
   async #sendOne(item: Item, transfer: Transfer): Promise<void> {
-    const { target, metadata } = this.#upload
+    const { target, metadata } = this.upload
     const { name, file, local, remote } = item
-    const { checksum } = this.#options
+    const { checksum } = this.options
     if (local?.kind !== 'file')
       throw new LocalFileError('unreadable', file, `${quoted(file)} could not be sent. Run this again.`)
     if (checksum) await readLarge(item, transfer.call)
@@ -274,10 +273,10 @@ export class FolderUpload implements Executor {
         checksum,
       },
       file,
-      this.#codec.sealer,
+      this.codec.sealer,
     )
     const id = result.id as string
-    this.#codec.remember(item, { id, sha256: result.sha256 })
+    this.codec.remember(item, { id, sha256: result.sha256 })
     if (this.#pruner) {
       const record = await fetchRecord(transfer.call, { root: target.root as URL, id }).catch(unlessGone)
       if (record?.name !== name) this.#pruner.protect(id)
@@ -291,16 +290,16 @@ export class FolderUpload implements Executor {
   async #finish(item: Item, stored?: Counterpart, sent?: number): Promise<void> {
     const { name, size, local, remote } = item
     const { id, sha256 } = stored ?? item.counterpart ?? (entryOf(item) as Counterpart)
-    if (stored && local?.kind === 'file') this.#codec.remember(item, stored)
+    if (stored && local?.kind === 'file') this.codec.remember(item, stored)
     if (remote) {
       await this.#pruner?.keepOnly(remote, id)
-      await this.#codec.abandon(item)
+      await this.codec.abandon(item)
     }
     const skipped = sent === undefined
     if (skipped) await this.#renewals?.add(id, { name, createdAt: remote?.entry.createdAt })
     const result: TransferResult = {
       id,
-      url: shownUrl(this.#upload.target.root as URL, id),
+      url: shownUrl(this.upload.target.root as URL, id),
       name,
       size,
       sha256,
@@ -314,17 +313,17 @@ export class FolderUpload implements Executor {
 
   async #prune(pruner: Pruner): Promise<void> {
     const { call, guard } = this.#job
-    const { folder, prefix } = this.#upload
+    const { folder, prefix } = this.upload
     if (pruner.hasWork && guard.mayBegin(folder)) {
       await pruner.removeSuperseded()
       await pruner.removeSurplus(guard)
     }
     const wayBack = await pruner.conclude(prefix)
-    const most = guard.ifMost(pruner.removedFiles, prefix, this.#options.dryRun)
+    const most = guard.ifMost(pruner.removedFiles, prefix, this.options.dryRun)
     if (most) call.warn('limited', [most, wayBack].filter(Boolean).join(' '))
     else if (wayBack) call.notice('limited', wayBack)
     guard.end(prefix)
-    if (this.#guestFiles > 0 && this.#options.delete)
+    if (this.#guestFiles > 0 && this.options.delete)
       call.warn(
         'ignored',
         `Kept what came into ${quoted(prefix)} through an invitation. ${term('remove()')} deletes it.`,

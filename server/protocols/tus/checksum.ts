@@ -32,13 +32,11 @@ function parse(field: string): { algorithm: string; expected: Buffer } {
 }
 
 export class BodyChecksum implements BodyCheck {
-  readonly #request: IncomingMessage
   readonly #header: string | undefined
   readonly #digesters: Map<string, Digester>
   readonly #contentDigest: BodyCheck
 
-  constructor(request: IncomingMessage) {
-    this.#request = request
+  constructor(private readonly request: IncomingMessage) {
     this.#contentDigest = new DigestCheck(digestsIn(request.headers, ['content-digest']))
     this.#header = request.headers['upload-checksum']?.toString()
     // A trailer names its algorithm only at the end, so all of them run.
@@ -58,7 +56,7 @@ export class BodyChecksum implements BodyCheck {
 
   verify(): void {
     this.#contentDigest.verify()
-    const field = this.#header ?? this.#request.trailers['upload-checksum']
+    const field = this.#header ?? this.request.trailers['upload-checksum']
     if (field === undefined && this.#digesters.size === 0) return
     if (field === undefined)
       throw new Problem('bad_request', 'The announced Upload-Checksum trailer did not come.')

@@ -170,19 +170,18 @@ const NAMES_AT_ONCE = 32
 
 /** A query as a walk along one order. */
 export class Selection {
-  readonly query: ListQuery
   /** The walk starts after this. */
   readonly start: ListPosition | undefined
   readonly #search: RegExp | undefined
-  readonly #isWanted: (entry: Entry) => boolean
 
-  constructor(query: ListQuery, isWanted: (entry: Entry) => boolean) {
+  constructor(
+    readonly query: ListQuery,
+    private readonly isWanted: (entry: Entry) => boolean,
+  ) {
     const { order, after, name, prefix = '', search } = query
     const first = { name: name ?? prefix, sequence: Number.MAX_VALUE, createdAt: 0, id: '' }
-    this.query = query
     this.start = order === 'name' && !(after && COMPARE.name(after, first) > 0) ? first : after
     this.#search = searchFor(search)
-    this.#isWanted = isWanted
   }
 
   /** Like `collect`, for a list that nobody changes meanwhile. */
@@ -206,7 +205,7 @@ export class Selection {
         (owner === undefined || entry.owner === owner) &&
         (invitation === undefined || entry.invitation === invitation) &&
         standsAt(entry, when) &&
-        this.#isWanted(entry)
+        this.isWanted(entry)
       if (isNamed && isVisible && (this.#search?.test(entry.name) ?? true) && found.push(entry) >= limit)
         return false
     }

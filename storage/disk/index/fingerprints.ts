@@ -16,11 +16,7 @@ export function keyOf(owner: string | null, fingerprint: string | number): strin
 
 /** Finds a snapshot's files by their content: a key and an id for each fingerprint, sorted and packed. */
 export class Fingerprints {
-  readonly packed: Buffer
-
-  constructor(packed: Buffer = Buffer.alloc(0)) {
-    this.packed = packed
-  }
+  constructor(readonly packed: Buffer = Buffer.alloc(0)) {}
 
   *idsAt(key: string): Generator<string> {
     const { packed } = this

@@ -10,11 +10,7 @@ function keyOf(id: string): Buffer {
 
 /** The ids of a snapshot, sorted and packed: all of it that stays in memory for each file. */
 export class IdSet {
-  readonly packed: Buffer
-
-  constructor(packed: Buffer = Buffer.alloc(0)) {
-    this.packed = packed
-  }
+  constructor(readonly packed: Buffer = Buffer.alloc(0)) {}
 
   get size(): number {
     return this.packed.length / KEY

@@ -24,18 +24,16 @@ export interface SavedRecent {
 export class IndexFiles {
   /** Ids whose records have been rewritten since the snapshot. */
   readonly stale = new Set<string>()
-  readonly #layout: Layout
   readonly #folder: string
   #generation = 0
 
-  constructor(layout: Layout) {
-    this.#layout = layout
+  constructor(private readonly layout: Layout) {
     this.#folder = join(layout.own, 'index')
   }
 
   /** Changes whenever a file in the data directory is made, replaced or removed. */
   async stamp(): Promise<string> {
-    const { ino, mtimeNs, ctimeNs } = await stat(this.#layout.root, { bigint: true })
+    const { ino, mtimeNs, ctimeNs } = await stat(this.layout.root, { bigint: true })
     return [ino, mtimeNs, ctimeNs].join(' ')
   }
 
@@ -58,17 +56,17 @@ export class IndexFiles {
 
   async saveRecent(saved: SavedRecent): Promise<void> {
     const text = JSON.stringify({ version: VERSION, generation: this.#generation, ...saved })
-    const options = { mode: 0o600, scratch: await this.#layout.scratchFile(), confirm: this.#layout.confirm }
+    const options = { mode: 0o600, scratch: await this.layout.scratchFile(), confirm: this.layout.confirm }
     await replaceFile(join(this.#folder, 'recent.json'), text, options)
   }
 
   async saveSnapshot(current: Snapshot, removed: Entry[], added: Entry[]): Promise<Snapshot> {
     await makeDirectory(this.#folder, 0o700)
-    const scratch = await this.#layout.scratchFile()
+    const scratch = await this.layout.scratchFile()
     let next: Snapshot | undefined
     try {
       next = await current.writeChanged(scratch, removed, added)
-      await this.#layout.confirm()
+      await this.layout.confirm()
       await renameFile(scratch, this.#snapshotPath(this.#generation + 1))
     } catch (error) {
       await next?.close()

@@ -13,13 +13,11 @@ const HEADING = JSON.stringify({ version: 1 })
 export class NameLog {
   /** It has lines that are out of date, or lacks some. */
   needsRewrite = true
-  readonly #layout: Layout
   readonly #path: string
   #unwritten = ''
   #writing: Promise<void> = Promise.resolve()
 
-  constructor(layout: Layout) {
-    this.#layout = layout
+  constructor(private readonly layout: Layout) {
     this.#path = join(layout.own, 'names')
   }
 
@@ -45,7 +43,7 @@ export class NameLog {
     this.#write(async () => {
       const lines = this.#unwritten
       this.#unwritten = ''
-      await this.#layout.confirm()
+      await this.layout.confirm()
       await appendFile(this.#path, lines, { mode: 0o600 })
     })
   }
@@ -54,8 +52,8 @@ export class NameLog {
   rewrite(entries: () => Iterable<Entry>): Promise<void> {
     this.needsRewrite = false
     return this.#write(async () => {
-      const { confirm } = this.#layout
-      const scratch = await this.#layout.scratchFile()
+      const { confirm } = this.layout
+      const scratch = await this.layout.scratchFile()
       const lines = [...entries()].filter((entry) => entry.isListed && !entry.isNameless).map(lineOf)
       await replaceFile(this.#path, HEADING + lines.join(''), { mode: 0o600, scratch, confirm })
     })
