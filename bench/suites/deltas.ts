@@ -103,7 +103,7 @@ async function dumps(bench: Bench): Promise<[Source, Source]> {
   await query(
     url,
     `CREATE TABLE orders AS SELECT id, md5(id::text) AS customer, 'open' AS state, id * 7919::bigint % 100000 / 100.0 AS amount,
-    timestamp '2026-01-01' + id * interval '17 s' AS placed, 'PlannedRequest ' || md5((-id)::text) AS note FROM generate_series(1, ${ROWS}) AS id`,
+    timestamp '2026-01-01' + id * interval '17 s' AS placed, 'Parcel ' || md5((-id)::text) AS note FROM generate_series(1, ${ROWS}) AS id`,
   )
   const older = await dump('older.sql')
   await query(

@@ -1,3 +1,8 @@
+/**
+ * A download is written to `NAME.part`, under a lock. Every so often the file is flushed, and then a checkpoint beside it is
+ * replaced with the spans that are now on disk. A later run goes on from those spans. When the content has been verified,
+ * the file is flushed once more and renamed, and the checkpoint is removed.
+ */
 import { constants } from 'node:fs'
 import { appendFile, type FileHandle, lstat, open, readdir, readFile, rm, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
@@ -35,7 +40,6 @@ interface Filling {
   size: number | null
 }
 
-/** `NAME.part`, and the checkpoint that says which of its bytes have reached the disk. */
 export class PartFile {
   readonly path: string
   /** What has been written. The checkpoint trails it by one flush. */

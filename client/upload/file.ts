@@ -1,4 +1,8 @@
-/** Uploads a local file, starting over where the file or the server's copy makes that necessary. */
+/**
+ * Uploads a local file. A very small one goes in a single request. Any other has a checkpoint, which names its upload on the
+ * server, so that a later call can resume it. If the file changes, or the server loses the upload, `recover` drops what is
+ * of no more use and another pass begins. So does one if somebody has stored a newer version of the name meanwhile.
+ */
 
 import { sha256Of } from '../../platform/checksums.js'
 import { codeOf } from '../../platform/system-error.js'

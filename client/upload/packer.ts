@@ -1,4 +1,8 @@
-/** Chooses what each request of an upload carries: plain bytes, or frames that leave some of them out. */
+/**
+ * Chooses what each request of an upload carries. It takes the next bytes, asks which of them the server can copy from an
+ * older file and which are zeros, and extends the request until the rest fills the link. If nothing is saved, the request is
+ * a plain one. After a copy has proved wrong, that block is sent as it is.
+ */
 import type { Packing } from '../../packing/pack.js'
 import { BLOCK_SIZE, blockStart, MiB, type Span } from '../../protocol/wire.js'
 import { type Match, type Matcher, MOST_WRONG_BLOCKS } from '../delta/delta.js'

@@ -1,4 +1,8 @@
-/** Sends one tus upload to its end, through whatever the network does: by one request after another, or in pieces. */
+/**
+ * Sends one tus upload to its end, through whatever the network does. Each turn of the loop does one of three things. If the
+ * last request's outcome is unknown, it asks the server for the offset. If the path is worth several connections, it sends
+ * pieces. Otherwise it sends one ordinary request, of a size that the path has been seen to take.
+ */
 
 import { messageOf } from '../../protocol/text.js'
 import { hasStatus, ServerError } from '../errors.js'

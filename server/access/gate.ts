@@ -1,3 +1,8 @@
+/**
+ * Finds out who is calling. A link in the path comes first, and counts alone. Otherwise the gate looks for a token, or
+ * without one for the page's cookie, and then asks the host app's `authorize`. Whoever is left is a guest if the server is
+ * open, and is refused if not.
+ */
 import type { Context } from 'koa'
 import { TAG_LENGTH } from '../../protocol/handover.js'
 import { Problem, type ProblemCode } from '../../protocol/problems.js'
@@ -32,7 +37,6 @@ type Holder = Caller & { user: string; tokenHash: string }
 const UNRESTRICTED: Caller = { user: null, scopes: ['read', 'write', 'admin'] }
 const GUEST: Caller = { user: null, scopes: ['read', 'write'] }
 
-/** Finds out who is calling. */
 export class Gate {
   readonly users: Users
   readonly tokens: Tokens

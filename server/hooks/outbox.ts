@@ -1,3 +1,8 @@
+/**
+ * Messages that must be delivered at least once. Each is stored before the change that it reports, and sent once that change
+ * can be seen, so a crash between the two neither loses one nor invents one. It is deleted when its receiver has taken it.
+ * In a cluster, the node that stored it tries first, and a node claims a message before it sends it.
+ */
 import { forEachLimited, Wakeup } from '../../platform/concurrency.js'
 import { RetryQueue } from '../../platform/retry-queue.js'
 import { isDiskFull, unlessFull } from '../../platform/system-error.js'
@@ -48,10 +53,6 @@ export interface Courier<Payload> {
   send(id: string, payload: Payload, closing: AbortSignal): Promise<void>
 }
 
-/**
- * Messages that must be delivered at least once. Each is stored before the change that it reports, and sent
- * once that change can be seen, so a crash between the two neither loses one nor invents one.
- */
 export class Outbox<Payload extends object> {
   readonly #collection: string
   readonly #queue: RetryQueue

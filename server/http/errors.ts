@@ -28,7 +28,7 @@ export function problemOf(error: unknown): Problem {
   if (isDiskFull(error)) {
     return new Problem(
       'storage_full',
-      "The server's disk is full. Commit is kept: free some space and resume.",
+      "The server's disk is full. Progress is kept: free some space and resume.",
       options,
     )
   }

@@ -1,5 +1,5 @@
 /**
- * Takes an upload's bytes over many connections. Each piece is checked and set aside in the upload's window, on
+ * Takes an upload's bytes over many connections. Each piece is checked and staged in the upload's window, on
  * whichever server it reaches. One server holds the lease and has `assembler.ts` append the pieces in order, so the
  * offset, checkpoints and followers know nothing of them.
  */
@@ -51,7 +51,7 @@ export class Pieces {
     })
   }
 
-  /** Sets aside `body`, which belongs at `start`. Of one that breaks off, it keeps the blocks that have proved right. */
+  /** Stages `body`, which belongs at `start`. Of one that breaks off, it keeps the blocks that have proved right. */
   async receive(
     sender: Sender,
     seen: Upload,

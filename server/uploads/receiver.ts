@@ -1,4 +1,8 @@
-/** The way of a byte from the socket to the store. */
+/**
+ * The way of a byte from the socket to the store. The body's chunks are gathered, written, and checked against their
+ * checksums. Meanwhile, the bytes that have passed the check are committed every so often: flushed, and only then counted in
+ * the offset. However the request ends, one last commit keeps all that could be trusted.
+ */
 
 import { onAbort } from '../../platform/concurrency.js'
 import { freeChunks } from '../../platform/tuning/free-chunks.js'

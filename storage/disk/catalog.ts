@@ -1,3 +1,9 @@
+/**
+ * What this process knows of the directory: a cache of recent records, and an index of all of them. Every change reaches the
+ * disk first, and shows here only afterwards. At the start, a saved index is used if the directory has not changed since.
+ * Otherwise it is compared with the directory's names, and the records that it lacks are read. Single files are served
+ * meanwhile, and lists wait.
+ */
 import { forEachLimited, markHandled, Wakeup } from '../../platform/concurrency.js'
 import { UploadLocks } from '../locks.js'
 import type { Change } from '../store.js'
@@ -19,7 +25,6 @@ const REST = 2500
 /** While it reads a whole directory, the index makes snapshots this many times more rarely. */
 const SCAN_SLACK = 3
 
-/** What this process knows of the directory. Every change reaches the disk first and shows here only afterwards. */
 export class Catalog {
   readonly records: Records
   readonly locks = new UploadLocks()

@@ -1,3 +1,8 @@
+/**
+ * Reads and writes each upload's files: FileStore's layout, made durable and recoverable. A record is written to the scratch
+ * directory, flushed, and renamed into place once its data is on disk. Loading one compares it with the data and the
+ * checkpoint, and either mends what a crash has left or reports the upload as damaged.
+ */
 import { readFile, type Stats } from 'node:fs'
 import { stat, truncate, unlink } from 'node:fs/promises'
 import { join } from 'node:path'
@@ -27,7 +32,6 @@ import type { Twin } from './sharing.js'
 // The callback form takes half the time of the promise form on small files.
 const readText = promisify(readFile)
 
-/** Reads and writes each upload's files: FileStore's layout, made durable and recoverable. */
 export class Records extends FileStore {
   /** How many changes are under way. */
   writing = 0

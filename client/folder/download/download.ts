@@ -1,4 +1,8 @@
-/** Brings a local folder in line with one on the server. */
+/**
+ * Brings a local folder in line with one on the server. A mirror first checks that the target looks like the right folder.
+ * Then the listing is walked beside the local files, and what differs is fetched. Links, and files that need something moved
+ * out of their way, wait until the walk is over. Surplus files are deleted last.
+ */
 
 import { chmod, lstat, rm, stat } from 'node:fs/promises'
 import { makeDirectory } from '../../../platform/durable.js'

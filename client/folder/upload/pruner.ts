@@ -114,7 +114,7 @@ export class Pruner {
     )
       return undefined
     if (this.#destroyed > 0 || (await this.#hasLostHistory(name, startedAt))) {
-      const lost = `For lack of room, some of what this page removed from ${quoted(name)} is gone for good.`
+      const lost = `For lack of room, some of what this run removed from ${quoted(name)} is gone for good.`
       if (this.#destroyed === 0) this.call.warn('limited', lost)
       return undefined
     }

@@ -1,4 +1,8 @@
-/** Brings a folder on the server in line with a local one. */
+/**
+ * Brings a folder on the server in line with a local one. It walks the folder beside the server's listing, and sends what
+ * differs. If a mirror runs out of room, `Overflow` may delete early and send the rest. Otherwise old versions and surplus
+ * names are removed last, and only if nothing has failed.
+ */
 
 import { freeBehind } from '../../../platform/tuning/free-chunks.js'
 import type { Metadata } from '../../../protocol/metadata.js'
