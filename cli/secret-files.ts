@@ -37,7 +37,7 @@ export async function readFirstLine(flag: string, path: string | undefined): Pro
   const refusal = (encoding: string): UsageError =>
     new UsageError(
       `${flag}: ${quoted(path)} is not UTF-8 text, and looks like ${encoding}. Save it as UTF-8. ` +
-        'If an earlier Longhaul has used this file, see "Passphrase files" in docs/encryption.md first.',
+        'If an earlier Longhaul has used this file, see docs/upgrading.md first.',
     )
   let text: string
   try {

@@ -1,9 +1,9 @@
-/** A binary search: how many of the first items `holds` for. Once it has failed for one, it must fail for all that follow. */
-export function countWhile<T>(items: readonly T[], holds: (item: T) => boolean): number {
+/** A binary search: for how many of the first of `length` places `holds` is true. Once it is false, it must be so for all that follow. */
+export function countWhile(length: number, holds: (index: number) => boolean): number {
   let low = 0
-  for (let high = items.length; low < high; ) {
+  for (let high = length; low < high; ) {
     const middle = (low + high) >>> 1
-    if (holds(items[middle] as T)) low = middle + 1
+    if (holds(middle)) low = middle + 1
     else high = middle
   }
   return low

@@ -74,11 +74,9 @@ export async function assemble(
       ? new (await import('./team/oidc.js')).OidcProvider(settings)
       : undefined
     void provider?.check()
-    const services = createServices(
-      { settings, store, gate, monitor, metrics, notices, branding, provider, connections, closing },
-      hooks,
-    )
-    await registerDelivery(services, hooks)
+    const parts = { settings, store, gate, hooks, monitor, metrics, notices, branding, provider }
+    const services = createServices({ ...parts, connections, closing })
+    await registerDelivery(services)
     const background = Promise.all([
       maintainUntilClosed(services),
       hooks.deliverUntilClosed(),

@@ -34,6 +34,7 @@ interface Foundations {
   settings: Settings
   store: Store
   gate: Gate
+  hooks: Hooks
   monitor: TransferMonitor
   metrics: Metrics
   notices: Notices
@@ -69,56 +70,28 @@ export interface Services extends Foundations {
   thumbnails: Thumbnails
 }
 
-export function createServices(foundations: Foundations, hooks: Hooks): Services {
+export function createServices(foundations: Foundations): Services {
   const { settings, store, gate, monitor, metrics, notices, closing } = foundations
   const timeline = new Timeline(store)
   const history = new History(store, settings.logger, metrics)
   const submissions = new Submissions(store, gate.links, notices)
   const room = new InvitationRoom(store, gate.links, settings.idleTimeout)
-  const lifecycle = new Lifecycle({ settings, store, hooks, metrics, room })
-  const finisher = new Finisher({
-    settings,
-    store,
-    hooks,
-    closing,
-    timeline,
-    history,
-    submissions,
-    lifecycle,
-  })
+  const basics = { ...foundations, timeline, history, submissions, room }
+  const lifecycle = new Lifecycle(basics)
+  const finisher = new Finisher({ ...basics, lifecycle })
   const damage = new Damage(store, lifecycle, settings.logger, metrics)
   const watcher = new UploadWatcher(store, settings.idleTimeout, closing)
   const verdicts = new Verdicts(watcher, finisher)
-  const admission = new Admission({ settings, store, hooks, history, gate, submissions, room, lifecycle })
+  const admission = new Admission({ ...basics, lifecycle })
   const receiver = new Receiver(admission, lifecycle, monitor, history)
-  const uploads = new Uploads({
-    settings,
-    store,
-    admission,
-    receiver,
-    lifecycle,
-    finisher,
-    verdicts,
-    closing,
-  })
-  const pieces = new Pieces({ settings, store, admission, receiver, finisher, history, watcher, closing })
-  const health = new Health(store)
+  const core = { ...basics, lifecycle, finisher, watcher, verdicts, admission, receiver }
   return {
-    ...foundations,
-    uploads,
-    pieces,
-    shares: new ConnectionShares(settings.maxConnections),
-    admission,
-    lifecycle,
-    finisher,
-    verdicts,
-    watcher,
-    health,
-    timeline,
-    history,
+    ...core,
     damage,
-    submissions,
-    room,
+    uploads: new Uploads(core),
+    pieces: new Pieces(core),
+    shares: new ConnectionShares(settings.maxConnections),
+    health: new Health(store),
     linkHistories: new LinkHistories(store, gate.links, notices, settings.logger),
     linkAllowance: new LinkAllowance(gate.links, admission),
     team: new Team(settings, store.registry, { gate, store }),

@@ -6,20 +6,19 @@ import { useLease } from '../../storage/locks.js'
 import type { Lease } from '../../storage/store.js'
 import { NO_STEP_DUE, stateOf, type Upload } from '../../storage/upload.js'
 import { senderOf } from '../fairness/party.js'
-import type { Hooks } from '../hooks/hooks.js'
 import type { HookRequest } from '../hooks/payload.js'
 import type { Services } from '../services.js'
 import { FILE_QUEUE, type FinishStep } from '../uploads/finisher.js'
 import { DeliveryFolder, isTooDeep } from './folder.js'
 
 /** A server with no folder needs the step too, for files that were due when it last had one. */
-export async function registerDelivery(services: Services, hooks: Hooks): Promise<void> {
+export async function registerDelivery(services: Services): Promise<void> {
   const { settings, store, admission, finisher } = services
   const folder = settings.deliverTo
     ? await DeliveryFolder.open(settings.deliverTo, store, settings.logger)
     : undefined
   // In a cluster, another node may have the folder.
-  if (folder || !store.isShared) finisher.steps.push(deliveryTo(folder, services, hooks))
+  if (folder || !store.isShared) finisher.steps.push(deliveryTo(folder, services))
   if (folder) admission.nameChecks.push(checkDepth)
 }
 
@@ -28,11 +27,9 @@ function checkDepth(name: string): void {
   if (isTooDeep(name)) throw new Problem('invalid_metadata', detail)
 }
 
-function deliveryTo(
-  folder: DeliveryFolder | undefined,
-  { settings: { logger }, store, lifecycle, closing }: Services,
-  hooks: Hooks,
-): FinishStep {
+function deliveryTo(folder: DeliveryFolder | undefined, services: Services): FinishStep {
+  const { store, hooks, lifecycle, closing } = services
+  const { logger } = services.settings
   const queue = new RetryQueue(closing, {
     ...FILE_QUEUE,
     onFailure: (fileId, err) =>

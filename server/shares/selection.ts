@@ -60,7 +60,8 @@ function matcherOf(paths: string[]): (entry: SharedEntry) => boolean {
     if (path.endsWith('/') && !(folders.length > 0 && path.startsWith(folders.at(-1) as string)))
       folders.push(path)
   return ({ name }) => {
-    const folder = folders[countWhile(folders, (other) => compareNames(other, name) <= 0) - 1]
+    const folder =
+      folders[countWhile(folders.length, (at) => compareNames(folders[at] as string, name) <= 0) - 1]
     return wanted.size === 0 || wanted.has(name) || (folder !== undefined && name.startsWith(folder))
   }
 }

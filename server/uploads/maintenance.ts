@@ -1,6 +1,7 @@
 /** The background rounds: remove what has expired, and finish what a crash left unfinished. */
 
 import { forEachLimited, Wakeup } from '../../platform/concurrency.js'
+import { useLease } from '../../storage/locks.js'
 import type { Store } from '../../storage/store.js'
 import type { DueQuery } from '../../storage/upload.js'
 import {
@@ -62,18 +63,13 @@ async function sweep({
     if (upload && (stateOf(upload) === 'verifying' || hasStepDue(upload))) return finisher.resume(upload)
     if (upload) abandoned.push(upload)
   })
-  const remove = async ({ id }: Upload): Promise<void> => {
-    // An upload with a request on it is active, however old its last byte.
-    const lease = closing.aborted ? undefined : await store.acquireIfIdle(id)
-    if (!lease) return
-    try {
+  // An upload with a request on it is active, however old its last byte.
+  const remove = async ({ id }: Upload): Promise<void> =>
+    useLease(closing.aborted ? undefined : await store.acquireIfIdle(id), async (lease) => {
       if (isAbandoned(lease.upload, settings)) await lifecycle.terminate(lease)
-    } catch (error) {
-      settings.logger.error({ err: error, fileId: id }, 'could not remove an expired upload')
-    } finally {
-      await lease.release()
-    }
-  }
+    }).catch((err: unknown) =>
+      settings.logger.error({ err, fileId: id }, 'could not remove an expired upload'),
+    )
   const losses = abandoned
     .filter((upload) => stateOf(upload) === 'ready' && isAbandoned(upload, settings))
     .map((upload) => ({ owner: upload.owner, name: nameOf(upload), time: Date.now() }))

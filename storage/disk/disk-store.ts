@@ -90,38 +90,35 @@ export class DiskStore implements Store {
   }
 
   async create(upload: Upload, quotas: Quota[], content?: Buffer | Twin): Promise<boolean> {
-    const { uploads, reservations } = this.#disk
-    const lock = await uploads.locks.take(upload.id)
-    try {
-      if (await uploads.has(upload.id)) return false
-      await reservations.reserve([upload], quotas)
-      await uploads.records.add(upload, content).catch((error: unknown) => {
-        uploads.index.delete(entryOf(upload))
-        throw error
-      })
-      await uploads.show([upload])
-      return true
-    } finally {
-      lock.end()
-    }
+    const [isNew] = await this.#add([{ upload }], quotas, () =>
+      this.#disk.uploads.records.add(upload, content),
+    )
+    return isNew as boolean
   }
 
-  async createMany(files: WholeFile[], quotas: Quota[]): Promise<boolean[]> {
+  createMany(files: WholeFile[], quotas: Quota[]): Promise<boolean[]> {
+    return this.#add(files, quotas, (fresh) => this.#disk.uploads.records.addMany(fresh))
+  }
+
+  async #add<File extends { upload: Upload }>(
+    files: File[],
+    quotas: Quota[],
+    write: (fresh: File[]) => Promise<void>,
+  ): Promise<boolean[]> {
     const { uploads, reservations } = this.#disk
     // All are asked for in one step, so two batches with the same files cannot wait for each other.
     const locks = await Promise.all(files.map(({ upload }) => uploads.locks.take(upload.id)))
     try {
       const taken = new Set(await this.existing(files.map(({ upload }) => upload.id)))
       const fresh = files.filter(({ upload }) => !taken.has(upload.id))
-      await reservations.reserve(
-        fresh.map(({ upload }) => upload),
-        quotas,
-      )
-      await uploads.records.addMany(fresh).catch((error: unknown) => {
-        for (const { upload } of fresh) uploads.index.delete(entryOf(upload))
+      if (fresh.length === 0) return files.map(() => false)
+      const added = fresh.map(({ upload }) => upload)
+      await reservations.reserve(added, quotas)
+      await write(fresh).catch((error: unknown) => {
+        for (const upload of added) uploads.index.delete(entryOf(upload))
         throw error
       })
-      await uploads.show(fresh.map(({ upload }) => upload))
+      await uploads.show(added)
       return files.map(({ upload }) => !taken.has(upload.id))
     } finally {
       for (const lock of locks) lock.end()

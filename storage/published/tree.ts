@@ -156,7 +156,10 @@ export class PublishedTree {
       full.startsWith(range.prefix) && compareNames(full, range.from) >= 0 && range.isWanted(full)
     if (!children?.length && isTaken(name)) looks.push(look(name, folder))
     // The last child before the range may be a folder that reaches into it.
-    const before = countWhile(children ?? [], ({ key }) => compareNames(name + key, range.from) < 0)
+    const before = countWhile(
+      children?.length ?? 0,
+      (at) => compareNames(name + children?.[at]?.key, range.from) < 0,
+    )
     for (const { key, target } of children?.slice(Math.max(0, before - 1)) ?? []) {
       const full = name + key
       if (compareNames(full, range.prefix) > 0 && !full.startsWith(range.prefix)) break

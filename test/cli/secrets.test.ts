@@ -35,7 +35,7 @@ test('a passphrase or password in a code page is refused, and the manual opens w
       stderr: expect.stringContaining('Windows-1251'),
     })
 
-  const [recipe] = /^node -e .*$/m.exec(await readFile(join(ROOT, 'docs/encryption.md'), 'utf8'))
+  const [recipe] = /node -e .*$/m.exec(await readFile(join(ROOT, 'docs/upgrading.md'), 'utf8'))
   ok(await run('sh', ['-c', recipe], { cwd: server.home }))
   const asItWasRead = ['--passphrase-file', 'as-it-was-read.txt']
   expect(ok(await server.cli(['download', 'file', '-o', '-', ...asItWasRead])).stdout).toBe('plain')

@@ -8,6 +8,7 @@ import { appendFile, readFile, realpath, truncate } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
 import { sha256Of } from '../../../platform/checksums.js'
 import { makeDirectory, replaceFile } from '../../../platform/durable.js'
+import { countWhile } from '../../../platform/search.js'
 import { withoutHistory } from '../../api/history.js'
 import type { Counterpart, Item } from '../item.js'
 import type { RemoteFolder } from '../remote-tree.js'
@@ -64,12 +65,7 @@ export class Ledger {
   find(item: Item): Counterpart | undefined {
     const key = this.#keyOf(item)
     if (!key) return undefined
-    let after = 0
-    for (let high = this.#order.length; after < high; ) {
-      const middle = (after + high) >>> 1
-      if (this.#compare(this.#order[middle] as number, key) <= 0) after = middle + 1
-      else high = middle
-    }
+    const after = countWhile(this.#order.length, (at) => this.#compare(this.#order[at] as number, key) <= 0)
     const number = this.#order[after - 1]
     if (number === undefined || this.#compare(number, key) !== 0) return undefined
     this.#isInUse[number] = 1

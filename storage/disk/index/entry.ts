@@ -1,4 +1,5 @@
 import { yieldIfLong } from '../../../platform/cooperate.js'
+import { countWhile } from '../../../platform/search.js'
 import type { EntryKind } from '../../../protocol/tree.js'
 import { COMPARE, type Order, searchFor, standsAt } from '../../listing.js'
 import type { Account, Usage } from '../../quota.js'
@@ -72,21 +73,7 @@ export type Row = [
 ]
 
 export function rowOf(entry: Entry): Row {
-  const {
-    name,
-    createdAt,
-    id,
-    size,
-    sha256,
-    tailSum,
-    activeAt,
-    recordSize,
-    owner,
-    invitation,
-    kind,
-    executable,
-    modified,
-  } = entry
+  const { name, createdAt, id, size, sha256, tailSum, activeAt, recordSize, owner } = entry
   return [
     name,
     createdAt,
@@ -97,10 +84,10 @@ export function rowOf(entry: Entry): Row {
     activeAt,
     recordSize,
     owner,
-    invitation ?? 0,
-    kind ?? 0,
-    executable ? 1 : 0,
-    modified ?? null,
+    entry.invitation ?? 0,
+    entry.kind ?? 0,
+    entry.executable ? 1 : 0,
+    entry.modified ?? null,
     entry.sequence ?? 0,
     entry.finishedAt ?? null,
     entry.retired ?? 0,
@@ -157,13 +144,7 @@ export function entryIn(row: Row): Entry {
 
 /** The index of the first of `sorted` that comes after `position`. */
 export function firstAfter(sorted: readonly ListPosition[], position: ListPosition, order: Order): number {
-  let low = 0
-  for (let high = sorted.length; low < high; ) {
-    const middle = (low + high) >>> 1
-    if (COMPARE[order](sorted[middle] as ListPosition, position) <= 0) low = middle + 1
-    else high = middle
-  }
-  return low
+  return countWhile(sorted.length, (at) => COMPARE[order](sorted[at] as ListPosition, position) <= 0)
 }
 
 const NAMES_AT_ONCE = 32

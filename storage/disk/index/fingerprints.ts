@@ -1,4 +1,5 @@
 import { crc32 } from 'node:zlib'
+import { countWhile } from '../../../platform/search.js'
 import { fingerprintsOf } from '../../upload.js'
 import type { Entry } from './entry.js'
 
@@ -69,16 +70,10 @@ export class Fingerprints {
 
   /** Where the first row is that does not come before `start`. */
   #placeOf(start: Buffer): number {
-    let low = 0
-    for (let high = this.packed.length / ROW; low < high; ) {
-      const middle = (low + high) >>> 1
-      const at = middle * ROW
-      const order =
-        this.packed.readUIntBE(at, 6) - start.readUIntBE(0, 6) ||
-        this.packed.compare(start, 0, start.length, at, at + start.length)
-      if (order < 0) low = middle + 1
-      else high = middle
-    }
-    return low * ROW
+    const { packed } = this
+    const orderAt = (at: number): number =>
+      packed.readUIntBE(at, 6) - start.readUIntBE(0, 6) ||
+      packed.compare(start, 0, start.length, at, at + start.length)
+    return ROW * countWhile(packed.length / ROW, (row) => orderAt(row * ROW) < 0)
   }
 }

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto'
+import { countWhile } from '../../../platform/search.js'
 
 const KEY = 16
 
@@ -46,13 +47,7 @@ export class IdSet {
   }
 
   #placeOf(key: Buffer): number {
-    let low = 0
-    for (let high = this.size; low < high; ) {
-      const middle = (low + high) >>> 1
-      if (this.#compare(middle, key) < 0) low = middle + 1
-      else high = middle
-    }
-    return low
+    return countWhile(this.size, (index) => this.#compare(index, key) < 0)
   }
 
   #compare(index: number, key: Buffer): number {
