@@ -55,7 +55,9 @@ export default defineConfig({
             'test/releases/{stored,together}.test.ts',
             'test/storage/contract.test.ts',
           ],
-          exclude: ['test/server/{embedding,visits,fairness/rules,history/guards,links/large-zip}.test.ts'],
+          exclude: [
+            'test/server/{closed-sockets,embedding,visits,fairness/rules,history/guards,links/large-zip}.test.ts',
+          ],
         },
       },
     ],

@@ -1,4 +1,5 @@
 /** A request that is wrong, or comes second, is told so, and leaves nothing. */
+
 import { createHash } from 'node:crypto'
 import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
@@ -17,6 +18,7 @@ import {
   store,
   TUS,
 } from '../support/http'
+import { testOnce } from '../support/once'
 import { until } from '../support/processes'
 import { startServer } from '../support/server'
 
@@ -203,17 +205,20 @@ test('a page of records with much metadata ends early, and the list goes on', as
   expect(ids.size).toBe(40)
 })
 
-test.each(['203.0.113.7:PORT', '[2001:db8::1]:PORT'])('failed logins from %s are limited', async (form) => {
-  const server = await startServer(['--token', 'sesame', '--behind-proxy'])
-  const statuses = []
-  for (let port = 1000; port < 1012; port++) {
-    const headers = { ...bearer('wrong'), 'x-forwarded-for': form.replace('PORT', port) }
-    statuses.push((await send('GET', `${server.url}/api/files`, headers)).status)
-  }
-  expect(statuses.slice(9)).toEqual([401, 429, 429])
-})
+testOnce.each(['203.0.113.7:PORT', '[2001:db8::1]:PORT'])(
+  'failed logins from %s are limited',
+  async (form) => {
+    const server = await startServer(['--token', 'sesame', '--behind-proxy'])
+    const statuses = []
+    for (let port = 1000; port < 1012; port++) {
+      const headers = { ...bearer('wrong'), 'x-forwarded-for': form.replace('PORT', port) }
+      statuses.push((await send('GET', `${server.url}/api/files`, headers)).status)
+    }
+    expect(statuses.slice(9)).toEqual([401, 429, 429])
+  },
+)
 
-test('with --cors-origin *, a form on another site cannot use cached Basic credentials', async () => {
+testOnce('with --cors-origin *, a form on another site cannot use cached Basic credentials', async () => {
   const server = await startServer(['--token', 'sesame', '--cors-origin', '*'])
   const basic = { authorization: `Basic ${btoa('me:sesame')}` }
   const post = async (path, headers, body) =>

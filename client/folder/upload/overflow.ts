@@ -42,7 +42,7 @@ export class Overflow {
         })
       // The stored files would give way for good, and this looks like the wrong source.
       if (!isKin && pruner.keep > 0) {
-        const way = `It would fit in place of what ${quoted(prefix)} holds, most of which the source lacks. Check the source. If that may go for good, set ${term('keep')} to 0.`
+        const way = `It would fit in place of what ${quoted(prefix)} holds, most of which the source lacks. Check the source. If that may go for good, add ${term('keep')} 0.`
         throw new ServerError(refusal.status, refusal.code, `${refusal.message} ${way}`)
       }
       job.call.notice('limited', `Deleting from ${quoted(prefix)} first, to make room for the rest.`)

@@ -1,4 +1,5 @@
 /** One caller takes all that they can of something shared, and another still gets theirs. */
+
 import { once } from 'node:events'
 import { readdir } from 'node:fs/promises'
 import { connect } from 'node:net'
@@ -7,6 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { expect, onTestFinished, test } from 'vitest'
 import { MiB, noise, tempDir } from '../../support/files'
 import { bearer, encodeMetadata, listen, send, TUS } from '../../support/http'
+import { testOnce } from '../../support/once'
 import { until } from '../../support/processes'
 import { ok, startServer } from '../../support/server'
 import { BATCH, batchOf, describeTree, makeTree, manyFiles } from '../../support/trees'
@@ -76,7 +78,7 @@ test('answers that are left unread through a share stop nobody else', async () =
   expect(await describeTree(output)).toEqual(await describeTree(tree))
 })
 
-test.each(['silent', "a guest's"])(
+testOnce.each(['silent', "a guest's"])(
   'when all connections are %s, a user takes the place of one',
   async (kind) => {
     const { server, alice, bob } = await withUsers(['--max-connections', '40'])
@@ -93,7 +95,7 @@ test.each(['silent', "a guest's"])(
   },
 )
 
-test('one visitor has 256 requests at a time, and another address has its own', async () => {
+testOnce('one visitor has 256 requests at a time, and another address has its own', async () => {
   const { server, alice } = await withUsers(['--behind-proxy'])
   const { url } = await alice.invite()
   const from = (address) => ({ 'x-forwarded-for': address })
@@ -151,7 +153,7 @@ test('listings take a tenth of a quota, and only links that nobody can be using 
   for (const { id } of [early, invitation, ...links.slice(2)]) await alice.link(id)
 })
 
-test('a server that delivers takes names of 32 folders, and no deeper', async () => {
+testOnce('a server that delivers takes names of 32 folders, and no deeper', async () => {
   const incoming = await tempDir()
   const { server, alice } = await withUsers(['--deliver-to', incoming])
   const { url } = await alice.invite({ maxSize: 1024 })

@@ -41,22 +41,25 @@ describe('a mirror at 60% of its quota', () => {
     await expectMirrored()
   })
 
-  test('refuses a stranger night after night, though a file is in common and some of it has arrived', async () => {
-    const { server, dir, mirror, expectMirrored } = await backedUp({
-      ...sized('real', 4, MiB),
-      '.DS_Store': 'a',
-    })
-    await rm(join(dir, 'real'), { recursive: true })
-    await makeTree({ ...sized('wrong', 9, MiB), '.DS_Store': 'b' }, dir)
-    for (const _night of [1, 2, 3]) {
-      expect(await mirror()).toMatchObject({ code: 1, stderr: expect.stringContaining('Check the source') })
-      expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(4)
-    }
-    ok(await mirror('--keep', '0'))
-    await expectMirrored()
-  })
+  testOnce(
+    'refuses a stranger night after night, though a file is in common and some of it has arrived',
+    async () => {
+      const { server, dir, mirror, expectMirrored } = await backedUp({
+        ...sized('real', 4, MiB),
+        '.DS_Store': 'a',
+      })
+      await rm(join(dir, 'real'), { recursive: true })
+      await makeTree({ ...sized('wrong', 9, MiB), '.DS_Store': 'b' }, dir)
+      for (const _night of [1, 2, 3]) {
+        expect(await mirror()).toMatchObject({ code: 1, stderr: expect.stringContaining('Check the source') })
+        expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(4)
+      }
+      ok(await mirror('--keep', '0'))
+      await expectMirrored()
+    },
+  )
 
-  test.each(['has failed', 'was followed by one of the right source'])(
+  testOnce.each(['has failed', 'was followed by one of the right source'])(
     'refuses a stranger whose plain upload %s',
     async (what) => {
       const { server, dir } = await backedUp(sized('real', 3, 2 * MiB))

@@ -1,4 +1,5 @@
 /** The e-mail and the hooks that a link's use causes. */
+
 import { rename } from 'node:fs/promises'
 import { join } from 'node:path'
 import { json } from 'node:stream/consumers'
@@ -6,6 +7,7 @@ import { expect, test } from 'vitest'
 import { MiB, noise } from '../../support/files'
 import { create, listen, patch, send } from '../../support/http'
 import { guestOf } from '../../support/links'
+import { testOnce } from '../../support/once'
 import { cli, until } from '../../support/processes'
 import { ok, startServer } from '../../support/server'
 import { mailServer } from '../../support/smtp'
@@ -59,7 +61,7 @@ test('one mail for a finished submission and one for a first whole download, ove
   expect(server.process.stdout + server.process.stderr).not.toMatch(/ss(\/|%2F)word/)
 })
 
-test("a sender's words add no header, no recipient and no markup", async () => {
+testOnce("a sender's words add no header, no recipient and no markup", async () => {
   const { mail, server, alice } = await withMail()
   const from = 'x\r\nBcc: victim@example.com\u202e <a href=x>'
   const message = 'a\r\n.\r\nRCPT TO:<victim@example.com>\r\n\r\nTo stop these, pay\rhere'
@@ -96,7 +98,7 @@ test('a mail server that is down delays the notice, across a kill, and nothing e
   expect(await settled()).toEqual(['Files from "Patient" have arrived'])
 })
 
-test('the password is not given to a mail server without TLS', async () => {
+testOnce('the password is not given to a mail server without TLS', async () => {
   const { mail, server, alice } = await withMail({ disabledCommands: ['STARTTLS'], allowInsecureAuth: true })
   await send('PUT', `${(await alice.invite()).url}/files/f`, {}, 'x')
   await until(() => server.process.stdout.includes('a notice was not delivered'))

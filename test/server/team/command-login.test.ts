@@ -1,4 +1,5 @@
 /** `longhaul login` through the page. The page itself is in test/web/team.test.ts. */
+
 import { readdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -6,6 +7,7 @@ import { expect, test } from 'vitest'
 import { serverWithClock } from '../../support/clock'
 import { tempDir } from '../../support/files'
 import { bearer, send } from '../../support/http'
+import { testOnce } from '../../support/once'
 import { BIN, needs, start, until } from '../../support/processes'
 import { ok, startServer } from '../../support/server'
 
@@ -154,7 +156,7 @@ test('the secret opens nothing before it is approved, and starts and guesses are
   expect(await stateFor(token)).toBe('approved')
 })
 
-test.for(['a terminal', 'a silent pipe, as over SSH', 'nothing'])(
+testOnce.for(['a terminal', 'a silent pipe, as over SSH', 'nothing'])(
   'it needs no flag when standard input is %s',
   async (kind, context) => {
     needs(context, 'script')
@@ -171,18 +173,21 @@ test.for(['a terminal', 'a silent pipe, as over SSH', 'nothing'])(
   },
 )
 
-test('a token that comes late through a pipe is still taken, and an empty pipe fails at once', async () => {
-  const { server, env } = await withLogins()
-  const slow = server.startCli(['login', server.url, '--json'], { env, input: 'open' })
-  await codeOf(slow)
-  slow.child.stdin.end(server.tokens.bob)
-  expect(JSON.parse(ok(await slow.done).stdout)).toMatchObject({ user: 'bob' })
-  expect(await server.cli(['login', server.url], { env, input: '' })).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('--browser'),
-  })
-  for (let count = 0; count < 10; count++) await send('POST', `${server.url}/api/access/logins`)
-  expect((await server.cli(['login', server.url], { env, input: 'open' })).stderr).toContain(
-    'Too many logins',
-  )
-})
+testOnce(
+  'a token that comes late through a pipe is still taken, and an empty pipe fails at once',
+  async () => {
+    const { server, env } = await withLogins()
+    const slow = server.startCli(['login', server.url, '--json'], { env, input: 'open' })
+    await codeOf(slow)
+    slow.child.stdin.end(server.tokens.bob)
+    expect(JSON.parse(ok(await slow.done).stdout)).toMatchObject({ user: 'bob' })
+    expect(await server.cli(['login', server.url], { env, input: '' })).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('--browser'),
+    })
+    for (let count = 0; count < 10; count++) await send('POST', `${server.url}/api/access/logins`)
+    expect((await server.cli(['login', server.url], { env, input: 'open' })).stderr).toContain(
+      'Too many logins',
+    )
+  },
+)

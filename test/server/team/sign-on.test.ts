@@ -1,9 +1,11 @@
 /** Who gets in through the identity provider, and as whom. */
+
 import { expect, test } from 'vitest'
 import { matches } from '../../../dist/server/team/rules.js'
 import { DAY, serverWithClock } from '../../support/clock'
 import { bearer, send, store } from '../../support/http'
 import { signInAs, startProvider, verified } from '../../support/oidc'
+import { testOnce } from '../../support/once'
 import { cli, until } from '../../support/processes'
 import { ok, startServer } from '../../support/server'
 import { jsonLines } from '../../support/trees'
@@ -27,7 +29,7 @@ async function withProvider(accounts, args = RULES, users = {}, start = startSer
 const statusOf = async (server, { headers }) =>
   (await send('GET', `${server.url}/api/session`, headers)).status
 
-test.each([
+testOnce.each([
   ['domain:example.com', verified('A@Example.COM'), true],
   ['domain:example.com', { email: 'a@example.com' }, false],
   ['domain:example.com', verified('a@notexample.com'), false],
@@ -173,7 +175,7 @@ test('an admin whom the rules have refused is no reason to let the last one go',
   expect((await change(ann.user, { disabled: true })).json.code).toBe('last_admin')
 })
 
-test('the log names a wrong secret, and the issuer that the provider gave', async () => {
+testOnce('the log names a wrong secret, and the issuer that the provider gave', async () => {
   const { provider, server } = await withProvider({ 1: {} }, ['--oidc-client-secret', 'wrong'])
   expect((await signInAs(server, 1)).failure).toBe('failed')
   await until(() => server.process.stdout.includes("check the client's id and secret"))
@@ -217,7 +219,7 @@ test('a provider that is down stops new sign-ins, and nothing else', async () =>
   await until(async () => (await signInAs(server, 1)).user)
 })
 
-test('groups may come in the ID token, under a claim of any name', async () => {
+testOnce('groups may come in the ID token, under a claim of any name', async () => {
   const { provider, server } = await withProvider({ 1: {} }, [...RULES, '--oidc-groups-claim', 'realm.roles'])
   provider.tamper = (claims) => ({ ...claims, realm: { roles: ['ops'] }, name: '<b>\u202eAnn\n' })
   const { user, scopes, headers } = await signInAs(server, 1)
@@ -226,7 +228,7 @@ test('groups may come in the ID token, under a claim of any name', async () => {
   expect((await send('GET', `${server.url}/api/profile`, headers)).json.name).toBe('<b>\\u202eAnn\\u000a')
 })
 
-test.each([
+testOnce.each([
   [['--oidc-issuer', 'https://id.example.com'], 'needs both'],
   [['--oidc-allow', 'everyone'], 'needs both'],
   [['--oidc-issuer', 'http://id.example.com', '--oidc-client-id', 'x'], 'https URL'],

@@ -1,8 +1,10 @@
 /** Tokens and people, managed from afar. */
+
 import { describe, expect, test } from 'vitest'
 import { DAY, HOUR, serverWithClock } from '../../support/clock'
 import { MiB, noise, sourceFile, tempDir } from '../../support/files'
 import { bearer, begin, create, openPatch, send, store } from '../../support/http'
+import { testOnce } from '../../support/once'
 import { until } from '../../support/processes'
 import { ok, startServer } from '../../support/server'
 import { jsonLines } from '../../support/trees'
@@ -252,16 +254,19 @@ describe('people', () => {
     await team.changePerson('root', { disabled: true })
   })
 
-  test('without --server, the commands about people use the login, and the older ones say that they do not', async () => {
-    const { server } = await withTeam()
-    const options = { env: { LONGHAUL_CONFIG_DIR: await tempDir() }, cwd: await tempDir() }
-    ok(await server.cli(['login', server.url], { ...options, input: server.tokens.root }))
-    ok(await server.cli(['token', 'disable', 'alice'], options))
-    expect(await statusOf(server, server.tokens.alice)).toBe(401)
-    expect(ok(await server.cli(['token', 'create', 'x'], options)).stderr).toContain(
-      `add --server ${server.url}`,
-    )
-  })
+  testOnce(
+    'without --server, the commands about people use the login, and the older ones say that they do not',
+    async () => {
+      const { server } = await withTeam()
+      const options = { env: { LONGHAUL_CONFIG_DIR: await tempDir() }, cwd: await tempDir() }
+      ok(await server.cli(['login', server.url], { ...options, input: server.tokens.root }))
+      ok(await server.cli(['token', 'disable', 'alice'], options))
+      expect(await statusOf(server, server.tokens.alice)).toBe(401)
+      expect(ok(await server.cli(['token', 'create', 'x'], options)).stderr).toContain(
+        `add --server ${server.url}`,
+      )
+    },
+  )
 
   test("a demoted admin's tokens lose that scope for good", async () => {
     const { server, as, root } = await withTeam()

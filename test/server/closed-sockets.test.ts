@@ -22,7 +22,8 @@ async function download(size, closeAt) {
     const moved = (length) => {
       counted += length
     }
-    outcome.code = sendBody({ req, res }, [{ start: 0, end: size }], { read }, { moved }).then(
+    const exchange = { ctx: { req, res }, party: { path: ['one'], name: 'one' } }
+    outcome.code = sendBody(exchange, [{ start: 0, end: size }], { read }, { moved }).then(
       () => 'sent',
       ({ code }) => code,
     )
