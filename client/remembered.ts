@@ -1,6 +1,6 @@
 /** What this machine remembers of single files between runs, in short lists in the state directory. Losing one costs only time. */
 import { randomBytes } from 'node:crypto'
-import { readFile } from 'node:fs/promises'
+import { readFile, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { makeDirectory, replaceFile } from '../platform/durable.js'
 
@@ -20,6 +20,10 @@ class RememberedList {
     } catch {
       return new Map()
     }
+  }
+
+  async clear(stateDir: string): Promise<void> {
+    await rm(join(stateDir, this.name), { force: true }).catch(() => {})
   }
 
   /** False if they cannot be kept. */

@@ -38,6 +38,7 @@ export class RetryQueue {
     return this.#ids.has(id) || this.#isBackingOff(id)
   }
 
+  /** Why it is waiting to be tried again. */
   lastError(id: string): unknown {
     return this.#failures.get(id)?.error
   }
@@ -69,6 +70,8 @@ export class RetryQueue {
   /** Tries a task without waiting for its turn. It never throws. */
   async runNow(id: string, task: Task): Promise<void> {
     if (this.closing.aborted || this.#isBackingOff(id)) return
+    const earlier = this.#failures.get(id)
+    if (earlier) earlier.error = undefined
     try {
       await task()
       this.forget(id)

@@ -66,13 +66,13 @@ const SIGNED_IN: Access = { ...READ_OR_WRITE, needsToken: true }
 const ADMIN: Access = { scopes: ['admin'], needsToken: true }
 const DOWNLOAD: Access = { ...READ, links: ['share'] }
 const UPLOAD: Access = { ...WRITE, links: ['invite'] }
-/** A tus creation is among these, because it may be the joining of parts. `Admission` refuses the others. */
-const FINISH: Access = { ...UPLOAD, outlastsLink: true }
-const ANYONE: Access = { ...READ_OR_WRITE, links: ['share', 'invite'] }
+/** An expired invitation may still finish what it has begun. That can take a creation, to join parts; `Admission` refuses any other. */
+const UPLOAD_BEGUN: Access = { ...UPLOAD, outlastsLink: true }
+const USER_OR_LINK: Access = { ...READ_OR_WRITE, links: ['share', 'invite'] }
 /** Both ends of a transfer need the record and the checksums to verify it. */
-const INSPECT: Access = { ...ANYONE, outlastsLink: true }
+const INSPECT: Access = { ...USER_OR_LINK, outlastsLink: true }
 
-const orPast = (access: Access): Access => ({ ...access, inHistory: true })
+const alsoInHistory = (access: Access): Access => ({ ...access, inHistory: true })
 
 const isForm = (exchange: Exchange): boolean =>
   !tus.isTus(exchange) && Boolean(exchange.ctx.is('multipart/form-data'))
@@ -90,63 +90,101 @@ export const ROUTES: readonly Route[] = [
     method: 'HEAD',
     path: '/files/:id',
     when: ietf.isDraft,
-    access: FINISH,
+    access: UPLOAD_BEGUN,
     handle: onFile(ietf.reportOffset),
   },
-  { method: 'PATCH', path: '/files/:id', when: ietf.isDraft, access: FINISH, handle: onFile(ietf.append) },
-  { method: 'DELETE', path: '/files/:id', when: ietf.isDraft, access: FINISH, handle: onFile(ietf.cancel) },
-  { method: 'POST', path: '/files', access: FINISH, handle: tus.create },
-  { method: 'HEAD', path: '/files/:id', when: tus.isTus, access: FINISH, handle: onFile(tus.reportOffset) },
+  {
+    method: 'PATCH',
+    path: '/files/:id',
+    when: ietf.isDraft,
+    access: UPLOAD_BEGUN,
+    handle: onFile(ietf.append),
+  },
+  {
+    method: 'DELETE',
+    path: '/files/:id',
+    when: ietf.isDraft,
+    access: UPLOAD_BEGUN,
+    handle: onFile(ietf.cancel),
+  },
+  { method: 'POST', path: '/files', access: UPLOAD_BEGUN, handle: tus.create },
+  {
+    method: 'HEAD',
+    path: '/files/:id',
+    when: tus.isTus,
+    access: UPLOAD_BEGUN,
+    handle: onFile(tus.reportOffset),
+  },
   {
     method: 'PATCH',
     path: '/files/:id',
     when: isPiece,
-    access: FINISH,
+    access: UPLOAD_BEGUN,
     handle: onFile(receivePiece),
     isRoutine: true,
   },
-  { method: 'PATCH', path: '/files/:id', access: FINISH, handle: onFile(tus.append) },
-  { method: 'DELETE', path: '/files/:id', access: FINISH, handle: onFile(tus.terminate) },
+  { method: 'PATCH', path: '/files/:id', access: UPLOAD_BEGUN, handle: onFile(tus.append) },
+  { method: 'DELETE', path: '/files/:id', access: UPLOAD_BEGUN, handle: onFile(tus.terminate) },
   { method: 'PUT', path: '/files/*name', access: UPLOAD, handle: putFile },
   {
     method: 'GET',
     path: '/files/*id',
     when: isPiece,
-    access: orPast(DOWNLOAD),
+    access: alsoInHistory(DOWNLOAD),
     handle: onFile(downloadPiece),
     isRoutine: true,
   },
-  { method: 'GET', path: '/files/*id', access: orPast(DOWNLOAD), handle: onFile(download, byIdOrName) },
-  { method: 'GET', path: '/api/files', access: orPast(READ), handle: listFiles },
-  { method: 'GET', path: '/api/tree', access: orPast(DOWNLOAD), handle: listTree },
-  { method: 'GET', path: '/api/folder', access: orPast(DOWNLOAD), handle: showFolder },
+  {
+    method: 'GET',
+    path: '/files/*id',
+    access: alsoInHistory(DOWNLOAD),
+    handle: onFile(download, byIdOrName),
+  },
+  { method: 'GET', path: '/api/files', access: alsoInHistory(READ), handle: listFiles },
+  { method: 'GET', path: '/api/tree', access: alsoInHistory(DOWNLOAD), handle: listTree },
+  { method: 'GET', path: '/api/folder', access: alsoInHistory(DOWNLOAD), handle: showFolder },
   { method: 'GET', path: '/api/usage', access: READ_OR_WRITE, handle: showUsage },
   { method: 'POST', path: '/api/room', access: UPLOAD, handle: checkRoom },
   { method: 'POST', path: '/api/batches', access: UPLOAD, handle: batch.create },
-  { method: 'POST', path: '/api/batches/read', access: orPast(DOWNLOAD), handle: downloadBatch },
-  { method: 'POST', path: '/api/batches/verify', access: orPast(READ), handle: verifyBatch },
-  { method: 'POST', path: '/api/batches/current', access: FINISH, handle: findCurrent },
+  { method: 'POST', path: '/api/batches/read', access: alsoInHistory(DOWNLOAD), handle: downloadBatch },
+  { method: 'POST', path: '/api/batches/verify', access: alsoInHistory(READ), handle: verifyBatch },
+  { method: 'POST', path: '/api/batches/current', access: UPLOAD_BEGUN, handle: findCurrent },
   { method: 'POST', path: '/api/renewals', access: UPLOAD, handle: renewFiles },
   { method: 'POST', path: '/api/jobs', access: WRITE, handle: noteJob },
-  { method: 'POST', path: '/api/deletions', access: orPast(WRITE), handle: removeFiles },
+  { method: 'POST', path: '/api/deletions', access: alsoInHistory(WRITE), handle: removeFiles },
   { method: 'POST', path: '/api/retirements', access: WRITE, handle: retireFiles },
-  { method: 'GET', path: '/api/history', access: orPast(READ), handle: showHistory },
+  { method: 'GET', path: '/api/history', access: alsoInHistory(READ), handle: showHistory },
   { method: 'POST', path: '/api/shares', access: READ, handle: createTreeShare },
   { method: 'GET', path: '/zip', access: DOWNLOAD, handle: sharedZip },
   { method: 'POST', path: '/api/selections', access: DOWNLOAD, handle: createSelection },
   { method: 'POST', path: '/api/receipts', access: DOWNLOAD, handle: takeReceipt },
   { method: 'PATCH', path: '/api/files/:id', access: WRITE, handle: onFile(changeFile) },
-  { method: 'GET', path: '/api/files/:id', access: orPast(INSPECT), handle: onFile(showFile) },
-  { method: 'GET', path: '/api/files/:id/blocks', access: orPast(INSPECT), handle: onFile(showBlocks) },
-  { method: 'POST', path: '/api/files/:id/check', access: orPast(DOWNLOAD), handle: onFile(checkBlock) },
-  { method: 'GET', path: '/api/files/:id/chunks', access: orPast(DOWNLOAD), handle: onFile(showChunks) },
+  { method: 'GET', path: '/api/files/:id', access: alsoInHistory(INSPECT), handle: onFile(showFile) },
+  {
+    method: 'GET',
+    path: '/api/files/:id/blocks',
+    access: alsoInHistory(INSPECT),
+    handle: onFile(showBlocks),
+  },
+  {
+    method: 'POST',
+    path: '/api/files/:id/check',
+    access: alsoInHistory(DOWNLOAD),
+    handle: onFile(checkBlock),
+  },
+  {
+    method: 'GET',
+    path: '/api/files/:id/chunks',
+    access: alsoInHistory(DOWNLOAD),
+    handle: onFile(showChunks),
+  },
   { method: 'GET', path: '/api/files/:id/thumbnail', access: DOWNLOAD, handle: onFile(showThumbnail) },
   { method: 'POST', path: '/api/bases', access: READ, handle: findBases },
-  { method: 'POST', path: '/api/files/:id/verify', access: orPast(READ), handle: onFile(verifyFile) },
+  { method: 'POST', path: '/api/files/:id/verify', access: alsoInHistory(READ), handle: onFile(verifyFile) },
   { method: 'POST', path: '/api/files/:id/shares', access: READ, handle: onFile(createShare) },
   { method: 'POST', path: '/api/invites', access: WRITE, handle: createInvitation },
   { method: 'PUT', path: '/api/submission', access: UPLOAD, handle: announceSubmission },
-  { method: 'POST', path: '/api/submission/finish', access: FINISH, handle: finishSubmission },
+  { method: 'POST', path: '/api/submission/finish', access: UPLOAD_BEGUN, handle: finishSubmission },
   { method: 'GET', path: '/api/submissions/:id', access: READ, handle: showSubmission },
   { method: 'GET', path: '/api/links', access: READ_OR_WRITE, handle: listLinks },
   { method: 'GET', path: '/api/links/:id', access: READ_OR_WRITE, handle: showLink },
@@ -155,7 +193,7 @@ export const ROUTES: readonly Route[] = [
   { method: 'GET', path: '/api/profile', access: READ_OR_WRITE, handle: showProfile },
   { method: 'PATCH', path: '/api/profile', access: WRITE, handle: changeProfile },
   { method: 'GET', path: '/api/events', access: READ, handle: streamEvents },
-  { method: 'GET', path: '/api/session', access: orPast(ANYONE), handle: showSession },
+  { method: 'GET', path: '/api/session', access: alsoInHistory(USER_OR_LINK), handle: showSession },
   { method: 'POST', path: '/api/session', access: INSPECT, handle: signIn },
   { method: 'DELETE', path: '/api/session', access: 'public', handle: signOut },
   { method: 'GET', path: '/api/access/tokens', access: SIGNED_IN, handle: team.listTokens },

@@ -61,7 +61,7 @@ export function Workspace({ session, onSignIn }: { session: SessionRecord; onSig
   }, [])
   const share = (chosen: bulk.Shareable[]): void =>
     bulk.share(chosen, uploader?.isUnfinishedIn(chosen.map(({ name }) => name)))
-  const powers = {
+  const actions = {
     showsOwner: isAdmin,
     download: bulk.download,
     share,
@@ -80,7 +80,7 @@ export function Workspace({ session, onSignIn }: { session: SessionRecord; onSig
       {uploader && (
         <Uploads uploader={uploader} recipient={location.host} share={mayRead ? share : undefined} />
       )}
-      {mayRead && <Browser top={TOP} powers={powers} note={<Usage />} />}
+      {mayRead && <Browser top={TOP} actions={actions} note={<Usage />} />}
       <LinkList mayRead={mayRead} isAdmin={isAdmin} />
       {mayRead && <Live isAdmin={isAdmin} uploader={uploader} onSignedOut={signIn} />}
     </>

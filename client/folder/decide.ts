@@ -4,7 +4,7 @@
  */
 import { isWhole, type TreeEntry } from '../../protocol/tree.js'
 import type { LocalEntry } from './local-tree.js'
-import type { Pair } from './march.js'
+import type { Pair } from './pairs.js'
 
 export type Action =
   /** Nothing is to be done, as for a folder that its files imply. */

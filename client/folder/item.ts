@@ -1,7 +1,7 @@
 import type { Named } from '../../protocol/names.js'
 import type { TreeEntry } from '../../protocol/tree.js'
 import type { Action } from './decide.js'
-import type { Pair } from './march.js'
+import type { Pair } from './pairs.js'
 
 /** The stored file that a local one is. */
 export interface Counterpart {

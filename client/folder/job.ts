@@ -7,7 +7,7 @@ import { quoted } from '../../protocol/text.js'
 import type { Paged } from '../../protocol/tree.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
 import type { Call } from '../http/call.js'
-import { SUSPECTS, type Suspects } from '../remembered.js'
+import { SENT_DIGESTS, SUSPECTS, type Suspects } from '../remembered.js'
 import { amount } from '../settings.js'
 import type { Meter } from '../transfer/progress.js'
 import type { Transfer } from '../transfer/transfer.js'
@@ -19,7 +19,7 @@ import { exclusionsOf, type IsExcluded } from './exclusions.js'
 import type { Item } from './item.js'
 import { type Capacity, Lane } from './lane.js'
 import { joinerTo } from './local-tree.js'
-import type { Pair } from './march.js'
+import type { Pair } from './pairs.js'
 import { Reporter } from './report.js'
 
 /** How far the walk runs ahead of the oldest file that is not done. */
@@ -97,6 +97,8 @@ export class FolderJob {
     this.#prefix = ends.prefix
     this.#fileAt = joinerTo(ends.folder)
     this.#suspects = await SUSPECTS.read(this.call.settings.stateDir)
+    // This run may find that a file has changed unseen, and a later upload of it alone must not bring the old content back.
+    if (this.options.checksum) await SENT_DIGESTS.clear(this.call.settings.stateDir)
     await this.codec.open(ends, { isTrusted, isReadOnly })
     await work().finally(() => this.codec.close(this.#isWalked))
   }

@@ -20,7 +20,7 @@ import { entryOf, type Item } from './item.js'
 import { type Executor, FolderJob, type Started } from './job.js'
 import type { Capacity } from './lane.js'
 import { localTree } from './local-tree.js'
-import { nothing, type Pair } from './march.js'
+import { nothing, type Pair } from './pairs.js'
 import { existingTree, namelessError, type RemoteFolder, verifySmall } from './remote-tree.js'
 
 export class FolderVerify implements Executor {
@@ -64,7 +64,7 @@ export class FolderVerify implements Executor {
     const isWanted = ({ name, kind }: TreeEntry): boolean =>
       !job.isExcluded(this.codec.localPath(name.slice(prefix.length), kind))
     const local = localFolder === undefined ? nothing() : localTree(localFolder, job.isExcluded, ends.links)
-    const pairs = reunited(this.codec.march(local, chosenNames(job.call, tree, isWanted, allOwners), prefix))
+    const pairs = reunited(this.codec.pairUp(local, chosenNames(job.call, tree, isWanted, allOwners), prefix))
     try {
       await job.between(ends, () => job.execute(pairs, this), { isTrusted: false, isReadOnly: true })
     } finally {

@@ -124,11 +124,12 @@ async function resume(
   const plan = known ?? planFor(job, file, await partsFor(job, file.size))
   const save = (): Promise<void> => checkpoint.save(job.call, plan)
   if (!known) await save()
-  const source = new FileSource(job, file, plan, save, await job.sentDigests?.find(file))
+  // Only a new upload may skip the reading. One from an earlier run may since have been overtaken by another version.
+  const knownSha256 = known || job.key ? undefined : await job.sentDigests?.find(file)
+  const source = new FileSource(job, file, plan, save, knownSha256)
   try {
     const uploaded = await runUpload(job, source, plan, save)
-    if (job.target.root && uploaded.sha256 !== source.knownSha256)
-      await job.sentDigests?.keep(file, uploaded.sha256)
+    if (job.target.root && uploaded.sha256 !== knownSha256) await job.sentDigests?.keep(file, uploaded.sha256)
     return resultOf(job, uploaded)
   } catch (error) {
     throw source.hasBase && codeOf(error) === 'digest_mismatch' ? new BadBase() : error

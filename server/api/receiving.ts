@@ -1,6 +1,6 @@
 /** What the holder of a share link asks for, beside the files. */
 import { Problem } from '../../protocol/problems.js'
-import { visitorOf } from '../download/witness.js'
+import { visitorOf } from '../download/visit-recorder.js'
 import type { Exchange } from '../http/exchange.js'
 import { readJson, stringsIn, wholeNumberIn } from '../http/parameters.js'
 import { sendJson } from '../http/respond.js'

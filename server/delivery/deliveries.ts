@@ -58,7 +58,7 @@ function deliveryTo(folder: DeliveryFolder | undefined, services: Services): Fin
     stateOf(upload) === 'ready' && upload.kind !== 'link' && !upload.inherited
   return {
     flagsFor: (upload) => (folder && isDue(upload) ? { isUndelivered: true } : undefined),
-    has: (id) => queue.has(id),
+    isWorkingOn: (id) => queue.has(id),
     start(upload, request): void {
       const task = async (): Promise<void> =>
         useLease(await store.acquireIfIdle(upload.id), (lease) => deliver(lease, request))

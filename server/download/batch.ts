@@ -14,13 +14,13 @@ import { channelOf, isHttp2 } from '../http/request.js'
 import { startTiming } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { listingOf } from '../shares/listing.js'
-import { witnessOf } from './witness.js'
+import { visitRecorderFor } from './visit-recorder.js'
 
 /** An answer is held in memory until its client has taken it. This is for all of them. */
 const budget = new Budget(96 * MiB, LIMITS.batchBytes)
 /** Each of these may turn out to hold a whole batch. */
 const READS_AT_ONCE = 4
-const STEP = MiB / 4
+const STEP = MiB / 16
 
 export const batchReads: Semaphore = new Semaphore(READS_AT_ONCE)
 
@@ -65,9 +65,9 @@ export async function downloadBatch(exchange: Exchange, services: Services): Pro
     if (ctx.res.writableFinished && spans.length > 0) {
       const last = spans.at(-1) as Span
       const what = { kind: listing ? 'files' : 'file', size: listing?.tree.size ?? last.end } as const
-      const witness = witnessOf(exchange, services, what, last.end)
-      for (const span of spans) witness?.sent(span)
-      witness?.end()
+      const recorder = visitRecorderFor(exchange, services, what, last.end)
+      for (const span of spans) recorder?.sent(span)
+      recorder?.end()
     }
     if (ctx.res.writableFinished && !isHttp2(ctx.req)) freeChunks([body])
   })

@@ -33,7 +33,7 @@ import { checkUsable, notFinished } from '../uploads/refusals.js'
 import { spansOf } from './ranges.js'
 import { planBody, sendBody } from './send.js'
 import { sendPacked } from './send-packed.js'
-import { witnessed, witnessOf } from './witness.js'
+import { visitRecorderFor, withRecorder } from './visit-recorder.js'
 
 interface Representation extends Validators {
   type: string
@@ -99,9 +99,9 @@ export async function download(
   const what = listing
     ? ({ kind: 'files', size: listing.tree.size } as const)
     : ({ kind: 'file', size } as const)
-  const tracker = witnessed(
+  const tracker = withRecorder(
     monitor.track(upload.id, 'download', spans?.[0]?.start ?? 0, pool),
-    witnessOf(exchange, services, what, offset + size),
+    visitRecorderFor(exchange, services, what, offset + size),
     offset,
   )
   try {

@@ -10,7 +10,7 @@ import { partOf } from '../shares/selection.js'
 import { checkShared, ZipReader, zipSize } from '../shares/zip-reader.js'
 import { spansOf } from './ranges.js'
 import { planBody, sendBody } from './send.js'
-import { witnessed, witnessOf } from './witness.js'
+import { visitRecorderFor, withRecorder } from './visit-recorder.js'
 
 /** A shared folder, or a part of it, as one ZIP. Its bytes follow from the link's listing and its address, so they never change. */
 export async function downloadZip(exchange: Exchange, services: Services): Promise<void> {
@@ -57,8 +57,13 @@ export async function downloadZip(exchange: Exchange, services: Services): Promi
   const pieces = planBody(ctx, { type: 'application/zip', length: size, size }, spans)
   if (method === 'HEAD') return
   const reader = new ZipReader(store, damage, contents)
-  const witness = witnessOf(exchange, services, { kind: part ? 'selection' : 'zip', part, size }, size)
-  const tracker = witnessed(monitor.track(`link ${id}`, 'download', start), witness)
+  const recorder = visitRecorderFor(
+    exchange,
+    services,
+    { kind: part ? 'selection' : 'zip', part, size },
+    size,
+  )
+  const tracker = withRecorder(monitor.track(`link ${id}`, 'download', start), recorder)
   await sendBody(exchange, pieces, reader, tracker).finally(() => {
     tracker.end()
     reader.close()

@@ -39,14 +39,14 @@ const WAIT_FOR_ROOM = 500
 
 type Verdict = Pick<Upload, 'sha256' | 'failure'>
 
-/** Work that follows the finishing of a file, such as delivery. The record says that it is due, so a crash only delays it. */
+/** Work that follows the finishing of a file, such as delivery. A crash only delays it, provided that `hasStepDue` knows its flag. */
 export interface FinishStep {
   /** What to add to the record of a file that is being finished. */
   flagsFor(upload: Upload): Partial<Upload> | undefined
-  /** Starts the work, if the record says that it is due. It may be called any number of times. */
+  /** Starts the work, if the record says that it is due. It is called for any upload, any number of times. */
   start(upload: Upload, request?: HookRequest): void
   /** Whether the work is under way, or waits to be tried again. */
-  has(id: string): boolean
+  isWorkingOn(id: string): boolean
 }
 
 interface Dependencies {
@@ -97,7 +97,7 @@ export class Finisher {
       lifecycle.tell('created', draft)
       return [upload]
     })
-    if (stored) this.resume(stored, request)
+    if (stored) this.queueRest(stored, request)
     return stored
   }
 
@@ -124,7 +124,7 @@ export class Finisher {
       for (const upload of fresh) lifecycle.tell('created', upload)
       return fresh
     })
-    for (const upload of stored) this.resume(upload, request)
+    for (const upload of stored) this.queueRest(upload, request)
     return refused
   }
 
@@ -142,14 +142,14 @@ export class Finisher {
   }
 
   /** Queues whatever is still to be done for a whole upload. */
-  resume(upload: Upload, request?: HookRequest): void {
+  queueRest(upload: Upload, request?: HookRequest): void {
     if (stateOf(upload) === 'verifying')
       this.#verifying.add(upload.id, senderOf(upload), () => this.#verify(upload.id, request))
     else for (const step of this.steps) step.start(upload, request)
   }
 
-  has(id: string): boolean {
-    return this.#verifying.has(id) || this.steps.some((step) => step.has(id))
+  isWorkingOn(id: string): boolean {
+    return this.#verifying.has(id) || this.steps.some((step) => step.isWorkingOn(id))
   }
 
   /** Throws for an upload that stays `verifying` until somebody makes room. */
@@ -218,7 +218,7 @@ export class Finisher {
     } catch (error) {
       if (!isOutOfRoom(error) || !(await history.relieve().catch(() => false))) throw error
     }
-    if (held && stateOf(held.upload) !== 'verifying') this.resume(held.upload, request)
+    if (held && stateOf(held.upload) !== 'verifying') this.queueRest(held.upload, request)
   }
 
   async #stampIfWhole(lease: Lease): Promise<void> {

@@ -58,9 +58,9 @@ async function sweep({
   const abandoned: Upload[] = []
   await timeline.watchClock()
   await forEachLimited(await store.due(dueNow(settings)), 4, async (id) => {
-    const upload = closing.aborted || finisher.has(id) ? undefined : await store.get(id)
+    const upload = closing.aborted || finisher.isWorkingOn(id) ? undefined : await store.get(id)
     if (upload?.retired) return isAbandoned(upload, settings) && ended.push(summaryOf(upload))
-    if (upload && (stateOf(upload) === 'verifying' || hasStepDue(upload))) return finisher.resume(upload)
+    if (upload && (stateOf(upload) === 'verifying' || hasStepDue(upload))) return finisher.queueRest(upload)
     if (upload) abandoned.push(upload)
   })
   // An upload with a request on it is active, however old its last byte.

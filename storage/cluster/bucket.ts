@@ -1,6 +1,6 @@
 /**
- * What a cluster asks of its object store. Everything else in this folder is the same for any of them, so another
- * service needs only a folder like `storage/s3/`. While the service is away, every call throws a 503 problem.
+ * What a cluster asks of its object store. Everything else in this folder is the same for any of them, so the code
+ * for another service is one folder like `storage/s3/`. While the service is away, every call throws a 503 problem.
  */
 import type { Readable } from 'node:stream'
 import type { Span } from '../../protocol/wire.js'

@@ -16,6 +16,7 @@ export type Report = (error: unknown, message: string) => void
 /** The background work that nodes share: assembling finished files, and deleting what is no longer needed. */
 export class Maintenance {
   readonly #assembling: RetryQueue
+  #hasWorked = false
 
   constructor(
     private readonly backend: Backend,
@@ -50,11 +51,11 @@ export class Maintenance {
   async #assembleDue(): Promise<boolean> {
     const startedAt = performance.now()
     const due = await this.backend.records.unassembled()
-    const fresh = due.filter(({ id }) => !this.#assembling.has(id))
-    for (const { id, sender } of fresh) this.#assembling.add(id, sender, () => this.#assemble(id))
+    this.#hasWorked = false
+    for (const { id, sender } of due) this.#assembling.add(id, sender, () => this.#assemble(id))
     // A long list is read again before it is used up, so that a newcomer does not wait for its end.
     await this.#assembling.emptied(Math.min(5 * ROUND, ROUND + 20 * (performance.now() - startedAt)))
-    return fresh.length > 0
+    return this.#hasWorked
   }
 
   /** Does nothing if somebody else has the file, or asks for it. */
@@ -63,6 +64,7 @@ export class Maintenance {
     await useLease(rowLock && new ClusterLease(this.backend, rowLock), async (lease) => {
       if (stateOf(lease.upload) !== 'ready' || lease.upload.isAssembled) return
       await assemble(this.backend.bucket, lease)
+      this.#hasWorked = true
       const { failure } = lease.upload
       if (failure) this.report(new Error(failure.detail), `the file ${id} is damaged`)
     })

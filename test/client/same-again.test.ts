@@ -1,4 +1,5 @@
 /** A file that has not changed since it was sent goes again without being read, and every doubt leads to reading it. */
+
 import { readFile, rm, stat, utimes, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -6,8 +7,10 @@ import { expect, test } from 'vitest'
 import { flipByte, MiB, noise, sha256 } from '../support/files'
 import { bearer, head, send } from '../support/http'
 import { testOnce } from '../support/once'
-import { needs } from '../support/processes'
+import { needs, until } from '../support/processes'
 import { startServer } from '../support/server'
+import { tcpProxy } from '../support/tcp-proxy'
+import { makeTree } from '../support/trees'
 
 const CONTENT = noise(9 * MiB + 5)
 const readBy = async (pid) => Number(/rchar: (\d+)/.exec(await readFile(`/proc/${pid}/io`, 'utf8'))[1])
@@ -64,6 +67,32 @@ testOnce('a stored file that has been written to, or has lost its checksums, is 
   await client.verify(second.id, { localFile: path })
   await rm(join(server.dir, `${second.id}.checkpoint`))
   await client.verify((await client.upload(path)).id, { localFile: path })
+})
+
+testOnce(
+  'a rerun whose first answer was lost does not take an overtaken version for the newest',
+  async () => {
+    const { server, client, path, first } = await sentOnce()
+    const proxy = await tcpProxy(server.port, { down: { rate: 1 } })
+    const far = server.client({ server: proxy.url, token: server.tokens.alice })
+    const stop = new AbortController()
+    const lost = far.upload(path, { signal: stop.signal }).catch(() => {})
+    await until(async () => (await server.files(server.tokens.alice)).length === 2)
+    stop.abort()
+    await lost
+    proxy.rules.down.rate = undefined
+    await client.upload(Buffer.from('newer'), { name: 'file' })
+    await far.upload(path)
+    expect((await client.info('file')).sha256).toBe(first.sha256)
+  },
+)
+
+testOnce("what a folder's checksum run may have found is not undone by what is remembered", async () => {
+  const { server, client } = await sentOnce()
+  const remembered = join(server.home, 'state/sent.json')
+  await stat(remembered)
+  await client.uploadFolder(await makeTree({ a: 'a' }), { checksum: true })
+  await expect(stat(remembered)).rejects.toMatchObject({ code: 'ENOENT' })
 })
 
 test("knowing a SHA-256 gets nobody another's file, or one that they may not read", async () => {

@@ -14,7 +14,7 @@ test("work that never ends leaves room for another sender's, and is not started 
   expect(started).toEqual(['a1', 'a2', 'b1'])
 })
 
-test('the wait after a failure doubles up to its limit, and a success ends it', async () => {
+test('the wait after a failure doubles up to its limit, and its error holds only until the next try', async () => {
   const clock = vi.spyOn(performance, 'now')
   onTestFinished(() => clock.mockRestore())
   const failedAt = []
@@ -27,7 +27,7 @@ test('the wait after a failure doubles up to its limit, and a success ends it', 
   expect(failedAt).toEqual([0, 500, 1500, 2500])
   expect(queue.lastError('id').message).toBe('down')
   clock.mockReturnValue(3500)
-  await queue.runNow('id', async () => {})
+  void queue.runNow('id', () => new Promise(() => {}))
   expect(queue.lastError('id')).toBeUndefined()
 })
 

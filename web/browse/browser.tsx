@@ -10,7 +10,7 @@ import { LISTS, Observable } from '../ui/observable.js'
 import { Button, Section } from '../ui/parts.js'
 import { Gallery } from './gallery.js'
 import { isPicture } from './preview.js'
-import { folderHash, isFile, type Listed, type Powers, Row, type RowProps } from './row.js'
+import { folderHash, isFile, type Listed, Row, type RowActions, type RowProps } from './row.js'
 import { keyOf, SelectionBar, useSelection } from './selection.js'
 
 const PAGE_SIZE = 50
@@ -52,11 +52,11 @@ export function openFolder(top: string): string {
 
 export function Browser({
   top,
-  powers,
+  actions,
   note,
 }: {
   top: Top
-  powers: Powers
+  actions: RowActions
   note?: ComponentChildren
 }): VNode {
   const [view, setView] = useState<View>({
@@ -104,18 +104,18 @@ export function Browser({
   const propsOf = <Kind extends Listed>(one: Kind): RowProps<Kind> => ({
     listed: one,
     prefix,
-    powers,
+    actions,
     selection: {
       isSelected: selection.chosen.has(keyOf(one)),
       set: (isSelected) => selection.set([one], isSelected),
     },
   })
-  const isTile = (one: Listed): one is FileRecord => powers.isGuest === true && isFile(one) && isPicture(one)
+  const isTile = (one: Listed): one is FileRecord => actions.isGuest === true && isFile(one) && isPicture(one)
   const nothing =
-    view.prefix || powers.isGuest ? 'Nothing is here.' : 'No files yet. What you upload appears here.'
+    view.prefix || actions.isGuest ? 'Nothing is here.' : 'No files yet. What you upload appears here.'
   const tools = (
     <div class="actions">
-      {!powers.isGuest && (
+      {!actions.isGuest && (
         <input
           type="search"
           placeholder="Search all folders"
@@ -146,7 +146,7 @@ export function Browser({
         </nav>
         {note}
       </div>
-      {listed.length > 0 && <SelectionBar selection={selection} listed={listed} powers={powers} />}
+      {listed.length > 0 && <SelectionBar selection={selection} listed={listed} actions={actions} />}
       <ul>
         {listed.flatMap((one) =>
           isTile(one) ? [] : <Row key={isFile(one) ? one.id : one.name} {...propsOf(one)} />,

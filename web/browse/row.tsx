@@ -14,7 +14,7 @@ const MOST_VERSIONS = 100
 export type Listed = (FileRecord & { versions?: number }) | FolderRecord
 
 /** What its viewer may do with rows. */
-export interface Powers {
+export interface RowActions {
   showsOwner?: boolean
   /** Somebody at a link, who can neither search nor care how old a file is. */
   isGuest?: boolean
@@ -28,7 +28,7 @@ export interface RowProps<Kind = Listed> {
   listed: Kind
   /** The part of its name that goes without saying. */
   prefix: string
-  powers: Powers
+  actions: RowActions
   selection?: { isSelected: boolean; set(isSelected: boolean): void }
 }
 
@@ -61,13 +61,13 @@ export function Checkbox(props: RowProps): VNode | null {
 
 /** One file or folder. */
 export function Row(props: RowProps): VNode {
-  const { listed, powers } = props
+  const { listed, actions } = props
   const [isShown, setShown] = useState(false)
   const file = isFile(listed) ? (listed as FileRecord & { versions?: number }) : undefined
   const name = nameIn(props)
   const isUsable = file?.state !== 'receiving' && file?.state !== 'failed'
   const verb = file && isUsable && previewVerb(file) && (isShown ? 'Close' : previewVerb(file))
-  const offer = (text: string, act: Powers['share'], classes?: string): VNode | undefined =>
+  const offer = (text: string, act: RowActions['share'], classes?: string): VNode | undefined =>
     act && (
       <Button label={`${text} ${name}`} class={classes} onClick={() => act([listed])}>
         {text}
@@ -90,7 +90,7 @@ export function Row(props: RowProps): VNode {
             </a>
           )}
           <div class={isTroubled ? 'facts danger' : 'facts'}>
-            {isFile(listed) ? factsOf(listed, powers) : factsOfFolder(listed, powers)}
+            {isFile(listed) ? factsOf(listed, actions) : factsOfFolder(listed, actions)}
           </div>
           {file && <FileNotes file={file} />}
         </div>
@@ -102,13 +102,13 @@ export function Row(props: RowProps): VNode {
             Download
           </a>
         )}
-        {!file && offer('Download', powers.download)}
-        {isUsable && !file?.kind && offer('Share', powers.share)}
-        {!file?.published && offer('Delete', powers.remove, 'danger')}
+        {!file && offer('Download', actions.download)}
+        {isUsable && !file?.kind && offer('Share', actions.share)}
+        {!file?.published && offer('Delete', actions.remove, 'danger')}
       </div>
       {file && (file.versions ?? 1) > 1 && (
         <Folded class="wide versions" summary={countOf((file.versions as number) - 1, 'other version')}>
-          <Versions file={file} powers={powers} />
+          <Versions file={file} actions={actions} />
         </Folded>
       )}
       {file && isShown && <Preview file={file} autoplay />}
@@ -116,7 +116,7 @@ export function Row(props: RowProps): VNode {
   )
 }
 
-function Versions({ file: { name, id }, powers }: { file: FileRecord; powers: Powers }): VNode {
+function Versions({ file: { name, id }, actions }: { file: FileRecord; actions: RowActions }): VNode {
   const query = new URLSearchParams({ name, limit: String(MOST_VERSIONS) })
   const { value, problem } = useLoaded(() => ask<FilePage>(`api/files?${query}`), id, LISTS.files)
   const others = value?.files.filter((file) => file.id !== id && !file.partial) ?? []
@@ -128,7 +128,7 @@ function Versions({ file: { name, id }, powers }: { file: FileRecord; powers: Po
             key={file.id}
             listed={file}
             prefix={name.slice(0, name.lastIndexOf('/') + 1)}
-            powers={powers}
+            actions={actions}
           />
         ))}
       </ul>
@@ -137,7 +137,7 @@ function Versions({ file: { name, id }, powers }: { file: FileRecord; powers: Po
   )
 }
 
-function factsOf(file: FileRecord, { showsOwner, isGuest }: Powers): string {
+function factsOf(file: FileRecord, { showsOwner, isGuest }: RowActions): string {
   const { state, offset, size, createdAt, expiresAt, owner, failure, invitation, kind } = file
   const amount =
     state === 'receiving'
@@ -159,7 +159,7 @@ function factsOf(file: FileRecord, { showsOwner, isGuest }: Powers): string {
 
 function factsOfFolder(
   { files, size, createdAt, damagedFiles, isLarger, isUnfinished }: FolderRecord,
-  { isGuest }: Powers,
+  { isGuest }: RowActions,
 ): string {
   return facts(
     `${isLarger ? 'Over ' : ''}${countOf(files, 'file')}`,

@@ -2,7 +2,7 @@
 import type { VNode } from 'preact'
 import { useLayoutEffect, useState } from 'preact/hooks'
 import { Button } from '../ui/parts.js'
-import { isFile, type Listed, type Powers } from './row.js'
+import { isFile, type Listed, type RowActions } from './row.js'
 
 interface Selection {
   chosen: ReadonlyMap<string, Listed>
@@ -35,11 +35,11 @@ export function useSelection(place: string): Selection {
 export function SelectionBar({
   selection,
   listed,
-  powers,
+  actions,
 }: {
   selection: Selection
   listed: Listed[]
-  powers: Powers
+  actions: RowActions
 }): VNode {
   const { chosen } = selection
   const isAll = listed.every((one) => chosen.has(keyOf(one)))
@@ -47,10 +47,10 @@ export function SelectionBar({
   const latest = (): Listed[] =>
     [...chosen].map(([key, one]) => listed.find((row) => keyOf(row) === key) ?? one)
   const offered = [
-    ['Download', 'Download the selection', powers.download],
-    ['Save to a folder', 'Save to a folder: the selection', powers.save],
-    ['Share', 'Share the selection', powers.share],
-    ['Delete', 'Delete the selection', powers.remove],
+    ['Download', 'Download the selection', actions.download],
+    ['Save to a folder', 'Save to a folder: the selection', actions.save],
+    ['Share', 'Share the selection', actions.share],
+    ['Delete', 'Delete the selection', actions.remove],
   ] as const
   return (
     <div class="spread selection">

@@ -88,7 +88,7 @@ function FolderPage({ link, folder, saver }: Props & { folder: SharedFolder }): 
   const loss =
     missing > 0 &&
     `${countOf(missing, 'file')} ${missing === 1 ? 'is' : 'are'} no longer on the server: ${named}${missing > missingPaths.length ? ' and more' : ''}. Ask the sender for a new link.`
-  const powers = {
+  const actions = {
     isGuest: true,
     download: take.run,
     save: canSave && !saver.isRunning ? save.run : undefined,
@@ -115,7 +115,7 @@ function FolderPage({ link, folder, saver }: Props & { folder: SharedFolder }): 
         <HowToResume />
       </section>
       <SavePanel saver={saver} />
-      <Browser top={folder} powers={powers} />
+      <Browser top={folder} actions={actions} />
     </>
   )
 }

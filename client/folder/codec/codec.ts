@@ -12,7 +12,7 @@ import type { Sealer } from '../../upload/file.js'
 import type { IsExcluded } from '../exclusions.js'
 import type { Counterpart, Item } from '../item.js'
 import type { LocalEntry } from '../local-tree.js'
-import type { Pair } from '../march.js'
+import type { Pair } from '../pairs.js'
 import type { RemoteTree } from '../remote-tree.js'
 
 /** The two ends of one run. */
@@ -50,7 +50,7 @@ export interface Codec {
   /** What a local entry's path is on the server, and the reverse. */
   storedPath(path: string, kind: LocalEntry['kind']): string
   localPath(path: string, kind: TreeEntry['kind']): string
-  march(local: Paged<LocalEntry>, remote: Paged<Named>, prefix: string): Paged<Pair>
+  pairUp(local: Paged<LocalEntry>, remote: Paged<Named>, prefix: string): Paged<Pair>
 
   mayBeSame(local: LocalEntry, stored: TreeEntry | undefined): boolean
   /** Compares from memory, or gives undefined. It is asked about each local file, in the walk's order. */

@@ -4,7 +4,7 @@ import { compareNames, type Paged, type TreeEntry } from '../../../protocol/tree
 import type { Transfer } from '../../transfer/transfer.js'
 import type { Counterpart, Item } from '../item.js'
 import type { LocalEntry } from '../local-tree.js'
-import { march, type Pair } from '../march.js'
+import { type Pair, pairUp } from '../pairs.js'
 import type { Ledger } from '../state/ledger.js'
 import { compareOne, compareSmall, haveOneSize } from './by-digest.js'
 import type { Ends, Verdict } from './codec.js'
@@ -14,7 +14,7 @@ import type { Ends, Verdict } from './codec.js'
  * says which stored file a local one is. Links are stored as they are.
  */
 export abstract class EncryptedCodec {
-  readonly march = marchEncrypted
+  readonly pairUp = marchEncrypted
   protected ends!: Ends
   protected ledger: Ledger | undefined
 
@@ -69,7 +69,7 @@ async function* marchEncrypted(
   remoteRuns: Paged<Named>,
   prefix: string,
 ): AsyncGenerator<Pair[]> {
-  for await (const pairs of march(suffixed(localRuns), remoteRuns, prefix)) {
+  for await (const pairs of pairUp(suffixed(localRuns), remoteRuns, prefix)) {
     for (const pair of pairs) {
       const isFile = pair.local ? pair.local.kind === 'file' : !pair.remote?.entry.kind
       if (isFile) pair.path = plainName(pair.path)

@@ -2,7 +2,7 @@ import type { TreeEntry } from '../../../protocol/tree.js'
 import type { LonghaulError } from '../../errors.js'
 import type { Transfer } from '../../transfer/transfer.js'
 import type { Item } from '../item.js'
-import { march } from '../march.js'
+import { pairUp } from '../pairs.js'
 import { DigestCache } from '../state/digest-cache.js'
 import { compareOne, compareSmall, haveOneDigest, haveOneSize } from './by-digest.js'
 import type { Arrived, DownloadCodec, Ends, Memory, UploadCodec, Verdict } from './codec.js'
@@ -13,7 +13,7 @@ export class PlainCodec implements UploadCodec, DownloadCodec {
   readonly isSlow = false
   readonly sealer = undefined
   readonly decrypt = undefined
-  readonly march = march
+  readonly pairUp = pairUp
   readonly mayBeSame = haveOneSize
   #root!: URL
   #cache: DigestCache | undefined

@@ -8,7 +8,7 @@ import type { Paged } from '../../../protocol/tree.js'
 import { LocalFileError } from '../../errors.js'
 import { term } from '../../terms.js'
 import type { FolderJob } from '../job.js'
-import type { Pair } from '../march.js'
+import type { Pair } from '../pairs.js'
 
 const VERSION = 1
 

@@ -7,7 +7,7 @@ import { chosenNames } from '../choice.js'
 import type { DownloadCodec } from '../codec/codec.js'
 import type { FolderJob } from '../job.js'
 import { localTree } from '../local-tree.js'
-import type { Pair } from '../march.js'
+import type { Pair } from '../pairs.js'
 import { existingTree, type RemoteFolder, type RemoteTree } from '../remote-tree.js'
 
 type Warned = Pick<Call, 'warn'>
@@ -35,7 +35,7 @@ export class Survey {
         if (mustList) throw error
       }
     }
-    return this.codec.march(local(), this.#names(tree, warned), prefix)
+    return this.codec.pairUp(local(), this.#names(tree, warned), prefix)
   }
 
   /** A look of its own, which warns of nothing. */

@@ -27,7 +27,7 @@ import { type Counterpart, entryOf, type Item } from '../item.js'
 import { type Executor, FolderJob, type Started } from '../job.js'
 import type { Capacity } from '../lane.js'
 import { localTree } from '../local-tree.js'
-import { nothing } from '../march.js'
+import { nothing } from '../pairs.js'
 import { only, type RemoteTree, remoteTree } from '../remote-tree.js'
 import { readOutgoing } from './outgoing.js'
 import { Overflow } from './overflow.js'
@@ -97,7 +97,7 @@ export class FolderUpload implements Executor {
         )
       : nothing()
     const work = async (): Promise<void> => {
-      await job.execute(this.codec.march(local(), names, prefix), this)
+      await job.execute(this.codec.pairUp(local(), names, prefix), this)
       await this.#renewals?.flush()
       await kinship.settle({ isPruned: false })
       while (this.#pruner && this.#overflow.refusal)

@@ -13,7 +13,7 @@ export interface Pair {
 }
 
 /** Remote names start with `prefix`, which local paths lack. */
-export async function* march(
+export async function* pairUp(
   localRuns: Paged<LocalEntry>,
   remoteRuns: Paged<Named>,
   prefix: string,

@@ -12,7 +12,7 @@ import type { Visitor } from '../shares/link-history.js'
 const CONFIRM_AFTER = 15_000
 const LONGEST_AGENT = 200
 
-export interface Witness {
+export interface VisitRecorder {
   /** These bytes have been handed to the network. */
   sent(span: Span): void
   /** The answer has ended, whole or not. */
@@ -32,12 +32,12 @@ export function visitorOf(
 }
 
 /** Undefined for an answer that is nobody's download. The byte before `last` counts only once the answer is known to be whole. */
-export function witnessOf(
+export function visitRecorderFor(
   exchange: Exchange,
   services: Services,
   what: Pick<Visitor, 'kind' | 'part' | 'size'>,
   last: number,
-): Witness | undefined {
+): VisitRecorder | undefined {
   const { ctx, caller } = exchange
   const { link } = caller
   if (!link || link.isPrivate || ctx.query.preview) return undefined
@@ -74,17 +74,17 @@ export function witnessOf(
   }
 }
 
-/** A tracker that tells `witness` too. Its positions lie `offset` into what the witness counts. */
-export function witnessed(tracker: Tracker, witness: Witness | undefined, offset = 0): Tracker {
-  if (!witness) return tracker
+/** A tracker that tells `recorder` too. Its positions lie `offset` into what the recorder counts. */
+export function withRecorder(tracker: Tracker, recorder: VisitRecorder | undefined, offset = 0): Tracker {
+  if (!recorder) return tracker
   return {
     moved(bytes, position) {
       tracker.moved(bytes, position)
-      witness.sent({ start: offset + position - bytes, end: offset + position })
+      recorder.sent({ start: offset + position - bytes, end: offset + position })
     },
     end() {
       tracker.end()
-      witness.end()
+      recorder.end()
     },
   }
 }
