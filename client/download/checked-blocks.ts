@@ -5,7 +5,7 @@ import { crc32 } from '../../platform/checksums.js'
 import { formatDuration, quoted } from '../../protocol/text.js'
 import { isWhole } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart, LIMITS } from '../../protocol/wire.js'
-import { awaitChange, awaitSha256, fetchSums, reportBlock, SUMS_AT_ONCE } from '../api/requests.js'
+import { awaitChange, awaitSha256, fetchSums, isBlockSound, SUMS_AT_ONCE } from '../api/requests.js'
 import { hasStatus, IntegrityError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { TransientError } from '../http/retry.js'
@@ -15,8 +15,8 @@ import { fetchSpans } from './fetch-pooled.js'
 import { fetchSpan } from './fetch-span.js'
 import type { Remote } from './remote.js'
 
-/** The same wrong bytes this often are the disk's doing, not the network's. */
-const REPEATS_MEAN_ROT = 3
+/** The same wrong bytes this often may be the disk's doing. If the server finds them sound, they get the rest of the tries. */
+const REPEATS = { askServer: 3, giveUp: 8 }
 
 type Longhaul = NonNullable<Remote['longhaul']>
 
@@ -108,8 +108,14 @@ async function fetchAgain(
   const retrier = transfer.call.retrier()
   const index = blockOf(position)
   remote.base?.noteMismatch()
-  let repeats = 1
-  for (let last = crc32(block); repeats < REPEATS_MEAN_ROT; ) {
+  const file = remote.longhaul as Longhaul
+  let isSound = false
+  for (let repeats = 1, last = crc32(block); repeats < REPEATS.giveUp; ) {
+    if (repeats === REPEATS.askServer) {
+      // The server looks only at finished files.
+      isSound = (await isBlockSound(transfer.call, file, index)) && file.record.state === 'ready'
+      if (!isSound) break
+    }
     await retrier.after(new TransientError(`Block ${index} of ${quoted(remote.name)} arrived damaged.`))
     let filled = 0
     for await (const chunk of fetchSpan(transfer, remote, position, position + block.length))
@@ -119,11 +125,9 @@ async function fetchAgain(
     repeats = sum === last ? repeats + 1 : 1
     last = sum
   }
-  await reportBlock(transfer.call, remote.longhaul as Longhaul, index)
   const where = `block ${index} (bytes ${position} to ${position + block.length - 1})`
-  throw new IntegrityError(
-    'block_damaged',
-    `${quoted(remote.name)} is damaged on the server, in ${where}. It must be uploaded again.`,
-    [index],
-  )
+  const message = isSound
+    ? `${quoted(remote.name)} is sound on the server, but keeps arriving altered in ${where}. Try another network, or HTTPS.`
+    : `${quoted(remote.name)} is damaged on the server, in ${where}. It must be uploaded again.`
+  throw new IntegrityError('block_damaged', message, [index])
 }

@@ -1,4 +1,5 @@
 /** Damage is a recorded state. Whoever finds some, be it a read, a verification or the scrub, has it written down here. */
+import { boundedMap } from '../../platform/bounded-map.js'
 import { forEachLimited } from '../../platform/concurrency.js'
 import { Problem } from '../../protocol/problems.js'
 import { blockCount, LIMITS } from '../../protocol/wire.js'
@@ -29,7 +30,7 @@ export function unreadable({ offset }: Upload): Finding {
 
 export class Damage {
   /** The files that this server has told of, so that each read of one does not do so again. */
-  readonly #told = new Set<string>()
+  readonly #told = boundedMap<true>(MOST_REMEMBERED)
 
   constructor(
     private readonly store: Store,
@@ -85,8 +86,7 @@ export class Damage {
   /** For a file that is known to be damaged. False if that is no news. */
   tell(upload: Upload): boolean {
     if (this.#told.has(upload.id)) return false
-    if (this.#told.size === MOST_REMEMBERED) this.#told.clear()
-    this.#told.add(upload.id)
+    this.#told.set(upload.id, true)
     const { id: fileId, owner, failure } = upload
     this.metrics.files.add('damaged')
     this.logger.error(

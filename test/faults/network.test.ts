@@ -46,6 +46,17 @@ describe('a bad link', () => {
     expect(proxy.counts.stalls).toBe(2)
   })
 
+  testOnce('the same bit flipped again and again is not blamed on the server', async () => {
+    const server = await startServer()
+    const { id } = await server.client().upload((await sourceFile(30 * KiB)).path)
+    const proxy = await tcpProxy(server.port, { down: { flipAt: [0, 0, 0, 0] } })
+    const download = async () =>
+      server.client({ server: proxy.url }).download(id, { output: await tempDir() })
+    expect((await download()).verified).toBe(true)
+    proxy.rules.down.flipAt = Array(20).fill(0)
+    await expect(download()).rejects.toThrow('is sound on the server')
+  })
+
   test('a flipped bit costs one block, and is never stored', async () => {
     const server = await startServer()
     const rate = 24 * MiB
