@@ -1,6 +1,8 @@
-/** The file operations of a batch, in a thread of their own. */
-import { closeSync, openSync, readFileSync, readSync, rmSync } from 'node:fs'
+/** Operations on many small files at once, in a thread of their own. */
+
+import { closeSync, openSync, readFileSync, readSync, rmSync, statSync } from 'node:fs'
 import { type NewFile, renameBlocking, writeAndFlush } from '../../platform/bulk-write.js'
+import { codeOf } from '../../platform/system-error.js'
 import { offer } from '../../platform/thread.js'
 import { LIMITS } from '../../protocol/wire.js'
 import { isStorableId, Layout } from './layout.js'
@@ -44,6 +46,18 @@ export const jobs = {
     for (const id of ids)
       for (const path of [layout.data(id), layout.record(id), layout.newRecord(id)])
         rmSync(path, { force: true })
+  },
+
+  /** Null for a file that is not there. */
+  readTexts({ paths }: { paths: string[] }): (string | null)[] {
+    return paths.map((path) => {
+      try {
+        return statSync(path, { throwIfNoEntry: false }) ? readFileSync(path, 'utf8') : null
+      } catch (error) {
+        if (codeOf(error) === 'ENOENT') return null
+        throw error
+      }
+    })
   },
 
   /** The record and content of each small finished file. Any other has an empty record. */

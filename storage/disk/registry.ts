@@ -2,14 +2,17 @@ import fs from 'node:fs'
 import { access, readdir, rm } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { promisify } from 'node:util'
-import { forEachLimited, Semaphore } from '../../platform/concurrency.js'
+import { Semaphore } from '../../platform/concurrency.js'
 import { replaceFile, syncDirectory } from '../../platform/durable.js'
 import { unlessMissing } from '../../platform/system-error.js'
+import { Thread } from '../../platform/thread.js'
 import { readNote } from '../notes.js'
 import type { Registry } from '../store.js'
+import type { jobs } from './batch-worker.js'
 import { FORMAT_VERSION, type Layout } from './layout.js'
 
-const READS_AT_ONCE = 16
+/** More documents than this are read in a thread, this many at a time. */
+const MANY = 200
 /** For a small file it takes half the time of the one in `fs/promises`, and every request reads some. */
 const readFile = promisify(fs.readFile)
 
@@ -17,6 +20,7 @@ const readFile = promisify(fs.readFile)
 export class DiskRegistry implements Registry {
   /** For changes that depend on what is there. */
   readonly #oneAtATime = new Semaphore(1)
+  readonly #thread = new Thread<typeof jobs>(new URL('./batch-worker.js', import.meta.url))
 
   constructor(private readonly layout: Layout) {}
 
@@ -34,10 +38,19 @@ export class DiskRegistry implements Registry {
 
   async getMany<T>(collection: string, keys?: string[]): Promise<Map<string, T>> {
     const found = new Map<string, T>()
-    await forEachLimited(keys ?? (await this.keys(collection)), READS_AT_ONCE, async (key) => {
-      const value = await readNote<T>(this, collection, key)
-      if (value !== undefined) found.set(key, value)
-    })
+    const reads = new Semaphore(16)
+    const wanted = keys ?? (await this.keys(collection))
+    for (let first = 0; first < wanted.length; first += MANY) {
+      const some = wanted.slice(first, first + MANY)
+      const paths = some.map((key) => this.#path(collection, key))
+      const texts = await (wanted.length > MANY
+        ? this.#thread.call('readTexts', { paths })
+        : Promise.all(paths.map((path) => reads.run(() => unlessMissing(readFile(path, 'utf8'))))))
+      for (const [index, key] of some.entries()) {
+        const value = valueIn<T>(texts[index])
+        if (value !== undefined) found.set(key, value)
+      }
+    }
     return found
   }
 
@@ -98,5 +111,14 @@ export class DiskRegistry implements Registry {
 
   #path(collection: string, key: string): string {
     return join(this.layout.own, collection, `${encodeURIComponent(key)}.json`)
+  }
+}
+
+/** Undefined for a document that is missing or torn. */
+function valueIn<T>(text: string | null | undefined): T | undefined {
+  try {
+    return JSON.parse(text ?? '').value
+  } catch {
+    return undefined
   }
 }

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest'
-import { KiB, MiB, sha256OfFile, sourceFile, tempDir } from '../support/files'
+import { KiB, MiB, noise, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { first, httpProxy } from '../support/http-proxy'
 import { testOnce } from '../support/once'
 import { until } from '../support/processes'
@@ -48,13 +48,18 @@ describe('a bad link', () => {
 
   testOnce('the same bit flipped again and again is not blamed on the server', async () => {
     const server = await startServer()
-    const { id } = await server.client().upload((await sourceFile(30 * KiB)).path)
-    const proxy = await tcpProxy(server.port, { down: { flipAt: [0, 0, 0, 0] } })
-    const download = async () =>
-      server.client({ server: proxy.url }).download(id, { output: await tempDir() })
-    expect((await download()).verified).toBe(true)
-    proxy.rules.down.flipAt = Array(20).fill(0)
-    await expect(download()).rejects.toThrow('is sound on the server')
+    const content = noise(2 * KiB)
+    const { id } = await server.client().upload(content, { name: 'file' })
+    let flipsLeft = 4
+    const tap = (_link, _direction, chunk) => {
+      const at = chunk.indexOf(content.subarray(0, 16))
+      if (at >= 0 && flipsLeft-- > 0) chunk[at] ^= 4
+    }
+    const client = server.client({ server: (await tcpProxy(server.port, { tap })).url })
+    await client.download(id, { output: await tempDir() })
+    expect(flipsLeft).toBe(-1)
+    flipsLeft = 20
+    await expect(client.download(id, { output: await tempDir() })).rejects.toThrow('is sound on the server')
   })
 
   test('a flipped bit costs one block, and is never stored', async () => {

@@ -259,6 +259,13 @@ test('the registry keeps documents under any key, and the first of two to arrive
   expect(await registry.keys('others')).toEqual([])
 })
 
+test('the registry reads hundreds of documents at once, and leaves out those that are missing', async () => {
+  const { registry } = (await open()).store
+  await Promise.all([3, 450].map((number) => registry.put('many', `key ${number}`, number)))
+  const keys = Array.from({ length: 500 }, (_, number) => `key ${number}`)
+  expect(Object.fromEntries(await registry.getMany('many', keys))).toEqual({ 'key 3': 3, 'key 450': 450 })
+})
+
 test('updates of one document lose none of each other, and keys are found by their start', async () => {
   const { registry } = (await open()).store
   await Promise.all(
