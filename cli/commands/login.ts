@@ -57,7 +57,12 @@ export const loginCommands: CommandSpec[] = [
         const isSame = earlier?.token === token
         const isOwn = isSame ? earlier.isOwn : obtained.isOwn
         // Kept first, so that a full disk cannot leave this machine with neither token.
-        const path = await saveLogin({ server, token: (user !== null && token) || undefined, isOwn })
+        const path = await saveLogin({ server, token: (user !== null && token) || undefined, isOwn }).catch(
+          async (error: unknown) => {
+            if (!isSame) await revokeOwn(invocation, { server, token, isOwn }).catch(() => {})
+            throw error
+          },
+        )
         if (earlier && !isSame)
           await revokeOwn(invocation, earlier).catch(async (error: unknown) => {
             await saveLogin(earlier)

@@ -115,15 +115,12 @@ export async function currentAmong(call: Call, root: URL, ids: string[]): Promis
 }
 
 /** Has the server look at a block that keeps arriving wrong, and record any damage. True only if it says that there is none. */
-export async function isBlockSound(call: Call, file: FileAddress, block: number): Promise<boolean> {
-  const check = (brief: Call): Promise<unknown> =>
-    askJson(brief, file.root, recordUrl(file, '/check'), 'POST', { block })
-  let isSound = false
-  await call.cleanUp(async (brief) => {
-    await check(brief)
-    isSound = true
-  })
-  return isSound
+export function isBlockSound(call: Call, file: FileAddress, block: number): Promise<boolean> {
+  return askJson(call, file.root, recordUrl(file, '/check'), 'POST', { block }).then(
+    () => true,
+    (error: unknown) =>
+      error instanceof IntegrityError || error instanceof ServerError ? false : Promise.reject(error),
+  )
 }
 
 /** The checksums of blocks `first` up to `end`. */

@@ -107,6 +107,7 @@ test("the last admin's login outlasts a logout, and a login with fewer scopes", 
   )
   await send('POST', `${server.url}/api/access/logins/${await codeOf(unsaved)}`, bearer(kept.token))
   expect(await unsaved.done).toMatchObject({ code: 1, stderr: expect.stringContaining('Cannot write') })
+  expect(await server.client({ token: kept.token }).team.tokens()).toHaveLength(1)
   ok(await server.cli(['token', 'people'], { env }))
 })
 
