@@ -59,6 +59,9 @@ describe.each(RELEASES)('written against %s', (commit) => {
     await symlink(release.dir, join(cwd, 'node_modules/released'))
     await cp(`${release.dir}/examples`, cwd, { recursive: true })
     const examples = (await readdir(cwd)).filter((name) => name.endsWith('.ts'))
+    // TypeScript takes two packages of one name and version for the same, and would then compare nothing.
+    const versionOf = async (dir) => JSON.parse(await readFile(join(dir, 'package.json'), 'utf8')).version
+    expect(await versionOf(ROOT)).not.toBe(await versionOf(release.dir))
     const lines = ['type Fits<A extends B, B> = A']
     for (const side of ['client', 'server']) {
       const read = (name) => readFile(`${release.dir}/dist/${side}/${name}.d.ts`, 'utf8').catch(() => '')
@@ -74,7 +77,9 @@ describe.each(RELEASES)('written against %s', (commit) => {
         const isHandedIn = /Options$|^(UploadSource|Authorize|Identity|Logger)$/.test(name)
         const [from, to] = isHandedIn ? [then, now] : [now, then]
         // A class with private fields fits no other, so it is compared by its public ones.
-        const target = name === 'Client' ? `Pick<${to}, keyof ${to}>` : to
+        const publicly = name === 'Client' ? `Pick<${to}, keyof ${to}>` : to
+        // An emitter with one more event fits no other either. `LonghaulEvents` is compared by itself.
+        const target = ['Longhaul', 'RunningServer'].includes(name) ? `Omit<${to}, 'events'>` : publicly
         lines.push(`export type ${side}${name} = Fits<${from}, ${target}>`)
       }
     }
