@@ -1,8 +1,9 @@
 /** What `longhaul login` keeps: one private file for each server. */
-import { createHash } from 'node:crypto'
+
 import { readdir, readFile, rm } from 'node:fs/promises'
 import { homedir } from 'node:os'
 import { join } from 'node:path'
+import { sha256Of } from '../platform/checksums.js'
 import { makeDirectory, replaceFile } from '../platform/durable.js'
 import { quoted } from '../protocol/text.js'
 import { explainLocal, LocalFileError } from './errors.js'
@@ -33,12 +34,12 @@ export async function keptLogins(): Promise<KeptLogin[]> {
   return logins.sort((a, b) => b.savedAt - a.savedAt)
 }
 
-/** @internal Returns where it is kept. */
+/** @internal Returns where it is kept. One that is put back keeps its place among the others. */
 export async function saveLogin(login: KeptLogin): Promise<string> {
   const path = pathOf(login.server)
   try {
     await makeDirectory(folder(), 0o700)
-    await replaceFile(path, JSON.stringify({ version: VERSION, ...login, savedAt: Date.now() }), {
+    await replaceFile(path, JSON.stringify({ version: VERSION, savedAt: Date.now(), ...login }), {
       mode: 0o600,
     })
     return path
@@ -70,7 +71,7 @@ async function read(path: string): Promise<Login & { savedAt: number }> {
 }
 
 function pathOf(server: string): string {
-  return join(folder(), `${createHash('sha256').update(server).digest('hex').slice(0, 16)}.json`)
+  return join(folder(), `${sha256Of(server).slice(0, 16)}.json`)
 }
 
 function folder(): string {

@@ -94,17 +94,16 @@ test("the last admin's login outlasts a logout, and a login with fewer scopes", 
   const { team } = server.client({ token: server.tokens.alice })
   await team.revokeToken((await team.tokens())[0].id)
   const refusal = { code: 1, stderr: expect.stringContaining("the last admin's") }
+  const folder = join(env.LONGHAUL_CONFIG_DIR, 'logins')
+  const readLogin = async () => JSON.parse(await readFile(join(folder, (await readdir(folder))[0])))
+  const kept = await readLogin()
   expect(await server.cli(['logout'], { env })).toMatchObject(refusal)
   expect(await server.cli(['login', server.url], { env, input: server.tokens.bob })).toMatchObject(refusal)
+  expect(await readLogin()).toEqual(kept)
   ok(await server.cli(['token', 'people'], { env }))
 
   const line = `ulimit -f 0; exec ${process.execPath} ${BIN} login ${server.url} --browser --scope admin`
   const unsaved = start('sh', ['-c', line], { env })
-  const kept = JSON.parse(
-    await readFile(
-      join(env.LONGHAUL_CONFIG_DIR, 'logins', (await readdir(join(env.LONGHAUL_CONFIG_DIR, 'logins')))[0]),
-    ),
-  )
   await send('POST', `${server.url}/api/access/logins/${await codeOf(unsaved)}`, bearer(kept.token))
   expect(await unsaved.done).toMatchObject({ code: 1, stderr: expect.stringContaining('Cannot write') })
   expect(await server.client({ token: kept.token }).team.tokens()).toHaveLength(1)
