@@ -1,9 +1,10 @@
 /** What meets a server or a command when nobody is watching. */
+
 import { chown, lstat, mkdir, readdir, readFile, rename, symlink, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, onTestFinished, test } from 'vitest'
 import { MiB, sha256OfFile, sourceFile, tempDir } from '../support/files'
-import { bearer, listen, send } from '../support/http'
+import { bearer, hookReceiver, send } from '../support/http'
 import { needsRoot } from '../support/mounts'
 import { BIN, cli, needs, start, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
@@ -106,10 +107,9 @@ test('the next page of a large published folder is of the edition that stands no
 
 test('after a restart too, hooks that were pending go out a sender at a time', async () => {
   const names = []
-  const receiver = await listen(async (request, response) => {
-    const { Upload } = JSON.parse(Buffer.concat(await request.toArray())).Event
-    if (request.url === '/up') names.push(Upload.MetaData.filename)
-    response.writeHead(request.url === '/up' ? 200 : 500).end()
+  const receiver = await hookReceiver(({ Event }, response, { url }) => {
+    if (url === '/up') names.push(Event.Upload.MetaData.filename)
+    else response.statusCode = 500
   })
   const hooksTo = (path) => ['--hooks-http', receiver.url + path, '--hooks-events', 'post-finish']
   const server = await startServer(hooksTo('/down'), { users: { alice: [], bob: [] } })

@@ -2,11 +2,11 @@
  * Content that a command reported as stored comes back, now or as of its time, unless somebody removed it for good or a
  * command names it as damaged. MODEL_HISTORIES says how many histories to run, and MODEL_SEED the first one's seed.
  */
-import { json } from 'node:stream/consumers'
+
 import { describe, expect, test } from 'vitest'
 import { serverWithClock } from '../support/clock'
 import { tempDir } from '../support/files'
-import { listen } from '../support/http'
+import { hookReceiver } from '../support/http'
 import { describeOnce } from '../support/once'
 import { TODAY, useRelease } from '../support/release'
 import { isOnS3 } from '../support/shared-storage'
@@ -18,14 +18,10 @@ const COUNT = Number(process.env.MODEL_HISTORIES ?? (isOnS3 ? 6 : 20))
 const ON_A_SERVER = isOnS3 ? 3 : 10
 
 async function runHistories(version, seeds, hasHook, hasHistory = true, owesGuests = true) {
-  const hook = await listen(async (request, response) => {
-    const { Type, Event } = await json(request).catch(() => ({}))
-    const given = Type === 'pre-create' && Event.Upload.MetaData
-    response.end(
-      JSON.stringify(
-        given ? { ChangeFileInfo: { MetaData: { ...given, filename: renamed(given.filename) } } } : {},
-      ),
-    )
+  const hook = await hookReceiver(({ Type, Event }) => {
+    const given = Event.Upload.MetaData
+    if (Type === 'pre-create')
+      return { ChangeFileInfo: { MetaData: { ...given, filename: renamed(given.filename) } } }
   })
   const args = [
     '--expire-finished',

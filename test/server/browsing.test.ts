@@ -1,19 +1,19 @@
 import { expect, test } from 'vitest'
 import { childrenOf } from '../../dist/server/browse/level.js'
-import { send, store } from '../support/http'
+import { allPages, send, store } from '../support/http'
 import { startServer } from '../support/server'
 import { BATCH, batchOf } from '../support/trees'
 
 const fill = (server, files) => send('POST', `${server.url}/api/batches`, BATCH, batchOf(files))
 
 async function namesIn(root, query) {
-  const names = []
-  for (let cursor = ''; cursor !== null; ) {
-    const { json } = await send('GET', `${root}/api/folder?${new URLSearchParams({ ...query, cursor })}`)
-    names.push(...[...json.folders, ...json.files].map(({ name }) => name.slice(query.prefix.length)))
-    cursor = json.cursor
-  }
-  return names
+  const pages = await allPages(
+    async (cursor) =>
+      (await send('GET', `${root}/api/folder?${new URLSearchParams({ ...query, cursor })}`)).json,
+  )
+  return pages
+    .flatMap((page) => [...page.folders, ...page.files])
+    .map(({ name }) => name.slice(query.prefix.length))
 }
 
 test('one level of a folder comes in any order, page by page, to its owner and through a link', async () => {

@@ -2,7 +2,7 @@ import { appendFile, readdir, readFile, stat, utimes, writeFile } from 'node:fs/
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
-import { bearer, listen, store } from '../support/http'
+import { bearer, hookReceiver, listen, store } from '../support/http'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 import { describeTree, LINKS, makeTree, PLAIN } from '../support/trees'
@@ -10,12 +10,10 @@ import { describeTree, LINKS, makeTree, PLAIN } from '../support/trees'
 async function delivering(args = [], options = {}) {
   const folder = await tempDir()
   const paths = new Map()
-  const hook = await listen(async (request, response) => {
-    const { Type, Event } = JSON.parse(Buffer.concat(await request.toArray()))
+  const hook = await hookReceiver(async ({ Type, Event }) => {
     const { ID, DeliveredPath } = Event.Upload
     if (Type === 'post-finish')
       paths.set(ID, { path: DeliveredPath, sha256: await sha256OfFile(DeliveredPath).catch(String) })
-    response.end()
   })
   const server = await startServer(['--deliver-to', folder, '--hooks-http', hook.url, ...args], options)
   /** Resolves to where the hook said that it is, once it has said so. */
@@ -109,10 +107,8 @@ test('a kill during the copy leaves no part under the name, and the next start d
   await server.start()
   ok(await upload)
   await until(() => paths.size > 0)
-  expect([await names(), ...paths.values()]).toEqual([
-    [file.name],
-    { path: join(folder, '_unowned', file.name), sha256: file.sha256 },
-  ])
+  expect(await names()).toEqual([file.name])
+  expect([...paths.values()]).toEqual([{ path: join(folder, '_unowned', file.name), sha256: file.sha256 }])
 })
 
 test('a delivery is reported even if the stored file goes before its hook has a turn', async () => {

@@ -1,14 +1,14 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http2'
 import { join } from 'node:path'
-import { buffer, json } from 'node:stream/consumers'
+import { buffer } from 'node:stream/consumers'
 import { build } from 'esbuild'
 import Koa from 'koa'
 import { Client } from 'longhaul/client'
 import { createLonghaul, serve } from 'longhaul/server'
 import { expect, onTestFinished, test } from 'vitest'
 import { MiB, sha256, sourceFile, tempDir } from '../support/files'
-import { listen, send } from '../support/http'
+import { hookReceiver, listen, send } from '../support/http'
 import { needs, ROOT, run } from '../support/processes'
 
 async function host(options) {
@@ -75,14 +75,11 @@ test('`serve` runs on its own, and lets go of the directory when closed', async 
 
 test('it works in an app on node:http2', async (context) => {
   needs(context, 'curl')
-  const hooks = []
-  const receiver = await listen(async (request, response) =>
-    response.end(void hooks.push(await json(request))),
-  )
+  const { url: hooksUrl, hooks } = await hookReceiver()
   const longhaul = await createLonghaul({
     dir: await tempDir(),
     open: true,
-    hooksHttp: receiver.url,
+    hooksHttp: hooksUrl,
     maxSize: 8 * MiB,
   })
   const server = createServer(new Koa().use(longhaul.middleware).callback())

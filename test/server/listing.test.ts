@@ -1,5 +1,5 @@
 import { beforeAll, expect, test } from 'vitest'
-import { send, store } from '../support/http'
+import { allPages, send, store } from '../support/http'
 import { sharedServer } from '../support/server'
 
 const server = sharedServer()
@@ -18,12 +18,7 @@ test.each([
   ['newest', NAMES.toReversed()],
 ])('pages in the order %s cover every file once, before and after a restart', async (order, expected) => {
   for (const _pass of ['running', 'restarted']) {
-    const seen = []
-    for (let cursor = ''; cursor !== null; ) {
-      const page = await list({ order, limit: 3, cursor })
-      seen.push(...page.files)
-      cursor = page.cursor
-    }
+    const seen = (await allPages((cursor) => list({ order, limit: 3, cursor }))).flatMap(({ files }) => files)
     expect(seen.map((file) => file.name)).toEqual(expected)
     expect(seen.filter((file) => file.name === 'b/1').map((file) => file.size)).toEqual([5, 3])
     await server.restart()

@@ -1,4 +1,5 @@
 /** The index is a cache of the records: whatever happens to it, lists and quotas say what the directory holds. */
+
 import { readFileSync } from 'node:fs'
 import { cp, readdir, rm, truncate } from 'node:fs/promises'
 import { join } from 'node:path'
@@ -6,6 +7,7 @@ import { crc32 } from 'node:zlib'
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { DiskStore } from '../../dist/storage/disk/disk-store.js'
+import { useLease } from '../../dist/storage/locks.js'
 import { newUpload } from '../../dist/storage/upload.js'
 import { flipByte, sha256, tempDir } from '../support/files'
 import { until } from '../support/processes'
@@ -25,9 +27,12 @@ const fileOf = (number, name = `f${number}`) => ({
   }),
 })
 
-async function holding(store, id, work) {
-  const lease = await store.acquire(id)
-  await work(lease).finally(() => lease.release())
+const holding = async (store, id, work) => useLease(await store.acquire(id), work)
+
+async function reopened(store, dir, hasCrashed) {
+  await store.close()
+  if (hasCrashed) await rm(join(dir, '.longhaul/index/recent.json'), { force: true })
+  return DiskStore.open(dir, 0, STEP)
 }
 
 /** In small pages, so that their seams are tested. */
@@ -69,11 +74,8 @@ test('it agrees with a plain list through additions, changes, removals, restarts
           await holding(store, chosen.id, (lease) =>
             lease.update({ metadata: { filename: chosen.name, executable: chosen.executable ? '1' : '' } }),
           )
-        } else if (action === 'restart' || action === 'crash') {
-          await store.close()
-          if (action === 'crash') await rm(join(dir, '.longhaul/index/recent.json'), { force: true })
-          store = await DiskStore.open(dir, 0, STEP)
-        }
+        } else if (action === 'restart' || action === 'crash')
+          store = await reopened(store, dir, action === 'crash')
         const seen = async (query) =>
           (await listed(store, query)).map(({ id, name, executable }) => ({ id, name, executable }))
         const byName = model.toSorted((a, b) => Buffer.compare(Buffer.from(a.name), Buffer.from(b.name)))
@@ -170,11 +172,8 @@ test('history and its room agree with a plain list, in and out of snapshots, acr
         } else if (action === 'tear' && chosen) {
           await truncate(join(dir, `${chosen.id}.json`), 10)
           chosen.isTorn = (await store.reread(chosen.id)).isRecordLost
-        } else if (action === 'restart' || action === 'crash') {
-          await store.close()
-          if (action === 'crash') await rm(join(dir, '.longhaul/index/recent.json'), { force: true })
-          store = await DiskStore.open(dir, 0, STEP)
-        }
+        } else if (action === 'restart' || action === 'crash')
+          store = await reopened(store, dir, action === 'crash')
         const ids = (files) => files.map(({ id }) => id)
         const inOrder = model.toSorted((a, b) => a.name.localeCompare(b.name) || b.sequence - a.sequence)
         const retired = inOrder.filter((file) => file.retired)

@@ -3,7 +3,7 @@ import { chmod, lstat, readdir, readFile, rm, stat, truncate, utimes, writeFile 
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
 import { flipByte, inserted, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
-import { bearer, send, store } from '../support/http'
+import { allPages, bearer, send, store } from '../support/http'
 import { needsRoot } from '../support/mounts'
 import { cli, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
@@ -62,13 +62,8 @@ test('pages of a listing mix published and stored files in one order', async () 
   const { server } = await publishing({ 'a.txt': 1, 'a/b': 1, 'a/c/d': 1, a0: 1, z: 1 })
   for (const filename of ['tree.txt', 'tree0']) await store(server, Buffer.from('x'), { filename })
   const pages = async (query) => {
-    const names = []
-    for (let cursor = ''; cursor !== null; ) {
-      const { json } = await send('GET', `${server.url}/api/files?limit=2&${query}&cursor=${cursor}`)
-      names.push(...json.files.map(({ name }) => name))
-      cursor = json.cursor
-    }
-    return names
+    const ask = async (cursor) => (await server.get(`/api/files?limit=2&${query}&cursor=${cursor}`)).json()
+    return (await allPages(ask)).flatMap(({ files }) => files.map(({ name }) => name))
   }
   const all = ['tree.txt', 'tree/a.txt', 'tree/a/b', 'tree/a/c/d', 'tree/a0', 'tree/z', 'tree0']
   expect(await pages('')).toEqual(all)

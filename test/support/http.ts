@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { createServer, request as httpRequest } from 'node:http'
 import { connect } from 'node:net'
+import { json } from 'node:stream/consumers'
 import { expect, onTestFinished } from 'vitest'
 
 export const TUS = { 'tus-resumable': '1.0.0' }
@@ -102,4 +103,23 @@ export async function listen(handler, server = createServer({ requestTimeout: 0 
     server.close()
   })
   return { server, port: server.address().port, url: `http://127.0.0.1:${server.address().port}` }
+}
+
+/** Receives hooks, and keeps them in `hooks`. `answer` gives the reply, and may set a status or hold the response. */
+export async function hookReceiver(answer = (_hook, _response, _request) => undefined) {
+  const hooks = []
+  const { url } = await listen(async (request, response) => {
+    // A server that is killed leaves half a request.
+    const hook = await json(request).catch(() => undefined)
+    if (hook) hooks.push(hook)
+    response.end(JSON.stringify(hook && (await answer(hook, response, request))))
+  })
+  return { url, hooks }
+}
+
+/** Every page of a list. `ask` is given each cursor. */
+export async function allPages(ask) {
+  const pages = [await ask('')]
+  while (pages.at(-1).cursor !== null) pages.push(await ask(pages.at(-1).cursor))
+  return pages
 }

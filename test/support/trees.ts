@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto'
 import { chmod, lstat, mkdir, readdir, readFile, readlink, symlink, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { MiB, noise, sha256, tempDir } from './files'
+import { allPages } from './http'
 
 /** A number is a file's size, a string its text. `{ link }` is a symbolic link, and a final slash makes a folder. */
 export async function makeTree(entries, dir = '') {
@@ -45,15 +46,9 @@ export const jsonLines = ({ stdout }) =>
 
 /** Every version of everything that the server has under a prefix. */
 export async function storedUnder(server, prefix = '', token = '') {
-  const entries = []
-  for (let cursor = ''; cursor !== null; ) {
-    const page = await (
-      await server.get(`/api/tree?${new URLSearchParams({ prefix, ...(cursor && { cursor }) })}`, token)
-    ).json()
-    entries.push(...page.entries)
-    cursor = page.cursor
-  }
-  return entries
+  const ask = (cursor) =>
+    server.get(`/api/tree?${new URLSearchParams({ prefix, ...(cursor && { cursor }) })}`, token)
+  return (await allPages(async (cursor) => (await ask(cursor)).json())).flatMap(({ entries }) => entries)
 }
 
 export const BATCH = { 'content-type': 'application/vnd.longhaul.batch' }

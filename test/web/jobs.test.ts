@@ -1,11 +1,12 @@
 /** Folders and many files as one job. */
+
 import { execFileSync } from 'node:child_process'
 import { rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
 import { audit, choose, DONE, drop, openPage, press, region, saved, see, signIn } from '../support/browser'
 import { KiB, MiB, noise, sha256, sourceFile, tempDir } from '../support/files'
-import { bearer, listen, send, store } from '../support/http'
+import { bearer, hookReceiver, send, store } from '../support/http'
 import { httpProxy } from '../support/http-proxy'
 import { until } from '../support/processes'
 import { startServer } from '../support/server'
@@ -133,12 +134,9 @@ test('when an invitation expires, what has begun finishes, and the rest once it 
 
 test('failures come first, are retried together, and the receipt is one that sha256sum checks', async (context) => {
   let isStrict = true
-  const hook = await listen(async (request, response) => {
-    const { Type, Event } = JSON.parse(Buffer.concat(await request.toArray()))
-    const RejectUpload = isStrict && Type === 'pre-create' && Event.Upload.MetaData.filename.includes('/d3/')
-    response.end(
-      JSON.stringify({ RejectUpload, HTTPResponse: RejectUpload ? { Body: 'No raw files, please.' } : {} }),
-    )
+  const hook = await hookReceiver(({ Type, Event }) => {
+    if (isStrict && Type === 'pre-create' && Event.Upload.MetaData.filename.includes('/d3/'))
+      return { RejectUpload: true, HTTPResponse: { Body: 'No raw files, please.' } }
   })
   const server = await startServer(['--hooks-http', hook.url])
   const gateway = await httpProxy(server.port)

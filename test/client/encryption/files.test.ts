@@ -159,29 +159,23 @@ test('a folder goes up and comes back, and a second run each way moves only what
   const down = async (from = client) =>
     (await from.downloadFolder('tree/', { ...shared, identities: [key.identity], output })).totals
   const files = 150 + 5 + 6
-  expect([await up(), await down()]).toMatchObject([
-    { files, failed: 0 },
-    { files, failed: 0 },
-  ])
+  expect(await up()).toMatchObject({ files, failed: 0 })
+  expect(await down()).toMatchObject({ files, failed: 0 })
   expect((await namesOn(server)).filter((name) => !name.endsWith('.age'))).toEqual([
     'tree/bin/here',
     'tree/out',
     'tree/void/inner/',
   ])
   const nothing = { files: 0, skipped: files, deleted: 0, failed: 0 }
-  expect([await up(), await down(), await down(server.client({ stateDir: await tempDir() }))]).toMatchObject([
-    nothing,
-    nothing,
-    nothing,
-  ])
+  expect(await up()).toMatchObject(nothing)
+  expect(await down()).toMatchObject(nothing)
+  expect(await down(server.client({ stateDir: await tempDir() }))).toMatchObject(nothing)
 
   await rm(join(tree, 'a-b'))
   for (const name of ['a', 'é/写真']) await flipByte(join(tree, name), 0)
   await client.remove((await client.info('tree/a.b.age')).id)
-  expect([await up(), await down()]).toMatchObject([
-    { files: 3, deleted: 3 },
-    { files: 2, deleted: 1 },
-  ])
+  expect(await up()).toMatchObject({ files: 3, deleted: 3 })
+  expect(await down()).toMatchObject({ files: 2, deleted: 1 })
   const { 'skip.log': _skipped, ...expected } = await describeTree(tree)
   expect(await describeTree(output)).toEqual(expected)
   await store(server, Buffer.from('planted'), { filename: 'tree/run.sh' })

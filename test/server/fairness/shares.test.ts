@@ -7,7 +7,7 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { expect, onTestFinished, test } from 'vitest'
 import { MiB, noise, tempDir } from '../../support/files'
-import { bearer, encodeMetadata, listen, send, TUS } from '../../support/http'
+import { bearer, encodeMetadata, hookReceiver, send, TUS } from '../../support/http'
 import { testOnce } from '../../support/once'
 import { until } from '../../support/processes'
 import { ok, startServer } from '../../support/server'
@@ -176,10 +176,9 @@ testOnce('a server that delivers takes names of 32 folders, and no deeper', asyn
 
 test("one sender's hooks do not wait behind all of another's", async () => {
   const names = []
-  const receiver = await listen(async (request, response) => {
-    names.push(JSON.parse(Buffer.concat(await request.toArray())).Event.Upload.MetaData.filename)
-    await sleep(250)
-    response.end()
+  const receiver = await hookReceiver(({ Event }) => {
+    names.push(Event.Upload.MetaData.filename)
+    return sleep(250)
   })
   const { server } = await withUsers(['--hooks-http', receiver.url, '--hooks-events', 'post-finish'])
   const sendAs = (user, files) =>

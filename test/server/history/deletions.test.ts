@@ -1,11 +1,11 @@
 /** A deletion takes only what was meant. */
+
 import { readdir, readFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { json } from 'node:stream/consumers'
 import { describe, expect, test } from 'vitest'
 import { newAgeKey } from '../../support/age'
 import { KiB, MiB, sourceFile } from '../../support/files'
-import { create, encodeMetadata, listen, patch, send } from '../../support/http'
+import { create, encodeMetadata, hookReceiver, patch, send } from '../../support/http'
 import { describeOnce, testOnce } from '../../support/once'
 import { ok, startServer } from '../../support/server'
 import { describeTree, jsonLines, makeTree, manyFiles, namesOn, storedUnder } from '../../support/trees'
@@ -42,10 +42,9 @@ describe('a removal states its reason', () => {
   })
 
   test('a mirror keeps the files that a hook has renamed', async () => {
-    const hook = await listen(async (request, response) => {
-      const { MetaData } = (await json(request)).Event.Upload
-      const filename = MetaData.filename.toLowerCase()
-      response.end(JSON.stringify({ ChangeFileInfo: { MetaData: { ...MetaData, filename } } }))
+    const hook = await hookReceiver(({ Event }) => {
+      const { MetaData } = Event.Upload
+      return { ChangeFileInfo: { MetaData: { ...MetaData, filename: MetaData.filename.toLowerCase() } } }
     })
     const server = await startServer(['--hooks-http', hook.url])
     const dir = await makeTree({ SMALL: 'x', LARGE: 2 * MiB })

@@ -1,12 +1,12 @@
 /** What a mirror removes is retired: gone for all but --as-of, until its time is up or its room is needed. */
+
 import { chmod, readdir, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
-import { json } from 'node:stream/consumers'
 import { describe, expect, test } from 'vitest'
 import { newAgeKey } from '../../support/age'
 import { DAY, serverWithClock } from '../../support/clock'
 import { KiB, MiB, noise, tempDir } from '../../support/files'
-import { bearer, listen, send } from '../../support/http'
+import { bearer, hookReceiver, send } from '../../support/http'
 import { needsRoot, smallDisk } from '../../support/mounts'
 import { testOnce } from '../../support/once'
 import { until } from '../../support/processes'
@@ -104,10 +104,8 @@ test.for(['plain', 'encrypted'])(
 
 test('a retired file is gone from every listing, name and link, has its hook once, and can be sent again', async () => {
   const hooks = []
-  const receiver = await listen(async (request, response) => {
-    const { Type, Event } = await json(request)
+  const receiver = await hookReceiver(({ Type, Event }) => {
     if (Type === 'post-terminate') hooks.push(Event.Upload.ID)
-    response.end()
   })
   const server = await startServer(['--hooks-http', receiver.url], { users: { alice: [], bob: [] } })
   const { alice, bob } = server.tokens

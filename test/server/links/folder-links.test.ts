@@ -90,9 +90,8 @@ test('several files and folders go in one link, which opens nothing else', async
       { 'content-type': 'application/json' },
       JSON.stringify({ ids: [id] }),
     )
-    expect([(await send('GET', `${url}/files/${id}`)).status, batch.body.length], name).toEqual(
-      isShared ? [200, 5] : [404, 4],
-    )
+    expect((await send('GET', `${url}/files/${id}`)).status, name).toBe(isShared ? 200 : 404)
+    expect(batch.body, name).toHaveLength(isShared ? 5 : 4)
   }
 })
 

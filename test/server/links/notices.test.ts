@@ -2,10 +2,9 @@
 
 import { rename } from 'node:fs/promises'
 import { join } from 'node:path'
-import { json } from 'node:stream/consumers'
 import { expect, test } from 'vitest'
 import { MiB, noise } from '../../support/files'
-import { create, listen, patch, send } from '../../support/http'
+import { create, hookReceiver, patch, send } from '../../support/http'
 import { guestOf } from '../../support/links'
 import { testOnce } from '../../support/once'
 import { cli, until } from '../../support/processes'
@@ -122,11 +121,8 @@ test('a user turns notices off, and an unknown mailbox is not tried for ever', a
 })
 
 test('hooks get the two events only where the operator asks', async () => {
-  const hooks = []
-  const receiver = await listen(async (request, response) =>
-    response.end(void hooks.push(await json(request))),
-  )
-  const server = await startServer(['--hooks-http', receiver.url])
+  const { url: hooksUrl, hooks } = await hookReceiver()
+  const server = await startServer(['--hooks-http', hooksUrl])
   const client = server.client()
   const handOver = async (name) => {
     hooks.length = 0
@@ -140,12 +136,7 @@ test('hooks get the two events only where the operator asks', async () => {
   await client.remove((await client.link(id)).fileId)
   await until(() => hooks.some(({ Type }) => Type === 'post-terminate'))
   expect(hooks.filter(({ Type }) => !/^(pre|post)-/.test(Type))).toEqual([])
-  await server.restart([
-    '--hooks-http',
-    receiver.url,
-    '--hooks-events',
-    'submission-finished,share-downloaded',
-  ])
+  await server.restart(['--hooks-http', hooksUrl, '--hooks-events', 'submission-finished,share-downloaded'])
   const share = await handOver('second')
   const told = () => hooks.filter(({ Type }) => Type !== 'post-terminate')
   await until(() => told().length >= 2)

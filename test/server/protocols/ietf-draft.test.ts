@@ -1,12 +1,12 @@
 /** The MUSTs of "Resumable Uploads for HTTP", in drafts -01, -03, -05 and -11. */
+
 import { createHash } from 'node:crypto'
-import { json } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Upload } from 'tus-js-client'
 import { describe, expect, test } from 'vitest'
 import { draft } from '../../support/draft'
 import { MiB, noise, sha256 } from '../../support/files'
-import { BYTES, bearer, begin, listen, raw, send } from '../../support/http'
+import { BYTES, bearer, begin, hookReceiver, raw, send } from '../../support/http'
 import { until } from '../../support/processes'
 import { sharedServer, startServer } from '../../support/server'
 import { tcpProxy } from '../../support/tcp-proxy'
@@ -229,12 +229,10 @@ test('every offset in a 104 survives a kill of the server', async () => {
 })
 
 test('invitations, quotas and hooks apply', async () => {
-  const hooks = []
-  const receiver = await listen(async (request, response) => {
-    hooks.push(await json(request))
-    response.end(JSON.stringify({ RejectUpload: hooks.at(-1).Event.Upload.MetaData.filename === 'bad' }))
-  })
-  const own = await startServer(['--hooks-http', receiver.url], { users: { alice: ['--quota', '4M'] } })
+  const { url: hooksUrl, hooks } = await hookReceiver(({ Event }) => ({
+    RejectUpload: Event.Upload.MetaData.filename === 'bad',
+  }))
+  const own = await startServer(['--hooks-http', hooksUrl], { users: { alice: ['--quota', '4M'] } })
   const { create } = draft(6)
   const invitation = await own.client({ token: own.tokens.alice }).invite({ maxSize: 3.5 * MiB })
   expect(await create(own, true, 'x')).toMatchObject({ status: 401, interim: [] })
