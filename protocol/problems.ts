@@ -74,6 +74,10 @@ export function isProblem(error: unknown, code: ProblemCode): error is Problem {
   return error instanceof Problem && error.code === code
 }
 
+export function unlessNotFound(error: unknown): undefined {
+  if (!isProblem(error, 'not_found')) throw error
+}
+
 export function noSuchFile(): Problem {
   return new Problem(
     'not_found',

@@ -7,7 +7,7 @@ import { attributesIn, compareNames, type Paged, type TreeEntry, type TreePage }
 import { atThatTime } from '../api/history.js'
 import { howToList } from '../api/lookup.js'
 import { askJson, listFiles, whoAmI } from '../api/requests.js'
-import { hasStatus, IntegrityError, ServerError } from '../errors.js'
+import { hasStatus, IntegrityError, ServerError, unlessGone } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { term } from '../terms.js'
 
@@ -52,9 +52,7 @@ export async function remoteTree(
       root,
       `api/tree?${new URLSearchParams({ prefix, cursor, ...(submission && { submission }) })}`,
     )
-  const first = await ask('').catch((error: unknown) => {
-    if (!hasStatus(error, 404)) throw error
-  })
+  const first = await ask('').catch(unlessGone)
   if (!first) return olderTree(call, { root, prefix })
   const warnings = new Set<string>()
   async function* entries(start: TreePage): AsyncGenerator<TreeEntry[]> {

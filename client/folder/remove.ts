@@ -3,7 +3,7 @@ import { readOnly } from '../../protocol/problems.js'
 import { quoted } from '../../protocol/text.js'
 import type { TreeEntry } from '../../protocol/tree.js'
 import { askJson, contentUrl } from '../api/requests.js'
-import { hasStatus, ServerError } from '../errors.js'
+import { ServerError, unlessGone } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { term } from '../terms.js'
 import type { RemoveFolderOptions } from '../types.js'
@@ -15,9 +15,7 @@ export async function removeFiles(call: Call, root: URL, ids: string[], hasBatch
   if (ids.length === 0) return
   if (hasBatches) return askJson(call, root, 'api/deletions', 'POST', { ids })
   await forEachLimited(ids, 8, (id) =>
-    askJson(call, root, contentUrl({ root, id }), 'DELETE').catch((error: unknown) => {
-      if (!hasStatus(error, 404)) throw error
-    }),
+    askJson(call, root, contentUrl({ root, id }), 'DELETE').catch(unlessGone),
   )
 }
 

@@ -1,7 +1,7 @@
 import { forEachLimited } from '../../platform/concurrency.js'
 import { yieldIfLong } from '../../platform/cooperate.js'
 import { meantAmong } from '../../protocol/names.js'
-import { isProblem, Problem } from '../../protocol/problems.js'
+import { Problem, unlessNotFound } from '../../protocol/problems.js'
 import { MiB } from '../../protocol/wire.js'
 import type { ListPosition } from '../../storage/store.js'
 import { nameOf, stateOf, summaryOf, type Upload } from '../../storage/upload.js'
@@ -134,12 +134,7 @@ export async function removeFiles(exchange: Exchange, { store, uploads }: Servic
   await forEachLimited(await readIds(exchange.ctx), 32, async (id) => {
     const upload = await store.get(id)
     if (!upload || !maySee(exchange.caller, upload)) return
-    await uploads.remove(sender, upload).then(
-      () => fileIds.push(id),
-      (error: unknown) => {
-        if (!isProblem(error, 'not_found')) throw error
-      },
-    )
+    await uploads.remove(sender, upload).then(() => fileIds.push(id), unlessNotFound)
   })
   exchange.ctx.status = 204
 }

@@ -33,7 +33,7 @@ export async function copyOut(
     if (executable && !upload.invitation) await file.chmod(mode | ((mode & 0o444) >> 2)).catch(() => {})
     await file.sync()
   })
-  if ((await sha256Of(path, upload.offset, signal)) !== upload.sha256)
+  if ((await hashFile(path, upload.offset, signal)) !== upload.sha256)
     throw new Error(
       'The copy does not have the SHA-256 of the upload. Check the stored file with "longhaul verify".',
     )
@@ -56,7 +56,7 @@ async function copyBytes(store: Store, upload: Upload, file: FileHandle, signal:
   }
 }
 
-export function sha256Of(path: string, size: number, signal: AbortSignal): Promise<string> {
+export function hashFile(path: string, size: number, signal: AbortSignal): Promise<string> {
   const follower = new Follower(path)
   return follower.digest(size, signal).finally(() => follower.close())
 }

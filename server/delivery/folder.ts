@@ -13,7 +13,7 @@ import { LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { nameOf, type Upload } from '../../storage/upload.js'
 import type { Logger } from '../options.js'
-import { copyOut, sha256Of } from './copy.js'
+import { copyOut, hashFile } from './copy.js'
 
 const COLLECTION = 'delivered'
 const UNOWNED = '_unowned'
@@ -119,7 +119,7 @@ export class DeliveryFolder {
   ): Promise<'same' | Placed | undefined> {
     const ours = history.findLast(({ inode }) => inode === String(there.ino))
     if (!there.isFile() || !(ours || Number(there.size) === upload.size)) return undefined
-    const sha256 = await sha256Of(path, Number(there.size), signal).catch(() => signal.throwIfAborted())
+    const sha256 = await hashFile(path, Number(there.size), signal).catch(() => signal.throwIfAborted())
     if (sha256 === upload.sha256) return 'same'
     return ours &&
       ours.sha256 === sha256 &&

@@ -14,6 +14,7 @@ import { channelOf, isHttp2 } from '../http/request.js'
 import { startTiming } from '../http/respond.js'
 import type { Services } from '../services.js'
 import { listingOf } from '../shares/listing.js'
+import { respondBy } from './send.js'
 import { visitRecorderFor } from './visit-recorder.js'
 
 /** An answer is held in memory until its client has taken it. This is for all of them. */
@@ -75,12 +76,11 @@ export async function downloadBatch(exchange: Exchange, services: Services): Pro
   tellTiming(startedAt)
   ctx.status = 200
   ctx.length = body.length
-  ctx.respond = false
-  // In steps, so that a slow receiver is seen to move.
-  const sendFrom = (start: number): void => {
-    claim.moved(STEP)
-    if (start + STEP >= body.length) ctx.res.end(body.subarray(start))
-    else ctx.res.write(body.subarray(start, start + STEP), (error) => error || sendFrom(start + STEP))
-  }
-  sendFrom(0)
+  await respondBy(ctx, async (write) => {
+    // In steps, so that a slow receiver is seen to move.
+    for (let start = 0; start < body.length; start += STEP) {
+      claim.moved(STEP)
+      await write(body.subarray(start, start + STEP))
+    }
+  })
 }

@@ -1,7 +1,8 @@
 /** The end of retired versions: they are deleted when their time is up, or sooner, oldest first, when their room is needed. */
+
 import { forEachLimited, Semaphore } from '../../platform/concurrency.js'
 import { isDiskFull } from '../../platform/system-error.js'
-import { isProblem, unavailable } from '../../protocol/problems.js'
+import { isProblem, unavailable, unlessNotFound } from '../../protocol/problems.js'
 import { LIMITS, MiB } from '../../protocol/wire.js'
 import { NoRoom, type Shortfall } from '../../storage/quota.js'
 import type { Store } from '../../storage/store.js'
@@ -75,9 +76,7 @@ export class History {
   async purge(versions: Summary[]): Promise<Summary[]> {
     const purged: Summary[] = []
     const remove = async (version: Summary): Promise<void> => {
-      const lease = await this.store.acquire(version.id).catch((error: unknown) => {
-        if (!isProblem(error, 'not_found')) throw error
-      })
+      const lease = await this.store.acquire(version.id).catch(unlessNotFound)
       try {
         if (!lease || lease.upload.retired?.sequence !== version.retired?.sequence) return
         await lease.remove()

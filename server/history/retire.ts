@@ -2,10 +2,11 @@
  * A mirror's removals. Each comes with its reason, which is checked under the version's lease. A version goes only for a
  * newer one, or just as its remover saw it, so two mirrors that overlap cannot each remove what the other has kept.
  */
+
 import { forEachLimited } from '../../platform/concurrency.js'
 import type { Retirement, RetirementAnswer } from '../../protocol/history.js'
 import { isFinished, isNewer, isOwn } from '../../protocol/names.js'
-import { isProblem } from '../../protocol/problems.js'
+import { unlessNotFound } from '../../protocol/problems.js'
 import type { Lease, Store } from '../../storage/store.js'
 import { type Moment, nameOf, stateOf, summaryOf, type Upload } from '../../storage/upload.js'
 import type { Sender } from '../uploads/inputs.js'
@@ -81,10 +82,7 @@ export async function retire(
   }
   const retireAll = (): Promise<void> =>
     forEachLimited(names, NAMES_AT_ONCE, async (name) => {
-      for (const version of name.versions)
-        await retireOne(version, name.while).catch((error: unknown) => {
-          if (!isProblem(error, 'not_found')) throw error
-        })
+      for (const version of name.versions) await retireOne(version, name.while).catch(unlessNotFound)
     })
   if (keep > 0 && found.size > 0) moment = await timeline.now().catch(() => undefined)
   await history.losing(keep === 0 ? lossesOf([...found.values()]) : [], retireAll)

@@ -1,4 +1,4 @@
-import { isProblem } from '../../protocol/problems.js'
+import { unlessNotFound } from '../../protocol/problems.js'
 import type { Store } from '../../storage/store.js'
 import { isReadOnly, stateOf, type Upload } from '../../storage/upload.js'
 
@@ -9,9 +9,7 @@ const WORTH_RENEWING = 0.01
 export async function renew(store: Store, lifetime: number, seen: Upload): Promise<boolean> {
   if (lifetime === 0 || stateOf(seen) !== 'ready' || isReadOnly(seen)) return true
   if (Date.now() - seen.activeAt < WORTH_RENEWING * lifetime) return true
-  const lease = await store.acquire(seen.id).catch((error: unknown) => {
-    if (!isProblem(error, 'not_found')) throw error
-  })
+  const lease = await store.acquire(seen.id).catch(unlessNotFound)
   if (!lease) return false
   // A file from before history has only `activeAt` to say when it was finished.
   const { finishedAt = lease.upload.activeAt } = lease.upload

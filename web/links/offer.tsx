@@ -1,6 +1,6 @@
 /** The dialogs that make a link, show it, and change it. */
 import type { ComponentChildren, VNode } from 'preact'
-import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks'
+import { useEffect, useRef, useState } from 'preact/hooks'
 import { askPatiently } from '../../client/api/requests.js'
 import type { LinkRecord } from '../../protocol/record.js'
 import { formatSize } from '../../protocol/text.js'
@@ -10,7 +10,7 @@ import { hasCode } from '../call.js'
 import { countOf, formatDate } from '../format.js'
 import { Choice, type Fields, Form, Tick } from '../ui/form.js'
 import { LISTS } from '../ui/observable.js'
-import { Button, copyText, openDialog, Problem } from '../ui/parts.js'
+import { CopyField, openDialog, Problem } from '../ui/parts.js'
 
 const DAY = 86_400
 const GiB = 1024 * MiB
@@ -186,29 +186,13 @@ function Offer({ about, path, bodyOf, onFailure, close, children }: OfferProps):
 }
 
 function MadeLink({ link, close }: { link: LinkRecord; close(): void }): VNode {
-  const field = useRef<HTMLInputElement>(null)
-  const [verb, setVerb] = useState('Copy')
-  useLayoutEffect(() => field.current?.select(), [])
-  const copyIt = async (): Promise<void> => {
-    field.current?.select()
-    setVerb((await copyText(urlOf(link))) || document.execCommand('copy') ? 'Copied' : 'Press Ctrl+C')
-  }
   return (
     <>
       {link.folder && (
         <p class="faint">{`It has ${countOf(link.folder.files, 'file')}, ${formatSize(link.folder.size)}.`}</p>
       )}
       <Problem text={link.warnings?.join(' ')} />
-      <label>
-        {`Link, good until ${formatDate(link.expiresAt)}`}
-        <input ref={field} value={urlOf(link)} readOnly />
-      </label>
-      <div class="actions end">
-        <Button onClick={close}>Close</Button>
-        <Button class="primary" onClick={copyIt}>
-          {verb}
-        </Button>
-      </div>
+      <CopyField label={`Link, good until ${formatDate(link.expiresAt)}`} text={urlOf(link)} close={close} />
     </>
   )
 }

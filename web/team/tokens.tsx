@@ -1,6 +1,6 @@
 /** A person's tokens: their own, or for an admin somebody else's. */
 import type { VNode } from 'preact'
-import { useLayoutEffect, useRef, useState } from 'preact/hooks'
+import { useState } from 'preact/hooks'
 import type { Scope, SessionRecord } from '../../protocol/record.js'
 import { covers, type NewToken, type TokenRecord } from '../../protocol/team.js'
 import { printable } from '../../protocol/text.js'
@@ -10,7 +10,7 @@ import { facts, formatAge, formatDate } from '../format.js'
 import { Choice, type Fields, Form, Tick } from '../ui/form.js'
 import { useLoaded } from '../ui/hooks.js'
 import { LISTS } from '../ui/observable.js'
-import { announce, Button, confirmAction, copyText, openDialog, Problem } from '../ui/parts.js'
+import { announce, Button, CopyField, confirmAction, openDialog, Problem } from '../ui/parts.js'
 
 const DAY = 86_400
 const LIFETIMES: [string, number][] = [
@@ -160,26 +160,10 @@ function TokenForm({ session, user, close }: { session: SessionRecord; user: str
 }
 
 export function MadeToken({ made, close }: { made: NewToken; close(): void }): VNode {
-  const field = useRef<HTMLInputElement>(null)
-  const [verb, setVerb] = useState('Copy')
-  useLayoutEffect(() => field.current?.select(), [])
-  const copy = async (): Promise<void> => {
-    field.current?.select()
-    setVerb((await copyText(made.token)) || document.execCommand('copy') ? 'Copied' : 'Press Ctrl+C')
-  }
   return (
     <>
       <p>{`Copy it now: it cannot be shown again. Whoever has it can sign in here as ${printable(made.user)}.`}</p>
-      <label>
-        The token
-        <input ref={field} value={made.token} readOnly />
-      </label>
-      <div class="actions end">
-        <Button onClick={close}>Close</Button>
-        <Button class="primary" onClick={copy}>
-          {verb}
-        </Button>
-      </div>
+      <CopyField label="The token" text={made.token} close={close} />
     </>
   )
 }

@@ -1,7 +1,7 @@
 /** The page's common parts. Text only ever enters the page as text nodes and attribute values, never as markup. */
 
 import { type ComponentChildren, render, type VNode } from 'preact'
-import { useState } from 'preact/hooks'
+import { useLayoutEffect, useRef, useState } from 'preact/hooks'
 import { printable } from '../../protocol/text.js'
 import { useAction } from './hooks.js'
 
@@ -163,6 +163,31 @@ export function confirmAction(title: string, text: string, verb: string, act: ()
     )
   }
   openDialog(title, (close) => <Confirming close={close} />)
+}
+
+/** The end of a dialog that has made something to be copied. */
+export function CopyField(props: { label: string; text: string; close(): void }): VNode {
+  const field = useRef<HTMLInputElement>(null)
+  const [verb, setVerb] = useState('Copy')
+  useLayoutEffect(() => field.current?.select(), [])
+  const copy = async (): Promise<void> => {
+    field.current?.select()
+    setVerb((await copyText(props.text)) || document.execCommand('copy') ? 'Copied' : 'Press Ctrl+C')
+  }
+  return (
+    <>
+      <label>
+        {props.label}
+        <input ref={field} value={props.text} readOnly />
+      </label>
+      <div class="actions end">
+        <Button onClick={props.close}>Close</Button>
+        <Button class="primary" onClick={copy}>
+          {verb}
+        </Button>
+      </div>
+    </>
+  )
 }
 
 /** Without HTTPS there is no clipboard but the selection's, so this can fail. */
