@@ -1,8 +1,9 @@
 import { open, readdir, readFile, rm, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
-import { MiB, noise, sha256, sha256OfFile, tempDir } from '../support/files'
+import { MiB, noise, sha256, sha256OfFile } from '../support/files'
 import { create, encodeMetadata, idOf, offsetOf, patch, send, store } from '../support/http'
+import { dirForHoles } from '../support/mounts'
 import { stockTus } from '../support/peers'
 import { ok, startServer } from '../support/server'
 
@@ -37,10 +38,10 @@ test('a directory of stock @tus/file-store is served and resumed as it is', asyn
 
 // Both ends are given the first 4 GiB as holes, so that the test needs no more disk than any other.
 test('offsets above 4 GiB work in both directions', { timeout: 400_000 }, async () => {
-  const server = await startServer()
+  const server = await startServer([], { dir: await dirForHoles() })
   const start = 4097 * MiB
   const tail = noise(3 * MiB + 1)
-  const path = join(await tempDir(), 'huge.bin')
+  const path = join(await dirForHoles(), 'huge.bin')
   const source = await open(path, 'w')
   await source.write(tail, 0, tail.length, start)
   await source.close()
@@ -62,9 +63,10 @@ test('offsets above 4 GiB work in both directions', { timeout: 400_000 }, async 
   expect(up).toMatchObject({ id, size, resumedFrom: start, verified: true })
   expect((await send('GET', up.url, { range: `bytes=${start}-` })).body.equals(tail)).toBe(true)
 
-  await writeFile(join(server.home, 'huge.bin.part'), '')
-  await truncate(join(server.home, 'huge.bin.part'), start)
-  expect(ok(await server.cli(['download', id, '--json'])).json).toMatchObject({
+  const cwd = await dirForHoles()
+  await writeFile(join(cwd, 'huge.bin.part'), '')
+  await truncate(join(cwd, 'huge.bin.part'), start)
+  expect(ok(await server.cli(['download', id, '--json'], { cwd })).json).toMatchObject({
     size,
     resumedFrom: start,
     sha256: up.sha256,

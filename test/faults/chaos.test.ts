@@ -156,7 +156,10 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
     for (let count = 0; count < FAULTS; count++) {
       const kind =
         count === lastKill ? 'killServer' : kindOf(count < lastKill ? [...others, 'killServer'] : others)
-      await faults[kind]()
+      const began = Date.now()
+      await faults[kind]().catch((cause) => {
+        throw new Error(`Fault ${count}, ${kind}, went wrong after ${Date.now() - began} ms`, { cause })
+      })
       tally[kind] = (tally[kind] ?? 0) + 1
       await sleep(kindOf([20, 60, 150]))
     }

@@ -81,7 +81,8 @@ export async function faultsFor({ server, proxy, disk, running, offsets, log, ro
       proxy.cutAll()
       await sleep(150)
       proxy.rules.port = undefined
-      gateway.server.closeAllConnections()
+      // Not from the gateway's end, which would miss a connection that it has yet to accept.
+      proxy.cutAll()
     },
     failedFlush: async () =>
       (await victim([server.process, server.process, ...running])).child.kill('SIGWINCH'),

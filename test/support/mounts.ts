@@ -3,8 +3,9 @@ import { tempDir } from './files'
 import { needs, run } from './processes'
 import { ok } from './server'
 
-export const needsRoot = (context) =>
-  needs(context, 'root, to mount a file system', process.platform === 'linux' && process.getuid() === 0)
+const isRoot = process.platform === 'linux' && process.getuid() === 0
+
+export const needsRoot = (context) => needs(context, 'root, to mount a file system', isRoot)
 
 export async function mount(...args) {
   const point = await tempDir()
@@ -14,3 +15,6 @@ export async function mount(...args) {
 }
 
 export const smallDisk = (size) => mount('-t', 'tmpfs', '-o', `size=${size}`, 'tmpfs')
+
+/** A folder for files with gigabytes of holes. Reading those fills a disk's page cache with zeros, and a tmpfs has none. */
+export const dirForHoles = () => (isRoot ? smallDisk('8g') : tempDir())
