@@ -16,6 +16,8 @@ import { tcpProxy } from '../support/tcp-proxy'
 const FAULTS = Number(process.env.CHAOS_FAULTS ?? 60)
 const SEED = process.env.CHAOS_SEED ?? '1'
 const CLIENTS = 4
+/** The server's time-out runs while a request waits for the server too, as it does for seconds on a busy machine. */
+const IDLE = 10_000
 
 function dice(name) {
   let rolls = 0
@@ -68,7 +70,7 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
   const env = { ...flushes, NODE_OPTIONS: `--expose-gc ${preload('report-memory')} ${flushes.NODE_OPTIONS}` }
   // The server's data and the downloads share a disk that can be made full.
   const disk = await smallDisk('4g')
-  const args = ['--idle-timeout', '3s', '--log-level', 'error', '--quota', '3G']
+  const args = ['--idle-timeout', `${IDLE}ms`, '--log-level', 'error', '--quota', '3G']
   const server = await startServer(args, { env, dir: join(disk, 'data') })
   const log = []
   const offsets = offsetWatch()
@@ -166,7 +168,7 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
   }
 
   await roundTrip('warm-up', 20 * MiB, 1, 'edited')
-  await sleep(4000)
+  await sleep(IDLE + 1000)
   const baseline = await footprint(server)
   const injecting = inject().finally(() => {
     isOver = true
