@@ -5,7 +5,7 @@ import { durationOrDate, rate } from '../../dist/cli/values.js'
 import { sourceFile, tempDir } from '../support/files'
 import { listen } from '../support/http'
 import { BIN, cli, needs, start, until } from '../support/processes'
-import { ok, startServer } from '../support/server'
+import { fails, ok, startServer } from '../support/server'
 
 async function shell() {
   const home = await tempDir()
@@ -24,10 +24,7 @@ test('a login is checked, kept privately for each server, and gives way to flags
   ]
   const { home, longhaul } = await shell()
   const { path } = await sourceFile(5)
-  expect(await longhaul(['login', one.url], { input: 'wrong' })).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('nothing was kept'),
-  })
+  fails(await longhaul(['login', one.url], { input: 'wrong' }), 1, 'nothing was kept')
   expect(await readdir(home)).toEqual([])
   ok(await longhaul(['login', two.url], { input: two.tokens.carol }))
   expect(

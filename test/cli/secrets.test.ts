@@ -1,4 +1,5 @@
 /** A secret is read exactly, or refused. */
+
 import { readFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { generateHybridIdentity, identityToRecipient } from 'age-encryption'
@@ -6,7 +7,7 @@ import { expect, test } from 'vitest'
 import { newAgeKey } from '../support/age'
 import { ROOT, run } from '../support/processes'
 import { useRelease } from '../support/release'
-import { ok, startServer } from '../support/server'
+import { fails, ok, startServer } from '../support/server'
 
 const release = useRelease('60a6609')
 /** Two words of one length, in Windows-1251. */
@@ -30,10 +31,7 @@ test('a passphrase or password in a code page is refused, and the manual opens w
     ['download', 'file', '-o', '-', '--passphrase-file', 'other.txt'],
     ['share', 'file.age', '--password-file', 'passphrase.txt'],
   ])
-    expect(await server.cli(command)).toMatchObject({
-      code: 2,
-      stderr: expect.stringContaining('Windows-1251'),
-    })
+    fails(await server.cli(command), 2, 'Windows-1251')
 
   const [recipe] = /node -e .*$/m.exec(await readFile(join(ROOT, 'docs/upgrading.md'), 'utf8'))
   ok(await run('sh', ['-c', recipe], { cwd: server.home }))
@@ -47,10 +45,7 @@ test.each(['пароль\n', 'пароль', 'пароль…'])(
   async (text) => {
     const { server, save } = await setUp()
     await save('bare.txt', Buffer.from(text, 'utf16le'))
-    expect(await server.cli(['upload', 'file', '--passphrase-file', 'bare.txt'])).toMatchObject({
-      code: 2,
-      stderr: expect.stringContaining('UTF-16'),
-    })
+    fails(await server.cli(['upload', 'file', '--passphrase-file', 'bare.txt']), 2, 'UTF-16')
   },
 )
 
@@ -95,7 +90,7 @@ test.each([
 ])('%s set to %j sends nothing', async (variable, value) => {
   const { server } = await setUp()
   const result = await server.cli(['upload', 'file'], { env: { [variable]: value } })
-  expect(result).toMatchObject({ code: 2, stderr: expect.stringContaining(variable) })
+  fails(result, 2, variable)
   expect(await server.files()).toEqual([])
 })
 
@@ -103,7 +98,7 @@ test('a post-quantum recipient is taken alone, and refused beside a classic one'
   const [{ server }, classic] = [await setUp(), await newAgeKey(context)]
   const hybrid = ['--encrypt-to', await identityToRecipient(await generateHybridIdentity())]
   const mixed = await server.cli(['upload', 'file', ...hybrid, '--encrypt-to', classic.recipient])
-  expect(mixed).toMatchObject({ code: 2, stderr: expect.stringContaining('post-quantum') })
+  fails(mixed, 2, 'post-quantum')
   expect(await server.files()).toEqual([])
   ok(await server.cli(['upload', 'file', ...hybrid]))
 })

@@ -3,7 +3,7 @@ import { duration, size } from '../../dist/cli/values.js'
 import { MiB, sourceFile } from '../support/files'
 import { listen } from '../support/http'
 import { BIN, freePort, needs, start, until } from '../support/processes'
-import { ok, sharedServer } from '../support/server'
+import { fails, ok, sharedServer } from '../support/server'
 
 const TOKEN = 'a-token-for-the-tests'
 const server = sharedServer(['--token', TOKEN])
@@ -38,10 +38,7 @@ test.each([
 })
 
 test('a bad variable is named, and a bad secret is not echoed', async () => {
-  expect(await server.cli(['serve'], { env: { LONGHAUL_OPEN: 'maybe' } })).toMatchObject({
-    code: 2,
-    stderr: expect.stringContaining('LONGHAUL_OPEN'),
-  })
+  fails(await server.cli(['serve'], { env: { LONGHAUL_OPEN: 'maybe' } }), 2, 'LONGHAUL_OPEN')
   expect(await server.cli(['ls', '--token', 'sécret'])).toMatchObject({
     code: 2,
     stderr: expect.not.stringContaining('cret'),
@@ -49,25 +46,13 @@ test('a bad variable is named, and a bad secret is not echoed', async () => {
 })
 
 test('a port in use, a wrong address and a stranger are each named', async () => {
-  expect(await server.cli(['serve', '--port', server.port, '--dir', 'other'])).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('in use'),
-  })
+  fails(await server.cli(['serve', '--port', server.port, '--dir', 'other']), 1, 'in use')
   const file = await sourceFile(MiB)
   const upload = (address) => server.cli(['upload', file.path, '--server', address])
-  expect(await upload(`127.0.0.1:${await freePort()}`)).toMatchObject({
-    code: 75,
-    stderr: expect.stringMatching(/^longhaul: .*refused.*again\.\n$/),
-  })
+  fails(await upload(`127.0.0.1:${await freePort()}`), 75, /^longhaul: .*refused.*again\.\n$/)
   const stranger = await listen((_request, response) => response.end('<html>'))
-  expect(await upload(stranger.url)).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('not a Longhaul server'),
-  })
-  expect(await upload(server.url.replace('http', 'https'))).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('does not speak TLS'),
-  })
+  fails(await upload(stranger.url), 1, 'not a Longhaul server')
+  fails(await upload(server.url.replace('http', 'https')), 1, 'does not speak TLS')
 })
 
 test('addresses and tokens are understood as people paste them', async () => {

@@ -4,7 +4,7 @@ import { expect, test } from 'vitest'
 import { MiB, noise, sha256, sourceFile, tempDir } from '../support/files'
 import { testOnce } from '../support/once'
 import { until } from '../support/processes'
-import { ok, startServer } from '../support/server'
+import { fails, ok, startServer } from '../support/server'
 import { tcpProxy } from '../support/tcp-proxy'
 
 testOnce('exports only what it means to keep', async () => {
@@ -138,7 +138,7 @@ test('a follower gives up for now on an upload that has stopped, and resumes lat
   await upload.kill()
   const download = () =>
     server.cli(['download', file.name, '--json', '--retry-for', '1s', '--stall-timeout', '3s'])
-  expect(await download()).toMatchObject({ code: 75, stderr: expect.stringContaining('has not grown') })
+  fails(await download(), 75, 'has not grown')
   ok(await server.cli(['upload', file.path]))
   const { sha256: digest, resumedFrom } = ok(await download()).json
   expect(digest).toEqual(file.sha256)

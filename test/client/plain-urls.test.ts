@@ -1,4 +1,5 @@
 /** Downloads from servers that are not Longhaul, and from what answers in their place. */
+
 import { readdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
@@ -9,7 +10,7 @@ import { MiB, noise, sha256, sha256OfFile, tempDir } from '../support/files'
 import { listen } from '../support/http'
 import { loginPage } from '../support/http-proxy'
 import { cli, startCli, until } from '../support/processes'
-import { ok } from '../support/server'
+import { fails, ok } from '../support/server'
 
 const content = noise(6 * MiB)
 const DATE = 'Wed, 01 Jan 2025 00:00:00 GMT'
@@ -63,10 +64,7 @@ describe('a login page', () => {
     const cwd = await tempDir()
     await interrupted(args, cwd)
     isCaptive = true
-    expect(await cli(['download', ...args, '--retry-for', '1s'], { cwd })).toMatchObject({
-      code: 75,
-      stderr: expect.stringContaining('login page'),
-    })
+    fails(await cli(['download', ...args, '--retry-for', '1s'], { cwd }), 75, 'login page')
     isCaptive = false
     const { json } = ok(await cli(['download', ...args, '--json'], { cwd }))
     expect(json.resumedFrom > 0).toBe(true)
@@ -78,7 +76,7 @@ describe('a login page', () => {
     const login = { status: 302, headers: { location: (await loginPage()).url } }
     const args = ['download', `${(await site(() => login)).url}/disk.iso`, '--retry-for', '1s']
     const cwd = await tempDir()
-    expect(await cli(args, { cwd })).toMatchObject({ code: 1, stderr: expect.stringContaining('.html') })
+    fails(await cli(args, { cwd }), 1, '.html')
     ok(await cli([...args, '-o', 'page.html'], { cwd }))
     expect(await readdir(cwd)).toEqual(['page.html'])
   })
@@ -120,10 +118,7 @@ test.each([
   const { url } = await listen(({ socket }) =>
     socket.end(['HTTP/1.1 200 OK', ...headers, '', '5', 'hello', '0', '', ''].join('\r\n')),
   )
-  expect(await cli(['download', `${url}/get`], { cwd: await tempDir() })).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('in a way that HTTP forbids'),
-  })
+  fails(await cli(['download', `${url}/get`], { cwd: await tempDir() }), 1, 'in a way that HTTP forbids')
 })
 
 test.each([

@@ -4,7 +4,7 @@ import { expect, test } from 'vitest'
 import { KiB, MiB, sha256OfFile, sourceFile, tempDir } from '../support/files'
 import { store } from '../support/http'
 import { describeOnce, testOnce } from '../support/once'
-import { ok, sharedServer } from '../support/server'
+import { fails, ok, sharedServer } from '../support/server'
 
 const server = sharedServer()
 
@@ -64,7 +64,7 @@ testOnce(
     ok(await download())
     expect(ok(await download()).json).toMatchObject({ bytesTransferred: 0, verified: true, skipped: true })
     await writeFile(output, Buffer.alloc(file.size))
-    expect(await download()).toMatchObject({ code: 1, stderr: expect.stringContaining('--force') })
+    fails(await download(), 1, '--force')
     expect((await readFile(output)).equals(Buffer.alloc(file.size))).toBe(true)
     ok(await download('--force'))
     expect(await sha256OfFile(output)).toBe(file.sha256)
@@ -79,10 +79,7 @@ test('a wrong --sha256, or a local copy that differs, is exit 3', async () => {
   expect(await readdir(cwd)).toEqual([])
   file.content[MiB + 1] ^= 1
   await writeFile(file.path, file.content)
-  expect(await server.cli(['verify', id, file.path])).toMatchObject({
-    code: 3,
-    stderr: expect.stringContaining('in block 1.'),
-  })
+  fails(await server.cli(['verify', id, file.path]), 3, 'in block 1.')
 })
 
 describeOnce('names', () => {

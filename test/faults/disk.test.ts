@@ -6,7 +6,7 @@ import { flipByte, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from 
 import { create, head, idOf, offsetOf, patch, send, store, TUS } from '../support/http'
 import { needsRoot, smallDisk } from '../support/mounts'
 import { cli, ROOT } from '../support/processes'
-import { ok, startServer } from '../support/server'
+import { fails, ok, startServer } from '../support/server'
 
 const content = noise(6 * MiB)
 const post = (server, headers) => send('POST', `${server.url}/files`, { ...TUS, ...headers })
@@ -32,10 +32,7 @@ describe('a full disk', () => {
     const upload = server.startCli(['upload', file.path, '--limit-rate', '4M'])
     await server.reached(2 * MiB)
     await expect(writeFile(join(server.dir, 'filler'), Buffer.alloc(24 * MiB))).rejects.toThrow('ENOSPC')
-    expect(await upload.done).toMatchObject({
-      code: 1,
-      stderr: expect.stringContaining("server's disk is full"),
-    })
+    fails(await upload.done, 1, "server's disk is full")
     expect((await send('DELETE', spare)).status).toBe(204)
     await rm(join(server.dir, 'filler'))
     const { json } = ok(await server.cli(['upload', file.path, '--json']))
@@ -63,7 +60,7 @@ describe('a full disk', () => {
       await writeFile(join(cwd, 'filler'), Buffer.alloc(12 * MiB))
       const download = (...more) => server.cli(['download', url, '-o', 'out', '--json', ...more], { cwd })
       const first = await download(...(isSaved ? ['--limit-rate', '4M'] : []))
-      expect(first).toMatchObject({ code: 1, stderr: expect.stringContaining('the disk is full') })
+      fails(first, 1, 'the disk is full')
       await rm(join(cwd, 'filler'))
       const checkpoint = join(cwd, 'out.part.checkpoint')
       // A slow machine saves one before the disk is full, where a fast one leaves it empty.
@@ -195,10 +192,7 @@ test('a block that rots before its upload is finished never ends in success', as
 test('a second server on a directory is refused; a dead one, here or elsewhere, blocks nothing', async () => {
   const server = await startServer()
   const second = await cli(['serve', '--port', '0', '--dir', server.dir])
-  expect(second).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining(`another Longhaul server (process ${server.process.child.pid})`),
-  })
+  fails(second, 1, `another Longhaul server (process ${server.process.child.pid})`)
   await server.kill()
   await writeFile(join(server.dir, '.longhaul/lock/0123456789ab-1-1-ff'), '')
   await server.start()
@@ -210,9 +204,6 @@ test('a directory in a newer format is refused, and left as it is', async () => 
   ok(await cli(['token', 'ls', '--dir', dir]))
   const marker = join(dir, '.longhaul/format.json')
   await writeFile(marker, '{"version":3}')
-  expect(await cli(['serve', '--port', '0', '--dir', dir])).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('newer Longhaul'),
-  })
+  fails(await cli(['serve', '--port', '0', '--dir', dir]), 1, 'newer Longhaul')
   expect(await readFile(marker, 'utf8')).toBe('{"version":3}')
 })

@@ -7,7 +7,7 @@ import { MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../suppor
 import { create, idOf, listen, offsetOf, openPatch, patch, send, store, TUS } from '../support/http'
 import { mount, needsRoot, smallDisk } from '../support/mounts'
 import { cli, needs, ROOT, run, until } from '../support/processes'
-import { ok, startServer } from '../support/server'
+import { fails, ok, startServer } from '../support/server'
 import { describeTree, makeTree } from '../support/trees'
 
 const IN_OWN_NAMESPACE = ['unshare', '--pid', '--fork', '--mount-proc', '--kill-child']
@@ -93,10 +93,7 @@ describe('a lock', () => {
     live.request.write(Buffer.alloc(MiB))
     const late = patch(url, MiB, Buffer.alloc(10)).catch(() => ({ status: 503 }))
     process.kill(inner, 'SIGCONT')
-    expect(await paused.process.done).toMatchObject({
-      code: 1,
-      stderr: expect.stringContaining('taken over'),
-    })
+    fails(await paused.process.done, 1, 'taken over')
     expect((await late).status).toBe(503)
     await other.restart()
     expect((await other.client().verify(idOf(url))).sha256).toBe(sha256(content))
@@ -116,10 +113,7 @@ describe('a lock', () => {
     const real = await tempDir()
     const share = () => mount('-t', 'fuse.bindfs', '-o', 'attr_timeout=30,entry_timeout=30', real)
     await startServer([], { dir: await share(), under: IN_OWN_NAMESPACE })
-    expect(await cli(['serve', '--port', '0', '--dir', await share()])).toMatchObject({
-      code: 1,
-      stderr: expect.stringContaining('in use by another Longhaul server'),
-    })
+    fails(await cli(['serve', '--port', '0', '--dir', await share()]), 1, 'in use by another Longhaul server')
   })
 })
 
@@ -266,10 +260,7 @@ describe('a full disk', () => {
     const disk = await mount('-o', 'loop', await image(context, ['mkfs.ext4', '-q', '-m', '0'], '8M'))
     if (kind === 'full') await fill(disk)
     else ok(await run('mount', ['-o', 'remount,ro', disk]))
-    expect(await cli(['serve', '--port', '0', '--dir', join(disk, 'a/data')])).toMatchObject({
-      code: 1,
-      stderr: expect.stringContaining(words),
-    })
+    fails(await cli(['serve', '--port', '0', '--dir', join(disk, 'a/data')]), 1, words)
   })
 })
 

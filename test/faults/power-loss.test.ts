@@ -20,17 +20,8 @@ async function diskThatCanLosePower(context) {
   needsRoot(context)
   needs(context, 'mkfs.ext4')
   const image = join(await tempDir(), 'disk.img')
-  ok(
-    await run('mkfs.ext4', [
-      '-q',
-      '-b',
-      '4096',
-      '-E',
-      'lazy_itable_init=0,lazy_journal_init=0',
-      image,
-      '160M',
-    ]),
-  )
+  const eager = 'lazy_itable_init=0,lazy_journal_init=0'
+  ok(await run('mkfs.ext4', ['-q', '-b', '4096', '-E', eager, image, '160M']))
   // With these options nothing but our own flushes puts data on the device.
   const dir = await mount('-o', 'loop,data=writeback,noauto_da_alloc,commit=600', image)
   const cutPower = async () => {
@@ -40,10 +31,20 @@ async function diskThatCanLosePower(context) {
   return { dir, cutPower }
 }
 
-/** Returns the names of the promises that a power cut broke. */
-async function brokenByPowerCut(context, env) {
+async function serverThatCanLosePower(context, env = {}) {
   const disk = await diskThatCanLosePower(context)
   const server = await startServer([], { dir: join(disk.dir, 'data'), env })
+  server.losePower = async () => {
+    await server.kill()
+    server.dir = join(await disk.cutPower(), 'data')
+    await server.start([], {})
+  }
+  return server
+}
+
+/** Returns the names of the promises that a power cut broke. */
+async function brokenByPowerCut(context, env) {
+  const server = await serverThatCanLosePower(context, env)
   const content = noise(24 * MiB)
   const small = await send('POST', `${server.url}/files`, { ...BYTES, 'upload-length': 5 }, 'small')
   const [whole, partial] = [await create(server, 3 * MiB), await create(server, content.length)]
@@ -51,10 +52,7 @@ async function brokenByPowerCut(context, env) {
   await patch(partial, 0, content.subarray(0, 5 * MiB + 3))
   openPatch(partial, 5 * MiB + 3, content.length - 5 * MiB - 3, content.subarray(5 * MiB + 3, 23 * MiB))
   const { offset: acknowledged } = await server.reached(6 * MiB)
-  await server.kill()
-
-  server.dir = join(await disk.cutPower(), 'data')
-  await server.start([], {})
+  await server.losePower()
   const { offset, state } = await server.record(partial)
   const stored = await readFile(join(server.dir, idOf(partial)))
   const promises = {
@@ -77,22 +75,18 @@ test('every acknowledged byte survives a power cut on the server', async (contex
 })
 
 test('so does every byte of a flow that is fast enough to bypass the page cache', async (context) => {
-  const disk = await diskThatCanLosePower(context)
-  const server = await startServer([], { dir: join(disk.dir, 'data') })
+  const server = await serverThatCanLosePower(context)
   const content = noise(100 * MiB)
   const url = await create(server, content.length)
   const acknowledged = 90 * MiB + 5
   expect((await patch(url, 0, content.subarray(0, acknowledged))).status).toBe(204)
-  await server.kill()
-  server.dir = join(await disk.cutPower(), 'data')
-  await server.start()
+  await server.losePower()
   expect((await patch(url, acknowledged, content.subarray(acknowledged))).status).toBe(204)
   expect((await server.client().verify(url)).sha256).toBe(sha256(content))
 })
 
 test('so does a hole at the end of what was acknowledged, and a twin that shares its storage', async (context) => {
-  const disk = await diskThatCanLosePower(context)
-  const server = await startServer([], { dir: join(disk.dir, 'data') })
+  const server = await serverThatCanLosePower(context)
   const content = Buffer.concat([noise(MiB), Buffer.alloc(9 * MiB), noise(9)])
   const [url, file] = [await create(server, content.length), await sourceFile(3 * MiB)]
   const client = server.client()
@@ -100,17 +94,14 @@ test('so does a hole at the end of what was acknowledged, and a twin that shares
   await until(async () => (await stat(join(server.dir, twin.id))).nlink === 2)
   await client.remove(original.id)
   expect((await patch(url, 0, content.subarray(0, 7 * MiB))).status).toBe(204)
-  await server.kill()
-  server.dir = join(await disk.cutPower(), 'data')
-  await server.start()
+  await server.losePower()
   expect((await patch(url, 7 * MiB, content.subarray(7 * MiB))).status).toBe(204)
   expect((await client.verify(url)).sha256).toBe(sha256(content))
   expect((await client.verify(twin.id)).sha256).toBe(file.sha256)
 })
 
 test('so does all that pieces have had acknowledged, and none that waited behind a gap', async (context) => {
-  const disk = await diskThatCanLosePower(context)
-  const server = await startServer([], { dir: join(disk.dir, 'data') })
+  const server = await serverThatCanLosePower(context)
   const content = noise(12 * MiB)
   const url = await create(server, content.length)
   const acknowledged = 5 * MiB + 3
@@ -122,9 +113,7 @@ test('so does all that pieces have had acknowledged, and none that waited behind
     await sendPiece(url, content, start, end)
   openPiece(url, content, acknowledged, 7 * MiB, 999)
   expect((await windowOf(url, acknowledged)).offset).toBe(acknowledged)
-  await server.kill()
-  server.dir = join(await disk.cutPower(), 'data')
-  await server.start()
+  await server.losePower()
   expect(await windowOf(url)).toEqual({ offset: acknowledged, held: [] })
   expect((await sendPiece(url, content, acknowledged, content.length)).status).toBe(200)
   await server.ready(url)
@@ -163,13 +152,10 @@ test.for([1, 8])(
 )
 
 test('a folder that was reported done survives a power cut, on either end', async (context) => {
-  const [far, near] = [await diskThatCanLosePower(context), await diskThatCanLosePower(context)]
-  const server = await startServer([], { dir: join(far.dir, 'data') })
+  const [server, near] = [await serverThatCanLosePower(context), await diskThatCanLosePower(context)]
   const dir = await makeTree({ ...manyFiles(500), 'void/inner/': '', 'run.sh': 'x', link: { link: 'd0' } })
   ok(await server.cli(['upload', dir, '--links']))
-  await server.kill()
-  server.dir = join(await far.cutPower(), 'data')
-  await server.start()
+  await server.losePower()
   ok(await server.cli(['download', 'tree/', '--links'], { cwd: near.dir }))
   expect(await describeTree(join(await near.cutPower(), 'tree'))).toEqual(await describeTree(dir))
 })

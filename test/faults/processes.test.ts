@@ -5,7 +5,7 @@ import { flipByte, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from 
 import { create, offsetOf, openPatch, send } from '../support/http'
 import { describeOnce, testOnce } from '../support/once'
 import { until } from '../support/processes'
-import { ok, startServer } from '../support/server'
+import { fails, ok, startServer } from '../support/server'
 
 const SIZE = 16 * MiB
 const SLOWLY = ['--limit-rate', '6M']
@@ -185,10 +185,7 @@ testOnce('a second client on the same transfer is refused, and the first is not 
     const running = server.startCli([...args, ...SLOWLY])
     await hasStarted()
     running.child.kill('SIGSTOP')
-    expect(await server.cli(args)).toMatchObject({
-      code: 1,
-      stderr: expect.stringMatching(`${reason}.*process ${running.child.pid}`),
-    })
+    fails(await server.cli(args), 1, new RegExp(`${reason}.*process ${running.child.pid}`))
     running.child.kill('SIGCONT')
     ok(await running.done)
   }

@@ -10,7 +10,7 @@ import { httpProxy } from '../support/http-proxy'
 import { metered } from '../support/metered'
 import { caddy, certificate, nginx } from '../support/peers'
 import { needs, ROOT, until } from '../support/processes'
-import { ok, startServer } from '../support/server'
+import { fails, ok, startServer } from '../support/server'
 
 const TOKEN = 'a-token-for-the-tests'
 
@@ -63,10 +63,7 @@ test('behind a proxy that ends TLS, --public-url gives the links, and a private 
   const proxy = await httpProxy(server.port, { prefix: '/a/b' }, createTlsServer({ cert, key }))
   const address = `https://localhost:${proxy.port}/a/b`
   await server.restart(['--token', TOKEN, '--public-url', `${address}/`])
-  expect(await server.cli(['ls', '--server', address])).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('--cacert'),
-  })
+  fails(await server.cli(['ls', '--server', address]), 1, '--cacert')
   for (const variable of ['LONGHAUL_CACERT', 'CURL_CA_BUNDLE', 'NODE_EXTRA_CA_CERTS']) {
     expect(
       (await useThrough(server, address, { env: { [variable]: certPath } })).link.startsWith(`${address}/s/`),

@@ -9,7 +9,7 @@ import { KiB, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../s
 import { send } from '../support/http'
 import { testOnce } from '../support/once'
 import { TODAY, useRelease } from '../support/release'
-import { ok, startServer } from '../support/server'
+import { fails, ok, startServer } from '../support/server'
 import { isOnS3 } from '../support/shared-storage'
 import { tcpProxy } from '../support/tcp-proxy'
 import { makeTree } from '../support/trees'
@@ -88,10 +88,7 @@ describe.each(RELEASES)('with %s', (commit) => {
       ['ls', '--as-of', '1s'],
       ['download', 'tree', '--as-of', '1s'],
     ])
-      expect(await server.cli(command)).toMatchObject({
-        code: 1,
-        stderr: expect.stringContaining('too old to keep history'),
-      })
+      fails(await server.cli(command), 1, 'too old to keep history')
     expect(await server.files()).toHaveLength(2)
     expect(ok(await server.cli(['upload', dir, '--delete', '--quiet'])).stderr).toContain('went for good')
     ok(await server.cli(['rm', '-r', 'tree']))

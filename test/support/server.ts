@@ -106,3 +106,9 @@ export function ok(result) {
   expect(result.code, result.stderr).toBe(0)
   return result
 }
+
+/** Asserts that a command ended with this exit code, and said why. */
+export function fails(result, code, reason) {
+  expect(result.stderr).toMatch(reason)
+  expect(result.code, result.stderr).toBe(code)
+}

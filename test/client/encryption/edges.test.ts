@@ -6,7 +6,7 @@ import { newAgeKey } from '../../support/age'
 import { MiB, noise, sha256, sha256OfFile, sourceFile } from '../../support/files'
 import { create, encodeMetadata, listen, TUS } from '../../support/http'
 import { until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 import { makeTree, namesOn } from '../../support/trees'
 
 test('--delete keeps a stored name that is excluded, and readable copies are pointed out', async (context) => {
@@ -114,8 +114,5 @@ test('a file whose SHA-256 the server does not have yet is not taken for one tha
   expect(await sha256OfFile(join(server.home, 'copy/b'))).toBe(sha256(content))
 
   await create(server, 9, { 'upload-metadata': encodeMetadata({ filename: 'late/c.age' }) })
-  expect(await server.cli(['download', 'late/', '--identity', key.path])).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('is not finished'),
-  })
+  fails(await server.cli(['download', 'late/', '--identity', key.path]), 1, 'is not finished')
 })

@@ -7,7 +7,7 @@ import { flipByte, KiB, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } 
 import { store } from '../../support/http'
 import { testOnce } from '../../support/once'
 import { needs, start, until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 import { tcpProxy } from '../../support/tcp-proxy'
 import { describeTree, LINKS, makeTree, manyFiles, namesOn, PLAIN } from '../../support/trees'
 
@@ -82,9 +82,11 @@ testOnce(
     const sealed = await key.encrypt(content)
     await store(server, sealed, { filename: 'whole.age' })
     const link = await tcpProxy(server.port)
-    expect(
+    fails(
       await server.cli(['download', 'whole', '--identity', wrong.path, '--server', link.url]),
-    ).toMatchObject({ code: 1, stderr: expect.stringContaining('not encrypted to this key') })
+      1,
+      'not encrypted to this key',
+    )
     expect(link.bytes.down).toBeLessThan(1.1 * MiB)
     const flipped = (at) => Buffer.from(sealed).fill(sealed[at] ^ 1, at, at + 1)
     const head = sealed.indexOf('\n--- ') + 49 + 16

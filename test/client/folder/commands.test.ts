@@ -1,10 +1,11 @@
 /** Verifying, listing and removing folders. */
+
 import { readdir, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { flipByte, tempDir } from '../../support/files'
 import { store } from '../../support/http'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 import { isOnS3 } from '../../support/shared-storage'
 import {
   describeTree,
@@ -87,10 +88,7 @@ test('ls shows one level, download takes several things, and rm -r takes one fol
     'a/b/2',
     'top',
   ])
-  expect(await server.cli(['rm', 'tree/a/'])).toMatchObject({
-    code: 2,
-    stderr: expect.stringContaining('-r'),
-  })
+  fails(await server.cli(['rm', 'tree/a/']), 2, '-r')
   ok(await server.cli(['rm', '-r', 'tree/a']))
   expect(await namesOn(server)).toEqual(['tree/a-b/3', 'tree/top', 'tree/void/'])
 })

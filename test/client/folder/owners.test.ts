@@ -7,7 +7,7 @@ import { MiB, noise, sha256OfFile, sourceFile, tempDir } from '../../support/fil
 import { bearer, create, encodeMetadata, send, store } from '../../support/http'
 import { testOnce } from '../../support/once'
 import { until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 
 testOnce.each([0, 20, 2 * MiB])(
   "the user's own .part file of %i bytes is kept, and the download resumes beside it",
@@ -50,10 +50,7 @@ testOnce('two arguments that would give two files one name are refused before an
     ['card1/DCIM', 'card2/DCIM'],
     ['card1/DCIM/IMG_1.JPG', 'card2/DCIM/IMG_1.JPG'],
   ])
-    expect(await server.cli(['upload', ...paths])).toMatchObject({
-      code: 2,
-      stderr: expect.stringContaining('--name'),
-    })
+    fails(await server.cli(['upload', ...paths]), 2, '--name')
   expect(await server.files()).toEqual([])
   ok(await server.cli(['upload', 'card1/DCIM', 'card3/DCIM']))
 })

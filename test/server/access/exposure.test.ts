@@ -6,7 +6,7 @@ import { bearer, send, store, TUS } from '../../support/http'
 import { testOnce } from '../../support/once'
 import { certificate } from '../../support/peers'
 import { cli, needs, run } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 
 const CREATION = { ...TUS, 'upload-length': 1 }
 
@@ -175,10 +175,7 @@ testOnce('it serves TLS itself', async () => {
   const { certPath, keyPath } = await certificate()
   const server = await startServer(['--tls-cert', certPath, '--tls-key', keyPath], { scheme: 'https' })
   const file = await sourceFile(3 * MiB)
-  expect(await server.cli(['upload', file.path])).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('--cacert'),
-  })
+  fails(await server.cli(['upload', file.path]), 1, '--cacert')
   const url = ok(await server.cli(['upload', file.path, '--cacert', certPath])).stdout.trim()
   expect(ok(await server.cli(['download', url, '--cacert', certPath, '--json'])).json).toMatchObject({
     url: expect.stringMatching(/^https:/),

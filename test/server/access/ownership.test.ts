@@ -3,7 +3,7 @@ import { watchEvents } from '../../support/events'
 import { MiB, noise, sha256, sourceFile } from '../../support/files'
 import { bearer, create, head, idOf, openPatch, patch, send, store, TUS } from '../../support/http'
 import { until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 
 const users = { alice: [], bob: [], root: ['--scope', 'admin'] }
 
@@ -73,10 +73,7 @@ test("a user's new token resumes their old upload", async () => {
   await server.reached(MiB, server.tokens.alice)
   await running.kill()
   ok(await server.admin(['token', 'revoke', 'alice']))
-  expect(await server.cli(['upload', file.path, '--token', server.tokens.alice])).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('revoked'),
-  })
+  fails(await server.cli(['upload', file.path, '--token', server.tokens.alice]), 1, 'revoked')
   const token = ok(await server.admin(['token', 'create', 'alice'])).stdout
   const { json } = ok(await server.cli(['upload', file.path, '--json'], { env: { LONGHAUL_TOKEN: token } }))
   expect(json.sha256).toEqual(sha256(file.content))

@@ -1,4 +1,5 @@
 /** Damage is never hidden: whoever finds it records it, and the next upload mends it. */
+
 import { readFile, rename, rm, stat, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
@@ -8,7 +9,7 @@ import { flipByte, MiB, noise, tempDir } from '../../support/files'
 import { send } from '../../support/http'
 import { describeOnce, testOnce } from '../../support/once'
 import { until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 import { isOnS3 } from '../../support/shared-storage'
 import { describeTree, makeTree, manyFiles } from '../../support/trees'
 
@@ -33,12 +34,9 @@ describe.each([500, 2 * MiB + 5])('the newest version, of %i bytes', (size) => {
     expect(await server.cli(['verify', 'tree/'])).toMatchObject({ code: 3, stdout: 'damaged db\n' })
     await server.restart()
     const mirror = await server.cli(['download', 'tree/', '-o', dir, '--delete'])
-    expect(mirror).toMatchObject({ code: 3, stderr: expect.stringContaining(older) })
+    fails(mirror, 3, older)
     expect(await describeTree(dir)).toEqual(good)
-    expect(await server.cli(['download', 'tree/db'])).toMatchObject({
-      code: 3,
-      stderr: expect.stringContaining(older),
-    })
+    fails(await server.cli(['download', 'tree/db']), 3, older)
     expect((await send('GET', `${server.url}/files/tree/db`)).json).toMatchObject({
       code: 'upload_damaged',
       detail: expect.stringContaining(older),
@@ -235,10 +233,7 @@ testOnce(
       ['download', 'tree/', '-o', dir, '--delete'],
       ['verify', 'tree/'],
     ])
-      expect(await server.cli(command)).toMatchObject({
-        code: 3,
-        stderr: expect.stringContaining('lost the records of 1'),
-      })
+      fails(await server.cli(command), 3, 'lost the records of 1')
     expect(await readFile(join(dir, 'precious'), 'utf8')).toBe('p')
     ok(await server.cli(['rm', id]))
     ok(await server.cli(['verify', 'tree/']))

@@ -7,7 +7,7 @@ import { newAgeKey } from '../../support/age'
 import { KiB, MiB, sourceFile } from '../../support/files'
 import { create, encodeMetadata, hookReceiver, patch, send } from '../../support/http'
 import { describeOnce, testOnce } from '../../support/once'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 import { describeTree, jsonLines, makeTree, manyFiles, namesOn, storedUnder } from '../../support/trees'
 
 const retire = async (server, names, keep = 60) =>
@@ -167,10 +167,7 @@ describeOnce('a download with --delete', () => {
     ok(await server.cli(['download', 'photos', 'docs', '-o', `${nas}/`, '--delete']))
     const before = await describeTree(nas)
     for (const more of [[], [], ['--dry-run']])
-      expect(await server.cli(['download', 'photos', '-o', `${nas}/`, '--delete', ...more])).toMatchObject({
-        code: 1,
-        stderr: expect.stringContaining('--force'),
-      })
+      fails(await server.cli(['download', 'photos', '-o', `${nas}/`, '--delete', ...more]), 1, '--force')
     expect(await describeTree(nas)).toEqual(before)
 
     // A folder that it has downloaded into may change altogether.
@@ -234,10 +231,7 @@ testOnce('--delete on an encrypted folder without its key is refused both ways',
     ['download', 'tree/'],
     ['download', 'tree/', '--force'],
   ])
-    expect(await server.cli([...command, '--delete'])).toMatchObject({
-      code: 1,
-      stderr: expect.stringContaining('Give the key'),
-    })
+    fails(await server.cli([...command, '--delete']), 1, 'Give the key')
   expect(await storedUnder(server)).toEqual(stored)
   expect(await describeTree(join(server.home, 'tree'))).toEqual(await describeTree(dir))
   // A mirror of the age files themselves needs no key.

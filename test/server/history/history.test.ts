@@ -10,7 +10,7 @@ import { bearer, hookReceiver, send } from '../../support/http'
 import { needsRoot, smallDisk } from '../../support/mounts'
 import { testOnce } from '../../support/once'
 import { until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 import { describeTree, jsonLines, makeTree, namesOn } from '../../support/trees'
 
 const iso = (time) => new Date(time).toISOString()
@@ -292,9 +292,6 @@ testOnce('a time may be a date, a date and time with or without a zone, or a dur
     ['--keep', '30'],
     ['--keep', '1M'],
   ])
-    expect(await server.cli([flag === '--keep' ? 'upload' : 'download', 'x', flag, value])).toMatchObject({
-      code: 2,
-      stderr: expect.stringContaining(flag),
-    })
+    fails(await server.cli([flag === '--keep' ? 'upload' : 'download', 'x', flag, value]), 2, flag)
   expect((await server.cli(['download', 'x', '--as-of', '2020-01-01'])).stderr).toContain('as of 2020-01-0')
 })

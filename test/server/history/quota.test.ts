@@ -1,10 +1,11 @@
 /** A mirror that needs room deletes early, but only for the right source. */
+
 import { rename, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { KiB, MiB, tempDir } from '../../support/files'
 import { testOnce } from '../../support/once'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 import { describeTree, makeTree, namesOn } from '../../support/trees'
 
 describe('a mirror at 60% of its quota', () => {
@@ -51,7 +52,7 @@ describe('a mirror at 60% of its quota', () => {
       await rm(join(dir, 'real'), { recursive: true })
       await makeTree({ ...sized('wrong', 9, MiB), '.DS_Store': 'b' }, dir)
       for (const _night of [1, 2, 3]) {
-        expect(await mirror()).toMatchObject({ code: 1, stderr: expect.stringContaining('Check the source') })
+        fails(await mirror(), 1, 'Check the source')
         expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(4)
       }
       ok(await mirror('--keep', '0'))
@@ -68,10 +69,7 @@ describe('a mirror at 60% of its quota', () => {
       await makeTree(sized('wrong', 2, 2 * MiB), wrong)
       if (what === 'has failed') expect((await server.cli(['upload', wrong])).code).toBe(1)
       else ok(await server.cli(['upload', dir]))
-      expect(await server.cli(['upload', wrong, '--delete'])).toMatchObject({
-        code: 1,
-        stderr: expect.stringContaining('Check the source'),
-      })
+      fails(await server.cli(['upload', wrong, '--delete']), 1, 'Check the source')
       expect((await namesOn(server)).filter((name) => name.includes('real'))).toHaveLength(3)
     },
   )
@@ -179,7 +177,7 @@ describe('a mirror at 60% of its quota', () => {
     await makeTree({ b: 11 * MiB }, dir)
     expect((await mirror('--keep', '0')).code).toBe(1)
     await makeTree({ b: 6 * MiB }, dir)
-    expect(await mirror()).toMatchObject({ code: 1, stderr: expect.stringContaining('--keep 0') })
+    fails(await mirror(), 1, '--keep 0')
     expect(await namesOn(server)).toEqual(['tree/old/a'])
     ok(await mirror('--keep', '0'))
     await expectMirrored()

@@ -1,4 +1,5 @@
 /** Passwords, messages, private links, and what happens when a link's time is up. */
+
 import { execFile } from 'node:child_process'
 import { readFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
@@ -7,7 +8,7 @@ import { expect, test } from 'vitest'
 import { MiB, sourceFile } from '../../support/files'
 import { bearer, create, patch, send, store, TUS } from '../../support/http'
 import { until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 import { tcpProxy } from '../../support/tcp-proxy'
 import { BATCH, batchOf, describeTree, makeTree, storedUnder } from '../../support/trees'
 
@@ -147,7 +148,7 @@ test('an expired invitation lets what has begun finish, and a revoked one does n
   await client.extendLink(invitation.id, { expiresIn: 1 })
   expect(await client.links()).toEqual([])
   proxy.rules.up.rate = undefined
-  expect(await sending).toMatchObject({ code: 1, stderr: expect.stringContaining('has expired') })
+  fails(await sending, 1, 'has expired')
   expect(await storedUnder(server, 'tree/', token)).toMatchObject([{ name: 'tree/large', state: 'ready' }])
   const refusals = [
     send('PUT', `${invitation.url}/files/new`, {}, 'x'),

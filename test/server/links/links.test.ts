@@ -3,7 +3,7 @@ import { expect, test } from 'vitest'
 import { MiB, noise, sha256OfFile, sourceFile } from '../../support/files'
 import { bearer, send, store } from '../../support/http'
 import { until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 
 async function alicesServer() {
   const server = await startServer([], { users: { alice: [] } })
@@ -27,10 +27,7 @@ test('a share link gives its file, in ranges and to our client, across a restart
   expect(await sha256OfFile(join(server.home, file.name))).toBe(file.sha256)
   expect(await alice('link', 'ls')).toContain(link)
   await alice('link', 'revoke', link)
-  expect(await server.cli(['download', link, '-o', 'again'])).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('revoked'),
-  })
+  fails(await server.cli(['download', link, '-o', 'again']), 1, 'revoked')
 })
 
 test("a link ends with its time, and with its maker's access", async () => {
@@ -53,10 +50,7 @@ test('an invitation takes files up to its size, for its maker, and gives nothing
   expect(json).toMatchObject({ verified: true, sha256: file.sha256 })
   expect(await server.files(server.tokens.alice)).toMatchObject([{ id: json.id, owner: 'alice' }])
   const other = await sourceFile(3 * MiB, { seed: 2 })
-  expect(await server.cli(['upload', other.path, '--server', link])).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('invitation is too small'),
-  })
+  fails(await server.cli(['upload', other.path, '--server', link]), 1, 'invitation is too small')
   const second = (await alice('invite')).replace(/$/, `/api/files/${json.id}`)
   const statuses = [await send('GET', json.url), await send('DELETE', json.url), await send('GET', second)]
   expect(statuses.map(({ status }) => status)).toEqual([403, 403, 404])

@@ -9,7 +9,7 @@ import { tempDir } from '../../support/files'
 import { bearer, send } from '../../support/http'
 import { testOnce } from '../../support/once'
 import { BIN, needs, start, until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 
 const codeOf = (running) =>
   until(() => /code {2}([A-Z]{4}-[A-Z]{4})/.exec(running.stderr + running.stdout)?.[1])
@@ -69,12 +69,12 @@ test('a login that is refused, or left to expire, keeps nothing', async () => {
   const [refused, late, greedy] = [login(), login(), login('--scope', 'admin')]
   expect((await answer('DELETE', await codeOf(refused))).status).toBe(204)
   expect((await answer('POST', await codeOf(refused))).status).toBe(404)
-  expect(await refused.done).toMatchObject({ code: 1, stderr: expect.stringContaining('was refused') })
+  fails(await refused.done, 1, 'was refused')
   expect((await answer('POST', await codeOf(greedy), 'bob')).status).toBe(403)
   const code = await codeOf(late)
   await server.moveClock(10 * 60_000 + 1000)
   expect((await answer('POST', code)).status).toBe(404)
-  expect(await late.done).toMatchObject({ code: 1, stderr: expect.stringContaining('not approved in time') })
+  fails(await late.done, 1, 'not approved in time')
   expect(await readdir(env.LONGHAUL_CONFIG_DIR)).toEqual([])
 })
 
@@ -105,7 +105,7 @@ test("the last admin's login outlasts a logout, and a login with fewer scopes", 
   const line = `ulimit -f 0; exec ${process.execPath} ${BIN} login ${server.url} --browser --scope admin`
   const unsaved = start('sh', ['-c', line], { env })
   await send('POST', `${server.url}/api/access/logins/${await codeOf(unsaved)}`, bearer(kept.token))
-  expect(await unsaved.done).toMatchObject({ code: 1, stderr: expect.stringContaining('Cannot write') })
+  fails(await unsaved.done, 1, 'Cannot write')
   expect(await server.client({ token: kept.token }).team.tokens()).toHaveLength(1)
   ok(await server.cli(['token', 'people'], { env }))
 })
@@ -181,10 +181,7 @@ testOnce(
     await codeOf(slow)
     slow.child.stdin.end(server.tokens.bob)
     expect(JSON.parse(ok(await slow.done).stdout)).toMatchObject({ user: 'bob' })
-    expect(await server.cli(['login', server.url], { env, input: '' })).toMatchObject({
-      code: 1,
-      stderr: expect.stringContaining('--browser'),
-    })
+    fails(await server.cli(['login', server.url], { env, input: '' }), 1, '--browser')
     for (let count = 0; count < 10; count++) await send('POST', `${server.url}/api/access/logins`)
     expect((await server.cli(['login', server.url], { env, input: 'open' })).stderr).toContain(
       'Too many logins',

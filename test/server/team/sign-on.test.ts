@@ -7,7 +7,7 @@ import { bearer, send, store } from '../../support/http'
 import { signInAs, startProvider, verified } from '../../support/oidc'
 import { testOnce } from '../../support/once'
 import { cli, until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 import { jsonLines } from '../../support/trees'
 
 const RULES = [
@@ -235,5 +235,5 @@ testOnce.each([
   [['--oidc-allow', 'example.com'], 'domain:example.com'],
   [['--oidc-admin', 'everyone'], 'group:NAME'],
 ])('serve %j is refused', async (args, reason) => {
-  expect(await cli(['serve', ...args])).toMatchObject({ code: 2, stderr: expect.stringContaining(reason) })
+  fails(await cli(['serve', ...args]), 2, reason)
 })

@@ -6,7 +6,7 @@ import { MiB, noise, sha256 } from '../../support/files'
 import { create, encodeMetadata, idOf, patch, send, store, TUS } from '../../support/http'
 import { first, httpProxy } from '../../support/http-proxy'
 import { until } from '../../support/processes'
-import { startServer } from '../../support/server'
+import { fails, startServer } from '../../support/server'
 import { sharedStorage } from '../../support/shared-storage'
 import { tcpProxy } from '../../support/tcp-proxy'
 
@@ -119,10 +119,7 @@ test('deleting a file deletes its objects, and a lost object is reported as dama
   await server.client().remove(gone)
   await onlyObject(server.shared)
   await server.shared.s3('DeleteObject', { Key: (await server.shared.keys('longhaul/files/'))[0] })
-  expect(await server.cli(['download', lost])).toMatchObject({
-    code: 3,
-    stderr: expect.stringContaining('damaged'),
-  })
+  fails(await server.cli(['download', lost]), 3, 'damaged')
 })
 
 test('abandoned segments and multipart uploads go, past the first page of a listing, and nothing else does', {

@@ -7,7 +7,7 @@ import { create, offsetOf, openPatch, patch, send, store, TUS } from '../../supp
 import { httpProxy } from '../../support/http-proxy'
 import { certificate, sandbox } from '../../support/peers'
 import { cli, freePort, until } from '../../support/processes'
-import { ok, startServer } from '../../support/server'
+import { fails, ok, startServer } from '../../support/server'
 import { sharedStorage } from '../../support/shared-storage'
 import { tcpProxy } from '../../support/tcp-proxy'
 
@@ -109,10 +109,7 @@ describe('start-up names', () => {
     const withoutDatabase = await refusal({ ...shared, databaseUrl: `postgres://user:hush@${closed}/db` })
     expect(withoutDatabase).toMatch(/ECONNREFUSED.*--database-url/)
     expect(withoutDatabase).not.toContain('hush')
-    expect(await cli(['serve', '--s3-bucket', 'b'])).toMatchObject({
-      code: 2,
-      stderr: expect.stringContaining('--database-url'),
-    })
+    fails(await cli(['serve', '--s3-bucket', 'b']), 2, '--database-url')
   })
 
   test('a bucket and a database that do not belong together, and formats from the future', async () => {
@@ -164,10 +161,7 @@ test("a database's private certificate is refused with ways out that work", asyn
   await postgres.crash()
   await postgres.start()
   const list = (options) => cli(['token', 'ls', '--database-url', `${postgres.url}?${options}`])
-  expect(await list('sslmode=require')).toMatchObject({
-    code: 1,
-    stderr: expect.stringMatching(/sslrootcert=FILE.*sslmode=no-verify/),
-  })
+  fails(await list('sslmode=require'), 1, /sslrootcert=FILE.*sslmode=no-verify/)
   for (const options of [`sslmode=require&sslrootcert=${certPath}`, 'sslmode=no-verify'])
     ok(await list(options))
 })
