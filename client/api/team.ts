@@ -40,12 +40,8 @@ type Query = <T>(options: CallOptions, work: (call: Call) => Promise<T>, retryFo
 
 /** A client's `team`. All but `login` need a token, and those about people an admin's. */
 export class TeamClient {
-  readonly #query: Query
-
   /** @internal */
-  constructor(query: Query) {
-    this.#query = query
-  }
+  constructor(private readonly query: Query) {}
 
   /** Resolves to a new token once a person has approved it in the page. */
   async login(options: LoginOptions): Promise<string> {
@@ -77,7 +73,7 @@ export class TeamClient {
         if (call.signal.aborted) await withdraw(call)
         throw error
       })
-    return this.#query(options, wait, RETRY_LOGIN_FOR)
+    return this.query(options, wait, RETRY_LOGIN_FOR)
   }
 
   /** The caller's own. For an admin also a `user`'s, or with `all` everybody's. */
@@ -127,7 +123,7 @@ export class TeamClient {
   }
 
   #ask<T>(options: CallOptions, method: Request['method'], path: string, body?: object): Promise<T> {
-    return this.#query(options, async (call) => {
+    return this.query(options, async (call) => {
       const root = call.settings.server
       return askJson<T>(call, root, `api/access/${path}`, method, body).catch(async (error: unknown) => {
         // An older server lacks every one of these routes.

@@ -17,14 +17,12 @@ const RANGE_REFUSALS = [400, 403, 405, 406, 412, 416, 501]
 
 /** The bytes so far cannot be continued: the file was replaced, or there is no telling that it was not. */
 export class CannotContinue extends Error {
-  /** Why the flow broke, if it is a thing that may pass. */
-  readonly failure: TransientError | undefined
-  readonly isSameSize: boolean
-
-  constructor(failure?: TransientError, isSameSize = false) {
+  constructor(
+    /** Why the flow broke, if it is a thing that may pass. */
+    readonly failure?: TransientError,
+    readonly isSameSize = false,
+  ) {
     super(failure ? 'the server gives no way to resume it' : 'it has been replaced on the server')
-    this.failure = failure
-    this.isSameSize = isSameSize
   }
 }
 

@@ -6,15 +6,13 @@ import { unlessMissing } from '../../platform/system-error.js'
 
 /** What the disk under a folder makes of names. It is asked, by a trial file, only when a name gives cause. */
 export class TargetFolder {
-  readonly #path: string
-  readonly #isReadOnly: boolean
   readonly #trials = new Map<string, Promise<boolean>>()
 
   /** A folder that `isReadOnly` gets no trial, and is taken to keep every name as it is. */
-  constructor(path: string, isReadOnly = false) {
-    this.#path = path
-    this.#isReadOnly = isReadOnly
-  }
+  constructor(
+    private readonly path: string,
+    private readonly isReadOnly = false,
+  ) {}
 
   /** Like `safeSegments`, but by Windows' rules where the disk has them, as exFAT and SMB do. */
   async segmentsOf(name: string): Promise<string[]> {
@@ -34,7 +32,7 @@ export class TargetFolder {
   /** Whether two different names lead to one file here. Each disk has a table of its own, so it is asked about these very two. */
   async confuses(one: string, other: string): Promise<boolean> {
     if (!(await this.confusesNames())) return false
-    const trial = join(this.#path, `${scratchStem()}-0.tmp`)
+    const trial = join(this.path, `${scratchStem()}-0.tmp`)
     try {
       await mkdir(trial)
       await writeFile(join(trial, one), '', { flag: 'wx' })
@@ -50,9 +48,9 @@ export class TargetFolder {
   /** Whether a file whose name ends in `written` can be made, and then found by `sought`. */
   #finds(written: string, sought: string): Promise<boolean> {
     const run = async (): Promise<boolean> => {
-      if (this.#isReadOnly) return written === sought
-      const stem = join(this.#path, scratchStem())
-      await makeDirectory(this.#path)
+      if (this.isReadOnly) return written === sought
+      const stem = join(this.path, scratchStem())
+      await makeDirectory(this.path)
       await writeFile(stem + written, '', { flag: 'wx' })
       await lstat(stem + sought).finally(() => rm(stem + written, { force: true }))
       return true

@@ -15,15 +15,11 @@ const MAGIC = 'age-encryption.org/v1\n'
 const LAST_LINE = { start: '\n--- ', length: '\n--- '.length + 43 + 1 }
 
 export class Recipients {
-  readonly #passphrase: string | undefined
-
   private constructor(
     private readonly age: Age,
     private readonly keys: string[],
-    passphrase: string | undefined,
-  ) {
-    this.#passphrase = passphrase
-  }
+    private readonly passphrase: string | undefined,
+  ) {}
 
   static async of({ encryptTo, passphrase }: EncryptOptions): Promise<Recipients> {
     const age = await import('age-encryption')
@@ -61,14 +57,14 @@ export class Recipients {
       },
     })
     for (const key of this.keys) encrypter.addRecipient(key)
-    if (this.#passphrase !== undefined)
-      encrypter.addRecipient(passphraseRecipient(this.#passphrase, this.age.Stanza))
+    if (this.passphrase !== undefined)
+      encrypter.addRecipient(passphraseRecipient(this.passphrase, this.age.Stanza))
     return new Envelope(Buffer.from((await encrypter.encrypt('')).subarray(0, -TAG)), fileKey)
   }
 
   /** Tells these recipients from others. Guessing a passphrase from it is as hard as from a file. */
   async fingerprint(salt: string): Promise<string> {
-    const stretched = this.#passphrase !== undefined && (await stretch(this.#passphrase, Buffer.from(salt)))
+    const stretched = this.passphrase !== undefined && (await stretch(this.passphrase, Buffer.from(salt)))
     return sha256Of(stretched || this.keys.toSorted().join())
   }
 }

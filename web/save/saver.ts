@@ -24,13 +24,11 @@ export class Saver extends Observable {
   chosen: Remembered | undefined
   /** Undefined until it has run in this page. */
   state: SaveState | undefined
-  readonly #fileId: string | null
   readonly #wakeLock = new WakeLock()
   #worker: Worker | undefined
 
-  constructor(fileId: string | null) {
+  constructor(private readonly fileId: string | null) {
     super()
-    this.#fileId = fileId
     addEventListener('beforeunload', (event) => this.isRunning && event.preventDefault())
     if (canSave) void this.#recall()
   }
@@ -72,7 +70,7 @@ export class Saver extends Observable {
     this.#worker?.terminate()
     const worker = new Worker(new URL('save-worker.js', import.meta.url), { type: 'module' })
     this.#worker = worker
-    const order: Order = { ...chosen, root: ROOT.href, fileId: this.#fileId }
+    const order: Order = { ...chosen, root: ROOT.href, fileId: this.fileId }
     worker.onmessage = ({ data }: MessageEvent<SaveState | 'ready'>): void =>
       data === 'ready' ? worker.postMessage(order) : this.#show(data)
     worker.onerror = (): void =>

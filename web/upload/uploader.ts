@@ -30,7 +30,6 @@ export class Uploader extends Observable {
   readonly remarks = new WeakMap<Job, string>()
   /** Its invitation has been revoked, so nothing can go on. */
   isRevoked = false
-  readonly #options: UploaderOptions
   readonly #memory: Memory
   readonly #jobs = new Set<Job>()
   /** When another tab last said that it is sending a job, by its id. */
@@ -41,9 +40,8 @@ export class Uploader extends Observable {
   #describing: ReturnType<typeof setTimeout> | undefined
   #recalling: ReturnType<typeof setTimeout> | undefined
 
-  constructor(options: UploaderOptions) {
+  constructor(private readonly options: UploaderOptions) {
     super()
-    this.#options = options
     this.#memory = new Memory(options.owner)
     prepareChecksums()
     this.#memory.listen((message) => this.#heard(message))
@@ -59,7 +57,7 @@ export class Uploader extends Observable {
   }
 
   get folder(): string {
-    return this.#options.folder?.() ?? ''
+    return this.options.folder?.() ?? ''
   }
 
   /** Everything that was chosen is delivered, and the server knows that no more is to come. */
@@ -160,7 +158,7 @@ export class Uploader extends Observable {
 
   /** The same files again continue their submission. Another card with the same names does not. */
   #submissionFor(picked: Picked[]): string | undefined {
-    if (!this.#options.sender) return undefined
+    if (!this.options.sender) return undefined
     const isAlike = ({ submission, items }: Job): boolean =>
       submission !== undefined && 2 * pairUp(items, picked, false).size >= items.length
     return [...this.#jobs].findLast(isAlike)?.submission ?? newKey()
@@ -192,7 +190,7 @@ export class Uploader extends Observable {
   }
 
   #create(saved: SavedJob): Job {
-    const { user, sender } = this.#options
+    const { user, sender } = this.options
     const job = new Job(saved, {
       memory: this.#memory,
       user,
@@ -207,7 +205,7 @@ export class Uploader extends Observable {
   #changed(job: Job): void {
     this.changed()
     this.#wakeLock.want(this.#running().length > 0)
-    if (!job.isRunning) this.#options.onRest()
+    if (!job.isRunning) this.options.onRest()
   }
 
   #heard({ id, what }: TabMessage): void {

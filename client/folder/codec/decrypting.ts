@@ -18,12 +18,10 @@ import { EncryptedCodec } from './encrypted.js'
 export class DecryptingCodec extends EncryptedCodec implements DownloadCodec {
   readonly isSlow: boolean
   readonly decrypt: Decrypt
-  readonly #decryptor: Decryptor
   #isTrusted = true
 
-  constructor(decryptor: Decryptor) {
+  constructor(private readonly decryptor: Decryptor) {
     super()
-    this.#decryptor = decryptor
     this.decrypt = decryptor.decrypt
     this.isSlow = decryptor.isSlow
   }
@@ -61,7 +59,7 @@ export class DecryptingCodec extends EncryptedCodec implements DownloadCodec {
     const opened: Arrived[] = []
     const plain = Buffer.allocUnsafeSlow(bytes.length)
     for (const { item, start, size } of arrived) {
-      const content = await this.#decryptor
+      const content = await this.decryptor
         .small(bytes.subarray(start, start + size), item.name)
         .catch((error: unknown) => onRefused(item, error))
       if (content) opened.push({ item, start, size: content.copy(plain, start) })

@@ -14,15 +14,13 @@ const AT_ONCE = 400
 
 /** Makes a download's symbolic links. Their targets are fetched many to a request. */
 export class LinkRestorer {
-  readonly #root: URL
-  readonly #mayReplace: boolean
   readonly #expected: Item[] = []
   #targets = new Map<Item, Buffer>()
 
-  constructor(root: URL, mayReplace = false) {
-    this.#root = root
-    this.#mayReplace = mayReplace
-  }
+  constructor(
+    private readonly root: URL,
+    private readonly mayReplace = false,
+  ) {}
 
   /** Each link is announced first, in the order in which they will be restored. */
   expect(item: Item): void {
@@ -33,7 +31,7 @@ export class LinkRestorer {
   async isNeeded(item: Item): Promise<boolean> {
     const present = await readlink(item.file, 'buffer').catch(() => undefined)
     if (present && sha256Of(present) === entryOf(item).sha256) return false
-    if (present && !this.#mayReplace) throw inTheWay(item.file)
+    if (present && !this.mayReplace) throw inTheWay(item.file)
     return true
   }
 
@@ -52,7 +50,7 @@ export class LinkRestorer {
     if (!this.#targets.has(item)) {
       const from = this.#expected.indexOf(item)
       const links = this.#expected.slice(from, from + AT_ONCE)
-      const { bytes, arrived } = await fetchBatch(transfer, this.#root, links, entryOf)
+      const { bytes, arrived } = await fetchBatch(transfer, this.root, links, entryOf)
       this.#targets = new Map(
         arrived.map(({ item, start, size }) => [item, bytes.subarray(start, start + size)]),
       )

@@ -59,15 +59,13 @@ export class Snapshot {
   readonly fingerprints: Fingerprints
   readonly retiredIds: IdSet
   readonly totals: Totals
-  readonly #file: FileHandle | undefined
   readonly #blocks: Contents['blocks']
 
   private constructor(
-    file: FileHandle | undefined,
+    private readonly file: FileHandle | undefined,
     contents: Contents,
     { ids, fingerprints, retiredIds }: Sets,
   ) {
-    this.#file = file
     this.#blocks = contents.blocks
     this.ids = ids
     this.fingerprints = fingerprints
@@ -165,7 +163,7 @@ export class Snapshot {
   }
 
   async close(): Promise<void> {
-    await this.#file?.close()
+    await this.file?.close()
   }
 
   async *#changedBlocks(
@@ -186,7 +184,7 @@ export class Snapshot {
       const block = blocks[index]
       const more = additions.get(index)
       if (block && !more) {
-        yield [block, await read(this.#file as FileHandle, block)]
+        yield [block, await read(this.file as FileHandle, block)]
         continue
       }
       const kept = block ? (await this.#entriesOf(block)).filter(({ id }) => !gone.has(id)) : []
@@ -198,7 +196,7 @@ export class Snapshot {
   }
 
   async #entriesOf(block: Block): Promise<Entry[]> {
-    return (JSON.parse(String(await read(this.#file as FileHandle, block))) as Row[]).map(entryIn)
+    return (JSON.parse(String(await read(this.file as FileHandle, block))) as Row[]).map(entryIn)
   }
 }
 
