@@ -4,7 +4,7 @@ import type { FilePage, FileRecord, SessionRecord } from '../../protocol/record.
 import { unpackSums } from '../../protocol/sums.js'
 import { printable, quoted } from '../../protocol/text.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
-import { hasStatus, IntegrityError, ServerError, UnavailableError } from '../errors.js'
+import { hasStatus, IntegrityError, ServerError, UnavailableError, unlessGone } from '../errors.js'
 import type { Call } from '../http/call.js'
 import type { Request } from '../http/messages.js'
 import { notLonghaul } from '../http/origin-check.js'
@@ -114,12 +114,15 @@ export async function currentAmong(call: Call, root: URL, ids: string[]): Promis
   )
 }
 
-/** Has the server look at a block that keeps arriving wrong, and record any damage. True only if it says that there is none. */
-export function isBlockSound(call: Call, file: FileAddress, block: number): Promise<boolean> {
+/** Has the server look at a block that keeps arriving wrong, and record any damage. An older one cannot say. */
+export function checkBlock(
+  call: Call,
+  file: FileAddress,
+  block: number,
+): Promise<'sound' | 'damaged' | undefined> {
   return askJson(call, file.root, recordUrl(file, '/check'), 'POST', { block }).then(
-    () => true,
-    (error: unknown) =>
-      error instanceof IntegrityError || error instanceof ServerError ? false : Promise.reject(error),
+    () => 'sound',
+    (error: unknown) => (error instanceof IntegrityError ? 'damaged' : unlessGone(error)),
   )
 }
 

@@ -5,7 +5,7 @@ import { crc32 } from '../../platform/checksums.js'
 import { formatDuration, quoted } from '../../protocol/text.js'
 import { isWhole } from '../../protocol/tree.js'
 import { BLOCK_SIZE, blockCount, blockOf, blockStart, LIMITS } from '../../protocol/wire.js'
-import { awaitChange, awaitSha256, fetchSums, isBlockSound, SUMS_AT_ONCE } from '../api/requests.js'
+import { awaitChange, awaitSha256, checkBlock, fetchSums, SUMS_AT_ONCE } from '../api/requests.js'
 import { hasStatus, IntegrityError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import { TransientError } from '../http/retry.js'
@@ -109,12 +109,13 @@ async function fetchAgain(
   const index = blockOf(position)
   remote.base?.noteMismatch()
   const file = remote.longhaul as Longhaul
-  let isSound = false
+  let verdict: 'sound' | 'damaged' | undefined
   for (let repeats = 1, last = crc32(block); repeats < REPEATS.giveUp; ) {
     if (repeats === REPEATS.askServer) {
+      verdict = await checkBlock(transfer.call, file, index)
       // The server looks only at finished files.
-      isSound = (await isBlockSound(transfer.call, file, index)) && file.record.state === 'ready'
-      if (!isSound) break
+      if (verdict === 'sound' && file.record.state !== 'ready') verdict = undefined
+      if (verdict !== 'sound') break
     }
     await retrier.after(new TransientError(`Block ${index} of ${quoted(remote.name)} arrived damaged.`))
     let filled = 0
@@ -126,8 +127,10 @@ async function fetchAgain(
     last = sum
   }
   const where = `block ${index} (bytes ${position} to ${position + block.length - 1})`
-  const message = isSound
-    ? `${quoted(remote.name)} is sound on the server, but keeps arriving altered in ${where}. Try another network, or HTTPS.`
-    : `${quoted(remote.name)} is damaged on the server, in ${where}. It must be uploaded again.`
-  throw new IntegrityError('block_damaged', message, [index])
+  const message = {
+    sound: `is sound on the server, but keeps arriving altered in ${where}. Try another network, or HTTPS.`,
+    damaged: `is damaged on the server, in ${where}. It must be uploaded again.`,
+    unknown: `is damaged on the server or on the way, in ${where}. Verify it there, or try another network.`,
+  }[verdict ?? 'unknown']
+  throw new IntegrityError('block_damaged', `${quoted(remote.name)} ${message}`, [index])
 }

@@ -55,11 +55,23 @@ describe('a bad link', () => {
       const at = chunk.indexOf(content.subarray(0, 16))
       if (at >= 0 && flipsLeft-- > 0) chunk[at] ^= 4
     }
-    const client = server.client({ server: (await tcpProxy(server.port, { tap })).url })
+    const proxy = await tcpProxy(server.port, { tap })
+    const client = server.client({ server: proxy.url })
     await client.download(id, { output: await tempDir() })
     expect(flipsLeft).toBe(-1)
     flipsLeft = 20
     await expect(client.download(id, { output: await tempDir() })).rejects.toThrow('is sound on the server')
+
+    flipsLeft = 20
+    const gateway = await httpProxy(proxy.port)
+    for (const [status, code, message] of [
+      [410, 'link_expired', 'answered 410'],
+      [404, 'not_found', 'on the server or on the way'],
+    ]) {
+      gateway.rules.inject = ({ url }) => url.endsWith('/check') && [status, { 'longhaul-problem': code }]
+      const download = server.client({ server: gateway.url }).download(id, { output: await tempDir() })
+      await expect(download).rejects.toThrow(message)
+    }
   })
 
   test('a flipped bit costs one block, and is never stored', async () => {
