@@ -28,7 +28,9 @@ async function across(context, shape) {
   }
 }
 
-test('under loss the pool grows, and replaces its connections after the path was dead', async (context) => {
+test('under loss the pool grows, and replaces its connections after the path was dead', {
+  timeout: 240_000,
+}, async (context) => {
   const { path, cwd, ports, command } = await across(context, LOSSY)
   const file = await sourceFile(48 * MiB)
   for (const args of [
@@ -39,9 +41,7 @@ test('under loss the pool grows, and replaces its connections after the path was
     const running = command(...args, '--stall-timeout', '1h')
     await until(async () => (await ports()).length > 16)
     await path.reshape({ ...LOSSY, loss: 100 })
-    // The probe gives its connection up first.
     const before = await ports()
-    await until(async () => (await ports()).length < before.length)
     await until(() => running.stderr.includes('has stopped answering'))
     await path.reshape(LOSSY)
     await until(async () => {

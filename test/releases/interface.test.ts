@@ -79,7 +79,9 @@ describe.each(RELEASES)('written against %s', (commit) => {
         // A class with private fields fits no other, so it is compared by its public ones.
         const publicly = name === 'Client' ? `Pick<${to}, keyof ${to}>` : to
         // An emitter with one more event fits no other either. `LonghaulEvents` is compared by itself.
-        const target = ['Longhaul', 'RunningServer'].includes(name) ? `Omit<${to}, 'events'>` : publicly
+        const target = ['Longhaul', 'RunningServer'].includes(name)
+          ? `Omit<${to}, 'events'> & { events: { on: unknown } }`
+          : publicly
         lines.push(`export type ${side}${name} = Fits<${from}, ${target}>`)
       }
     }

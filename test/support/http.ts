@@ -110,7 +110,7 @@ export async function hookReceiver(answer = (_hook, _response, _request) => unde
   const hooks = []
   const { url } = await listen(async (request, response) => {
     // A server that is killed leaves half a request.
-    const hook = await json(request).catch(() => undefined)
+    const hook = await json(request).catch((error) => (request.complete ? Promise.reject(error) : undefined))
     if (hook) hooks.push(hook)
     response.end(JSON.stringify(hook && (await answer(hook, response, request))))
   })

@@ -46,11 +46,12 @@ test.each(['an invitation', 'a user'])('batches that stall through %s stop nobod
   const { url } = who === 'a user' ? server : await alice.invite({ maxSize: 1024 })
   const headers = { ...BATCH, ...bearer(server.tokens.alice), 'content-length': 8 * MiB }
   const head = Buffer.from(headOf('POST', `${url}/api/batches`, headers))
-  for (let count = 0; count < 8; count++)
-    await stalled(server, Buffer.concat([head, Buffer.alloc(8 * MiB - 1)]))
+  const stall = () => stalled(server, Buffer.concat([head, Buffer.alloc(8 * MiB - 1)]))
+  for (let count = 0; count < 8; count++) await stall()
   const oneMore = () =>
     send('POST', `${url}/api/batches`, { ...BATCH, ...bearer(server.tokens.alice) }, 'x'.repeat(99))
-  await until(async () => (await oneMore()).status === 503)
+  // A probe that comes early can take the last batch's room, so another one follows it.
+  await until(async () => (await oneMore()).status === 503 || void (await stall()))
 
   const batch = batchOf(Array.from({ length: 7 }, (_, index) => [`f${index}`, noise(MiB - 1, index)]))
   const guest = await alice.invite()
