@@ -75,7 +75,7 @@ export interface LonghaulOptions {
   oidcGroupsClaim?: string
   /** Let in callers without credentials. */
   open?: boolean
-  /** Decides who a caller is, in place of tokens. Share and invitation links do not pass through it. */
+  /** Decides who a caller is, unless they have a token, a session or a link of this server's. */
   authorize?: Authorize
   /** Where to POST hooks. */
   hooksHttp?: string

@@ -12,7 +12,7 @@ const LASTING = [501, 505, 507]
 const DAMAGE = ['upload_damaged', 'digest_mismatch']
 
 export async function refusalOf(response: Response): Promise<Error> {
-  const { status, url } = response
+  const { status } = response
   const code = response.header(HEADER.problem)
   const message = describe(response, code, await response.text().catch(() => ''))
   const isPassing = status >= 500 ? !LASTING.includes(status) : PASSING.includes(status)
@@ -24,7 +24,7 @@ export async function refusalOf(response: Response): Promise<Error> {
   const way =
     code === 'password_needed'
       ? `Give it with ${term('password')}.`
-      : `Give a token with ${term('token')}, and name ${url.origin} with ${term('server')}.`
+      : `Give a token with ${term('token')}, and this server's address with ${term('server')}.`
   return new ServerError(status, code ?? `http_${status}`, status === 401 ? `${message} ${way}` : message)
 }
 
