@@ -1,9 +1,10 @@
 /** What the chaos run does to its server and clients. Each fault is over when its function returns. */
+
 import { readdir, readFile, stat, statfs } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { expect } from 'vitest'
-import { KiB, MiB, noise, sha256 } from './files'
+import { KiB, MiB, noise, roomOf, sha256 } from './files'
 import { BYTES, idOf, listen, send, TUS } from './http'
 import { loginPage } from './http-proxy'
 import { pieceHeaders } from './pieces'
@@ -29,11 +30,12 @@ export const WEIGHTS = {
 
 /** The directory holds no more than its records make the quotas count. The server must be at rest or stopped. */
 export async function checkCounted(dir) {
-  const isCreating = await readdir(join(dir, '.longhaul/scratch'))
-  let [stored, counted] = [0, 0]
+  // A record waits in the scratch directory while its file is being created or removed, and the quotas count it then too.
+  const isChanging = (await readdir(join(dir, '.longhaul/scratch'))).map((name) => name.split('.')[0])
+  const stored = {}
+  let counted = 0
   for (const name of await readdir(dir)) {
-    if (/^\w{32}$/.test(name) && !isCreating.includes(`${name}.json`))
-      stored += (await stat(join(dir, name))).blocks * 512
+    if (/^\w{32}$/.test(name) && !isChanging.includes(name)) stored[name] = await roomOf(join(dir, name))
     if (!name.endsWith('.json')) continue
     const { size, offset, longhaul } = JSON.parse(await readFile(join(dir, name), 'utf8'))
     const isConsumed =
@@ -42,7 +44,8 @@ export async function checkCounted(dir) {
     const step = longhaul.parts && !longhaul.sha256 ? Math.max(MiB, size / 16) : 0
     counted += (isConsumed ? 0 : (size ?? offset)) + step + 8 * KiB
   }
-  expect(stored).toBeLessThanOrEqual(counted)
+  const total = Object.values(stored).reduce((sum, room) => sum + room, 0)
+  expect(total, JSON.stringify({ stored, names: await readdir(dir) })).toBeLessThanOrEqual(counted)
 }
 
 export async function faultsFor({ server, proxy, disk, running, offsets, log, roll }) {
