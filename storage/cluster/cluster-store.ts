@@ -209,8 +209,8 @@ export class ClusterStore implements Store {
     return new ClusterReader(this.#backend.bucket, this.#backend.records, upload)
   }
 
-  readSums({ stem }: ClusterUpload, first: number, end: number): Promise<Buffer> {
-    return this.#backend.records.sums(stem, first, end)
+  readSums(upload: ClusterUpload, first: number, end: number): Promise<Buffer> {
+    return this.#backend.records.sums(upload, first, end)
   }
 
   async locate({ stem, isAssembled }: ClusterUpload): Promise<Location | undefined> {

@@ -1,5 +1,5 @@
 /** Reads uploads from the database, and adds new ones. Changing one takes a lease. */
-import { Problem } from '../../protocol/problems.js'
+import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { LIMITS, SUM_SIZE } from '../../protocol/wire.js'
 import { spellingsOf } from '../listing.js'
 import type { Account, Quota } from '../quota.js'
@@ -160,7 +160,7 @@ export class Records {
     return this.#query<Segment>(text, [stem, position])
   }
 
-  async sums(stem: string, first: number, end: number): Promise<Buffer> {
+  async sums({ id, stem }: ClusterUpload, first: number, end: number): Promise<Buffer> {
     if (first >= end) return Buffer.alloc(0)
     const text = `SELECT first_block, sums FROM longhaul_sums WHERE stem = $1 AND first_block < $3
       AND first_block >= (SELECT max(first_block) FROM longhaul_sums WHERE stem = $1 AND first_block <= $2)
@@ -170,6 +170,7 @@ export class Records {
     const length = (end - first) * SUM_SIZE
     const sums = Buffer.concat(rows.map((row) => row.sums)).subarray(start, start + length)
     if (sums.length === length) return sums
+    if ((await this.get(id))?.stem !== stem) throw noSuchFile()
     throw new Problem('upload_damaged', "The file's block checksums are damaged. Upload it again.")
   }
 

@@ -39,6 +39,7 @@ export class Catalog {
   /** Uploads whose files were removed by hand, and may be put back. */
   readonly #vanished = new Set<string>()
   readonly #loading = new Set<string>()
+  readonly #removing = new Set<string>()
   readonly #closing = new AbortController()
   readonly #background: Promise<unknown>
   #isIndexed = false
@@ -128,13 +129,23 @@ export class Catalog {
   }
 
   async remove(upload: DiskUpload): Promise<void> {
-    await this.records.remove(upload.id)
-    this.#cache.delete(upload.id)
+    this.#removing.add(upload.id)
+    try {
+      await this.records.remove(upload.id)
+      this.#cache.delete(upload.id)
+    } finally {
+      this.#removing.delete(upload.id)
+    }
     this.#removedDuringScan?.add(upload.id)
     this.#names.needsRewrite = true
     this.index.delete(entryOf(upload))
     if (this.#isIndexed) void this.index.compactIfDue()
     this.watchers.tell({ upload, removed: true })
+  }
+
+  /** Whether it has been removed since it was seen, or is being. An upload key may have brought its id back. */
+  async isGone({ id, createdAt }: DiskUpload): Promise<boolean> {
+    return this.#removing.has(id) || (await this.get(id))?.createdAt !== createdAt
   }
 
   async close(): Promise<void> {

@@ -277,7 +277,7 @@ export class DiskStore implements Store {
   async openReader(upload: DiskUpload): Promise<Reader> {
     const { readers, layout, uploads } = this.#disk
     const reader = await unlessMissing(readers.open(layout.data(upload.id)))
-    if (!reader) throw new Problem('upload_damaged', 'The stored file is missing. Upload it again.')
+    if (!reader) throw await this.#whyMissing(upload, 'The stored file is missing.')
     return upload.joinedFrom ? joiningReader(layout, upload, reader, () => uploads.get(upload.id)) : reader
   }
 
@@ -291,7 +291,12 @@ export class DiskStore implements Store {
     const path = this.#disk.layout.checkpoint(upload.id)
     const sums = await unlessMissing(CheckpointFile.use(path, 'r', (file) => file.readSums(first, end)))
     if (sums?.length === (end - first) * SUM_SIZE) return sums
-    throw new Problem('upload_damaged', "The file's block checksums are damaged. Upload it again.")
+    throw await this.#whyMissing(upload, "The file's block checksums are damaged.")
+  }
+
+  async #whyMissing(upload: Upload, damage: string): Promise<Problem> {
+    const isGone = await this.#disk.uploads.isGone(upload)
+    return isGone ? noSuchFile() : new Problem('upload_damaged', `${damage} Upload it again.`)
   }
 
   async locate(upload: Upload): Promise<Location> {

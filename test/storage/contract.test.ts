@@ -277,6 +277,24 @@ test('updates of one document lose none of each other, and keys are found by the
   expect(await registry.keys('counts', 'a%_')).toEqual(['a%_b'])
 })
 
+test('a reader who is overtaken by a removal hears that the upload is gone, and not that it is damaged', async () => {
+  const { store } = await open()
+  const id = await create(store, { size: 3 * MiB, createdAt: 1 })
+  await append(store, id, noise(2 * MiB))
+  const seen = await store.get(id)
+  const gone = { code: 'not_found' }
+  const readUntilRefused = async () => {
+    for (;;) await store.readSums(seen, 0, 2)
+  }
+  await Promise.all([
+    expect(readUntilRefused()).rejects.toMatchObject(gone),
+    holding(store, id, (lease) => lease.remove()),
+  ])
+  if (!isOnS3) await expect(store.openReader(seen)).rejects.toMatchObject(gone)
+  await store.create(newUpload(id, { size: 3 * MiB }), [])
+  await expect(store.readSums(seen, 0, 2)).rejects.toMatchObject(gone)
+})
+
 describe('many at once', () => {
   const whole = (filename, content, fields = {}) => ({
     content,
