@@ -158,6 +158,8 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
     for (let count = 0; count < FAULTS; count++) {
       const kind =
         count === lastKill ? 'killServer' : kindOf(count < lastKill ? [...others, 'killServer'] : others)
+      // On a slow machine the faults would otherwise outrun the transfers, and find little to hit.
+      await until(() => offsets.pieces > count, 200_000)
       const began = Date.now()
       await faults[kind]().catch((cause) => {
         throw new Error(`Fault ${count}, ${kind}, went wrong after ${Date.now() - began} ms`, { cause })
@@ -184,7 +186,6 @@ test(`${FAULTS} random faults lose and corrupt nothing`, {
   // A client killed just as it finished has sent its file twice. Nothing is left half done.
   await until(async () => (await server.files()).every(({ state }) => state === 'ready'))
   await until(async () => (await readdir(join(server.dir, '.longhaul/scratch'))).length === 0)
-  expect(offsets.pieces).toBeGreaterThan(FAULTS)
   expect(await readdir(server.home)).toEqual(['state'])
   expect(await readdir(disk)).toEqual(['data'])
   await checkCounted(server.dir)
