@@ -1,5 +1,4 @@
 /** A secret is read exactly, or refused. */
-
 import { readFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { generateHybridIdentity, identityToRecipient } from 'age-encryption'

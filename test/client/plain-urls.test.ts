@@ -1,5 +1,4 @@
 /** Downloads from servers that are not Longhaul, and from what answers in their place. */
-
 import { readdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'

@@ -173,7 +173,7 @@ test('a rotted block is exit 3, is named, is found by verify, and never reaches 
   expect(await server.cli(['verify', id])).toMatchObject(named)
   const piped = await server.cli(['download', id, '-o', '-'])
   expect(piped.code).toBe(3)
-  expect(piped.bytes.length <= 4 * MiB).toBe(true)
+  expect(piped.bytes.length).toBeLessThanOrEqual(4 * MiB)
   expect(content.indexOf(piped.bytes)).toBe(0)
 })
 

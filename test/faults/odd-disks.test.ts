@@ -1,5 +1,4 @@
 /** Disks that fail a flush, cache attributes, ignore case, refuse names, or are full or read-only. */
-
 import { chmod, chown, mkdir, readdir, readFile, rm, statfs, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'

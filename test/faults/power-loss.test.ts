@@ -2,7 +2,6 @@
  * A file system on a loop device, copied while it is still mounted, is what a power cut leaves: the copy
  * has what reached the device, and nothing that was only in the page cache.
  */
-
 import { readFile, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'

@@ -4,11 +4,11 @@ import { chown, lstat, mkdir, readdir, readFile, rename, symlink, writeFile } fr
 import { join } from 'node:path'
 import { expect, onTestFinished, test } from 'vitest'
 import { MiB, sha256OfFile, sourceFile, tempDir } from '../support/files'
-import { bearer, hookReceiver, send } from '../support/http'
+import { hookReceiver, send } from '../support/http'
 import { needsRoot } from '../support/mounts'
 import { BIN, cli, needs, start, until } from '../support/processes'
 import { ok, startServer } from '../support/server'
-import { BATCH, batchOf, makeTree } from '../support/trees'
+import { makeTree, sendBatch } from '../support/trees'
 
 const NOBODY = 65_534
 
@@ -115,12 +115,7 @@ test('after a restart too, hooks that were pending go out a sender at a time', a
   const server = await startServer(hooksTo('/down'), { users: { alice: [], bob: [] } })
   for (const [user, length] of Object.entries({ alice: 300, bob: 5 })) {
     const files = Array.from({ length }, (_, index) => [`${user} ${index}`, ''])
-    await send(
-      'POST',
-      `${server.url}/api/batches`,
-      { ...BATCH, ...bearer(server.tokens[user]) },
-      batchOf(files),
-    )
+    await sendBatch(server, files, server.tokens[user])
   }
   await server.restart(hooksTo('/up'))
   await until(() => names.length >= 305)

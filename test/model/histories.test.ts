@@ -2,7 +2,6 @@
  * Content that a command reported as stored comes back, now or as of its time, unless somebody removed it for good or a
  * command names it as damaged. MODEL_HISTORIES says how many histories to run, and MODEL_SEED the first one's seed.
  */
-
 import { describe, expect, test } from 'vitest'
 import { serverWithClock } from '../support/clock'
 import { tempDir } from '../support/files'

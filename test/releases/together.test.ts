@@ -1,5 +1,4 @@
 /** A release's command and library work against today's server, and today's against its server. */
-
 import { mkdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { buffer } from 'node:stream/consumers'

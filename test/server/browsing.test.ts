@@ -2,9 +2,7 @@ import { expect, test } from 'vitest'
 import { childrenOf } from '../../dist/server/browse/level.js'
 import { allPages, send, store } from '../support/http'
 import { startServer } from '../support/server'
-import { BATCH, batchOf } from '../support/trees'
-
-const fill = (server, files) => send('POST', `${server.url}/api/batches`, BATCH, batchOf(files))
+import { sendBatch } from '../support/trees'
 
 async function namesIn(root, query) {
   const pages = await allPages(
@@ -18,8 +16,8 @@ async function namesIn(root, query) {
 
 test('one level of a folder comes in any order, page by page, to its owner and through a link', async () => {
   const server = await startServer()
-  await fill(server, [['f/take 10', 'old']])
-  await fill(server, [
+  await sendBatch(server, [['f/take 10', 'old']])
+  await sendBatch(server, [
     ['f/take 10', '1'],
     ['f/take 2', '4444'],
     ['f/a.txt', '22'],

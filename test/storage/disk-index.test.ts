@@ -1,5 +1,4 @@
 /** The index is a cache of the records: whatever happens to it, lists and quotas say what the directory holds. */
-
 import { readFileSync } from 'node:fs'
 import { cp, readdir, rm, truncate } from 'node:fs/promises'
 import { join } from 'node:path'

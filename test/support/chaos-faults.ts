@@ -1,5 +1,4 @@
 /** What the chaos run does to its server and clients. Each fault is over when its function returns. */
-
 import { readdir, readFile, stat, statfs } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'

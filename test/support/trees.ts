@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import { chmod, lstat, mkdir, readdir, readFile, readlink, symlink, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { MiB, noise, sha256, tempDir } from './files'
-import { allPages } from './http'
+import { allPages, bearer, send } from './http'
 
 /** A number is a file's size, a string its text. `{ link }` is a symbolic link, and a final slash makes a folder. */
 export async function makeTree(entries, dir = '') {
@@ -71,6 +71,9 @@ export function batchOf(files, shared = {}) {
     ...files.map(([, content]) => Buffer.from(content)),
   ])
 }
+
+export const sendBatch = ({ url }, files, token = '') =>
+  send('POST', `${url}/api/batches`, { ...BATCH, ...(token && bearer(token)) }, batchOf(files))
 
 export const PLAIN = {
   'a.txt': 'a',

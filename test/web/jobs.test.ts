@@ -1,5 +1,4 @@
 /** Folders and many files as one job. */
-
 import { execFileSync } from 'node:child_process'
 import { rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'

@@ -110,7 +110,7 @@ testOnce(
     expect(await readdir(cwd)).toEqual([])
     const piped = await server.cli(['download', 'middle', '--identity', key.path, '-o', '-'])
     expect(piped.code).toBe(3)
-    expect(piped.bytes.length <= 2.5 * MiB).toBe(true)
+    expect(piped.bytes.length).toBeLessThanOrEqual(2.5 * MiB)
     expect(piped.bytes.equals(content.subarray(0, piped.bytes.length))).toBe(true)
   },
 )

@@ -1,5 +1,4 @@
 /** Verifying, listing and removing folders. */
-
 import { readdir, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'

@@ -10,8 +10,6 @@ import { testOnce } from '../../support/once'
 import { ROOT } from '../../support/processes'
 import { ok, startServer } from '../../support/server'
 import {
-  BATCH,
-  batchOf,
   describeTree,
   jsonLines,
   LINKS,
@@ -19,6 +17,7 @@ import {
   manyFiles,
   namesOn,
   PLAIN,
+  sendBatch,
   storedUnder,
 } from '../../support/trees'
 
@@ -66,7 +65,7 @@ describe('what is kept', () => {
       ['evil/../../up', 'x'],
       ['evil/last', 'x'],
     ]
-    for (const file of files) await send('POST', `${server.url}/api/batches`, BATCH, batchOf([file]))
+    for (const file of files) await sendBatch(server, [file])
     await store(server, Buffer.alloc(2 * MiB), { filename: 'evil/local/large' })
     const output = await makeTree({ local: { link: outside }, last: { link: join(outside, 'victim') } })
     for (const flags of [[], ['--force'], ['--links'], ['--links', '--force'], ['--links', '--delete']]) {
@@ -209,7 +208,7 @@ describe('--exclude, --dry-run and --delete', () => {
       expect(await namesOn(server)).toContain('tree/precious')
     }
     const output = await makeTree({ precious: 'p' })
-    await send('POST', `${server.url}/api/batches`, BATCH, batchOf([['void/', '', { kind: 'folder' }]]))
+    await sendBatch(server, [['void/', '', { kind: 'folder' }]])
     for (const folder of ['void/', 'absent/'])
       expect((await server.cli(['download', folder, '-o', output, '--delete'])).code).not.toBe(0)
     expect(await readdir(output)).toEqual(['precious'])

@@ -1,5 +1,4 @@
 /** Nothing that is somebody's is destroyed or displaced. */
-
 import { readdir, readFile, rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'

@@ -11,7 +11,7 @@ import { bearer, encodeMetadata, hookReceiver, send, TUS } from '../../support/h
 import { testOnce } from '../../support/once'
 import { until } from '../../support/processes'
 import { ok, startServer } from '../../support/server'
-import { BATCH, batchOf, describeTree, makeTree, manyFiles } from '../../support/trees'
+import { BATCH, batchOf, describeTree, makeTree, manyFiles, sendBatch } from '../../support/trees'
 
 async function withUsers(args = [], quota = []) {
   const server = await startServer(args, { users: { alice: quota, bob: [] } })
@@ -135,13 +135,7 @@ test('listings take a tenth of a quota, and only links that nobody can be using 
     `long/${`${'x'.repeat(250)}/`.repeat(15)}${index}`,
     '',
   ])
-  for (const user of ['alice', 'bob'])
-    await send(
-      'POST',
-      `${server.url}/api/batches`,
-      { ...BATCH, ...bearer(server.tokens[user]) },
-      batchOf(names),
-    )
+  for (const user of ['alice', 'bob']) await sendBatch(server, names, server.tokens[user])
   const early = await alice.invite({ expiresIn: 1 })
   const links = [await alice.share('long/'), await alice.share('long/'), await alice.share('long/')]
   links.push(await alice.share('long/'))
@@ -182,8 +176,7 @@ test("one sender's hooks do not wait behind all of another's", async () => {
     return sleep(250)
   })
   const { server } = await withUsers(['--hooks-http', receiver.url, '--hooks-events', 'post-finish'])
-  const sendAs = (user, files) =>
-    send('POST', `${server.url}/api/batches`, { ...BATCH, ...bearer(server.tokens[user]) }, batchOf(files))
+  const sendAs = (user, files) => sendBatch(server, files, server.tokens[user])
   await sendAs(
     'alice',
     Array.from({ length: 1000 }, (_, index) => [`a${index}`, '']),

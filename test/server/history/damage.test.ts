@@ -1,5 +1,4 @@
 /** Damage is never hidden: whoever finds it records it, and the next upload mends it. */
-
 import { readFile, rename, rm, stat, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'

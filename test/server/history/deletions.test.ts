@@ -1,5 +1,4 @@
 /** A deletion takes only what was meant. */
-
 import { readdir, readFile, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'

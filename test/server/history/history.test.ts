@@ -1,5 +1,4 @@
 /** What a mirror removes is retired: gone for all but --as-of, until its time is up or its room is needed. */
-
 import { chmod, readdir, rm, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'

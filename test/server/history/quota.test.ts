@@ -1,5 +1,4 @@
 /** A mirror that needs room deletes early, but only for the right source. */
-
 import { rename, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'

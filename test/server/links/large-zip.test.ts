@@ -1,5 +1,4 @@
 /** Past both of the limits of a plain ZIP: 4 GiB, and 65,535 entries. */
-
 import { mkdirSync, writeFileSync } from 'node:fs'
 import { truncate } from 'node:fs/promises'
 import { join } from 'node:path'

@@ -10,7 +10,7 @@ import { bearer, create, patch, send, store, TUS } from '../../support/http'
 import { until } from '../../support/processes'
 import { fails, ok, startServer } from '../../support/server'
 import { tcpProxy } from '../../support/tcp-proxy'
-import { BATCH, batchOf, describeTree, makeTree, storedUnder } from '../../support/trees'
+import { describeTree, makeTree, sendBatch, storedUnder } from '../../support/trees'
 
 const PASSWORD = '50% sésame:/@'
 const basic = (password) => ({ authorization: `Basic ${Buffer.from(`:${password}`).toString('base64')}` })
@@ -152,7 +152,7 @@ test('an expired invitation lets what has begun finish, and a revoked one does n
   expect(await storedUnder(server, 'tree/', token)).toMatchObject([{ name: 'tree/large', state: 'ready' }])
   const refusals = [
     send('PUT', `${invitation.url}/files/new`, {}, 'x'),
-    send('POST', `${invitation.url}/api/batches`, BATCH, batchOf([['new', 'x']])),
+    sendBatch(invitation, [['new', 'x']]),
     send('GET', `${invitation.url}/api/session`),
   ]
   expect((await Promise.all(refusals)).map(({ status }) => status)).toEqual([410, 410, 410])

@@ -1,5 +1,4 @@
 /** The e-mail and the hooks that a link's use causes. */
-
 import { rename } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'

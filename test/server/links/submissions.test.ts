@@ -1,4 +1,5 @@
 /** What comes through an invitation: nobody's file hides another's, and the owner is told what is so. */
+
 import { readdir, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { expect, test } from 'vitest'
@@ -7,7 +8,7 @@ import { KiB, MiB, noise, sha256, tempDir } from '../../support/files'
 import { begin, create, encodeMetadata, openPatch, patch, send, store, TUS } from '../../support/http'
 import { contentsOf, filesIn, guestOf, zipAt } from '../../support/links'
 import { until } from '../../support/processes'
-import { ok, sharedServer, startServer } from '../../support/server'
+import { fails, ok, sharedServer, startServer } from '../../support/server'
 import { makeTree, storedUnder } from '../../support/trees'
 
 const server = sharedServer([], { users: { alice: [], bob: [], root: ['--scope', 'admin'] } })
@@ -123,8 +124,7 @@ test('an admin is asked whose folder to share', async () => {
   for (const user of ['alice', 'bob'])
     await as(user).upload([Buffer.from(user)], { name: `campaign/${user}` })
   const asked = await command('root', ['share', 'campaign/'])
-  expect(asked.code).toBe(2)
-  expect(asked.stderr).toEqual(expect.stringMatching(/"alice", "bob".*--owner/))
+  fails(asked, 2, /"alice", "bob".*--owner/)
   const url = ok(await command('root', ['share', 'campaign/', '--owner', 'bob'])).stdout.trim()
   expect(Object.keys(await zipAt(url))).toEqual(['campaign/bob'])
   await expect(as('alice').share('campaign/', { owner: 'bob' })).rejects.toMatchObject({ status: 403 })

@@ -1,5 +1,4 @@
 /** The MUSTs of "Resumable Uploads for HTTP", in drafts -01, -03, -05 and -11. */
-
 import { createHash } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Upload } from 'tus-js-client'

@@ -1,5 +1,4 @@
 /** `longhaul login` through the page. The page itself is in test/web/team.test.ts. */
-
 import { readdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'

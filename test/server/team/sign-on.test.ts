@@ -1,5 +1,4 @@
 /** Who gets in through the identity provider, and as whom. */
-
 import { expect, test } from 'vitest'
 import { matches } from '../../../dist/server/team/rules.js'
 import { DAY, serverWithClock } from '../../support/clock'

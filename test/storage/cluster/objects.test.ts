@@ -175,18 +175,22 @@ const failure = (status, code) => [
   `<Error><Code>${code}</Code></Error>`,
 ]
 
-test('in a versioned bucket, versions are deleted too', async () => {
-  const shared = await sharedStorage()
-  await shared.s3('PutBucketVersioning', { VersioningConfiguration: { Status: 'Enabled' } })
-  const server = await startServer([], { shared })
-  await server.restart()
-  const url = await store(server, noise(17 * MiB))
+async function deleteWithVersions(shared, url) {
   await onlyObject(shared)
   await send('DELETE', url)
   await until(async () => {
     const { Versions, DeleteMarkers = [] } = await shared.s3('ListObjectVersions')
     return [...Versions, ...DeleteMarkers].length === 1
   })
+}
+
+test('in a versioned bucket, versions are deleted too', async () => {
+  const shared = await sharedStorage()
+  await shared.s3('PutBucketVersioning', { VersioningConfiguration: { Status: 'Enabled' } })
+  const server = await startServer([], { shared })
+  await server.restart()
+  const url = await store(server, noise(17 * MiB))
+  await deleteWithVersions(shared, url)
 })
 
 test.each([
@@ -197,12 +201,7 @@ test.each([
   await shared.s3('PutBucketVersioning', { VersioningConfiguration: { Status: 'Enabled' } })
   s3.rules.inject = first(1, matches, failure(status, code))
   const url = await store(server, noise(9 * MiB))
-  await onlyObject(shared)
-  await send('DELETE', url)
-  await until(async () => {
-    const { Versions, DeleteMarkers = [] } = await shared.s3('ListObjectVersions')
-    return [...Versions, ...DeleteMarkers].length === 1
-  })
+  await deleteWithVersions(shared, url)
   expect(s3.seen.filter((request) => request.status === status)).toHaveLength(1)
 })
 
