@@ -128,9 +128,11 @@ export class Catalog {
     this.watchers.tell({ upload })
   }
 
-  async remove(upload: DiskUpload): Promise<void> {
+  /** Its readers take it for gone from the start, so `first` may remove what it is made of. */
+  async remove(upload: DiskUpload, first?: () => Promise<void>): Promise<void> {
     this.#removing.add(upload.id)
     try {
+      await first?.()
       await this.records.remove(upload.id)
       this.#cache.delete(upload.id)
     } finally {

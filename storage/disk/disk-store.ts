@@ -278,7 +278,7 @@ export class DiskStore implements Store {
     const { readers, layout, uploads } = this.#disk
     const reader = await unlessMissing(readers.open(layout.data(upload.id)))
     if (!reader) throw await this.#whyMissing(upload, 'The stored file is missing.')
-    return upload.joinedFrom ? joiningReader(layout, upload, reader, () => uploads.get(upload.id)) : reader
+    return upload.joinedFrom ? joiningReader(layout, upload, reader, uploads) : reader
   }
 
   async readMany(ids: string[]): Promise<(WholeFile | undefined)[]> {

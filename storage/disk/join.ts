@@ -14,6 +14,7 @@ import { openDirect } from '../../platform/tuning/direct-io.js'
 import { noSuchFile, Problem } from '../../protocol/problems.js'
 import { KiB, MiB } from '../../protocol/wire.js'
 import type { Reader } from '../store.js'
+import type { Catalog } from './catalog.js'
 import type { Layout } from './layout.js'
 import type { DiskUpload } from './record-format.js'
 
@@ -111,16 +112,11 @@ export async function moveParts(
 }
 
 /** Serves a file while its parts are still being moved into it. */
-export function joiningReader(
-  layout: Layout,
-  upload: DiskUpload,
-  whole: Reader,
-  current: () => Promise<DiskUpload | undefined>,
-): Reader {
+export function joiningReader(layout: Layout, upload: DiskUpload, whole: Reader, catalog: Catalog): Reader {
   const parts = placements(upload)
   const boundary = async (): Promise<number> => {
-    const now = await current()
-    if (!now) throw noSuchFile()
+    const now = await catalog.get(upload.id)
+    if (!now || (await catalog.isGone(upload))) throw noSuchFile()
     return now.joinedFrom ?? 0
   }
   const read = async (buffer: Buffer, position: number, end: number): Promise<void> => {

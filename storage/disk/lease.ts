@@ -102,8 +102,7 @@ export class DiskLease implements Lease {
 
   async remove(): Promise<void> {
     this.#dropFollower()
-    await this.#removeParts()
-    await this.disk.uploads.remove(this.upload)
+    await this.disk.uploads.remove(this.upload, () => this.#removeParts())
     await this.disk.readers.forget(this.disk.layout.data(this.upload.id))
     this.upload = { ...this.upload, reserved: undefined }
   }

@@ -7,6 +7,7 @@ import { openStore } from '../../dist/server/open-store.js'
 import { settle } from '../../dist/server/options.js'
 import { newUpload } from '../../dist/storage/upload.js'
 import { MiB, noise, sha256, tempDir } from '../support/files'
+import { testOnce } from '../support/once'
 import { until } from '../support/processes'
 import { isOnS3, sharedStorage } from '../support/shared-storage'
 
@@ -277,22 +278,34 @@ test('updates of one document lose none of each other, and keys are found by the
   expect(await registry.keys('counts', 'a%_')).toEqual(['a%_b'])
 })
 
+const GONE = { code: 'not_found' }
+
+function whileRemoved(store, id, read) {
+  const readOn = () => read().then(readOn)
+  const refusal = expect(readOn()).rejects.toMatchObject(GONE)
+  return Promise.all([refusal, holding(store, id, (lease) => lease.remove())])
+}
+
 test('a reader who is overtaken by a removal hears that the upload is gone, and not that it is damaged', async () => {
   const { store } = await open()
   const id = await create(store, { size: 3 * MiB, createdAt: 1 })
   await append(store, id, noise(2 * MiB))
   const seen = await store.get(id)
-  const gone = { code: 'not_found' }
-  const readUntilRefused = async () => {
-    for (;;) await store.readSums(seen, 0, 2)
-  }
-  await Promise.all([
-    expect(readUntilRefused()).rejects.toMatchObject(gone),
-    holding(store, id, (lease) => lease.remove()),
-  ])
-  if (!isOnS3) await expect(store.openReader(seen)).rejects.toMatchObject(gone)
+  await whileRemoved(store, id, () => store.readSums(seen, 0, 2))
+  if (!isOnS3) await expect(store.openReader(seen)).rejects.toMatchObject(GONE)
   await store.create(newUpload(id, { size: 3 * MiB }), [])
-  await expect(store.readSums(seen, 0, 2)).rejects.toMatchObject(gone)
+  await expect(store.readSums(seen, 0, 2)).rejects.toMatchObject(GONE)
+})
+
+testOnce('so does the reader of a join', async () => {
+  const { store } = await open()
+  const id = await create(store, { size: 9, concat: 'partial' })
+  await append(store, id, noise(9))
+  const joined = draft({ size: 9, offset: 9, parts: [{ id, size: 9 }], unsummed: true })
+  await holding(store, id, (part) => store.join(joined, [part], []))
+  const reader = await store.openReader(await store.get(joined.id))
+  onTestFinished(() => reader.close())
+  await whileRemoved(store, joined.id, () => reader.read(Buffer.alloc(9), 0, 9))
 })
 
 describe('many at once', () => {
