@@ -4,7 +4,7 @@ import type { FilePage, FileRecord, SessionRecord } from '../../protocol/record.
 import { unpackSums } from '../../protocol/sums.js'
 import { printable, quoted } from '../../protocol/text.js'
 import { SUM_SIZE } from '../../protocol/wire.js'
-import { hasStatus, IntegrityError, ServerError, UnavailableError, unlessGone } from '../errors.js'
+import { hasStatus, IntegrityError, ServerError, UnavailableError } from '../errors.js'
 import type { Call } from '../http/call.js'
 import type { Request } from '../http/messages.js'
 import { notLonghaul } from '../http/origin-check.js'
@@ -122,7 +122,12 @@ export function checkBlock(
 ): Promise<'sound' | 'damaged' | undefined> {
   return askJson(call, file.root, recordUrl(file, '/check'), 'POST', { block }).then(
     () => 'sound',
-    (error: unknown) => (error instanceof IntegrityError ? 'damaged' : unlessGone(error)),
+    async (error: unknown) => {
+      if (error instanceof IntegrityError) return 'damaged'
+      if (!hasStatus(error, 404)) throw error
+      // A 404 may mean the route or the file, and the record tells which.
+      await fetchRecord(call, file)
+    },
   )
 }
 

@@ -64,14 +64,21 @@ describe('a bad link', () => {
 
     flipsLeft = 20
     const gateway = await httpProxy(proxy.port)
-    for (const [status, code, message] of [
-      [410, 'link_expired', 'answered 410'],
-      [404, 'not_found', 'on the server or on the way'],
-    ]) {
-      gateway.rules.inject = ({ url }) => url.endsWith('/check') && [status, { 'longhaul-problem': code }]
-      const download = server.client({ server: gateway.url }).download(id, { output: await tempDir() })
-      await expect(download).rejects.toThrow(message)
+    const download = () => server.client({ server: gateway.url }).download(id, { output: server.home })
+    const refuseCheck =
+      (status, code) =>
+      ({ url }) =>
+        url.endsWith('/check') && [status, { 'longhaul-problem': code }]
+    gateway.rules.inject = refuseCheck(410, 'link_expired')
+    await expect(download()).rejects.toThrow('answered 410')
+    gateway.rules.inject = refuseCheck(404, 'not_found')
+    await expect(download()).rejects.toThrow('on the server or on the way')
+    let isGone = false
+    gateway.rules.inject = ({ url }) => {
+      isGone ||= url.endsWith('/check')
+      return isGone && [404, { 'longhaul-problem': 'not_found' }]
     }
+    await expect(download()).rejects.toMatchObject({ code: 'not_found' })
   })
 
   test('a flipped bit costs one block, and is never stored', async () => {
