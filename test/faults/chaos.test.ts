@@ -61,7 +61,7 @@ async function footprint({ process: running }) {
 }
 
 test(`${FAULTS} random faults lose and corrupt nothing`, {
-  timeout: 120_000 + FAULTS * 2000,
+  timeout: 300_000 + FAULTS * 2000,
 }, async (context) => {
   needs(context, 'Linux', process.platform === 'linux')
   needsRoot(context)

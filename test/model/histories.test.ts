@@ -22,13 +22,8 @@ async function runHistories(version, seeds, hasHook, hasHistory = true, owesGues
     if (Type === 'pre-create')
       return { ChangeFileInfo: { MetaData: { ...given, filename: renamed(given.filename) } } }
   })
-  const args = [
-    '--expire-finished',
-    '200d',
-    '--log-level',
-    'error',
-    ...(hasHook ? ['--hooks-http', hook.url] : []),
-  ]
+  const args = ['--expire-finished', '200d', '--log-level', 'error']
+  if (hasHook) args.push('--hooks-http', hook.url)
   const server = await serverWithClock(args, { bin: version.bin, users: { alice: [] } })
   const { Client } = await version.load('client/index.js')
   const world = { server, Client, home: await tempDir(), hasHook, hasHistory, owesGuests }

@@ -45,24 +45,8 @@ export async function flipByte(path, position) {
 
 /** Text that compresses about as well as source code, and repeats nowhere. */
 export function prose(size, seed = 1) {
-  const words = [
-    'const',
-    'return',
-    'upload',
-    'offset',
-    'await',
-    'function',
-    '=>',
-    '{\n',
-    '}\n',
-    'length',
-    'if',
-    'the',
-    'block',
-    'null',
-    'size',
-    'file',
-  ]
+  const words =
+    'const return upload offset await function => {\n }\n length if the block null size file'.split(' ')
   const picks = noise(Math.ceil(size / 3), seed)
   const text = Buffer.alloc(size)
   for (let index = 0, at = 0; at < size; index++)
