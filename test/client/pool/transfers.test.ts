@@ -250,12 +250,15 @@ describe('a proxy', () => {
       const inject = (request) => (isPiece(request) && ++count > 40 && count % 6 === 0 ? [502] : undefined)
       const { port, pieces } = await watching(server, { inject })
       const link = await tcpProxy(port, { up: { rate: 40 * KiB, delay: 20 }, down: { delay: 20 } })
-      const file = await sourceFile(5 * MiB, { seed: 'tiny' })
+      const file = await sourceFile(7 * MiB, { seed: 'tiny' })
       await server.client({ server: link.url }).upload(file.path, { connections: 32 })
-      const lengths = pieces('PATCH').map(({ headers }) => Number(headers['content-length']))
       expect(count).toBeGreaterThan(100)
-      // The last byte goes alone, and so may what is left before it.
-      expect(lengths.filter((length) => length > 0 && length < 4 * KiB).length).toBeLessThanOrEqual(2)
+      // The last byte goes alone, and so may what is left before it. Either may fail, and be sent again.
+      const tiny = pieces('PATCH').filter(
+        ({ headers: { 'content-length': size } }) => size > 0 && size < 4 * KiB,
+      )
+      const spans = [...new Set(tiny.map(({ headers }) => headers['longhaul-piece']))]
+      expect(spans.length, String(spans)).toBeLessThanOrEqual(2)
     },
   )
 
