@@ -63,14 +63,21 @@ test.each(['an invitation', 'a user'])('batches that stall through %s stop nobod
   expect((await bob.uploadFolder(await makeTree(nearlyBatches(30)))).totals.failed).toBe(0)
 })
 
-test('answers that are left unread through a share stop nobody else', async () => {
+test('answers that are left unread through a share end with it, and stop nobody else', async () => {
   const { server, alice } = await withUsers()
   const tree = await makeTree(nearlyBatches(8))
   const body = JSON.stringify({ ids: (await alice.uploadFolder(tree)).files.map(({ id }) => id) })
-  const url = `${(await alice.share('tree/')).url}/api/batches/read`
+  const [revoked, kept] = [await alice.share('tree/'), await alice.share('tree/')]
+  const ask = (to) => stalled(server, headOf('POST', to, { 'content-length': body.length }) + body)
+  const unread = await ask(`${revoked.url}/api/batches/read`)
+  await once(unread, 'readable')
+  expect(String(unread.read(12))).toBe('HTTP/1.1 200')
+  await alice.revokeLink(revoked.id)
+  // Only a write shows that a connection has been closed, and HTTP ignores an empty line.
+  await until(() => !unread.write('\r\n') && unread.destroyed)
+  const url = `${kept.url}/api/batches/read`
   await until(async () => (await send('POST', url, {}, body)).body.length > 7 * MiB)
-  for (let count = 0; count < 13; count++)
-    await stalled(server, headOf('POST', url, { 'content-length': body.length }) + body)
+  for (let count = 0; count < 13; count++) await ask(url)
   await until(async () => (await send('POST', url, {}, '{"ids":[]}')).status === 503)
   const own = await send('POST', `${server.url}/api/batches/read`, bearer(server.tokens.alice), body)
   expect(own.status).toBe(200)
