@@ -28,10 +28,30 @@ const fileOf = (number, name = `f${number}`) => ({
 
 const holding = async (store, id, work) => useLease(await store.acquire(id), work)
 
-async function reopened(store, dir, hasCrashed) {
-  await store.close()
-  if (hasCrashed) await rm(join(dir, '.longhaul/index/recent.json'), { force: true })
-  return DiskStore.open(dir, 0, STEP)
+/** Takes new stores through seeded random steps. Removals, restarts and crashes are done here, and the rest by `take`. */
+function checkRandomSteps(step, { length, ...seeded }, take) {
+  const agrees = async (steps) => {
+    const run = { dir: await tempDir(), model: [], clock: 0, store: undefined }
+    run.store = await DiskStore.open(run.dir, 0, STEP)
+    try {
+      for (const { action, ...rest } of steps) {
+        const chosen = run.model[rest.pick % run.model.length]
+        if (action === 'remove' && chosen) {
+          await holding(run.store, chosen.id, (lease) => lease.remove())
+          run.model.splice(run.model.indexOf(chosen), 1)
+        } else if (action === 'restart' || action === 'crash') {
+          await run.store.close()
+          if (action === 'crash') await rm(join(run.dir, '.longhaul/index/recent.json'), { force: true })
+          run.store = await DiskStore.open(run.dir, 0, STEP)
+        }
+        await take(run, { action, chosen, ...rest })
+      }
+    } finally {
+      await run.store.close()
+    }
+  }
+  const steps = fc.array(step, { minLength: length, maxLength: length })
+  return fc.assert(fc.asyncProperty(steps, agrees), { ...seeded, endOnFailure: true })
 }
 
 /** In small pages, so that their seams are tested. */
@@ -51,51 +71,36 @@ test('it agrees with a plain list through additions, changes, removals, restarts
       maxLength: 9,
     }),
   })
-  const agrees = async (steps) => {
-    const dir = await tempDir()
-    let store = await DiskStore.open(dir, 0, STEP)
-    let made = 0
-    const model = []
-    try {
-      for (const { action, pick, names } of steps) {
-        const chosen = model[pick % model.length]
-        if (action === 'add') {
-          const files = names.map((name) => fileOf(++made, name))
-          await store.createMany(files, [])
-          model.unshift(
-            ...files.map(({ upload }) => ({ id: upload.id, name: upload.metadata.filename })).reverse(),
-          )
-        } else if (action === 'remove' && chosen) {
-          await holding(store, chosen.id, (lease) => lease.remove())
-          model.splice(model.indexOf(chosen), 1)
-        } else if (action === 'change' && chosen) {
-          chosen.executable = chosen.executable ? undefined : true
-          await holding(store, chosen.id, (lease) =>
-            lease.update({ metadata: { filename: chosen.name, executable: chosen.executable ? '1' : '' } }),
-          )
-        } else if (action === 'restart' || action === 'crash')
-          store = await reopened(store, dir, action === 'crash')
-        const seen = async (query) =>
-          (await listed(store, query)).map(({ id, name, executable }) => ({ id, name, executable }))
-        const byName = model.toSorted((a, b) => Buffer.compare(Buffer.from(a.name), Buffer.from(b.name)))
-        await listed(store, { order: 'name' })
-        const [alike] = await store.findAlike(null, [sha256(content)], 999)
-        expect(alike.sort()).toEqual(model.map(({ id }) => id).sort())
-        expect(await seen({ order: 'newest' })).toEqual(model)
-        expect(await seen({ order: 'name' })).toEqual(byName)
-        expect(await seen({ order: 'name', prefix: 'a/' })).toEqual(
-          byName.filter(({ name }) => name.startsWith('a/')),
+  await checkRandomSteps(
+    step,
+    { length: 25, seed: 12, numRuns: 8 },
+    async (run, { action, chosen, names }) => {
+      const { store, model } = run
+      if (action === 'add') {
+        const files = names.map((name) => fileOf(++run.clock, name))
+        await store.createMany(files, [])
+        model.unshift(
+          ...files.map(({ upload }) => ({ id: upload.id, name: upload.metadata.filename })).reverse(),
+        )
+      } else if (action === 'change' && chosen) {
+        chosen.executable = chosen.executable ? undefined : true
+        await holding(store, chosen.id, (lease) =>
+          lease.update({ metadata: { filename: chosen.name, executable: chosen.executable ? '1' : '' } }),
         )
       }
-    } finally {
-      await store.close()
-    }
-  }
-  await fc.assert(fc.asyncProperty(fc.array(step, { minLength: 25, maxLength: 25 }), agrees), {
-    seed: 12,
-    numRuns: 8,
-    endOnFailure: true,
-  })
+      const seen = async (query) =>
+        (await listed(store, query)).map(({ id, name, executable }) => ({ id, name, executable }))
+      const byName = model.toSorted((a, b) => Buffer.compare(Buffer.from(a.name), Buffer.from(b.name)))
+      await listed(store, { order: 'name' })
+      const [alike] = await store.findAlike(null, [sha256(content)], 999)
+      expect(alike.sort()).toEqual(model.map(({ id }) => id).sort())
+      expect(await seen({ order: 'newest' })).toEqual(model)
+      expect(await seen({ order: 'name' })).toEqual(byName)
+      expect(await seen({ order: 'name', prefix: 'a/' })).toEqual(
+        byName.filter(({ name }) => name.startsWith('a/')),
+      )
+    },
+  )
 })
 
 async function directoryWithSnapshot(numbers) {
@@ -148,62 +153,47 @@ test('history and its room agree with a plain list, in and out of snapshots, acr
     action: fc.constantFrom('add', 'add', 'retire', 'retire', 'retire', 'remove', 'tear', 'restart', 'crash'),
     pick: fc.nat(),
   })
-  const agrees = async (steps) => {
-    const dir = await tempDir()
-    let store = await DiskStore.open(dir, 0, STEP)
-    let clock = 0
-    const model = []
-    try {
-      for (const { action, pick } of steps) {
-        const chosen = model[pick % model.length]
-        if (action === 'add') {
-          const files = ['a', 'b', 'a', 'c', 'b'].map((name) => fileOf(1000 - ++clock, name))
-          for (const [index, { upload }] of files.entries())
-            Object.assign(upload, { sequence: clock - 4 + index, finishedAt: clock })
-          await store.createMany(files, [])
-          model.push(...files.map(({ upload }) => ({ ...upload, name: upload.metadata.filename })))
-        } else if (action === 'retire' && chosen && !chosen.retired) {
-          chosen.retired = { time: ++clock, sequence: clock, until: clock + 10 }
-          await holding(store, chosen.id, (lease) => lease.update({ retired: chosen.retired }))
-        } else if (action === 'remove' && chosen) {
-          await holding(store, chosen.id, (lease) => lease.remove())
-          model.splice(model.indexOf(chosen), 1)
-        } else if (action === 'tear' && chosen) {
-          await truncate(join(dir, `${chosen.id}.json`), 10)
-          chosen.isTorn = (await store.reread(chosen.id)).isRecordLost
-        } else if (action === 'restart' || action === 'crash')
-          store = await reopened(store, dir, action === 'crash')
-        const ids = (files) => files.map(({ id }) => id)
-        const inOrder = model.toSorted((a, b) => a.name.localeCompare(b.name) || b.sequence - a.sequence)
-        const retired = inOrder.filter((file) => file.retired)
-        const time = pick % (clock + 1)
-        const seen = async (when) => ids(await listed(store, { order: 'name', when }))
-        expect(await seen(undefined)).toEqual(ids(inOrder.filter((file) => !file.retired)))
-        expect(await seen('retired')).toEqual(ids(retired))
-        expect(await seen({ time, sequence: 0 })).toEqual(
-          ids(inOrder.filter((file) => file.finishedAt <= time && !(file.retired?.time <= time))),
-        )
-        retired.sort((a, b) => a.retired.sequence - b.retired.sequence)
-        expect(ids(await store.oldestRetired(undefined, 3))).toEqual(ids(retired.slice(0, 3)))
-        expect((await store.due({ now: clock, finishedBefore: 0, unfinishedBefore: 0 })).sort()).toEqual(
-          ids(retired.filter((file) => file.retired.until < clock)).sort(),
-        )
-        expect((await store.usage({ isRetired: true })).content).toBe(retired.length * content.length)
-        expect((await store.usage({})).content).toBe(model.length * content.length)
-        expect(await store.countDamaged()).toEqual({
-          files: model.filter((file) => file.isTorn && !file.retired).length,
-          nameless: 0,
-        })
+  await checkRandomSteps(
+    step,
+    { length: 40, seed: 22, numRuns: 12 },
+    async (run, { action, chosen, pick }) => {
+      const { store, model, dir } = run
+      if (action === 'add') {
+        const files = ['a', 'b', 'a', 'c', 'b'].map((name) => fileOf(1000 - ++run.clock, name))
+        for (const [index, { upload }] of files.entries())
+          Object.assign(upload, { sequence: run.clock - 4 + index, finishedAt: run.clock })
+        await store.createMany(files, [])
+        model.push(...files.map(({ upload }) => ({ ...upload, name: upload.metadata.filename })))
+      } else if (action === 'retire' && chosen && !chosen.retired) {
+        chosen.retired = { time: ++run.clock, sequence: run.clock, until: run.clock + 10 }
+        await holding(store, chosen.id, (lease) => lease.update({ retired: chosen.retired }))
+      } else if (action === 'tear' && chosen) {
+        await truncate(join(dir, `${chosen.id}.json`), 10)
+        chosen.isTorn = (await store.reread(chosen.id)).isRecordLost
       }
-    } finally {
-      await store.close()
-    }
-  }
-  await fc.assert(fc.asyncProperty(fc.array(step, { minLength: 40, maxLength: 40 }), agrees), {
-    seed: 22,
-    numRuns: 12,
-    endOnFailure: true,
-  })
+      const ids = (files) => files.map(({ id }) => id)
+      const inOrder = model.toSorted((a, b) => a.name.localeCompare(b.name) || b.sequence - a.sequence)
+      const retired = inOrder.filter((file) => file.retired)
+      const time = pick % (run.clock + 1)
+      const seen = async (when) => ids(await listed(store, { order: 'name', when }))
+      expect(await seen(undefined)).toEqual(ids(inOrder.filter((file) => !file.retired)))
+      expect(await seen('retired')).toEqual(ids(retired))
+      expect(await seen({ time, sequence: 0 })).toEqual(
+        ids(inOrder.filter((file) => file.finishedAt <= time && !(file.retired?.time <= time))),
+      )
+      retired.sort((a, b) => a.retired.sequence - b.retired.sequence)
+      expect(ids(await store.oldestRetired(undefined, 3))).toEqual(ids(retired.slice(0, 3)))
+      expect((await store.due({ now: run.clock, finishedBefore: 0, unfinishedBefore: 0 })).sort()).toEqual(
+        ids(retired.filter((file) => file.retired.until < run.clock)).sort(),
+      )
+      expect((await store.usage({ isRetired: true })).content).toBe(retired.length * content.length)
+      expect((await store.usage({})).content).toBe(model.length * content.length)
+      expect(await store.countDamaged()).toEqual({
+        files: model.filter((file) => file.isTorn && !file.retired).length,
+        nameless: 0,
+      })
+    },
+  )
 })
 
 test("an upload's name has its second copy by the time that the upload is acknowledged", async () => {
