@@ -1,7 +1,7 @@
 /** Damage is a recorded state. Whoever finds some, be it a read, a verification or the scrub, has it written down here. */
 import { boundedMap } from '../../platform/bounded-map.js'
 import { forEachLimited } from '../../platform/concurrency.js'
-import { Problem } from '../../protocol/problems.js'
+import { Problem, unlessNotFound } from '../../protocol/problems.js'
 import { blockCount, LIMITS } from '../../protocol/wire.js'
 import type { Store } from '../../storage/store.js'
 import { damaged, isDamaged, isReadOnly, nameOf, stateOf, type Upload } from '../../storage/upload.js'
@@ -121,7 +121,9 @@ export class Damage {
     await forEachLimited(ids, 4, async (other) => {
       const twin = other === id ? undefined : await this.store.reread(other)
       if (twin?.sha256 !== sha256) return
-      const finding = isDamaged(twin) ? unreadable(twin) : await this.examine(twin, block)
+      const finding = isDamaged(twin)
+        ? unreadable(twin)
+        : await this.examine(twin, block).catch(unlessNotFound)
       if (finding) await this.#save(twin, finding)
     })
   }

@@ -163,6 +163,7 @@ test('an admin links, adds, changes and disables people', async (context) => {
   await see(page, '4.0 MiB of 10.0 MiB used')
   await audit(page, 'people')
   await press(page, 'Dismiss: guest@other.test')
+  await page.getByRole('button', { name: 'Dismiss: guest@other.test' }).waitFor({ state: 'detached' })
   await press(page, 'Let in: alice@example.com')
   await page.getByRole('combobox', { name: 'As' }).selectOption('alice')
   await see(page, "They get all of this user's files")

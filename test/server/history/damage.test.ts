@@ -1,7 +1,10 @@
 /** Damage is never hidden: whoever finds it records it, and the next upload mends it. */
 import { readFile, rename, rm, stat, truncate, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { Damage, wrongBlock } from '../../../dist/server/damage/damage.js'
+import { DiskStore } from '../../../dist/storage/disk/disk-store.js'
+import { useLease } from '../../../dist/storage/locks.js'
 import { HOUR, serverWithClock } from '../../support/clock'
 import { MISHAPS, rot } from '../../support/damage'
 import { flipByte, MiB, noise, tempDir } from '../../support/files'
@@ -109,6 +112,29 @@ testOnce('twins that share a rotten file are found with it, and mended too', asy
   await expect(client.verify('tree/a')).rejects.toThrow('damaged')
   expect((await client.uploadFolder(dir)).totals.files).toBe(2)
   expect((await client.verifyFolder('tree/', { localFolder: dir })).verified).toBe(true)
+})
+
+testOnce('twins that are deleted while they are looked at do not hide the damage of the rest', async () => {
+  const server = await startServer()
+  const ids = []
+  while (ids.length < 7)
+    ids.push((await server.client().upload([noise(2 * MiB)], { name: `f${ids.length}` })).id)
+  await server.kill('SIGTERM')
+  for (const id of ids) await writeFile(join(server.dir, id), 'rot', { flag: 'r+' })
+  const store = await DiskStore.open(server.dir)
+  onTestFinished(() => store.close())
+  expect((await store.countDamaged()).files).toBe(0)
+  const reread = store.reread.bind(store)
+  const deleted = new Set()
+  store.reread = async (id) => {
+    const seen = await reread(id)
+    if (deleted.size < 4 && deleted.add(id))
+      await useLease(await store.acquire(id), (lease) => lease.remove())
+    return seen
+  }
+  const damage = new Damage(store, { tell() {} }, { error() {} }, { files: { add() {} } })
+  await damage.record(await store.get(ids[0]), wrongBlock(0))
+  expect((await store.countDamaged()).files).toBe(3)
 })
 
 test('a version that a wrong clock stamped is mended without going into the future', async () => {
