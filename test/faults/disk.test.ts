@@ -3,13 +3,12 @@ import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { freeBytes } from '../../dist/platform/free-space.js'
 import { flipByte, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
-import { create, head, idOf, offsetOf, patch, send, store, TUS } from '../support/http'
+import { create, head, idOf, offsetOf, patch, post, send, store } from '../support/http'
 import { needsRoot, smallDisk } from '../support/mounts'
 import { cli, ROOT } from '../support/processes'
 import { fails, ok, startServer } from '../support/server'
 
 const content = noise(6 * MiB)
-const post = (server, headers) => send('POST', `${server.url}/files`, { ...TUS, ...headers })
 
 describe('a full disk', () => {
   test('on the server is 507 at creation, counting uploads in flight and the floor', async (context) => {

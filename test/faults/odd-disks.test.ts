@@ -3,7 +3,7 @@ import { chmod, chown, mkdir, readdir, readFile, rm, statfs, writeFile } from 'n
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
-import { create, idOf, listen, offsetOf, openPatch, patch, send, store, TUS } from '../support/http'
+import { create, idOf, listen, offsetOf, openPatch, patch, post, send, store, TUS } from '../support/http'
 import { mount, needsRoot, smallDisk } from '../support/mounts'
 import { cli, needs, ROOT, run, until } from '../support/processes'
 import { fails, ok, startServer } from '../support/server'
@@ -62,9 +62,7 @@ test.for([1, 6])(
     ok(await run('sync', ['-f', disk]))
     const { bavail, bsize } = await statfs(backing)
     await writeFile(join(backing, 'filler'), Buffer.alloc(bavail * bsize - room * MiB))
-    const { location } = (
-      await send('POST', `${server.url}/files`, { ...TUS, 'upload-concat': `final;${parts.join(' ')}` })
-    ).headers
+    const { location } = (await post(server, { 'upload-concat': `final;${parts.join(' ')}` })).headers
     await until(() => server.process.stdout.includes('could not finish'))
     await rm(join(backing, 'filler'))
     const { id } = await server.ready(location)

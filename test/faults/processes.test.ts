@@ -2,7 +2,7 @@ import { readdir, readFile, stat, truncate, utimes, writeFile } from 'node:fs/pr
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { flipByte, MiB, noise, sha256, sha256OfFile, sourceFile, tempDir } from '../support/files'
-import { create, offsetOf, openPatch, send } from '../support/http'
+import { create, offsetOf, openPatch } from '../support/http'
 import { describeOnce, testOnce } from '../support/once'
 import { until } from '../support/processes'
 import { fails, ok, startServer } from '../support/server'
@@ -82,9 +82,7 @@ test('on SIGTERM the server keeps what it had received, says why it stops, and e
   const server = await startServer()
   const url = await create(server, MiB)
   const live = openPatch(url, 0, MiB, noise(5000))
-  await until(async () =>
-    (await send('GET', `${server.url}/metrics`)).text.includes('bytes_total{direction="upload"} 5000'),
-  )
+  await until(async () => (await server.received()) === 5000)
   expect((await server.kill('SIGTERM')).code).toBe(0)
   expect(await live.answer).toMatchObject({ status: 503, headers: { 'retry-after': '1' } })
   await server.start()

@@ -2,7 +2,7 @@ import { createHmac } from 'node:crypto'
 import { text } from 'node:stream/consumers'
 import { expect, test } from 'vitest'
 import { MiB, noise, sha256, sha256OfFile, sourceFile } from '../support/files'
-import { bearer, create, encodeMetadata, idOf, listen, patch, send, store, TUS } from '../support/http'
+import { bearer, create, encodeMetadata, idOf, listen, patch, post, send, store } from '../support/http'
 import { until } from '../support/processes'
 import { ok, startServer } from '../support/server'
 
@@ -93,19 +93,15 @@ test('pre-create may refuse or rename, on every way in, and a broken receiver le
   const { server } = await hooked(({ Type, Event }) =>
     Type === 'pre-create' ? replies[Event.Upload.MetaData.filename] : undefined,
   )
-  const post = (filename) =>
-    send('POST', `${server.url}/files`, {
-      ...TUS,
-      'upload-length': 9,
-      'upload-metadata': encodeMetadata({ filename }),
-    })
-  for (const answer of [await post('refused'), await send('PUT', `${server.url}/files/refused`, {}, 'x')]) {
+  const ask = (filename) =>
+    post(server, { 'upload-length': 9, 'upload-metadata': encodeMetadata({ filename }) })
+  for (const answer of [await ask('refused'), await send('PUT', `${server.url}/files/refused`, {}, 'x')]) {
     expect(answer).toMatchObject({ status: 402, text: 'Pay first.', headers: { 'x-why': 'money' } })
   }
-  expect((await post('unusual')).json).toMatchObject({ status: 499, title: 'Refused' })
+  expect((await ask('unusual')).json).toMatchObject({ status: 499, title: 'Refused' })
   await expect(server.client().upload(['x'], { name: 'refused' })).rejects.toThrow('Pay first.')
-  expect((await post('broken')).status).toBe(503)
-  expect((await post('renamed')).status).toBe(201)
+  expect((await ask('broken')).status).toBe(503)
+  expect((await ask('renamed')).status).toBe(201)
   expect((await server.files()).map(({ name }) => name)).toEqual(['better'])
 })
 
@@ -140,7 +136,7 @@ test('post-finish comes once, and only for a verified file', async () => {
 test("a receiver's answer is read in any letter case, as tusd reads it", async () => {
   const refusal = { rejectUpload: true, httpResponse: { statusCode: 402, body: 'Pay first' } }
   const { server } = await hooked(() => [200, refusal])
-  expect(await send('POST', `${server.url}/files`, { ...TUS, 'upload-length': 1 })).toMatchObject({
+  expect(await post(server, { 'upload-length': 1 })).toMatchObject({
     status: 402,
     text: 'Pay first',
   })

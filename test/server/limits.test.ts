@@ -137,11 +137,7 @@ test('no malformed or abruptly ended request takes the server down, or is its fa
     socket.resetAndDestroy()
   }
   expect(sha256((await send('GET', `${server.url}/files/${finished}`)).body)).toBe(sha256(content))
-  await until(async () =>
-    (await send('GET', `${server.url}/metrics`)).text.includes(
-      'longhaul_active_transfers{direction="download"} 0',
-    ),
-  )
+  await until(async () => (await server.metric('longhaul_active_transfers{direction="download"}')) === 0)
   const { stdout, code } = await server.kill('SIGTERM')
   expect(code).toBe(0)
   expect(stdout.split('\n').filter((line) => line.includes('"level":"error"'))).toEqual([])

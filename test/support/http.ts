@@ -41,9 +41,12 @@ export const encodeMetadata = (metadata) =>
     .map(([key, value]) => `${key} ${Buffer.from(value).toString('base64')}`)
     .join()
 
+/** Asks for a tus upload, which may be refused. */
+export const post = (server, headers) => send('POST', `${server.url}/files`, { ...TUS, ...headers })
+
 export async function create(server, size, headers = {}) {
   const length = size === null ? { 'upload-defer-length': 1 } : { 'upload-length': size }
-  const response = await send('POST', `${server.url}/files`, { ...TUS, ...length, ...headers })
+  const response = await post(server, { ...length, ...headers })
   expect(response.status, response.text).toBe(201)
   return response.headers.location
 }

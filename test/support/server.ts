@@ -67,6 +67,10 @@ export async function startServer(
     },
     get: (path, token = '') =>
       fetch(url + path, { headers: token ? { authorization: `Bearer ${token}` } : {} }),
+    /** `name` has its labels, if any. NaN for one that is not there. */
+    metric: async (name) =>
+      Number.parseFloat((await (await server.get('/metrics')).text()).split(`\n${name} `)[1]),
+    received: () => server.metric('longhaul_transferred_bytes_total{direction="upload"}'),
     files: async (token = '') => (await (await server.get('/api/files?limit=1000', token)).json()).files,
     record: async (id, token = '') => (await server.get(`/api/files/${id.split('/').at(-1)}`, token)).json(),
     ready: (id, token = '') =>

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest'
 import { watchEvents } from '../../support/events'
 import { MiB, noise, sha256, sourceFile } from '../../support/files'
-import { bearer, create, head, idOf, openPatch, patch, send, store, TUS } from '../../support/http'
+import { bearer, create, head, idOf, openPatch, patch, post, send, store, TUS } from '../../support/http'
 import { until } from '../../support/processes'
 import { fails, ok, startServer } from '../../support/server'
 
@@ -17,10 +17,7 @@ test("lists, names, events, links and parts hold nothing of another's", async ()
   openPatch(await create(server, 99, bearer(alice)), 0, 99, noise(9), bearer(alice))
 
   expect((await server.get('/files/same', bob)).status).toBe(404)
-  expect(
-    (await send('POST', `${server.url}/files`, { ...TUS, ...bearer(bob), 'upload-concat': `final;${part}` }))
-      .status,
-  ).toBe(404)
+  expect((await post(server, { ...bearer(bob), 'upload-concat': `final;${part}` })).status).toBe(404)
   expect(await server.files(bob)).toEqual([])
   expect(await server.client({ token: bob }).links()).toEqual([])
   expect(await server.files(root)).toHaveLength(3)
@@ -55,7 +52,7 @@ test('a refused request never disturbs a live upload', async () => {
       await patch(url, MiB, 'x', headers),
       await send('DELETE', url, headers),
       await send('POST', url, { ...TUS, ...headers, 'x-http-method-override': 'DELETE' }),
-      await send('POST', `${server.url}/files`, { ...TUS, ...headers, 'upload-concat': `final;${url}` }),
+      await post(server, { ...headers, 'upload-concat': `final;${url}` }),
     ]
     expect(answers.map(({ status }) => status)).toEqual(Array(5).fill(headers.authorization ? 404 : 401))
   }
@@ -85,8 +82,7 @@ test('quotas count uploads in flight, for the server and for each user, and dele
     users: { alice: ['--quota', '8M'], bob: [] },
   })
   const { alice, bob } = server.tokens
-  const ask = (token, size) =>
-    send('POST', `${server.url}/files`, { ...TUS, ...bearer(token), 'upload-length': size })
+  const ask = (token, size) => post(server, { ...bearer(token), 'upload-length': size })
   const refused = (whose) => ({
     status: 507,
     json: { code: 'quota_exceeded', detail: expect.stringContaining(whose) },

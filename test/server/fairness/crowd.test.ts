@@ -14,12 +14,8 @@ import { startServer } from '../../support/server'
 
 const COUNT = 80
 const everybody = Array.from({ length: COUNT }, (_, index) => index)
-const openTransfers = async (server, direction) =>
-  Number(
-    new RegExp(`transfers{direction="${direction}"} (\\d+)`).exec(
-      await (await server.get('/metrics')).text(),
-    )[1],
-  )
+const openTransfers = (server, direction) =>
+  server.metric(`longhaul_active_transfers{direction="${direction}"}`)
 
 test('in a crowd, uploads arrive whole, cut ones resume, and connections serve again', async () => {
   const server = await startServer()

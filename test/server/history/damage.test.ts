@@ -16,8 +16,6 @@ import { isOnS3 } from '../../support/shared-storage'
 import { describeTree, makeTree, manyFiles } from '../../support/trees'
 
 const idOf = async (client, name) => (await client.info(name)).id
-const metric = async (server, name) =>
-  Number(new RegExp(`^${name} (.*)$`, 'm').exec(await (await server.get('/metrics')).text())[1])
 const mishaps = isOnS3 ? ['rot'] : Object.keys(MISHAPS)
 
 describe.each([500, 2 * MiB + 5])('the newest version, of %i bytes', (size) => {
@@ -44,10 +42,10 @@ describe.each([500, 2 * MiB + 5])('the newest version, of %i bytes', (size) => {
       detail: expect.stringContaining(older),
     })
     expect(ok(await server.cli(['ls'])).stdout).toMatch(new RegExp(`${id} .* damaged `))
-    expect(await metric(server, 'longhaul_damaged_files')).toBe(1)
+    expect(await server.metric('longhaul_damaged_files')).toBe(1)
 
     expect((await client.uploadFolder(dir)).totals).toMatchObject({ files: 1, skipped: 1 })
-    await until(async () => (await metric(server, 'longhaul_damaged_files')) === 0)
+    await until(async () => (await server.metric('longhaul_damaged_files')) === 0)
     for (const asOf of [undefined, then]) {
       const output = await tempDir()
       await client.downloadFolder('tree/', { output, asOf })
@@ -282,7 +280,7 @@ describe('the scrub', () => {
         .map((line) => JSON.parse(line).fileId)
         .sort(),
     ).toEqual(ids.toSorted())
-    expect(await metric(server, 'longhaul_damaged_files')).toBe(2)
+    expect(await server.metric('longhaul_damaged_files')).toBe(2)
     expect(ok(await server.cli(['ls', '--level'])).stdout).toContain('tree/  (2 damaged)')
     expect(ok(await server.cli(['ls', '--history'])).stderr).toMatch(
       /Damaged: 2 files.*\nDamaged in history, which no upload mends: 1 file/,
@@ -328,7 +326,7 @@ describe('the scrub', () => {
       await server.start(['--scrub-every', '8s'])
       await until(() => server.process.stdout.includes('the scrub has read every file'))
       expect((await server.files()).map(({ damaged }) => damaged === true)).toEqual([false, false, true])
-      await until(async () => (await metric(server, 'longhaul_damaged_files')) === 3)
+      await until(async () => (await server.metric('longhaul_damaged_files')) === 3)
       expect(Date.now() - value.startedAt).toBeGreaterThanOrEqual(8000)
     })
   })

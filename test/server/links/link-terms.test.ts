@@ -6,7 +6,7 @@ import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { expect, test } from 'vitest'
 import { MiB, sourceFile } from '../../support/files'
-import { bearer, create, patch, send, store, TUS } from '../../support/http'
+import { bearer, create, patch, post, send, store } from '../../support/http'
 import { until } from '../../support/processes'
 import { fails, ok, startServer } from '../../support/server'
 import { tcpProxy } from '../../support/tcp-proxy'
@@ -156,7 +156,7 @@ test('an expired invitation lets what has begun finish, and a revoked one does n
     send('GET', `${invitation.url}/api/session`),
   ]
   expect((await Promise.all(refusals)).map(({ status }) => status)).toEqual([410, 410, 410])
-  const joined = await send('POST', `${invitation.url}/files`, { ...TUS, 'upload-concat': `final;${part}` })
+  const joined = await post(invitation, { 'upload-concat': `final;${part}` })
   expect(joined.status, joined.text).toBe(201)
   expect((await patch(stranded, 0, 'x')).status).toBe(204)
   await server.admin(['token', 'revoke', 'alice'])

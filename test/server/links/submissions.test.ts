@@ -5,7 +5,7 @@ import { join } from 'node:path'
 import { expect, test } from 'vitest'
 import { DAY, HOUR, serverWithClock } from '../../support/clock'
 import { KiB, MiB, noise, sha256, tempDir } from '../../support/files'
-import { begin, create, encodeMetadata, openPatch, patch, send, store, TUS } from '../../support/http'
+import { begin, create, encodeMetadata, openPatch, patch, post, send, store } from '../../support/http'
 import { contentsOf, filesIn, guestOf, zipAt } from '../../support/links'
 import { until } from '../../support/processes'
 import { fails, ok, sharedServer, startServer } from '../../support/server'
@@ -202,8 +202,7 @@ test('room that a sender has abandoned comes back, and that of one who is at wor
   const own = await serverWithClock()
   const link = await own.client().invite({ maxSize: 3 * MiB })
   await patch(await create(link, 3 * MiB), 0, noise(KiB))
-  const again = async () =>
-    (await send('POST', `${link.url}/files`, { ...TUS, 'upload-length': 3 * MiB })).status
+  const again = async () => (await post(link, { 'upload-length': 3 * MiB })).status
   expect(await again()).toBe(413)
   expect((await own.client().link(link.id)).received).toEqual(KiB)
   await own.moveClock(HOUR)

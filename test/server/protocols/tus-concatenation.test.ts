@@ -1,13 +1,12 @@
 import { expect, test } from 'vitest'
 import { MiB, noise, sha256 } from '../../support/files'
-import { create, encodeMetadata, head, patch, send, store, TUS } from '../../support/http'
+import { create, encodeMetadata, head, patch, post, send, store } from '../../support/http'
 import { sharedServer } from '../../support/server'
 
 const server = sharedServer(['--max-size', '64M'])
 const PARTIAL = { 'upload-concat': 'partial' }
 const part = (content) => store(server, Buffer.from(content), { filename: 'part', secret: 'x' }, PARTIAL)
-const join = (urls, headers = {}) =>
-  send('POST', `${server.url}/files`, { ...TUS, 'upload-concat': `final;${urls.join(' ')}`, ...headers })
+const join = (urls, headers = {}) => post(server, { 'upload-concat': `final;${urls.join(' ')}`, ...headers })
 
 test('parts of any sizes join in order, and can be downloaded at once', async () => {
   const pieces = [noise(5 * MiB + 3, 1), Buffer.alloc(0), noise(17, 2), noise(9 * MiB, 3)]

@@ -122,7 +122,7 @@ test('a live node hands over with everything that it has received', async () => 
   const [a, b] = await twoNodes()
   const url = await create(a, 4 * MiB)
   const dead = openPatch(url, 0, 4 * MiB, noise(MiB))
-  await until(async () => (await (await a.get('/metrics')).text()).includes(`{direction="upload"} ${MiB}`))
+  await until(async () => (await a.received()) === MiB)
   expect(await offsetOf(on(b, url))).toBe(MiB)
   expect((await dead.answer).status).toBe(423)
 })

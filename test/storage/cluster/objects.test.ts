@@ -3,7 +3,7 @@ import { expect, test } from 'vitest'
 import { forEachLimited } from '../../../dist/platform/concurrency.js'
 import { planParts } from '../../../dist/storage/cluster/assembly.js'
 import { MiB, noise, sha256 } from '../../support/files'
-import { create, encodeMetadata, idOf, patch, send, store, TUS } from '../../support/http'
+import { create, encodeMetadata, idOf, patch, post, send, store } from '../../support/http'
 import { first, httpProxy } from '../../support/http-proxy'
 import { until } from '../../support/processes'
 import { fails, startServer } from '../../support/server'
@@ -159,7 +159,7 @@ test('a file can be deleted while its verification waits on a silent S3', async 
   const server = await startServer([], { shared: { ...shared, endpoint: link.url } })
   const part = await store(server, noise(MiB), {}, { 'upload-concat': 'partial' })
   link.rules.down.stallAfter = 100_000
-  const { headers } = await send('POST', `${server.url}/files`, { ...TUS, 'upload-concat': `final;${part}` })
+  const { headers } = await post(server, { 'upload-concat': `final;${part}` })
   await until(() => link.counts.stalls === 1)
   const reads = []
   link.rules.tap = (_link, _direction, chunk) =>

@@ -80,9 +80,7 @@ test('when S3 is slow, uploads are held back rather than taken in', async () => 
   const urls = await Promise.all([1, 2, 3, 4].map(() => create(server, content.length)))
   const open = urls.map((url) => openPatch(url, 0, content.length, content))
   await until(() => proxy.bytes.up > 8 * MiB)
-  const taken = Number(
-    /bytes_total{direction="upload"} (\d+)/.exec(await (await server.get('/metrics')).text())[1],
-  )
+  const taken = await server.received()
   expect(taken - proxy.bytes.up).toBeLessThanOrEqual(48 * MiB)
   proxy.rules.up.rate = undefined
   for (const { answer } of open) expect((await answer).status).toBe(204)
