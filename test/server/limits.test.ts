@@ -12,12 +12,10 @@ test('limits are above what people bring, and a clear refusal lies past them', a
   const server = await startServer()
   const post = (headers) => send('POST', `${server.url}/files`, { ...TUS, 'upload-length': 1, ...headers })
   const generous = encodeMetadata({ filename: 'n'.repeat(4096), note: 'x'.repeat(16_000) })
-  expect(
-    (await head(await create(server, 1, { 'upload-metadata': generous }))).headers['upload-metadata'],
-  ).toBe(generous)
-  expect((await post({ 'upload-metadata': encodeMetadata({ note: 'x'.repeat(30_000) }) })).json.code).toBe(
-    'invalid_metadata',
-  )
+  const url = await create(server, 1, { 'upload-metadata': generous })
+  expect((await head(url)).headers['upload-metadata']).toBe(generous)
+  const excessive = encodeMetadata({ note: 'x'.repeat(30_000) })
+  expect((await post({ 'upload-metadata': excessive })).json.code).toBe('invalid_metadata')
   expect((await post({ 'x-large': 'x'.repeat(140_000) })).json.code).toBe('headers_too_large')
   expect((await post({ 'upload-length': 2 ** 44 + 1 })).json.detail).toContain(
     isOnS3 ? '5.0 TiB' : '16.0 TiB',

@@ -82,9 +82,8 @@ export async function startServer(
     reached: (offset, token = '') =>
       until(async () => (await server.files(token)).find((file) => file.offset >= offset)),
   }
-  for (const [user, options] of Object.entries(users)) {
-    server.tokens[user] = (await server.admin(['token', 'create', user, ...options])).stdout.trim()
-  }
+  for (const [user, options] of Object.entries(users))
+    server.tokens[user] = ok(await server.admin(['token', 'create', user, ...options])).stdout.trim()
   await server.start()
   return server
 }

@@ -17,7 +17,7 @@ import {
   sourceFile,
   tempDir,
 } from '../../support/files'
-import { listen } from '../../support/http'
+import { idOf, listen } from '../../support/http'
 import { first, httpProxy } from '../../support/http-proxy'
 import { metered } from '../../support/metered'
 import { testOnce } from '../../support/once'
@@ -43,6 +43,12 @@ async function watching(server, rules = {}) {
   return { ...proxy, counts, pieces, client: server.client({ server: proxy.url }) }
 }
 
+/** Behind a slow link, pieces overlap however busy the machine is, and a gateway sees each for as long as the client does. */
+async function farOff(server, rate) {
+  const link = await tcpProxy(server.port, { up: { rate, delay: 20 }, down: { rate, delay: 20 } })
+  return { ...link, client: server.client }
+}
+
 async function roundTrip(client, more = {}, size = SIZE) {
   const file = await sourceFile(size, { seed: expect.getState().currentTestName })
   const up = await client.upload(file.path, { ...options, ...more })
@@ -58,16 +64,14 @@ describe('over six connections', () => {
   const server = sharedServer()
 
   test('a file is one upload from its start, which a download follows', async () => {
-    const { client, seen, counts, pieces } = await watching(server)
+    const { client, seen, counts, pieces } = await watching(await farOff(server, MiB))
     const file = await sourceFile(SIZE)
-    let following = Promise.resolve(Buffer.alloc(0))
-    const onUrl = (url) => {
-      following = buffer(server.client().createReadStream(url))
-    }
+    const following = []
+    const onUrl = (url) => following.push(buffer(server.client().createReadStream(idOf(url))))
     const shown = []
     const onProgress = ({ connections }) => shown.push(connections)
-    const result = await client.upload(file.path, { ...options, onUrl, onProgress, limitRate: 8 * MiB })
-    expect(sha256(await following)).toBe(file.sha256)
+    const result = await client.upload(file.path, { ...options, onUrl, onProgress })
+    expect(sha256(await following[0])).toBe(file.sha256)
     expect(seen.filter(({ status }) => status === 201)).toHaveLength(1)
     expect(pieces('PATCH').length).toBeGreaterThan(6)
     expect(counts.most).toBe(6)
@@ -179,14 +183,13 @@ describe('over six connections', () => {
 
   testOnce('the command shows them, and takes auto', async () => {
     const file = await sourceFile(6 * MiB, { seed: 'shown' })
-    const { stderr, json } = ok(
-      await server.cli(['upload', file.path, '--connections', 4, '--limit-rate', '2M', '--json']),
-    )
-    expect(stderr).toContain('4 connections')
-    expect(json.connections).toBeGreaterThan(2)
-    expect(
-      ok(await server.cli(['download', json.id, '--connections', 'auto', '--json'])).json.connections,
-    ).toBe(1)
+    const link = await farOff(server, 64 * KiB)
+    const running = server.startCli(['upload', file.path, '--server', link.url, '--connections', 4, '--json'])
+    await until(() => running.stderr.includes('4 connections'))
+    link.rules.up.rate = MiB / 2
+    const { id, connections } = ok(await running.done).json
+    expect(connections).toBeGreaterThan(2)
+    expect(ok(await server.cli(['download', id, '--connections', 'auto', '--json'])).json.connections).toBe(1)
   })
 
   testOnce('a download shows what has come, and a slow first piece does not hold up the rest', async () => {
@@ -227,11 +230,11 @@ describe('a proxy', () => {
         if (refusal === 'a reset') request.socket.destroy()
         return [Number(refusal) || 500]
       }
-      const gateway = await watching(server, { inject })
-      const { up, down } = await roundTrip(gateway.client, { connections: 16, limitRate: 12 * MiB })
+      const gateway = await watching(await farOff(server, 4 * MiB), { inject })
+      const { up, down } = await roundTrip(gateway.client, { connections: 16 })
       expect(refused).toBeGreaterThan(0)
       expect(refused).toBeLessThan(80)
-      for (const { connections } of [up, down]) expect(connections).toBeLessThanOrEqual(5)
+      for (const { connections } of [up, down]) expect(connections).toBeLessThanOrEqual(4)
     },
   )
 
@@ -254,9 +257,8 @@ describe('a proxy', () => {
       await server.client({ server: link.url }).upload(file.path, { connections: 32 })
       expect(count).toBeGreaterThan(100)
       // The last byte goes alone, and so may what is left before it. Either may fail, and be sent again.
-      const tiny = pieces('PATCH').filter(
-        ({ headers: { 'content-length': size } }) => size > 0 && size < 4 * KiB,
-      )
+      const isTiny = ({ headers: { 'content-length': size } }) => size > 0 && size < 4 * KiB
+      const tiny = pieces('PATCH').filter(isTiny)
       const spans = [...new Set(tiny.map(({ headers }) => headers['longhaul-piece']))]
       expect(spans.length, String(spans)).toBeLessThanOrEqual(2)
     },

@@ -130,7 +130,8 @@ testOnce('twins that are deleted while they are looked at do not hide the damage
       await useLease(await store.acquire(id), (lease) => lease.remove())
     return seen
   }
-  const damage = new Damage(store, { tell() {} }, { error() {} }, { files: { add() {} } })
+  const logger = { error: ({ err }) => expect(err).toBeUndefined() }
+  const damage = new Damage(store, { tell() {} }, logger, { files: { add() {} } })
   await damage.record(await store.get(ids[0]), wrongBlock(0))
   expect((await store.countDamaged()).files).toBe(3)
 })

@@ -18,11 +18,10 @@ async function withTeam(args = [], start = startServer) {
 }
 
 const statusOf = async (server, token) => (await server.get('/api/session', token)).status
-const cookieFor = async (server, token) => ({
-  cookie: (await send('POST', `${server.url}/api/session`, bearer(token))).headers['set-cookie'][0].split(
-    ';',
-  )[0],
-})
+async function cookieFor(server, token) {
+  const { headers } = await send('POST', `${server.url}/api/session`, bearer(token))
+  return { cookie: headers['set-cookie'][0].split(';')[0] }
+}
 
 describe('tokens', () => {
   test('everybody sees their own with their last use, and makes and revokes them', async () => {
