@@ -180,12 +180,13 @@ describe('a gateway', () => {
   test('that buffers bodies and cuts long requests is met with shorter ones', async () => {
     const server = await startServer()
     const gateway = await httpProxy(server.port, { buffer: true, cutAfter: 1000 })
-    await roundTrip(server, await tcpProxy(gateway.port, { up: { rate: 2 * MiB } }), 6 * MiB)
-    const lengths = gateway.seen
-      .filter(isMethod('PATCH'))
-      .map(({ headers }) => Number(headers['content-length']))
-    const cut = gateway.seen.filter(isMethod('PATCH')).findIndex(({ status }) => !status)
-    expect(lengths[cut + 1]).toBeLessThan(lengths[cut])
+    // A pool would soon go over to pieces, which are short from the start.
+    await roundTrip(server, await tcpProxy(gateway.port, { up: { rate: MiB } }), 4 * MiB, { connections: 1 })
+    const sent = gateway.seen.filter(isMethod('PATCH')).map(({ headers }) => headers)
+    const again = sent.findIndex(
+      (each, index) => each['upload-offset'] === sent[index - 1]?.['upload-offset'],
+    )
+    expect(Number(sent[again]['content-length'])).toBeLessThan(Number(sent[again - 1]['content-length']))
   })
 })
 
